@@ -1,0 +1,89 @@
+"""The SV models as a careful NumPyro user would write them, under the "stochvol" priors.
+
+NUTS runs on the non-centred model, a chain on each of two host devices, from sensible starting values.
+Run by benchmark.py in a process of its own, since the device count must be set before JAX starts.
+"""
+
+import argparse
+import json
+import time
+
+import numpy as np
+import numpyro
+
+numpyro.set_host_device_count(2)
+numpyro.enable_x64()
+
+import jax  # noqa: E402
+import jax.numpy as jnp  # noqa: E402
+from common import smallest_ess, sp500  # noqa: E402
+from numpyro import distributions as dist  # noqa: E402
+from numpyro.infer import MCMC, NUTS, init_to_value  # noqa: E402
+
+
+def model(y: jax.Array, kind: str) -> None:
+    mu = numpyro.sample("mu", dist.Normal(0, 100))
+    phi = 2 * numpyro.sample("phi", dist.Beta(5, 1.5)) - 1
+    sigma = numpyro.sample("sigma", dist.HalfNormal(1))
+    shocks = numpyro.sample("shocks", dist.Normal(0, 1).expand([len(y)]))
+    first = sigma * shocks[0] / jnp.sqrt(1 - phi**2)
+    if kind == "asv":
+        rho = 2 * numpyro.sample("rho", dist.Beta(4, 4)) - 1
+        inputs = sigma * jnp.sqrt(1 - rho**2) * shocks[1:], sigma * rho * jnp.exp(-mu / 2) * y[:-1]
+        _, rest = jax.lax.scan(
+            lambda x, day: (phi * x + day[0] + day[1] * jnp.exp(-x / 2),) * 2, first, inputs
+        )
+    else:
+        _, rest = jax.lax.scan(lambda x, shock: (phi * x + shock,) * 2, first, sigma * shocks[1:])
+    h = mu + jnp.append(first, rest)
+    # Written in h, the densities need no logarithm of the scale, which is faster than NumPyro's own.
+    if kind == "svt":
+        nu = 2 + numpyro.sample("nu", dist.Exponential(0.1))
+        constant = jax.lax.lgamma((nu + 1) / 2) - jax.lax.lgamma(nu / 2) - jnp.log(nu - 2) / 2
+        numpyro.factor(
+            "y", jnp.sum(constant - h / 2 - (nu + 1) / 2 * jnp.log1p(y**2 * jnp.exp(-h) / (nu - 2)))
+        )
+    else:
+        numpyro.factor("y", -jnp.sum(h + y**2 * jnp.exp(-h)) / 2)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser()
+    parser.add_argument("kind", choices=["sv", "svt", "asv"])
+    parser.add_argument("days", type=int)
+    parser.add_argument("--warmup", type=int, default=500)
+    parser.add_argument("--draws", type=int, default=1000)
+    parser.add_argument("--target", type=float, default=0.8)
+    parser.add_argument("--dense", action="store_true", help="a dense mass matrix for the parameters")
+    options = parser.parse_args()
+    y = jnp.asarray(sp500(options.days).to_numpy())
+    names = ("mu", "phi", "sigma") + {"sv": (), "svt": ("nu",), "asv": ("rho",)}[options.kind]
+    start = {"mu": jnp.log(y.var()), "phi": 0.975, "sigma": 0.2, "rho": 0.35, "nu": 10.0, "shocks": 0 * y}
+    kernel = NUTS(
+        lambda: model(y, options.kind),
+        init_strategy=init_to_value(values=start),
+        target_accept_prob=options.target,
+        dense_mass=[names] if options.dense else False,
+    )
+    mcmc = MCMC(kernel, num_warmup=options.warmup, num_samples=1, num_chains=2, progress_bar=False)
+    mcmc.warmup(jax.random.key(0))
+
+    # MCMC.run compiles on every call, so the sampling loop is built and compiled here, off the clock.
+    def sample(state: object) -> dict[str, jax.Array]:
+        def step(state: object, _: None) -> tuple[object, dict[str, jax.Array]]:
+            state = kernel.sample(state, (), {})
+            return state, {name: state.z[name] for name in names}
+
+        return jax.lax.scan(step, state, length=options.draws)[1]
+
+    program = jax.pmap(sample).lower(mcmc.post_warmup_state).compile()
+    jax.block_until_ready(mcmc.post_warmup_state)
+    began = time.perf_counter()
+    draws = {name: np.asarray(values) for name, values in program(mcmc.post_warmup_state).items()}
+    seconds = time.perf_counter() - began
+    # Bulk and tail effective sizes use ranks, so the unconstrained draws give the parameters' own.
+    print(json.dumps({"ess": smallest_ess(draws), "seconds": seconds}))
+
+
+if __name__ == "__main__":
+    main()

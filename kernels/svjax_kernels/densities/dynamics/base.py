@@ -1,0 +1,71 @@
+"""What every law of motion provides.
+
+The log variance is h = μ + the sum of the factors. Besides the factors' density, a law supplies a
+Gaussian surrogate for their posterior. The surrogate shapes the sampler's coordinates and never its
+target, so a rough one costs speed only.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from svjax_kernels.pytrees import Params
+
+Factors = tuple[Array, ...]
+
+
+class Sites(NamedTuple):
+    """Each day's observation, made Gaussian in x = h - μ."""
+
+    precision: Array  # its log density is about pull x - precision x²/2
+    pull: Array
+    shock_intercept: Array  # its leverage shock is about intercept + slope x
+    shock_slope: Array
+    moves: Array  # 1 where that shock is known and moves the next day, else 0
+
+
+class LevelSummary(NamedTuple):
+    """What a smoothed path says about μ."""
+
+    days: Array
+    mean: Array
+    first: Array
+    last: Array
+    mean_shock: Array
+
+
+@dataclass(frozen=True)
+class Dynamics(ABC):
+    leverage: bool = False
+    factors: ClassVar[int] = 1
+
+    @property
+    @abstractmethod
+    def parameters(self) -> tuple[str, ...]: ...
+
+    def correlations(self, params: Params) -> tuple[Array, ...]:
+        """Of each factor's shock with the return's."""
+        return (params["rho"] if self.leverage else jnp.zeros(()),)
+
+    @abstractmethod
+    def innovations(self, params: Params, factors: Factors) -> tuple[Array, Factors]:
+        """The factors' log density, and the standard shocks that move each from day t to day t+1."""
+
+    @abstractmethod
+    def build(self, params: Params, starts: Array, shocks: Factors) -> Factors:
+        """The inverse of `innovations`. `starts` has one standard normal draw for each factor."""
+
+    @abstractmethod
+    def transport(self, params: Params, sites: Sites, white: Factors) -> tuple[Factors, Array]:
+        """Map standard normal coordinates to the surrogate; also give the map's log determinant."""
+
+    @abstractmethod
+    def moments(self, params: Params, sites: Sites) -> tuple[Array, Array]:
+        """The surrogate's mean and variance of x on each day."""
+
+    @abstractmethod
+    def level(self, params: Params, summary: LevelSummary) -> tuple[Array, Array]:
+        """Roughly what the data say about μ given the other parameters: an estimate and its variance."""

@@ -1,0 +1,21 @@
+"""Standard normal errors."""
+
+from jax import Array
+from jax.scipy.special import ndtr
+
+from svjax_kernels import random
+from svjax_kernels.densities.errors.base import ErrorLaw
+from svjax_kernels.elementary import LOG_2PI
+from svjax_kernels.pytrees import Params
+
+
+class Normal(ErrorLaw):
+    def log_density(self, params: Params, squared: Array) -> Array:
+        return -0.5 * (LOG_2PI + squared)
+
+    def cdf(self, params: Params, error: Array) -> Array:
+        return ndtr(error)
+
+    def sample(self, key: Array, params: Params, shape: tuple[int, ...]) -> tuple[Array, Array]:
+        shock = random.normal(key, shape)
+        return shock, shock

@@ -1,0 +1,1 @@
+"""Recurrences and the banded algebra built on them."""

@@ -1,0 +1,29 @@
+"""Frozen dataclasses that cross `jit` as arguments, so that new data or priors compile nothing."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+T = TypeVar("T")
+Params = dict[str, Array]
+
+
+def static(**options: Any) -> Any:
+    """Mark a field as part of the program's structure: a new value compiles a new program."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
+
+
+def select(condition: Array, chosen: T, otherwise: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def squared_norm(tree: Any) -> Array:
+    return sum((jnp.sum(leaf * leaf) for leaf in jax.tree.leaves(tree)), jnp.zeros(()))

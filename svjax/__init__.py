@@ -1,0 +1,55 @@
+"""Exact, fast Bayesian volatility models on JAX."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from svjax._version import __version__
+
+if TYPE_CHECKING:
+    from svjax import diagnostics, priors, samplers
+    from svjax.data.example import example_returns
+    from svjax.data.files import read_returns
+    from svjax.exceptions import FitWarning, InputError
+    from svjax.inference.fit import fit
+    from svjax.models.sv import SV
+    from svjax.results.fit import Fit
+    from svjax.results.storage import load
+
+# Names load on first use, so that `import svjax` and `svjax --help` do not wait for JAX.
+_HOMES = {
+    "SV": "models.sv",
+    "Fit": "results.fit",
+    "FitWarning": "exceptions",
+    "InputError": "exceptions",
+    "example_returns": "data.example",
+    "fit": "inference.fit",
+    "load": "results.storage",
+    "read_returns": "data.files",
+}
+
+__all__ = [
+    "SV",
+    "Fit",
+    "FitWarning",
+    "InputError",
+    "__version__",
+    "diagnostics",
+    "example_returns",
+    "fit",
+    "load",
+    "priors",
+    "read_returns",
+    "samplers",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"svjax.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"svjax.{name}")
+    raise AttributeError(f"module 'svjax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

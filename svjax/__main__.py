@@ -1,0 +1,5 @@
+import sys
+
+from svjax.cli import main
+
+sys.exit(main())

@@ -1,0 +1,43 @@
+"""The `svjax` command."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from svjax._version import __version__
+from svjax.cli import fit
+from svjax.exceptions import FitWarning, InputError
+
+__all__ = ["main"]
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"svjax: warning: {message}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    # Abbreviations are off: each would have to keep working as flags are added.
+    parser = _Parser(prog="svjax", description="Exact, fast Bayesian volatility models.", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"svjax {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    fit.register(commands)
+    options = parser.parse_args(arguments)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", FitWarning)
+            warnings.showwarning = _show_warning
+            options.run(options)
+    except (InputError, OSError) as error:
+        print(f"svjax: error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("svjax: interrupted", file=sys.stderr)
+        return 130
+    return 0

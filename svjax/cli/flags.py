@@ -1,0 +1,85 @@
+"""The flags for the data, the model and the run. Nothing here imports JAX until a model is built."""
+
+import argparse
+import ast
+from typing import Any
+
+import svjax
+from svjax.exceptions import InputError, check_choice
+
+
+def add_data_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help="a date,price or date,return file")
+    group = parser.add_argument_group("data")
+    group.add_argument("--column", help="the column to read, if there are several")
+    group.add_argument("--kind", choices=["prices", "returns"], help="what the column holds")
+    group.add_argument("--demean", action="store_true", help="subtract the mean return")
+    group.add_argument("--zeros", choices=["keep", "missing"], default="keep", help="what a zero return is")
+
+
+def add_model_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("model")
+    group.add_argument("--errors", default="normal", help="normal (the default), t or ged")
+    group.add_argument("--leverage", action="store_true", help="let returns move the next day's volatility")
+    group.add_argument("--priors", default="default", help="default, omori or stochvol")
+    group.add_argument(
+        "--prior",
+        action="append",
+        default=[],
+        metavar="NAME=PRIOR",
+        help="replace a prior: 'phi=Beta(20, 1.5)'",
+    )
+    group.add_argument(
+        "--fix", action="append", default=[], metavar="NAME=VALUE", help="hold a parameter: phi=0.98"
+    )
+
+
+def add_run_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("run")
+    group.add_argument("--sampler", help="by default, the fastest for the model")
+    group.add_argument("--chains", type=int, default=4, help="default: 4")
+    group.add_argument("--warmup", type=int, help="draws discarded from each chain")
+    group.add_argument("--draws", type=int, help="draws kept from each chain; by default, enough")
+    group.add_argument("--seed", type=int, default=0, help="default: 0")
+    group.add_argument("--keep-paths", action="store_true", help="keep every draw of the log variance")
+    group.add_argument("--progress", action=argparse.BooleanOptionalAction, help="by default, on a terminal")
+
+
+def _value(node: ast.expr) -> Any:
+    """A literal, or a call of a prior. The text is parsed and never run."""
+    if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Name)):
+        return ast.literal_eval(node)
+    check_choice("prior", node.func.id, [name for name in svjax.priors.__all__ if name != "Prior"])
+    keywords = {str(keyword.arg): _value(keyword.value) for keyword in node.keywords}
+    return getattr(svjax.priors, node.func.id)(*map(_value, node.args), **keywords)
+
+
+def _assignments(flag: str, texts: list[str], example: str) -> dict[str, Any]:
+    values = {}
+    for text in texts:
+        name, _, value = text.partition("=")
+        try:
+            values[name.strip()] = _value(ast.parse(value.strip(), mode="eval").body)
+        except InputError:
+            raise
+        except (SyntaxError, TypeError, ValueError):
+            raise InputError(f"cannot read {flag} {text!r}; write it as in {flag} {example!r}") from None
+    return values
+
+
+def read_data(options: argparse.Namespace) -> dict[str, Any]:
+    y = svjax.read_returns(options.file, options.column, kind=options.kind)
+    if options.zeros == "missing":
+        y = y.mask(y == 0)  # before demeaning hides them
+    return {"y": y - y.mean() if options.demean else y}
+
+
+def build_model(options: argparse.Namespace) -> Any:
+    fixed = _assignments("--fix", options.fix, "phi=0.98")
+    model = svjax.SV(errors=options.errors, leverage=options.leverage, priors=options.priors, fixed=fixed)
+    return model.with_priors(**_assignments("--prior", options.prior, "phi=Beta(20, 1.5)"))
+
+
+def run_options(options: argparse.Namespace) -> dict[str, Any]:
+    names = ("sampler", "chains", "warmup", "draws", "seed", "keep_paths", "progress")
+    return {name: getattr(options, name) for name in names}

@@ -1,0 +1,132 @@
+"""Checking a user's series, and holding it with its index."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from svjax.exceptions import InputError, warn
+
+MIN_OBSERVATIONS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """A series that has passed the checks. NaN marks a missing day."""
+
+    y: pd.Series
+
+    @property
+    def days(self) -> int:
+        return len(self.y)
+
+    @property
+    def observed(self) -> np.ndarray:
+        values = self.y.to_numpy()
+        return values[~np.isnan(values)]
+
+    @property
+    def scale(self) -> float:
+        """The root mean square, which the default priors follow."""
+        return float(np.sqrt(np.mean(self.observed**2)))
+
+
+def label(index: pd.Index, position: int) -> str:
+    """A day as the user would write it."""
+    value = index[position]
+    return str(value.date()) if isinstance(value, pd.Timestamp) and value == value.normalize() else str(value)
+
+
+def to_floats(values: Any, name: str) -> np.ndarray:
+    """A float64 copy of any array-like, with NaN for None, NA and masked entries."""
+    try:
+        array = np.asarray(values)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not an array of numbers: {error}") from None
+    if array.dtype.kind == "O":
+        array = np.where(pd.isna(array), np.nan, array)
+        for value in array.flat:
+            if isinstance(value, str | bytes | bool | complex) or not hasattr(value, "__float__"):
+                raise InputError(f"{name} is not numeric: it holds {value!r}")
+    elif array.dtype.kind in "USbcMm" and array.size:
+        raise InputError(f"{name} is not numeric: it holds {array.flat[0].item()!r}")
+    floats = array.astype(np.float64)
+    if np.ma.isMaskedArray(values):
+        floats[np.ma.getmaskarray(values)] = np.nan
+    return floats
+
+
+def to_series(values: Any, name: str = "y") -> pd.Series:
+    """One column of finite or missing numbers, in time order."""
+    if values is None:
+        raise InputError(f"{name} has no data: it is None")
+    if isinstance(values, pd.DataFrame):
+        if values.shape[1] > 1:
+            raise InputError(f"{name} has {values.shape[1]} columns, {list(values.columns)}; pass one column")
+        values = values.iloc[:, 0] if values.shape[1] else []
+    floats = to_floats(values, name)
+    if floats.size == 0:
+        raise InputError(f"{name} has no data: it is empty")
+    if floats.ndim == 0:
+        raise InputError(f"{name} is a single number, not a series of observations")
+    if floats.size != len(floats):
+        raise InputError(f"{name} has more than one column: its shape is {floats.shape}; pass one column")
+    labelled = isinstance(values, pd.Series)
+    series = pd.Series(
+        floats.ravel(), values.index if labelled else None, name=values.name if labelled else None
+    )
+    if (infinite := np.flatnonzero(np.isinf(floats))).size:
+        raise InputError(
+            f"{name} is infinite at {label(series.index, infinite[0])} ({infinite.size} in all); "
+            "a zero price does this. Mark missing days with NaN"
+        )
+    _check_order(series.index, name)
+    return series
+
+
+def _check_order(index: pd.Index, name: str) -> None:
+    if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+        return
+    if index.hasnans:
+        raise InputError(f"{name} has a missing date, at position {np.flatnonzero(index.isna())[0]}")
+    if (late := np.flatnonzero(index[1:] <= index[:-1])).size:
+        raise InputError(
+            f"the dates of {name} must increase, but {label(index, late[0] + 1)} follows "
+            f"{label(index, late[0])}; sort them, and drop any duplicates"
+        )
+
+
+def check_informative(series: pd.Series) -> None:
+    """Refuse a series that no model can be estimated from."""
+    observed = series.dropna().to_numpy()
+    if not observed.size:
+        raise InputError(f"y is all missing: each of its {len(series)} values is NaN")
+    if observed.size < MIN_OBSERVATIONS:
+        raise InputError(f"y has {observed.size} observations; at least {MIN_OBSERVATIONS} are needed")
+    if np.ptp(observed) <= 1e-14 * np.abs(observed).max():
+        raise InputError(f"y is constant: every observation is {observed[0]:g}")
+    if not 1e-100 < np.abs(observed).max() < 1e100:
+        raise InputError(f"y reaches {np.abs(observed).max():g} in size, too extreme to square; rescale it")
+
+
+def looks_like_prices(values: np.ndarray) -> bool:
+    """Positive throughout, and moving by little against its level."""
+    return bool(values.min() > 0 and np.median(np.abs(np.diff(np.log(values)))) < 0.25)
+
+
+def warn_if_not_returns(data: Data) -> None:
+    if looks_like_prices(data.observed):
+        warn("y looks like prices, not returns: it is positive and moves slowly. Try 100 * log(y).diff()")
+
+
+def warn_if_zeros_matter(data: Data) -> None:
+    """Scattered zeros from rounding are harmless. Many, or a run of them, pull the volatility to nothing."""
+    zero = data.observed == 0
+    edges = np.flatnonzero(np.diff(np.r_[False, zero, False]))
+    longest = np.max(edges[1::2] - edges[::2], initial=0)
+    if longest >= 5 or (zero.mean() >= 0.05 and zero.sum() >= 3):
+        warn(
+            f"{zero.sum()} of {zero.size} returns are exact zeros (up to {longest} in a row), which can "
+            'inflate sigma. If they are stale prices or holidays, pass zeros="missing" (--zeros missing)'
+        )

@@ -1,0 +1,33 @@
+"""The checks and the autocovariances that the diagnostics share."""
+
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from svjax.data.series import to_floats
+from svjax.exceptions import InputError
+
+MIN_DRAWS = 4
+
+
+def as_chains(draws: Any, least: int = MIN_DRAWS) -> np.ndarray:
+    """A (chain, draw) array. A vector is one chain."""
+    chains = np.atleast_2d(to_floats(draws, "draws"))
+    if chains.ndim != 2 or not len(chains):
+        raise InputError(f"draws must have the shape (chain, draw), not {chains.shape}")
+    if chains.shape[1] < least:
+        raise InputError(
+            f"the chains are too short: this needs at least {least} draws in each, not {chains.shape[1]}"
+        )
+    if not np.isfinite(chains).all():
+        raise InputError("draws holds values that are missing or infinite")
+    return chains
+
+
+def autocovariance(chains: np.ndarray) -> np.ndarray:
+    """Of each chain about its own mean, at every lag, with the chain's length as the divisor."""
+    length = chains.shape[1]
+    padded = fft.next_fast_len(2 * length, real=True)
+    transform = fft.rfft(chains - chains.mean(axis=1, keepdims=True), padded)
+    return fft.irfft(transform.real**2 + transform.imag**2, padded)[:, :length] / length

@@ -1,0 +1,73 @@
+"""R-hat and effective sample sizes after Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021)."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from svjax.diagnostics.chains import as_chains, autocovariance
+
+
+def _halves(chains: np.ndarray) -> np.ndarray:
+    half = chains.shape[1] // 2
+    return np.concatenate([chains[:, :half], chains[:, -half:]])
+
+
+def _normal_scores(chains: np.ndarray) -> np.ndarray:
+    _, inverse, counts = np.unique(chains, return_inverse=True, return_counts=True)
+    ranks = np.cumsum(counts) - (counts - 1) / 2
+    return special.ndtri((ranks - 3 / 8) / (chains.size + 1 / 4))[inverse].reshape(chains.shape)
+
+
+def scale_reduction(chains: np.ndarray) -> float:
+    """Gelman and Rubin's √R: NaN if no draw differs from another, infinite if only the chains do."""
+    if np.ptp(chains, axis=1).max() == 0:
+        return math.inf if np.ptp(chains) else math.nan
+    within, between = chains.var(axis=1, ddof=1).mean(), chains.mean(axis=1).var(ddof=1)
+    return math.sqrt(1 - 1 / chains.shape[1] + between / within)
+
+
+def _effective_size(chains: np.ndarray) -> float:
+    if np.ptp(chains) == 0:
+        return math.nan
+    length = chains.shape[1]
+    covariance = autocovariance(chains).mean(axis=0)
+    pooled_variance = covariance[0] + chains.mean(axis=1).var(ddof=1)
+    correlation = 1 - (covariance[0] * length / (length - 1) - covariance) / pooled_variance
+    correlation[0] = 1
+    # Geyer's estimator: sums of adjacent pairs, up to the first that is not positive, made monotone.
+    count = max((length - 1) // 2, 1)
+    pairs = correlation[0 : 2 * count : 2] + correlation[1 : 2 * count : 2]
+    end = int(np.argmax(pairs <= 0)) if (pairs <= 0).any() else count - 1
+    last = correlation[2 * end] if pairs[end] >= 0 else max(correlation[2 * end], 0)
+    time = 2 * np.minimum.accumulate(pairs[:end]).sum() - 1 + last
+    return float(chains.size / max(time, 1 / math.log10(chains.size)))
+
+
+def r_hat(draws: Any) -> float:
+    """Split, rank-normalised R-hat: the larger of those for location and for spread.
+
+    One chain is compared with itself, half against half. Constant draws give NaN.
+    """
+    halves = _halves(as_chains(draws))
+    folded = np.abs(halves - np.median(halves))
+    return float(np.fmax(scale_reduction(_normal_scores(halves)), scale_reduction(_normal_scores(folded))))
+
+
+def ess_bulk(draws: Any) -> float:
+    """The effective sample size for the centre of the distribution. Constant draws give NaN."""
+    return _effective_size(_normal_scores(_halves(as_chains(draws))))
+
+
+def ess_tail(draws: Any) -> float:
+    """The smaller effective sample size of the 5% and 95% quantiles. Constant draws give NaN."""
+    chains = as_chains(draws)
+    sizes = [_effective_size(_halves(1.0 * (chains <= q))) for q in np.quantile(chains, [0.05, 0.95])]
+    return float(np.fmin(*sizes))
+
+
+def mcse(draws: Any) -> float:
+    """The Monte Carlo standard error of the mean. Constant draws give 0."""
+    chains = as_chains(draws)
+    return float(chains.std(ddof=1) / math.sqrt(_effective_size(_halves(chains)))) if np.ptp(chains) else 0.0

@@ -1,0 +1,63 @@
+"""The error and the warning that svjax raises, and the checks that most entry points share."""
+
+import math
+import sys
+import warnings
+from collections.abc import Iterable
+from numbers import Integral
+from typing import Any
+
+
+class InputError(ValueError):
+    """The data, a model or an option cannot be used. The message names the cause."""
+
+
+class FitWarning(UserWarning):
+    """A result is doubtful. The message says what to try."""
+
+
+def warn(message: str) -> None:
+    """Raise a `FitWarning` that points at the user's line, however deep in the library it arose."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("svjax", "contextlib"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FitWarning, stacklevel=level)
+
+
+def listed(names: Iterable[Any]) -> str:
+    return ", ".join(repr(name) for name in names)
+
+
+def check_choice(name: str, value: Any, valid: Iterable[Any]) -> None:
+    valid = list(valid)
+    if not (value is None or isinstance(value, str | Integral)) or value not in valid:
+        raise InputError(f"unknown {name} {value!r}; the valid ones are {listed(valid)}")
+
+
+def check_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool) and type(value).__name__ not in ("bool", "bool_"):
+        raise InputError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return int(value)
+
+
+def check_seed(seed: Any) -> int:
+    if check_count("seed", seed, 0) >= 2**63:
+        raise InputError(f"seed must be below 2**63, not {seed!r}")
+    return int(seed)
+
+
+def check_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    """A finite number strictly between `low` and `high`."""
+    try:
+        number = math.nan if isinstance(value, str | bool) else float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not low < number < high:
+        raise InputError(f"{name} must be a number in ({low:g}, {high:g}), not {value!r}")
+    return number

@@ -1,0 +1,1 @@
+"""Choosing a sampler, warming it up, and running its chains."""

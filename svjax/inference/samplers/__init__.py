@@ -1,0 +1,1 @@
+"""One file for each sampler: what it accepts, and how it is warmed up."""

@@ -1,0 +1,55 @@
+"""The warm-up that the gradient samplers share: windows of draws that refine a chart."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+
+from svjax.data.series import Data
+from svjax.inference.charting import carry_over, find_chart, refit_chart, starting_state
+from svjax.inference.runner import Arrays, Runner
+from svjax.inference.runtime import padded_length
+from svjax.inference.samplers.base import PILOT_CHAINS, Sampler
+from svjax.models.base import Model
+from svjax_kernels.samplers.chain import Kernel
+from svjax_kernels.samplers.chart import Chart
+
+_WINDOWS = 12
+_REFIT_AFTER = (3, 6, 9)
+_SETTLING_WINDOWS = 2  # left out of the refits: the chains are still leaving their starting points
+
+
+class Tuner(Protocol):
+    def kernel(self, chart: Chart) -> Kernel: ...
+
+    def learn(self, stats: Arrays, remaining: int) -> None:
+        """From one window of the pilot chains, with `remaining` windows to go."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ChartedSampler(Sampler):
+    tunes: ClassVar = True
+
+    @abstractmethod
+    def tuner(self, chart: Chart) -> Tuner: ...
+
+    def warm_up(
+        self, runner: Runner, model: Model, data: Data, chains: int, warmup: int
+    ) -> tuple[Kernel, list[Any]]:
+        clock = runner.clock
+        chart = find_chart(clock, model.target(data, padded_length(data.days)), model.starting_values(data))
+        states = [starting_state(clock, chart, runner.generator(chain)) for chain in range(chains)]
+        tuner, history = self.tuner(chart), []
+        windows = min(_WINDOWS, -(-warmup // 10))
+        for window in range(windows):
+            draws = (warmup + window) // windows
+            states, _, stats, _ = runner.run(tuner.kernel(chart), states, draws)
+            pilots = {name: values[:PILOT_CHAINS] for name, values in stats.items()}
+            tuner.learn(pilots, windows - window - 1)
+            if window >= _SETTLING_WINDOWS:
+                history.append(np.concatenate(list(pilots["coordinates"])))
+            if window in _REFIT_AFTER:
+                old, chart = chart, refit_chart(chart, np.concatenate(history))
+                states = [carry_over(clock, old, chart, state) for state in states]
+        return tuner.kernel(chart), states

@@ -1,0 +1,87 @@
+"""Transport HMC, and the search for its number of steps."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from svjax.exceptions import check_count, check_number
+from svjax.inference.runner import Arrays
+from svjax.inference.samplers.charted import ChartedSampler, Tuner
+from svjax_kernels.samplers.chain import Kernel
+from svjax_kernels.samplers.chart import Chart
+
+MAX_STEPS = 128
+_MIN_STEPS = 3
+_MAX_LOBATTO_STEPS = 6
+
+
+def splitting(steps: int) -> tuple[np.ndarray, np.ndarray]:
+    """The shares of a trajectory taken by each turn and each kick.
+
+    The kicks integrate a small remainder along an exact rotation, so at Gauss-Lobatto nodes they lose a
+    third as many proposals as at even ones. Many steps mean a stiff target, where even ones are stabler.
+    """
+    if not _MIN_STEPS <= steps <= _MAX_LOBATTO_STEPS:
+        return np.full(steps, 1 / steps), np.r_[0.5, np.ones(steps - 1), 0.5] / steps
+    nodes = np.r_[-1, special.roots_jacobi(steps - 1, 1, 1)[0], 1]
+    return np.diff(nodes) / 2, 1 / (steps * (steps + 1) * special.eval_legendre(steps, nodes) ** 2)
+
+
+class _StepSearch:
+    """Looks for the fewest steps that reach the target acceptance rate."""
+
+    def __init__(self, sampler: "Transport") -> None:
+        self.sampler, self.steps = sampler, sampler.steps or 6
+        self.too_few = 0
+        self.estimates: list[float] = []
+
+    def kernel(self, chart: Chart) -> Kernel:
+        from svjax_kernels.samplers.transport import QUARTER_TURN, Schedule, TransportHMC
+
+        turns, kicks = (np.pad(shares, (0, MAX_STEPS - self.steps)) for shares in splitting(self.steps))
+        numbers: list[Any] = [np.int64(self.steps), turns, kicks, np.float64(QUARTER_TURN)]
+        return TransportHMC(chart, Schedule(*numbers[:3]), numbers[3])
+
+    def learn(self, stats: Arrays, remaining: int) -> None:
+        if self.sampler.steps:
+            return
+        rates = stats["acceptance_rate"].mean(axis=1)
+        # The energy error's sd is proportional to this probit, and falls as the square of the steps.
+        error, allowed = (
+            -special.ndtri(min(r, 0.999) / 2) for r in (rates.mean(), self.sampler.target_acceptance)
+        )
+        needed = self.steps * np.clip(math.sqrt(error / allowed), 0.6, 2.0)
+        if stats["diverging"].mean() > 0.015 or rates.min() < 0.4:
+            needed = max(needed, 1.5 * self.steps)
+        self.estimates.append(needed)
+        recent = self.estimates[-1:] if remaining > 4 else self.estimates[-3:]
+        self.steps = int(np.clip(math.ceil(np.mean(recent)), _MIN_STEPS, MAX_STEPS))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Transport(ChartedSampler):
+    """HMC on the parameters and the path together, in coordinates that make them nearly N(0, I).
+
+    Args:
+        target_acceptance: the warm-up finds the fewest steps that reach this rate. Raise it if there
+            are divergences.
+        steps: gradients per draw, to override that search.
+    """
+
+    target_acceptance: float = 0.85
+    steps: int | None = None
+
+    name: ClassVar = "transport"
+    default_warmup: ClassVar = 300
+    default_draws: ClassVar = 2000
+
+    def __post_init__(self) -> None:
+        check_number("target_acceptance", self.target_acceptance, 0, 1)
+        if self.steps is not None:
+            check_number("steps", check_count("steps", self.steps), 0, MAX_STEPS + 1)
+
+    def tuner(self, chart: Chart) -> Tuner:
+        return _StepSearch(self)

@@ -1,0 +1,1 @@
+"""Immutable model specifications."""

@@ -1,0 +1,108 @@
+"""The result of `svjax.fit`."""
+
+from dataclasses import dataclass
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from svjax.data.series import Data, label
+from svjax.exceptions import check_number
+from svjax.inference.samplers.base import Sampler
+from svjax.models.base import Model
+from svjax.results.daily import BANDS
+from svjax.results.health import find_doubts
+from svjax.results.summary import format_table, summarise
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Fit:
+    """Draws from a posterior, with the model, data and seed that gave them.
+
+    Attributes:
+        draws: each free parameter's draws, as (chain, draw); a vector has a third axis.
+        sample_stats: the sampler's statistics for each draw, such as `acceptance_rate` and `diverging`.
+        paths: every draw of the log variance, as (chain, draw, day), if `keep_paths` was set.
+        timings: seconds spent on "compile", "warmup" and "sampling".
+    """
+
+    model: Model
+    data: Data
+    sampler: Sampler
+    seed: int
+    warmup: int
+    draws: dict[str, np.ndarray]
+    sample_stats: dict[str, np.ndarray]
+    daily: pd.DataFrame
+    paths: np.ndarray | None
+    timings: dict[str, float]
+
+    @property
+    def y(self) -> pd.Series:
+        """The series that was fitted."""
+        return self.data.y.copy()
+
+    @property
+    def zeros(self) -> int:
+        """How many of the fitted returns are exactly zero."""
+        return int((self.data.observed == 0).sum())
+
+    def scalar_draws(self) -> dict[str, np.ndarray]:
+        """`draws`, with each element of a vector under its own label."""
+        scalars = {}
+        for parameter in self.model.free_parameters(self.data):
+            values = self.draws[parameter.name]
+            if parameter.labels is None:
+                scalars[parameter.name] = values
+            else:
+                scalars.update(
+                    {f"{parameter.name}[{n}]": values[..., i] for i, n in enumerate(parameter.labels)}
+                )
+        return scalars
+
+    def summary(self, *, level: float = 0.95) -> pd.DataFrame:
+        """A row for each free parameter. `lower` and `upper` bound the central interval of mass `level`."""
+        return summarise(self.scalar_draws(), check_number("level", level, 0, 1))
+
+    def doubts(self) -> list[str]:
+        """The reasons, if any, not to trust this run; `fit` raises each as a `FitWarning`."""
+        return find_doubts(self.summary(), self.sample_stats)
+
+    def volatility(self) -> pd.DataFrame:
+        """Each day's conditional standard deviation exp(h/2): its mean, median and 95% band."""
+        return self.daily[["mean", *BANDS]].copy()
+
+    def plot(self, path: str | PathLike[str] | None = None) -> "Figure":
+        """Draw the returns and their volatility, and write the figure to `path` if one is given."""
+        from svjax.results import plots
+
+        return plots.draw(plots.volatility, self, path)
+
+    def to_arviz(self) -> Any:
+        """The draws as ArviZ's own container: `InferenceData` before ArviZ 1, and a `DataTree` since."""
+        from svjax.results.storage import to_arviz
+
+        return to_arviz(self)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a netCDF file that `svjax.load` and ArviZ can read. A failed write leaves `path` as it was."""
+        from svjax.results.storage import save
+
+        save(self, path)
+
+    def __repr__(self) -> str:
+        y, (chains, draws) = self.data.y, next(iter(self.sample_stats.values())).shape[:2]
+        data = f"{len(y):,} days, {label(y.index, 0)} to {label(y.index, -1)}"
+        data += f"; {y.isna().sum():,} missing, {self.zeros:,} exact zeros"
+        run = (
+            f"{self.sampler.name}, {chains} chains of {draws:,} draws after {self.warmup:,}, seed {self.seed}"
+        )
+        if "diverging" in self.sample_stats:
+            run += f"; {self.sample_stats['diverging'].sum()} divergent"
+        times = ", ".join(f"{phase} {seconds:.1f} s" for phase, seconds in self.timings.items())
+        head = f"Fit of {self.model!r}\ndata     {data}\nsampler  {run}\ntime     {times}"
+        return f"{head}\n\n{format_table(self.summary())}"
