@@ -14,7 +14,7 @@ def _halves(chains: np.ndarray) -> np.ndarray:
     return np.concatenate([chains[:, :half], chains[:, -half:]])
 
 
-def _normal_scores(chains: np.ndarray) -> np.ndarray:
+def normal_scores(chains: np.ndarray) -> np.ndarray:
     _, inverse, counts = np.unique(chains, return_inverse=True, return_counts=True)
     ranks = np.cumsum(counts) - (counts - 1) / 2
     return special.ndtri((ranks - 3 / 8) / (chains.size + 1 / 4))[inverse].reshape(chains.shape)
@@ -52,12 +52,12 @@ def r_hat(draws: Any) -> float:
     """
     halves = _halves(as_chains(draws))
     folded = np.abs(halves - np.median(halves))
-    return float(np.fmax(scale_reduction(_normal_scores(halves)), scale_reduction(_normal_scores(folded))))
+    return float(np.fmax(scale_reduction(normal_scores(halves)), scale_reduction(normal_scores(folded))))
 
 
 def ess_bulk(draws: Any) -> float:
     """The effective sample size for the centre of the distribution. Constant draws give NaN."""
-    return _effective_size(_normal_scores(_halves(as_chains(draws))))
+    return _effective_size(normal_scores(_halves(as_chains(draws))))
 
 
 def ess_tail(draws: Any) -> float:

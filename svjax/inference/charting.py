@@ -122,12 +122,12 @@ def carry_over(clock: Clock, old: Chart, new: Chart, state: Any) -> Any:
 
 
 def starting_state(clock: Clock, chart: Chart, generator: np.random.Generator) -> Any:
-    """A draw from the chart's approximation, pulled in if the posterior has no density there."""
+    """An overdispersed draw from the chart's approximation, pulled in if the posterior has no density there."""
     shapes = [(chart.target.space.size,), *chart.target.latent_shapes]
     white: list[Any] = [generator.standard_normal(shape) for shape in shapes]
     for shrink in (1.0, 0.5, 0.1, 0.0):
         state = evaluate(
-            clock, chart, Position(shrink * white[0], tuple(shrink * part for part in white[1:]))
+            clock, chart, Position(2 * shrink * white[0], tuple(shrink * part for part in white[1:]))
         )
         if np.isfinite(float(state.logdensity)):
             break

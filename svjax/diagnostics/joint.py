@@ -1,0 +1,98 @@
+"""Geweke's (2004) test that a Markov kernel leaves the right posterior invariant."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from svjax.diagnostics.ranks import normal_scores
+from svjax.exceptions import InputError, check_count
+
+_LEVEL = 0.001
+
+
+@dataclass(frozen=True, eq=False)
+class JointTest:
+    """`table` has z scores for the location and the spread of each statistic, and the share of runs in
+    which it moved. `p_value` is the smallest of their p-values, times their number."""
+
+    table: pd.DataFrame
+    p_value: float
+
+    @property
+    def passed(self) -> bool:
+        """At the 0.1% level."""
+        return self.p_value > _LEVEL
+
+
+def _z_score(differences: np.ndarray) -> float:
+    return float(differences.sum() / np.sqrt(np.sum(differences**2))) if differences.any() else 0.0
+
+
+def _compare(name: str, before: np.ndarray, after: np.ndarray) -> list[float]:
+    if np.isnan(before).any():
+        raise InputError(f"the statistic {name} is NaN for some of draw_joint's own draws")
+    if np.isnan(after).any():
+        return [np.inf, np.inf, 1.0]
+    # Ranks, so that a prior without moments cannot spoil the normal approximation.
+    first, last = normal_scores(np.stack([before, after]))
+    return [_z_score(last - first), _z_score(last**2 - first**2), float(np.mean(before != after))]
+
+
+def joint_distribution_test(
+    draw_joint: Callable[[Any], tuple[Any, Any]],
+    step: Callable[[Any, Any, Any], Any],
+    *,
+    redraw_data: Callable[[Any, Any, Any], Any] | None = None,
+    statistics: Callable[[Any, Any], Any] | None = None,
+    replications: int = 5000,
+    sweeps: int = 20,
+    seed: int = 0,
+) -> JointTest:
+    """Test a kernel written in JAX: a right one keeps (state, data) in their joint law.
+
+    Each replication starts from an exact draw, and alternates `step` with `redraw_data`. Replications are
+    independent, so comparing their ends with their starts needs no estimate of autocorrelation.
+
+    Args:
+        draw_joint: `key -> (state, data)`, from the prior and the model.
+        step: `(key, state, data) -> state`, the kernel under test.
+        redraw_data: `(key, state, data) -> data`, from the model given the state. Without it the test is
+            still valid, but a small error has less chance to accumulate.
+        statistics: `(state, data) -> pytree` of what to compare. By default, every element of the state.
+    """
+    import jax
+
+    from svjax.inference.runtime import float64, make_key
+
+    replications, sweeps = check_count("replications", replications, 100), check_count("sweeps", sweeps)
+    measure = statistics or (lambda state, data: state)
+
+    def sweep(joint: tuple[Any, Any], key: jax.Array) -> tuple[tuple[Any, Any], None]:
+        step_key, data_key = jax.random.split(key)
+        state = step(step_key, *joint)
+        return (state, redraw_data(data_key, state, joint[1]) if redraw_data else joint[1]), None
+
+    def replicate(key: jax.Array) -> tuple[Any, Any]:
+        start_key, sweep_key = jax.random.split(key)
+        start = tuple(draw_joint(start_key))
+        return measure(*start), measure(*jax.lax.scan(sweep, start, jax.random.split(sweep_key, sweeps))[0])
+
+    with float64():
+        starts, ends = jax.device_get(
+            jax.jit(jax.vmap(replicate))(jax.random.split(make_key(seed), replications))
+        )
+    rows = {}
+    for (path, before), after in zip(jax.tree.leaves_with_path(starts), jax.tree.leaves(ends), strict=True):
+        stem = jax.tree_util.keystr(path, simple=True, separator=".") or "state"
+        for element in np.ndindex(before.shape[1:]):
+            name = f"{stem}{list(element) or ''}"
+            rows[name] = _compare(name, before[:, *element].astype(float), after[:, *element].astype(float))
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["z_location", "z_spread", "moved"])
+    if not table["moved"].any():
+        raise InputError("no statistic ever moved, so the test says nothing about the kernel")
+    scores = table[["z_location", "z_spread"]].abs().to_numpy()
+    return JointTest(table, float(min(1, scores.size * 2 * special.ndtr(-scores.max()))))

@@ -1,0 +1,36 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+from svjax.inference.runtime import make_key
+from svjax_kernels import random
+from svjax_kernels.elementary import log
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def test_log_matches_numpy_to_rounding():
+    x = np.r_[np.logspace(-300, 300, 20001), np.linspace(0.5, 2, 20001), 1 + np.logspace(-15, -1, 50)]
+    np.testing.assert_allclose(jax.jit(log)(x), np.log(x), rtol=1e-15)
+    np.testing.assert_array_equal(log(jnp.array([0, -1, np.inf, np.nan])), [-np.inf, np.nan, np.inf, np.nan])
+    assert jax.grad(log)(jnp.array(4.0)) == 0.25
+
+
+@pytest.mark.parametrize(
+    ("draw", "law"),
+    [
+        (random.uniform, stats.uniform()),
+        (random.normal, stats.norm()),
+        (lambda key, shape: random.gamma(key, jnp.array(1.2), shape), stats.gamma(1.2)),
+    ],
+)
+def test_draws_follow_their_law_and_are_independent(draw, law):
+    draws = np.asarray(jax.jit(jax.vmap(lambda key: draw(key, (2000,))))(jax.random.split(make_key(1), 1000)))
+    places = law.cdf(draws)
+    assert stats.kstest(places.ravel(), "uniform").pvalue > 1e-3
+    assert stats.binomtest(int((places > 1 - 1e-4).sum()), places.size, 1e-4).pvalue > 1e-3
+    for first, second in ((places[:, 1:], places[:, :-1]), (places[1:], places[:-1])):
+        cells = np.histogram2d(first.ravel(), second.ravel(), 30, [[0, 1], [0, 1]])[0]
+        assert stats.chi2_contingency(cells).pvalue > 1e-3
