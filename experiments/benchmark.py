@@ -17,8 +17,11 @@ from common import SP500_DAYS, machine, smallest_ess, sp500
 import svjax
 
 MODELS = {"sv": {}, "svt": {"errors": "t"}, "asv": {"leverage": True}}
-# A dense mass matrix for the parameters beat NumPyro's default one. Which target wins varies with the case.
-PEER_SETTINGS = [["--dense", "--target", "0.65"], ["--dense", "--target", "0.8"]]
+PEERS = {
+    # A dense mass matrix for the parameters beat the default one. Which target wins varies with the case.
+    "tuned": [["--dense", "--target", "0.65"], ["--dense", "--target", "0.8"]],
+    "plain": [["--plain"]],
+}
 
 
 def svjax_rate(kind: str, days: int, sampler: str | None = None) -> float:
@@ -30,9 +33,9 @@ def svjax_rate(kind: str, days: int, sampler: str | None = None) -> float:
     return float(np.median(rates))
 
 
-def numpyro_rate(kind: str, days: int, draws: int) -> float:
+def numpyro_rate(kind: str, days: int, draws: int, style: str) -> float:
     rates = []
-    for settings in PEER_SETTINGS:
+    for settings in PEERS[style]:
         peer = Path(__file__).with_name("numpyro_peer.py")
         command = [sys.executable, str(peer), kind, str(days), "--draws", str(draws), *settings]
         result = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout)
@@ -46,11 +49,12 @@ def main() -> None:
     parser.add_argument("--days", nargs="+", type=int, choices=SP500_DAYS, default=list(SP500_DAYS))
     parser.add_argument("--samplers", nargs="+", default=["transport"])
     parser.add_argument("--peer-draws", type=int, default=1000, help="in each of NumPyro's two chains")
+    parser.add_argument("--peer", choices=PEERS, default="tuned", help="how the NumPyro model is written")
     options = parser.parse_args()
     print(machine(), "\n\n| days | model | sampler | svjax | NumPyro | ratio |\n|---|---|---|---|---|---|")
     for days in options.days:
         for kind in options.models:
-            peer = numpyro_rate(kind, days, options.peer_draws)
+            peer = numpyro_rate(kind, days, options.peer_draws, options.peer)
             for sampler in options.samplers:
                 ours = svjax_rate(kind, days, sampler)
                 print(

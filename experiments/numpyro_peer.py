@@ -21,14 +21,19 @@ from numpyro import distributions as dist  # noqa: E402
 from numpyro.infer import MCMC, NUTS, init_to_value  # noqa: E402
 
 
-def model(y: jax.Array, kind: str) -> None:
+def priors(days: int, kind: str) -> tuple[jax.Array, ...]:
     mu = numpyro.sample("mu", dist.Normal(0, 100))
     phi = 2 * numpyro.sample("phi", dist.Beta(5, 1.5)) - 1
     sigma = numpyro.sample("sigma", dist.HalfNormal(1))
-    shocks = numpyro.sample("shocks", dist.Normal(0, 1).expand([len(y)]))
+    rho = 2 * numpyro.sample("rho", dist.Beta(4, 4)) - 1 if kind == "asv" else jnp.zeros(())
+    return mu, phi, sigma, rho, numpyro.sample("shocks", dist.Normal(0, 1).expand([days]))
+
+
+def tuned_model(y: jax.Array, kind: str) -> None:
+    """With all the arithmetic that can leave the scan taken out of it, so that XLA keeps the loop native."""
+    mu, phi, sigma, rho, shocks = priors(len(y), kind)
     first = sigma * shocks[0] / jnp.sqrt(1 - phi**2)
     if kind == "asv":
-        rho = 2 * numpyro.sample("rho", dist.Beta(4, 4)) - 1
         inputs = sigma * jnp.sqrt(1 - rho**2) * shocks[1:], sigma * rho * jnp.exp(-mu / 2) * y[:-1]
         _, rest = jax.lax.scan(
             lambda x, day: (phi * x + day[0] + day[1] * jnp.exp(-x / 2),) * 2, first, inputs
@@ -47,6 +52,24 @@ def model(y: jax.Array, kind: str) -> None:
         numpyro.factor("y", -jnp.sum(h + y**2 * jnp.exp(-h)) / 2)
 
 
+def plain_model(y: jax.Array, kind: str) -> None:
+    """The same model, straight from its equations: one scan that holds them, and NumPyro's own densities."""
+    mu, phi, sigma, rho, shocks = priors(len(y), kind)
+
+    def step(h: jax.Array, day: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        shock = rho * day[1] * jnp.exp(-h / 2) + jnp.sqrt(1 - rho**2) * day[0] if kind == "asv" else day[0]
+        h = mu + phi * (h - mu) + sigma * shock
+        return h, h
+
+    first = mu + sigma * shocks[0] / jnp.sqrt(1 - phi**2)
+    scale = jnp.exp(jnp.append(first, jax.lax.scan(step, first, (shocks[1:], y[:-1]))[1]) / 2)
+    if kind == "svt":
+        nu = 2 + numpyro.sample("nu", dist.Exponential(0.1))
+        numpyro.sample("y", dist.StudentT(nu, 0, scale * jnp.sqrt(1 - 2 / nu)), obs=y)
+    else:
+        numpyro.sample("y", dist.Normal(0, scale), obs=y)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser()
     parser.add_argument("kind", choices=["sv", "svt", "asv"])
@@ -55,12 +78,13 @@ def main() -> None:
     parser.add_argument("--draws", type=int, default=1000)
     parser.add_argument("--target", type=float, default=0.8)
     parser.add_argument("--dense", action="store_true", help="a dense mass matrix for the parameters")
+    parser.add_argument("--plain", action="store_true", help="the model as its equations read")
     options = parser.parse_args()
     y = jnp.asarray(sp500(options.days).to_numpy())
     names = ("mu", "phi", "sigma") + {"sv": (), "svt": ("nu",), "asv": ("rho",)}[options.kind]
     start = {"mu": jnp.log(y.var()), "phi": 0.975, "sigma": 0.2, "rho": 0.35, "nu": 10.0, "shocks": 0 * y}
     kernel = NUTS(
-        lambda: model(y, options.kind),
+        lambda: (plain_model if options.plain else tuned_model)(y, options.kind),
         init_strategy=init_to_value(values=start),
         target_accept_prob=options.target,
         dense_mass=[names] if options.dense else False,

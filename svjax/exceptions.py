@@ -3,7 +3,9 @@
 import math
 import sys
 import warnings
+from abc import ABCMeta
 from collections.abc import Iterable
+from dataclasses import fields
 from numbers import Integral
 from typing import Any
 
@@ -61,3 +63,14 @@ def check_number(name: str, value: Any, low: float = -math.inf, high: float = ma
     if not low < number < high:
         raise InputError(f"{name} must be a number in ({low:g}, {high:g}), not {value!r}")
     return number
+
+
+class CheckedOptions(ABCMeta):
+    """For dataclasses: turns a mistyped keyword into an `InputError` that lists the valid ones."""
+
+    def __call__(cls: Any, *args: Any, **options: Any) -> Any:
+        valid = [field.name for field in fields(cls) if not field.name.startswith("_")]
+        for name in options:
+            if not name.startswith("_"):
+                check_choice(f"{cls.__name__} option", name, valid)
+        return ABCMeta.__call__(cls, *args, **options)

@@ -10,6 +10,7 @@ import pandas as pd
 import svjax
 from svjax.data.series import Data
 from svjax.diagnostics import joint_distribution_test
+from svjax.inference.runtime import float64
 from svjax.inference.samplers.transport import splitting
 from svjax.priors import Beta, Gamma, Normal
 from svjax_kernels.densities.errors import Normal as NormalErrors
@@ -60,7 +61,8 @@ def prior_sampler(model, data):
 def check_sv_kernel(model, step, **options):
     """`step(key, target, params, factors)` returns new params and factors."""
     data = placeholder_data()
-    template, draw_params = model.target(data, DAYS), prior_sampler(model, data)
+    with float64():
+        template, draw_params = jax.device_put(model.target(data, DAYS)), prior_sampler(model, data)
     law, observed = template.law, template.series.observed
 
     def draw_joint(key):

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import ndtr, ndtri
 
 from svjax_kernels.elementary import log, polynomial
 
@@ -68,3 +69,15 @@ def gamma(key: Array, concentration: Array, shape: tuple[int, ...]) -> Array:
     valid = jnp.isfinite(concentration) & (concentration >= 1)
     pending = jnp.broadcast_to(jnp.where(valid, -1.0, jnp.nan), shape).astype(float)
     return lax.while_loop(lambda carry: jnp.any(carry[1] < 0), propose, (key, pending))[1]
+
+
+def truncated_normal(key: Array, mean: Array, sd: Array, low: Array, high: Array) -> Array:
+    """By inversion in the nearer tail, which unlike JAX's own stays accurate many sds from the mean."""
+    sign = jnp.where(low + high > 2 * mean, -1.0, 1.0)
+    first, second = ndtr(sign * (low - mean) / sd), ndtr(sign * (high - mean) / sd)
+    return mean + sign * sd * ndtri(first + (second - first) * uniform(key, ()))
+
+
+def accept(key: Array, log_ratio: Array) -> Array:
+    """Metropolis and Hastings' decision, for each element. NaN is a rejection."""
+    return log(uniform(key, jnp.shape(log_ratio))) < log_ratio

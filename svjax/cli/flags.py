@@ -36,7 +36,14 @@ def add_model_flags(parser: argparse.ArgumentParser) -> None:
 
 def add_run_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("run")
-    group.add_argument("--sampler", help="by default, the fastest for the model")
+    group.add_argument("--sampler", help="transport, nuts, mixture, multi-move or single-move")
+    group.add_argument(
+        "--sampler-option",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="an option of that sampler: components=7",
+    )
     group.add_argument("--chains", type=int, default=4, help="default: 4")
     group.add_argument("--warmup", type=int, help="draws discarded from each chain")
     group.add_argument("--draws", type=int, help="draws kept from each chain; by default, enough")
@@ -47,6 +54,8 @@ def add_run_flags(parser: argparse.ArgumentParser) -> None:
 
 def _value(node: ast.expr) -> Any:
     """A literal, or a call of a prior. The text is parsed and never run."""
+    if isinstance(node, ast.Name | ast.BinOp):
+        return ast.unparse(node).replace(" ", "")  # a bare word, such as tailored-hessian
     if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Name)):
         return ast.literal_eval(node)
     check_choice("prior", node.func.id, [name for name in svjax.priors.__all__ if name != "Prior"])
@@ -80,6 +89,19 @@ def build_model(options: argparse.Namespace) -> Any:
     return model.with_priors(**_assignments("--prior", options.prior, "phi=Beta(20, 1.5)"))
 
 
+def _build_sampler(options: argparse.Namespace) -> Any:
+    from svjax.inference.choice import SAMPLERS
+
+    if not options.sampler_option:
+        return options.sampler
+    if options.sampler is None:
+        raise InputError("--sampler-option needs --sampler")
+    check_choice("sampler", options.sampler, SAMPLERS)
+    return SAMPLERS[options.sampler](
+        **_assignments("--sampler-option", options.sampler_option, "components=7")
+    )
+
+
 def run_options(options: argparse.Namespace) -> dict[str, Any]:
-    names = ("sampler", "chains", "warmup", "draws", "seed", "keep_paths", "progress")
-    return {name: getattr(options, name) for name in names}
+    names = ("chains", "warmup", "draws", "seed", "keep_paths", "progress")
+    return {"sampler": _build_sampler(options), **{name: getattr(options, name) for name in names}}

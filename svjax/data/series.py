@@ -35,6 +35,8 @@ class Data:
 def label(index: pd.Index, position: int) -> str:
     """A day as the user would write it."""
     value = index[position]
+    if isinstance(value, tuple):
+        return " ".join(map(str, value))
     return str(value.date()) if isinstance(value, pd.Timestamp) and value == value.normalize() else str(value)
 
 

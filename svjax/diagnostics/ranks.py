@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from svjax.diagnostics.chains import as_chains, autocovariance
+from svjax.exceptions import InputError
 
 
 def _halves(chains: np.ndarray) -> np.ndarray:
@@ -28,12 +29,12 @@ def scale_reduction(chains: np.ndarray) -> float:
     return math.sqrt(1 - 1 / chains.shape[1] + between / within)
 
 
-def _effective_size(chains: np.ndarray) -> float:
+def effective_size(chains: np.ndarray) -> float:
     if np.ptp(chains) == 0:
         return math.nan
     length = chains.shape[1]
     covariance = autocovariance(chains).mean(axis=0)
-    pooled_variance = covariance[0] + chains.mean(axis=1).var(ddof=1)
+    pooled_variance = covariance[0] + chains.mean(axis=1).var(ddof=int(len(chains) > 1))
     correlation = 1 - (covariance[0] * length / (length - 1) - covariance) / pooled_variance
     correlation[0] = 1
     # Geyer's estimator: sums of adjacent pairs, up to the first that is not positive, made monotone.
@@ -57,17 +58,25 @@ def r_hat(draws: Any) -> float:
 
 def ess_bulk(draws: Any) -> float:
     """The effective sample size for the centre of the distribution. Constant draws give NaN."""
-    return _effective_size(normal_scores(_halves(as_chains(draws))))
+    return effective_size(normal_scores(_halves(as_chains(draws))))
 
 
 def ess_tail(draws: Any) -> float:
     """The smaller effective sample size of the 5% and 95% quantiles. Constant draws give NaN."""
     chains = as_chains(draws)
-    sizes = [_effective_size(_halves(1.0 * (chains <= q))) for q in np.quantile(chains, [0.05, 0.95])]
+    sizes = [effective_size(_halves(1.0 * (chains <= q))) for q in np.quantile(chains, [0.05, 0.95])]
     return float(np.fmin(*sizes))
 
 
 def mcse(draws: Any) -> float:
     """The Monte Carlo standard error of the mean. Constant draws give 0."""
     chains = as_chains(draws)
-    return float(chains.std(ddof=1) / math.sqrt(_effective_size(_halves(chains)))) if np.ptp(chains) else 0.0
+    return float(chains.std(ddof=1) / math.sqrt(effective_size(_halves(chains)))) if np.ptp(chains) else 0.0
+
+
+def gelman_rubin(draws: Any) -> float:
+    """The classic √R, on the chains as given: neither split nor ranked. Constant draws give NaN."""
+    chains = as_chains(draws, 2)
+    if len(chains) < 2:
+        raise InputError("gelman_rubin compares at least 2 chains; for one chain, use r_hat or geweke")
+    return scale_reduction(chains)

@@ -45,14 +45,18 @@ def prepare_data(model: Model, y: Any, zeros: str = "keep", **extras: Any) -> Da
     return data
 
 
+def _thinning(chains: int, draws: int) -> int:
+    return min(draws, max(1, chains * draws // _SUMMARY_PATHS))
+
+
 def _joined(first: Arrays, second: Arrays) -> Arrays:
     return {name: np.concatenate([first[name], second[name]], axis=1) for name in first}
 
 
-def _doubled(runner: Runner, kernel: Any, run: Segment, draws: int, thin: int, keep_paths: bool) -> Segment:
-    """The run at twice its length, with no more paths than before unless all are wanted."""
-    more = runner.run(kernel, run.states, draws, thin)
-    earlier = run.daily if keep_paths else {name: paths[:, 1::2] for name, paths in run.daily.items()}
+def _extended(runner: Runner, kernel: Any, run: Segment, draws: int, thin: int) -> Segment:
+    """The run with as many draws again, and no more paths than before."""
+    more = runner.run(kernel, run.states, draws, 2 * thin, after=draws)
+    earlier = {name: paths[:, 1::2] for name, paths in run.daily.items()}
     return Segment(
         more.states,
         _joined(run.params, more.params),
@@ -87,7 +91,7 @@ def fit(
         sampler: a name, or an object from `svjax.samplers`. By default, the fastest for the model.
         warmup: draws discarded from each chain.
         draws: draws kept from each chain. By default, the sampler's usual number, doubled up to three
-            times while R-hat is above 1.01 or a parameter has under 1,000 effective draws.
+            times while R-hat is above 1.01 or a parameter has too few effective draws.
         progress: show a progress bar. By default, only on a terminal.
         zeros: "keep" exact zero returns, or treat them as "missing".
         keep_paths: keep every draw of the log variance, in `Fit.paths`.
@@ -105,10 +109,11 @@ def fit(
     )
     data = prepare_data(model, y, zeros, x=x, w=w, measured=measured)
     sampler = choose_sampler(model, data, sampler)
-    doublings = _MAX_DOUBLINGS if draws is None else 0
+    # With every path kept, a longer run could outgrow the memory that was checked for.
+    doublings = _MAX_DOUBLINGS if draws is None and not keep_paths else 0
     warmup = sampler.default_warmup if warmup is None else check_count("warmup", warmup, 0)
     draws = sampler.default_draws if draws is None else check_count("draws", draws)
-    thin = 1 if keep_paths else min(draws, max(1, chains * draws // _SUMMARY_PATHS))
+    thin = 1 if keep_paths else _thinning(chains, draws)
     check_memory(chains, draws, model.space(data).size, data.days, chains * (draws // thin))
 
     clock, warming = Clock(), max(chains, PILOT_CHAINS) if sampler.tunes else chains
@@ -124,15 +129,15 @@ def fit(
         with clock.phase("sampling"):
             run = runner.run(kernel, states[:chains], draws, thin)
         for _ in range(doublings):
-            if has_converged(run.params):
+            if has_converged(run.params, sampler.wanted_ess):
                 break
             bar.total += chains * draws
-            thin *= 1 if keep_paths else 2
             with clock.phase("sampling"):
-                run = _doubled(runner, kernel, run, draws, thin, keep_paths)
-            draws *= 2
+                run = _extended(runner, kernel, run, draws, thin)
+            draws, thin = 2 * draws, 2 * thin
         with clock.phase("sampling"):
-            daily = summarise_daily(run.daily, data.y.index)
+            log_weights = run.stats["log_weight"][:, thin - 1 :: thin] if "log_weight" in run.stats else None
+            daily = summarise_daily(run.daily, data.y.index, log_weights)
 
     run.stats.pop("coordinates", None)
     result = Fit(

@@ -50,20 +50,25 @@ class Runner:
         """For a chain's starting point."""
         return np.random.default_rng([self.seed, chain])
 
-    def run(self, kernel: Kernel, states: list[Any], draws: int, thin: int | None = None) -> Segment:
-        """Take `draws` in each chain, and keep the daily quantities of every `thin`-th."""
+    def run(
+        self, kernel: Kernel, states: list[Any], draws: int, thin: int | None = None, *, after: int = 0
+    ) -> Segment:
+        """Take `draws` in each chain, and keep the daily quantities of every `thin`-th, counting `after` earlier ones."""
         kernel = jax.device_put(kernel)
         zero = np.int64(0)
         example = states[0], zero, np.zeros(MAX_LOOKS + 1, np.int64), zero
         program = self.clock.compile(_advance_chain, kernel, self._key, zero, *example)
-        params, stats, daily = self._allocate(program, len(states), draws, draws // thin if thin else 0)
+        looked = after // thin if thin else 0
+        params, stats, daily = self._allocate(
+            program, len(states), draws, (after + draws) // thin - looked if thin else 0
+        )
         cancelled = Event()
 
         def run_chain(chain: int) -> Any:
             state, done = states[chain], 0
             while done < draws and not cancelled.is_set():
                 start = time.perf_counter()
-                stops = _chunk_stops(done, min(draws - done, self._draws_per_chunk), thin)
+                stops = _chunk_stops(after + done, min(draws - done, self._draws_per_chunk), thin)
                 count, looks = stops[-1], len(stops) - 1
                 padded = np.array(stops + [0] * (MAX_LOOKS - looks), np.int64)
                 first = np.int64(self._iteration + done)
@@ -72,10 +77,10 @@ class Runner:
                 for kept, new in ((params, chunk.params), (stats, chunk.stats)):
                     for name, values in new.items():
                         kept[name][chain, done : done + count] = np.asarray(values)[:count]
-                if thin and (done + count) % thin == 0:
+                if thin and (after + done + count) % thin == 0:
+                    row = (after + done) // thin - looked
                     for name, values in chunk.daily.items():
-                        rows = slice(done // thin, done // thin + looks)
-                        daily[name][chain, rows] = np.asarray(values)[:looks, : self.days]
+                        daily[name][chain, row : row + looks] = np.asarray(values)[:looks, : self.days]
                 state, done = chunk.state, done + count
                 affordable = count * _CHUNK_SECONDS / (time.perf_counter() - start)
                 self._draws_per_chunk = int(np.clip(affordable, 4, MAX_DRAWS))

@@ -1,6 +1,6 @@
 """What every model shares: options, priors and fixed values, none of which change once it is made."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from types import MappingProxyType
@@ -10,26 +10,15 @@ import numpy as np
 
 from svjax import priors as prior_module
 from svjax.data.series import Data
-from svjax.exceptions import InputError, check_choice, listed
+from svjax.exceptions import CheckedOptions, InputError, check_choice, listed
 from svjax.models.parameters import Parameter, Values, build_space, check_names
 from svjax.priors import Prior
 from svjax_kernels.densities.priors import Space
 from svjax_kernels.samplers.chart import Target
 
 
-class _Options(type(ABC)):  # type: ignore[misc]
-    """Turns a mistyped keyword into an `InputError` that lists the valid ones."""
-
-    def __call__(cls, *args: Any, **options: Any) -> Any:
-        valid = [field.name for field in fields(cls) if not field.name.startswith("_")]  # type: ignore[arg-type]
-        for name in options:
-            if not name.startswith("_"):
-                check_choice(f"{cls.__name__} option", name, valid)
-        return super().__call__(*args, **options)
-
-
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Model(metaclass=_Options):
+class Model(metaclass=CheckedOptions):
     priors: str | Mapping[str, Prior] | None = None
     fixed: Mapping[str, Any] | None = None
     _prior_set: str = "default"
@@ -111,6 +100,12 @@ class Model(metaclass=_Options):
     def _own_options(self) -> list[Any]:
         return [field for field in fields(self) if field.name not in ("priors", "fixed", "_prior_set")]
 
+    def chosen_options(self) -> dict[str, Any]:
+        """The options that are not at their defaults, priors and fixed values aside."""
+        return {
+            f.name: getattr(self, f.name) for f in self._own_options() if getattr(self, f.name) != f.default
+        }
+
     def to_plain(self) -> dict[str, Any]:
         """A form that JSON can hold."""
         return {
@@ -136,9 +131,7 @@ class Model(metaclass=_Options):
         return hash((type(self), *(getattr(self, field.name) for field in self._own_options())))
 
     def __repr__(self) -> str:
-        shown = {
-            f.name: getattr(self, f.name) for f in self._own_options() if getattr(self, f.name) != f.default
-        }
+        shown = self.chosen_options()
         if self._prior_set != "default":
             shown["priors"] = self._prior_set
         if self.fixed:

@@ -51,7 +51,7 @@ class SV(Model):
     mean: str = "zero"
 
     prior_sets: ClassVar = tuple(NAMED_PRIORS)
-    samplers: ClassVar = ("transport",)
+    samplers: ClassVar = ("transport", "nuts", "mixture", "multi-move", "single-move")
 
     def __post_init__(self) -> None:
         check_choice("errors", self.errors, ERROR_LAWS)
@@ -65,6 +65,10 @@ class SV(Model):
     @property
     def law(self) -> SVLaw:
         return SVLaw(ERROR_LAWS[self.errors], AR1(self.leverage))
+
+    def parts(self) -> list[str]:
+        """How this model differs from the basic one, as the user would write it."""
+        return [f"{name}={value!r}" for name, value in self.chosen_options().items()]
 
     def declare(self, data: Data | None) -> list[Parameter]:
         known = catalogue(self._prior_set, data)

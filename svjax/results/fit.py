@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from svjax.data.series import Data, label
-from svjax.exceptions import check_number
+from svjax.exceptions import check_choice, check_number
 from svjax.inference.samplers.base import Sampler
 from svjax.models.base import Model
 from svjax.results.daily import BANDS
 from svjax.results.health import find_doubts
 from svjax.results.summary import format_table, summarise
+from svjax.results.weights import normalised
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,6 +52,11 @@ class Fit:
         """How many of the fitted returns are exactly zero."""
         return int((self.data.observed == 0).sum())
 
+    @property
+    def weights(self) -> np.ndarray | None:
+        """Importance weights that sum to one, as (chain, draw); None when the draws are exact."""
+        return normalised(self.sample_stats["log_weight"]) if "log_weight" in self.sample_stats else None
+
     def scalar_draws(self) -> dict[str, np.ndarray]:
         """`draws`, with each element of a vector under its own label."""
         scalars = {}
@@ -64,9 +70,14 @@ class Fit:
                 )
         return scalars
 
-    def summary(self, *, level: float = 0.95) -> pd.DataFrame:
-        """A row for each free parameter. `lower` and `upper` bound the central interval of mass `level`."""
-        return summarise(self.scalar_draws(), check_number("level", level, 0, 1))
+    def summary(self, *, level: float = 0.95, weighted: bool = True) -> pd.DataFrame:
+        """A row for each free parameter. `lower` and `upper` bound the central interval of mass `level`.
+
+        Any `weights` enter the first five columns, unless `weighted` is False.
+        """
+        return summarise(
+            self.scalar_draws(), check_number("level", level, 0, 1), self.weights if weighted else None
+        )
 
     def doubts(self) -> list[str]:
         """The reasons, if any, not to trust this run; `fit` raises each as a `FitWarning`."""
@@ -76,11 +87,16 @@ class Fit:
         """Each day's conditional standard deviation exp(h/2): its mean, median and 95% band."""
         return self.daily[["mean", *BANDS]].copy()
 
-    def plot(self, path: str | PathLike[str] | None = None) -> "Figure":
-        """Draw the returns and their volatility, and write the figure to `path` if one is given."""
+    def plot(self, path: str | PathLike[str] | None = None, *, kind: str = "volatility") -> "Figure":
+        """Draw a figure, and write it to `path` if one is given.
+
+        `kind` is "volatility", for the returns and their volatility, or "draws", for each parameter's
+        autocorrelation, trace and density.
+        """
         from svjax.results import plots
 
-        return plots.draw(plots.volatility, self, path)
+        check_choice("kind of plot", kind, plots.KINDS)
+        return plots.draw(plots.KINDS[kind], self, path)
 
     def to_arviz(self) -> Any:
         """The draws as ArviZ's own container: `InferenceData` before ArviZ 1, and a `DataTree` since."""
@@ -103,6 +119,11 @@ class Fit:
         )
         if "diverging" in self.sample_stats:
             run += f"; {self.sample_stats['diverging'].sum()} divergent"
+        if "tree_depth" in self.sample_stats:
+            depth = self.sample_stats["tree_depth"]
+            run += f", tree depth {depth.mean():.1f} on average and {depth.max()} at most"
+        if self.weights is not None:
+            run += "; weighted"
         times = ", ".join(f"{phase} {seconds:.1f} s" for phase, seconds in self.timings.items())
         head = f"Fit of {self.model!r}\ndata     {data}\nsampler  {run}\ntime     {times}"
         return f"{head}\n\n{format_table(self.summary())}"

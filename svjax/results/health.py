@@ -4,17 +4,18 @@ import numpy as np
 import pandas as pd
 
 from svjax.diagnostics import ess_bulk, ess_tail, r_hat
+from svjax.results.weights import effective_share, normalised
 
 MAX_R_HAT = 1.01
-WANTED_ESS = 1000  # a default run goes on until it has these
 MIN_ESS = 400  # below this, any run is reported
 MAX_DIVERGENT_SHARE = 0.005
+MIN_WEIGHT_SHARE = 0.1
 
 
-def has_converged(draws: dict[str, np.ndarray]) -> bool:
+def has_converged(draws: dict[str, np.ndarray], wanted_ess: int) -> bool:
     scalars = [v for values in draws.values() for v in np.moveaxis(np.atleast_3d(values), 2, 0)]
     return all(
-        r_hat(v) <= MAX_R_HAT and ess_bulk(v) >= WANTED_ESS and ess_tail(v) >= MIN_ESS for v in scalars
+        r_hat(v) <= MAX_R_HAT and ess_bulk(v) >= wanted_ess and ess_tail(v) >= MIN_ESS for v in scalars
     )
 
 
@@ -36,5 +37,17 @@ def find_doubts(summary: pd.DataFrame, stats: dict[str, np.ndarray]) -> list[str
             f"{diverging.sum()} of {diverging.size} draws diverged, so part of the posterior may be missed. "
             "Raise the sampler's target_acceptance, as in sampler=svjax.samplers.Transport(target_acceptance="
             "0.97), or try tighter priors"
+        )
+    if "reached_max_tree_depth" in stats and (deep := stats["reached_max_tree_depth"]).mean() > 0.05:
+        doubts.append(
+            f"{deep.sum()} of {deep.size} draws hit the largest tree depth. Raise the sampler's max_depth"
+        )
+    if (
+        "log_weight" in stats
+        and (share := effective_share(normalised(stats["log_weight"]))) < MIN_WEIGHT_SHARE
+    ):
+        doubts.append(
+            f"the importance weights are so uneven that they leave {share:.1%} of the draws' worth: the mixture "
+            "approximates these data poorly. Use Mixture(exact=True), or the default sampler"
         )
     return doubts

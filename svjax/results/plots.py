@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
+from scipy import ndimage
 
+from svjax.diagnostics import autocorrelation, ess_bulk
 from svjax.exceptions import InputError, listed
 from svjax.results.writing import check_writable, replacing
 
@@ -71,3 +73,36 @@ def volatility(figure: Figure, fit: "Fit") -> None:
     bottom.set_ylabel("volatility")
     bottom.set_ylim(bottom=0)
     bottom.legend(frameon=False, ncols=2)
+
+
+def _density(values: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """A Gaussian kernel estimate, by smoothing a fine histogram."""
+    heights, edges = np.histogram(values, 400, weights=weights, density=True)
+    bandwidth = 1.5 * values.std() * values.size**-0.2 / (edges[1] - edges[0])
+    return (edges[1:] + edges[:-1]) / 2, ndimage.gaussian_filter1d(heights, max(bandwidth, 1))
+
+
+def draws(figure: Figure, fit: "Fit") -> None:
+    """The papers' panel: a column for each parameter."""
+    scalars = fit.scalar_draws()
+    if not scalars:
+        raise InputError("there are no draws to plot: every parameter is fixed")
+    figure.set_size_inches(max(2.8 * len(scalars), 5), 7)
+    grid = figure.subplots(3, len(scalars), squeeze=False)
+    for (name, chains), (top, middle, bottom) in zip(scalars.items(), grid.T, strict=True):
+        correlations = autocorrelation(
+            chains, int(np.clip(4 * chains.size / np.nan_to_num(ess_bulk(chains), nan=1), 30, 2000))
+        )
+        top.set_title(name, parse_math=False)
+        top.fill_between(np.arange(len(correlations)), correlations, step="mid", color=INK, linewidth=0)
+        top.set(xlabel="lag", ylim=(min(-0.1, np.nan_to_num(correlations).min()), 1))
+        shown = np.arange(0, chains.shape[1], max(chains.shape[1] // 2000, 1))
+        middle.plot(shown, chains[:8, shown].T, linewidth=0.3, alpha=0.7)
+        middle.set_xlabel("draw")
+        bottom.plot(*_density(chains, fit.weights), color=INK)
+        bottom.set_ylim(bottom=0)
+    for axes, title in zip(grid[:, 0], ("autocorrelation", "trace", "density"), strict=True):
+        axes.set_ylabel(title)
+
+
+KINDS = {"volatility": volatility, "draws": draws}

@@ -8,14 +8,24 @@ import pandas as pd
 
 from svjax import diagnostics
 from svjax.exceptions import InputError
+from svjax.results.weights import quantiles
 
 _DIAGNOSTICS: dict[str, Callable[[np.ndarray], float]] = {
     "mcse": diagnostics.mcse,
     "ess_bulk": diagnostics.ess_bulk,
     "ess_tail": diagnostics.ess_tail,
     "r_hat": diagnostics.r_hat,
+    "inefficiency": diagnostics.inefficiency_factor,
+    "geweke_p": lambda chains: diagnostics.geweke(chains).p_value,
 }
-_FORMATS = {"ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat": "{:.3f}", "mcse": "{:.2g}"}
+_FORMATS = {
+    "ess_bulk": "{:.0f}",
+    "ess_tail": "{:.0f}",
+    "r_hat": "{:.3f}",
+    "mcse": "{:.2g}",
+    "inefficiency": "{:.1f}",
+    "geweke_p": "{:.2f}",
+}
 
 
 def _unless_too_short(diagnostic: Callable[[np.ndarray], float], chains: np.ndarray) -> float:
@@ -25,14 +35,22 @@ def _unless_too_short(diagnostic: Callable[[np.ndarray], float], chains: np.ndar
         return math.nan
 
 
-def summarise(scalars: dict[str, np.ndarray], level: float) -> pd.DataFrame:
-    rows = []
-    for chains in scalars.values():
-        sd = chains.std(ddof=1) if chains.size > 1 else math.nan
-        interval = np.quantile(chains, [(1 - level) / 2, (1 + level) / 2])
-        rows.append(
-            [chains.mean(), sd, *interval, *(_unless_too_short(d, chains) for d in _DIAGNOSTICS.values())]
-        )
+def _row(chains: np.ndarray, level: float, weights: np.ndarray | None) -> dict[str, float]:
+    row = {name: _unless_too_short(diagnostic, chains) for name, diagnostic in _DIAGNOSTICS.items()}
+    tails = [(1 - level) / 2, (1 + level) / 2]
+    if weights is None:
+        mean, sd = chains.mean(), chains.std(ddof=1) if chains.size > 1 else math.nan
+        lower, upper = np.quantile(chains, tails)
+    else:
+        mean = np.sum(weights * chains)
+        sd = math.sqrt(np.sum(weights * (chains - mean) ** 2))
+        lower, upper = quantiles(chains.ravel(), weights.ravel(), tails)
+        row["mcse"] = _unless_too_short(diagnostics.mcse, weights.size * weights * (chains - mean))
+    return {"mean": mean, "sd": sd, "lower": lower, "upper": upper, **row}
+
+
+def summarise(scalars: dict[str, np.ndarray], level: float, weights: np.ndarray | None) -> pd.DataFrame:
+    rows = [_row(chains, level, weights) for chains in scalars.values()]
     return pd.DataFrame(rows, list(scalars), ["mean", "sd", "lower", "upper", *_DIAGNOSTICS], dtype=float)
 
 

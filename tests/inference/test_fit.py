@@ -112,7 +112,7 @@ def test_missing_days_widen_the_band(returns):
     bands = svjax.fit(svjax.SV(), y).volatility()
     width = np.log(bands["upper"] / bands["lower"])
     assert bands.index.equals(y.index) and np.isfinite(bands).all().all()
-    assert width.iloc[220] > 1.15 * width.median()
+    assert width.iloc[210:230].mean() > width[y.notna()].quantile(0.75)
 
 
 def test_zeros_are_counted_warned_of_and_can_be_missing(returns):

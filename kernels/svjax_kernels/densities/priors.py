@@ -1,6 +1,6 @@
 """Prior densities, and the unconstrained coordinates that samplers and optimisers work in."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -123,3 +123,9 @@ class Space:
 
     def free(self, params: Params) -> Params:
         return {name: params[name] for name in self.names}
+
+    def only(self, names: Sequence[str], params: Params) -> "Space":
+        """The space of those of `names` that are free, with everything else held at `params`."""
+        blocks = tuple(block for block in self.blocks if block.name in names)
+        varying = [block.name for block in blocks]
+        return Space(blocks, {name: value for name, value in params.items() if name not in varying})

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from svjax_kernels.densities.dynamics import Factors, LevelSummary, Sites
+from svjax_kernels.densities.dynamics import AR1, Factors, LevelSummary, Sites
 from svjax_kernels.densities.priors import Space
 from svjax_kernels.densities.sv import Series, SVLaw
 from svjax_kernels.elementary import log
@@ -39,6 +39,12 @@ class SVTarget:
     @property
     def latent_shapes(self) -> tuple[tuple[int, ...], ...]:
         return (self.series.y.shape,) * self.law.dynamics.factors
+
+    @property
+    def autoregression(self) -> AR1:
+        """The dynamics, for the samplers that take no others."""
+        assert isinstance(self.law.dynamics, AR1)
+        return self.law.dynamics
 
     @property
     def _maps_level(self) -> bool:

@@ -1,10 +1,11 @@
 """What `fit` asks of a sampler."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from svjax.data.series import Data
+from svjax.exceptions import CheckedOptions
 from svjax.inference.runner import Runner
 from svjax.models.base import Model
 from svjax_kernels.samplers.chain import Kernel
@@ -14,10 +15,11 @@ PILOT_CHAINS = 4
 
 
 @dataclass(frozen=True, kw_only=True)
-class Sampler(ABC):
+class Sampler(metaclass=CheckedOptions):
     name: ClassVar[str]
     default_warmup: ClassVar[int]
     default_draws: ClassVar[int]
+    wanted_ess: ClassVar[int] = 1000  # a default run goes on until every parameter has these
     tunes: ClassVar[bool] = False  # whether the warm-up needs the pilot chains
 
     def refusal(self, model: Model, data: Data) -> str | None:

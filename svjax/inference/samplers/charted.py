@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
+from scipy import special
 
 from svjax.data.series import Data
 from svjax.inference.charting import carry_over, find_chart, refit_chart, starting_state
@@ -25,6 +26,16 @@ class Tuner(Protocol):
 
     def learn(self, stats: Arrays, remaining: int) -> None:
         """From one window of the pilot chains, with `remaining` windows to go."""
+
+
+def steps_too_long_by(stats: Arrays, target_acceptance: float) -> float:
+    """The factor by which an integrator's steps should shrink, judged from a window of draws."""
+    rates = stats["acceptance_rate"].mean(axis=1)
+    # The energy error's sd is proportional to this probit, and to the square of the step size.
+    error, allowed = (special.ndtri(min(rate, 0.999) / 2) for rate in (rates.mean(), target_acceptance))
+    factor = float(np.clip(np.sqrt(error / allowed), 0.6, 2.0))
+    in_trouble = stats["diverging"].mean() > 0.015 or rates.min() < target_acceptance / 2
+    return max(factor, 1.5) if in_trouble else factor
 
 
 @dataclass(frozen=True, kw_only=True)

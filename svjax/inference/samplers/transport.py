@@ -9,7 +9,7 @@ from scipy import special
 
 from svjax.exceptions import check_count, check_number
 from svjax.inference.runner import Arrays
-from svjax.inference.samplers.charted import ChartedSampler, Tuner
+from svjax.inference.samplers.charted import ChartedSampler, Tuner, steps_too_long_by
 from svjax_kernels.samplers.chain import Kernel
 from svjax_kernels.samplers.chart import Chart
 
@@ -35,7 +35,6 @@ class _StepSearch:
 
     def __init__(self, sampler: "Transport") -> None:
         self.sampler, self.steps = sampler, sampler.steps or 6
-        self.too_few = 0
         self.estimates: list[float] = []
 
     def kernel(self, chart: Chart) -> Kernel:
@@ -48,15 +47,7 @@ class _StepSearch:
     def learn(self, stats: Arrays, remaining: int) -> None:
         if self.sampler.steps:
             return
-        rates = stats["acceptance_rate"].mean(axis=1)
-        # The energy error's sd is proportional to this probit, and falls as the square of the steps.
-        error, allowed = (
-            -special.ndtri(min(r, 0.999) / 2) for r in (rates.mean(), self.sampler.target_acceptance)
-        )
-        needed = self.steps * np.clip(math.sqrt(error / allowed), 0.6, 2.0)
-        if stats["diverging"].mean() > 0.015 or rates.min() < 0.4:
-            needed = max(needed, 1.5 * self.steps)
-        self.estimates.append(needed)
+        self.estimates.append(self.steps * steps_too_long_by(stats, self.sampler.target_acceptance))
         recent = self.estimates[-1:] if remaining > 4 else self.estimates[-3:]
         self.steps = int(np.clip(math.ceil(np.mean(recent)), _MIN_STEPS, MAX_STEPS))
 

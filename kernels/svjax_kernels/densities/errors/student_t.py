@@ -10,6 +10,8 @@ from svjax_kernels.densities.errors.base import ErrorLaw
 from svjax_kernels.elementary import log
 from svjax_kernels.pytrees import Params
 
+_SOFTNESS = 0.01  # rounds off the cube's base, so that it stays positive
+
 
 class StudentT(ErrorLaw):
     parameters = ("nu",)
@@ -33,3 +35,22 @@ class StudentT(ErrorLaw):
 
     def straighten(self, params: Params) -> Params:
         return {**params, "nu": 1 / params["nu"]}
+
+    # ε = z √((ν-2+ε²)/(2g)) with z normal, where the mixing variable g is Gamma((ν+1)/2) whatever ε is.
+
+    def normal_shock(self, params: Params, error: Array, mixing: Array) -> Array:
+        return error * jnp.sqrt(2 * mixing / (params["nu"] - 2 + error * error))
+
+    def mixing(self, params: Params, white: Array) -> tuple[Array, Array]:
+        """g from a nearly normal coordinate, by Wilson and Hilferty's cube; and that coordinate's log density."""
+        shape = (params["nu"] + 1) / 2
+        base = 1 - 1 / (9 * shape) + white * (1 / (3 * jnp.sqrt(shape)))
+        hypotenuse = jnp.sqrt(base * base + _SOFTNESS)
+        mixing = shape * ((base + hypotenuse) / 2) ** 3
+        return mixing, shape * log(mixing) - mixing - log(hypotenuse) - gammaln(shape) - 0.5 * jnp.log(shape)
+
+    def whiten(self, params: Params, mixing: Array) -> Array:
+        """The inverse of `mixing`."""
+        shape = (params["nu"] + 1) / 2
+        root = jnp.exp(log(mixing / shape) / 3)
+        return (root - _SOFTNESS / (4 * root) - 1 + 1 / (9 * shape)) * 3 * jnp.sqrt(shape)

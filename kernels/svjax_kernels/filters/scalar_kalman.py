@@ -1,0 +1,91 @@
+"""The Kalman filter and de Jong and Shephard's (1995) smoothers, for one state and one observation a day.
+
+The samplers run these on every sweep, so they are built on the scalar recurrences, and share the variances
+between all the means and draws that need them. An observation enters as pull x - precision x²/2, so a
+missing day is simply two zeros.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from svjax_kernels import random
+from svjax_kernels.linalg.recurrences import carried_recurrence, inverse_pivots, lag, lead, linear_recurrence
+
+
+class Gains(NamedTuple):
+    """What the filter knows without the data, for x[t+1] = drift[t] + slope[t] x[t] + noise."""
+
+    slope: Array
+    step_variance: Array
+    precision: Array  # of the observations
+    variance: Array  # P: of x[t] given the earlier days
+    shrink: Array  # the share of that variance which day t leaves
+    carry: Array  # L
+
+
+def gains(first_variance: Array, slope: Array, step_variance: Array, precision: Array) -> Gains:
+    slope, step_variance = (jnp.broadcast_to(part, precision.shape) for part in (slope, step_variance))
+    step_precision = 1 / step_variance
+    coupling = (step_precision * slope) ** 2
+    # Riccati's recursion is that of the pivots of the path's precision matrix.
+    inverse = inverse_pivots(
+        precision + lag(step_precision, 1 / first_variance) + step_precision * slope**2, coupling
+    )
+    variance = 1 / lag(step_precision - coupling * inverse, 1 / first_variance)
+    shrink = 1 / (1 + variance * precision)
+    return Gains(slope, step_variance, precision, variance, shrink, slope * shrink)
+
+
+def predict(gains: Gains, first_mean: Array | float, drift: Array, pull: Array | float) -> Array:
+    """The mean of x[t] given the earlier days."""
+    return carried_recurrence(gains.carry, lag(drift + gains.carry * gains.variance * pull, first_mean))
+
+
+def _scores(gains: Gains, predicted: Array, pull: Array) -> Array:
+    """Each innovation over its variance, e/D."""
+    return (pull - gains.precision * predicted) * gains.shrink
+
+
+def smooth(gains: Gains, predicted: Array, pull: Array) -> Array:
+    """The mean of x[t] given every day."""
+    return predicted + gains.variance * linear_recurrence(
+        gains.carry, _scores(gains, predicted, pull), reverse=True
+    )
+
+
+class SimulationSmoother(NamedTuple):
+    """In the paper's notation, with entry t for the shock that leads into day t."""
+
+    gains: Gains
+    first_mean: Array
+    drift: Array
+    scores: Array
+    shock_variance: Array
+    information: Array  # U
+
+    def draw(self, key: Array) -> Array:
+        gains, kept = self.gains, 1 - self.shock_variance * self.information
+        noise = jnp.sqrt(self.shock_variance * kept) * random.normal(key, kept.shape)  # κ, of variance C
+        correction = gains.carry * lead(self.information * noise / kept)  # V κ/C
+        weights = linear_recurrence(gains.carry, self.scores - correction, reverse=True)  # r
+        shocks = self.shock_variance * weights + noise
+        return carried_recurrence(gains.slope, lag(self.drift, self.first_mean) + shocks)
+
+
+def simulation_smoother(
+    gains: Gains, first_mean: Array, drift: Array, predicted: Array, pull: Array
+) -> SimulationSmoother:
+    def step(later: Array, day: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        own, squared_carry, step_variance = day
+        information = own + squared_carry * later / (1 - step_variance * later)
+        return information, information
+
+    days = gains.precision * gains.shrink, gains.carry**2, gains.step_variance
+    information = lax.scan(step, jnp.zeros_like(gains.variance[0]), days, reverse=True)[1]
+    shock_variance = lag(gains.step_variance, gains.variance[0])
+    drift = jnp.broadcast_to(drift, pull.shape)
+    return SimulationSmoother(
+        gains, first_mean, drift, _scores(gains, predicted, pull), shock_variance, information
+    )

@@ -1,0 +1,20 @@
+"""Summaries of draws that carry importance weights."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+
+def normalised(log_weights: np.ndarray) -> np.ndarray:
+    return special.softmax(log_weights)
+
+
+def effective_share(weights: np.ndarray) -> float:
+    """Kish's effective number of draws, as a share of their number."""
+    return float(1 / np.sum(weights**2) / weights.size)
+
+
+def quantiles(values: np.ndarray, weights: np.ndarray, probabilities: Any) -> np.ndarray:
+    """Along the first axis."""
+    return np.quantile(values, probabilities, axis=0, weights=weights, method="inverted_cdf")

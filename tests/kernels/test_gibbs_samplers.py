@@ -1,0 +1,129 @@
+"""Joint-distribution tests of the papers' samplers, and of wrong variants that they must catch."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from svjax.priors import InverseGamma, Squared, Truncated, Uniform
+from svjax_kernels import random
+from svjax_kernels.densities.errors import StudentT
+from svjax_kernels.pytrees import pytree
+from svjax_kernels.samplers.gibbs import GibbsState
+from svjax_kernels.samplers.mixture import MOTION, Mixture
+from svjax_kernels.samplers.mixture_model import MixtureModel
+from svjax_kernels.samplers.multi_move import MultiMove
+from svjax_kernels.samplers.nuts import NUTS
+from svjax_kernels.samplers.single_move import SingleMove
+from svjax_kernels.samplers.tailored import Proposal
+from tests.joint import PRIORS, charted_step, check_sv_kernel, placeholder_data, small_model
+
+slow = pytest.mark.slow
+CONJUGATE = {"sigma": Squared(InverseGamma(5, 1))}
+BOUNDED = {"mu": Uniform(-1, 2), "phi": Truncated(PRIORS["phi"], 0.3, 0.9)}
+
+
+def gibbs_step(model, kind, **options):
+    def step(key, target, params, factors):
+        kernel = kind(target, model.starting_values(placeholder_data()), **options)
+        state = kernel.step(key, GibbsState(params, params["mu"] + factors[0]))[0]
+        return state.params, (state.h - state.params["mu"],)
+
+    return step
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "model"),
+    [
+        (SingleMove, {}, small_model(errors="ged")),
+        (MultiMove, {"knots": 3}, small_model(CONJUGATE, errors="t")),
+        pytest.param(SingleMove, {}, small_model(CONJUGATE), marks=slow),
+        pytest.param(SingleMove, {"tries": 1}, small_model(BOUNDED, errors="t"), marks=slow),
+        pytest.param(MultiMove, {"knots": 0, "tries": 1}, small_model(), marks=slow),
+        pytest.param(MultiMove, {"knots": 12}, small_model(errors="ged"), marks=slow),
+    ],
+    ids=lambda value: getattr(value, "errors", None),
+)
+def test_move_samplers_keep_the_joint_distribution(kind, options, model):
+    result = check_sv_kernel(model, gibbs_step(model, kind, **options))
+    assert result.passed, result.table
+
+
+@pytree
+class WithoutEndOfBlock(MultiMove):
+    def end_of_block(self, params, ends, x):
+        return jnp.zeros_like(x), jnp.zeros_like(x)
+
+
+@pytree
+class WithoutNextDay(SingleMove):
+    def given_neighbours(self, params, h):
+        mean, variance = SingleMove.given_neighbours(self, params, h)
+        return mean, jnp.full_like(variance, params["sigma"] ** 2)
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"), [(WithoutEndOfBlock, {"knots": 3}), pytest.param(WithoutNextDay, {}, marks=slow)]
+)
+def test_wrong_move_samplers_fail(kind, options):
+    model = small_model()
+    assert check_sv_kernel(model, gibbs_step(model, kind, **options)).p_value < 1e-10
+
+
+def mixture_step(model, components=10, parameter_step="tailored", exact=True):
+    """The offset is far larger than a fit's, so that the approximation is poor and its correction matters."""
+    anchor = {**model.starting_values(placeholder_data()), "phi": np.array(0.7), "sigma": np.array(0.5)}
+
+    def step(key, target, params, factors):
+        theta = target.space.only(MOTION, anchor).unconstrain(anchor)
+        typical = Proposal(theta, 0.6 * jnp.eye(len(theta)), jnp.eye(len(theta)) / 0.6)
+        kernel = Mixture(
+            MixtureModel(target, 0.05, components), anchor, typical, 2, True, parameter_step, exact
+        )
+        keys, start = jax.random.split(key, 4), GibbsState(params, params["mu"] + factors[0])
+        scale = None
+        if isinstance(target.law.errors, StudentT):
+            # Without leverage this is the scale's exact conditional law.
+            squared = target.series.y**2 * jnp.exp(-start.h)
+            scale = jnp.sqrt(
+                (params["nu"] - 2 + squared)
+                / (2 * random.gamma(keys[0], (params["nu"] + 1) / 2, squared.shape))
+            )
+        before = kernel.init(keys[1], start, scale)
+        state = kernel.step(keys[2], before)[0]
+        return state.params, (state.h - state.params["mu"],)
+
+    return step
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (small_model(leverage=True), {}),
+        pytest.param(small_model(), {"components": 7}, marks=slow),
+        pytest.param(small_model(errors="t"), {}, marks=slow),
+        pytest.param(
+            small_model(leverage=True, fixed={"mu": 0.5}),
+            {"components": 7, "parameter_step": "nuts"},
+            marks=slow,
+        ),
+        pytest.param(small_model(leverage=True), {"parameter_step": "tailored-hessian"}, marks=slow),
+    ],
+    ids=lambda value: str(getattr(value, "chosen_options", lambda: value)()),
+)
+def test_mixture_keeps_the_joint_distribution(model, options):
+    result = check_sv_kernel(model, mixture_step(model, **options), sweeps=12, seed=1)
+    assert result.passed, result.table
+
+
+@slow
+def test_mixture_fails_without_its_correction():
+    model = small_model(leverage=True)
+    assert check_sv_kernel(model, mixture_step(model, exact=False), sweeps=12).p_value < 1e-10
+
+
+@slow
+def test_nuts_keeps_the_joint_distribution():
+    model = small_model(leverage=True)
+    result = check_sv_kernel(model, charted_step(model, lambda chart: NUTS(chart, 0.4, 4)), sweeps=2)
+    assert result.passed, result.table
