@@ -1,15 +1,17 @@
-"""Long vectors of random numbers, in one fused pass.
+"""Random numbers that are cheap to draw and to compile.
 
-On a CPU `jax.random.normal` costs as much as a gradient. Here the key seeds SplitMix64 (Steele, Lea and
-Flood), whose outputs are a hash of a counter, and the Box-Muller transform makes them normal.
+On a CPU `jax.random.normal` costs as much as a gradient, and each split of a key adds a whole cipher to the
+program. SplitMix64 (Steele, Lea and Flood) hashes a counter in a few operations that fuse.
 """
 
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.random import define_prng_impl
 from jax.scipy.special import ndtr, ndtri
 
 from svjax_kernels.elementary import log, polynomial
@@ -19,14 +21,44 @@ _STRIDE = np.uint64(0x9E3779B97F4A7C15)
 _ONE_BITS = np.uint64(0x3FF0000000000000)
 
 
-def _open_uniform(seed: Array, shape: tuple[int, ...]) -> Array:
-    bits = seed + _STRIDE * lax.iota(jnp.uint64, math.prod(shape))
+def _mix(bits: Array) -> Array:
     bits = (bits ^ (bits >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> 27)) * np.uint64(0x94D049BB133111EB)
-    bits = bits ^ (bits >> 31)
+    return bits ^ (bits >> 31)
+
+
+def _stream(seed: Array, shape: Sequence[int]) -> Array:
+    return _mix(seed + _STRIDE * (1 + lax.iota(jnp.uint64, math.prod(shape)))).reshape(shape)
+
+
+def _seed_of(words: Array, purpose: int) -> Array:
+    """Splitting, folding and drawing from one key each get a stream of their own."""
+    return _mix(((words[0].astype(jnp.uint64) << 32) | words[1].astype(jnp.uint64)) + np.uint64(purpose))
+
+
+def _words(seed: Array) -> Array:
+    return (seed[..., None] >> np.array([32, 0], np.uint64)).astype(jnp.uint32)
+
+
+# Keys of this kind need 64-bit types. The functions below take keys of any kind.
+SPLITMIX = define_prng_impl(
+    key_shape=(2,),
+    seed=lambda seed: _words(_mix(seed.astype(jnp.uint64))),
+    split=lambda words, shape: _words(_stream(_seed_of(words, 1), shape)),
+    fold_in=lambda words, data: _words(_mix(_seed_of(words, 2) + _STRIDE * jnp.asarray(data, jnp.uint64))),
+    random_bits=lambda words, width, shape: (_stream(_seed_of(words, 3), shape) >> (64 - width)).astype(
+        f"uint{width}"
+    ),
+    name="splitmix64",
+    tag="smx",
+)
+
+
+def _open_uniform(seed: Array, shape: tuple[int, ...]) -> Array:
+    bits = _stream(seed, shape)
     # Setting the last bit keeps the result off zero.
     above_one = lax.bitcast_convert_type((bits >> 12) | _ONE_BITS | np.uint64(1), jnp.float64)
-    return (above_one - 1).reshape(shape)
+    return above_one - 1
 
 
 def _in_float64() -> bool:
@@ -37,14 +69,14 @@ def uniform(key: Array, shape: tuple[int, ...]) -> Array:
     """Draws on the open interval (0, 1)."""
     if not _in_float64():
         return jax.random.uniform(key, shape, minval=jnp.finfo(float).tiny)
-    return _open_uniform(lax.optimization_barrier(jax.random.bits(key, (), jnp.uint64)), shape)
+    return _open_uniform(jax.random.bits(key, (), jnp.uint64), shape)
 
 
 def normal(key: Array, shape: tuple[int, ...]) -> Array:
+    """By the Box-Muller transform."""
     if not _in_float64():
         return jax.random.normal(key, shape)
-    # The barrier stops XLA from fusing the key's cipher into the loop over elements.
-    seeds = lax.optimization_barrier(jax.random.bits(key, (2,), jnp.uint64))
+    seeds = jax.random.bits(key, (2,), jnp.uint64)
     radius = jnp.sqrt(-2 * log(_open_uniform(seeds[0], shape)))
     angle = math.pi * (_open_uniform(seeds[1], shape) - 0.5)
     return radius * angle * polynomial(_SINE_SERIES, angle * angle)

@@ -12,6 +12,7 @@ import jax
 from jax import Array
 
 from svjax.exceptions import check_seed
+from svjax_kernels.random import SPLITMIX
 
 _MAX_PROGRAMS = 64
 _programs: OrderedDict[Any, Any] = OrderedDict()
@@ -26,8 +27,8 @@ def float64() -> Iterator[None]:
 
 
 def make_key(seed: int) -> Array:
-    # Philox compiles and runs faster on a CPU than the default, and naming it shuts out the user's setting.
-    return jax.random.key(check_seed(seed), impl="philox4x32")
+    implementation: Any = SPLITMIX
+    return jax.random.key(check_seed(seed), impl=implementation)
 
 
 def cores() -> int:

@@ -57,7 +57,7 @@ class Model(metaclass=CheckedOptions):
     def target(self, data: Data, days: int) -> Target:
         """The posterior, with the series padded to `days` by missing ones."""
 
-    def check_data(self, data: Data) -> None:  # noqa: B027 (optional)
+    def check_data(self, data: Data) -> None:
         """Refuse data that the model cannot use, and warn of any that it probably should not."""
 
     @property

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from svjax_kernels import random
-from svjax_kernels.linalg.recurrences import carried_recurrence, inverse_pivots, lag, lead, linear_recurrence
+from svjax_kernels.linalg.recurrences import carried_recurrence, lag, lead, linear_recurrence
+from svjax_kernels.linalg.recursion import State, recursion
 
 
 class Gains(NamedTuple):
@@ -25,15 +26,14 @@ class Gains(NamedTuple):
     carry: Array  # L
 
 
+def _riccati(state: State, day: tuple[Array, Array, Array], _: tuple[()]) -> State:
+    (variance,), (squared_slope, step_variance, precision) = state, day
+    return (step_variance + squared_slope * variance / (1 + precision * variance),)
+
+
 def gains(first_variance: Array, slope: Array, step_variance: Array, precision: Array) -> Gains:
     slope, step_variance = (jnp.broadcast_to(part, precision.shape) for part in (slope, step_variance))
-    step_precision = 1 / step_variance
-    coupling = (step_precision * slope) ** 2
-    # Riccati's recursion is that of the pivots of the path's precision matrix.
-    inverse = inverse_pivots(
-        precision + lag(step_precision, 1 / first_variance) + step_precision * slope**2, coupling
-    )
-    variance = 1 / lag(step_precision - coupling * inverse, 1 / first_variance)
+    (variance,) = recursion(_riccati, (first_variance,), (slope * slope, step_variance, precision), ())
     shrink = 1 / (1 + variance * precision)
     return Gains(slope, step_variance, precision, variance, shrink, slope * shrink)
 
@@ -83,7 +83,7 @@ def simulation_smoother(
         return information, information
 
     days = gains.precision * gains.shrink, gains.carry**2, gains.step_variance
-    information = lax.scan(step, jnp.zeros_like(gains.variance[0]), days, reverse=True)[1]
+    information = lax.scan(step, jnp.zeros_like(gains.variance[0]), days, reverse=True, unroll=2)[1]
     shock_variance = lag(gains.step_variance, gains.variance[0])
     drift = jnp.broadcast_to(drift, pull.shape)
     return SimulationSmoother(
