@@ -53,7 +53,7 @@ class Runner:
     def run(
         self, kernel: Kernel, states: list[Any], draws: int, thin: int | None = None, *, after: int = 0
     ) -> Segment:
-        """Take `draws` in each chain, and keep the daily quantities of every `thin`-th, counting `after` earlier ones."""
+        """Take `draws` in each chain, keeping the daily quantities of every `thin`-th. `after` came before."""
         kernel = jax.device_put(kernel)
         zero = np.int64(0)
         example = states[0], zero, np.zeros(MAX_LOOKS + 1, np.int64), zero

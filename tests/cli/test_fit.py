@@ -56,7 +56,8 @@ def run_python(code):
 
 
 def test_help_does_not_import_jax():
-    code = "import sys, svjax.cli\ntry: svjax.cli.main(['fit', '--help'])\nexcept SystemExit: print('jax' in sys.modules)"
+    code = "import sys, svjax.cli\ntry: svjax.cli.main(['fit', '--help'])\n"
+    code += "except SystemExit: print('jax' in sys.modules)"
     assert run_python(code).endswith("False\n")
 
 
