@@ -6,18 +6,27 @@ from typing import TYPE_CHECKING, Any
 from svjax._version import __version__
 
 if TYPE_CHECKING:
-    from svjax import diagnostics, priors, samplers
+    from svjax import diagnostics, priors, samplers, statespace
+    from svjax.data.calendar import after_closure
     from svjax.data.example import example_returns
     from svjax.data.files import read_returns
     from svjax.exceptions import FitWarning, InputError
     from svjax.inference.fit import fit
+    from svjax.inference.likelihood import Estimate, log_likelihood
+    from svjax.inference.mle import mle
     from svjax.models.sv import SV
     from svjax.results.fit import Fit
+    from svjax.results.mle import MLE
     from svjax.results.storage import load
 
 # Names load on first use, so that `import svjax` and `svjax --help` do not wait for JAX.
 _HOMES = {
+    "MLE": "results.mle",
     "SV": "models.sv",
+    "Estimate": "inference.likelihood",
+    "after_closure": "data.calendar",
+    "log_likelihood": "inference.likelihood",
+    "mle": "inference.mle",
     "Fit": "results.fit",
     "FitWarning": "exceptions",
     "InputError": "exceptions",
@@ -28,18 +37,24 @@ _HOMES = {
 }
 
 __all__ = [
+    "MLE",
     "SV",
+    "Estimate",
     "Fit",
     "FitWarning",
     "InputError",
     "__version__",
+    "after_closure",
     "diagnostics",
     "example_returns",
     "fit",
     "load",
+    "log_likelihood",
+    "mle",
     "priors",
     "read_returns",
     "samplers",
+    "statespace",
 ]
 
 

@@ -40,3 +40,9 @@ log.defjvps(lambda tangent, _, x: tangent / x)
 
 def normal_log_density(x: Array, mean: Array | float, variance: Array | float) -> Array:
     return -0.5 * (LOG_2PI + log(jnp.asarray(variance)) + (x - mean) ** 2 / variance)
+
+
+def log_add(first: Array, second: Array) -> Array:
+    """log(exp(first) + exp(second)). One of them may be -inf."""
+    peak = lax.stop_gradient(jnp.maximum(first, second))
+    return peak + log(jnp.exp(first - peak) + jnp.exp(second - peak))

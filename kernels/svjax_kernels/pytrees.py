@@ -27,3 +27,14 @@ def select(condition: Array, chosen: T, otherwise: T) -> T:
 
 def squared_norm(tree: Any) -> Array:
     return sum((jnp.sum(leaf * leaf) for leaf in jax.tree.leaves(tree)), jnp.zeros(()))
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """A method of a hashable object, as a function that equals any other made from an equal object."""
+
+    owner: Any
+    name: str
+
+    def __call__(self, *args: Any) -> Any:
+        return getattr(self.owner, self.name)(*args)

@@ -105,7 +105,7 @@ def gamma(key: Array, concentration: Array, shape: tuple[int, ...]) -> Array:
 
 def truncated_normal(key: Array, mean: Array, sd: Array, low: Array, high: Array) -> Array:
     """By inversion in the nearer tail, which unlike JAX's own stays accurate many sds from the mean."""
-    sign = jnp.where(low + high > 2 * mean, -1.0, 1.0)
+    sign = jnp.where(high - mean > mean - low, -1.0, 1.0)
     first, second = ndtr(sign * (low - mean) / sd), ndtr(sign * (high - mean) / sd)
     return mean + sign * sd * ndtri(first + (second - first) * uniform(key, ()))
 

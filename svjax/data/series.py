@@ -1,6 +1,7 @@
 """Checking a user's series, and holding it with its index."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,20 +17,31 @@ class Data:
     """A series that has passed the checks. NaN marks a missing day."""
 
     y: pd.Series
+    x: pd.DataFrame | None = None
+    w: pd.DataFrame | None = None
+    measured: pd.Series | None = None
+
+    @property
+    def extras(self) -> dict[str, Any]:
+        every = {"x": self.x, "w": self.w, "measured": self.measured}
+        return {name: values for name, values in every.items() if values is not None}
+
+    def rows(self, which: slice) -> "Data":
+        return Data(self.y.iloc[which], **{name: values.iloc[which] for name, values in self.extras.items()})
 
     @property
     def days(self) -> int:
         return len(self.y)
 
-    @property
+    @cached_property
     def observed(self) -> np.ndarray:
         values = self.y.to_numpy()
         return values[~np.isnan(values)]
 
-    @property
+    @cached_property
     def scale(self) -> float:
         """The root mean square, which the default priors follow."""
-        return float(np.sqrt(np.mean(self.observed**2)))
+        return float(np.sqrt(np.mean(self.observed**2))) or 1.0
 
 
 def label(index: pd.Index, position: int) -> str:
@@ -40,8 +52,8 @@ def label(index: pd.Index, position: int) -> str:
     return str(value.date()) if isinstance(value, pd.Timestamp) and value == value.normalize() else str(value)
 
 
-def to_floats(values: Any, name: str) -> np.ndarray:
-    """A float64 copy of any array-like, with NaN for None, NA and masked entries."""
+def to_floats(values: Any, name: str, flags: bool = False) -> np.ndarray:
+    """A float64 copy of any array-like, with NaN for None, NA and masked entries. `flags` admits booleans."""
     try:
         array = np.asarray(values)
     except (TypeError, ValueError) as error:
@@ -49,9 +61,10 @@ def to_floats(values: Any, name: str) -> np.ndarray:
     if array.dtype.kind == "O":
         array = np.where(pd.isna(array), np.nan, array)
         for value in array.flat:
-            if isinstance(value, str | bytes | bool | complex) or not hasattr(value, "__float__"):
+            refused = isinstance(value, str | bytes | complex) or (isinstance(value, bool) and not flags)
+            if refused or not hasattr(value, "__float__"):
                 raise InputError(f"{name} is not numeric: it holds {value!r}")
-    elif array.dtype.kind in "USbcMm" and array.size:
+    elif array.dtype.kind in ("UScMm" if flags else "USbcMm") and array.size:
         raise InputError(f"{name} is not numeric: it holds {array.flat[0].item()!r}")
     floats = array.astype(np.float64)
     if np.ma.isMaskedArray(values):
@@ -114,11 +127,11 @@ def check_informative(series: pd.Series) -> None:
 
 def looks_like_prices(values: np.ndarray) -> bool:
     """Positive throughout, and moving by little against its level."""
-    return bool(values.min() > 0 and np.median(np.abs(np.diff(np.log(values)))) < 0.25)
+    return bool(len(values) > 1 and values.min() > 0 and np.median(np.abs(np.diff(np.log(values)))) < 0.25)
 
 
 def warn_if_not_returns(data: Data) -> None:
-    if looks_like_prices(data.observed):
+    if len(data.observed) >= MIN_OBSERVATIONS and looks_like_prices(data.observed):
         warn("y looks like prices, not returns: it is positive and moves slowly. Try 100 * log(y).diff()")
 
 

@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from svjax.data.series import Data, check_informative, to_series
 from svjax.exceptions import InputError, check_choice, check_count, check_flag, check_seed, warn
 from svjax.inference.choice import choose_sampler
 from svjax.inference.memory import check_memory
-from svjax.inference.runner import Arrays, Runner, Segment
+from svjax.inference.preparation import prepare_data
+from svjax.inference.runner import END, Arrays, Runner, Segment
 from svjax.inference.runtime import Clock, float64
 from svjax.inference.samplers.base import PILOT_CHAINS, Sampler
 from svjax.models.base import Model
+from svjax.models.returns import ReturnsModel
 from svjax.results.daily import summarise_daily
 from svjax.results.fit import Fit
 from svjax.results.health import has_converged
@@ -21,28 +22,6 @@ from svjax.results.health import has_converged
 # Daily summaries rest on about this many evenly spaced paths, however long the run.
 _SUMMARY_PATHS = 1000
 _MAX_DOUBLINGS = 3
-
-
-def check_model(model: Any) -> None:
-    if not isinstance(model, Model):
-        raise InputError(f"model must be a model such as svjax.SV(), not {type(model).__name__}")
-
-
-def prepare_data(model: Model, y: Any, zeros: str = "keep", **extras: Any) -> Data:
-    """The checked data for estimating `model`."""
-    check_model(model)
-    check_choice("zeros", zeros, ("keep", "missing"))
-    for name, value in extras.items():
-        if value is not None:
-            raise InputError(f"{model} would ignore {name}")
-    series = to_series(y)
-    check_informative(series)
-    if zeros == "missing":
-        series = series.mask(series == 0)
-        check_informative(series)
-    data = Data(series)
-    model.check_data(data)
-    return data
 
 
 def _thinning(chains: int, draws: int) -> int:
@@ -109,6 +88,8 @@ def fit(
     )
     data = prepare_data(model, y, zeros, x=x, w=w, measured=measured)
     sampler = choose_sampler(model, data, sampler)
+    if keep_paths and not isinstance(model, ReturnsModel):
+        raise InputError(f"{model} would ignore keep_paths: it has no log variance")
     # With every path kept, a longer run could outgrow the memory that was checked for.
     doublings = _MAX_DOUBLINGS if draws is None and not keep_paths else 0
     warmup = sampler.default_warmup if warmup is None else check_count("warmup", warmup, 0)
@@ -137,6 +118,7 @@ def fit(
             draws, thin = 2 * draws, 2 * thin
         with clock.phase("sampling"):
             log_weights = run.stats["log_weight"][:, thin - 1 :: thin] if "log_weight" in run.stats else None
+            ends = run.daily.pop(END, None)
             daily = summarise_daily(run.daily, data.y.index, log_weights)
 
     run.stats.pop("coordinates", None)
@@ -149,7 +131,9 @@ def fit(
         draws={name: run.params[name] for name in model.space(data).names},
         sample_stats=run.stats,
         daily=daily,
-        paths=run.daily["h"] if keep_paths else None,
+        paths=run.daily.get("h") if keep_paths else None,
+        ends=ends,
+        thin=thin,
         timings=clock.seconds,
     )
     for doubt in result.doubts():

@@ -14,6 +14,7 @@ from svjax.inference.runtime import Clock, cores, float64, make_key
 from svjax_kernels.samplers.chain import MAX_DRAWS, MAX_LOOKS, Kernel, advance
 
 Arrays = dict[str, np.ndarray]
+END = "end"  # among the daily quantities, the state on the last day
 
 # Chunks are sized to about this long, so that the progress bar moves and Ctrl-C is heard.
 _CHUNK_SECONDS = 0.5
@@ -80,7 +81,9 @@ class Runner:
                 if thin and (after + done + count) % thin == 0:
                     row = (after + done) // thin - looked
                     for name, values in chunk.daily.items():
-                        daily[name][chain, row : row + looks] = np.asarray(values)[:looks, : self.days]
+                        daily[name][chain, row : row + looks] = np.asarray(values)[
+                            :looks, : daily[name].shape[2]
+                        ]
                 state, done = chunk.state, done + count
                 affordable = count * _CHUNK_SECONDS / (time.perf_counter() - start)
                 self._draws_per_chunk = int(np.clip(affordable, 4, MAX_DRAWS))
@@ -103,7 +106,9 @@ class Runner:
         )
         # Single precision is far finer than a path's Monte Carlo error, at half the memory.
         daily = {
-            name: np.empty((chains, looks, min(row.shape[1], self.days)), np.float32)
+            name: np.empty((chains, looks, *row.shape[1:]))
+            if name == END
+            else np.empty((chains, looks, self.days), np.float32)
             for name, row in out.daily.items()
         }
         return params, stats, daily

@@ -3,7 +3,8 @@
 import os
 import time
 from collections import OrderedDict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from threading import Lock
 from typing import Any
@@ -33,6 +34,20 @@ def make_key(seed: int) -> Array:
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_parallel(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """On a host thread for each core, in float64, with the results as NumPy arrays."""
+
+    def run(item: Any) -> Any:
+        with float64():
+            return jax.device_get(function(item))
+
+    pool = ThreadPoolExecutor(cores())
+    try:
+        return list(pool.map(run, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def padded_length(days: int) -> int:

@@ -11,10 +11,13 @@ import numpy as np
 from svjax import priors as prior_module
 from svjax.data.series import Data
 from svjax.exceptions import CheckedOptions, InputError, check_choice, listed
-from svjax.models.parameters import Parameter, Values, build_space, check_names
+from svjax.inference.runtime import padded_length
+from svjax.models.parameters import Parameter, Values, build_space, check_names, constrained_part, satisfies
 from svjax.priors import Prior
-from svjax_kernels.densities.priors import Space
+from svjax_kernels.densities.series import Series
+from svjax_kernels.densities.space import Constraint, Space, coefficients_from_partials
 from svjax_kernels.samplers.chart import Target
+from svjax_kernels.samplers.likelihood_target import LikelihoodTarget
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -25,6 +28,7 @@ class Model(metaclass=CheckedOptions):
 
     prior_sets: ClassVar[tuple[str, ...]] = ("default",)
     samplers: ClassVar[tuple[str, ...]]  # the first that takes the model is its default
+    usual_starts: ClassVar[int] = 1  # of `mle`; more where the likelihood has local optima
 
     def __post_init__(self) -> None:
         replaced = {} if self.priors is None else self.priors
@@ -48,14 +52,71 @@ class Model(metaclass=CheckedOptions):
         values = {name: declared[name].check_range(value).tolist() for name, value in fixed.items()}
         object.__setattr__(self, "priors", MappingProxyType(dict(replaced)) if replaced else self._prior_set)
         object.__setattr__(self, "fixed", MappingProxyType(values))
+        self._check_constraints(values)
 
     @abstractmethod
     def declare(self, data: Data | None) -> list[Parameter]:
         """The parameters under the named set of priors. Without data, any that the model could have."""
 
+    @property
     @abstractmethod
+    def law(self) -> Any:
+        """The kernels' form of this model."""
+
+    @property
+    def takes(self) -> Mapping[str, bool]:
+        """Which of `x`, `w` and `measured` the model uses, and whether it needs each."""
+        return {}
+
+    def constant_beside(self, regressors: str) -> str | None:
+        """The parameter that a constant column of "x" or "w" would duplicate."""
+        return None
+
+    def why_no_mle(self) -> str | None:
+        return None
+
+    def constraints(self) -> tuple[Constraint, ...]:
+        return ()
+
+    def constants(self, data: Data) -> dict[str, Any]:
+        """Numbers that the law reads beside the parameters."""
+        return {}
+
+    def padded_length(self, days: int) -> int:
+        return padded_length(days)
+
+    def series(self, data: Data, days: int) -> Series:
+        """The data, padded to `days` by missing ones."""
+
+        def column(values: Any, fill: float = 0.0) -> Any:
+            padded = np.full(days, fill)
+            padded[: data.days] = np.nan_to_num(np.asarray(values, float), nan=fill)
+            return padded
+
+        observed, live = column(~np.isnan(data.y.to_numpy())), column(np.ones(data.days))
+        x, w = (() if frame is None else tuple(map(column, frame.to_numpy().T)) for frame in (data.x, data.w))
+        measured = (
+            () if data.measured is None else (column(data.measured, 1.0), column(data.measured.notna()))
+        )
+        return Series(column(data.y), observed, live, observed * np.r_[live[1:], 0], x, w, *measured)
+
     def target(self, data: Data, days: int) -> Target:
-        """The posterior, with the series padded to `days` by missing ones."""
+        """The posterior, with the series padded to `days`."""
+        return LikelihoodTarget(self.law, self.space(data), self.series(data, days))
+
+    def state_names(self, data: Data) -> tuple[str, ...]:
+        return ()
+
+    def transitions(self, params: Mapping[str, Any]) -> list[Any]:
+        """Each regime's chance of lasting another day; empty if the model has no regimes."""
+        return [params[name] for name in (f"p{j}{j}" for j in range(10)) if name in params]
+
+    def _check_constraints(self, values: Mapping[str, Any]) -> None:
+        for constraint in self.constraints():
+            if set(constraint.names) <= set(values):
+                given = {name: float(np.ravel(values[name])[0]) for name in constraint.names}
+                if not satisfies(constraint, given):
+                    raise InputError(f"{type(self).__name__} needs {constraint.text}, which {given} breaks")
 
     def check_data(self, data: Data) -> None:
         """Refuse data that the model cannot use, and warn of any that it probably should not."""
@@ -73,19 +134,40 @@ class Model(metaclass=CheckedOptions):
         return replace(self, priors={**self.replaced_priors, **priors})
 
     def parameters(self, data: Data | None) -> list[Parameter]:
-        return [replace(p, prior=self.replaced_priors.get(p.name, p.prior)) for p in self.declare(data)]
+        replaced = self.replaced_priors
+        return [
+            replace(p, prior=replaced[p.name], stretch=1.0) if p.name in replaced else p
+            for p in self.declare(data)
+        ]
 
     def free_parameters(self, data: Data | None) -> list[Parameter]:
         return [p for p in self.parameters(data) if p.name not in self.fixed_values]
 
-    def space(self, data: Data) -> Space:
-        return build_space(self.parameters(data), self.fixed_values)
+    def space(self, data: Data, flat: bool = False) -> Space:
+        return build_space(
+            self.parameters(data), self.fixed_values, self.constraints(), self.constants(data), flat
+        )
 
-    def starting_values(self, data: Data) -> Values:
-        return self.complete({p.name: p.starting_value() for p in self.free_parameters(data)}, data)
+    def starting_values(self, data: Data, flat: bool = False) -> Values:
+        """Inside the priors, or if `flat` just inside the ranges. The constants are included."""
+        free = self.free_parameters(data)
+        values = {p.name: np.full(p.shape, p.start, float) if flat else p.starting_value() for p in free}
+        if not all(np.all(satisfies(c, {**self.fixed_values, **values})) for c in self.constraints()):
+            # The constraints are convex, so the mean of points inside them is inside too.
+            inside = constrained_part(self.parameters(data), self.fixed_values, self.constraints())[1]
+            values.update({name: np.asarray(draws.mean()) for name, draws in inside.items()})
+        lagged = {p.name: p.lag_sign for p in free if p.lag_sign and not flat}
+        values.update(
+            {
+                name: np.asarray(coefficients_from_partials(values[name], sign))
+                for name, sign in lagged.items()
+                if values[name].any()
+            }
+        )
+        return self.complete(values, data)
 
-    def complete(self, params: Mapping[str, Any], data: Data | None) -> Values:
-        """The user's values, checked, with the fixed ones added."""
+    def complete(self, params: Mapping[str, Any], data: Data) -> Values:
+        """The user's values, checked, with the fixed ones and the constants added."""
         parameters = self.parameters(data)
         check_names("params", params, [p.name for p in parameters])
         given = {**self.fixed_values, **params}
@@ -95,7 +177,8 @@ class Model(metaclass=CheckedOptions):
         for name, value in self.fixed_values.items():
             if not np.allclose(values[name], value, rtol=1e-12, atol=0):
                 raise InputError(f"params gives {name} = {params[name]}, but the model fixes it at {value}")
-        return values
+        self._check_constraints(values)
+        return {**{name: np.asarray(value, float) for name, value in self.constants(data).items()}, **values}
 
     def _own_options(self) -> list[Any]:
         return [field for field in fields(self) if field.name not in ("priors", "fixed", "_prior_set")]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,12 @@ import numpy as np
 from svjax.data.series import to_floats
 from svjax.exceptions import InputError, listed
 from svjax.priors import Prior, Resolved
-from svjax_kernels.densities.priors import Block, PriorDensity, Space
+from svjax_kernels.densities.priors import PriorDensity
+from svjax_kernels.densities.space import Block, Constraint, Space
 
 Values = dict[str, np.ndarray]
+
+_LATTICE, _QUANTILES = 2**17, 2**12
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,10 @@ class Parameter:
     includes_high: bool = False
     unit: Any = 1.0
     labels: tuple[str, ...] | None = None  # of a vector's elements
+    stretch: Any = 1.0  # of the default prior, for each element
+    lag_sign: int = (
+        0  # 1 for autoregressive coefficients, -1 for a moving average's; the range is their partials'
+    )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -50,6 +58,14 @@ class Parameter:
 
     def check_range(self, value: Any) -> np.ndarray:
         array = to_floats(value, self.name)
+        if self.lag_sign:
+            if not np.all(np.isfinite(array)) or np.any(
+                np.abs(np.roots(np.r_[1, -self.lag_sign * array.ravel()])) >= 1
+            ):
+                raise InputError(
+                    f"{self.name} = {value!r} is not {'stationary' if self.lag_sign > 0 else 'invertible'}"
+                )
+            return array
         above = array >= self.low if self.includes_low else array > self.low
         below = array <= self.high if self.includes_high else array < self.high
         if not np.all(above & below):
@@ -64,17 +80,31 @@ class Parameter:
 
     def starting_value(self) -> np.ndarray:
         prior = self.resolved_prior()
-        start = np.clip(self.start, prior.quantile(0.001), prior.quantile(0.999))
+        start = np.clip(
+            self.start, self.stretch * prior.quantile(0.001), self.stretch * prior.quantile(0.999)
+        )
         return np.broadcast_to(start, self.shape).astype(float)
 
+    def _block(
+        self, family: str, squared: bool, a: float, b: float, low: float, high: float, *rest: Any
+    ) -> Block:
+        origin, width, *summaries = rest
+        arrays: list[Any] = [
+            np.asarray(v, float) for v in (a, b, origin, width, low, high, *summaries, self.unit)
+        ]
+        density = PriorDensity(family, squared, (low > -math.inf, high < math.inf), *arrays[:-1])
+        return Block(self.name, self.shape, self.lag_sign, density, arrays[-1])
+
     def block(self) -> Block:
-        prior = self.resolved_prior()
-        low, high = prior.support
+        prior, stretch = self.resolved_prior(), self.stretch
         lower, median, upper = prior.quantile([0.158655, 0.5, 0.841345])
-        numbers = (prior.a, prior.b, prior.origin, prior.width, low, high, prior.log_constant)
-        arrays: list[Any] = [np.asarray(v, float) for v in (*numbers, median, (upper - lower) / 2, self.unit)]
-        density = PriorDensity(prior.family, prior.squared, (low > -math.inf, high < math.inf), *arrays[:-1])
-        return Block(self.name, self.shape, density, arrays[-1])
+        placed = prior.origin * stretch, prior.width * stretch, prior.log_constant - np.log(stretch)
+        summaries = median * stretch, (upper - lower) / 2 * stretch
+        return self._block(prior.family, prior.squared, prior.a, prior.b, *prior.support, *placed, *summaries)
+
+    def flat_block(self) -> Block:
+        """Over the whole range, for maximum likelihood."""
+        return self._block("uniform", False, 1, 1, self.low, self.high, 0, 1, 0, 0, 1)
 
 
 def check_names(role: str, given: Any, valid: Sequence[str]) -> None:
@@ -84,6 +114,61 @@ def check_names(role: str, given: Any, valid: Sequence[str]) -> None:
         raise InputError(f"{role} names {listed(unknown)}, but the model's parameters are {listed(valid)}")
 
 
-def build_space(parameters: Sequence[Parameter], fixed: Mapping[str, Any]) -> Space:
-    values: dict[str, Any] = {p.name: p.check_value(fixed[p.name]) for p in parameters if p.name in fixed}
-    return Space(tuple(p.block() for p in parameters if p.name not in fixed), values)
+def satisfies(constraint: Constraint, values: Mapping[str, Any]) -> Any:
+    terms = zip(constraint.names, constraint.weights, strict=True)
+    return sum(weight * values[name] ** (1 + constraint.squared) for name, weight in terms) < constraint.limit
+
+
+@lru_cache(maxsize=64)
+def feasible_draws(
+    constraints: tuple[Constraint, ...],
+    priors: tuple[tuple[str, Resolved], ...],
+    fixed: tuple[tuple[str, float], ...],
+) -> tuple[float, Values]:
+    """The priors' mass inside the constraints, and the points of a lattice of their quantiles that lie there."""
+    steps = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47, 53])
+    places = (np.arange(1, _LATTICE + 1) * steps[: len(priors), None] % 1 * _QUANTILES).astype(int)
+    levels = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
+    draws = {name: prior.quantile(levels)[row] for (name, prior), row in zip(priors, places, strict=True)}
+    inside = np.ones(_LATTICE, bool)
+    for constraint in constraints:
+        inside &= satisfies(constraint, {**dict(fixed), **draws})
+        if inside.mean() < 1e-4:
+            raise InputError(f"the priors and fixed values leave next to no room for {constraint.text}")
+    return float(inside.mean()), {name: values[inside][:1000] for name, values in draws.items()}
+
+
+def constrained_part(
+    parameters: Sequence[Parameter], fixed: Mapping[str, Any], constraints: tuple[Constraint, ...]
+) -> tuple[float, Values]:
+    names = {name for constraint in constraints for name in constraint.names}
+    priors = tuple(
+        (p.name, p.resolved_prior()) for p in parameters if p.name in names and p.name not in fixed
+    )
+    held = tuple((name, float(np.ravel(value)[0])) for name, value in fixed.items() if name in names)
+    return feasible_draws(constraints, priors, held) if constraints else (1.0, {})
+
+
+def build_space(
+    parameters: Sequence[Parameter],
+    fixed: Mapping[str, Any],
+    constraints: tuple[Constraint, ...] = (),
+    constants: Mapping[str, Any] | None = None,
+    flat: bool = False,
+) -> Space:
+    values: dict[str, Any] = {name: np.asarray(value, float) for name, value in (constants or {}).items()}
+    values.update({p.name: p.check_value(fixed[p.name]) for p in parameters if p.name in fixed})
+    blocks = tuple(p.flat_block() if flat else p.block() for p in parameters if p.name not in fixed)
+    log_mass: Any = np.float64(0 if flat else math.log(constrained_part(parameters, fixed, constraints)[0]))
+    return Space(blocks, values, log_mass, constraints)
+
+
+def by_label(parameters: Sequence[Parameter], values: Mapping[str, Any]) -> dict[str, Any]:
+    """With each element of a vector, which is the last axis, under a label of its own."""
+    scalars = {}
+    for p in parameters:
+        if p.labels is None:
+            scalars[p.name] = values[p.name]
+        else:
+            scalars.update({f"{p.name}[{label}]": values[p.name][..., i] for i, label in enumerate(p.labels)})
+    return scalars

@@ -2,5 +2,18 @@
 
 from svjax.models.base import Model
 from svjax.models.sv import SV
+from svjax.statespace import linear_models, markov_models
 
-MODELS: dict[str, type[Model]] = {cls.__name__: cls for cls in (SV,)}
+MODELS: dict[str, type[Model]] = {
+    cls.__name__: cls
+    for cls in (
+        SV,
+        linear_models.LocalLevel,
+        linear_models.TimeVaryingRegression,
+        linear_models.ARMA,
+        linear_models.CycleSeasonal,
+        linear_models.PreliminaryFinal,
+        markov_models.MarkovRegression,
+        markov_models.MarkovAR,
+    )
+}

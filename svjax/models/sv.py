@@ -1,97 +1,237 @@
 """Stochastic volatility."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import jax
 import numpy as np
 
-from svjax.data.series import Data, warn_if_not_returns, warn_if_zeros_matter
-from svjax.exceptions import InputError, check_choice, check_count, check_flag
+from svjax.data.series import Data, label
+from svjax.exceptions import InputError, check_choice, check_number, warn
+from svjax.inference.preparation import blank_data
 from svjax.inference.runtime import float64, make_key
-from svjax.models.base import Model
-from svjax.models.catalogue import NAMED_PRIORS, catalogue
+from svjax.models import catalogue
 from svjax.models.parameters import Parameter
-from svjax_kernels.densities.dynamics import AR1
+from svjax.models.returns import ReturnsModel, Simulation
+from svjax.priors import Beta, Normal
+from svjax_kernels.densities.dynamics import (
+    AR1,
+    Dynamics,
+    LongMemory,
+    RandomWalk,
+    Superposition,
+    Unrestricted,
+)
 from svjax_kernels.densities.errors import ERROR_LAWS
-from svjax_kernels.densities.sv import Series, SVLaw
+from svjax_kernels.densities.measurements import MEASUREMENTS
+from svjax_kernels.densities.series import Series
+from svjax_kernels.densities.space import Constraint
+from svjax_kernels.densities.sv import SVLaw
 from svjax_kernels.samplers.sv_target import SVTarget
 
-# An exact zero rewards h → -∞ without bound. Read as this share of the data's scale, it cannot.
-_SIZE_OF_ZERO = 1e-5
+DYNAMICS: dict[str, type[Dynamics]] = {
+    "ar1": AR1,
+    "random-walk": RandomWalk,
+    "superposition": Superposition,
+    "switching": AR1,
+    "long-memory": LongMemory,
+}
 
-_simulate = jax.jit(SVLaw.simulate, static_argnums=(0, 3))
-
-
-@dataclass(frozen=True, eq=False)
-class Simulation:
-    """Returns `y`, and the true log variance `h` behind them."""
-
-    y: np.ndarray
-    h: np.ndarray
+_simulate = jax.jit(SVLaw.simulate, static_argnums=0)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class SV(Model):
-    """y_t = exp(h_t/2) ε_t, with a latent log variance h. docs/models.md has the equations.
+class SV(ReturnsModel):
+    """y_t = m_t + exp(h_t/2) ε_t, with a latent log variance h. docs/models.md has the equations.
 
     Args:
         errors: "normal", "t" or "ged".
         leverage: let today's return move tomorrow's volatility.
-        dynamics: "ar1".
-        mean: "zero".
+        dynamics: "ar1", "random-walk", "superposition", "switching" or "long-memory".
+        stationary: if False, φ of the "ar1" dynamics is unrestricted, to test for a unit root.
+        mean: "zero" or "constant".
+        arma: the orders (p, q) of ARMA errors.
+        in_mean: add b exp(h) to the mean.
+        jumps: add rare normal jumps to the returns.
+        measurement: "tauchen-pitts" or "andersen" for volume, or "realized" for realised variance.
+        count_unit: the volume that counts as one event in Andersen's model.
         priors: "default", "omori", "stochvol", or a dict that replaces some default priors.
         fixed: values at which to hold parameters, by name.
     """
 
-    errors: str = "normal"
     leverage: bool = False
     dynamics: str = "ar1"
-    mean: str = "zero"
+    stationary: bool = True
+    jumps: bool = False
+    measurement: str | None = None
+    count_unit: float | None = None
 
-    prior_sets: ClassVar = tuple(NAMED_PRIORS)
+    prior_sets: ClassVar = tuple(catalogue.NAMED_PRIORS)
     samplers: ClassVar = ("transport", "nuts", "mixture", "multi-move", "single-move")
 
-    def __post_init__(self) -> None:
-        check_choice("errors", self.errors, ERROR_LAWS)
-        check_choice("dynamics", self.dynamics, ["ar1"])
-        check_choice("mean", self.mean, ["zero"])
-        object.__setattr__(self, "leverage", check_flag("leverage", self.leverage))
-        if self.leverage and self.errors != "normal":
-            raise InputError(f"leverage needs normal errors, not {self.errors!r}")
-        super().__post_init__()
+    def _check_combination(self) -> None:
+        check_choice("dynamics", self.dynamics, DYNAMICS)
+        check_choice("measurement", self.measurement, (None, *MEASUREMENTS))
+        self._check_flags("leverage", "stationary", "jumps")
+        if self.count_unit is not None:
+            object.__setattr__(self, "count_unit", check_number("count_unit", self.count_unit, 0))
+        arma, volume = any(self.arma), self.measurement in ("tauchen-pitts", "andersen")
+        clashes = {
+            "jumps=True with errors='ged': their sum has no closed density": self.jumps
+            and self.errors == "ged",
+            "jumps=True with arma: the jumps could not be summed out": self.jumps and arma,
+            "dynamics='switching' with both arma and in_mean: the regimes could not be summed out": (
+                self.dynamics == "switching" and arma and self.in_mean
+            ),
+            f"dynamics='random-walk' with measurement={self.measurement!r}: volume is relative to mu": (
+                self.dynamics == "random-walk" and volume
+            ),
+            f"stationary=False with dynamics={self.dynamics!r}: it frees the phi of 'ar1'": (
+                not self.stationary and self.dynamics != "ar1"
+            ),
+            f"count_unit with measurement={self.measurement!r}: only 'andersen' counts": (
+                self.count_unit is not None and self.measurement != "andersen"
+            ),
+        }
+        for text, clashing in clashes.items():
+            if clashing:
+                raise InputError(f"SV cannot combine {text}")
 
     @property
     def law(self) -> SVLaw:
-        return SVLaw(ERROR_LAWS[self.errors], AR1(self.leverage))
+        dynamics = (DYNAMICS[self.dynamics] if self.stationary else Unrestricted)(self.leverage)
+        measurement = MEASUREMENTS.get(self.measurement or "")
+        return SVLaw(
+            ERROR_LAWS[self.errors],
+            self.mean_law,
+            dynamics,
+            self.dynamics == "switching",
+            self.jumps,
+            measurement,
+        )
 
-    def parts(self) -> list[str]:
-        """How this model differs from the basic one, as the user would write it."""
-        return [f"{name}={value!r}" for name, value in self.chosen_options().items()]
+    @property
+    def takes(self) -> Mapping[str, bool]:
+        volatility = {"w": False} if isinstance(self.law.dynamics, AR1) else {}
+        return {"x": False, **volatility, **({"measured": True} if self.measurement else {})}
+
+    def constant_beside(self, regressors: str) -> str | None:
+        if regressors == "w":
+            return None if self.dynamics == "random-walk" else "mu"
+        return super().constant_beside(regressors)
+
+    def _catalogue(self, data: Data | None) -> dict[str, Parameter]:
+        means, scale = catalogue.mean_parameters(data, self.mean == "constant", self.arma)
+        every = means + catalogue.shared_parameters() + catalogue.volatility_parameters(data, scale)
+        if self.measurement:
+            values = (
+                np.ones(0)
+                if data is None or data.measured is None
+                else self._as_read(data.measured.dropna().to_numpy())
+            )
+            every += catalogue.measurement_parameters(
+                values if len(values) else np.ones(1), 2 * math.log(scale)
+            )
+        known = catalogue.by_name(every, self._prior_set)
+        if self.dynamics == "long-memory":
+            # d carries the persistence, which the usual priors of φ would claim.
+            known["phi"] = replace(known["phi"], prior=Beta(3, 3), start=0.3)
+        if not self.stationary:
+            known["phi"] = Parameter("phi", Normal(0.5, 1), 0.95, unit=0.02)
+        return known
 
     def declare(self, data: Data | None) -> list[Parameter]:
-        known = catalogue(self._prior_set, data)
-        return [known[name] for name in self.law.dynamics.parameters + self.law.errors.parameters]
+        law, known = self.law, self._catalogue(data)
+        # A random walk's μ is no parameter, but a user may still set its prior or fix it.
+        names = ("mu",) * (self.dynamics == "random-walk" and data is None) + law.dynamics.parameters
+        names += ("mu_shift", "p00", "p11") * law.switching + law.errors.parameters + self.mean_names(data)
+        names += ("gamma",) * ("w" in self.takes and (data is None or data.w is not None))
+        names += ("kappa", "mu_jump", "sigma_jump") * self.jumps + (
+            law.measurement.parameters if law.measurement else ()
+        )
+        return [known[name] for name in names]
+
+    def why_no_mle(self) -> str | None:
+        on_grid = isinstance(self.law.dynamics, AR1) and not (self.in_mean and any(self.arma))
+        return None if on_grid else "its state is more than one number, so no grid gives its likelihood"
+
+    def constraints(self) -> tuple[Constraint, ...]:
+        if self.dynamics != "superposition":
+            return ()
+        circle = Constraint(("rho1", "rho2"), (1, 1), 1, "rho1² + rho2² < 1", squared=True)
+        return (Constraint(("phi1", "phi2"), (-1, 1), 0, "phi2 < phi1"),) + (circle,) * self.leverage
+
+    def constants(self, data: Data) -> dict[str, Any]:
+        if self.dynamics != "random-walk":
+            return {}
+        prior = self.replaced_priors.get("mu", self._catalogue(data)["mu"].prior)
+        if "mu" in self.fixed_values or not isinstance(prior, Normal):
+            raise InputError(
+                "a random walk starts from the prior of mu, which must be a Normal; a narrow one fixes it"
+            )
+        return {"mu": prior.mean, "first_variance": prior.sd**2}
+
+    def _as_read(self, measured: np.ndarray) -> np.ndarray:
+        if self.measurement == "realized":
+            return np.log(np.where(measured > 0, measured, 1))
+        return np.round(measured / (self.count_unit or 1)) if self.measurement == "andersen" else measured
 
     def check_data(self, data: Data) -> None:
-        warn_if_not_returns(data)
-        warn_if_zeros_matter(data)
+        super().check_data(data)
+        if data.measured is None:
+            return
+        values, present = data.measured.to_numpy(), data.measured.dropna().to_numpy()
+        if not present.size or (present.size > 1 and not np.ptp(self._as_read(present))):
+            raise InputError(
+                "measured is all missing or constant" + " in this count_unit" * bool(self.count_unit)
+            )
+        bad = {"realized": values <= 0, "andersen": values < 0}.get(self.measurement or "", np.zeros(1, bool))
+        if bad.any():
+            raise InputError(
+                f"measured is {values[bad][0]:g} at {label(data.y.index, int(bad.argmax()))}, which measurement="
+                f"{self.measurement!r} cannot give; mark the day with NaN"
+            )
+        if self.measurement == "realized" and not 0.02 < (ratio := present.mean() / data.scale**2) < 50:
+            warn(f"the realised variance averages {ratio:.2g} times y²; it must be in the squared units of y")
+        if self.measurement == "andersen" and self.count_unit is None:
+            if np.any(present % 1):
+                raise InputError(
+                    "measured holds fractions; give the volume that counts as one event, as count_unit="
+                )
+            if np.median(present) > 1e4:
+                warn(
+                    "these counts are too large for Poisson noise to matter; set count_unit so that a day has 10 to 100"
+                )
+
+    def padded_length(self, days: int) -> int:
+        # An explosive φ would overflow over days that no data hold in place.
+        return super().padded_length(days) if self.stationary else days
 
     def series(self, data: Data, days: int) -> Series:
-        y = np.pad(data.y.to_numpy(), (0, days - data.days), constant_values=np.nan)
-        arrays: tuple[Any, Any] = (
-            np.nan_to_num(np.where(y == 0, _SIZE_OF_ZERO * data.scale, y)),
-            1.0 - np.isnan(y),
-        )
-        return Series(*arrays)
+        series = super().series(data, days)
+        measured: Any = None if series.measured is None else self._as_read(np.asarray(series.measured))
+        return series._replace(measured=measured)
 
     def target(self, data: Data, days: int) -> SVTarget:
         return SVTarget(self.law, self.space(data), self.series(data, days))
 
-    def simulate(self, params: Mapping[str, Any], n: int = 1000, *, seed: int = 0) -> Simulation:
-        """Draw `n` days. `params` holds every parameter that the model does not fix."""
-        values, n = self.complete(params, None), check_count("n", n)
+    def simulate(
+        self, params: Mapping[str, Any], n: int | None = None, *, x: Any = None, w: Any = None, seed: int = 0
+    ) -> Simulation:
+        """Draw `n` days: by default one for each row of the regressors, or else 1,000.
+
+        `params` holds every parameter that the model does not fix.
+        """
+        data = blank_data(self, n, x=x, w=w)
+        values = self.complete(params, data)
         with float64():
-            y, factors = _simulate(self.law, make_key(seed), values, n)
-        return Simulation(np.array(y), values["mu"] + np.sum(factors, axis=0))
+            run = jax.tree.map(
+                np.array, _simulate(self.law, make_key(seed), values, self.series(data, data.days))
+            )
+        h = self.law.log_variance(values, run.factors, run.regimes)  # type: ignore[arg-type]
+        measured = np.exp(run.measured) if self.measurement == "realized" else run.measured
+        measured = measured * self.count_unit if self.count_unit else measured
+        regimes = None if run.regimes is None else run.regimes.astype(int)
+        return Simulation(run.y, np.asarray(h), regimes, run.jumps, measured)

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from svjax.data.series import Data, label
-from svjax.exceptions import check_choice, check_number
+from svjax.exceptions import InputError, check_choice, check_number
 from svjax.inference.samplers.base import Sampler
 from svjax.models.base import Model
-from svjax.results.daily import BANDS
+from svjax.models.parameters import Values, by_label
+from svjax.results.daily import BANDS, regime_table, state_table
 from svjax.results.health import find_doubts
 from svjax.results.summary import format_table, summarise
 from svjax.results.weights import normalised
@@ -41,6 +42,8 @@ class Fit:
     daily: pd.DataFrame
     paths: np.ndarray | None
     timings: dict[str, float]
+    ends: np.ndarray | None  # (chain, draw, element): the last day's state, at every `thin`-th draw
+    thin: int
 
     @property
     def y(self) -> pd.Series:
@@ -59,16 +62,7 @@ class Fit:
 
     def scalar_draws(self) -> dict[str, np.ndarray]:
         """`draws`, with each element of a vector under its own label."""
-        scalars = {}
-        for parameter in self.model.free_parameters(self.data):
-            values = self.draws[parameter.name]
-            if parameter.labels is None:
-                scalars[parameter.name] = values
-            else:
-                scalars.update(
-                    {f"{parameter.name}[{n}]": values[..., i] for i, n in enumerate(parameter.labels)}
-                )
-        return scalars
+        return by_label(self.model.free_parameters(self.data), self.draws)
 
     def summary(self, *, level: float = 0.95, weighted: bool = True) -> pd.DataFrame:
         """A row for each free parameter. `lower` and `upper` bound the central interval of mass `level`.
@@ -83,18 +77,69 @@ class Fit:
         """The reasons, if any, not to trust this run; `fit` raises each as a `FitWarning`."""
         return find_doubts(self.summary(), self.sample_stats)
 
-    def volatility(self) -> pd.DataFrame:
-        """Each day's conditional standard deviation exp(h/2): its mean, median and 95% band."""
+    def _require(self, column: str, what: str) -> None:
+        if column not in self.daily:
+            raise InputError(f"{self.model} has no {what}")
+
+    def volatility(self, *, kind: str = "smoothed") -> pd.DataFrame:
+        """Each day's conditional standard deviation exp(h/2): its mean, median and 95% band.
+
+        "smoothed" is given every return. "filtered" is given the returns up to and including that day, with
+        the parameters drawn from the whole sample's posterior.
+        """
+        check_choice("kind of volatility", kind, ("smoothed", "filtered"))
+        self._require("median", "volatility")
+        if kind == "filtered":
+            from svjax.inference.filtering import filtered_volatility
+
+            return filtered_volatility(self)
         return self.daily[["mean", *BANDS]].copy()
 
-    def plot(self, path: str | PathLike[str] | None = None, *, kind: str = "volatility") -> "Figure":
+    def regime_probabilities(self) -> pd.DataFrame:
+        """Each day's posterior probability of each regime."""
+        self._require("regime 1", "regimes")
+        return regime_table(self.daily)
+
+    def expected_durations(self) -> pd.DataFrame:
+        """How many days a spell in each regime lasts on average: the posterior median, and a 95% interval."""
+        self._require("regime 1", "regimes")
+        staying = self.model.transitions({**self.model.fixed_values, **self.draws})
+        rows = [np.quantile(1 / (1 - np.asarray(chance)), list(BANDS.values())) for chance in staying]
+        return pd.DataFrame(rows, columns=list(BANDS)).rename_axis("regime")
+
+    def jump_probability(self) -> pd.Series:
+        """Each day's posterior probability of a jump."""
+        self._require("jump", "jumps")
+        return self.daily["jump"].copy()
+
+    def states(self) -> pd.DataFrame:
+        """The posterior mean and 95% band of each state of a linear state-space model."""
+        self._require("state 0", "linear states")
+        return state_table(self.daily, self.model.state_names(self.data))
+
+    def spaced_draws(self, count: int, among: slice = slice(None)) -> tuple[list[Values], np.ndarray]:
+        """Every parameter at `count` evenly spaced draws, and their places in the flattened `[:, among]`.
+
+        If the draws have weights, the spacing is even in weight.
+        """
+        shape = next(iter(self.sample_stats.values()))[:, among].shape
+        weights = np.ones(shape) if self.weights is None else self.weights[:, among]
+        places = np.searchsorted(np.cumsum(weights) / weights.sum(), (np.arange(count) + 0.5) / count)
+        held = self.model.space(self.data, flat=True).fixed
+        picked = {name: v[:, among][np.unravel_index(places, shape)] for name, v in self.draws.items()}
+        return [
+            {**held, **{name: np.asarray(v[i]) for name, v in picked.items()}} for i in range(count)
+        ], places
+
+    def plot(self, path: str | PathLike[str] | None = None, *, kind: str | None = None) -> "Figure":
         """Draw a figure, and write it to `path` if one is given.
 
-        `kind` is "volatility", for the returns and their volatility, or "draws", for each parameter's
-        autocorrelation, trace and density.
+        `kind` is "volatility", for the returns and their volatility; "states", for a state-space model; or
+        "draws", for each parameter's autocorrelation, trace and density. The default suits the model.
         """
         from svjax.results import plots
 
+        kind = kind or ("volatility" if "median" in self.daily else "states")
         check_choice("kind of plot", kind, plots.KINDS)
         return plots.draw(plots.KINDS[kind], self, path)
 

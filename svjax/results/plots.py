@@ -1,5 +1,6 @@
 """Figures of a fit."""
 
+import textwrap
 from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
@@ -55,24 +56,71 @@ def time_axis(index: pd.Index) -> Any:
     return index if plottable else np.arange(len(index))
 
 
+def _title(axes: Any, fit: "Fit") -> None:
+    name = fit.data.y.name
+    text = repr(fit.model) if name is None else f"{name}: {fit.model!r}"
+    # Matplotlib would read a name with two dollar signs as a formula.
+    axes.set_title(textwrap.fill(text, 100), parse_math=False, loc="left")
+
+
+def _shade_regimes(axes: Any, fit: "Fit") -> None:
+    if "regime 1" not in fit.daily:
+        return
+    likeliest, time = fit.regime_probabilities().to_numpy().argmax(axis=1), time_axis(fit.data.y.index)
+    for regime in range(1, likeliest.max() + 1):
+        style = {
+            "color": f"C{regime}",
+            "alpha": 0.2,
+            "linewidth": 0,
+            "label": f"regime {regime}",
+            "step": "mid",
+        }
+        axes.fill_between(time, 0, likeliest == regime, transform=axes.get_xaxis_transform(), **style)
+
+
 def volatility(figure: Figure, fit: "Fit") -> None:
     y, bands = fit.data.y, fit.volatility()
     time = time_axis(y.index)
     figure.set_size_inches(10, 5.5)
     top, bottom = figure.subplots(2, 1, sharex=True, height_ratios=[2, 3])
-    # Matplotlib would read a name with two dollar signs as a formula.
-    top.set_title(
-        repr(fit.model) if y.name is None else f"{y.name}: {fit.model!r}", parse_math=False, loc="left"
-    )
+    _title(top, fit)
     top.plot(time, y.to_numpy(), color=GREY, linewidth=0.5)
     top.set_ylabel("return")
+    if "jump" in fit.daily and (likely := fit.daily["jump"].to_numpy() > 0.5).any():
+        top.plot(time[likely], y.to_numpy()[likely], "o", color="C3", markersize=3, label="probably a jump")
+        top.legend(frameon=False)
+    _shade_regimes(top, fit)
+    _shade_regimes(bottom, fit)
     bottom.fill_between(
         time, bands["lower"], bands["upper"], color=INK, alpha=0.25, linewidth=0, label="95% band"
     )
     bottom.plot(time, bands["median"].to_numpy(), color=INK, linewidth=1, label="posterior median")
     bottom.set_ylabel("volatility")
     bottom.set_ylim(bottom=0)
-    bottom.legend(frameon=False, ncols=2)
+    bottom.legend(frameon=False, ncols=3)
+
+
+def states(figure: Figure, fit: "Fit") -> None:
+    """The series, above each state or each regime's probability."""
+    names, time = fit.model.state_names(fit.data), time_axis(fit.data.y.index)
+    table = fit.states() if names else fit.regime_probabilities()
+    figure.set_size_inches(10, 2.5 + 2 * max(len(names), 1))
+    top, *others = figure.subplots(1 + max(len(names), 1), 1, sharex=True)
+    _title(top, fit)
+    top.plot(time, fit.data.y.to_numpy(), color=GREY, linewidth=0.8)
+    _shade_regimes(top, fit)
+    for name, axes in zip(names, others, strict=False):
+        axes.fill_between(
+            time, table[f"{name}_lower"], table[f"{name}_upper"], color=INK, alpha=0.25, linewidth=0
+        )
+        axes.plot(time, table[name].to_numpy(), color=INK, linewidth=1)
+        axes.set_ylabel(name, parse_math=False)
+    if not names:
+        others[0].plot(time, table.to_numpy(), linewidth=1, label=[f"regime {j}" for j in table])
+        others[0].set_ylabel("probability")
+        figure.legend(
+            *others[0].get_legend_handles_labels(), frameon=False, ncols=5, loc="outside lower center"
+        )
 
 
 def _density(values: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
@@ -105,4 +153,4 @@ def draws(figure: Figure, fit: "Fit") -> None:
         axes.set_ylabel(title)
 
 
-KINDS = {"volatility": volatility, "draws": draws}
+KINDS = {"volatility": volatility, "states": states, "draws": draws}

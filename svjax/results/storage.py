@@ -38,10 +38,16 @@ def _groups(fit: Fit) -> dict[str, xr.Dataset]:
         )
     if fit.paths is not None:
         posterior["h"] = xr.DataArray(fit.paths, {**run, **time}, (*run, "time"))
+    extras = {
+        name: (("time", f"{name}_column")[: v.ndim], v.to_numpy()) for name, v in fit.data.extras.items()
+    }
+    ends = {} if fit.ends is None else {"state": (("chain", "kept_draw", "element"), fit.ends)}
     return {
         "posterior": posterior,
         "sample_stats": xr.Dataset({name: (_DRAW_AXES, v) for name, v in fit.sample_stats.items()}, run),
         "observed_data": xr.Dataset({"y": ("time", y.to_numpy())}, time),
+        "constant_data": xr.Dataset(extras, time),
+        "last_day": xr.Dataset(ends),
         "daily": xr.Dataset({name: ("time", column.to_numpy()) for name, column in fit.daily.items()}, time),
     }
 
@@ -52,7 +58,7 @@ def to_arviz(fit: Fit) -> Any:
     except ImportError:
         raise ImportError("to_arviz needs ArviZ: pip install arviz") from None
     groups = _groups(fit)
-    del groups["daily"]
+    del groups["daily"], groups["last_day"]
     return (
         arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(groups)
     )
@@ -65,6 +71,8 @@ def save(fit: Fit, path: str | PathLike[str]) -> None:
         "seed": fit.seed,
         "warmup": fit.warmup,
         "timings": fit.timings,
+        "thin": fit.thin,
+        "columns": {name: list(v.columns) for name, v in fit.data.extras.items() if v.ndim == 2},
         "name": index_codec.plain_label(fit.data.y.name),
         "index": index_codec.encode(fit.data.y.index),
     }
@@ -88,9 +96,12 @@ def _rebuild(tree: xr.DataTree) -> Fit:
         return {str(name): variable.to_numpy() for name, variable in tree[group].data_vars.items()}
 
     model = MODELS[description["model"]["class"]].from_plain(description["model"])
-    data = Data(
-        pd.Series(arrays("observed_data")["y"], index, name=index_codec.restored_label(description["name"]))
-    )
+    extras: dict[str, Any] = {
+        name: pd.DataFrame(v, index, description["columns"][name]) if v.ndim == 2 else pd.Series(v, index)
+        for name, v in arrays("constant_data").items()
+    }
+    name = index_codec.restored_label(description["name"])
+    data = Data(pd.Series(arrays("observed_data")["y"], index, name=name), **extras)
     posterior = arrays("posterior")
     return Fit(
         model=model,
@@ -103,6 +114,8 @@ def _rebuild(tree: xr.DataTree) -> Fit:
         daily=pd.DataFrame(arrays("daily"), index),
         paths=posterior.get("h"),
         timings=description["timings"],
+        ends=arrays("last_day").get("state"),
+        thin=description["thin"],
     )
 
 

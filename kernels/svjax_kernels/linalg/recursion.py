@@ -5,50 +5,65 @@ Its Jacobians are then taken for all days at once, and the derivative is a small
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from svjax_kernels.linalg.recurrences import carried_recurrence, lag
+from svjax_kernels.linalg.recurrences import carried_recurrence, lag, lead
 
 State = tuple[Array, ...]
+Matrix = tuple[State, ...]
 Step = Callable[[State, Any, Any], State]
 
 
-def _times(links: tuple[State, ...], vector: State) -> State:
-    return tuple(
-        sum((a * x for a, x in zip(row[1:], vector[1:], strict=True)), row[0] * vector[0]) for row in links
-    )
+def times(matrix: Matrix, vector: State) -> State:
+    return tuple(reduce(jnp.add, (a * x for a, x in zip(row, vector, strict=True))) for row in matrix)
 
 
-def _plus(first: State, second: State) -> State:
+def plus(first: State, second: State) -> State:
     return tuple(a + b for a, b in zip(first, second, strict=True))
 
 
-def _coupled_recurrence(links: tuple[State, ...], drive: State) -> State:
-    """x[t] = links[t-1] x[t-1] + drive[t], with each element of the matrix and vectors as its own array."""
-    if len(drive) == 1:
-        return (carried_recurrence(links[0][0], drive[0]),)
-    zeros = tuple(jnp.zeros_like(part[0]) for part in drive)
+def transposed(matrix: Matrix) -> Matrix:
+    return tuple(zip(*matrix, strict=True))
 
-    def forward(carry: State, day: tuple[Any, State]) -> tuple[State, State]:
-        value = _plus(carry, day[1])
-        return _times(day[0], value), value
 
-    def backward(carry: State, day: tuple[Any, State]) -> tuple[State, State]:
-        value = _plus(_times(day[0], carry), day[1])
+def _forward(links: Matrix, drive: State) -> State:
+    def step(carry: State, day: tuple[Matrix, State]) -> tuple[State, State]:
+        value = plus(carry, day[1])
+        return times(day[0], value), value
+
+    return lax.scan(step, tuple(jnp.zeros_like(part[0]) for part in drive), (links, drive))[1]
+
+
+def _backward(links: Matrix, drive: State) -> State:
+    def step(carry: State, day: tuple[Matrix, State]) -> tuple[State, State]:
+        value = plus(times(day[0], carry), day[1])
         return value, value
 
+    return lax.scan(step, tuple(jnp.zeros_like(part[0]) for part in drive), (links, drive), reverse=True)[1]
+
+
+def coupled_recurrence(links: Matrix, drive: State, *, reverse: bool = False) -> State:
+    """x[t] = links[t-1] x[t-1] + drive[t], or with `reverse` links[t] x[t+1] + drive[t].
+
+    Each element of the matrix and of the vectors is its own array over the days.
+    """
+    if len(drive) == 1 and not reverse:
+        return (carried_recurrence(links[0][0], drive[0]),)
+
+    def neighbours(x: State) -> State:
+        return times(links, tuple(map(lead, x))) if reverse else tuple(map(lag, times(links, x)))
+
+    solve, solve_transpose = (_backward, _forward) if reverse else (_forward, _backward)
     return lax.custom_linear_solve(
-        lambda x: _plus(x, tuple(-lag(part) for part in _times(links, x))),
+        lambda x: plus(x, tuple(-part for part in neighbours(x))),
         drive,
-        solve=lambda _, b: lax.scan(forward, zeros, (links, b))[1],
-        transpose_solve=lambda _, b: lax.scan(
-            backward, zeros, (tuple(zip(*links, strict=True)), b), reverse=True
-        )[1],
+        solve=lambda _, b: solve(links, b),
+        transpose_solve=lambda _, b: solve_transpose(transposed(links), b),
     )
 
 
@@ -75,4 +90,4 @@ def _recursion_jvp(step: Step, primals: Any, tangents: Any) -> tuple[State, Stat
     ]
     _, direct = jax.jvp(partial(step, states), (days, shared), tangents[1:])
     drive = tuple(lag(part, start) for part, start in zip(direct, tangents[0], strict=True))
-    return states, _coupled_recurrence(tuple(zip(*columns, strict=True)), drive)
+    return states, coupled_recurrence(transposed(tuple(columns)), drive)

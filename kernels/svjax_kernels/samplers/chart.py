@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from svjax_kernels.densities.priors import Space
+from svjax_kernels.densities.space import Space
 from svjax_kernels.pytrees import Params, pytree
 
 

@@ -12,16 +12,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from svjax_kernels import random
-from svjax_kernels.densities.priors import Space
-from svjax_kernels.elementary import log, normal_log_density
+from svjax_kernels.densities.dynamics import Unrestricted
+from svjax_kernels.densities.series import regress
+from svjax_kernels.densities.space import Space
+from svjax_kernels.elementary import normal_log_density
 from svjax_kernels.filters import scalar_kalman
 from svjax_kernels.pytrees import Params
 from svjax_kernels.samplers import tailored
-from svjax_kernels.samplers.sv_target import SVTarget
+from svjax_kernels.samplers.sv_target import SVTarget, rough_path
 
 Attempt = Callable[[Array], tuple[Array, Array]]
 
 _SHAPE_NEWTON_STEPS = 4
+_SCORING_STEPS = 3
 
 
 class GibbsState(NamedTuple):
@@ -43,12 +46,6 @@ def expand(
     return value, slope, jnp.maximum(-bend, 0)
 
 
-def rough_path(target: SVTarget) -> Array:
-    """A first guess at h from the data alone."""
-    y, observed = target.series.y, target.series.observed
-    return log(y * y + 0.5 * jnp.sum(y * y) / jnp.sum(observed))
-
-
 def dispersed_start(target: SVTarget, key: Array, start: Params) -> GibbsState:
     """Parameters scattered about `start`, and a path that is plausible under them."""
     scatter_key, path_key = jax.random.split(key)
@@ -57,7 +54,9 @@ def dispersed_start(target: SVTarget, key: Array, start: Params) -> GibbsState:
         theta + jax.random.uniform(scatter_key, theta.shape, minval=-1, maxval=1)
     )
     dynamics, precision = target.autoregression, target.series.observed / 2
-    pull = precision * (rough_path(target) - params["mu"])
+    pull = precision * (
+        rough_path(target.series._replace(y=target.law.mean.errors(start, target.series))) - params["mu"]
+    )
     gains = scalar_kalman.gains(
         dynamics.first_variance(params), params["phi"], params["sigma"] ** 2, precision
     )
@@ -68,13 +67,20 @@ def dispersed_start(target: SVTarget, key: Array, start: Params) -> GibbsState:
     return GibbsState(params, params["mu"] + smoother.draw(path_key))
 
 
-def _update_sigma(key: Array, space: Space, params: Params, h: Array) -> Array:
-    prior, phi, x = space.prior("sigma"), params["phi"], h - params["mu"]
+def _arrivals(target: SVTarget, params: Params, h: Array) -> Array:
+    """Every day but the first, less what its regressors added."""
+    return (h - regress(params, "gamma", target.series.w))[1:]
+
+
+def _update_sigma(key: Array, target: SVTarget, params: Params, h: Array) -> Array:
+    prior, phi, x = target.space.prior("sigma"), params["phi"], h - params["mu"]
     conjugate = prior.family == "inverse-gamma" and prior.squared
     shape, scale = (prior.a, prior.width) if conjugate else (jnp.array(-0.5), jnp.array(0.0))
-    squares = (1 - phi**2) * x[0] ** 2 + jnp.sum((x[1:] - phi * x[:-1]) ** 2)
+    squares, count = jnp.sum((_arrivals(target, params, x) - phi * x[:-1]) ** 2), len(h) - 1
+    if not isinstance(target.autoregression, Unrestricted):
+        squares, count = squares + (1 - phi**2) * x[0] ** 2, count + 1
     draw_key, accept_key = jax.random.split(key)
-    candidate = jnp.sqrt((scale + squares / 2) / random.gamma(draw_key, shape + len(h) / 2, ()))
+    candidate = jnp.sqrt((scale + squares / 2) / random.gamma(draw_key, shape + count / 2, ()))
 
     def excess(sigma: Array) -> Array:
         return prior.log_density_anywhere(sigma) + (2 * shape + 1) * jnp.log(sigma) + scale / sigma**2
@@ -84,29 +90,29 @@ def _update_sigma(key: Array, space: Space, params: Params, h: Array) -> Array:
     )
 
 
-def _update_phi(key: Array, space: Space, params: Params, h: Array) -> Array:
+def _update_phi(key: Array, target: SVTarget, params: Params, h: Array) -> Array:
     """Chib and Greenberg's step: the regression proposes, and the prior and the first day decide."""
-    prior, sigma, x = space.prior("phi"), params["sigma"], h - params["mu"]
+    prior, sigma, x = target.space.prior("phi"), params["sigma"], h - params["mu"]
     squares = jnp.sum(x[:-1] ** 2)
     draw_key, accept_key = jax.random.split(key)
-    estimate = jnp.sum(x[1:] * x[:-1]) / squares
+    estimate = jnp.sum(_arrivals(target, params, x) * x[:-1]) / squares
     candidate = random.truncated_normal(draw_key, estimate, sigma / jnp.sqrt(squares), prior.low, prior.high)
 
     def excess(phi: Array) -> Array:
-        return prior.log_density_anywhere(phi) + normal_log_density(x[0], 0.0, sigma**2 / (1 - phi**2))
+        first_variance = target.autoregression.first_variance({**params, "phi": phi})
+        return prior.log_density_anywhere(phi) + normal_log_density(x[0], 0.0, first_variance)
 
     return jnp.where(
         random.accept(accept_key, excess(candidate) - excess(params["phi"])), candidate, params["phi"]
     )
 
 
-def _update_mu(key: Array, space: Space, params: Params, h: Array) -> Array:
-    prior, phi, variance = space.prior("mu"), params["phi"], params["sigma"] ** 2
-    precision = 1 / prior.spread**2 + ((len(h) - 1) * (1 - phi) ** 2 + 1 - phi**2) / variance
-    pull = (
-        prior.median / prior.spread**2
-        + ((1 - phi**2) * h[0] + (1 - phi) * jnp.sum(h[1:] - phi * h[:-1])) / variance
-    )
+def _update_mu(key: Array, target: SVTarget, params: Params, h: Array) -> Array:
+    prior, phi, variance = target.space.prior("mu"), params["phi"], params["sigma"] ** 2
+    first_precision = 1 / target.autoregression.first_variance(params)
+    precision = 1 / prior.spread**2 + (len(h) - 1) * (1 - phi) ** 2 / variance + first_precision
+    steps = jnp.sum(_arrivals(target, params, h) - phi * h[:-1])
+    pull = prior.median / prior.spread**2 + first_precision * h[0] + (1 - phi) * steps / variance
     draw_key, accept_key = jax.random.split(key)
     candidate = pull / precision + random.normal(draw_key, ()) / jnp.sqrt(precision)
 
@@ -132,21 +138,59 @@ def tail_proposal(
     return space, log_density, tailored.newton(log_density, space.unconstrain(anchor), _SHAPE_NEWTON_STEPS)
 
 
+def _update_regressors(key: Array, target: SVTarget, state: GibbsState, anchor: Params) -> Params:
+    space, x = target.space.only(["gamma"], state.params), state.h - state.params["mu"]
+
+    def log_density(theta: Array) -> Array:
+        params, log_prior = space.constrain(theta)
+        return log_prior + target.law.dynamics.innovations(params, target.series, (x,))[0]
+
+    proposal = tailored.newton(log_density, space.unconstrain(anchor), 2)
+    return space.constrain(
+        tailored.metropolis(key, log_density, proposal, space.unconstrain(state.params))[0]
+    )[0]
+
+
+def _update_mean(key: Array, target: SVTarget, state: GibbsState, anchor: Params) -> Params:
+    """Asai's tailored step for the regression and the ARMA coefficients, here as one block."""
+    law, series = target.law, target.series
+    space = target.space.only(law.mean.parameters(bool(series.x)), state.params)
+
+    def terms(theta: Array) -> tuple[Array, Array]:
+        params, log_prior = space.constrain(theta)
+        return series.observed * law.return_log_density(
+            params, law.mean.errors(params, series), state.h
+        ), log_prior
+
+    def log_density(theta: Array) -> Array:
+        days, log_prior = terms(theta)
+        return jnp.sum(days) + log_prior
+
+    proposal = tailored.scoring(terms, space.unconstrain(anchor), _SCORING_STEPS)
+    return space.constrain(
+        tailored.metropolis(key, log_density, proposal, space.unconstrain(state.params))[0]
+    )[0]
+
+
 def has_free_tails(target: SVTarget) -> bool:
     return any(name in target.space.names for name in target.law.errors.parameters)
 
 
 def update_parameters(key: Array, target: SVTarget, state: GibbsState, anchor: Params) -> Params:
     """One pass over the free parameters given h. Newton's method sets out from `anchor`."""
-    params, keys = state.params, jax.random.split(key, 4)
+    params, keys = state.params, jax.random.split(key, 6)
     for place, (name, update) in enumerate(
         [("sigma", _update_sigma), ("phi", _update_phi), ("mu", _update_mu)]
     ):
         if name in target.space.names:
-            params = {**params, name: update(keys[place], target.space, params, state.h)}
+            params = {**params, name: update(keys[place], target, params, state.h)}
+    if "gamma" in target.space.names:
+        params = _update_regressors(keys[4], target, GibbsState(params, state.h), anchor)
+    if set(target.law.mean.parameters(bool(target.series.x))) & set(target.space.names):
+        params = _update_mean(keys[5], target, GibbsState(params, state.h), anchor)
     if has_free_tails(target):
         space, log_density, proposal = tail_proposal(
-            target, params, target.series.y**2 * jnp.exp(-state.h), anchor
+            target, params, target.law.mean.errors(params, target.series) ** 2 * jnp.exp(-state.h), anchor
         )
         params, _ = space.constrain(
             tailored.metropolis(keys[3], log_density, proposal, space.unconstrain(params))[0]

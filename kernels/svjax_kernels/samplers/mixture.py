@@ -13,7 +13,8 @@ from jax import Array, lax
 
 from svjax_kernels import random
 from svjax_kernels.densities.errors import StudentT
-from svjax_kernels.densities.priors import Space
+from svjax_kernels.densities.errors.student_t import gamma_from_white, white_from_gamma
+from svjax_kernels.densities.space import Space
 from svjax_kernels.densities.sv import leverage_coupling
 from svjax_kernels.pytrees import Params, pytree, select, static
 from svjax_kernels.samplers import tailored
@@ -94,7 +95,7 @@ class Mixture:
         params, _ = space.constrain(theta)
         return params, data, self.model.filter(params, data), stats
 
-    def _update_tails(self, key: Array, errors: StudentT, state: MixtureState) -> tuple[Params, Array]:
+    def _update_tails(self, key: Array, state: MixtureState) -> tuple[Params, Array]:
         """New mixing scales, then ν. The scales follow ν in their normal coordinates, or they would pin it."""
         target, params, h = self.model.target, state.params, state.h
         error, keys = target.series.y * jnp.exp(-0.5 * h), jax.random.split(key, 3)
@@ -106,8 +107,11 @@ class Mixture:
             """Each day's log density, less the t law of ε and the gamma law of the mixing variable."""
             scale, days = scale_of(params, mixing), jnp.zeros_like(h)
             if target.law.dynamics.leverage:
-                (step,), rho = target.law.dynamics.innovations(params, (h - params["mu"],))[1], params["rho"]
-                days += target.law.moves(target.series) * leverage_coupling(error / scale, rho * step, rho**2)
+                (step,), rho = (
+                    target.law.dynamics.innovations(params, target.series, (h - params["mu"],))[1],
+                    params["rho"],
+                )
+                days += target.series.moves * leverage_coupling(error / scale, rho * step, rho**2)
             if not self.exact:
                 # The chain then keeps the approximate posterior, for which the reported weights are right.
                 days -= self.model.weigh(params, target.series.y / scale, h)[1]
@@ -121,18 +125,18 @@ class Mixture:
             mixing,
         )
         if has_free_tails(target):
-            white = errors.whiten(params, mixing)
+            white = white_from_gamma((params["nu"] + 1) / 2, mixing)
             space, marginal, proposal = tail_proposal(target, params, error * error, self.anchor)
 
             def log_density(theta: Array) -> Array:
                 params, _ = space.constrain(theta)
-                mixing, log_white = errors.mixing(params, white)
+                mixing, log_white = gamma_from_white((params["nu"] + 1) / 2, white)
                 return marginal(theta) + jnp.sum(log_white + remainder(params, mixing))
 
             params, _ = space.constrain(
                 tailored.metropolis(keys[2], log_density, proposal, space.unconstrain(params))[0]
             )
-            mixing, _ = errors.mixing(params, white)
+            mixing, _ = gamma_from_white((params["nu"] + 1) / 2, white)
         return params, scale_of(params, mixing)
 
     def step(self, key: Array, state: MixtureState) -> tuple[MixtureState, Params, dict[str, Array]]:
@@ -145,9 +149,9 @@ class Mixture:
                 keys[3], jnp.where(self.correcting, moved.log_weight - state.log_weight, 0)
             )
         old = GibbsState(state.params, state.h)
-        if isinstance(errors := target.law.errors, StudentT):
+        if isinstance(target.law.errors, StudentT):
             state = select(accepted, moved, state)
-            params, scale = self._update_tails(keys[4], errors, state)
+            params, scale = self._update_tails(keys[4], state)
             state = self.init(keys[2], GibbsState(params, state.h), scale)
         else:
             # The indicators are drawn afresh either way. After an acceptance, weighing has already done it.
@@ -158,4 +162,4 @@ class Mixture:
         return state, target.space.free(state.params), stats
 
     def observe(self, key: Array, state: MixtureState) -> dict[str, Array]:
-        return {"h": state.h}
+        return self.model.target.describe(key, state.params, (state.h - state.params["mu"],))

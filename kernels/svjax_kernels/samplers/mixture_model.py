@@ -55,7 +55,7 @@ class MixtureModel:
         if leverage := self.target.law.dynamics.leverage:
             rho, x = params["rho"], h - params["mu"]
             step = (lead(x) - params["phi"] * x) * (1 / params["sigma"])
-            stiffness = self.target.law.moves(self.target.series) * (0.5 / (1 - rho**2))
+            stiffness = self.target.series.moves * (0.5 / (1 - rho**2))
         densities = []
         for component in MIXTURES[self.components]:
             noise = log_squared - component.mean

@@ -13,8 +13,8 @@ from svjax_kernels.densities.dynamics.ar1 import has_next_day
 from svjax_kernels.filters import scalar_kalman
 from svjax_kernels.linalg.recurrences import lead
 from svjax_kernels.pytrees import Params, pytree, static
-from svjax_kernels.samplers.gibbs import GibbsState, expand, rough_path, until_accepted, update_parameters
-from svjax_kernels.samplers.sv_target import SVTarget
+from svjax_kernels.samplers.gibbs import GibbsState, expand, until_accepted, update_parameters
+from svjax_kernels.samplers.sv_target import SVTarget, rough_path
 
 _MODE_STEPS = 3
 
@@ -57,7 +57,7 @@ class MultiMove:
 
         # The search starts from the data, so that a block's proposal ignores its current values.
         mode = lax.fori_loop(
-            0, _MODE_STEPS, lambda _, at: scalar_kalman.smooth(*linearise(at)), rough_path(target) - mu
+            0, _MODE_STEPS, lambda _, at: scalar_kalman.smooth(*linearise(at)), rough_path(target.series) - mu
         )
         value, score, bend = expand(target, params, y, observed, mu + mode)
         gains, predicted, pull = linearise(mode)
@@ -100,4 +100,4 @@ class MultiMove:
         )
 
     def observe(self, key: Array, state: GibbsState) -> dict[str, Array]:
-        return {"h": state.h}
+        return self.target.describe(key, state.params, (state.h - state.params["mu"],))

@@ -26,13 +26,15 @@ class SingleMove:
         first_precision = 1 / self.target.autoregression.first_variance(params)
         outgoing = jnp.where(has_next_day(len(h)), step_precision, 0)
         variance = 1 / (lag(outgoing, first_precision) + phi**2 * outgoing)
-        return params["mu"] + variance * phi * step_precision * (lag(x) + lead(x)), variance
+        drift = self.target.autoregression.drift(params, self.target.series)
+        pull = step_precision * lag(phi * x + drift) + phi * outgoing * (lead(x) - drift)
+        return params["mu"] + variance * pull, variance
 
     def _update_days(self, key: Array, params: Params, h: Array, first: Array) -> tuple[Array, Array]:
         """Redraw every second day. Given the others they are independent, so they can move at once."""
         places = first + 2 * jnp.arange((len(h) + 1) // 2)
         series, law = self.target.series, self.target.law
-        columns = *self.given_neighbours(params, h), series.y, series.observed, h
+        columns = *self.given_neighbours(params, h), law.mean.errors(params, series), series.observed, h
         mean, variance, y, observed, current = (column.at[places].get(mode="clip") for column in columns)
 
         def climb(_: Array, point: Array) -> Array:
@@ -67,4 +69,4 @@ class SingleMove:
         )
 
     def observe(self, key: Array, state: GibbsState) -> dict[str, Array]:
-        return {"h": state.h}
+        return self.target.describe(key, state.params, (state.h - state.params["mu"],))

@@ -1,5 +1,6 @@
 """The SV posterior with its path whitened by a Gaussian surrogate. docs/method.md derives it."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -9,9 +10,12 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from svjax_kernels.densities.dynamics import AR1, Factors, LevelSummary, Sites
-from svjax_kernels.densities.priors import Space
-from svjax_kernels.densities.sv import Series, SVLaw
-from svjax_kernels.elementary import log
+from svjax_kernels.densities.errors.student_t import gamma_from_white
+from svjax_kernels.densities.series import Series
+from svjax_kernels.densities.space import Space
+from svjax_kernels.densities.sv import Mixing, SVLaw
+from svjax_kernels.elementary import log, log_add
+from svjax_kernels.filters import two_regimes
 from svjax_kernels.pytrees import Params, pytree, static
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
@@ -19,7 +23,7 @@ _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 
 
 class Guide(NamedTuple):
-    """Sites in h itself, with how their pull moves with the error law's parameters."""
+    """The returns' sites in h itself, with how their pull moves with the error law's parameters."""
 
     precision: Array
     pull: Array
@@ -27,7 +31,24 @@ class Guide(NamedTuple):
     shock_slope: Array
     pull_slopes: Array  # (feature, day)
     features: Array
+    reference: Array  # the smoothed h
+    regime_share: Array | None
     level: LevelSummary
+
+
+class Path(NamedTuple):
+    factors: Factors
+    mixing: Mixing
+    log_density: Array  # the map's log Jacobian, with the mixing variables' own density
+
+
+def _average(at_nodes: Array) -> Array:
+    return jnp.sum(_WEIGHTS[:, None] * at_nodes, axis=0)
+
+
+def rough_path(series: Series) -> Array:
+    """A first guess at h from the data alone."""
+    return log(series.y**2 + 0.5 * jnp.sum(series.y**2) / jnp.sum(series.observed))
 
 
 @pytree
@@ -35,10 +56,11 @@ class SVTarget:
     law: SVLaw = static()
     space: Space
     series: Series
+    regimes: Array | None = None  # held fixed between Gibbs steps; otherwise they are summed out
 
     @property
     def latent_shapes(self) -> tuple[tuple[int, ...], ...]:
-        return (self.series.y.shape,) * self.law.dynamics.factors
+        return (self.series.y.shape,) * (self.law.dynamics.factors + len(self.law.mixing_names))
 
     @property
     def autoregression(self) -> AR1:
@@ -48,11 +70,14 @@ class SVTarget:
 
     @property
     def _maps_level(self) -> bool:
-        return "mu" in self.space.names and not any(self.space.prior("mu").bounded)
+        # Volume pins μ to its own parameters along a straight line, which the map would bend.
+        pinned = self.law.measurement is not None and self.law.measurement.relative
+        return "mu" in self.space.names and not any(self.space.prior("mu").bounded) and not pinned
 
     def _features(self, params: Params) -> Params:
         straight = self.law.errors.straighten(params)
-        return {name: straight[name] for name in self.law.errors.parameters if name in self.space.names}
+        names = self.law.errors.parameters + ("kappa", "sigma_jump") * self.law.jumps
+        return {name: straight[name] for name in names if name in self.space.names}
 
     def parameters(self, guide: Guide, theta: Array) -> tuple[Params, Array]:
         params, log_prior = self.space.constrain(theta)
@@ -60,82 +85,146 @@ class SVTarget:
             return params, log_prior
         # μ's spread grows as φ nears 1, so its coordinate counts conditional standard deviations.
         prior = self.space.prior("mu")
-        estimate, variance = self.law.dynamics.level(params, guide.level)
+        estimate, variance = self.law.dynamics.level(params, self.series, guide.level)
         precision = 1 / variance + 1 / prior.spread**2
         mean = (estimate / variance + prior.median / prior.spread**2) / precision
         mu = mean + params["mu"] / jnp.sqrt(precision)
         log_prior += prior.log_density(mu) - prior.log_density(params["mu"]) - 0.5 * jnp.log(precision)
         return {**params, "mu": mu}, log_prior
 
-    def _sites(self, guide: Guide, params: Params) -> Sites:
-        mu = params["mu"]
-        pull = guide.pull - guide.precision * mu
+    def _pull(self, guide: Guide, params: Params) -> Array:
+        pull = guide.pull
         for row, change in enumerate(ravel_pytree(self._features(params))[0] - guide.features):
             pull += change * guide.pull_slopes[row]
-        intercept = guide.shock_intercept + guide.shock_slope * mu
-        return Sites(guide.precision, pull, intercept, guide.shock_slope, self.law.moves(self.series))
+        return pull
 
-    def path(self, guide: Guide, params: Params, latent: tuple[Array, ...]) -> tuple[Factors, Array]:
-        """The factors that the latent coordinates stand for, and the log Jacobian."""
-        return self.law.dynamics.transport(params, self._sites(guide, params), latent)
+    def _sites(self, guide: Guide, params: Params, mixing: Mixing) -> Sites:
+        series, level = self.series, self.law.log_variance(params, (), guide.regime_share)
+        precision, pull = guide.precision, self._pull(guide, params)
+        if self.law.measurement is not None and series.measured is not None:
+            # A second measurement is too sharp for frozen sites, so these follow the parameters.
+            slope, curvature = self.law.measurement.slope_and_curvature(
+                params, series.measured, guide.reference
+            )
+            precision += series.has_measured * curvature
+            pull += series.has_measured * (slope + curvature * guide.reference)
+        intercept, slope = guide.shock_intercept + guide.shock_slope * level, guide.shock_slope
+        if "shock" in mixing:
+            stretch = jnp.sqrt(mixing["shock"] * (1 / self._typical_mixing(params)["shock"]))
+            intercept, slope = stretch * intercept, stretch * slope
+        return Sites(precision, pull - precision * level, intercept, slope, guide.reference - level)
+
+    def _typical_mixing(self, params: Params) -> Mixing:
+        return {name: shape - 0.25 for name, shape in self.law.mixing_shapes(params).items()}
+
+    def path(self, guide: Guide, params: Params, latent: tuple[Array, ...]) -> Path:
+        """What the latent coordinates stand for."""
+        count, mixing, log_mixing = self.law.dynamics.factors, {}, jnp.zeros(())
+        for (name, shape), white in zip(self.law.mixing_shapes(params).items(), latent[count:], strict=True):
+            mixing[name], log_white = gamma_from_white(shape, white)
+            log_mixing += jnp.sum(log_white)
+        sites = self._sites(guide, params, mixing)
+        factors, log_jacobian = self.law.dynamics.transport(params, self.series, sites, latent[:count])
+        return Path(factors, mixing, log_jacobian + log_mixing)
 
     def log_density(self, guide: Guide, theta: Array, latent: tuple[Array, ...]) -> Array:
         params, log_prior = self.parameters(guide, theta)
-        factors, log_jacobian = self.path(guide, params, latent)
-        return log_prior + self.law.log_joint(params, self.series, factors) + log_jacobian
+        factors, mixing, log_map = self.path(guide, params, latent)
+        return log_prior + self.law.log_joint(params, self.series, factors, mixing, self.regimes) + log_map
+
+    def _filtered_regimes(self, params: Params, factors: Factors, mixing: Mixing) -> Array:
+        _, shocks = self.law.dynamics.innovations(params, self.series, factors)
+        return self.law.filter_regimes(params, self.series, factors, mixing, shocks).filtered
+
+    def draw_regimes(self, key: Array, guide: Guide, theta: Array, latent: tuple[Array, ...]) -> Array:
+        params, _ = self.parameters(guide, theta)
+        return two_regimes.draw(
+            key, params, self._filtered_regimes(params, *self.path(guide, params, latent)[:2])
+        )
 
     def observe(self, key: Array, guide: Guide, theta: Array, latent: tuple[Array, ...]) -> dict[str, Array]:
         params, _ = self.parameters(guide, theta)
-        return {"h": self.law.log_variance(params, self.path(guide, params, latent)[0])}
+        return self.describe(key, params, *self.path(guide, params, latent)[:2])
+
+    def describe(
+        self, key: Array, params: Params, factors: Factors, mixing: Mixing | None = None
+    ) -> dict[str, Array]:
+        """The daily quantities of one draw, and under "end" the state that a forecast sets out from."""
+        law, series, daily, regimes = self.law, self.series, {}, None
+        if mixing is None:
+            mixing = law.draw_mixing(key, params, series.y.shape)
+        if law.switching:
+            filtered = self._filtered_regimes(params, factors, mixing)
+            daily["regime 1"], regimes = (
+                two_regimes.smooth(params, filtered),
+                two_regimes.draw(key, params, filtered),
+            )
+        h = law.log_variance(params, factors, regimes)
+        if law.jumps:
+            shocks = law.dynamics.innovations(params, series, factors)[1]
+            ordinary, jump = law.branch_densities(params, series, h, mixing, shocks)
+            daily["jump"] = jnp.where(series.observed > 0, jax.nn.sigmoid(jump - ordinary), params["kappa"])
+        return {
+            "h": h,
+            **daily,
+            "end": ravel_pytree(law.last_day(params, series, factors, mixing, regimes))[0],
+        }
 
     def _summarise(self, h: Array, shock: Array) -> LevelSummary:
         observed = self.series.observed
         days = jnp.maximum(jnp.sum(observed), 1)
         first, last = jnp.argmax(observed), len(h) - 1 - jnp.argmax(observed[::-1])
-        return LevelSummary(days, jnp.sum(observed * h) / days, h[first], h[last], jnp.sum(shock) / days)
+        mean, mean_shock, *mean_w = (jnp.sum(observed * part) / days for part in (h, shock, *self.series.w))
+        return LevelSummary(days, mean, h[first], h[last], mean_shock, tuple(mean_w))
 
     def first_guide(self, params: Params) -> tuple[Guide, Array]:
-        y, observed = self.series.y, self.series.observed
-        h = log(y * y + 0.5 * jnp.sum(y * y) / jnp.sum(observed))
-        zeros = jnp.zeros_like(y)
-        features = ravel_pytree(self._features(params))[0].astype(y.dtype)
-        slopes = jnp.zeros((len(features), len(y)))
+        observed = self.series.observed
+        h = rough_path(self.series._replace(y=self.law.mean.errors(params, self.series)))
+        zeros, level = jnp.zeros_like(h), self._summarise(h, jnp.zeros_like(h))
+        features = ravel_pytree(self._features(params))[0].astype(h.dtype)
+        slopes, share = jnp.zeros((len(features), len(h))), zeros + 0.5 if self.law.switching else None
         guide = Guide(
-            observed / 2, observed * h / 2, zeros, zeros, slopes, features, self._summarise(h, zeros)
+            observed / 2, observed * h / 2, zeros, zeros, slopes, features, zeros + level.mean, share, level
         )
         return guide, self.space.unconstrain({**params, "mu": jnp.zeros(())} if self._maps_level else params)
 
     def refine_guide(self, guide: Guide, theta: Array) -> Guide:
         """Move the sites halfway to those that match the observations under the current surrogate."""
-        params, _ = self.parameters(guide, theta)
-        y, observed, mu = self.series.y, self.series.observed, params["mu"]
-        sites = self._sites(guide, params)
-        mean, variance = self.law.dynamics.moments(params, sites)
+        (params, _), law, series = self.parameters(guide, theta), self.law, self.series
+        x, variance = law.dynamics.moments(params, series, self._sites(guide, params, {}))
+        mixing, share = self._typical_mixing(params), guide.regime_share
+        mean = law.log_variance(params, (x,), share)
         # Wider quadrature would let one day of vague volatility swamp its own site.
-        mean, spread = mean + mu, jnp.sqrt(jnp.clip(variance, 1e-8, 2.0))
-        nodes = mean + spread * _NODES[:, None]
+        spread = jnp.sqrt(jnp.clip(variance, 1e-8, 2.0))
+        nodes, error = mean + spread * _NODES[:, None], law.mean.errors(params, series, mean)
         features, unravel = ravel_pytree(self._features(params))
-        features = features.astype(y.dtype)
+        features = features.astype(mean.dtype)
+
+        def log_density(params: Params, h: Array) -> Array:
+            return reduce(log_add, [branch.log_density for branch in law.branches(params, error, h, mixing)])
 
         def scores(features: Array) -> Array:
-            errors = self.law.errors
-            moved = errors.straighten({**errors.straighten(params), **unravel(features)})
-            return observed * jax.grad(lambda h: jnp.sum(self.law.return_log_density(moved, y, h)))(nodes)
-
-        def average(values: Array) -> Array:
-            return jnp.sum(_WEIGHTS[:, None] * values, axis=0)
+            moved = law.errors.straighten({**law.errors.straighten(params), **unravel(features)})
+            return series.observed * jax.grad(lambda h: jnp.sum(log_density(moved, h)))(nodes)
 
         score = scores(features)
         # Stein's identity gives the mean curvature from first derivatives.
-        precision = jnp.maximum(-average(score * _NODES[:, None]) / spread, 0)
-        slopes = jax.jacfwd(lambda f: average(scores(f)))(features).T if len(features) else guide.pull_slopes
-        shock = y * jnp.exp(-0.5 * mean + spread**2 / 8)
+        precision = jnp.maximum(-_average(score * _NODES[:, None]) / spread, 0)
+        slopes = jax.jacfwd(lambda f: _average(scores(f)))(features).T if len(features) else guide.pull_slopes
+        branches, total = law.branches(params, error, nodes, mixing), log_density(params, nodes)
+        shocks = series.moves * sum(jnp.exp(branch.log_density - total) * branch.shock for branch in branches)
+        shock, shock_slope = _average(shocks), _average(shocks * _NODES[:, None]) / spread
+        level = self._summarise(params["mu"] + x, shock)
+        if share is not None:
+            share = (share + two_regimes.smooth(params, self._filtered_regimes(params, (x,), mixing))) / 2
         return Guide(
             (guide.precision + precision) / 2,
-            (sites.pull + guide.precision * mu + average(score) + precision * mean) / 2,
-            (guide.shock_intercept + shock * (1 + mean / 2)) / 2,
-            (guide.shock_slope - shock / 2) / 2,
+            (self._pull(guide, params) + _average(score) + precision * mean) / 2,
+            (guide.shock_intercept + shock - shock_slope * mean) / 2,
+            (guide.shock_slope + shock_slope) / 2,
             slopes,
             features,
-            self._summarise(mean, shock),
+            guide.reference + jnp.clip(mean - guide.reference, -1, 1),
+            share,
+            level,
         )

@@ -63,6 +63,18 @@ def newton(log_density: LogDensity, start: Array, steps: Array | int) -> Proposa
     return lax.fori_loop(0, steps, climb, Proposal(start, jnp.eye(len(start)), jnp.eye(len(start))))
 
 
+def scoring(terms: Callable[[Array], tuple[Array, Array]], start: Array, steps: Array | int) -> Proposal:
+    """As `newton`, given each day's log density and the log prior. The curvature is the outer product of the
+    days' scores, which unlike the Hessian is well behaved near the GED's cusp."""
+
+    def climb(_: Array, proposal: Proposal) -> Proposal:
+        scores, prior_slope = jax.jacfwd(terms)(proposal.mode)
+        curvature = scores.T @ scores - jax.hessian(lambda theta: terms(theta)[1])(proposal.mode)
+        return from_curvature(proposal.mode, curvature).climbed(jnp.sum(scores, axis=0) + prior_slope)
+
+    return lax.fori_loop(0, steps, climb, Proposal(start, jnp.eye(len(start)), jnp.eye(len(start))))
+
+
 def chord(log_density: LogDensity, start: Proposal, steps: Array | int) -> Proposal:
     """Newton's method with the curvature of `start` throughout: one gradient a step, and no Hessian."""
     return lax.fori_loop(

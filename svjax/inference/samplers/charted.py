@@ -8,9 +8,9 @@ import numpy as np
 from scipy import special
 
 from svjax.data.series import Data
+from svjax.exceptions import InputError, check_choice
 from svjax.inference.charting import carry_over, find_chart, refit_chart, starting_state
 from svjax.inference.runner import Arrays, Runner
-from svjax.inference.runtime import padded_length
 from svjax.inference.samplers.base import PILOT_CHAINS, Sampler
 from svjax.models.base import Model
 from svjax_kernels.samplers.chain import Kernel
@@ -40,7 +40,22 @@ def steps_too_long_by(stats: Arrays, target_acceptance: float) -> float:
 
 @dataclass(frozen=True, kw_only=True)
 class ChartedSampler(Sampler):
+    regimes: str = "summed"
+
     tunes: ClassVar = True
+
+    def __post_init__(self) -> None:
+        check_choice("treatment of regimes", self.regimes, ("summed", "gibbs"))
+
+    def refusal(self, model: Model, data: Data) -> str | None:
+        if self.regimes == "gibbs" and getattr(model, "dynamics", None) != "switching":
+            raise InputError(f"{model} would ignore regimes='gibbs', which is for SV(dynamics='switching')")
+        return None
+
+    def _kernel(self, tuner: Tuner, chart: Chart) -> Kernel:
+        from svjax_kernels.samplers.regime_gibbs import RegimeGibbs
+
+        return RegimeGibbs(tuner.kernel(chart)) if self.regimes == "gibbs" else tuner.kernel(chart)
 
     @abstractmethod
     def tuner(self, chart: Chart) -> Tuner: ...
@@ -49,13 +64,15 @@ class ChartedSampler(Sampler):
         self, runner: Runner, model: Model, data: Data, chains: int, warmup: int
     ) -> tuple[Kernel, list[Any]]:
         clock = runner.clock
-        chart = find_chart(clock, model.target(data, padded_length(data.days)), model.starting_values(data))
+        chart = find_chart(
+            clock, model.target(data, model.padded_length(data.days)), model.starting_values(data)
+        )
         states = [starting_state(clock, chart, runner.generator(chain)) for chain in range(chains)]
         tuner, history = self.tuner(chart), []
         windows = min(_WINDOWS, -(-warmup // 10))
         for window in range(windows):
             draws = (warmup + window) // windows
-            states, _, stats, _ = runner.run(tuner.kernel(chart), states, draws)
+            states, _, stats, _ = runner.run(self._kernel(tuner, chart), states, draws)
             pilots = {name: values[:PILOT_CHAINS] for name, values in stats.items()}
             tuner.learn(pilots, windows - window - 1)
             if window >= _SETTLING_WINDOWS:
@@ -63,4 +80,4 @@ class ChartedSampler(Sampler):
             if window in _REFIT_AFTER:
                 old, chart = chart, refit_chart(chart, np.concatenate(history))
                 states = [carry_over(clock, old, chart, state) for state in states]
-        return tuner.kernel(chart), states
+        return self._kernel(tuner, chart), states

@@ -23,9 +23,11 @@ from svjax_kernels.samplers.sv_target import SVTarget
 _DAYS_PER_KNOT = 40
 
 
-def unsupported_part(model: Model, supported: set[str]) -> str | None:
+def unsupported_part(model: Model, data: Data, supported: set[str]) -> str | None:
+    """`supported` holds whole options, such as "errors='t'", or the names of those that may take any value."""
     assert isinstance(model, SV)
-    return next((part for part in model.parts() if part not in supported), None)
+    parts = [f"{name}={value!r}" for name, value in model.chosen_options().items()] + list(data.extras)
+    return next((part for part in parts if not {part, part.partition("=")[0]} & supported), None)
 
 
 def starting_key(runner: Runner, chain: int, stream: int = 0) -> Array:
@@ -46,7 +48,11 @@ def starting_points(
 
 
 def typical_values(anchor: Any, draws: dict[str, np.ndarray]) -> Any:
-    return {**anchor, **{name: np.median(values, axis=(0, 1)) for name, values in draws.items()}}
+    """Medians. A lag polynomial takes a draw instead, since the median of stationary ones need not be so."""
+    typical = {
+        name: v[0, -1] if name in ("ar", "ma") else np.median(v, axis=(0, 1)) for name, v in draws.items()
+    }
+    return {**anchor, **typical}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,8 +66,14 @@ class _GibbsSampler(Sampler):
         self, runner: Runner, model: Model, data: Data, chains: int, warmup: int
     ) -> tuple[Kernel, list[Any]]:
         target, anchor, states = starting_points(runner, model, data, chains)
-        kernel = self.kernel(target, anchor)
-        return kernel, runner.run(kernel, states, warmup).states
+        # The tailored steps climb from the anchor, so it moves to where the chains have settled.
+        for draws in (warmup // 4, warmup - warmup // 4):
+            if draws:
+                states, params, _, _ = runner.run(self.kernel(target, anchor), states, draws)
+                anchor = typical_values(
+                    anchor, {name: values[:1, draws // 2 :] for name, values in params.items()}
+                )
+        return self.kernel(target, anchor), states
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,7 +85,7 @@ class SingleMove(_GibbsSampler):
     default_draws: ClassVar = 25000
 
     def refusal(self, model: Model, data: Data) -> str | None:
-        return unsupported_part(model, {"errors='t'", "errors='ged'"})
+        return unsupported_part(model, data, {"errors", "mean", "arma", "stationary", "x", "w"})
 
     def kernel(self, target: SVTarget, anchor: Any) -> Kernel:
         return single_move.SingleMove(target, anchor)
@@ -102,7 +114,7 @@ class MultiMove(_GibbsSampler):
             raise InputError(
                 f"{self.knots} knots are too many for {data.days} days; the most is {data.days - 2}"
             )
-        return unsupported_part(model, {"errors='t'", "errors='ged'"})
+        return unsupported_part(model, data, {"errors"})
 
     def kernel(self, target: SVTarget, anchor: Any) -> Kernel:
         knots = max(len(target.series.y) // _DAYS_PER_KNOT, 1) if self.knots is None else self.knots

@@ -79,7 +79,7 @@ class Mixture(Sampler):
         for parameter in model.free_parameters(data):
             if parameter.name == "mu" and not isinstance(parameter.prior, Normal):
                 return f"the prior {parameter.prior} on mu, since it integrates out only a normal one"
-        return unsupported_part(model, {"errors='t'", "leverage=True"})
+        return unsupported_part(model, data, {"errors='t'", "leverage=True"})
 
     def warm_up(
         self, runner: Runner, model: Model, data: Data, chains: int, warmup: int

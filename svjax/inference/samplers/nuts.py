@@ -35,6 +35,7 @@ class NUTS(ChartedSampler):
     Args:
         target_acceptance: the warm-up sets the step size for this rate. Raise it if there are divergences.
         max_depth: a draw takes at most 2**max_depth gradients.
+        regimes: in switching SV, "summed" out of the target, or drawn by "gibbs" steps between the moves.
     """
 
     target_acceptance: float = 0.85
@@ -45,6 +46,7 @@ class NUTS(ChartedSampler):
     default_draws: ClassVar = 1000
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_number("target_acceptance", self.target_acceptance, 0, 1)
         check_number("max_depth", check_count("max_depth", self.max_depth), 0, 21)
 

@@ -60,6 +60,7 @@ class Transport(ChartedSampler):
         target_acceptance: the warm-up finds the fewest steps that reach this rate. Raise it if there
             are divergences.
         steps: gradients per draw, to override that search.
+        regimes: in switching SV, "summed" out of the target, or drawn by "gibbs" steps between the moves.
     """
 
     target_acceptance: float = 0.85
@@ -70,6 +71,7 @@ class Transport(ChartedSampler):
     default_draws: ClassVar = 2000
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_number("target_acceptance", self.target_acceptance, 0, 1)
         if self.steps is not None:
             check_number("steps", check_count("steps", self.steps), 0, MAX_STEPS + 1)

@@ -1,6 +1,18 @@
 """Laws of motion for the log variance."""
 
-from svjax_kernels.densities.dynamics.ar1 import AR1
+from svjax_kernels.densities.dynamics.ar1 import AR1, RandomWalk, Unrestricted
 from svjax_kernels.densities.dynamics.base import Dynamics, Factors, LevelSummary, Sites
+from svjax_kernels.densities.dynamics.long_memory import LongMemory
+from svjax_kernels.densities.dynamics.superposition import Superposition
 
-__all__ = ["AR1", "Dynamics", "Factors", "LevelSummary", "Sites"]
+__all__ = [
+    "AR1",
+    "Dynamics",
+    "Factors",
+    "LevelSummary",
+    "LongMemory",
+    "RandomWalk",
+    "Sites",
+    "Superposition",
+    "Unrestricted",
+]

@@ -1,9 +1,10 @@
-"""A stationary first-order autoregression."""
+"""First-order autoregressions, with regressors in their step."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from svjax_kernels.densities.dynamics.base import Dynamics, Factors, LevelSummary, Sites
+from svjax_kernels.densities.series import Series, regress
 from svjax_kernels.elementary import LOG_2PI, normal_log_density
 from svjax_kernels.linalg.recurrences import lag, lead, linear_recurrence
 from svjax_kernels.linalg.tridiagonal import GaussianPath, condition_autoregression
@@ -15,6 +16,8 @@ def has_next_day(days: int) -> Array:
 
 
 class AR1(Dynamics):
+    """Stationary, and started from its stationary law."""
+
     @property
     def parameters(self) -> tuple[str, ...]:
         return ("mu", "phi", "sigma") + ("rho",) * self.leverage
@@ -25,43 +28,79 @@ class AR1(Dynamics):
     def first_variance(self, params: Params) -> Array:
         return params["sigma"] ** 2 / (1 - params["phi"] ** 2)
 
-    def innovations(self, params: Params, factors: Factors) -> tuple[Array, Factors]:
-        (x,), sigma = factors, params["sigma"]
-        shocks = jnp.where(has_next_day(len(x)), lead(x) - self.persistence(params) * x, 0) * (1 / sigma)
-        steps = -0.5 * jnp.sum(shocks * shocks) - (len(x) - 1) * (jnp.log(sigma) + 0.5 * LOG_2PI)
-        return normal_log_density(x[0], 0.0, self.first_variance(params)) + steps, (shocks,)
+    def drift(self, params: Params, series: Series) -> Array:
+        """What the regressors add to the step from each day to the next."""
+        return lead(regress(params, "gamma", series.w)) if series.w else jnp.zeros(())
 
-    def build(self, params: Params, starts: Array, shocks: Factors) -> Factors:
-        drive = lag(params["sigma"] * shocks[0], jnp.sqrt(self.first_variance(params)) * starts[0])
+    def innovations(self, params: Params, series: Series, factors: Factors) -> tuple[Array, Factors]:
+        (x,), sigma = factors, params["sigma"]
+        steps = lead(x) - self.persistence(params) * x - self.drift(params, series)
+        shocks = jnp.where(has_next_day(len(x)), steps, 0) * (1 / sigma)
+        log_steps = -0.5 * jnp.sum(shocks * shocks) - (len(x) - 1) * (jnp.log(sigma) + 0.5 * LOG_2PI)
+        return normal_log_density(x[0], 0.0, self.first_variance(params)) + log_steps, (shocks,)
+
+    def build(self, params: Params, series: Series, starts: Array, shocks: Factors) -> Factors:
+        steps = params["sigma"] * shocks[0] + self.drift(params, series)
+        drive = lag(steps, jnp.sqrt(self.first_variance(params)) * starts[0])
         return (linear_recurrence(self.persistence(params), drive),)
 
-    def surrogate(self, params: Params, sites: Sites) -> GaussianPath:
+    def surrogate(self, params: Params, series: Series, sites: Sites) -> GaussianPath:
         sigma, slope = params["sigma"], self.persistence(params)
-        step_precision, drift = 1 / sigma**2, jnp.zeros(())
+        step_precision, drift = 1 / sigma**2, self.drift(params, series)
         if self.leverage:
             rho = params["rho"]
             slope = slope + sigma * rho * sites.shock_slope
-            drift = sigma * rho * sites.shock_intercept
-            step_precision *= 1 + sites.moves * (rho**2 / (1 - rho**2))
+            drift += sigma * rho * sites.shock_intercept
+            step_precision *= 1 + series.moves * (rho**2 / (1 - rho**2))
         step_precision = jnp.where(has_next_day(len(sites.pull)), step_precision, 0)
         return condition_autoregression(
             1 / self.first_variance(params), slope, drift, step_precision, sites.precision, sites.pull
         )
 
-    def transport(self, params: Params, sites: Sites, white: Factors) -> tuple[Factors, Array]:
-        path = self.surrogate(params, sites)
+    def transport(
+        self, params: Params, series: Series, sites: Sites, white: Factors
+    ) -> tuple[Factors, Array]:
+        path = self.surrogate(params, series, sites)
         return (path.transport(white[0]),), path.log_determinant()
 
-    def moments(self, params: Params, sites: Sites) -> tuple[Array, Array]:
-        path = self.surrogate(params, sites)
+    def moments(self, params: Params, series: Series, sites: Sites) -> tuple[Array, Array]:
+        path = self.surrogate(params, series, sites)
         return path.mean(), path.marginal_variance()
 
-    def level(self, params: Params, summary: LevelSummary) -> tuple[Array, Array]:
+    def level(self, params: Params, series: Series, summary: LevelSummary) -> tuple[Array, Array]:
         # The conjugate update of μ given the smoothed path, widened by that path's own error.
         phi, sigma, (rho,) = self.persistence(params), params["sigma"], self.correlations(params)
         step_weight, first_weight = (1 - phi) / (sigma**2 * (1 - rho**2)), 1 / self.first_variance(params)
-        total_step = summary.days * ((1 - phi) * summary.mean - sigma * rho * summary.mean_shock)
-        total_step += summary.last - summary.first
+        pushed = sigma * rho * summary.mean_shock + regress(params, "gamma", summary.mean_w)
+        total_step = summary.days * ((1 - phi) * summary.mean - pushed) + summary.last - summary.first
         precision = summary.days * (1 - phi) * step_weight + first_weight
         estimate = (step_weight * total_step + first_weight * summary.first) / precision
         return estimate, 1 / precision + 2 / summary.days
+
+    def first_memory(self, params: Params, starts: Factors) -> Factors:
+        return (jnp.sqrt(self.first_variance(params)) * starts[0],)
+
+    def next_memory(self, params: Params, tomorrow: Series, memory: Factors, shocks: Factors) -> Factors:
+        drift = regress(params, "gamma", tomorrow.w)
+        return (self.persistence(params) * memory[0] + drift + params["sigma"] * shocks[0],)
+
+
+class Unrestricted(AR1):
+    """φ may pass 1, so there is no stationary law to start from."""
+
+    def first_variance(self, params: Params) -> Array:
+        return jnp.asarray(4.0)
+
+
+class RandomWalk(AR1):
+    """The first day is N(mu, first_variance). Both are constants, taken from the prior of μ."""
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return ("sigma",) + ("rho",) * self.leverage
+
+    def persistence(self, params: Params) -> Array:
+        return jnp.ones(())
+
+    def first_variance(self, params: Params) -> Array:
+        return params["first_variance"]

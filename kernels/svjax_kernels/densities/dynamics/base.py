@@ -2,7 +2,7 @@
 
 The log variance is h = μ + the sum of the factors. Besides the factors' density, a law supplies a
 Gaussian surrogate for their posterior. The surrogate shapes the sampler's coordinates and never its
-target, so a rough one costs speed only.
+target, so a rough one costs speed only. The filters move a law one day at a time, through its memory.
 """
 
 from abc import ABC, abstractmethod
@@ -12,6 +12,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from svjax_kernels.densities.series import Series
 from svjax_kernels.pytrees import Params
 
 Factors = tuple[Array, ...]
@@ -24,7 +25,7 @@ class Sites(NamedTuple):
     pull: Array
     shock_intercept: Array  # its leverage shock is about intercept + slope x
     shock_slope: Array
-    moves: Array  # 1 where that shock is known and moves the next day, else 0
+    reference: Array  # a path near the posterior mean
 
 
 class LevelSummary(NamedTuple):
@@ -35,6 +36,7 @@ class LevelSummary(NamedTuple):
     first: Array
     last: Array
     mean_shock: Array
+    mean_w: tuple[Array, ...]
 
 
 @dataclass(frozen=True)
@@ -51,21 +53,33 @@ class Dynamics(ABC):
         return (params["rho"] if self.leverage else jnp.zeros(()),)
 
     @abstractmethod
-    def innovations(self, params: Params, factors: Factors) -> tuple[Array, Factors]:
+    def innovations(self, params: Params, series: Series, factors: Factors) -> tuple[Array, Factors]:
         """The factors' log density, and the standard shocks that move each from day t to day t+1."""
 
     @abstractmethod
-    def build(self, params: Params, starts: Array, shocks: Factors) -> Factors:
+    def build(self, params: Params, series: Series, starts: Array, shocks: Factors) -> Factors:
         """The inverse of `innovations`. `starts` has one standard normal draw for each factor."""
 
     @abstractmethod
-    def transport(self, params: Params, sites: Sites, white: Factors) -> tuple[Factors, Array]:
+    def transport(
+        self, params: Params, series: Series, sites: Sites, white: Factors
+    ) -> tuple[Factors, Array]:
         """Map standard normal coordinates to the surrogate; also give the map's log determinant."""
 
     @abstractmethod
-    def moments(self, params: Params, sites: Sites) -> tuple[Array, Array]:
+    def moments(self, params: Params, series: Series, sites: Sites) -> tuple[Array, Array]:
         """The surrogate's mean and variance of x on each day."""
 
     @abstractmethod
-    def level(self, params: Params, summary: LevelSummary) -> tuple[Array, Array]:
+    def level(self, params: Params, series: Series, summary: LevelSummary) -> tuple[Array, Array]:
         """Roughly what the data say about μ given the other parameters: an estimate and its variance."""
+
+    @abstractmethod
+    def first_memory(self, params: Params, starts: Factors) -> Factors:
+        """The first day's memory. It begins with the factors, and has a leading axis for the particles."""
+
+    @abstractmethod
+    def next_memory(self, params: Params, tomorrow: Series, memory: Factors, shocks: Factors) -> Factors: ...
+
+    def last_memory(self, params: Params, series: Series, factors: Factors) -> Factors:
+        return tuple(factor[series.last_day] for factor in factors)

@@ -24,6 +24,14 @@ class ErrorLaw(ABC):
     def sample(self, key: Array, params: Params, shape: tuple[int, ...]) -> tuple[Array, Array]:
         """ε, and the shock z through which it moves tomorrow's volatility under leverage."""
 
+    @abstractmethod
+    def log_square_moments(self, params: Params) -> tuple[Array, Array]:
+        """The mean and variance of log ε²."""
+
+    @abstractmethod
+    def mean_size(self, params: Params) -> Array:
+        """E|ε|."""
+
     def straighten(self, params: Params) -> Params:
         """Swap parameters for ones in which the score is nearly linear. It is its own inverse."""
         return params

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammaincc, gammaln
+from jax.scipy.special import digamma, gammaincc, gammaln, polygamma
 
 from svjax_kernels import random
 from svjax_kernels.densities.errors.base import ErrorLaw
@@ -42,3 +42,13 @@ class GED(ErrorLaw):
         width = random.gamma(width_key, 1 + half, shape) ** half * jnp.exp(-0.5 * _log_gamma_ratio(lam))
         error = width * (2 * random.uniform(place_key, shape) - 1)
         return error, error
+
+    def log_square_moments(self, params: Params) -> tuple[Array, Array]:
+        power = 1 + params["lam"]
+        return power * digamma(power / 2) - _log_gamma_ratio(params["lam"]), power**2 * polygamma(
+            1, power / 2
+        )
+
+    def mean_size(self, params: Params) -> Array:
+        power = 1 + params["lam"]
+        return jnp.exp(gammaln(power) - gammaln(power / 2) - 0.5 * _log_gamma_ratio(params["lam"]))

@@ -1,7 +1,8 @@
 """Standard normal errors."""
 
+import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import ndtr
+from jax.scipy.special import digamma, ndtr
 
 from svjax_kernels import random
 from svjax_kernels.densities.errors.base import ErrorLaw
@@ -19,3 +20,9 @@ class Normal(ErrorLaw):
     def sample(self, key: Array, params: Params, shape: tuple[int, ...]) -> tuple[Array, Array]:
         shock = random.normal(key, shape)
         return shock, shock
+
+    def log_square_moments(self, params: Params) -> tuple[Array, Array]:
+        return digamma(0.5) + jnp.log(2), jnp.asarray(jnp.pi**2 / 2)
+
+    def mean_size(self, params: Params) -> Array:
+        return jnp.sqrt(2 / jnp.pi)

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import betainc, gammaln
+from jax.scipy.special import betainc, digamma, gammaln, polygamma
 
 from svjax_kernels import random
 from svjax_kernels.densities.errors.base import ErrorLaw
@@ -33,24 +33,31 @@ class StudentT(ErrorLaw):
         mixing = random.gamma(mixing_key, nu / 2, shape)
         return shock * jnp.sqrt((nu - 2) / (2 * mixing)), shock
 
+    def log_square_moments(self, params: Params) -> tuple[Array, Array]:
+        nu = params["nu"]
+        return digamma(0.5) - digamma(nu / 2) + jnp.log(nu - 2), jnp.pi**2 / 2 + polygamma(1, nu / 2)
+
+    def mean_size(self, params: Params) -> Array:
+        nu = params["nu"]
+        return jnp.sqrt((nu - 2) / jnp.pi) * jnp.exp(gammaln((nu - 1) / 2) - gammaln(nu / 2))
+
     def straighten(self, params: Params) -> Params:
         return {**params, "nu": 1 / params["nu"]}
 
-    # ε = z √((ν-2+ε²)/(2g)) with z normal, where the mixing variable g is Gamma((ν+1)/2) whatever ε is.
 
-    def normal_shock(self, params: Params, error: Array, mixing: Array) -> Array:
-        return error * jnp.sqrt(2 * mixing / (params["nu"] - 2 + error * error))
+def normal_shock(params: Params, error: Array, mixing: Array) -> Array:
+    """ε = z √((ν-2+ε²)/(2g)) with z normal, where the mixing variable g is Gamma((ν+1)/2) whatever ε is."""
+    return error * jnp.sqrt(2 * mixing / (params["nu"] - 2 + error * error))
 
-    def mixing(self, params: Params, white: Array) -> tuple[Array, Array]:
-        """g from a nearly normal coordinate, by Wilson and Hilferty's cube; and that coordinate's log density."""
-        shape = (params["nu"] + 1) / 2
-        base = 1 - 1 / (9 * shape) + white * (1 / (3 * jnp.sqrt(shape)))
-        hypotenuse = jnp.sqrt(base * base + _SOFTNESS)
-        mixing = shape * ((base + hypotenuse) / 2) ** 3
-        return mixing, shape * log(mixing) - mixing - log(hypotenuse) - gammaln(shape) - 0.5 * jnp.log(shape)
 
-    def whiten(self, params: Params, mixing: Array) -> Array:
-        """The inverse of `mixing`."""
-        shape = (params["nu"] + 1) / 2
-        root = jnp.exp(log(mixing / shape) / 3)
-        return (root - _SOFTNESS / (4 * root) - 1 + 1 / (9 * shape)) * 3 * jnp.sqrt(shape)
+def gamma_from_white(shape: Array, white: Array) -> tuple[Array, Array]:
+    """g from a nearly normal coordinate, by Wilson and Hilferty's cube; and that coordinate's log density."""
+    base = 1 - 1 / (9 * shape) + white * (1 / (3 * jnp.sqrt(shape)))
+    hypotenuse = jnp.sqrt(base * base + _SOFTNESS)
+    mixing = shape * ((base + hypotenuse) / 2) ** 3
+    return mixing, shape * log(mixing) - mixing - log(hypotenuse) - gammaln(shape) - 0.5 * jnp.log(shape)
+
+
+def white_from_gamma(shape: Array, mixing: Array) -> Array:
+    root = jnp.exp(log(mixing / shape) / 3)
+    return (root - _SOFTNESS / (4 * root) - 1 + 1 / (9 * shape)) * 3 * jnp.sqrt(shape)

@@ -1,0 +1,121 @@
+"""(1 - φL)(1 - L)^d x = σ η, with pre-sample values of zero. A gradient costs O(T log T)."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.sparse.linalg import cg
+
+from svjax_kernels.densities.dynamics.base import Dynamics, Factors, LevelSummary, Sites
+from svjax_kernels.densities.series import Series
+from svjax_kernels.elementary import LOG_2PI
+from svjax_kernels.linalg.recurrences import lag, lead, linear_recurrence
+from svjax_kernels.linalg.toeplitz import CausalFilter, causal_filter, inverse_root
+from svjax_kernels.pytrees import Params
+
+# The weights of (1 - L)^-d are a mixture of exponentials. The filters take it at these rates of decay,
+# which gives every weight to a relative 1e-4 up to 100,000 lags.
+_LOG_STEP = 0.8
+_RATES = np.exp(np.arange(-17.6, 2.5, _LOG_STEP))
+_DECAYS = np.r_[1.0, np.exp(-_RATES), 0.0]
+
+
+def fractional_weights(d: Array, days: int) -> Array:
+    """Of (1 - L)^d."""
+    lags = jnp.arange(days, dtype=float)
+    return linear_recurrence((lags - 1 - d) / jnp.maximum(lags, 1), (lags == 0).astype(float))
+
+
+def exponential_shares(d: Array) -> Array:
+    """Weight j of (1 - L)^-d is the sum of share × decay^j. The first share gathers all slower rates."""
+    factor = _LOG_STEP * jnp.sin(jnp.pi * d) / jnp.pi
+    shares = factor * _RATES * jnp.expm1(_RATES) ** -d
+    slower = factor * _RATES[0] ** (1 - d) / jnp.expm1((1 - d) * _LOG_STEP)
+    return jnp.concatenate([slower[None], shares, (1 - slower - jnp.sum(shares))[None]])
+
+
+class LongMemory(Dynamics):
+    """Its maps are causal, so the days that pad a series can be left out of the density."""
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return ("mu", "phi", "d", "sigma") + ("rho",) * self.leverage
+
+    def _whitening(self, params: Params, days: int) -> CausalFilter:
+        weights = fractional_weights(params["d"], days)
+        return causal_filter((weights - params["phi"] * lag(weights)) * (1 / params["sigma"]))
+
+    def innovations(self, params: Params, series: Series, factors: Factors) -> tuple[Array, Factors]:
+        arriving = series.live * self._whitening(params, len(series.y)).apply(factors[0])
+        constant = jnp.sum(series.live) * (jnp.log(params["sigma"]) + 0.5 * LOG_2PI)
+        return -0.5 * jnp.sum(arriving * arriving) - constant, (lead(arriving),)
+
+    def build(self, params: Params, series: Series, starts: Array, shocks: Factors) -> Factors:
+        summed = causal_filter(fractional_weights(-params["d"], len(series.y))).apply(
+            lag(shocks[0], starts[0])
+        )
+        return (linear_recurrence(params["phi"], params["sigma"] * summed),)
+
+    def _surrogate(
+        self, params: Params, series: Series, sites: Sites
+    ) -> tuple[Callable[[Array], Array], CausalFilter]:
+        """The surrogate's gradient, and a root of its covariance as if every day were an average one."""
+        whitening, (rho,) = self._whitening(params, len(series.y)), self.correlations(params)
+        stiffness = series.live * (1 + lag(series.moves) * (rho**2 / (1 - rho**2)))
+
+        def gradient(x: Array) -> Array:
+            misfit = stiffness * (
+                whitening.apply(x) - rho * lag(sites.shock_intercept + sites.shock_slope * x)
+            )
+            own = sites.pull - sites.precision * x + rho * sites.shock_slope * lead(misfit)
+            return series.live * (own - whitening.apply_transpose(misfit))
+
+        days = jnp.sum(series.live)
+        precision = jnp.sum(sites.precision + rho**2 / (1 - rho**2) * sites.shock_slope**2) / days
+        return gradient, inverse_root(jnp.sum(stiffness) / days * whitening.power() + precision)
+
+    def transport(
+        self, params: Params, series: Series, sites: Sites, white: Factors
+    ) -> tuple[Factors, Array]:
+        # One Newton step from the reference path stands in for the surrogate's mean.
+        gradient, root = self._surrogate(params, series, sites)
+        x = sites.reference + root.apply(root.apply_transpose(gradient(sites.reference)) + white[0])
+        idle = -0.5 * jnp.sum((1 - series.live) * (white[0] ** 2 + LOG_2PI))
+        return (x,), jnp.sum(series.live) * jnp.log(root.weights[0]) + idle
+
+    def moments(self, params: Params, series: Series, sites: Sites) -> tuple[Array, Array]:
+        gradient, root = self._surrogate(params, series, sites)
+        homogeneous, _ = self._surrogate(
+            params, series, sites._replace(pull=0 * sites.pull, shock_intercept=0 * sites.pull)
+        )
+        move, _ = cg(
+            lambda x: -homogeneous(x),
+            gradient(sites.reference),
+            M=lambda g: series.live * root.apply(root.apply_transpose(g)),
+            maxiter=6,
+        )
+        return sites.reference + move, jnp.broadcast_to(jnp.sum(root.weights**2), move.shape)
+
+    def level(self, params: Params, series: Series, summary: LevelSummary) -> tuple[Array, Array]:
+        weights = fractional_weights(params["d"] - 1, len(series.y))
+        of_constant = series.live * (weights - params["phi"] * lag(weights)) / params["sigma"]
+        # The first days' shocks would pin μ, but the returns measure those days only roughly.
+        precision = jnp.sum(of_constant**2 / (1 + 2 * of_constant**2))
+        share = jnp.clip(params["d"], 0, 1) ** 2
+        return summary.mean + share * (summary.first - summary.mean), 1 / precision + 2 / summary.days
+
+    def first_memory(self, params: Params, starts: Factors) -> Factors:
+        return params["sigma"] * starts[0], jnp.broadcast_to(
+            starts[0][:, None], (len(starts[0]), len(_DECAYS))
+        )
+
+    def next_memory(self, params: Params, tomorrow: Series, memory: Factors, shocks: Factors) -> Factors:
+        sums = _DECAYS * memory[1] + shocks[0][:, None]
+        return params["phi"] * memory[0] + params["sigma"] * (sums @ exponential_shares(params["d"])), sums
+
+    def last_memory(self, params: Params, series: Series, factors: Factors) -> Factors:
+        arriving = series.live * self._whitening(params, len(series.y)).apply(factors[0])
+        age = jnp.maximum(series.last_day - jnp.arange(len(arriving)), 0)
+        rates = np.r_[0, _RATES, 800.0][:, None]
+        return factors[0][series.last_day], jnp.sum(jnp.exp(-rates * age) * arriving, axis=1)

@@ -1,0 +1,127 @@
+"""The filter and smoother of one-factor SV on a grid of log variances.
+
+The trapezoid rule converges geometrically on Gaussian kernels, so with points closer than a step's standard
+deviation the result is exact to many digits.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from svjax_kernels.densities.dynamics import AR1
+from svjax_kernels.densities.errors.student_t import gamma_from_white
+from svjax_kernels.densities.series import Series
+from svjax_kernels.densities.sv import Mixing, SVLaw
+from svjax_kernels.elementary import normal_log_density
+from svjax_kernels.filters import two_regimes
+from svjax_kernels.pytrees import Params
+
+_STEP_SDS_APART = 0.85
+_MIXING_NODES, _MIXING_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
+
+
+class OnGrid(NamedTuple):
+    log_likelihood_terms: Array
+    probabilities: Array  # (day, regime, point)
+    h: Array  # (regime, point)
+
+
+def spacing(params: Params, widest: Array) -> Array:
+    """It follows the parameters smoothly, so that an optimiser never meets a grid too coarse for them."""
+    step_variance = params["sigma"] ** 2 * (1 - params.get("rho", 0.0) ** 2)
+    return (1 / (_STEP_SDS_APART**2 * step_variance) + 1 / widest**2) ** -0.5
+
+
+def _mixing_quadrature(law: SVLaw, params: Params) -> tuple[Mixing, list[Array]]:
+    """Nodes for each mixing variable, and the weights for the ordinary branch and the jump's."""
+    nodes, weights = {}, {}
+    for name, shape in law.mixing_shapes(params).items():
+        values, log_density = gamma_from_white(shape, jnp.asarray(_MIXING_NODES))
+        weight = _MIXING_WEIGHTS * jnp.exp(log_density + _MIXING_NODES**2 / 2)
+        nodes[name], weights[name] = values[:, None, None], (weight / jnp.sum(weight))[:, None, None]
+    return nodes, [weights.get(name, jnp.ones((1, 1, 1))) for name in ("shock", "jump")]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """`params` must hold the grid's `grid_centre` in h, and its `grid_widest` spacing."""
+
+    law: SVLaw
+    points: int
+
+    def filter(self, params: Params, series: Series, tilt: Array | None = None) -> OnGrid:
+        """`tilt` is added to each day's log density at each point."""
+        law, dynamics, gap = self.law, self.law.dynamics, spacing(params, params["grid_widest"])
+        assert isinstance(dynamics, AR1)
+        x = params["grid_centre"] - params["mu"] + gap * (jnp.arange(self.points) - (self.points - 1) / 2)
+        h = law.log_variance(params, (x[None],), jnp.arange(2.0)[:, None] if law.switching else None)
+        phi, sigma, (rho,) = dynamics.persistence(params), params["sigma"], dynamics.correlations(params)
+        mixing, mixing_weights = _mixing_quadrature(law, params)
+        shares, switch = jnp.ones(1), jnp.ones((1, 1))
+        if law.switching:
+            high = jnp.stack([1 - params["p00"], params["p11"], two_regimes.stationary_share(params)])
+            switch, shares = jnp.stack([1 - high[:2], high[:2]]), jnp.stack([1 - high[2], high[2]])
+
+        def kernel(mean: Array, variance: Array) -> Array:
+            return jnp.exp((x - mean[..., None]) ** 2 * (-0.5 / variance[..., None]))
+
+        def spread(mass: Array, mean: Array, variance: Array) -> Array:
+            mass = mass * gap * lax.rsqrt(2 * jnp.pi * variance)
+            return jnp.sum(mass[..., None] * kernel(mean, variance), axis=(0, 2))
+
+        steady = kernel(phi * x, sigma**2) * gap / (jnp.sqrt(2 * jnp.pi) * sigma)
+
+        def step(
+            predicted: Array, today: tuple[Series, Array, Array, Array | None]
+        ) -> tuple[Array, tuple[Array, Array]]:
+            day, error, drift, tilt = today
+            error = error - params["b"] * jnp.exp(h) if law.mean.in_mean else error
+            branches = law.branches(params, day.observed * error, h[None], mixing)
+            extra = law.measured_log_density(params, day, h) + (0 if tilt is None else tilt)
+            absent = -np.log(len(branches))
+            logs = [jnp.where(day.observed > 0, branch.log_density, absent) + extra for branch in branches]
+            peak = lax.stop_gradient(jnp.max(jnp.stack([jnp.max(part) for part in logs])))
+            masses = [
+                predicted * weight * jnp.exp(part - peak)
+                for part, weight in zip(logs, mixing_weights, strict=False)
+            ]
+            joint = sum(jnp.sum(mass, axis=0) for mass in masses)
+            total = jnp.sum(joint)
+            if dynamics.leverage:
+                moved = 0.0
+                for mass, (_, shock, doubt) in zip(masses, branches, strict=True):
+                    known = day.observed * (1 if doubt is None else 1 - doubt)
+                    mean = phi * x + drift + sigma * rho * day.observed * shock
+                    moved += spread(mass, mean, sigma**2 * (1 - rho**2 * known))
+            elif series.w:
+                moved = spread(jnp.asarray(joint)[None], phi * x + drift, sigma**2)
+            else:
+                moved = joint @ steady
+            return jnp.sum(switch[:, :, None] * moved, axis=1) / total, (jnp.log(total) + peak, joint / total)
+
+        first = shares[:, None] * gap * jnp.exp(normal_log_density(x, 0.0, dynamics.first_variance(params)))
+        drift = jnp.broadcast_to(dynamics.drift(params, series), series.y.shape)
+        # Recomputing each day's kernel in a gradient keeps its memory at one row a day.
+        terms, filtered = lax.scan(
+            jax.checkpoint(step), first, (series, law.mean.errors(params, series), drift, tilt)
+        )[1]
+        return OnGrid(terms * series.live, filtered, h)
+
+    def smooth(self, params: Params, series: Series) -> OnGrid:
+        """The likelihood's derivative in a day's log density is the smoothed law: the usual backward pass."""
+
+        def total(tilt: Array) -> tuple[Array, OnGrid]:
+            result = self.filter(params, series, tilt)
+            return jnp.sum(result.log_likelihood_terms), result
+
+        smoothed, result = jax.grad(total, has_aux=True)(
+            jnp.zeros((len(series.y), 1 + self.law.switching, self.points))
+        )
+        return result._replace(probabilities=smoothed)
+
+    def log_likelihood_terms(self, params: Params, series: Series) -> Array:
+        return self.filter(params, series).log_likelihood_terms

@@ -1,0 +1,152 @@
+"""The Kalman filter, for y_t = Z α_t + d + N(0, H) and α_t = T α_{t-1} + c + N(0, Q).
+
+It takes a day's observations one at a time, with an exact diffuse start (Koopman and Durbin, 2000). So
+nothing is inverted, and a missing element is simply skipped.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from svjax_kernels.elementary import LOG_2PI
+from svjax_kernels.linalg.small import ldl, reciprocal_where, rounding, sandwich, symmetric_sum, times
+
+
+class Matrices(NamedTuple):
+    """Each may have a leading axis for time. The first day's T, c and Q are not used."""
+
+    design: Array
+    observation_intercept: Array
+    observation_cov: Array
+    transition: Array
+    state_intercept: Array
+    state_cov: Array
+
+    def on(self, day: Array) -> "Matrices":
+        return Matrices(*(m[day] if m.ndim > rank else m for m, rank in zip(self, RANKS, strict=True)))
+
+
+RANKS = (2, 1, 2, 2, 1, 2)
+
+
+class Belief(NamedTuple):
+    """N(mean, cov + κ diffuse) as κ → ∞. `diffuse` is None if the start has no such part."""
+
+    mean: Array
+    cov: Array
+    diffuse: Array | None = None
+
+
+class System(NamedTuple):
+    matrices: Matrices
+    first: Belief  # about the first day's state, before its observation
+
+
+class Update(NamedTuple):
+    """What one element of an observation did. Its precision is finite + vanishing/κ + ..."""
+
+    loading: Array
+    error: Array
+    variance: Array
+    finite: Array
+    vanishing: Array
+    gain: Array
+    second_gain: Array  # the gain's term in 1/κ
+    log_density: Array
+
+
+class Filtered(NamedTuple):
+    predicted: Belief
+    filtered: Belief
+    updates: Update  # (day, element)
+
+
+def predict(matrices: Matrices, belief: Belief) -> Belief:
+    move = matrices.transition
+    return Belief(
+        times(move, belief.mean) + matrices.state_intercept,
+        symmetric_sum(sandwich(move, belief.cov) + matrices.state_cov) / 2,
+        None if belief.diffuse is None else sandwich(move, belief.diffuse),
+    )
+
+
+def observation_moments(matrices: Matrices, belief: Belief) -> Belief:
+    design = matrices.design
+    return Belief(
+        times(design, belief.mean) + matrices.observation_intercept,
+        sandwich(design, belief.cov) + matrices.observation_cov,
+        None if belief.diffuse is None else sandwich(design, belief.diffuse),
+    )
+
+
+def _independent_elements(matrices: Matrices, y: Array) -> tuple[Array, Array, Array, Array]:
+    """Loadings, values and variances of an equivalent observation whose errors are independent."""
+    seen = ~jnp.isnan(y)
+    design = jnp.where(seen[:, None], matrices.design, 0)
+    values = jnp.where(seen, y - matrices.observation_intercept, 0)
+    if len(y) == 1:
+        return design, values, matrices.observation_cov[0], seen
+    lower, variances = ldl(jnp.where(jnp.outer(seen, seen), matrices.observation_cov, 0))
+    solved = solve_triangular(lower, jnp.column_stack([design, values]), lower=True, unit_diagonal=True)
+    return solved[:, :-1], solved[:, -1], variances, seen
+
+
+def _update(belief: Belief, element: tuple[Array, ...], scale: Array) -> tuple[Belief, Update]:
+    loading, value, noise, seen = element
+    mean, cov, diffuse = belief
+    error, spread, tiny = value - times(loading, mean), times(cov, loading), rounding(cov)
+    variance = times(loading, spread) + noise
+    reach = jnp.zeros_like(mean) if diffuse is None else times(diffuse, loading)
+    width = times(loading, reach)
+    resolving = seen & (width > tiny * times(loading, loading) * (0 if diffuse is None else jnp.max(diffuse)))
+    regular = seen & ~resolving & (variance > tiny * times(loading * loading, scale))
+    finite, vanishing = reciprocal_where(regular, variance), reciprocal_where(resolving, width)
+    gain = finite * spread + vanishing * reach
+    log_density = -0.5 * (
+        LOG_2PI + jnp.log(jnp.where(resolving, width, jnp.where(regular, variance, 1))) + finite * error**2
+    )
+    # An element with no variance is either certain or impossible. NaN must stay NaN.
+    impossible = seen & (
+        jnp.abs(error) > tiny**0.5 * (jnp.abs(value) + times(jnp.abs(loading), jnp.abs(mean)))
+    )
+    otherwise = jnp.where(impossible, -jnp.inf, lax.stop_gradient(0 * (error + variance)))
+    if diffuse is not None:
+        rest = diffuse - jnp.outer(gain, reach) * resolving
+        diffuse = jnp.where(resolving & (jnp.max(rest) <= tiny * jnp.max(diffuse)), 0, rest)
+    cov += variance * jnp.outer(gain, gain) - symmetric_sum(jnp.outer(gain, spread))
+    second_gain = vanishing * (spread - gain * variance)
+    log_density = jnp.where(resolving | regular, log_density, otherwise)
+    update = Update(loading, error, variance, finite, vanishing, gain, second_gain, log_density)
+    return Belief(mean + gain * error, cov, diffuse), update
+
+
+def run_filter(system: System, y: Array) -> Filtered:
+    """`y` is (day, element), with NaN where missing. Under `jit`, what is not used is not stored."""
+
+    def step(predicted: Belief, day: tuple[Array, Array]) -> tuple[Belief, Filtered]:
+        elements = _independent_elements(system.matrices.on(day[0]), day[1])
+        scale = jnp.diagonal(predicted.cov)
+        filtered, updates = lax.scan(
+            lambda belief, element: _update(belief, element, scale), predicted, elements
+        )
+        following = system.matrices.on(jnp.minimum(day[0] + 1, len(y) - 1))
+        return predict(following, filtered), Filtered(predicted, filtered, updates)
+
+    return lax.scan(step, system.first, (jnp.arange(len(y)), y))[1]
+
+
+def log_likelihood_terms(system: System, y: Array) -> Array:
+    return jnp.sum(run_filter(system, y).updates.log_density, axis=1)
+
+
+def forecast(system: System, y: Array, steps: int) -> tuple[Belief, Belief]:
+    """The states and the observations of the `steps` days after `y`."""
+    extended = jnp.concatenate([y, jnp.full((steps, y.shape[1]), jnp.nan)])
+    states = jax.tree.map(lambda part: part[len(y) :], run_filter(system, extended).predicted)
+    days = len(y) + jnp.arange(steps)
+    return states, jax.vmap(lambda day, state: observation_moments(system.matrices.on(day), state))(
+        days, states
+    )

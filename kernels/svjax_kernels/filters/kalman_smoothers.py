@@ -1,0 +1,141 @@
+"""The fixed-interval, fixed-lag, fixed-point and simulation smoothers, all with an exact diffuse start."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from svjax_kernels import random
+from svjax_kernels.filters.kalman import Belief, Matrices, System, Update, run_filter
+from svjax_kernels.linalg.small import product, sandwich, square_root, symmetric_sum, times
+
+
+class _Hindsight(NamedTuple):
+    """Durbin and Koopman's r and N, each as a series in 1/κ."""
+
+    r0: Array
+    r1: Array
+    n0: Array
+    n1: Array
+    n2: Array
+
+
+def _no_hindsight(size: int) -> _Hindsight:
+    return _Hindsight(*[jnp.zeros(size)] * 2, *[jnp.zeros((size, size))] * 3)
+
+
+def _undo_update(later: _Hindsight, update: Update) -> tuple[_Hindsight, None]:
+    z, square = update.loading, jnp.outer(update.loading, update.loading)
+    first, second = jnp.eye(len(z)) - jnp.outer(z, update.gain), -jnp.outer(z, update.second_gain)
+
+    def crossed(matrix: Array) -> Array:
+        return symmetric_sum(product(product(first, matrix), second.T))
+
+    own_n2 = -square * update.variance * update.vanishing**2
+    return _Hindsight(
+        z * update.error * update.finite + times(first, later.r0),
+        z * update.error * update.vanishing + times(first, later.r1) + times(second, later.r0),
+        square * update.finite + sandwich(first, later.n0),
+        square * update.vanishing + sandwich(first, later.n1) + crossed(later.n0),
+        own_n2 + sandwich(first, later.n2) + crossed(later.n1) + sandwich(second, later.n0),
+    ), None
+
+
+def _look_back(
+    matrices: Matrices, later: _Hindsight, day: Array, predicted: Belief, updates: Update
+) -> tuple[_Hindsight, Belief]:
+    """Hindsight for the day before, and this day's smoothed state."""
+    r0, r1, n0, n1, n2 = lax.scan(_undo_update, later, updates, reverse=True)[0]
+    mean, cov, diffuse = predicted
+    smoothed = Belief(mean + times(cov, r0), cov - sandwich(cov, n0))
+    if diffuse is not None:
+        smoothed = Belief(
+            smoothed.mean + times(diffuse, r1),
+            smoothed.cov - symmetric_sum(product(product(diffuse, n1), cov)) - sandwich(diffuse, n2),
+            diffuse - sandwich(diffuse, n1),
+        )
+    back = matrices.on(day).transition.T
+    return _Hindsight(times(back, r0), times(back, r1), *(sandwich(back, n) for n in (n0, n1, n2))), smoothed
+
+
+def fixed_interval(system: System, y: Array) -> Belief:
+    """Each day's state given every day."""
+    predicted, _, updates = run_filter(system, y)
+    days, start = (jnp.arange(len(y)), predicted, updates), _no_hindsight(len(system.first.mean))
+    return lax.scan(lambda later, day: _look_back(system.matrices, later, *day), start, days, reverse=True)[1]
+
+
+def fixed_lag(system: System, y: Array, lag: int) -> Belief:
+    """Each day's state given the days up to `lag` later. Each sweep adds one day of hindsight to all."""
+    predicted, _, updates = run_filter(system, y)
+    nothing = _no_hindsight(len(system.first.mean))
+
+    def sweep(later: _Hindsight) -> tuple[_Hindsight, Belief]:
+        look = jax.vmap(lambda *day: _look_back(system.matrices, *day))
+        earlier, smoothed = look(later, jnp.arange(len(y)), predicted, updates)
+        return jax.tree.map(
+            lambda rows, zero: jnp.concatenate([rows[1:], zero[None]]), earlier, nothing
+        ), smoothed
+
+    start = jax.tree.map(lambda zero: jnp.broadcast_to(zero, (len(y), *zero.shape)), nothing)
+    return sweep(lax.fori_loop(0, lag, lambda _, later: sweep(later)[0], start))[1]
+
+
+def _doubled(system: System, days: int, follows: Callable[[Array], Array], lagged: bool) -> System:
+    """With a second copy of the state: yesterday's if `lagged`, else today's for as long as it `follows`."""
+
+    def on(day: Array) -> Matrices:
+        m, share = system.matrices.on(day), follows(day).astype(float)
+        zeros, identity = jnp.zeros_like(m.transition), jnp.eye(len(m.transition))
+        copy = [identity, zeros] if lagged else [share * m.transition, (1 - share) * identity]
+        shares = jnp.stack([1.0, share])
+        return m._replace(
+            design=jnp.hstack([m.design, jnp.zeros_like(m.design)]),
+            transition=jnp.block([[m.transition, zeros], copy]),
+            state_intercept=jnp.kron(shares, m.state_intercept),
+            state_cov=jnp.kron(jnp.outer(shares, shares), m.state_cov),
+        )
+
+    first = jax.tree.map(lambda part: jnp.tile(part, (2,) * part.ndim), system.first)
+    return System(jax.vmap(on)(jnp.arange(days)), first)
+
+
+def fixed_point(system: System, y: Array, point: int) -> Belief:
+    """The state of day `point`, as known on that day and on each later one."""
+    size = len(system.first.mean)
+    filtered = run_filter(_doubled(system, len(y), lambda day: day <= point, False), y).filtered
+    return jax.tree.map(lambda part: part[point:, *[slice(size, None)] * (part.ndim - 1)], filtered)
+
+
+def with_yesterday(system: System, y: Array) -> Belief:
+    """The smoothed law of (α_t, α_{t-1}), which EM needs. On the first day both halves are α_t."""
+    return fixed_interval(_doubled(system, len(y), lambda day: day < 0, True), y)
+
+
+def simulate(key: Array, system: System, days: int) -> tuple[Array, Array]:
+    """States and observations. A diffuse part starts at its mean."""
+    first_key, state_key, noise_key = jax.random.split(key, 3)
+    elements, size = system.matrices.design.shape[-2:]
+
+    def step(state: Array, day: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        m = system.matrices.on(day[0])
+        moved = times(m.transition, state) + m.state_intercept + times(square_root(m.state_cov), day[1])
+        state = jnp.where(day[0] > 0, moved, state)
+        noise = times(square_root(m.observation_cov), day[2])
+        return state, (state, times(m.design, state) + m.observation_intercept + noise)
+
+    first = system.first.mean + times(square_root(system.first.cov), random.normal(first_key, (size,)))
+    shocks = random.normal(state_key, (days, size)), random.normal(noise_key, (days, elements))
+    return lax.scan(step, first, (jnp.arange(days), *shocks))[1]
+
+
+def draw_states(key: Array, system: System, y: Array) -> Array:
+    """A path given every day (Durbin and Koopman, 2002): a simulated path, moved by the smoothed misfit."""
+    states, simulated = simulate(key, system, len(y))
+    matrices, first = system
+    centred = matrices._replace(
+        observation_intercept=0 * matrices.observation_intercept, state_intercept=0 * matrices.state_intercept
+    )
+    return states + fixed_interval(System(centred, first._replace(mean=0 * first.mean)), y - simulated).mean

@@ -1,0 +1,85 @@
+"""The Hamilton filter for two regimes, as a recursion on one number. The samplers run it on every gradient."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from svjax_kernels import random
+from svjax_kernels.elementary import log
+from svjax_kernels.linalg.recurrences import lead, linear_recurrence
+from svjax_kernels.linalg.recursion import State, recursion
+from svjax_kernels.pytrees import Params
+
+
+class TwoRegimes(NamedTuple):
+    """Probabilities are those of regime 1."""
+
+    predicted: Array
+    filtered: Array
+    log_likelihood_terms: Array
+
+
+def stationary_share(params: Params) -> Array:
+    return (1 - params["p00"]) / (2 - params["p00"] - params["p11"])
+
+
+def following_share(params: Params, share: Array) -> Array:
+    return 1 - params["p00"] + (params["p00"] + params["p11"] - 1) * share
+
+
+def _step(state: State, day: tuple[Array, Array], chances: Params) -> State:
+    (share,), (low, high) = state, day
+    return (following_share(chances, share * high / (share * high + (1 - share) * low)),)
+
+
+def run_filter(params: Params, log_low: Array, log_high: Array) -> TwoRegimes:
+    """From the stationary law. A predicted share lies between 1-p00 and p11, so nothing underflows."""
+    peak = lax.stop_gradient(jnp.maximum(log_low, log_high))
+    low, high = jnp.exp(log_low - peak), jnp.exp(log_high - peak)
+    chances = {name: params[name] for name in ("p00", "p11")}
+    (share,) = recursion(_step, (stationary_share(params),), (low, high), chances)
+    total = share * high + (1 - share) * low
+    return TwoRegimes(share, share * high / total, log(total) + peak)
+
+
+def _given_next(params: Params, filtered: Array) -> tuple[Array, Array]:
+    """Regime 1's chance given the days so far and that tomorrow's regime is 0, or is 1."""
+    following, is_last = following_share(params, filtered), lead(jnp.zeros_like(filtered), 1.0) > 0
+    chances = filtered * (1 - params["p11"]) / (1 - following), filtered * params["p11"] / following
+    return jnp.where(is_last, filtered, chances[0]), jnp.where(is_last, filtered, chances[1])
+
+
+def smooth(params: Params, filtered: Array) -> Array:
+    before_low, before_high = _given_next(params, filtered)
+    return linear_recurrence(before_high - before_low, before_low, reverse=True)
+
+
+def draw(key: Array, params: Params, filtered: Array) -> Array:
+    """A path of zeros and ones, given every day."""
+    place = random.uniform(key, filtered.shape)
+    before_low, before_high = ((place < chance).astype(float) for chance in _given_next(params, filtered))
+    return linear_recurrence(before_high - before_low, before_low, reverse=True)
+
+
+def simulate(key: Array, params: Params, days: int) -> Array:
+    place, is_first = random.uniform(key, (days,)), jnp.arange(days) == 0
+    after_low, after_high = (
+        (place < jnp.where(is_first, stationary_share(params), chance)).astype(float)
+        for chance in (1 - params["p00"], params["p11"])
+    )
+    return linear_recurrence(after_high - after_low, after_low)
+
+
+def path_log_density(params: Params, regimes: Array, live: Array) -> Array:
+    """Of the days on which `live` is 1."""
+    now, then, weight = regimes[:-1], regimes[1:], live[1:]
+    high_high, high, arrivals = (jnp.sum(weight * part) for part in (now * then, now, then))
+    low_high, share = arrivals - high_high, stationary_share(params)
+    return (
+        jnp.log(jnp.where(regimes[0] > 0, share, 1 - share))
+        + high_high * jnp.log(params["p11"])
+        + (high - high_high) * jnp.log1p(-params["p11"])
+        + low_high * jnp.log1p(-params["p00"])
+        + (jnp.sum(weight) - high - low_high) * jnp.log(params["p00"])
+    )

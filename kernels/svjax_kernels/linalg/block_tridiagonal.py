@@ -1,0 +1,83 @@
+"""A Gaussian path of pairs in information form. Each element of a 2×2 matrix is its own array over days."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from svjax_kernels.elementary import log
+from svjax_kernels.linalg.recursion import (
+    Matrix,
+    State,
+    coupled_recurrence,
+    plus,
+    recursion,
+    times,
+    transposed,
+)
+
+
+def product(left: Matrix, right: Matrix) -> Matrix:
+    return tuple(times(transposed(right), row) for row in left)
+
+
+def symmetric(packed: State) -> Matrix:
+    return (packed[0], packed[1]), (packed[1], packed[2])
+
+
+def pack(matrix: Matrix) -> State:
+    return matrix[0][0], matrix[0][1], matrix[1][1]
+
+
+def _inverse_pivot(own: State, passed_on: State) -> State:
+    a, b, c = (mine - theirs for mine, theirs in zip(own, passed_on, strict=True))
+    scale = 1 / (a * c - b * b)
+    return c * scale, -b * scale, a * scale
+
+
+def _eliminate(passed_on: State, day: tuple[State, Matrix], _: tuple[()]) -> State:
+    own, attraction = day
+    return pack(
+        product(transposed(attraction), product(symmetric(_inverse_pivot(own, passed_on)), attraction))
+    )
+
+
+class PairPath(NamedTuple):
+    """Read backwards in time: x[t] given x[t+1] is N(link[t] x[t+1] + offset[t], covariance[t])."""
+
+    link: Matrix
+    offset: State
+    covariance: State  # packed
+
+    def _root(self) -> tuple[Array, Array, Array]:
+        a, b, c = self.covariance
+        first = jnp.sqrt(a)
+        return first, b / first, jnp.sqrt(c - b * b / a)
+
+    def transport(self, white: State) -> State:
+        first, cross, second = self._root()
+        noise = first * white[0], cross * white[0] + second * white[1]
+        return coupled_recurrence(self.link, plus(self.offset, noise), reverse=True)
+
+    def log_determinant(self) -> Array:
+        first, _, second = self._root()
+        return jnp.sum(log(first * second))
+
+    def mean(self) -> State:
+        return coupled_recurrence(self.link, self.offset, reverse=True)
+
+    def variance_of_sum(self) -> Array:
+        def step(later: State, day: tuple[Matrix, State]) -> tuple[State, Array]:
+            now = plus(pack(product(product(day[0], symmetric(later)), transposed(day[0]))), day[1])
+            return now, now[0] + 2 * now[1] + now[2]
+
+        return lax.scan(step, (jnp.zeros(()),) * 3, (self.link, self.covariance), reverse=True)[1]
+
+
+def factorise(own: State, attraction: Matrix, pull: State) -> PairPath:
+    """The precision has the packed blocks `own`, and -attraction[t] between t and t+1."""
+    covariance = _inverse_pivot(own, recursion(_eliminate, (jnp.zeros(()),) * 3, (own, attraction), ()))
+    link = product(symmetric(covariance), attraction)
+    return PairPath(
+        link, times(symmetric(covariance), coupled_recurrence(transposed(link), pull)), covariance
+    )

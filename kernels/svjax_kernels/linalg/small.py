@@ -1,0 +1,65 @@
+"""Algebra on the small matrices inside a filter's loop, where a library call costs more than the sums."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+_LARGEST_FUSED = 16
+
+
+def times(matrix: Array, vector: Array) -> Array:
+    return jnp.sum(matrix * vector, axis=-1)
+
+
+def product(left: Array, right: Array) -> Array:
+    if max(*left.shape, *right.shape) > _LARGEST_FUSED:
+        return jnp.matmul(left, right, precision="highest")
+    return jnp.sum(left[:, :, None] * right, axis=1)
+
+
+def sandwich(outer: Array, inner: Array) -> Array:
+    return product(product(outer, inner), outer.T)
+
+
+def symmetric_sum(matrix: Array) -> Array:
+    return matrix + matrix.T
+
+
+def rounding(like: Array) -> float:
+    """The relative size below which a difference of computed numbers is taken for zero."""
+    return 500 * float(jnp.finfo(like.dtype).eps)
+
+
+def reciprocal_where(condition: Array, value: Array) -> Array:
+    """1/value, or else zero, with a finite gradient either way."""
+    return jnp.where(condition, 1 / jnp.where(condition, value, 1), 0)
+
+
+def ldl(matrix: Array) -> tuple[Array, Array]:
+    """A unit lower triangle L and pivots d with L diag(d) L' = matrix, which may be singular."""
+    places = jnp.arange(len(matrix))
+
+    def eliminate(rest: Array, place: Array) -> tuple[Array, tuple[Array, Array]]:
+        pivot = rest[place, place]
+        positive = pivot > rounding(matrix) * matrix[place, place]
+        column = jnp.where(
+            places > place, rest[:, place] * reciprocal_where(positive, pivot), places == place
+        )
+        return rest - pivot * jnp.outer(column, column), (column, jnp.where(positive, pivot, 0))
+
+    columns, pivots = lax.scan(eliminate, matrix, places)[1]
+    return columns.T, pivots
+
+
+def square_root(covariance: Array) -> Array:
+    lower, pivots = ldl(covariance)
+    return lower * jnp.where(pivots > 0, jnp.sqrt(jnp.where(pivots > 0, pivots, 1)), 0)
+
+
+def stationary_covariance(transition: Array, noise: Array) -> Array:
+    """The solution of P = T P T' + noise, by doubling the number of terms in its series."""
+
+    def double(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        power, total = carry
+        return (product(power, power), total + sandwich(power, total)), None
+
+    return lax.scan(double, (transition, noise), length=48)[0][1]

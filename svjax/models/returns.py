@@ -1,0 +1,84 @@
+"""What the SV and GARCH models share: an error law, a mean, and the way they read returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from svjax.data.series import Data, warn_if_not_returns, warn_if_zeros_matter
+from svjax.exceptions import InputError, check_choice, check_count, check_flag
+from svjax.models.base import Model
+from svjax_kernels.densities.errors import ERROR_LAWS
+from svjax_kernels.densities.means import Mean
+from svjax_kernels.densities.series import Series
+
+# An exact zero rewards h → -∞ without bound. Read as this share of the data's scale, it cannot.
+_SIZE_OF_ZERO = 1e-5
+MAX_LAGS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """Returns `y`, and the true log variance `h` behind them. The rest are None unless the model has them."""
+
+    y: np.ndarray
+    h: np.ndarray
+    regimes: np.ndarray | None = None
+    jumps: np.ndarray | None = None
+    measured: np.ndarray | None = None
+
+
+def check_orders(name: str, orders: Any) -> tuple[int, int]:
+    if not isinstance(orders, tuple | list) or len(orders) != 2:
+        raise InputError(f"{name} must be a pair (p, q), not {orders!r}")
+    p, q = (check_count(f"each order in {name}", order, 0) for order in orders)
+    if max(p, q) > MAX_LAGS:
+        raise InputError(f"each order in {name} must be at most {MAX_LAGS}, not {orders!r}")
+    return p, q
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class ReturnsModel(Model):
+    errors: str = "normal"
+    mean: str = "zero"
+    arma: tuple[int, int] = (0, 0)
+    in_mean: bool = False
+
+    def __post_init__(self) -> None:
+        check_choice("errors", self.errors, ERROR_LAWS)
+        check_choice("mean", self.mean, ("zero", "constant"))
+        object.__setattr__(self, "arma", check_orders("arma", (0, 0) if self.arma is None else self.arma))
+        self._check_flags("in_mean")
+        self._check_combination()
+        super().__post_init__()
+
+    def _check_combination(self) -> None:
+        """Refuse parts that do not go together."""
+
+    def _check_flags(self, *names: str) -> None:
+        for name in names:
+            object.__setattr__(self, name, check_flag(name, getattr(self, name)))
+
+    @property
+    def mean_law(self) -> Mean:
+        return Mean(self.mean == "constant", *self.arma, self.in_mean)
+
+    @property
+    def takes(self) -> Mapping[str, bool]:
+        return {"x": False}
+
+    def mean_names(self, data: Data | None) -> tuple[str, ...]:
+        return self.mean_law.parameters(data is None or data.x is not None)
+
+    def constant_beside(self, regressors: str) -> str | None:
+        return "const" if self.mean == "constant" else None
+
+    def check_data(self, data: Data) -> None:
+        warn_if_not_returns(data)
+        warn_if_zeros_matter(data)
+
+    def series(self, data: Data, days: int) -> Series:
+        series = super().series(data, days)
+        y: Any = np.where(series.y == 0, _SIZE_OF_ZERO * data.scale * series.observed, series.y)
+        return series._replace(y=y)

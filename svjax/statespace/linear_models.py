@@ -1,0 +1,175 @@
+"""The ready linear Gaussian models. docs/statespace.md has their equations."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from svjax.data.series import Data
+from svjax.exceptions import check_count, check_flag
+from svjax.models import catalogue
+from svjax.models.parameters import Parameter
+from svjax.models.returns import check_orders
+from svjax.priors import Beta, Gamma, Normal
+from svjax.statespace.ready import ReadyModel
+from svjax_kernels.densities import structural
+
+
+def _variance(name: str, scale: float, share: float) -> Parameter:
+    """Its root has a prior that is flat at zero but for a factor of itself, and fades beyond `scale`."""
+    return Parameter(name, Gamma(1, 1 / scale**2), share * scale**2, 0, unit=scale**2)
+
+
+def _step_size(data: Data | None) -> float:
+    """The root mean square change."""
+    changes = np.diff(data.observed) if data else np.zeros(0)
+    return float(np.sqrt(np.mean(changes**2))) if changes.any() else 1.0
+
+
+def _regression(data: Data | None, constant: bool = True) -> tuple[list[Parameter], float]:
+    (const, delta, *_), spread = catalogue.mean_parameters(data, constant, (0, 0))
+    return [const] * constant + [delta] * (data is None or data.x is not None), spread
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class LocalLevel(ReadyModel):
+    """A random walk seen with noise: `var_obs` and `var_level`."""
+
+    @property
+    def law(self) -> structural.LinearLaw:
+        return structural.LocalLevelLaw()
+
+    @property
+    def takes(self) -> Mapping[str, bool]:
+        return {}
+
+    def state_names(self, data: Data) -> tuple[str, ...]:
+        return ("level",)
+
+    def declare(self, data: Data | None) -> list[Parameter]:
+        return [_variance("var_obs", _step_size(data), 0.35), _variance("var_level", _step_size(data), 0.3)]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class TimeVaryingRegression(ReadyModel):
+    """A regression on `x` whose coefficients are random walks: `var_obs`, and `var_coef` for each."""
+
+    constant: bool = True
+
+    usual_starts: ClassVar = 3
+
+    def __post_init__(self) -> None:
+        check_flag("constant", self.constant)
+        super().__post_init__()
+
+    @property
+    def law(self) -> structural.LinearLaw:
+        return structural.TimeVaryingLaw(self.constant)
+
+    @property
+    def takes(self) -> Mapping[str, bool]:
+        return {"x": True}
+
+    def constant_beside(self, regressors: str) -> str | None:
+        return "the constant" if self.constant else None
+
+    def state_names(self, data: Data | None) -> tuple[str, ...]:
+        return ("const",) * self.constant + (() if data is None or data.x is None else tuple(data.x.columns))
+
+    def declare(self, data: Data | None) -> list[Parameter]:
+        spread, sizes = _regression(data, self.constant)[1], np.ones(int(self.constant))
+        stretch = np.r_[sizes, [] if data is None or data.x is None else catalogue.column_sizes(data.x)] ** -2
+        each = _variance("var_coef", spread, 0.01)
+        each = replace(each, start=each.start * stretch, unit=each.unit * stretch, stretch=stretch)
+        return [_variance("var_obs", spread, 0.5), replace(each, labels=self.state_names(data))]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class ARMA(ReadyModel):
+    """A regression with stationary ARMA errors, by the exact likelihood: `const`, `delta`, `ar`, `ma`, `var_shock`."""
+
+    order: tuple[int, int] = (1, 0)
+    constant: bool = True
+
+    usual_starts: ClassVar = 5
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "order", check_orders("order", self.order))
+        check_flag("constant", self.constant)
+        super().__post_init__()
+
+    @property
+    def law(self) -> structural.LinearLaw:
+        return structural.ARMALaw()
+
+    def constant_beside(self, regressors: str) -> str | None:
+        return "const" if self.constant else None
+
+    def state_names(self, data: Data) -> tuple[str, ...]:
+        return ("deviation",)
+
+    def declare(self, data: Data | None) -> list[Parameter]:
+        regression, spread = _regression(data, self.constant)
+        lags = [
+            catalogue.lag_polynomial(name, n) for name, n in zip(("ar", "ma"), self.order, strict=True) if n
+        ]
+        return [*regression, *lags, _variance("var_shock", spread, 0.7)]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class CycleSeasonal(ReadyModel):
+    """A constant, an AR(1) cycle that `x` drives, a season that repeats every `period` days, and noise."""
+
+    period: int = 4
+
+    usual_starts: ClassVar = 5
+
+    def __post_init__(self) -> None:
+        check_count("period", self.period, 2)
+        super().__post_init__()
+
+    @property
+    def law(self) -> structural.LinearLaw:
+        return structural.CycleSeasonalLaw(self.period)
+
+    def state_names(self, data: Data) -> tuple[str, ...]:
+        return ("cycle", "season")
+
+    def declare(self, data: Data | None) -> list[Parameter]:
+        regression, spread = _regression(data)
+        persistences = [Parameter(f"phi_{name}", Beta(3, 1.5), 0.8, -1, 1) for name in ("cycle", "season")]
+        return (
+            regression
+            + persistences
+            + [_variance(f"var_{name}", spread, 0.1) for name in ("obs", "cycle", "season")]
+        )
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class PreliminaryFinal(ReadyModel):
+    """Preliminary figures `y` as noisy readings of final ones, which follow an AR(1) driven by `x`.
+
+    Final figures that are already known go in `measured`, with NaN for the rest. Only they identify the
+    loading `gamma`; without them it is 1.
+    """
+
+    usual_starts: ClassVar = 3
+
+    @property
+    def law(self) -> structural.LinearLaw:
+        return structural.PreliminaryFinalLaw()
+
+    @property
+    def takes(self) -> Mapping[str, bool]:
+        return {"x": False, "measured": False}
+
+    def state_names(self, data: Data) -> tuple[str, ...]:
+        return ("final",)
+
+    def declare(self, data: Data | None) -> list[Parameter]:
+        (const, *delta), _ = _regression(data)
+        starts: list[Any] = [replace(p, start=0.2 * p.start) for p in (const, *delta)]
+        loading = [Parameter("gamma", Normal(1, 1), 1.0)] * (data is None or data.measured is not None)
+        variances = [_variance(name, _step_size(data), 0.3) for name in ("var_obs", "var_final")]
+        return [*starts, Parameter("phi", Normal(0, 1), 0.8, unit=0.3), *loading, *variances]

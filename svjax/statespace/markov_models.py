@@ -1,0 +1,94 @@
+"""The ready Markov-switching models. Regimes are numbered in order of their means, the lowest first."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+from scipy import special
+
+from svjax.data.series import Data
+from svjax.exceptions import InputError, check_count, check_flag
+from svjax.models import catalogue
+from svjax.models.parameters import Parameter
+from svjax.priors import Beta, Gamma, Normal
+from svjax.statespace.ready import ReadyModel
+from svjax_kernels.densities.markov import MarkovLaw, free_transitions
+from svjax_kernels.densities.space import Constraint
+
+_MAX_REGIMES, _MAX_HISTORIES = 4, 4096
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class MarkovRegression(ReadyModel):
+    """y = mean_S + x'delta_S + sigma ε, for a hidden regime S. `pij` is the chance of moving from i to j.
+
+    Args:
+        switching_variance: give each regime its own `sigma0`, `sigma1` and so on.
+    """
+
+    regimes: int = 2
+    switching_variance: bool = False
+
+    usual_starts: ClassVar = 12
+
+    def __post_init__(self) -> None:
+        if check_count("regimes", self.regimes, 2) > _MAX_REGIMES:
+            raise InputError(f"regimes must be at most {_MAX_REGIMES}; hamilton_filter takes any number")
+        check_flag("switching_variance", self.switching_variance)
+        super().__post_init__()
+
+    @property
+    def law(self) -> MarkovLaw:
+        return MarkovLaw(self.regimes, 0)
+
+    def declare(self, data: Data | None) -> list[Parameter]:
+        (const, delta, *_), spread = catalogue.mean_parameters(data, True, (0, 0))
+        every, width = range(self.regimes), 2 * spread if data is None or data.x is None else 10 * data.scale
+        places = [const.start + spread * special.ndtri((j + 0.5) / self.regimes) for j in every]
+        parameters = [
+            Parameter(f"mean{j}", Normal(const.start, width), places[j], unit=spread) for j in every
+        ]
+        parameters += [replace(delta, name=f"delta{j}") for j in every if data is None or data.x is not None]
+        for name in [f"sigma{j}" for j in every] if self.switching_variance else ["sigma"]:
+            parameters.append(Parameter(name, Gamma(2, 2 / spread), 0.7 * spread, 0, unit=spread))
+        for i in every:
+            parameters.append(Parameter(f"p{i}{i}", Beta(8, 2), 0.85, 0, 1))
+            parameters += [
+                Parameter(f"p{i}{j}", Beta(1, 8), 0.04, 0, 1) for j in free_transitions(self.regimes, i)[1:]
+            ]
+        return parameters
+
+    def constraints(self) -> tuple[Constraint, ...]:
+        pairs = [(f"mean{j - 1}", f"mean{j}") for j in range(1, self.regimes)]
+        rows = [tuple(f"p{i}{j}" for j in free_transitions(self.regimes, i)) for i in range(self.regimes)]
+        order = [Constraint(pair, (1, -1), 0, " < ".join(pair)) for pair in pairs]
+        return (
+            *order,
+            *(Constraint(row, (1,) * len(row), 1, " + ".join(row) + " < 1") for row in rows if row[1:]),
+        )
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class MarkovAR(MarkovRegression):
+    """Hamilton's (1989) model: y less its regime's mean is an autoregression `ar` of this `order`.
+
+    The likelihood is conditional on the first `order` days, and on those that follow a gap.
+    """
+
+    order: int = 1
+
+    def __post_init__(self) -> None:
+        if (
+            check_count("regimes", self.regimes, 2) ** min(check_count("order", self.order, 0) + 1, 64)
+            > _MAX_HISTORIES
+        ):
+            raise InputError(
+                f"order={self.order} gives more than {_MAX_HISTORIES} histories of the regime to track"
+            )
+        super().__post_init__()
+
+    @property
+    def law(self) -> MarkovLaw:
+        return MarkovLaw(self.regimes, self.order)
+
+    def declare(self, data: Data | None) -> list[Parameter]:
+        return super().declare(data) + [catalogue.lag_polynomial("ar", self.order)] * bool(self.order)
