@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from svjax.inference.fit import fit
     from svjax.inference.likelihood import Estimate, log_likelihood
     from svjax.inference.mle import mle
+    from svjax.models.garch import GARCH, MSGARCH
     from svjax.models.sv import SV
     from svjax.results.fit import Fit
     from svjax.results.mle import MLE
@@ -21,7 +22,9 @@ if TYPE_CHECKING:
 
 # Names load on first use, so that `import svjax` and `svjax --help` do not wait for JAX.
 _HOMES = {
+    "GARCH": "models.garch",
     "MLE": "results.mle",
+    "MSGARCH": "models.garch",
     "SV": "models.sv",
     "Estimate": "inference.likelihood",
     "after_closure": "data.calendar",
@@ -37,7 +40,9 @@ _HOMES = {
 }
 
 __all__ = [
+    "GARCH",
     "MLE",
+    "MSGARCH",
     "SV",
     "Estimate",
     "Fit",

@@ -12,8 +12,12 @@ from svjax.data.series import Data
 from svjax.diagnostics import joint_distribution_test
 from svjax.inference.runtime import float64
 from svjax.inference.samplers.transport import splitting
+from svjax.models.parameters import satisfies
 from svjax.priors import Beta, Gamma, Normal
+from svjax_kernels.densities.dynamics import LongMemory
 from svjax_kernels.densities.errors import Normal as NormalErrors
+from svjax_kernels.densities.errors.student_t import white_from_gamma
+from svjax_kernels.densities.space import coefficients_from_partials
 from svjax_kernels.samplers import transport
 from svjax_kernels.samplers.chart import Chart, Position
 
@@ -25,119 +29,172 @@ PRIORS = {
     "rho": Beta(3, 6),
     "nu": Gamma(4, 1, shift=2),
     "lam": Beta(5, 3),
+    "phi1": Beta(12, 2),
+    "phi2": Beta(4, 3),
+    "sigma1": Gamma(6, 18),
+    "sigma2": Gamma(6, 15),
+    "rho1": Beta(3, 6),
+    "rho2": Beta(5, 4),
+    "mu_shift": Gamma(5, 4),
+    "p00": Beta(8, 2),
+    "p11": Beta(6, 2),
+    "d": Beta(3, 4),
+    "kappa": Beta(3, 12),
+    "mu_jump": Normal(-1, 1),
+    "sigma_jump": Gamma(8, 3),
+    "const": Normal(0.2, 0.5),
+    "delta": Normal(0, 0.5),
+    "gamma": Normal(0, 0.3),
+    "b": Normal(0, 0.05),
+    "ar": Beta(5, 4),
+    "ma": Beta(4, 5),
+    "mu_v": Gamma(20, 5),
+    "sigma_v": Gamma(12, 6),
+    "m0": Gamma(6, 3),
+    "m1": Gamma(9, 3),
+    "xi": Normal(0, 0.4),
+    "sigma_u": Gamma(12, 16),
+    "omega": Gamma(6, 20),
+    "omega_shift": Gamma(5, 5),
+    "alpha": Beta(3, 12),
+    "beta": Beta(6, 5),
 }
 
 
-def small_model(priors=(), **options):
-    model = svjax.SV(**options)
-    chosen = {**PRIORS, **dict(priors)}
-    return model.with_priors(**{p.name: chosen[p.name] for p in model.free_parameters(None)})
+def small_model(priors=(), family=svjax.SV, regressors=False, **options):
+    model = family(**options)
+    names = [p.name for p in model.free_parameters(None) if regressors or p.name not in ("delta", "gamma")]
+    return model.with_priors(**{name: {**PRIORS, **dict(priors)}[name] for name in names})
 
 
-def placeholder_data():
-    y = np.resize([1.0, -1.0], DAYS)
-    y[MISSING_DAY] = np.nan
-    return Data(pd.Series(y))
+def placeholder_data(model=None):
+    y = pd.Series(np.resize([1.0, -1.0], DAYS)).mask(np.arange(DAYS) == MISSING_DAY)
+    column = pd.DataFrame({"a": np.cos(np.arange(DAYS))})
+    priors = model.replaced_priors if model else {}
+    extras = {name: column for name, owner in (("x", "delta"), ("w", "gamma")) if owner in priors}
+    measured = (
+        pd.Series(np.ones(DAYS)).mask(np.arange(DAYS) == 9) if getattr(model, "measurement", None) else None
+    )
+    return Data(y, measured=measured, **extras)
 
 
 def prior_sampler(model, data):
     """Draws from a large table made by the priors' quantile functions, not by any kernel under test."""
-    generator, size = np.random.default_rng(0), 200_000
-    table = {
-        p.name: p.resolved_prior().quantile(generator.random((size, *p.shape)))
-        for p in model.free_parameters(data)
-    }
+    generator, size, free = np.random.default_rng(0), 100_000, model.free_parameters(data)
+    table = {p.name: p.resolved_prior().quantile(generator.random((size, *p.shape))) for p in free}
+    inside = np.all(
+        [np.ones(size, bool), *(satisfies(c, {**model.fixed_values, **table}) for c in model.constraints())],
+        axis=0,
+    )
 
     def draw(key):
-        row = jax.random.randint(key, (), 0, size)
-        return {
-            **model.space(data).fixed,
-            **{name: jnp.asarray(column)[row] for name, column in table.items()},
-        }
+        row = jax.random.randint(key, (), 0, inside.sum())
+        values = {name: jnp.asarray(column[inside])[row] for name, column in table.items()}
+        values.update(
+            {p.name: coefficients_from_partials(values[p.name], p.lag_sign) for p in free if p.lag_sign}
+        )
+        return {**model.space(data).fixed, **values}
 
     return draw
 
 
-def check_sv_kernel(model, step, **options):
-    """`step(key, target, params, factors)` returns new params and factors."""
-    data = placeholder_data()
+def check_sv_kernel(model, step, padding=0, **options):
+    """`step(key, target, params, latent)` returns new params and latent: the factors, then any mixing variables."""
+    data = placeholder_data(model)
     with float64():
-        template, draw_params = jax.device_put(model.target(data, DAYS)), prior_sampler(model, data)
-    law, observed = template.law, template.series.observed
+        template, draw_params = jax.device_put(model.target(data, DAYS + padding)), prior_sampler(model, data)
+    law, blank, count = template.law, template.series, template.law.dynamics.factors
 
     def draw_joint(key):
         prior_key, data_key = jax.random.split(key)
         params = draw_params(prior_key)
-        y, factors = law.simulate(data_key, params, DAYS)
-        return (params, factors), y * observed
+        run = law.simulate(data_key, params, blank)
+        latent = run.factors + tuple(run.mixing[name] for name in law.mixing_names)
+        return (params, latent), blank._replace(y=run.y, measured=run.measured)
 
-    def redraw(key, state, y):
+    def redraw(key, state, series):
         params, factors = state
         error, _ = law.errors.sample(key, params, (DAYS,))
         if model.leverage:
-            (shock,), rho = law.dynamics.innovations(params, factors)[1], params["rho"]
+            (shock,), rho = law.dynamics.innovations(params, series, factors)[1], params["rho"]
             error = (rho * shock + jnp.sqrt(1 - rho**2) * error).at[-1].set(error[-1])
-        return jnp.exp(law.log_variance(params, factors) / 2) * error * observed
+        h = law.log_variance(params, factors)
+        return series._replace(y=law.mean.returns(params, series, h, jnp.exp(h / 2) * error))
 
-    def move(key, state, y):
-        return step(key, dataclasses.replace(template, series=template.series._replace(y=y)), *state)
+    def move(key, state, series):
+        return step(key, dataclasses.replace(template, series=series), *state)
 
-    def statistics(state, y):
-        params, factors = state
-        h, shock = law.log_variance(params, factors), law.dynamics.innovations(params, factors)[1][0]
-        error = y * jnp.exp(-h / 2)
+    def statistics(state, series):
+        params, latent = state
+        h, shock = (
+            law.log_variance(params, latent[:count]),
+            law.dynamics.innovations(params, series, latent[:count])[1][0],
+        )
+        error = law.mean.errors(params, series, h) * jnp.exp(-h / 2)
         return {
             **template.space.free(params),
-            "h": h[jnp.array([0, MISSING_DAY, -1])],
+            "h": h[jnp.array([0, MISSING_DAY, DAYS - 1])],
             "shock size": jnp.mean(shock**2),
             "error size": jnp.mean(error**2),
             "leverage": jnp.mean(error * shock),
+            "mixing": [jnp.mean(jnp.abs(error) * jnp.log(mixing)) for mixing in latent[count:]],
         }
 
-    can_redraw = not model.leverage or isinstance(law.errors, NormalErrors)
+    simple = not (law.switching or law.jumps or law.measurement or padding or count > 1)
+    can_redraw = simple and (not model.leverage or isinstance(law.errors, NormalErrors))
     result = joint_distribution_test(
         draw_joint, move, redraw_data=redraw if can_redraw else None, statistics=statistics, **options
     )
+    print(result.p_value, result.table["moved"].min())
     assert result.table["moved"].min() > 0.7, result.table
     return result
 
 
-def position_of(target, guide, params, factors):
-    """Invert the transport map by dense algebra: it is affine in μ's coordinate, and in the path's."""
-    theta = target.space.unconstrain(params)
+def position_of(target, guide, params, latent):
+    """Invert the transport map by dense algebra: it is affine in μ's coordinate, and in the factors'."""
+    theta, count, days = target.space.unconstrain(params), target.law.dynamics.factors, len(latent[0])
     if "mu" in target.space.names:
         place = target.space.where("mu")
-        at_zero, at_one = (target.parameters(guide, theta.at[place].set(v))[0]["mu"] for v in (0.0, 1.0))
-        theta = theta.at[place].set((params["mu"] - at_zero) / (at_one - at_zero))
+        at = jax.vmap(lambda v: target.parameters(guide, theta.at[place].set(v))[0]["mu"])(jnp.arange(2.0))
+        theta = theta.at[place].set((params["mu"] - at[0]) / (at[1] - at[0]))
+    mixing = tuple(map(white_from_gamma, target.law.mixing_shapes(params).values(), latent[count:]))
 
     def path(white):
-        return jnp.concatenate(target.path(guide, params, tuple(white.reshape(len(factors), DAYS)))[0])
+        return jnp.concatenate(target.path(guide, params, (*white.reshape(count, days), *mixing)).factors)
 
-    size = len(factors) * DAYS
-    images = jax.vmap(path)(jnp.eye(size + 1, size))
-    white = jnp.linalg.solve((images[:-1] - images[-1]).T, jnp.concatenate(factors) - images[-1])
-    return theta, tuple(white.reshape(len(factors), DAYS))
+    images = jax.vmap(path)(jnp.eye(count * days + 1, count * days))
+    white = jnp.linalg.solve((images[:-1] - images[-1]).T, jnp.concatenate(latent[:count]) - images[-1])
+    if isinstance(target.law.dynamics, LongMemory):
+        # Its padding is no part of the path, and has standard normal coordinates.
+        arriving = target.law.dynamics._whitening(params, days).apply(latent[0])
+        white = jnp.where(target.series.live > 0, white, arriving)
+    return theta, (*white.reshape(count, days), *mixing)
 
 
-def charted_step(model, make_kernel, wrap=lambda target: target):
+def medians(model):
+    data = placeholder_data(model)
+    return model.complete(
+        {p.name: np.full(p.shape, p.resolved_prior().quantile(0.5)) for p in model.free_parameters(data)},
+        data,
+    )
+
+
+def charted_step(model, make_kernel, wrap=lambda target: target, moves=3, scale=0.6):
     """A few moves of a gradient sampler, in a chart built from the data alone as in a real fit."""
-    medians = {
-        p.name: np.full(p.shape, p.resolved_prior().quantile(0.5))
-        for p in model.parameters(placeholder_data())
-    }
 
-    def step(key, target, params, factors):
+    def step(key, target, params, latent):
         target = wrap(target)
-        guide, centre = target.first_guide(medians)
-        guide = jax.lax.fori_loop(0, 6, lambda _, guide: target.refine_guide(guide, centre), guide)
-        chart = Chart(target, guide, centre, 0.6 * jnp.eye(len(centre)))
-        theta, latent = position_of(target, guide, params, factors)
-        kernel, state = make_kernel(chart), transport.init(chart, Position((theta - centre) / 0.6, latent))
+        guide, centre = target.first_guide(medians(model))
+        guide = jax.lax.fori_loop(0, 4, lambda _, guide: target.refine_guide(guide, centre), guide)
+        chart = Chart(target, guide, centre, scale * jnp.eye(len(centre)))
+        theta, white = position_of(target, guide, params, latent)
+        kernel, state = make_kernel(chart), transport.init(chart, Position((theta - centre) / scale, white))
         state, _ = jax.lax.scan(
-            lambda state, key: (kernel.step(key, state)[0], None), state, jax.random.split(key, 3)
+            lambda state, key: (kernel.step(key, state)[0], None), state, jax.random.split(key, moves)
         )
         params, _ = target.parameters(guide, chart.theta(state.position))
-        return params, target.path(guide, params, state.position.latent)[0]
+        path = target.path(guide, params, state.position.latent)
+        return params, path.factors + tuple(path.mixing[name] for name in target.law.mixing_names)
 
     return step
 

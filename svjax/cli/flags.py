@@ -2,10 +2,30 @@
 
 import argparse
 import ast
+from dataclasses import fields
 from typing import Any
 
 import svjax
 from svjax.exceptions import InputError, check_choice
+
+_FAMILIES: dict[str, tuple[str, dict[str, str]]] = {
+    "sv": ("SV", {}),
+    **{kind: ("GARCH", {"kind": kind}) for kind in ("garch", "gjr", "egarch")},
+    "msgarch": ("MSGARCH", {}),
+}
+_MODEL_FLAGS = (
+    "errors",
+    "leverage",
+    "dynamics",
+    "jumps",
+    "mean",
+    "arma",
+    "in_mean",
+    "measurement",
+    "count_unit",
+    "form",
+    "start_variance",
+)
 
 
 def add_data_flags(parser: argparse.ArgumentParser) -> None:
@@ -13,14 +33,40 @@ def add_data_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("data")
     group.add_argument("--column", help="the column to read, if there are several")
     group.add_argument("--kind", choices=["prices", "returns"], help="what the column holds")
+    group.add_argument(
+        "--x", action="append", metavar="COLUMN", help="a regressor for the mean; may be repeated"
+    )
+    group.add_argument("--w", action="append", metavar="COLUMN", help="a regressor for the volatility")
+    group.add_argument("--after-closure", action="store_true", help="add a weekend and holiday dummy to --w")
+    group.add_argument("--measured", metavar="COLUMN", help="volume or realised variance")
+    group.add_argument(
+        "--measured-scale", type=float, metavar="FACTOR", help="multiply --measured, say by 10000"
+    )
     group.add_argument("--demean", action="store_true", help="subtract the mean return")
     group.add_argument("--zeros", choices=["keep", "missing"], default="keep", help="what a zero return is")
 
 
 def add_model_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("model")
+    group.add_argument("--model", choices=list(_FAMILIES), default="sv", help="default: sv")
     group.add_argument("--errors", default="normal", help="normal (the default), t or ged")
     group.add_argument("--leverage", action="store_true", help="let returns move the next day's volatility")
+    group.add_argument(
+        "--dynamics", help="ar1 (the default), random-walk, superposition, switching or long-memory"
+    )
+    group.add_argument(
+        "--unrestricted-phi", action="store_true", help="let phi pass 1, to test for a unit root"
+    )
+    group.add_argument("--jumps", action="store_true", help="add rare jumps to the returns")
+    group.add_argument("--mean", help="zero (the default) or constant")
+    group.add_argument("--arma", nargs=2, type=int, metavar=("P", "Q"), help="the orders of ARMA errors")
+    group.add_argument("--in-mean", action="store_true", help="add the variance to the mean")
+    group.add_argument(
+        "--measurement", help="how --measured bears on volatility: tauchen-pitts, andersen or realized"
+    )
+    group.add_argument("--count-unit", type=float, help="the volume that counts as one event, for andersen")
+    group.add_argument("--form", help="of msgarch: path-dependent (the default), gray, klaassen or haas")
+    group.add_argument("--start-variance", type=float, help="of a GARCH model, before the first day")
     group.add_argument("--priors", default="default", help="default, omori or stochvol")
     group.add_argument(
         "--prior",
@@ -36,7 +82,9 @@ def add_model_flags(parser: argparse.ArgumentParser) -> None:
 
 def add_run_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("run")
-    group.add_argument("--sampler", help="transport, nuts, mixture, multi-move or single-move")
+    group.add_argument(
+        "--sampler", help="transport, nuts, mixture, multi-move, single-move, gibbs-hmc or ar-mh"
+    )
     group.add_argument(
         "--sampler-option",
         action="append",
@@ -77,15 +125,35 @@ def _assignments(flag: str, texts: list[str], example: str) -> dict[str, Any]:
 
 
 def read_data(options: argparse.Namespace) -> dict[str, Any]:
+    from svjax.data.files import read_columns
+
+    if options.measured_scale is not None and options.measured is None:
+        raise InputError("--measured-scale needs --measured")
+    named = {"x": options.x, "w": options.w, "measured": options.measured and [options.measured]}
+    extras = {name: read_columns(options.file, columns) for name, columns in named.items() if columns}
     y = svjax.read_returns(options.file, options.column, kind=options.kind)
+    if options.after_closure:
+        dummy = svjax.after_closure(y)
+        extras["w"] = extras["w"].join(dummy) if "w" in extras else dummy
+    if options.measured_scale is not None:
+        extras["measured"] *= options.measured_scale
     if options.zeros == "missing":
         y = y.mask(y == 0)  # before demeaning hides them
-    return {"y": y - y.mean() if options.demean else y}
+    return {"y": y - y.mean() if options.demean else y, **extras}
 
 
 def build_model(options: argparse.Namespace) -> Any:
-    fixed = _assignments("--fix", options.fix, "phi=0.98")
-    model = svjax.SV(errors=options.errors, leverage=options.leverage, priors=options.priors, fixed=fixed)
+    name, chosen = _FAMILIES[options.model]
+    family, values = getattr(svjax, name), {flag: getattr(options, flag) for flag in _MODEL_FLAGS}
+    given = {flag: value for flag, value in values.items() if value is not None and value is not False}
+    if options.unrestricted_phi:
+        given["stationary"] = False
+    for option in given.keys() - {field.name for field in fields(family)}:
+        flag = "unrestricted-phi" if option == "stationary" else option.replace("_", "-")
+        raise InputError(f"--model {options.model} would ignore --{flag}")
+    model = family(
+        **chosen, **given, priors=options.priors, fixed=_assignments("--fix", options.fix, "phi=0.98")
+    )
     return model.with_priors(**_assignments("--prior", options.prior, "phi=Beta(20, 1.5)"))
 
 

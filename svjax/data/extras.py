@@ -72,7 +72,7 @@ def check_independent(frame: pd.DataFrame, y: pd.Series, name: str, constant: st
     columns = frame[y.notna().to_numpy()].to_numpy()
     sizes = np.abs(columns).max(axis=0)
     columns = np.column_stack(
-        [np.ones((len(columns), bool(constant))), columns / np.where(sizes > 0, sizes, 1)]
+        [np.ones((len(columns), 1 if constant else 0)), columns / np.where(sizes > 0, sizes, 1)]
     )
     leftover = np.abs(np.diag(np.linalg.qr(columns, "r")))[bool(constant) :]
     leftover = np.pad(leftover, (0, frame.shape[1] - len(leftover)))

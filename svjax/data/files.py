@@ -37,10 +37,6 @@ def _read_rows(path: str | PathLike[str]) -> list[Row]:
 
 def _choose_column(path: str | PathLike[str], header: list[str], column: str | None) -> int:
     names = [name for name in header[1:] if name]
-    if not names:
-        raise InputError(
-            f"{path} needs two comma-separated columns, as in 'date,price', but its header is {header}"
-        )
     if column is None and len(names) > 1:
         raise InputError(f"{path} has several columns, {listed(names)}; choose one with column= (--column)")
     column = names[0] if column is None else column
@@ -93,6 +89,38 @@ def _infer_kind(path: str | PathLike[str], name: str, values: np.ndarray) -> str
     )
 
 
+def _read_table(path: str | PathLike[str]) -> tuple[list[str], list[Row], pd.DatetimeIndex]:
+    rows = _read_rows(path)
+    if len(rows) < 2:
+        raise InputError(f"{path} has no data")
+    (first_line, header), rows = rows[0], rows[1:]
+    if _ISO_DATE.fullmatch(header[0]):
+        raise InputError(
+            f"{path}, line {first_line}: expected a header such as 'date,price' or 'date,return'"
+        )
+    if not any(header[1:]):
+        raise InputError(
+            f"{path} needs two comma-separated columns, as in 'date,price', but its header is {header}"
+        )
+    for line, fields in rows:
+        if any(fields[len(header) :]):
+            raise InputError(f"{path}, line {line}: {len(fields)} fields, but the header has {len(header)}")
+    return header, rows, _parse_dates(path, rows)
+
+
+def _parse_column(path: str | PathLike[str], rows: list[Row], position: int) -> np.ndarray:
+    return np.array(
+        [_parse_number(f"{path}, line {n}", "".join(f[position : position + 1])) for n, f in rows]
+    )
+
+
+def read_columns(path: str | PathLike[str], columns: list[str]) -> pd.DataFrame:
+    """Regressors or measurements, as they stand."""
+    header, rows, dates = _read_table(path)
+    values = [_parse_column(path, rows, _choose_column(path, header, column)) for column in columns]
+    return pd.DataFrame(np.column_stack(values), dates, columns).sort_index()
+
+
 def read_returns(
     path: str | PathLike[str], column: str | None = None, *, kind: str | None = None
 ) -> pd.Series:
@@ -106,22 +134,9 @@ def read_returns(
         kind: "prices" or "returns". By default the column's name decides, or else its values.
     """
     check_choice("kind", kind, (None, "prices", "returns"))
-    rows = _read_rows(path)
-    if len(rows) < 2:
-        raise InputError(f"{path} has no data")
-    (first_line, header), rows = rows[0], rows[1:]
-    if _ISO_DATE.fullmatch(header[0]):
-        raise InputError(
-            f"{path}, line {first_line}: expected a header such as 'date,price' or 'date,return'"
-        )
+    header, rows, dates = _read_table(path)
     position = _choose_column(path, header, column)
-    for line, fields in rows:
-        if any(fields[len(header) :]):
-            raise InputError(f"{path}, line {line}: {len(fields)} fields, but the header has {len(header)}")
-    dates = _parse_dates(path, rows)
-    values = np.array(
-        [_parse_number(f"{path}, line {n}", "".join(f[position : position + 1])) for n, f in rows]
-    )
+    values = _parse_column(path, rows, position)
     series = pd.Series(values, dates, name=header[position]).sort_index()
     present = series.dropna()
     if len(present) < 2:

@@ -18,9 +18,7 @@ def choose_sampler(model: Model, data: Data, sampler: str | Sampler | None) -> S
     if not isinstance(sampler, Sampler):
         check_choice("sampler", sampler, SAMPLERS)
         sampler = SAMPLERS[sampler]()
-    refusal = (
-        sampler.refusal(model, data) if sampler.name in model.samplers else f"{type(model).__name__} models"
-    )
+    refusal = sampler.refusal(model, data) if sampler.name in model.samplers else repr(model)
     if refusal:
         raise InputError(f"the {sampler.name!r} sampler cannot take {refusal}; sampler={able[0]!r} can")
     return sampler

@@ -15,6 +15,7 @@ from svjax.exceptions import warn
 from svjax.inference.gridding import GridTooFine, grid_refusal, run_grid
 from svjax.inference.runtime import Clock, float64, in_parallel, make_key
 from svjax.models.base import Model
+from svjax.models.garch import GARCH
 from svjax.models.parameters import Values
 from svjax.results.daily import discrete_quantiles, summarise_daily
 from svjax_kernels.densities.daily_law import DailyLaw
@@ -102,7 +103,7 @@ def _picks_on_grid(model: Model, data: Data, draws: list[Values]) -> np.ndarray:
 
 def filtered_volatility(fit: "Fit") -> pd.DataFrame:
     model, data, (draws, _), picks = fit.model, fit.data, fit.spaced_draws(_FILTERED_DRAWS), None
-    if not getattr(model, "has_latent_volatility", True):
+    if isinstance(model, GARCH):  # the past alone sets its volatility
         return fit.volatility()
     if grid_refusal(model) is None:
         with suppress(GridTooFine):

@@ -108,7 +108,7 @@ def _at_the_top(model: Model, data: Data, method: str, surface: Surface, theta: 
         cause = (
             f"the log likelihood could rise by about {shortfall:.2g} more"
             if curved
-            else "the Hessian there is not negative definite"
+            else "its Hessian is not negative definite"
         )
         warn(
             f"the optimiser did not converge: {cause}. Raise max_iterations or starts, give start=, or simplify the model"

@@ -27,7 +27,6 @@ class Model(metaclass=CheckedOptions):
     _prior_set: str = "default"
 
     prior_sets: ClassVar[tuple[str, ...]] = ("default",)
-    samplers: ClassVar[tuple[str, ...]]  # the first that takes the model is its default
     usual_starts: ClassVar[int] = 1  # of `mle`; more where the likelihood has local optima
 
     def __post_init__(self) -> None:
@@ -62,6 +61,11 @@ class Model(metaclass=CheckedOptions):
     @abstractmethod
     def law(self) -> Any:
         """The kernels' form of this model."""
+
+    @property
+    @abstractmethod
+    def samplers(self) -> tuple[str, ...]:
+        """The first that takes the model is its default."""
 
     @property
     def takes(self) -> Mapping[str, bool]:
@@ -136,7 +140,7 @@ class Model(metaclass=CheckedOptions):
     def parameters(self, data: Data | None) -> list[Parameter]:
         replaced = self.replaced_priors
         return [
-            replace(p, prior=replaced[p.name], stretch=1.0) if p.name in replaced else p
+            replace(p, prior=replaced[p.name], stretch=1.0, anchor=None) if p.name in replaced else p
             for p in self.declare(data)
         ]
 
@@ -163,6 +167,10 @@ class Model(metaclass=CheckedOptions):
                 for name, sign in lagged.items()
                 if values[name].any()
             }
+        )
+        known = {**self.constants(data), **self.fixed_values, **values}
+        values.update(
+            {p.name: values[p.name] + (1 - known[p.anchor[0]]) * known[p.anchor[1]] for p in free if p.anchor}
         )
         return self.complete(values, data)
 

@@ -31,6 +31,7 @@ NAMED_PRIORS: dict[str, dict[str, Prior]] = {
         "sigma": _OMORI_SIGMA,
         "rho": Beta(1, 1),
         "nu": Truncated(Gamma(16, 0.8), low=2),
+        "lam": Uniform(),
         **_SECOND_FACTOR,
     },
     "stochvol": {
@@ -39,6 +40,7 @@ NAMED_PRIORS: dict[str, dict[str, Prior]] = {
         "sigma": Squared(Gamma(0.5, 0.5)),
         "rho": Beta(4, 4),
         "nu": Exponential(0.1, shift=2),
+        "lam": Uniform(),
         **_SECOND_FACTOR,
     },
 }
@@ -100,7 +102,8 @@ def mean_parameters(
 def shared_parameters() -> list[Parameter]:
     return [
         Parameter("nu", Gamma(2, 0.1, shift=2), 12.0, 2),
-        Parameter("lam", Uniform(), 0.2, -1, 1, includes_high=True),
+        # Towards -1 the law has hard edges, which no sampler crosses well and no returns show.
+        Parameter("lam", Beta(5, 1.5), 0.2, -1, 1, includes_high=True),
         # A regime is a spell of days. Regimes that flip daily would only stand in for heavy tails.
         Parameter("p00", Beta(50, 1.5), 0.99, 0, 1),
         Parameter("p11", Beta(50, 1.5), 0.98, 0, 1),

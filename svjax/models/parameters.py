@@ -31,9 +31,10 @@ class Parameter:
     unit: Any = 1.0
     labels: tuple[str, ...] | None = None  # of a vector's elements
     stretch: Any = 1.0  # of the default prior, for each element
-    lag_sign: int = (
-        0  # 1 for autoregressive coefficients, -1 for a moving average's; the range is their partials'
-    )
+    # With (a, b), the default prior and the start are those of the value less (1 - a) b.
+    anchor: tuple[str, str] | None = None
+    # 1 for autoregressive coefficients and -1 for a moving average's. The range is then their partials'.
+    lag_sign: int = 0
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -93,7 +94,7 @@ class Parameter:
             np.asarray(v, float) for v in (a, b, origin, width, low, high, *summaries, self.unit)
         ]
         density = PriorDensity(family, squared, (low > -math.inf, high < math.inf), *arrays[:-1])
-        return Block(self.name, self.shape, self.lag_sign, density, arrays[-1])
+        return Block(self.name, self.shape, self.lag_sign, self.anchor, density, arrays[-1])
 
     def block(self) -> Block:
         prior, stretch = self.resolved_prior(), self.stretch

@@ -69,7 +69,10 @@ class SV(ReturnsModel):
     count_unit: float | None = None
 
     prior_sets: ClassVar = tuple(catalogue.NAMED_PRIORS)
-    samplers: ClassVar = ("transport", "nuts", "mixture", "multi-move", "single-move")
+
+    @property
+    def samplers(self) -> tuple[str, ...]:
+        return "transport", "nuts", "mixture", "multi-move", "single-move"
 
     def _check_combination(self) -> None:
         check_choice("dynamics", self.dynamics, DYNAMICS)

@@ -13,7 +13,7 @@ from svjax.inference.samplers.base import Sampler
 from svjax.models.base import Model
 from svjax.models.parameters import Values, by_label
 from svjax.results.daily import BANDS, regime_table, state_table
-from svjax.results.health import find_doubts
+from svjax.results.health import find_doubts, regime_doubts
 from svjax.results.summary import format_table, summarise
 from svjax.results.weights import normalised
 
@@ -75,7 +75,8 @@ class Fit:
 
     def doubts(self) -> list[str]:
         """The reasons, if any, not to trust this run; `fit` raises each as a `FitWarning`."""
-        return find_doubts(self.summary(), self.sample_stats)
+        doubts = find_doubts(self.summary(), self.sample_stats)
+        return doubts + (regime_doubts(self.regime_probabilities()) if "regime 1" in self.daily else [])
 
     def _require(self, column: str, what: str) -> None:
         if column not in self.daily:

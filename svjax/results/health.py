@@ -10,6 +10,7 @@ MAX_R_HAT = 1.01
 MIN_ESS = 400  # below this, any run is reported
 MAX_DIVERGENT_SHARE = 0.005
 MIN_WEIGHT_SHARE = 0.1
+CLEAR_PROBABILITY, MIN_CLEAR_SHARE = 0.85, 0.01
 
 
 def has_converged(draws: dict[str, np.ndarray], wanted_ess: int) -> bool:
@@ -51,3 +52,13 @@ def find_doubts(summary: pd.DataFrame, stats: dict[str, np.ndarray]) -> list[str
             "approximates these data poorly. Use Mixture(exact=True), or the default sampler"
         )
     return doubts
+
+
+def regime_doubts(probabilities: pd.DataFrame) -> list[str]:
+    clear_days = (probabilities > CLEAR_PROBABILITY).sum()
+    if clear_days.min() >= max(MIN_CLEAR_SHARE * len(probabilities), 1):
+        return []
+    return [
+        f"regime {clear_days.idxmin()} is clearly in force on only {clear_days.min()} of {len(probabilities):,} days, so "
+        "the data show little sign of a second regime and its parameters follow their priors. Try a model without regimes"
+    ]

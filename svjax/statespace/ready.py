@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +22,9 @@ class StateSimulation:
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class ReadyModel(Model):
-    samplers: ClassVar = ("nuts", "transport")
+    @property
+    def samplers(self) -> tuple[str, ...]:
+        return "nuts", "transport"
 
     @property
     def takes(self) -> Mapping[str, bool]:

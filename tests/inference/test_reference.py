@@ -11,8 +11,9 @@ CASES = [
     *(f"{name}:{model}" for name in ("gbpusd", "sp500_2014_2018") for model in ("sv", "asv", "svt", "svged")),
     *(f"{name}:{model}" for name in ("nikkei_1984_2000", "sp500_1999_2018") for model in ("sv", "asv")),
     "usdjpy_1987_1997:svged",
+    "sp500_2014_2018:asvt",
 ]
-QUICK = ("gbpusd:svt", "sp500_2014_2018:asv", "sp500_2014_2018:svged")
+QUICK = ("sp500_2014_2018:asvt",)
 
 
 @pytest.mark.parametrize("key", [k if k in QUICK else pytest.param(k, marks=pytest.mark.slow) for k in CASES])

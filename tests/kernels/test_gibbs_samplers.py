@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from svjax.priors import InverseGamma, Squared, Truncated, Uniform
+from svjax.priors import InverseGamma, Normal, Squared, Truncated, Uniform
 from svjax_kernels import random
 from svjax_kernels.densities.errors import StudentT
 from svjax_kernels.pytrees import pytree
@@ -25,7 +25,7 @@ BOUNDED = {"mu": Uniform(-1, 2), "phi": Truncated(PRIORS["phi"], 0.3, 0.9)}
 
 def gibbs_step(model, kind, **options):
     def step(key, target, params, factors):
-        kernel = kind(target, model.starting_values(placeholder_data()), **options)
+        kernel = kind(target, model.starting_values(placeholder_data(model)), **options)
         state = kernel.step(key, GibbsState(params, params["mu"] + factors[0]))[0]
         return state.params, (state.h - state.params["mu"],)
 
@@ -35,7 +35,8 @@ def gibbs_step(model, kind, **options):
 @pytest.mark.parametrize(
     ("kind", "options", "model"),
     [
-        (SingleMove, {}, small_model(errors="ged")),
+        (SingleMove, {}, small_model(errors="ged", mean="constant", arma=(1, 1), regressors=True)),
+        pytest.param(SingleMove, {}, small_model({"phi": Normal(0.7, 0.2)}, stationary=False), marks=slow),
         (MultiMove, {"knots": 3}, small_model(CONJUGATE, errors="t")),
         pytest.param(SingleMove, {}, small_model(CONJUGATE), marks=slow),
         pytest.param(SingleMove, {"tries": 1}, small_model(BOUNDED, errors="t"), marks=slow),
@@ -83,15 +84,18 @@ def mixture_step(model, components=10, parameter_step="tailored", exact=True):
         keys, start = jax.random.split(key, 4), GibbsState(params, params["mu"] + factors[0])
         scale = None
         if isinstance(target.law.errors, StudentT):
-            # Without leverage this is the scale's exact conditional law.
-            squared = target.series.y**2 * jnp.exp(-start.h)
-            scale = jnp.sqrt(
-                (params["nu"] - 2 + squared)
-                / (2 * random.gamma(keys[0], (params["nu"] + 1) / 2, squared.shape))
+            # Without leverage the mixing variable is independent of all else.
+            mixing = (
+                factors[1] if factors[1:] else random.gamma(keys[0], (params["nu"] + 1) / 2, start.h.shape)
             )
+            scale = jnp.sqrt(spread(target, start) / (2 * mixing))
         before = kernel.init(keys[1], start, scale)
         state = kernel.step(keys[2], before)[0]
-        return state.params, (state.h - state.params["mu"],)
+        mixing = (spread(target, state) / (2 * state.scale**2),) if factors[1:] else ()
+        return state.params, (state.h - state.params["mu"], *mixing)
+
+    def spread(target, state):
+        return state.params["nu"] - 2 + target.series.y**2 * jnp.exp(-state.h)
 
     return step
 
@@ -100,6 +104,7 @@ def mixture_step(model, components=10, parameter_step="tailored", exact=True):
     ("model", "options"),
     [
         (small_model(leverage=True), {}),
+        pytest.param(small_model(errors="t", leverage=True), {}, marks=slow),
         pytest.param(small_model(), {"components": 7}, marks=slow),
         pytest.param(small_model(errors="t"), {}, marks=slow),
         pytest.param(

@@ -2,6 +2,7 @@ import jax.numpy as jnp
 import pytest
 
 from svjax_kernels.pytrees import pytree
+from svjax_kernels.samplers.regime_gibbs import RegimeGibbs
 from svjax_kernels.samplers.sv_target import SVTarget
 from tests.joint import charted_step, check_sv_kernel, small_model, transport_kernel
 from tests.real_data import MODEL_OPTIONS
@@ -16,10 +17,45 @@ def test_transport_keeps_the_joint_distribution(name):
     assert result.passed, result.table
 
 
+# Between them, these hold every part of the family.
+COMBINATIONS = {
+    "t, leverage, jumps": {"errors": "t", "leverage": True, "jumps": True, "measurement": "realized"},
+    "GED, leverage, mean": {
+        "errors": "ged",
+        "leverage": True,
+        "mean": "constant",
+        "arma": (2, 1),
+        "in_mean": True,
+        "regressors": True,
+    },
+    "random walk": {"dynamics": "random-walk", "leverage": True},
+    "superposition": {"dynamics": "superposition", "leverage": True, "measurement": "andersen"},
+    "switching": {"dynamics": "switching", "leverage": True, "measurement": "tauchen-pitts"},
+    "long memory": {"dynamics": "long-memory", "leverage": True},
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", COMBINATIONS)
+def test_every_part_keeps_the_joint_distribution(name):
+    model = small_model(**COMBINATIONS[name])
+    step = charted_step(model, lambda chart: transport_kernel(chart, 6), moves=8, scale=0.35)
+    result = check_sv_kernel(model, step, padding=3 * (name == "long memory"), sweeps=1, replications=4000)
+    assert result.passed, result.table
+
+
+@pytest.mark.slow
+def test_gibbs_steps_for_the_regimes_keep_the_joint_distribution():
+    model = small_model(dynamics="switching")
+    step = charted_step(model, lambda chart: RegimeGibbs(transport_kernel(chart)), moves=8)
+    result = check_sv_kernel(model, step, sweeps=1)
+    assert result.passed, result.table
+
+
 @pytree
 class WithoutJacobian(SVTarget):
     def path(self, guide, params, latent):
-        return SVTarget.path(self, guide, params, latent)[0], jnp.zeros(())
+        return SVTarget.path(self, guide, params, latent)._replace(log_density=jnp.zeros(()))
 
 
 def test_transport_fails_without_its_jacobian():

@@ -2,8 +2,9 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -16,6 +17,14 @@ from svjax_kernels.pytrees import Params
 # What sets the law of today's return, with a leading axis for the particles. It holds the mean's memory
 # under "arma".
 Today = dict[str, Any]
+
+
+class Days(NamedTuple):
+    """Simulated, as (day, particle)."""
+
+    y: Array
+    h: Array
+    regime: Array | None
 
 
 @dataclass(frozen=True)
@@ -48,15 +57,27 @@ class DailyLaw(ABC):
         error, h = self.today_error(params, state, day)
         return self.errors.cdf(params, error * jnp.exp(-0.5 * h))
 
-    def today_variance(self, params: Params, state: Today) -> Array:
-        return jnp.exp(self.today_log_variance(params, state))
-
     def draw_error(self, key: Array, params: Params, state: Today, h: Array) -> Array:
         return jnp.exp(0.5 * h) * self.errors.sample(key, params, h.shape)[0]
 
     def draw_return(self, key: Array, params: Params, state: Today, day: Series) -> Array:
         h = self.today_log_variance(params, state)
         return self.mean.prediction(params, day, h, state["arma"]) + self.draw_error(key, params, state, h)
+
+    def roll_forward(self, key: Array, params: Params, state: Today, series: Series) -> Days:
+        """Simulate the days of `series`, with its regressors, from the `state` of its first day."""
+
+        def step(state: Today, number: Array) -> tuple[Today, Days]:
+            (return_key, move_key), day = jax.random.split(jax.random.fold_in(key, number)), series.on(number)
+            y = day.observed * self.draw_return(return_key, params, state, day)
+            following = self.next_day(move_key, params, state, day._replace(y=y), series.on(number + 1))
+            return following, Days(y, self.today_log_variance(params, state), state.get("regime"))
+
+        return lax.scan(step, state, jnp.arange(len(series.y)))[1]
+
+    def simulate_days(self, key: Array, params: Params, series: Series) -> Days:
+        start_key, key = jax.random.split(key)
+        return self.roll_forward(key, params, self.first_day(start_key, params, series, 1), series)
 
     def for_particles(self, params: Params, series: Series, with_cdf: bool = False) -> Nonlinear:
         """The model that the particle filters take. Its observations are the days' numbers."""

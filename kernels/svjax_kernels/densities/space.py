@@ -48,6 +48,7 @@ class Block:
     name: str = static()
     shape: tuple[int, ...] = static()
     lag_sign: int = static()  # if not 0, the prior and the coordinates are of a lag polynomial's partials
+    anchor: tuple[str, str] | None = static()  # (a, b): they are of the parameter less (1 - a) b
     prior: PriorDensity
     unit: Array  # of an unbounded parameter, so that its coordinate is free of the data's scale
 
@@ -143,6 +144,10 @@ class Space:
                 low = edge if low is None else jnp.maximum(low, edge)
         return low, high
 
+    def anchored(self, params: Params, sign: int) -> Params:
+        shifts = {b.name: (1 - params[b.anchor[0]]) * params[b.anchor[1]] for b in self.blocks if b.anchor}
+        return {**params, **{name: params[name] + sign * shift for name, shift in shifts.items()}}
+
     def constrain(self, theta: Array) -> tuple[Params, Array]:
         """Every parameter, fixed ones too, and the log prior density of theta."""
         params, log_density = dict(self.fixed), -self.log_mass
@@ -150,10 +155,10 @@ class Space:
             own = theta[self.where(block.name)].reshape(block.shape)
             params[block.name], log_own = block.constrain(own, self.limits(block, params))
             log_density += log_own
-        return params, log_density
+        return self.anchored(params, 1), log_density
 
     def unconstrain(self, params: Params) -> Array:
-        known, parts = dict(self.fixed), [jnp.zeros(0)]
+        known, parts, params = dict(self.fixed), [jnp.zeros(0)], self.anchored({**self.fixed, **params}, -1)
         for block in self.blocks:
             parts.append(jnp.ravel(block.unconstrain(params[block.name], self.limits(block, known))))
             known[block.name] = params[block.name]

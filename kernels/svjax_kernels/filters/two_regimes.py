@@ -33,14 +33,23 @@ def _step(state: State, day: tuple[Array, Array], chances: Params) -> State:
     return (following_share(chances, share * high / (share * high + (1 - share) * low)),)
 
 
-def run_filter(params: Params, log_low: Array, log_high: Array) -> TwoRegimes:
-    """From the stationary law. A predicted share lies between 1-p00 and p11, so nothing underflows."""
+def _scaled(log_low: Array, log_high: Array) -> tuple[Array, Array, Array]:
     peak = lax.stop_gradient(jnp.maximum(log_low, log_high))
-    low, high = jnp.exp(log_low - peak), jnp.exp(log_high - peak)
-    chances = {name: params[name] for name in ("p00", "p11")}
-    (share,) = recursion(_step, (stationary_share(params),), (low, high), chances)
+    return jnp.exp(log_low - peak), jnp.exp(log_high - peak), peak
+
+
+def update(share: Array, log_low: Array, log_high: Array) -> TwoRegimes:
+    """From every day's predicted share."""
+    low, high, peak = _scaled(log_low, log_high)
     total = share * high + (1 - share) * low
     return TwoRegimes(share, share * high / total, log(total) + peak)
+
+
+def run_filter(params: Params, log_low: Array, log_high: Array) -> TwoRegimes:
+    """From the stationary law. A predicted share lies between 1-p00 and p11, so nothing underflows."""
+    chances = {name: params[name] for name in ("p00", "p11")}
+    (share,) = recursion(_step, (stationary_share(params),), _scaled(log_low, log_high)[:2], chances)
+    return update(share, log_low, log_high)
 
 
 def _given_next(params: Params, filtered: Array) -> tuple[Array, Array]:

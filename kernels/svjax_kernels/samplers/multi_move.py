@@ -10,13 +10,30 @@ from jax import Array, lax
 
 from svjax_kernels import random
 from svjax_kernels.densities.dynamics.ar1 import has_next_day
+from svjax_kernels.densities.series import Series
+from svjax_kernels.elementary import log
 from svjax_kernels.filters import scalar_kalman
-from svjax_kernels.linalg.recurrences import lead
+from svjax_kernels.linalg.recurrences import lead, linear_recurrence
 from svjax_kernels.pytrees import Params, pytree, static
 from svjax_kernels.samplers.gibbs import GibbsState, expand, until_accepted, update_parameters
-from svjax_kernels.samplers.sv_target import SVTarget, rough_path
+from svjax_kernels.samplers.sv_target import SVTarget
 
 _MODE_STEPS = 3
+
+
+def _local_log_variance(series: Series) -> Array:
+    """From a two-sided exponential average of the squared returns."""
+
+    def smoothed(values: Array) -> Array:
+        return linear_recurrence(jnp.asarray(0.8), values) + linear_recurrence(
+            jnp.asarray(0.8), values, reverse=True
+        )
+
+    squares = series.y**2
+    return log(
+        (smoothed(squares) + 0.1 * jnp.sum(squares) / jnp.sum(series.observed))
+        / (smoothed(series.observed) + 0.1)
+    )
 
 
 @pytree
@@ -56,8 +73,12 @@ class MultiMove:
             return gains, scalar_kalman.predict(gains, zero, drift, pull), pull
 
         # The search starts from the data, so that a block's proposal ignores its current values.
+        # Newton's method overshoots downwards, where the density is flat, so those moves are bounded.
         mode = lax.fori_loop(
-            0, _MODE_STEPS, lambda _, at: scalar_kalman.smooth(*linearise(at)), rough_path(target.series) - mu
+            0,
+            _MODE_STEPS,
+            lambda _, at: jnp.maximum(scalar_kalman.smooth(*linearise(at)), at - 1),
+            _local_log_variance(target.series) - mu,
         )
         value, score, bend = expand(target, params, y, observed, mu + mode)
         gains, predicted, pull = linearise(mode)

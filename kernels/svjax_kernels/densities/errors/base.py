@@ -28,10 +28,6 @@ class ErrorLaw(ABC):
     def log_square_moments(self, params: Params) -> tuple[Array, Array]:
         """The mean and variance of log ε²."""
 
-    @abstractmethod
-    def mean_size(self, params: Params) -> Array:
-        """E|ε|."""
-
     def straighten(self, params: Params) -> Params:
         """Swap parameters for ones in which the score is nearly linear. It is its own inverse."""
         return params

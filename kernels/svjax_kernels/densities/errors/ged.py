@@ -48,7 +48,3 @@ class GED(ErrorLaw):
         return power * digamma(power / 2) - _log_gamma_ratio(params["lam"]), power**2 * polygamma(
             1, power / 2
         )
-
-    def mean_size(self, params: Params) -> Array:
-        power = 1 + params["lam"]
-        return jnp.exp(gammaln(power) - gammaln(power / 2) - 0.5 * _log_gamma_ratio(params["lam"]))

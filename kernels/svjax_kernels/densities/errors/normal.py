@@ -23,6 +23,3 @@ class Normal(ErrorLaw):
 
     def log_square_moments(self, params: Params) -> tuple[Array, Array]:
         return digamma(0.5) + jnp.log(2), jnp.asarray(jnp.pi**2 / 2)
-
-    def mean_size(self, params: Params) -> Array:
-        return jnp.sqrt(2 / jnp.pi)

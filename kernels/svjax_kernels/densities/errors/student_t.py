@@ -37,10 +37,6 @@ class StudentT(ErrorLaw):
         nu = params["nu"]
         return digamma(0.5) - digamma(nu / 2) + jnp.log(nu - 2), jnp.pi**2 / 2 + polygamma(1, nu / 2)
 
-    def mean_size(self, params: Params) -> Array:
-        nu = params["nu"]
-        return jnp.sqrt((nu - 2) / jnp.pi) * jnp.exp(gammaln((nu - 1) / 2) - gammaln(nu / 2))
-
     def straighten(self, params: Params) -> Params:
         return {**params, "nu": 1 / params["nu"]}
 

@@ -1,0 +1,54 @@
+"""Tierney's accept-reject Metropolis-Hastings step, about a density's mode."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from svjax_kernels import random
+from svjax_kernels.pytrees import Params, pytree
+from svjax_kernels.samplers.gibbs import until_accepted
+from svjax_kernels.samplers.likelihood_target import LikelihoodTarget
+from svjax_kernels.samplers.tailored import LogDensity, Proposal
+
+_TRIES = 20
+
+
+def ar_mh(key: Array, log_density: LogDensity, proposal: Proposal, theta: Array) -> tuple[Array, Array]:
+    """The next value, and whether it is new. The proposal is scaled to touch the density at its mode."""
+    draw_key, accept_key = jax.random.split(key)
+
+    def excess(point: Array) -> Array:
+        return log_density(point) - proposal.log_density(point)
+
+    at_mode, at_current = jax.lax.map(excess, jnp.stack([proposal.mode, theta]))
+
+    def attempt(key: Array) -> tuple[Array, Array]:
+        draw_key, accept_key = jax.random.split(key)
+        candidate = proposal.draw(draw_key)
+        above = excess(candidate) - at_mode
+        return jnp.append(candidate, above), random.accept(accept_key, above)
+
+    drawn, stuck = until_accepted(draw_key, attempt, jnp.append(theta, 0.0), jnp.array(True), _TRIES)
+    # Tierney's three cases in one: only the excess above the bound is left to correct.
+    moved = ~stuck & random.accept(
+        accept_key, jnp.maximum(drawn[-1], 0) - jnp.maximum(at_current - at_mode, 0)
+    )
+    return jnp.where(moved, drawn[:-1], theta), moved
+
+
+@pytree
+class ARMH:
+    """For a posterior with no latent variables, whose mode is therefore found once."""
+
+    target: LikelihoodTarget
+    proposal: Proposal
+
+    def step(self, key: Array, theta: Array) -> tuple[Array, Params, dict[str, Array]]:
+        theta, moved = ar_mh(
+            key, lambda theta: self.target.log_density(None, theta, ()), self.proposal, theta
+        )
+        space = self.target.space
+        return theta, space.free(space.constrain(theta)[0]), {"acceptance_rate": moved.astype(float)}
+
+    def observe(self, key: Array, theta: Array) -> dict[str, Array]:
+        return self.target.observe(key, None, theta, ())

@@ -1,0 +1,199 @@
+"""GARCH models, with and without regimes."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+
+from svjax.data.series import Data
+from svjax.exceptions import InputError, check_choice, check_number
+from svjax.inference.preparation import blank_data
+from svjax.inference.runtime import Clock, float64, make_key
+from svjax.models import catalogue
+from svjax.models.parameters import Parameter, Values
+from svjax.models.returns import ReturnsModel, Simulation
+from svjax.priors import Beta, LogNormal, Normal, Truncated
+from svjax_kernels.densities.errors import ERROR_LAWS
+from svjax_kernels.densities.garch import GARCHLaw
+from svjax_kernels.densities.msgarch import FilterableLaw, PathDependentLaw
+from svjax_kernels.densities.space import Constraint
+from svjax_kernels.pytrees import Method
+
+_STATIONARY = Constraint(("alpha", "beta"), (1, 1), 1, "alpha + beta < 1")
+
+
+def _quadratic_parameters(variance: float) -> list[Parameter]:
+    return [
+        Parameter("omega", LogNormal(math.log(0.05 * variance), 1.5), 0.04 * variance, 0, unit=variance),
+        Parameter(
+            "omega_shift",
+            LogNormal(math.log(0.3 * variance), 1.2),
+            0.2 * variance,
+            0,
+            includes_low=True,
+            unit=variance,
+        ),
+        Parameter("alpha", Beta(1.5, 5), 0.08, 0, 1, includes_low=True),
+        Parameter("gamma", Truncated(Normal(0, 0.3)), 0.04, -1, 2),
+        Parameter("beta", Beta(2, 1), 0.85, 0, 1, includes_low=True),
+    ]
+
+
+def _exponential_parameters() -> list[Parameter]:
+    return [
+        # In other units omega gains (1 - beta) times a constant, so its default prior is centred there.
+        Parameter("omega", Normal(0, 0.5), 0.0, unit=0.1, anchor=("beta", "log_variance")),
+        Parameter("alpha", Normal(0, 0.5), 0.15, unit=0.1),
+        Parameter("gamma", Normal(0, 0.5), 0.0, unit=0.1),
+        Parameter("beta", Beta(5, 1.5), 0.95, -1, 1),
+    ]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class _GARCHFamily(ReturnsModel):
+    start_variance: float | None = None
+
+    prior_sets: ClassVar = tuple(catalogue.NAMED_PRIORS)
+
+    def _check_combination(self) -> None:
+        if self.start_variance is not None:
+            object.__setattr__(self, "start_variance", check_number("start_variance", self.start_variance, 0))
+
+    def _declare(self, data: Data | None, own: tuple[str, ...], exponential: bool = False) -> list[Parameter]:
+        means, scale = catalogue.mean_parameters(data, self.mean == "constant", self.arma)
+        variance = _exponential_parameters() if exponential else _quadratic_parameters(scale**2)
+        known = catalogue.by_name(means + catalogue.shared_parameters() + variance, self._prior_set)
+        return [known[name] for name in self.mean_names(data) + own + ERROR_LAWS[self.errors].parameters]
+
+    def constants(self, data: Data) -> dict[str, Any]:
+        return {} if self.start_variance is None else {"start_variance": self.start_variance}
+
+    def _usual_variance(self, values: Values) -> float:
+        high = (1 - values["p00"]) / (2 - values["p00"] - values["p11"]) if "p00" in values else 0
+        persistence = values["alpha"] + values["beta"] + values.get("gamma", 0) / 2
+        return float((values["omega"] + high * values.get("omega_shift", 0)) / (1 - persistence))
+
+    def simulate(
+        self, params: Mapping[str, Any], n: int | None = None, *, x: Any = None, seed: int = 0
+    ) -> Simulation:
+        """Draw `n` days: by default one for each row of `x`, or else 1,000.
+
+        Without a `start_variance` the series sets out from the unconditional variance.
+        """
+        data = blank_data(self, n, x=x)
+        values = self.complete(params, data)
+        values.setdefault("start_variance", np.asarray(self._usual_variance(values)))
+        with float64():
+            run = Clock().call(
+                Method(self.law, "simulate_days"), make_key(seed), values, self.series(data, data.days)
+            )
+            y, h, regimes = jax.tree.map(lambda part: np.array(part)[:, 0], (run.y, run.h, run.regime))
+        return Simulation(y, h, None if regimes is None else regimes.astype(int))
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class GARCH(_GARCHFamily):
+    """v_t = omega + alpha e²_{t-1} + beta v_{t-1}, or an asymmetric relative. docs/garch.md has the equations.
+
+    Args:
+        kind: "garch", "gjr" or "egarch".
+        start_variance: v and e² before the first day. By default, the mean squared residual.
+        errors, mean, arma, in_mean, priors, fixed: as for `SV`.
+    """
+
+    kind: str = "garch"
+
+    def _check_combination(self) -> None:
+        check_choice("kind", self.kind, ("garch", "gjr", "egarch"))
+        super()._check_combination()
+
+    @property
+    def samplers(self) -> tuple[str, ...]:
+        return "nuts", "transport", "ar-mh"
+
+    @property
+    def law(self) -> GARCHLaw:
+        return GARCHLaw(ERROR_LAWS[self.errors], self.mean_law, self.kind)
+
+    def declare(self, data: Data | None) -> list[Parameter]:
+        own = ("omega", "alpha", "beta") if self.kind == "garch" else ("omega", "alpha", "gamma", "beta")
+        return self._declare(data, own, self.kind == "egarch")
+
+    def constraints(self) -> tuple[Constraint, ...]:
+        if self.kind != "gjr":
+            return (_STATIONARY,) * (self.kind == "garch")
+        return (
+            Constraint(("alpha", "gamma"), (-1, -1), 1e-300, "alpha + gamma ≥ 0"),
+            Constraint(("alpha", "gamma", "beta"), (1, 0.5, 1), 1, "alpha + gamma/2 + beta < 1"),
+        )
+
+    def constants(self, data: Data) -> dict[str, Any]:
+        if self.kind != "egarch":
+            return super().constants(data)
+        scale = catalogue.least_squares(data, self.mean == "constant")[2]
+        return {**super().constants(data), "log_variance": 2 * math.log(scale)}
+
+    def _usual_variance(self, values: Values) -> float:
+        return (
+            math.exp(values["omega"] / (1 - values["beta"]))
+            if self.kind == "egarch"
+            else super()._usual_variance(values)
+        )
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class MSGARCH(_GARCHFamily):
+    """GARCH whose intercept is omega + omega_shift S_t, for a hidden two-state Markov chain S.
+
+    Args:
+        form: "path-dependent", in which the variance remembers every past regime; or "gray", "klaassen" or
+            "haas", which a filter can track. With `beta` fixed at 0 every form is MS-ARCH.
+        start_variance, errors, mean, arma, priors, fixed: as for `GARCH`.
+    """
+
+    form: str = "path-dependent"
+
+    usual_starts: ClassVar = 6
+
+    def _check_combination(self) -> None:
+        check_choice("form", self.form, ("path-dependent", "gray", "klaassen", "haas"))
+        if self.in_mean:
+            raise InputError(
+                "MSGARCH cannot combine regimes with in_mean=True: the residuals would depend on their path"
+            )
+        super()._check_combination()
+
+    @property
+    def is_path_dependent(self) -> bool:
+        return self.form == "path-dependent" and self.fixed_values.get("beta") != 0
+
+    @property
+    def samplers(self) -> tuple[str, ...]:
+        return ("gibbs-hmc", "ar-mh") if self.is_path_dependent else ("nuts", "transport", "ar-mh")
+
+    @property
+    def law(self) -> PathDependentLaw | FilterableLaw:
+        parts = ERROR_LAWS[self.errors], self.mean_law
+        if self.is_path_dependent:
+            return PathDependentLaw(*parts)
+        return FilterableLaw(*parts, "klaassen" if self.form == "path-dependent" else self.form)
+
+    def declare(self, data: Data | None) -> list[Parameter]:
+        parameters = self._declare(data, ("omega", "omega_shift", "alpha", "beta", "p00", "p11"))
+        return [replace(p, start=0.75) if p.name == "beta" else p for p in parameters]
+
+    def constraints(self) -> tuple[Constraint, ...]:
+        return (_STATIONARY,)
+
+    def why_no_mle(self) -> str | None:
+        return (
+            (
+                "its variance depends on the whole path of the regimes, so no filter gives the likelihood, as one does "
+                "for form='klaassen', 'gray' or 'haas'"
+            )
+            if self.is_path_dependent
+            else None
+        )
