@@ -32,3 +32,35 @@ def test_each_part_recovers_its_parameters(name, tmp_path):
         assert fit.jump_probability()[np.abs(hidden["jumps"]) > 6 * volatility].mean() > 0.9
     fit.save(tmp_path / "fit.nc")
     assert repr(svjax.load(tmp_path / "fit.nc")) == repr(fit)
+
+
+SWITCHING = {"omega": 0.1, "omega_shift": 0.6, "alpha": 0.08, "beta": 0.7, "p00": 0.99, "p11": 0.98}
+
+
+@pytest.mark.slow
+def test_path_dependent_garch_recovers_its_parameters(tmp_path):
+    run = svjax.MSGARCH().simulate(SWITCHING, n=2500)
+    fit = svjax.fit(svjax.MSGARCH(), run.y)
+    assert_recovers(fit, SWITCHING)
+    assert np.mean(fit.regime_probabilities()[1].round() == run.regimes) > 0.85
+    assert fit.expected_durations().loc[0, "lower"] < 100 < fit.expected_durations().loc[0, "upper"]
+    assert len(fit.plot(tmp_path / "regimes.png").axes[0].collections) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [svjax.MSGARCH(form="klaassen"), svjax.MSGARCH(fixed={"beta": 0})], ids=repr)
+def test_filterable_garch_recovers_its_parameters(model):
+    truth = {**SWITCHING, **model.fixed}
+    y = model.simulate(truth, n=2500).y
+    assert_recovers(svjax.fit(model, y), truth)
+    estimate = svjax.mle(model, y)
+    assert all(abs(value - truth[name]) < 3.5 * estimate.std_errors[name] for name, value in estimate.params.items())
+
+
+@pytest.mark.slow
+def test_data_with_one_regime_get_a_posterior_and_a_warning():
+    y = svjax.GARCH().simulate({"omega": 0.1, "alpha": 0.1, "beta": 0.8}, n=2500).y
+    with pytest.warns(svjax.FitWarning) as warnings:
+        fit = svjax.fit(svjax.MSGARCH(), y, draws=1000)
+    assert any("second regime" in str(warning.message) for warning in warnings)
+    assert np.isfinite(fit.summary()).all(axis=None) and np.isfinite(fit.volatility()).all(axis=None)

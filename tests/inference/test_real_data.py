@@ -1,0 +1,68 @@
+"""The larger models converge on real series by default: a `FitWarning` fails a test."""
+
+import warnings
+
+import pytest
+
+import svjax
+from tests.real_data import log_returns, series, table
+
+pytestmark = pytest.mark.slow
+
+
+def converged(model, y, **options):
+    fit = svjax.fit(model, y, **options)
+    print(fit, {name: values.mean() for name, values in fit.sample_stats.items()})
+    return fit.summary()
+
+
+def test_asais_model_on_the_yen():
+    y = log_returns(table("usdjpy")["jpy_per_usd"]["1987":"1997"])
+    model, w = svjax.SV(errors="ged", mean="constant", arma=(0, 1)), svjax.after_closure(y)
+    ours = converged(model, y, w=w, zeros="missing")
+    assert ours.loc["lam", "lower"] > 0.3 and "gamma[after_closure]" in ours.index
+
+
+def test_asais_sampler_agrees_with_the_default():
+    y = log_returns(table("usdjpy")["jpy_per_usd"]["1987":"1988"])
+    model = svjax.SV(errors="ged", mean="constant", arma=(0, 1), stationary=False, priors="omori")
+    options = {"w": svjax.after_closure(y), "zeros": "missing"}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", svjax.FitWarning)
+        ours, his = converged(model, y, **options), converged(model, y, **options, sampler="single-move", draws=15_000)
+    assert ((ours["mean"] - his["mean"]).abs() < 4 * (ours["mcse"] ** 2 + his["mcse"] ** 2) ** 0.5).all()
+
+
+def test_long_memory_with_leverage_on_the_nikkei():
+    summary = converged(svjax.SV(dynamics="long-memory", leverage=True), series("nikkei_1984_2000"))
+    assert summary.loc["d", "lower"] > 0.2 and summary.loc["rho", "upper"] < 0
+
+
+def test_superposition_on_the_sp500():
+    summary = converged(svjax.SV(dynamics="superposition", leverage=True), series("sp500_1999_2018"))
+    assert summary.loc["phi2", "upper"] < summary.loc["phi1", "lower"]
+
+
+def test_jumps_on_the_sp500():
+    assert converged(svjax.SV(jumps=True, leverage=True), series("sp500_1999_2018")).loc["kappa", "upper"] < 0.05
+
+
+def test_realised_volatility_on_spy():
+    spy = table("spy_realized_2014_2019")
+    model = svjax.SV(measurement="realized", leverage=True, mean="constant")
+    # The five-minute variance misses the night, so it falls short of the daily one.
+    assert converged(model, log_returns(spy["close"]), measured=1e4 * spy["RV5"]).loc["xi", "upper"] < 0
+
+
+@pytest.mark.parametrize("options", [{"measurement": "tauchen-pitts"}, {"measurement": "andersen", "count_unit": 1e8}], ids=str)
+def test_volume_on_the_sp500(options):
+    from arch.data import sp500
+
+    summary = converged(svjax.SV(**options), series("sp500_2014_2018"), measured=sp500.load()["Volume"])
+    assert summary.loc["phi", "lower"] > 0
+
+
+@pytest.mark.parametrize("name", ["smi", "nikkei_giot_laurent"])
+def test_path_dependent_garch(name):
+    summary = converged(svjax.MSGARCH(mean="constant"), table(name)["ret"])
+    assert summary.loc[["alpha", "beta"], "mean"].sum() < 0.97
