@@ -21,7 +21,7 @@ from svjax.results.health import has_converged
 
 # Daily summaries rest on about this many evenly spaced paths, however long the run.
 _SUMMARY_PATHS = 1000
-_MAX_DOUBLINGS = 3
+_MAX_DOUBLINGS = 4
 
 
 def _thinning(chains: int, draws: int) -> int:
@@ -69,7 +69,7 @@ def fit(
         x, w, measured: regressors for the mean and for the volatility, and a second measurement.
         sampler: a name, or an object from `svjax.samplers`. By default, the fastest for the model.
         warmup: draws discarded from each chain.
-        draws: draws kept from each chain. By default, the sampler's usual number, doubled up to three
+        draws: draws kept from each chain. By default, the sampler's usual number, doubled up to four
             times while R-hat is above 1.01 or a parameter has too few effective draws.
         progress: show a progress bar. By default, only on a terminal.
         zeros: "keep" exact zero returns, or treat them as "missing".

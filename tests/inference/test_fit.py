@@ -55,7 +55,7 @@ def test_bad_input_is_refused_before_compiling(y, options, message):
 def test_a_default_fit_converges(basic_fit):
     table = basic_fit.summary()
     assert list(basic_fit.draws) == ["mu", "phi", "sigma"] == list(table.index)
-    assert basic_fit.draws["phi"].shape == (4, 2000)
+    assert basic_fit.draws["phi"].shape == (4, 1000)
     assert table["r_hat"].max() <= 1.01 and table["ess_bulk"].min() >= 1000
     assert set(basic_fit.timings) == {"compile", "warmup", "sampling"}
     assert basic_fit.paths is None

@@ -68,7 +68,7 @@ class Transport(ChartedSampler):
 
     name: ClassVar = "transport"
     default_warmup: ClassVar = 300
-    default_draws: ClassVar = 2000
+    default_draws: ClassVar = 1000
 
     def __post_init__(self) -> None:
         super().__post_init__()
