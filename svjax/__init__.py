@@ -10,7 +10,9 @@ if TYPE_CHECKING:
     from svjax.data.calendar import after_closure
     from svjax.data.example import example_returns
     from svjax.data.files import read_returns
+    from svjax.evidence.compare import compare
     from svjax.exceptions import FitWarning, InputError
+    from svjax.forecast.backtest import backtest
     from svjax.inference.fit import fit
     from svjax.inference.likelihood import Estimate, log_likelihood
     from svjax.inference.mle import mle
@@ -24,6 +26,8 @@ if TYPE_CHECKING:
 _HOMES = {
     "GARCH": "models.garch",
     "MLE": "results.mle",
+    "backtest": "forecast.backtest",
+    "compare": "evidence.compare",
     "MSGARCH": "models.garch",
     "SV": "models.sv",
     "Estimate": "inference.likelihood",
@@ -50,6 +54,8 @@ __all__ = [
     "InputError",
     "__version__",
     "after_closure",
+    "backtest",
+    "compare",
     "diagnostics",
     "example_returns",
     "fit",

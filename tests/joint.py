@@ -199,6 +199,6 @@ def charted_step(model, make_kernel, wrap=lambda target: target, moves=3, scale=
     return step
 
 
-def transport_kernel(chart, steps=4):
+def transport_kernel(chart, steps=4, length=transport.QUARTER_TURN):
     schedule = transport.Schedule(steps, *map(jnp.asarray, splitting(steps)))
-    return transport.TransportHMC(chart, schedule, transport.QUARTER_TURN)
+    return transport.TransportHMC(chart, schedule, length)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from svjax._version import __version__
-from svjax.cli import fit
+from svjax.cli import backtest, compare, fit, forecast
 from svjax.exceptions import FitWarning, InputError
 
 __all__ = ["main"]
@@ -27,7 +27,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="svjax", description="Exact, fast Bayesian volatility models.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"svjax {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    fit.register(commands)
+    for command in (fit, compare, forecast, backtest):
+        command.register(commands)
     options = parser.parse_args(arguments)
     try:
         with warnings.catch_warnings():

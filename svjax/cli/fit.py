@@ -1,13 +1,11 @@
 """`svjax fit`."""
 
 import argparse
-from pathlib import Path
 from typing import Any
 
 import svjax
 from svjax.cli import flags
-from svjax.exceptions import InputError
-from svjax.results.writing import check_writable
+from svjax.cli.output import check_outputs
 
 
 def register(commands: Any) -> None:
@@ -22,19 +20,8 @@ def register(commands: Any) -> None:
     parser.set_defaults(run=run)
 
 
-def _check_outputs(options: argparse.Namespace) -> None:
-    paths = [Path(options.file).expanduser().resolve()]
-    paths += [check_writable(path) for path in (options.save, options.plot) if path is not None]
-    if len(set(paths)) < len(paths):
-        raise InputError("the data file, --save and --plot must be different files")
-    if options.plot:
-        from svjax.results.plots import check_plot_path
-
-        check_plot_path(options.plot)
-
-
 def run(options: argparse.Namespace) -> None:
-    _check_outputs(options)
+    check_outputs(options, options.file)
     data = flags.read_data(options)
     fit = svjax.fit(flags.build_model(options), **data, **flags.run_options(options))
     print(fit)

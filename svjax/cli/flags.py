@@ -2,7 +2,10 @@
 
 import argparse
 import ast
+import warnings
+from contextlib import suppress
 from dataclasses import fields
+from pathlib import Path
 from typing import Any
 
 import svjax
@@ -28,8 +31,10 @@ _MODEL_FLAGS = (
 )
 
 
-def add_data_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="a date,price or date,return file")
+def add_data_flags(
+    parser: argparse.ArgumentParser, file: str = "a file of prices or returns", demean: bool = True
+) -> None:
+    parser.add_argument("file", metavar="FILE", help=file)
     group = parser.add_argument_group("data")
     group.add_argument("--column", help="the column to read, if there are several")
     group.add_argument("--kind", choices=["prices", "returns"], help="what the column holds")
@@ -42,7 +47,8 @@ def add_data_flags(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--measured-scale", type=float, metavar="FACTOR", help="multiply --measured, say by 10000"
     )
-    group.add_argument("--demean", action="store_true", help="subtract the mean return")
+    if demean:
+        group.add_argument("--demean", action="store_true", help="subtract the mean return")
     group.add_argument("--zeros", choices=["keep", "missing"], default="keep", help="what a zero return is")
 
 
@@ -80,7 +86,7 @@ def add_model_flags(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_run_flags(parser: argparse.ArgumentParser) -> None:
+def add_run_flags(parser: argparse.ArgumentParser, paths: bool = True) -> None:
     group = parser.add_argument_group("run")
     group.add_argument(
         "--sampler", help="transport, nuts, mixture, multi-move, single-move, gibbs-hmc or ar-mh"
@@ -96,8 +102,37 @@ def add_run_flags(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--warmup", type=int, help="draws discarded from each chain")
     group.add_argument("--draws", type=int, help="draws kept from each chain; by default, enough")
     group.add_argument("--seed", type=int, default=0, help="default: 0")
-    group.add_argument("--keep-paths", action="store_true", help="keep every draw of the log variance")
+    if paths:
+        group.add_argument("--keep-paths", action="store_true", help="keep every draw of the log variance")
     group.add_argument("--progress", action=argparse.BooleanOptionalAction, help="by default, on a terminal")
+
+
+def add_levels_flag(group: Any) -> None:
+    group.add_argument(
+        "--levels", nargs="+", type=float, default=[0.01, 0.05], help="of the risks; default: 0.01 0.05"
+    )
+
+
+def is_saved_fit(path: str) -> bool:
+    with suppress(OSError), Path(path).expanduser().open("rb") as file:
+        return file.read(4) == b"\x89HDF"
+    return False
+
+
+def refuse_unused(options: argparse.Namespace, source: str, *used: str) -> None:
+    for name, value in vars(options).items():
+        if name not in ("file", *used) and value != options.parser.get_default(name):
+            raise InputError(f"--{name.replace('_', '-')} would be ignored with {source}")
+
+
+def check_run(model: Any, data: dict[str, Any], run: dict[str, Any]) -> None:
+    """So that one model's mistake is found before another is fitted."""
+    from svjax.inference.choice import choose_sampler
+    from svjax.inference.preparation import prepare_data
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", svjax.FitWarning)
+        choose_sampler(model, prepare_data(model, **data), run["sampler"])
 
 
 def _value(node: ast.expr) -> Any:
@@ -139,7 +174,7 @@ def read_data(options: argparse.Namespace) -> dict[str, Any]:
         extras["measured"] *= options.measured_scale
     if options.zeros == "missing":
         y = y.mask(y == 0)  # before demeaning hides them
-    return {"y": y - y.mean() if options.demean else y, **extras}
+    return {"y": y - y.mean() if getattr(options, "demean", False) else y, **extras}
 
 
 def build_model(options: argparse.Namespace) -> Any:
@@ -172,4 +207,7 @@ def _build_sampler(options: argparse.Namespace) -> Any:
 
 def run_options(options: argparse.Namespace) -> dict[str, Any]:
     names = ("chains", "warmup", "draws", "seed", "keep_paths", "progress")
-    return {"sampler": _build_sampler(options), **{name: getattr(options, name) for name in names}}
+    return {
+        "sampler": _build_sampler(options),
+        **{name: getattr(options, name) for name in names if name in options},
+    }

@@ -9,7 +9,7 @@ from svjax.data.series import label, to_floats
 from svjax.exceptions import InputError, listed
 
 
-def _is_plain(index: pd.Index) -> bool:
+def is_plain(index: pd.Index) -> bool:
     return index.equals(pd.RangeIndex(len(index))) and isinstance(index, pd.RangeIndex)
 
 
@@ -31,7 +31,7 @@ def align(values: Any, y: pd.Series, name: str) -> pd.DataFrame:
     """Columns of floats on y's index: by label if both have labels, and otherwise by position."""
     frame = values.to_frame() if isinstance(values, pd.Series) else values
     labelled = isinstance(frame, pd.DataFrame)
-    if labelled and not _is_plain(y.index):
+    if labelled and not is_plain(y.index):
         frame = _by_label(frame, y, name)
     array = to_floats(frame, name, flags=True)
     array = array[:, None] if array.ndim == 1 else array
@@ -81,3 +81,11 @@ def check_independent(frame: pd.DataFrame, y: pd.Series, name: str, constant: st
         raise InputError(
             f"column {frame.columns[collinear[0]]!r} of {name} is zero, or collinear with {others}; drop it"
         )
+
+
+def same_columns(new: pd.DataFrame, past: pd.DataFrame, given: Any, name: str) -> pd.DataFrame:
+    """Later rows of some regressors. If they were `given` as a DataFrame, they are matched by name."""
+    by_name = isinstance(given, pd.DataFrame) and list(past) != [str(place) for place in range(past.shape[1])]
+    if new.shape[1] != past.shape[1] or (by_name and set(new) != set(past)):
+        raise InputError(f"{name} has the columns {listed(new)}, but the fit's were {listed(past)}")
+    return new[past.columns] if by_name else new.set_axis(past.columns, axis=1)

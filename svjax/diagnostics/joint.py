@@ -39,7 +39,8 @@ def _compare(name: str, before: np.ndarray, after: np.ndarray) -> list[float]:
         return [np.inf, np.inf, 1.0]
     # Ranks, so that a prior without moments cannot spoil the normal approximation.
     first, last = normal_scores(np.stack([before, after]))
-    return [_z_score(last - first), _z_score(last**2 - first**2), float(np.mean(before != after))]
+    moved = ~np.isclose(before, after, rtol=1e-9, atol=1e-12)  # a change of coordinates and back is no move
+    return [_z_score(last - first), _z_score(last**2 - first**2), float(moved.mean())]
 
 
 def joint_distribution_test(

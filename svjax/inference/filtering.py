@@ -77,6 +77,7 @@ def run_particles(
     auxiliary: bool = False,
     with_cdf: bool = False,
     picks: int = 0,
+    quiet: bool = False,
 ) -> particle.Day:
     """An independent filter for each set of values. The results are (filter, day, ...)."""
     with float64():
@@ -85,7 +86,8 @@ def run_particles(
         program = Clock().compile(function, key, np.int64(0), values[0], series)
     runs = in_parallel(lambda i: program(key, np.int64(i), values[i], series), range(len(values)))
     days = jax.tree.map(lambda *parts: np.stack(parts)[:, : data.days], *runs)
-    warn_if_collapsed(np.median(days.ess, axis=0), data.y.index, particles)
+    if not quiet:
+        warn_if_collapsed(np.median(days.ess, axis=0), data.y.index, particles)
     return days
 
 
@@ -102,7 +104,11 @@ def _picks_on_grid(model: Model, data: Data, draws: list[Values]) -> np.ndarray:
 
 
 def filtered_volatility(fit: "Fit") -> pd.DataFrame:
-    model, data, (draws, _), picks = fit.model, fit.data, fit.spaced_draws(_FILTERED_DRAWS), None
+    model, data, picks = fit.model, fit.data, None
+    free, held = fit.picked(fit.spaced_places(_FILTERED_DRAWS)), model.space(data, flat=True).fixed
+    draws: list[Any] = [
+        {**held, **{name: v[row] for name, v in free.items()}} for row in range(_FILTERED_DRAWS)
+    ]
     if isinstance(model, GARCH):  # the past alone sets its volatility
         return fit.volatility()
     if grid_refusal(model) is None:

@@ -10,8 +10,12 @@ import jax
 import numpy as np
 from jax import Array
 
+from svjax.data.series import Data
 from svjax.inference.runtime import Clock, cores, float64, make_key
+from svjax.models.base import Model
+from svjax.models.parameters import Values
 from svjax_kernels.samplers.chain import MAX_DRAWS, MAX_LOOKS, Kernel, advance
+from svjax_kernels.samplers.chart import Target
 
 Arrays = dict[str, np.ndarray]
 END = "end"  # among the daily quantities, the state on the last day
@@ -42,10 +46,26 @@ def _chunk_stops(done: int, limit: int, thin: int | None) -> list[int]:
 class Runner:
     """Advances chains, counting iterations so that no random key is used twice."""
 
-    def __init__(self, seed: int, days: int, clock: Clock, report: Callable[[int], Any]) -> None:
+    def __init__(
+        self,
+        seed: int,
+        days: int,
+        clock: Clock,
+        report: Callable[[int], Any],
+        start: Values | None = None,
+        padded: int | None = None,
+    ) -> None:
+        self._start, self._padded = start, padded
         self.seed, self.days, self.clock = seed, days, clock
         self._key, self._report = make_key(seed), report
         self._iteration, self._draws_per_chunk = 0, 16
+
+    def starting_values(self, model: Model, data: Data) -> Values:
+        usual = model.starting_values(data)
+        return {**usual, **(self._start or {})}
+
+    def target(self, model: Model, data: Data) -> Target:
+        return model.target(data, self._padded or model.padded_length(data.days))
 
     def generator(self, chain: int) -> np.random.Generator:
         """For a chain's starting point."""

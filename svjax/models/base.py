@@ -11,7 +11,7 @@ import numpy as np
 from svjax import priors as prior_module
 from svjax.data.series import Data
 from svjax.exceptions import CheckedOptions, InputError, check_choice, listed
-from svjax.inference.runtime import padded_length
+from svjax.inference.runtime import float64, padded_length
 from svjax.models.parameters import Parameter, Values, build_space, check_names, constrained_part, satisfies
 from svjax.priors import Prior
 from svjax_kernels.densities.series import Series
@@ -173,6 +173,33 @@ class Model(metaclass=CheckedOptions):
             {p.name: values[p.name] + (1 - known[p.anchor[0]]) * known[p.anchor[1]] for p in free if p.anchor}
         )
         return self.complete(values, data)
+
+    def draw_from_prior(self, data: Data, generator: np.random.Generator, count: int) -> list[Values]:
+        """Each draw has every parameter, and the constants."""
+        free, space, draws = self.free_parameters(data), self.space(data), []  # type: ignore[var-annotated]
+        while len(draws) < count:
+            table = {
+                p.name: p.stretch * p.resolved_prior().quantile(generator.random((count, *p.shape)))
+                for p in free
+            }
+            for row in range(count):
+                values: Any = {
+                    **space.fixed,
+                    **{name: np.asarray(column[row]) for name, column in table.items()},
+                }
+                if all(satisfies(constraint, values) for constraint in self.constraints()):
+                    with float64():
+                        values.update(
+                            {
+                                p.name: coefficients_from_partials(values[p.name], p.lag_sign)
+                                for p in free
+                                if p.lag_sign
+                            }
+                        )
+                    draws.append(
+                        {name: np.asarray(value) for name, value in space.anchored(values, 1).items()}
+                    )
+        return draws[:count]
 
     def complete(self, params: Mapping[str, Any], data: Data) -> Values:
         """The user's values, checked, with the fixed ones and the constants added."""

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
 from svjax.data.series import Data, label
-from svjax.exceptions import InputError, check_choice, check_number
+from svjax.exceptions import InputError, check_choice, check_number, warn
 from svjax.inference.samplers.base import Sampler
 from svjax.models.base import Model
 from svjax.models.parameters import Values, by_label
@@ -19,6 +19,11 @@ from svjax.results.weights import normalised
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from svjax.evidence.deviance import DIC
+    from svjax.evidence.residuals import Residuals
+    from svjax.forecast.ahead import Forecast
+    from svjax.inference.likelihood import Estimate
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -44,11 +49,19 @@ class Fit:
     timings: dict[str, float]
     ends: np.ndarray | None  # (chain, draw, element): the last day's state, at every `thin`-th draw
     thin: int
+    zeros_are: str
+    chains: tuple[Any, list[Any]] | None = None  # a kernel and its states, which are not saved
 
     @property
     def y(self) -> pd.Series:
         """The series that was fitted."""
         return self.data.y.copy()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of chains, and of draws in each."""
+        chains, draws = next(iter(self.sample_stats.values())).shape[:2]
+        return chains, draws
 
     @property
     def zeros(self) -> int:
@@ -118,19 +131,82 @@ class Fit:
         self._require("state 0", "linear states")
         return state_table(self.daily, self.model.state_names(self.data))
 
-    def spaced_draws(self, count: int, among: slice = slice(None)) -> tuple[list[Values], np.ndarray]:
-        """Every parameter at `count` evenly spaced draws, and their places in the flattened `[:, among]`.
+    def _require_returns(self, what: str) -> None:
+        if self.ends is None:
+            raise InputError(f"{what} is for SV and GARCH models, not {self.model}")
 
-        If the draws have weights, the spacing is even in weight.
+    def log_marginal_likelihood(
+        self, *, method: str = "bridge", draws: int | None = None, particles: int = 1000, seed: int = 0
+    ) -> "Estimate":
+        """The log density of the data under the model and its priors, with a standard error.
+
+        Args:
+            method: "bridge", or one of the papers': "chib", "importance", "gelfand-dey", "prior" and
+                "harmonic-mean".
+            draws: how many points to average over.
+            particles: for each likelihood that has no exact filter.
         """
-        shape = next(iter(self.sample_stats.values()))[:, among].shape
-        weights = np.ones(shape) if self.weights is None else self.weights[:, among]
-        places = np.searchsorted(np.cumsum(weights) / weights.sum(), (np.arange(count) + 0.5) / count)
-        held = self.model.space(self.data, flat=True).fixed
-        picked = {name: v[:, among][np.unravel_index(places, shape)] for name, v in self.draws.items()}
-        return [
-            {**held, **{name: np.asarray(v[i]) for name, v in picked.items()}} for i in range(count)
-        ], places
+        from svjax.evidence.marginal import log_marginal_likelihood
+
+        return log_marginal_likelihood(self, method, draws, particles, seed)
+
+    def dic(self, *, draws: int | None = None, particles: int = 1000, seed: int = 0) -> "DIC":
+        """The deviance information criterion, with every latent variable integrated out."""
+        from svjax.evidence.deviance import dic
+
+        return dic(self, draws, particles, seed)
+
+    def residuals(self, *, particles: int = 1000, seed: int = 0) -> "Residuals":
+        """Each return's place in its one-step predictive distribution, with tests and a plot."""
+        from svjax.evidence.residuals import residuals
+
+        self._require_returns("residuals")
+        return residuals(self, particles, seed)
+
+    def forecast(
+        self, horizon: int = 10, *, x: Any = None, w: Any = None, draws: int = 50_000, seed: int = 0
+    ) -> "Forecast":
+        """Simulate `draws` paths of the next `horizon` days. `x` and `w` give the regressors on those days."""
+        from svjax.forecast.ahead import forecast
+
+        self._require_returns("forecast")
+        return forecast(self, horizon, x, w, draws, seed)
+
+    def update(
+        self,
+        new_y: Any,
+        *,
+        x: Any = None,
+        w: Any = None,
+        measured: Any = None,
+        draws: int | None = None,
+        seed: int | None = None,
+        progress: bool | None = None,
+    ) -> "Fit":
+        """A new fit of the series with `new_y` appended. It is exact, and short: it sets out from this
+        posterior, and by default stops at 400 effective draws."""
+        from svjax.forecast.update import update
+
+        return update(self, new_y, draws, seed, progress, x=x, w=w, measured=measured)
+
+    def with_warnings(self) -> Self:
+        for doubt in self.doubts():
+            warn(doubt)
+        return self
+
+    def spaced_places(self, count: int, among: slice = slice(None)) -> np.ndarray:
+        """Places in the flattened draws `[:, among]`, evenly spaced in their weight."""
+        weights = (np.ones(self.shape) if self.weights is None else self.weights)[:, among]
+        return np.searchsorted(np.cumsum(weights) / weights.sum(), (np.arange(count) + 0.5) / count)
+
+    def picked(self, places: np.ndarray, among: slice = slice(None)) -> Values:
+        return {name: np.concatenate(list(values[:, among]))[places] for name, values in self.draws.items()}
+
+    def typical_values(self) -> Values:
+        """The draw nearest the posterior mean. Unlike the mean, it is sure to be a valid point."""
+        scalars = [values.ravel() for values in self.scalar_draws().values()]
+        distances = sum((values - values.mean()) ** 2 / (values.var() or 1) for values in scalars)
+        return {name: np.asarray(v[0]) for name, v in self.picked(np.argmin(distances)[None]).items()}
 
     def plot(self, path: str | PathLike[str] | None = None, *, kind: str | None = None) -> "Figure":
         """Draw a figure, and write it to `path` if one is given.
@@ -157,7 +233,7 @@ class Fit:
         save(self, path)
 
     def __repr__(self) -> str:
-        y, (chains, draws) = self.data.y, next(iter(self.sample_stats.values())).shape[:2]
+        y, (chains, draws) = self.data.y, self.shape
         data = f"{len(y):,} days, {label(y.index, 0)} to {label(y.index, -1)}"
         data += f"; {y.isna().sum():,} missing, {self.zeros:,} exact zeros"
         run = (

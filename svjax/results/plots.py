@@ -56,9 +56,8 @@ def time_axis(index: pd.Index) -> Any:
     return index if plottable else np.arange(len(index))
 
 
-def _title(axes: Any, fit: "Fit") -> None:
-    name = fit.data.y.name
-    text = repr(fit.model) if name is None else f"{name}: {fit.model!r}"
+def title(axes: Any, model: Any, name: Any) -> None:
+    text = repr(model) if name is None else f"{name}: {model!r}"
     # Matplotlib would read a name with two dollar signs as a formula.
     axes.set_title(textwrap.fill(text, 100), parse_math=False, loc="left")
 
@@ -83,7 +82,7 @@ def volatility(figure: Figure, fit: "Fit") -> None:
     time = time_axis(y.index)
     figure.set_size_inches(10, 5.5)
     top, bottom = figure.subplots(2, 1, sharex=True, height_ratios=[2, 3])
-    _title(top, fit)
+    title(top, fit.model, fit.data.y.name)
     top.plot(time, y.to_numpy(), color=GREY, linewidth=0.5)
     top.set_ylabel("return")
     if "jump" in fit.daily and (likely := fit.daily["jump"].to_numpy() > 0.5).any():
@@ -106,7 +105,7 @@ def states(figure: Figure, fit: "Fit") -> None:
     table = fit.states() if names else fit.regime_probabilities()
     figure.set_size_inches(10, 2.5 + 2 * max(len(names), 1))
     top, *others = figure.subplots(1 + max(len(names), 1), 1, sharex=True)
-    _title(top, fit)
+    title(top, fit.model, fit.data.y.name)
     top.plot(time, fit.data.y.to_numpy(), color=GREY, linewidth=0.8)
     _shade_regimes(top, fit)
     for name, axes in zip(names, others, strict=False):
@@ -149,8 +148,8 @@ def draws(figure: Figure, fit: "Fit") -> None:
         middle.set_xlabel("draw")
         bottom.plot(*_density(chains, fit.weights), color=INK)
         bottom.set_ylim(bottom=0)
-    for axes, title in zip(grid[:, 0], ("autocorrelation", "trace", "density"), strict=True):
-        axes.set_ylabel(title)
+    for axes, row in zip(grid[:, 0], ("autocorrelation", "trace", "density"), strict=True):
+        axes.set_ylabel(row)
 
 
 KINDS = {"volatility": volatility, "states": states, "draws": draws}

@@ -25,7 +25,7 @@ _DRAW_AXES = ("chain", "draw")
 
 def _groups(fit: Fit) -> dict[str, xr.Dataset]:
     y = fit.data.y
-    chains, draws = next(iter(fit.sample_stats.values())).shape[:2]
+    chains, draws = fit.shape
     run = {"chain": np.arange(chains), "draw": np.arange(draws)}
     # This coordinate is for other readers of the file; `load` takes the index from the description.
     dated = isinstance(y.index, pd.DatetimeIndex)
@@ -72,6 +72,7 @@ def save(fit: Fit, path: str | PathLike[str]) -> None:
         "warmup": fit.warmup,
         "timings": fit.timings,
         "thin": fit.thin,
+        "zeros": fit.zeros_are,
         "columns": {name: list(v.columns) for name, v in fit.data.extras.items() if v.ndim == 2},
         "name": index_codec.plain_label(fit.data.y.name),
         "index": index_codec.encode(fit.data.y.index),
@@ -116,6 +117,7 @@ def _rebuild(tree: xr.DataTree) -> Fit:
         timings=description["timings"],
         ends=arrays("last_day").get("state"),
         thin=description["thin"],
+        zeros_are=description["zeros"],
     )
 
 

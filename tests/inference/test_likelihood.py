@@ -1,8 +1,10 @@
 """The grid and particle filters on the SV family."""
 
+import dataclasses
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import linalg, special, stats
 
@@ -183,10 +185,10 @@ def test_the_quasi_likelihood_is_the_kalman_filter_on_log_squares():
     )
 
 
-def test_filtered_volatility_knows_only_the_past(basic_fit):
-    filtered, smoothed = basic_fit.volatility(kind="filtered"), basic_fit.volatility()
-    at_the_mean = ss.grid_filter(svjax.SV(), basic_fit.summary()["mean"], basic_fit.y)
-    gaps = [np.log(table["median"] / at_the_mean["median"]).abs().mean() for table in (filtered, smoothed)]
-    assert gaps[0] < gaps[1] / 3 and filtered.index.equals(smoothed.index)
-    # On the last day the two are one law. A median of 1,000 paths errs by about 1%.
-    assert filtered["median"].iloc[-1] == pytest.approx(smoothed["median"].iloc[-1], rel=0.05)
+def test_filtered_volatility_is_the_filter_averaged_over_the_draws(basic_fit):
+    certain = dataclasses.replace(basic_fit, draws={name: np.full((4, 1000), v) for name, v in BASIC.items()})
+    expected = ss.grid_filter(svjax.SV(), BASIC, basic_fit.y)
+    pd.testing.assert_frame_equal(certain.volatility(kind="filtered"), expected, rtol=5e-3)
+    # On the last day filtering is smoothing. A median of 1,000 paths errs by about 1%.
+    last = [basic_fit.volatility(kind=kind)["median"].iloc[-1] for kind in ("filtered", "smoothed")]
+    assert last[0] == pytest.approx(last[1], rel=0.05)

@@ -29,7 +29,10 @@ def test_asais_sampler_agrees_with_the_default():
     options = {"w": svjax.after_closure(y), "zeros": "missing"}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", svjax.FitWarning)
-        ours, his = converged(model, y, **options), converged(model, y, **options, sampler="single-move", draws=15_000)
+        ours, his = (
+            converged(model, y, **options),
+            converged(model, y, **options, sampler="single-move", draws=15_000),
+        )
     assert ((ours["mean"] - his["mean"]).abs() < 4 * (ours["mcse"] ** 2 + his["mcse"] ** 2) ** 0.5).all()
 
 
@@ -44,7 +47,9 @@ def test_superposition_on_the_sp500():
 
 
 def test_jumps_on_the_sp500():
-    assert converged(svjax.SV(jumps=True, leverage=True), series("sp500_1999_2018")).loc["kappa", "upper"] < 0.05
+    assert (
+        converged(svjax.SV(jumps=True, leverage=True), series("sp500_1999_2018")).loc["kappa", "upper"] < 0.05
+    )
 
 
 def test_realised_volatility_on_spy():
@@ -54,7 +59,9 @@ def test_realised_volatility_on_spy():
     assert converged(model, log_returns(spy["close"]), measured=1e4 * spy["RV5"]).loc["xi", "upper"] < 0
 
 
-@pytest.mark.parametrize("options", [{"measurement": "tauchen-pitts"}, {"measurement": "andersen", "count_unit": 1e8}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{"measurement": "tauchen-pitts"}, {"measurement": "andersen", "count_unit": 1e8}], ids=str
+)
 def test_volume_on_the_sp500(options):
     from arch.data import sp500
 

@@ -48,13 +48,17 @@ def test_path_dependent_garch_recovers_its_parameters(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", [svjax.MSGARCH(form="klaassen"), svjax.MSGARCH(fixed={"beta": 0})], ids=repr)
+@pytest.mark.parametrize(
+    "model", [svjax.MSGARCH(form="klaassen"), svjax.MSGARCH(fixed={"beta": 0})], ids=repr
+)
 def test_filterable_garch_recovers_its_parameters(model):
     truth = {**SWITCHING, **model.fixed}
     y = model.simulate(truth, n=2500).y
     assert_recovers(svjax.fit(model, y), truth)
     estimate = svjax.mle(model, y)
-    assert all(abs(value - truth[name]) < 3.5 * estimate.std_errors[name] for name, value in estimate.params.items())
+    assert all(
+        abs(value - truth[name]) < 3.5 * estimate.std_errors[name] for name, value in estimate.params.items()
+    )
 
 
 @pytest.mark.slow

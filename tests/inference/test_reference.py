@@ -1,5 +1,7 @@
 """Posteriors computed without MCMC, by a grid filter and importance sampling."""
 
+import time
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -19,11 +21,17 @@ QUICK = ("sp500_2014_2018:asvt",)
 @pytest.mark.parametrize("key", [k if k in QUICK else pytest.param(k, marks=pytest.mark.slow) for k in CASES])
 def test_default_run_matches_the_reference(key):
     model, y, reference = reference_case(key)
-    summary, mean, sd = (
-        svjax.fit(model, y).summary(),
-        pd.Series(reference["mean"]),
-        pd.Series(reference["sd"]),
+    fit, mean, sd = svjax.fit(model, y), pd.Series(reference["mean"]), pd.Series(reference["sd"])
+    summary, began = fit.summary(), time.perf_counter()
+    evidence = fit.log_marginal_likelihood()
+    print(
+        key,
+        fit.timings,
+        evidence,
+        reference["log_marginal_likelihood"],
+        f"{time.perf_counter() - began:.1f} s",
     )
+    assert abs(evidence.value - reference["log_marginal_likelihood"]) < 0.15 and evidence.std_error <= 0.05
     assert ((summary["mean"] - mean).abs() < 0.2 * sd).all(), summary
     assert ((summary["sd"] / sd - 1).abs() < 0.2).all(), summary
     assert summary["r_hat"].max() <= 1.01 and summary["ess_bulk"].min() >= 1000

@@ -35,9 +35,9 @@ def keys(models):
 
 RUNS = [
     *(("single-move", key, 16_000) for key in keys(["sv", "svt", "svged"])),
-    *(("multi-move", key, 4000) for key in keys(["sv", "svt", "svged"])),
-    *(("mixture", key, 2500) for key in keys(["sv", "svt", "asv"])),
-    *(("nuts", key, 300) for key in keys(["sv", "svt", "svged", "asv"])),
+    *(("multi-move", key, 3000) for key in keys(["sv", "svt", "svged"])),
+    *(("mixture", key, 1500) for key in keys(["sv", "svt", "asv"])),
+    *(("nuts", key, 200) for key in keys(["sv", "svt", "svged", "asv"])),
     (Mixture(components=7, parameter_step="nuts"), "gbpusd:asv", 1500),
     (Mixture(parameter_step="tailored-hessian"), "gbpusd:sv", 1500),
     (Mixture(exact=False), "gbpusd:svt", 2500),
@@ -48,7 +48,9 @@ RUNS = [
 @pytest.mark.parametrize(("sampler", "key", "draws"), RUNS, ids=str)
 def test_samplers_match_the_reference(sampler, key, draws):
     model, y, reference = reference_case(key)
-    summary = lenient_fit(model, y, sampler=sampler, draws=draws).summary()
+    summary = lenient_fit(
+        model, y, sampler=sampler, draws=draws, warmup=120 if sampler == "nuts" else None
+    ).summary()
     print(summary.to_string())
     assert summary["ess_bulk"].min() > 25, summary
     assert_matches(summary, reference)

@@ -30,7 +30,9 @@ MODEL = svjax.MSGARCH(start_variance=1.0)
 
 def joint_of_every_path():
     paths = np.array(list(itertools.product([0, 1], repeat=len(Y))))
-    joint = np.array([0.6, 0.4])[paths[:, 0]] * np.array([[0.8, 0.2], [0.3, 0.7]])[paths[:, :-1], paths[:, 1:]].prod(axis=1)
+    joint = np.array([0.6, 0.4])[paths[:, 0]] * np.array([[0.8, 0.2], [0.3, 0.7]])[
+        paths[:, :-1], paths[:, 1:]
+    ].prod(axis=1)
     variance = squared = 1.0
     for regimes, value in zip(paths.T, Y, strict=True):
         variance = 0.1 + 1.2 * regimes + 0.15 * squared + 0.7 * variance
@@ -59,7 +61,9 @@ def test_regime_draws_match_enumeration(name, sweeps, chunk, monkeypatch):
 
         return jax.lax.fori_loop(0, sweeps, sweep, jnp.zeros(13))[:12]
 
-    assert_draws_follow(jax.jit(jax.vmap(chain))(jax.random.split(make_key(0), 30_000)), joint_of_every_path(), 2)
+    assert_draws_follow(
+        jax.jit(jax.vmap(chain))(jax.random.split(make_key(0), 30_000)), joint_of_every_path(), 2
+    )
 
 
 def test_the_particle_likelihood_matches_enumeration():
@@ -71,7 +75,10 @@ def check_kernel(model, step):
     """`step(key, space, series, theta, regimes)` returns new coordinates and regimes."""
     data = placeholder_data()
     with float64():
-        (space, blank), draw_params = jax.device_put((model.space(data), model.series(data, DAYS))), prior_sampler(model, data)
+        (space, blank), draw_params = (
+            jax.device_put((model.space(data), model.series(data, DAYS))),
+            prior_sampler(model, data),
+        )
 
     def draw_joint(key):
         prior_key, data_key = jax.random.split(key)
@@ -85,7 +92,10 @@ def check_kernel(model, step):
         return {**params, **regimes, "fit": jnp.log(params["omega"]) - size}
 
     result = joint_distribution_test(
-        draw_joint, lambda key, state, y: step(key, space, blank._replace(y=y), *state), statistics=statistics, sweeps=6
+        draw_joint,
+        lambda key, state, y: step(key, space, blank._replace(y=y), *state),
+        statistics=statistics,
+        sweeps=6,
     )
     print(result.p_value, result.table["moved"].min())
     assert result.table["moved"].min() > 0.7, result.table
@@ -116,7 +126,9 @@ def test_path_dependent_samplers_keep_the_joint_distribution(sampler):
 @slow
 def test_klaassens_draws_alone_fail(monkeypatch):
     model = small_model({"beta": svjax.priors.Beta(30, 8)}, family=svjax.MSGARCH, start_variance=1.0)
-    monkeypatch.setattr(msgarch, "swap_runs", lambda key, law, params, series, regimes: (draw(key, law, params, series), 1.0))
+    monkeypatch.setattr(
+        msgarch, "swap_runs", lambda key, law, params, series, regimes: (draw(key, law, params, series), 1.0)
+    )
 
     def draw(key, law, params, series):
         space = model.space(placeholder_data())
@@ -128,7 +140,11 @@ def test_klaassens_draws_alone_fail(monkeypatch):
 
 @slow
 @pytest.mark.parametrize(
-    ("sampler", "options"), [("ar-mh", {"family": svjax.GARCH, "errors": "t"}), ("nuts", {"family": svjax.MSGARCH, "form": "klaassen"})]
+    ("sampler", "options"),
+    [
+        ("ar-mh", {"family": svjax.GARCH, "errors": "t"}),
+        ("nuts", {"family": svjax.MSGARCH, "form": "klaassen"}),
+    ],
 )
 def test_filterable_samplers_keep_the_joint_distribution(sampler, options):
     model = small_model(**options, start_variance=1.0)
@@ -141,7 +157,9 @@ def test_filterable_samplers_keep_the_joint_distribution(sampler, options):
         chart = Chart(target, None, centre, scale)
         state = NUTS(chart, 0.4, 3).step(key, transport.init(chart, Position((theta - centre) / 0.6, ())))[0]
         theta = chart.theta(state.position)
-        return theta, msgarch.PathTarget(model.law, space, series).start(jax.random.fold_in(key, 9), theta).regimes
+        return theta, msgarch.PathTarget(model.law, space, series).start(
+            jax.random.fold_in(key, 9), theta
+        ).regimes
 
     result = check_kernel(model, step)
     assert result.passed, result.table

@@ -39,7 +39,7 @@ COMBINATIONS = {
 @pytest.mark.parametrize("name", COMBINATIONS)
 def test_every_part_keeps_the_joint_distribution(name):
     model = small_model(**COMBINATIONS[name])
-    step = charted_step(model, lambda chart: transport_kernel(chart, 6), moves=8, scale=0.35)
+    step = charted_step(model, lambda chart: transport_kernel(chart, 7, 0.7), moves=8, scale=0.3)
     result = check_sv_kernel(model, step, padding=3 * (name == "long memory"), sweeps=1, replications=4000)
     assert result.passed, result.table
 

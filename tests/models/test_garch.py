@@ -19,8 +19,12 @@ def y():
 
 def test_the_benchmark_of_fiorentini_calzolari_and_panattoni():
     estimate = svjax.mle(svjax.GARCH(mean="constant"), pd.read_csv(shared("data/dem2gbp.csv"))["ret"])
-    assert estimate.params == pytest.approx({"const": -0.00619041, "omega": 0.0107613, "alpha": 0.153134, "beta": 0.805974}, rel=2e-5)
-    assert estimate.std_errors == pytest.approx({"const": 0.00846212, "omega": 0.00285271, "alpha": 0.0265228, "beta": 0.0335527}, rel=2e-4)
+    assert estimate.params == pytest.approx(
+        {"const": -0.00619041, "omega": 0.0107613, "alpha": 0.153134, "beta": 0.805974}, rel=2e-5
+    )
+    assert estimate.std_errors == pytest.approx(
+        {"const": 0.00846212, "omega": 0.00285271, "alpha": 0.0265228, "beta": 0.0335527}, rel=2e-4
+    )
     assert estimate.log_likelihood == pytest.approx(-1106.6079, abs=1e-4)
 
 
@@ -35,15 +39,22 @@ def test_likelihoods_match_arch(y, kind, errors, params, tail):
     volatility, start = (arch.univariate.EGARCH if kind == "egarch" else arch.univariate.GARCH)(1, 1, 1), 1.7
     residuals, variances = y.to_numpy() - 0.03, np.zeros(len(y))
     backcast = volatility.backcast_transform(start)
-    volatility.compute_variance(np.array(list(params.values())), residuals, variances, backcast, volatility.variance_bounds(residuals))
+    volatility.compute_variance(
+        np.array(list(params.values())), residuals, variances, backcast, volatility.variance_bounds(residuals)
+    )
     law = arch.univariate.StudentsT() if errors == "t" else arch.univariate.GeneralizedError()
     expected = law.loglikelihood([tail.get("nu") or 2 / (1 + tail["lam"])], residuals, variances)
     model = svjax.GARCH(kind=kind, errors=errors, mean="constant", start_variance=start)
-    assert svjax.log_likelihood(model, {**params, **tail, "const": 0.03}, y).value == pytest.approx(expected, abs=1e-8)
+    assert svjax.log_likelihood(model, {**params, **tail, "const": 0.03}, y).value == pytest.approx(
+        expected, abs=1e-8
+    )
 
 
 def test_estimates_and_robust_errors_match_arch(y):
-    ours, theirs = svjax.mle(svjax.GARCH(start_variance=1.5), y), arch.arch_model(y, mean="zero").fit(disp="off", backcast=1.5, tol=1e-12)
+    ours, theirs = (
+        svjax.mle(svjax.GARCH(start_variance=1.5), y),
+        arch.arch_model(y, mean="zero").fit(disp="off", backcast=1.5, tol=1e-12),
+    )
     np.testing.assert_allclose(ours.summary()["estimate"], theirs.params, rtol=1e-3)
     np.testing.assert_allclose(ours.summary()["robust_std_error"], theirs.std_err, rtol=0.01)
     np.testing.assert_allclose(ours.volatility()["mean"], theirs.conditional_volatility, rtol=1e-3)
@@ -69,15 +80,23 @@ def test_filterable_forms_follow_their_definition(y, form):
         joint = chances * stats.norm.pdf(value, 0, np.sqrt(variances))
         expected += np.log(joint.sum())
         pairs = joint[:, None] / joint.sum() * moves
-        inherited = {"gray": chances @ variances, "klaassen": variances @ pairs / pairs.sum(axis=0), "haas": variances}
+        inherited = {
+            "gray": chances @ variances,
+            "klaassen": variances @ pairs / pairs.sum(axis=0),
+            "haas": variances,
+        }
         chances, variances = pairs.sum(axis=0), omega + 0.1 * value**2 + 0.6 * inherited[form]
-    assert svjax.log_likelihood(svjax.MSGARCH(form=form), SWITCHING, y).value == pytest.approx(expected, abs=1e-8)
+    assert svjax.log_likelihood(svjax.MSGARCH(form=form), SWITCHING, y).value == pytest.approx(
+        expected, abs=1e-8
+    )
 
 
 def test_simulation_follows_the_recursion():
     run = svjax.MSGARCH().simulate(SWITCHING, n=20_000)
     variances = np.exp(run.h)
-    np.testing.assert_allclose(variances[1:], 0.1 + 0.8 * run.regimes[1:] + 0.1 * run.y[:-1] ** 2 + 0.6 * variances[:-1])
+    np.testing.assert_allclose(
+        variances[1:], 0.1 + 0.8 * run.regimes[1:] + 0.1 * run.y[:-1] ** 2 + 0.6 * variances[:-1]
+    )
     assert stats.kstest(run.y / np.sqrt(variances), "norm").pvalue > 1e-3
     stayed = run.regimes[1:][run.regimes[:-1] == 1]
     assert stats.binomtest(stayed.sum(), len(stayed), 0.95).pvalue > 1e-3
@@ -89,13 +108,17 @@ def test_an_estimate_on_a_boundary_is_flagged():
         assert svjax.mle(svjax.GARCH(start_variance=1.5), y).params["alpha"] < 1e-4
 
 
-@pytest.mark.parametrize("kind", ["garch", pytest.param("gjr", marks=slow), pytest.param("egarch", marks=slow)])
+@pytest.mark.parametrize(
+    "kind", ["garch", pytest.param("gjr", marks=slow), pytest.param("egarch", marks=slow)]
+)
 def test_the_samplers_agree_whatever_the_units(y, kind, tmp_path):
     fits = svjax.fit(svjax.GARCH(kind=kind), y), svjax.fit(svjax.GARCH(kind=kind), y / 100, sampler="ar-mh")
     print(*fits)
     first, second = (fit.summary().drop("omega") for fit in fits)
     assert ((first["mean"] - second["mean"]).abs() < 4 * np.hypot(first["mcse"], second["mcse"])).all()
-    np.testing.assert_allclose(fits[0].volatility()["mean"], 100 * fits[1].volatility(kind="filtered")["mean"], rtol=0.03)
+    np.testing.assert_allclose(
+        fits[0].volatility()["mean"], 100 * fits[1].volatility(kind="filtered")["mean"], rtol=0.03
+    )
     fits[1].save(tmp_path / "fit.nc")
     assert repr(svjax.load(tmp_path / "fit.nc")) == repr(fits[1])
 

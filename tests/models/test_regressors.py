@@ -14,9 +14,14 @@ CONSTANT = svjax.SV(mean="constant")
 
 
 def test_regressors_are_aligned_by_date_and_keep_their_names():
-    y, longer = Y.iloc[5:].mask(DATES[5:] == DATES[9]), X.iloc[::-1].drop(DATES[9]).assign(up=lambda f: f["oil"] > 0)
+    y, longer = (
+        Y.iloc[5:].mask(DATES[5:] == DATES[9]),
+        X.iloc[::-1].drop(DATES[9]).assign(up=lambda f: f["oil"] > 0),
+    )
     data = prepare_data(CONSTANT, y, x=longer, w=svjax.after_closure(y))
-    pd.testing.assert_frame_equal(data.x[["oil", "rate"]].drop(DATES[9]), X.iloc[5:].drop(DATES[9]), check_column_type=False)
+    pd.testing.assert_frame_equal(
+        data.x[["oil", "rate"]].drop(DATES[9]), X.iloc[5:].drop(DATES[9]), check_column_type=False
+    )
     labels = {p.name: p.labels for p in CONSTANT.parameters(data)}
     assert (labels["delta"], labels["gamma"]) == (("oil", "rate", "up"), ("after_closure",))
 
@@ -24,7 +29,9 @@ def test_regressors_are_aligned_by_date_and_keep_their_names():
 def test_the_dummy_marks_days_after_weekends_and_holidays():
     days = pd.DatetimeIndex(["2024-07-02", "2024-07-03", "2024-07-05", "2024-07-08", "2024-07-09"])
     assert svjax.after_closure(days).tolist() == [0, 0, 1, 1, 0]
-    assert svjax.after_closure(pd.Series([1, np.nan, 1], pd.date_range("2024-07-03", periods=3))).tolist() == [0, 0, 1]
+    assert svjax.after_closure(
+        pd.Series([1, np.nan, 1], pd.date_range("2024-07-03", periods=3))
+    ).tolist() == [0, 0, 1]
 
 
 @pytest.mark.usefixtures("no_compiling")
@@ -82,7 +89,10 @@ def test_a_constrained_prior_keeps_its_normalising_constant():
 
 
 def test_simulation_applies_the_regressors():
-    model, extra = svjax.SV(mean="constant", arma=(1, 1)), {"const": 1, "delta": [2, 0], "ar": [0.5], "ma": [0.3]}
+    model, extra = (
+        svjax.SV(mean="constant", arma=(1, 1)),
+        {"const": 1, "delta": [2, 0], "ar": [0.5], "ma": [0.3]},
+    )
     plain = svjax.SV().simulate(BASIC, n=60)
     run = model.simulate({**BASIC, **extra, "gamma": [0.4]}, x=X, w=np.arange(60) == 20)
     np.testing.assert_allclose(run.h - plain.h, np.r_[np.zeros(20), 0.4 * 0.96 ** np.arange(40)], atol=1e-12)

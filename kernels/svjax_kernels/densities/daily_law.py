@@ -57,6 +57,11 @@ class DailyLaw(ABC):
         error, h = self.today_error(params, state, day)
         return self.errors.cdf(params, error * jnp.exp(-0.5 * h))
 
+    def today_moments(self, params: Params, state: Today, day: Series) -> tuple[Array, Array]:
+        """The return's mean and variance."""
+        h = self.today_log_variance(params, state)
+        return self.mean.prediction(params, day, h, state["arma"]), jnp.exp(h)
+
     def draw_error(self, key: Array, params: Params, state: Today, h: Array) -> Array:
         return jnp.exp(0.5 * h) * self.errors.sample(key, params, h.shape)[0]
 

@@ -235,6 +235,13 @@ class SVLaw(DailyLaw):
             jax.scipy.special.ndtr((error - params["mu_jump"]) / sd) - ordinary
         )
 
+    def today_moments(self, params: Params, state: Today, day: Series) -> tuple[Array, Array]:
+        mean, variance = super().today_moments(params, state, day)
+        if not self.jumps:
+            return mean, variance
+        kappa, size = params["kappa"], params["mu_jump"]
+        return mean + kappa * size, variance + kappa * (params["sigma_jump"] ** 2 + (1 - kappa) * size**2)
+
     def draw_error(self, key: Array, params: Params, state: Today, h: Array) -> Array:
         keys = jax.random.split(key, 3)
         ordinary = super().draw_error(keys[0], params, state, h)

@@ -1,12 +1,14 @@
 """Coordinates in which a posterior is close to N(0, I), and the posterior as seen in them."""
 
+from dataclasses import field
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from svjax_kernels.densities.space import Space
-from svjax_kernels.pytrees import Params, pytree
+from svjax_kernels.pytrees import Params, pytree, squared_norm
 
 
 class Position(NamedTuple):
@@ -50,13 +52,19 @@ class Chart:
     guide: Any
     centre: Array
     scale: Array  # lower triangular
+    held: Any = field(default_factory=lambda: np.zeros(()))  # 1, with a zero scale, holds theta still
+    temperature: Any = None  # the posterior's power in a geometric mean with N(0, I)
 
     def theta(self, position: Position) -> Array:
         return self.centre + jnp.sum(self.scale * position.parameters, axis=1)
 
     def log_density(self, position: Position) -> Array:
         """Without the constant log determinant of `scale`."""
-        return self.target.log_density(self.guide, self.theta(position), position.latent)
+        value = self.target.log_density(self.guide, self.theta(position), position.latent)
+        value -= 0.5 * self.held * squared_norm(position.parameters)
+        if self.temperature is None:
+            return value
+        return self.temperature * value - 0.5 * (1 - self.temperature) * squared_norm(position)
 
     def free_parameters(self, position: Position) -> Params:
         return self.target.space.free(self.target.parameters(self.guide, self.theta(position))[0])

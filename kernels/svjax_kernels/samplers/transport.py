@@ -93,6 +93,7 @@ class TransportHMC:
             "diverging": info.is_divergent,
             "energy": info.energy,
             "n_steps": self.schedule.steps,
+            "log_ratio": state.logdensity + 0.5 * squared_norm(state.position),
             "coordinates": self.chart.theta(state.position),
         }
         return state, self.chart.free_parameters(state.position), stats

@@ -64,9 +64,7 @@ class ChartedSampler(Sampler):
         self, runner: Runner, model: Model, data: Data, chains: int, warmup: int
     ) -> tuple[Kernel, list[Any]]:
         clock = runner.clock
-        chart = find_chart(
-            clock, model.target(data, model.padded_length(data.days)), model.starting_values(data)
-        )
+        chart = find_chart(clock, runner.target(model, data), runner.starting_values(model, data))
         states = [starting_state(clock, chart, runner.generator(chain)) for chain in range(chains)]
         tuner, history = self.tuner(chart), []
         windows = min(_WINDOWS, -(-warmup // 10))

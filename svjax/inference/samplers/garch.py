@@ -28,9 +28,7 @@ _MAX_K = 9
 
 
 def _chart(runner: Runner, model: Model, data: Data) -> Chart:
-    return find_chart(
-        runner.clock, model.target(data, model.padded_length(data.days)), model.starting_values(data)
-    )
+    return find_chart(runner.clock, runner.target(model, data), runner.starting_values(model, data))
 
 
 def _scattered(runner: Runner, chart: Chart, chain: int) -> np.ndarray:

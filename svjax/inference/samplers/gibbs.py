@@ -39,7 +39,7 @@ def starting_points(
 ) -> tuple[SVTarget, Any, list[GibbsState]]:
     """The posterior, typical parameters, and a dispersed start for each chain."""
     # No padding: days past the end would tie the parameters to a path that no data hold in place.
-    target, anchor = jax.device_put((model.target(data, data.days), model.starting_values(data)))
+    target, anchor = jax.device_put((model.target(data, data.days), runner.starting_values(model, data)))
     states = [
         runner.clock.call(dispersed_start, target, starting_key(runner, chain), anchor)
         for chain in range(chains)

@@ -1,0 +1,67 @@
+"""`svjax forecast`."""
+
+import argparse
+from typing import Any
+
+import svjax
+from svjax.cli import flags, output
+from svjax.exceptions import InputError, check_count
+
+
+def register(commands: Any) -> None:
+    summary = "forecast volatility, value at risk and expected shortfall"
+    parser = commands.add_parser("forecast", help=summary, description=summary, allow_abbrev=False)
+    flags.add_data_flags(parser, "a file of prices or returns, or a saved fit")
+    flags.add_model_flags(parser)
+    flags.add_run_flags(parser)
+    group = parser.add_argument_group("forecast")
+    group.add_argument("--horizon", type=int, default=10, help="days ahead; default: 10")
+    group.add_argument(
+        "--future", metavar="FILE", help="the regressors on those days, under the same column names"
+    )
+    flags.add_levels_flag(group)
+    output.add_table_flags(parser, "the fan chart")
+    parser.set_defaults(run=run, parser=parser)
+
+
+def _future_regressors(options: argparse.Namespace, past: dict[str, Any]) -> dict[str, Any]:
+    from svjax.data.files import read_columns
+
+    names = {
+        name: list(past[name].to_frame() if past[name].ndim == 1 else past[name])
+        for name in ("x", "w")
+        if name in past
+    }
+    if bool(names) != bool(options.future):
+        raise InputError(
+            "the model has regressors, so the forecast needs --future"
+            if names
+            else "--future would be ignored: the model has no regressors"
+        )
+    future = {name: read_columns(options.future, columns) for name, columns in names.items()}
+    if any(len(frame) != options.horizon for frame in future.values()):
+        raise InputError(
+            f"{options.future} must have a row for each of the {options.horizon} days of --horizon"
+        )
+    return future
+
+
+def run(options: argparse.Namespace) -> None:
+    from svjax.forecast.ahead import check_level
+
+    output.check_outputs(options, options.file, *filter(None, [options.future]))
+    levels, horizon = tuple(map(check_level, options.levels)), check_count("--horizon", options.horizon)
+    if flags.is_saved_fit(options.file):
+        flags.refuse_unused(
+            options, "a saved fit", "horizon", "future", "levels", "seed", "csv", "json", "plot"
+        )
+        fit = svjax.load(options.file)
+        future = _future_regressors(options, fit.data.extras)
+    else:
+        data = flags.read_data(options)
+        future = _future_regressors(options, data)
+        fit = svjax.fit(flags.build_model(options), **data, **flags.run_options(options))
+    forecast = fit.forecast(horizon, **future, seed=options.seed)
+    table = forecast.summary(levels)
+    print(table.round(4).to_string())
+    output.write_outputs(options, table, output.records(table), forecast)

@@ -1,0 +1,1 @@
+"""Marginal likelihoods, DIC, model comparison and residual checks."""

@@ -1,0 +1,138 @@
+"""A posterior over the parameters alone, with every latent variable integrated out by a filter."""
+
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jax import Array
+from scipy import special
+
+from svjax.exceptions import InputError
+from svjax.inference.filtering import run_particles
+from svjax.inference.gridding import GridTooFine, grid_refusal, run_grid
+from svjax.inference.likelihood import exact_log_likelihood, has_filter
+from svjax.inference.runtime import Clock, float64, in_parallel
+from svjax.models.parameters import Values
+from svjax_kernels.densities.space import Space
+from svjax_kernels.pytrees import Method
+
+if TYPE_CHECKING:
+    from svjax.results.fit import Fit
+
+_BATCH = 256
+
+
+def _constrain(space: Space, thetas: Array) -> Any:
+    return jax.vmap(space.constrain)(thetas)
+
+
+def _unconstrain(space: Space, draws: Any, _rows: Array) -> Array:
+    return jax.vmap(lambda params, _: space.unconstrain(params))(draws, _rows)
+
+
+class Ellipse:
+    """Student's t, or without `degrees` a normal, with the mean and covariance of some draws."""
+
+    def __init__(self, thetas: np.ndarray, degrees: float | None = None) -> None:
+        self.size, self.degrees, self.mean = thetas.shape[1], degrees, thetas.mean(axis=0)
+        covariance = (thetas - self.mean).T @ (thetas - self.mean) / max(len(thetas) - 1, 1)
+        if len(thetas) <= 2 * self.size or np.any(np.linalg.eigvalsh(covariance) <= 0):
+            raise InputError("the fit has too few distinct draws to shape a proposal; raise its draws")
+        self.root = np.linalg.cholesky(covariance)
+        self.log_determinant = float(np.log(np.diag(self.root)).sum())
+
+    def whiten(self, thetas: np.ndarray) -> np.ndarray:
+        return np.linalg.solve(self.root, (thetas - self.mean).T).T
+
+    def draw(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        white = generator.normal(size=(count, self.size))
+        if self.degrees:
+            white /= np.sqrt(generator.chisquare(self.degrees, (count, 1)) / self.degrees)
+        return self.mean + white @ self.root.T
+
+    def log_density(self, thetas: np.ndarray) -> np.ndarray:
+        squares, size, nu = np.sum(self.whiten(thetas) ** 2, axis=1), self.size, self.degrees
+        if nu is None:
+            return -0.5 * (squares + size * np.log(2 * np.pi)) - self.log_determinant
+        constant = special.gammaln((nu + size) / 2) - special.gammaln(nu / 2) - size / 2 * np.log(nu * np.pi)
+        return constant - (nu + size) / 2 * np.log1p(squares / nu) - self.log_determinant
+
+
+class ParameterSpace:
+    """A fit's draws in unconstrained coordinates, and the prior and the likelihood there."""
+
+    def __init__(self, fit: "Fit", seed: int, particles: int) -> None:
+        self.fit, self.seed, self.particles = fit, seed, particles
+        self.space, self.generator = fit.model.space(fit.data), np.random.default_rng([seed, 1])
+        self.is_cheap = has_filter(fit.model)
+
+    def _in_batches(self, function: Any, rows: int, *arguments: Any) -> Any:
+        """Batches of one size share a program."""
+        places, results = np.arange(-(-rows // _BATCH) * _BATCH).clip(max=rows - 1), []
+        with float64():
+            for batch in places.reshape(-1, _BATCH):
+                results.append(
+                    Clock().call(function, self.space, *jax.tree.map(lambda a, b=batch: a[b], arguments))
+                )
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[:rows], *results)
+
+    def posterior(self, count: int) -> np.ndarray:
+        """About `count` evenly spaced draws, as (chain, draw, coordinate)."""
+        chains, length = self.fit.shape
+        each = min(max(count // chains, 2), length)
+        picked = self.fit.picked(self.fit.spaced_places(chains * each))
+        return self._in_batches(_unconstrain, chains * each, picked, np.zeros(chains * each)).reshape(
+            chains, each, -1
+        )
+
+    def values(self, thetas: np.ndarray) -> tuple[list[Values], np.ndarray]:
+        """The parameters at each row, and the log prior density of the row."""
+        params, log_prior = self._in_batches(_constrain, len(thetas), thetas)
+        return [
+            {name: np.asarray(v[row]) for name, v in params.items()} for row in range(len(thetas))
+        ], log_prior
+
+    def by_particles(self, values: list[Values]) -> np.ndarray:
+        """Logs of unbiased estimates."""
+        self.seed = int(self.generator.integers(2**62))
+        model, data = self.fit.model, self.fit.data
+        return run_particles(
+            model, data, values, self.particles, self.seed, quiet=True
+        ).log_likelihood_term.sum(axis=1)
+
+    def log_likelihood(self, values: list[Values], unbiased_log: bool = False) -> np.ndarray:
+        """Exact if the model allows. A particle estimate is unbiased for the likelihood, unless `unbiased_log`."""
+        model, data = self.fit.model, self.fit.data
+        if self.is_cheap:
+            with float64():
+                series = jax.device_put(model.series(data, model.padded_length(data.days)))
+                program = Clock().compile(Method(model.law, "log_likelihood_terms"), values[0], series)
+                return np.nan_to_num(
+                    [np.asarray(program(v, series)).sum() for v in values], nan=-np.inf, neginf=-np.inf
+                )
+        if grid_refusal(model) is None:
+            points = 0
+            with suppress(GridTooFine):
+                points = run_grid(model, data, values[0]).grid.points
+
+            def on_grid(values: Values) -> float:
+                with suppress(GridTooFine):
+                    return exact_log_likelihood(model, data, values, points)
+                return np.nan
+
+            logs = np.array(in_parallel(on_grid, values))
+            if (failed := np.flatnonzero(np.isnan(logs))).size:
+                logs[failed] = self.by_particles([values[place] for place in failed])
+            return logs
+        if not unbiased_log:
+            return self.by_particles(values)
+        # The log of an unbiased estimate falls short by half its variance.
+        first, second = self.by_particles(values), self.by_particles(values)
+        return (first + second) / 2 + np.mean((first - second) ** 2) / 4
+
+    def log_joint(self, thetas: np.ndarray, unbiased_log: bool = False) -> np.ndarray:
+        values, log_prior = self.values(thetas)
+        return np.nan_to_num(
+            log_prior + self.log_likelihood(values, unbiased_log), nan=-np.inf, neginf=-np.inf
+        )

@@ -1,0 +1,79 @@
+"""Residual checks from the one-step predictive distribution."""
+
+from dataclasses import dataclass
+from os import PathLike
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from svjax.evidence.parameter_space import ParameterSpace
+from svjax.exceptions import check_count, check_seed
+from svjax.inference.filtering import run_particles
+from svjax.models.garch import GARCH
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from svjax.results.fit import Fit
+
+_LAGS = 20
+_SMALLEST_TAIL = 1e-15
+
+
+def correlations(values: np.ndarray) -> np.ndarray:
+    """At lags 1 and on."""
+    centred = values - values.mean()
+    lags = range(1, min(_LAGS, len(values) // 4) + 1)
+    return np.array([centred[lag:] @ centred[:-lag] for lag in lags]) / (centred @ centred)
+
+
+def _ljung_box(values: np.ndarray) -> tuple[float, float]:
+    size, found = len(values), correlations(values)
+    statistic = size * (size + 2) * np.sum(found**2 / (size - 1 - np.arange(len(found))))
+    return statistic, special.chdtrc(len(found), statistic)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Residuals:
+    """Under the right model `uniform` is independent U(0, 1), and `normal` is independent N(0, 1).
+
+    Attributes:
+        uniform: each day's predictive distribution function at its return, at the posterior mean.
+    """
+
+    uniform: pd.Series
+
+    @property
+    def normal(self) -> pd.Series:
+        return special.ndtri(self.uniform.clip(_SMALLEST_TAIL, 1 - _SMALLEST_TAIL)).rename("normal")
+
+    def tests(self) -> pd.DataFrame:
+        """The p-values take the parameters as known, so they err on the high side."""
+        scores = self.normal.dropna().to_numpy()
+        rows = {
+            "uniform (Kolmogorov-Smirnov)": stats.kstest(scores, "norm")[:2],
+            "tails and skew (Jarque-Bera)": stats.jarque_bera(scores)[:2],
+            "no autocorrelation (Ljung-Box)": _ljung_box(scores),
+            "no clustering left (Ljung-Box on squares)": _ljung_box(scores**2),
+        }
+        return pd.DataFrame(list(rows.values()), list(rows), ["statistic", "p_value"])
+
+    def plot(self, path: str | PathLike[str] | None = None) -> "Figure":
+        from svjax.results import check_plots, plots
+
+        return plots.draw(check_plots.residuals, self, path)
+
+    def __repr__(self) -> str:
+        return f"Residual checks of {self.uniform.count():,} days\n{self.tests().round(3).to_string()}"
+
+
+def residuals(fit: "Fit", particles: int, seed: int) -> Residuals:
+    points = ParameterSpace(fit, check_seed(seed), check_count("particles", particles, 2))
+    centre = points.values(points.posterior(8000).mean(axis=(0, 1))[None])[0]
+    size = 2 if isinstance(fit.model, GARCH) else particles
+    values = run_particles(fit.model, fit.data, 2 * centre, size, seed, with_cdf=True).predictive_cdf
+    return Residuals(
+        pd.Series(np.mean(values, axis=0), fit.data.y.index, name="uniform").where(fit.data.y.notna())
+    )

@@ -1,0 +1,1 @@
+"""Forecasts, updates and backtests."""

@@ -1,0 +1,86 @@
+"""Figures of forecasts, backtests and residuals."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy import special
+
+from svjax.evidence.residuals import Residuals, correlations
+from svjax.results.plots import GREY, INK, time_axis, title
+
+if TYPE_CHECKING:
+    from svjax.forecast.ahead import Forecast
+    from svjax.forecast.backtest import Backtest
+
+_FAN = (0.98, 0.9, 0.5)
+
+
+def _fan(axes: Any, draws: np.ndarray) -> None:
+    steps = np.arange(draws.shape[1] + 1) + 0.5
+    for depth, mass in enumerate(_FAN):
+        low, high = np.quantile(draws, [(1 - mass) / 2, (1 + mass) / 2], axis=0)
+        axes.stairs(
+            high, steps, baseline=low, fill=True, color=INK, alpha=0.15 + 0.1 * depth, label=f"{mass:.0%}"
+        )
+    axes.stairs(np.median(draws, axis=0), steps, baseline=None, color=INK, linewidth=1.2, label="median")
+    axes.axvline(0.5, color=GREY, linewidth=0.5)
+
+
+def fan(figure: Figure, forecast: "Forecast") -> None:
+    figure.set_size_inches(10, 5.5)
+    fit, (top, bottom) = forecast.fit, figure.subplots(2, 1, sharex=True)
+    shown = min(max(3 * forecast.returns.shape[1], 40), fit.data.days)
+    past, y = np.arange(1 - shown, 1), np.nan_to_num(fit.data.y.to_numpy()[-shown:])
+    title(top, fit.model, fit.data.y.name)
+    top.plot(past, y.cumsum() - y.sum(), color=GREY)
+    _fan(top, forecast.returns.cumsum(axis=1))
+    top.set_ylabel("cumulative return")
+    bottom.plot(past, fit.volatility()["median"].to_numpy()[-shown:], color=GREY)
+    _fan(bottom, forecast.volatility_draws)
+    bottom.set(ylabel="volatility", xlabel="days from the last one seen", ylim=(0, None))
+    figure.legend(*bottom.get_legend_handles_labels(), frameon=False, ncols=4, loc="outside lower center")
+
+
+def backtest(figure: Figure, result: "Backtest") -> None:
+    figure.set_size_inches(10, 4.5)
+    axes, table = figure.subplots(), result.forecasts
+    time, y = time_axis(table.index), table["realized"].to_numpy()
+    title(axes, result.model, None)
+    axes.plot(time, y, color=GREY, linewidth=0.5)
+    for place, level in enumerate(sorted(result.levels, reverse=True)):
+        line = -table[f"var_{level:g}"].to_numpy()
+        text = f"{100 * level:g}% value at risk, passed {np.sum(y < line)} times"
+        axes.plot(time, line, color=f"C{3 * place}", linewidth=0.9, label=text)
+        axes.plot(time[y < line], y[y < line], "o", color=f"C{3 * place}", markersize=3)
+    axes.set_ylabel("return")
+    figure.legend(frameon=False, ncols=3, loc="outside lower center")
+
+
+def residuals(figure: Figure, result: Residuals) -> None:
+    figure.set_size_inches(10, 6)
+    (over_time, quantiles), (histogram, lagged) = figure.subplots(2, 2)
+    normal, scores = result.normal, result.normal.dropna().to_numpy()
+    over_time.plot(time_axis(normal.index), normal.to_numpy(), color=INK, linewidth=0.4)
+    over_time.locator_params(axis="y", nbins=6)
+    over_time.tick_params(axis="x", labelrotation=30)
+    over_time.set_ylabel("normal residual")
+    quantiles.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
+    quantiles.plot(
+        special.ndtri((np.arange(len(scores)) + 0.5) / len(scores)),
+        np.sort(scores),
+        ".",
+        color=INK,
+        markersize=3,
+    )
+    quantiles.set(xlabel="normal quantile", ylabel="residual's quantile")
+    histogram.hist(result.uniform.dropna(), 20, (0, 1), density=True, color=INK, alpha=0.6)
+    histogram.axhline(1, color=GREY, linewidth=0.8)
+    histogram.set(xlabel="predictive distribution value", ylabel="density")
+    for shift, values, text in ((-0.2, scores, "residuals"), (0.2, scores**2, "their squares")):
+        found = correlations(values)
+        lagged.bar(np.arange(1, len(found) + 1) + shift, found, 0.4, label=text)
+    lagged.axhspan(*np.array([-1.96, 1.96]) / np.sqrt(len(scores)), color=GREY, alpha=0.15, linewidth=0)
+    lagged.set(xlabel="lag", ylabel="autocorrelation")
+    lagged.locator_params(axis="x", integer=True)
+    lagged.legend(frameon=False, ncols=2)
