@@ -22,6 +22,7 @@ from svjax_kernels.densities.quasi import QuasiLikelihood
 from svjax_kernels.densities.space import Space
 
 _REGRIDS = 4
+_WORTH_A_CLIMB = 20  # how far below the best optimum a rival start may lie
 _QUASI_OPTIONS = {"errors", "stationary", "dynamics"}
 
 
@@ -73,7 +74,12 @@ def _search(
         raise InputError("start must lie strictly inside each parameter's range")
     if method == "quasi" or has_filter(model):
         surface = Surface(QuasiLikelihood(model.law) if method == "quasi" else model.law, space, series)
-        return surface, _best_of(surface, theta, starts, method, iterations, seed) if space.size else theta
+        theta = _best_of(surface, theta, starts, method, iterations, seed) if space.size else theta
+        if rival := model.rival_start(data, model.starting_values(data, flat=True)):
+            other, best = np.asarray(Clock().call(Space.unconstrain, space, rival)), surface(theta).value
+            if surface(other).value > best - _WORTH_A_CLIMB and surface(other := surface.climb(other, iterations)).value > best:
+                theta = other
+        return surface, theta
     # The grid that suits the start may not hold the estimate, so it is chosen again until it does.
     planned = run_grid(model, data, first)
     for _ in range(_REGRIDS):

@@ -76,6 +76,10 @@ class Model(metaclass=CheckedOptions):
         """The parameter that a constant column of "x" or "w" would duplicate."""
         return None
 
+    def rival_start(self, data: Data, usual: Values) -> Values | None:
+        """A point near which the likelihood sometimes has a second optimum."""
+        return None
+
     def why_no_mle(self) -> str | None:
         return None
 

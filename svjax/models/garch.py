@@ -122,6 +122,11 @@ class GARCH(_GARCHFamily):
         own = ("omega", "alpha", "beta") if self.kind == "garch" else ("omega", "alpha", "gamma", "beta")
         return self._declare(data, own, self.kind == "egarch")
 
+    def rival_start(self, data: Data, usual: Values) -> Values | None:
+        if self.kind == "egarch" or {"omega", "alpha", "gamma", "beta"} & set(self.fixed_values):
+            return None
+        return {**usual, "omega": np.asarray(16 * usual["omega"]), "alpha": np.asarray(0.2), "beta": np.asarray(0.15)}
+
     def constraints(self) -> tuple[Constraint, ...]:
         if self.kind != "gjr":
             return (_STATIONARY,) * (self.kind == "garch")

@@ -22,8 +22,8 @@ def lenient(function, *args, **options):
 
 
 @pytest.fixture(scope="module")
-def garch_fit(returns):
-    return svjax.fit(svjax.GARCH(), returns, sampler="ar-mh")
+def garch_fit():
+    return svjax.fit(svjax.GARCH(), svjax.GARCH().simulate(PLAIN, n=500).y, sampler="ar-mh")
 
 
 def test_garch_forecasts_match_the_closed_form(garch_fit, tmp_path):

@@ -14,7 +14,7 @@ SWITCHING = {"omega": 0.1, "omega_shift": 0.8, "alpha": 0.1, "beta": 0.6, "p00":
 
 @pytest.fixture(scope="module")
 def y():
-    return svjax.example_returns().iloc[:500] * 2 + 0.01
+    return pd.Series(svjax.GARCH().simulate({"omega": 0.1, "alpha": 0.2, "beta": 0.72}, n=500, seed=1).y)
 
 
 def test_the_benchmark_of_fiorentini_calzolari_and_panattoni():
@@ -58,6 +58,11 @@ def test_estimates_and_robust_errors_match_arch(y):
     np.testing.assert_allclose(ours.summary()["estimate"], theirs.params, rtol=1e-3)
     np.testing.assert_allclose(ours.summary()["robust_std_error"], theirs.std_err, rtol=0.01)
     np.testing.assert_allclose(ours.volatility()["mean"], theirs.conditional_volatility, rtol=1e-3)
+
+
+def test_mle_finds_the_higher_of_two_optima(returns):
+    # One large fall makes a short memory and a long one both locally best.
+    assert svjax.mle(svjax.GARCH(start_variance=0.375), returns).params["beta"] == pytest.approx(0.055, abs=0.02)
 
 
 def test_the_mean_and_missing_days_follow_their_definition(y):

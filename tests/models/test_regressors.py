@@ -38,7 +38,7 @@ def test_the_dummy_marks_days_after_weekends_and_holidays():
 @pytest.mark.parametrize(
     ("model", "extras", "message"),
     [
-        (CONSTANT, {"x": X.shift(1, "YS")}, "x is not aligned with y: it has no row for 2020-01-01"),
+        (CONSTANT, {"x": X.shift(1, "D")}, "x is not aligned with y: it has no row for 2020-01-01"),
         (CONSTANT, {"x": X.to_numpy()[1:]}, "59 rows"),
         (CONSTANT, {"x": X.shift(1)}, "'oil' of x is missing at 2020-01-01"),
         (CONSTANT, {"x": X.assign(both=X["oil"] - X["rate"])}, "'both' of x is zero, or collinear"),

@@ -45,7 +45,8 @@ class DailyLaw(ABC):
     def today_error(self, params: Params, state: Today, day: Series) -> tuple[Array, Array]:
         """The innovation, and the log variance."""
         h = self.today_log_variance(params, state)
-        return day.observed * (day.y - self.mean.prediction(params, day, h, state["arma"])), h
+        error = day.observed * (day.y - self.mean.prediction(params, day, h, state["arma"]))
+        return jnp.broadcast_to(error, h.shape), h
 
     def return_log_density(self, params: Params, error: Array, h: Array) -> Array:
         return self.errors.log_density(params, error * error * jnp.exp(-h)) - 0.5 * h

@@ -59,8 +59,8 @@ class GibbsHMC(Sampler):
     target_acceptance: float = 0.85
 
     name: ClassVar = "gibbs-hmc"
-    default_warmup: ClassVar = 1000
-    default_draws: ClassVar = 5000
+    default_warmup: ClassVar = 500
+    default_draws: ClassVar = 1500
     wanted_ess: ClassVar = 400
     tunes: ClassVar = True
 
