@@ -77,7 +77,10 @@ def _search(
         theta = _best_of(surface, theta, starts, method, iterations, seed) if space.size else theta
         if rival := model.rival_start(data, model.starting_values(data, flat=True)):
             other, best = np.asarray(Clock().call(Space.unconstrain, space, rival)), surface(theta).value
-            if surface(other).value > best - _WORTH_A_CLIMB and surface(other := surface.climb(other, iterations)).value > best:
+            if (
+                surface(other).value > best - _WORTH_A_CLIMB
+                and surface(other := surface.climb(other, iterations)).value > best
+            ):
                 theta = other
         return surface, theta
     # The grid that suits the start may not hold the estimate, so it is chosen again until it does.

@@ -125,7 +125,12 @@ class GARCH(_GARCHFamily):
     def rival_start(self, data: Data, usual: Values) -> Values | None:
         if self.kind == "egarch" or {"omega", "alpha", "gamma", "beta"} & set(self.fixed_values):
             return None
-        return {**usual, "omega": np.asarray(16 * usual["omega"]), "alpha": np.asarray(0.2), "beta": np.asarray(0.15)}
+        return {
+            **usual,
+            "omega": np.asarray(16 * usual["omega"]),
+            "alpha": np.asarray(0.2),
+            "beta": np.asarray(0.15),
+        }
 
     def constraints(self) -> tuple[Constraint, ...]:
         if self.kind != "gjr":

@@ -62,7 +62,9 @@ def test_estimates_and_robust_errors_match_arch(y):
 
 def test_mle_finds_the_higher_of_two_optima(returns):
     # One large fall makes a short memory and a long one both locally best.
-    assert svjax.mle(svjax.GARCH(start_variance=0.375), returns).params["beta"] == pytest.approx(0.055, abs=0.02)
+    assert svjax.mle(svjax.GARCH(start_variance=0.375), returns).params["beta"] == pytest.approx(
+        0.055, abs=0.02
+    )
 
 
 def test_the_mean_and_missing_days_follow_their_definition(y):
