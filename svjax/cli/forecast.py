@@ -38,7 +38,7 @@ def _future_regressors(options: argparse.Namespace, past: dict[str, Any]) -> dic
             if names
             else "--future would be ignored: the model has no regressors"
         )
-    future = {name: read_columns(options.future, columns) for name, columns in names.items()}
+    future: dict[str, Any] = {name: read_columns(options.future, columns) for name, columns in names.items()}
     if any(len(frame) != options.horizon for frame in future.values()):
         raise InputError(
             f"{options.future} must have a row for each of the {options.horizon} days of --horizon"

@@ -41,7 +41,7 @@ class Data:
     @cached_property
     def scale(self) -> float:
         """The root mean square, which the default priors follow."""
-        return float(np.sqrt(np.mean(self.observed**2))) or 1.0
+        return float(np.sqrt(np.mean(self.observed**2))) if self.observed.any() else 1.0
 
 
 def label(index: pd.Index, position: int) -> str:

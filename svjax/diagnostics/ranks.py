@@ -65,7 +65,7 @@ def ess_tail(draws: Any) -> float:
     """The smaller effective sample size of the 5% and 95% quantiles. Constant draws give NaN."""
     chains = as_chains(draws)
     sizes = [effective_size(_halves(1.0 * (chains <= q))) for q in np.quantile(chains, [0.05, 0.95])]
-    return float(np.fmin(*sizes))
+    return float(np.fmin(sizes[0], sizes[1]))
 
 
 def mcse(draws: Any) -> float:

@@ -29,11 +29,11 @@ def running_chains(fit: "Fit", sampler: Sampler, seed: int) -> tuple[Runner, Any
         int(np.random.default_rng([seed, 2]).integers(2**62)), fit.data.days, Clock(), lambda _: None
     )
     if (
-        fit.chains is not None
+        fit.resumable is not None
         and fit.sampler.name == sampler.name
         and getattr(fit.sampler, "regimes", "summed") == "summed"
     ):
-        return runner, fit.chains[0], fit.chains[1]
+        return runner, fit.resumable[0], fit.resumable[1]
     return runner, *sampler.warm_up(runner, fit.model, fit.data, PILOT_CHAINS, sampler.default_warmup)
 
 
@@ -59,7 +59,7 @@ def bridge_in_chart(fit: "Fit", draws: int | None, seed: int) -> Estimate:
     """If the two ends overlap too little, tempered rungs between them close the gap."""
     with float64():
         runner, kernel, states = running_chains(fit, Transport(), seed)
-        own, chart = fit.chains is not None and kernel is fit.chains[0], kernel.chart
+        own, chart = fit.resumable is not None and kernel is fit.resumable[0], kernel.chart
         draws = draws or 4000
         top = (
             fit.sample_stats["log_ratio"]

@@ -73,7 +73,7 @@ def _for_sv(fit: "Fit", points: ParameterSpace, draws: int, seed: int) -> tuple[
     values, log_prior = jax.device_get(
         clock.call(type(chart.target).parameters, chart.target, chart.guide, chart.centre)
     )
-    log_prior += np.log(np.diag(chart.scale)).sum()
+    log_prior = log_prior + np.log(np.diag(chart.scale)).sum()
     return values, log_prior, _log_ordinate(joint, posterior, reduced, points)
 
 

@@ -72,7 +72,8 @@ class Forecast:
     def _risks(self, level: float, cumulative: bool) -> tuple[np.ndarray, np.ndarray]:
         if check_level(level) * len(self.returns) < _FEWEST_IN_TAIL:
             warn(
-                f"only {level * len(self.returns):.0f} of the forecast's paths lie beyond the level {level}; raise its draws"
+                f"only {level * len(self.returns):.0f} of the forecast's paths lie beyond the level "
+                f"{level}; raise its draws"
             )
         return tail_risks(
             (self.returns.cumsum(axis=1) if check_flag("cumulative", cumulative) else self.returns).T, level
@@ -102,7 +103,8 @@ class Forecast:
         return plots.draw(check_plots.fan, self, path)
 
     def __repr__(self) -> str:
-        return f"Forecast of {self.fit.model!r}, from {len(self.returns):,} paths\n{self.summary((0.01,)).round(4).to_string()}"
+        table = self.summary((0.05,)).round(4).to_string()
+        return f"Forecast of {self.fit.model!r}, from {len(self.returns):,} paths\n{table}"
 
 
 def posterior_cloud(fit: "Fit", size: int) -> tuple[Cloud, Any]:

@@ -8,6 +8,7 @@ from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -69,7 +70,8 @@ class Backtest:
         index, scores = self.forecasts.index, self.scores()
         head = f"Backtest of {self.model!r}\n{len(index):,} days, {label(index, 0)} to {label(index, -1)}"
         head += f"; {len(self.failures)} windows failed" * bool(self.failures)
-        return f"{head}\nlog score {scores['log_score']:.4f}, QLIKE {scores['qlike']:.4f}\n\n{self.tests().round(3).to_string()}"
+        head += f"\nlog score {scores['log_score']:.4f}, QLIKE {scores['qlike']:.4f}"
+        return f"{head}\n\n{self.tests().round(3).to_string()}"
 
 
 def _first_position(index: pd.Index, start: Any) -> int:
@@ -84,7 +86,8 @@ def _first_position(index: pd.Index, start: Any) -> int:
         raise InputError(f"start must be a number of days, or a date if y has dates, not {start!r}")
     if not MIN_OBSERVATIONS <= position < len(index):
         raise InputError(
-            f"start must leave at least {MIN_OBSERVATIONS} days before it and 1 after, of the {len(index):,}; it leaves {position}"
+            f"start must leave at least {MIN_OBSERVATIONS} days before it and 1 after, of the "
+            f"{len(index):,}; it leaves {position}"
         )
     return position
 
@@ -99,7 +102,9 @@ def _filter_through(
         with float64():
             key, series = jax.random.fold_in(make_key(seed), first), model.series(rows, _DAYS_A_CALL + 1)
             # The model would read a zero by the scale of these rows, which include later days.
-            series = series._replace(y=np.pad(np.nan_to_num(rows.y), (0, len(series.y) - rows.days)))
+            series = series._replace(
+                y=jnp.asarray(np.pad(np.nan_to_num(rows.y), (0, len(series.y) - rows.days)))
+            )
             cloud, expected = Clock().call(
                 Method(Predictive(model.law), "filter"), key, cloud, held, series, np.int64(rows.days - 1)
             )
@@ -193,6 +198,7 @@ def backtest(
         if found:
             day, reason = next(iter(found.items()))
             warn(
-                f"{len(found)} of {len(origins)} windows {fate}; see Backtest.{name}. The first, at {label(pd.Index([day]), 0)}: {np.ravel(reason)[0]}"
+                f"{len(found)} of {len(origins)} windows {fate}; see Backtest.{name}. The first, at "
+                f"{label(pd.Index([day]), 0)}: {np.ravel(reason)[0]}"
             )
     return Backtest(model, levels, pd.concat(blocks), failures, doubts)

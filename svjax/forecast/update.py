@@ -18,9 +18,10 @@ def _following_index(old: pd.Index, new: pd.Index) -> pd.Index:
     """Days without labels are numbered on from the old ones."""
     if is_plain(new) and isinstance(old, pd.RangeIndex):
         return pd.RangeIndex(old[-1] + old.step, old[-1] + old.step * (len(new) + 1), old.step)
-    if is_plain(new) or is_plain(old) != (is_plain(old) and new.inferred_type == "integer"):
+    if is_plain(new):
         raise InputError(
-            "new_y needs labels of the same kind as the fitted series'; pass dates with dates, or an array with an array"
+            "new_y needs labels of the same kind as the fitted series'; pass dates with dates, or an "
+            "array with an array"
         )
     try:
         follows = new[0] > old[-1] and new.is_monotonic_increasing and new.is_unique
@@ -28,7 +29,8 @@ def _following_index(old: pd.Index, new: pd.Index) -> pd.Index:
         raise InputError(f"the labels of new_y cannot be compared with the fitted series': {error}") from None
     if not follows:
         raise InputError(
-            f"new_y starts at {label(new, 0)}, but the fit ends at {label(old, -1)}; its dates must come after that, in order"
+            f"new_y starts at {label(new, 0)}, but the fit ends at {label(old, -1)}; its dates must come "
+            f"after that, in order"
         )
     return new
 

@@ -78,8 +78,8 @@ def run_particles(
     with_cdf: bool = False,
     picks: int = 0,
     quiet: bool = False,
-) -> particle.Day:
-    """An independent filter for each set of values. The results are (filter, day, ...)."""
+) -> Any:
+    """An independent filter for each set of values, as a `particle.Day` of NumPy arrays (filter, day, ...)."""
     with float64():
         key, series = make_key(seed), jax.device_put(model.series(data, model.padded_length(data.days)))
         function = _Filter(model.law, particles, auxiliary, with_cdf, picks)

@@ -73,7 +73,8 @@ def evaluate_likelihood(
     estimate = log_mean(totals)
     if math.isfinite(estimate.value) and (spread := float(np.std(np.maximum(totals, -1e100), ddof=1))) > 2:
         warn(
-            f"independent particle filters differ by {spread:.1f} in log likelihood, so it may be too low; raise particles"
+            f"independent particle filters differ by {spread:.1f} in log likelihood, so it may be too "
+            f"low; raise particles"
         )
         return estimate._replace(std_error=spread)
     return estimate

@@ -120,11 +120,13 @@ def _at_the_top(model: Model, data: Data, method: str, surface: Surface, theta: 
             else "its Hessian is not negative definite"
         )
         warn(
-            f"the optimiser did not converge: {cause}. Raise max_iterations or starts, give start=, or simplify the model"
+            f"the optimiser did not converge: {cause}. Raise max_iterations or starts, give start=, or "
+            f"simplify the model"
         )
     if boundary:
         warn(
-            f"the estimate of {listed(boundary)} is on a boundary, or is not identified, so it has no standard error and "
+            f"the estimate of {listed(boundary)} is on a boundary, or is not identified, so it has no "
+            f"standard error and "
             "the others' hold it fixed. Consider a simpler model, or svjax.fit"
         )
     return MLE(

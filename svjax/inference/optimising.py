@@ -128,7 +128,7 @@ class Surface:
             once = step(theta)
             twice = step(once)
             first, bend, best = once - theta, twice - 2 * once + theta, self(twice).value
-            stride = max(np.linalg.norm(first) / max(np.linalg.norm(bend), 1e-300), 1.0)
+            stride = max(float(np.linalg.norm(first) / (np.linalg.norm(bend) + 1e-300)), 1.0)
             leap = step(theta + np.clip(2 * stride * first + stride**2 * bend, -3, 3))
             theta, gain = (leap if self(leap).value > best else twice), -value
             value = self(theta).value

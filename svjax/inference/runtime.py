@@ -75,7 +75,9 @@ class Clock:
         with _programs_lock:
             if signature not in _programs:
                 start = time.perf_counter()
-                shapes = structure.unflatten([jax.ShapeDtypeStruct(*shape) for shape in signature[2]])
+                shapes = jax.tree.unflatten(
+                    structure, [jax.ShapeDtypeStruct(*shape) for shape in signature[2]]
+                )
                 _programs[signature] = jax.jit(function).lower(*shapes).compile()
                 self.seconds["compile"] += time.perf_counter() - start
                 if len(_programs) > _MAX_PROGRAMS:

@@ -150,5 +150,5 @@ def draw_posterior(model: Model, data: Data, plan: Plan, progress: bool | None) 
         ends=ends,
         thin=thin,
         timings=clock.seconds,
-        chains=(kernel, run.states[:PILOT_CHAINS]),
+        resumable=(kernel, run.states[:PILOT_CHAINS]),
     )

@@ -159,7 +159,9 @@ class Model(metaclass=CheckedOptions):
     def starting_values(self, data: Data, flat: bool = False) -> Values:
         """Inside the priors, or if `flat` just inside the ranges. The constants are included."""
         free = self.free_parameters(data)
-        values = {p.name: np.full(p.shape, p.start, float) if flat else p.starting_value() for p in free}
+        values: dict[str, Any] = {
+            p.name: np.full(p.shape, p.start, float) if flat else p.starting_value() for p in free
+        }
         if not all(np.all(satisfies(c, {**self.fixed_values, **values})) for c in self.constraints()):
             # The constraints are convex, so the mean of points inside them is inside too.
             inside = constrained_part(self.parameters(data), self.fixed_values, self.constraints())[1]
@@ -180,7 +182,8 @@ class Model(metaclass=CheckedOptions):
 
     def draw_from_prior(self, data: Data, generator: np.random.Generator, count: int) -> list[Values]:
         """Each draw has every parameter, and the constants."""
-        free, space, draws = self.free_parameters(data), self.space(data), []  # type: ignore[var-annotated]
+        free, space = self.free_parameters(data), self.space(data)
+        draws: list[Values] = []
         while len(draws) < count:
             table = {
                 p.name: p.stretch * p.resolved_prior().quantile(generator.random((count, *p.shape)))

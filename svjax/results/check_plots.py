@@ -74,7 +74,7 @@ def residuals(figure: Figure, result: Residuals) -> None:
         markersize=3,
     )
     quantiles.set(xlabel="normal quantile", ylabel="residual's quantile")
-    histogram.hist(result.uniform.dropna(), 20, (0, 1), density=True, color=INK, alpha=0.6)
+    histogram.hist(result.uniform.dropna(), bins=20, range=(0, 1), density=True, color=INK, alpha=0.6)
     histogram.axhline(1, color=GREY, linewidth=0.8)
     histogram.set(xlabel="predictive distribution value", ylabel="density")
     for shift, values, text in ((-0.2, scores, "residuals"), (0.2, scores**2, "their squares")):

@@ -29,7 +29,7 @@ def _weighted_bands(h: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def summarise_daily(
     samples: dict[str, np.ndarray], index: pd.Index, log_weights: np.ndarray | None
 ) -> pd.DataFrame:
-    """The mean and bands of exp(h/2), the mean and band of a state, and the mean of anything else, from (chain, draw, day) arrays."""
+    """Means from (chain, draw, day) arrays, with bands for exp(h/2) and for a linear model's states."""
     weights = None if log_weights is None else normalised(log_weights).ravel()
     summarise = _volatility_bands if weights is None else partial(_weighted_bands, weights=weights)
     columns: dict[str, np.ndarray] = {}

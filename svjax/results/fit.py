@@ -50,7 +50,7 @@ class Fit:
     ends: np.ndarray | None  # (chain, draw, element): the last day's state, at every `thin`-th draw
     thin: int
     zeros_are: str
-    chains: tuple[Any, list[Any]] | None = None  # a kernel and its states, which are not saved
+    resumable: tuple[Any, list[Any]] | None = None  # a kernel and its states, which are not saved
 
     @property
     def y(self) -> pd.Series:
@@ -206,7 +206,7 @@ class Fit:
         """The draw nearest the posterior mean. Unlike the mean, it is sure to be a valid point."""
         scalars = [values.ravel() for values in self.scalar_draws().values()]
         distances = sum((values - values.mean()) ** 2 / (values.var() or 1) for values in scalars)
-        return {name: np.asarray(v[0]) for name, v in self.picked(np.argmin(distances)[None]).items()}
+        return {name: np.asarray(v[0]) for name, v in self.picked(np.array([np.argmin(distances)])).items()}
 
     def plot(self, path: str | PathLike[str] | None = None, *, kind: str | None = None) -> "Figure":
         """Draw a figure, and write it to `path` if one is given.

@@ -59,6 +59,8 @@ def regime_doubts(probabilities: pd.DataFrame) -> list[str]:
     if clear_days.min() >= max(MIN_CLEAR_SHARE * len(probabilities), 1):
         return []
     return [
-        f"regime {clear_days.idxmin()} is clearly in force on only {clear_days.min()} of {len(probabilities):,} days, so "
-        "the data show little sign of a second regime and its parameters follow their priors. Try a model without regimes"
+        f"regime {clear_days.idxmin()} is clearly in force on only {clear_days.min()} of "
+        f"{len(probabilities):,} days, so "
+        "the data show little sign of a second regime and its parameters follow their priors. Try a model "
+        "without regimes"
     ]

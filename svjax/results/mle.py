@@ -146,5 +146,6 @@ class MLE:
         index, name = self.data.y.index, "quasi-likelihood" if self.method == "quasi" else "likelihood"
         notes = "" if self.converged else "; not converged"
         notes += f"; on a boundary: {', '.join(self.boundary)}" if self.boundary else ""
-        head = f"Maximum {name} estimate of {self.model!r}\n{len(index):,} days, {label(index, 0)} to {label(index, -1)}"
+        head = f"Maximum {name} estimate of {self.model!r}"
+        head += f"\n{len(index):,} days, {label(index, 0)} to {label(index, -1)}"
         return f"{head}\nlog {name} {self.log_likelihood:.4f}{notes}\n\n{format_table(self.summary())}"

@@ -57,7 +57,7 @@ def to_arviz(fit: Fit) -> Any:
         import arviz
     except ImportError:
         raise ImportError("to_arviz needs ArviZ: pip install arviz") from None
-    groups = _groups(fit)
+    groups: dict[str, Any] = _groups(fit)
     del groups["daily"], groups["last_day"]
     return (
         arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(groups)

@@ -88,9 +88,9 @@ def _result(days: particle.Day, y: Any, size: int, stored_moments: bool) -> Part
                 f"{label(labels, int(days.unfinished.argmax()))} ({short.sum()} such days), and resampled them "
                 "instead. Tighten log_bound, or give a proposal"
             )
-    per_day = dated((days.log_likelihood_term, days.ess, days.predictive_cdf), index)
+    terms, ess, cdf = dated((days.log_likelihood_term, days.ess, days.predictive_cdf), index)
     return ParticleResult(
-        days.log_likelihood_term.sum(), *per_day, dated(days.stored, index if stored_moments else None)
+        days.log_likelihood_term.sum(), terms, ess, cdf, dated(days.stored, index if stored_moments else None)
     )
 
 

@@ -78,7 +78,8 @@ class Mean:
 
     def returns(self, params: Params, series: Series, h: Array, errors: Array) -> Array:
         """The inverse of `errors`."""
-        errors, memories = series.observed * errors, ()
+        errors = series.observed * errors
+        memories: State = ()
         if self.order:
             memories = recursion(_shift, (jnp.zeros(()),) * self.order, errors, self._coefficients(params))
         return series.observed * (self.prediction(params, series, h, memories) + errors)

@@ -92,7 +92,7 @@ class FilterableLaw(_SwitchingLaw):
         filtered = share / (share + (1 - share) * jnp.exp(jnp.minimum(-observed * gap, 80)))
         following = two_regimes.following_share(params, filtered)
         if self.form == "haas":
-            weights = 0.0, 1.0
+            weights = jnp.zeros(()), jnp.ones(())
         elif self.form == "gray":
             weights = share, share
         else:

@@ -99,7 +99,7 @@ class SVLaw(DailyLaw):
         return [Branch(jnp.log1p(-kappa) + log_density, shock, None), jump]
 
     def measured_log_density(self, params: Params, series: Series, h: Array) -> Array:
-        if self.measurement is None or series.measured is None:
+        if self.measurement is None or series.measured is None or series.has_measured is None:
             return jnp.zeros(())
         return series.has_measured * self.measurement.log_density(params, series.measured, h)
 
@@ -182,7 +182,7 @@ class SVLaw(DailyLaw):
             spread = params["nu"] - 2 + (name == "shock") * standard**2
             used = (series.observed > 0) & (jumped == (name == "jump"))
             mixing[name] = jnp.where(used, spread * (shock / standard) ** 2 / 2, unused)
-        measured = self.measurement and self.measurement.sample(keys[7], params, h)
+        measured = self.measurement.sample(keys[7], params, h) if self.measurement else None
         return Simulated(
             self.mean.returns(params, series, h, error), factors, mixing, regimes, jumps, measured
         )
@@ -257,7 +257,7 @@ class SVLaw(DailyLaw):
         shock, doubt = first.shock, jnp.zeros(())
         for jump in others:
             jumped = random.accept(keys[0], jump.log_density - log_add(first.log_density, jump.log_density))
-            shock, doubt = jnp.where(jumped, jump.shock, shock), jumped * jump.doubt
+            shock, doubt = jnp.where(jumped, jump.shock, shock), jumped * jnp.asarray(jump.doubt)
         white = random.normal(keys[1], (self.dynamics.factors, len(h)))
         shocks = self._shocks_given(
             params, day.observed * shock, jnp.where(day.observed > 0, doubt, 1), white

@@ -41,7 +41,7 @@ def _mixing_quadrature(law: SVLaw, params: Params) -> tuple[Mixing, list[Array]]
     nodes, weights = {}, {}
     for name, shape in law.mixing_shapes(params).items():
         values, log_density = gamma_from_white(shape, jnp.asarray(_MIXING_NODES))
-        weight = _MIXING_WEIGHTS * jnp.exp(log_density + _MIXING_NODES**2 / 2)
+        weight = jnp.exp(log_density + _MIXING_NODES**2 / 2) * _MIXING_WEIGHTS
         nodes[name], weights[name] = values[:, None, None], (weight / jnp.sum(weight))[:, None, None]
     return nodes, [weights.get(name, jnp.ones((1, 1, 1))) for name in ("shock", "jump")]
 
@@ -92,7 +92,7 @@ class Grid:
             joint = sum(jnp.sum(mass, axis=0) for mass in masses)
             total = jnp.sum(joint)
             if dynamics.leverage:
-                moved = 0.0
+                moved = jnp.zeros(())
                 for mass, (_, shock, doubt) in zip(masses, branches, strict=True):
                     known = day.observed * (1 if doubt is None else 1 - doubt)
                     mean = phi * x + drift + sigma * rho * day.observed * shock

@@ -139,9 +139,10 @@ def self_organising(model: Nonlinear, draw_params: Callable[[Array, int], Any], 
     def transition(key: Array, drift: Any, particles: Particles, day: Array) -> Particles:
         values, structure = jax.tree.flatten(particles["params"])
         state_key, *keys = jax.random.split(key, len(values) + 1)
-        sds = structure.flatten_up_to(drift) if isinstance(drift, dict) else [drift] * len(values)
-        params = structure.unflatten(
-            [v + sd * random.normal(k, v.shape) for v, sd, k in zip(values, sds, keys, strict=True)]
+        sds = jax.tree.leaves(jax.tree.broadcast(drift, particles["params"]))
+        params = jax.tree.unflatten(
+            structure,
+            [v + sd * random.normal(k, v.shape) for v, sd, k in zip(values, sds, keys, strict=True)],
         )
         return {"params": params, "state": model.transition(state_key, params, particles["state"], day)}
 

@@ -71,7 +71,8 @@ class PairPath(NamedTuple):
             now = plus(pack(product(product(day[0], symmetric(later)), transposed(day[0]))), day[1])
             return now, now[0] + 2 * now[1] + now[2]
 
-        return lax.scan(step, (jnp.zeros(()),) * 3, (self.link, self.covariance), reverse=True)[1]
+        beyond: State = (jnp.zeros(()),) * 3
+        return lax.scan(step, beyond, (self.link, self.covariance), reverse=True)[1]
 
 
 def factorise(own: State, attraction: Matrix, pull: State) -> PairPath:

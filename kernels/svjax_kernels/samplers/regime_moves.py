@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from svjax_kernels import random
@@ -79,7 +78,7 @@ def _begin(law: PathDependentLaw, params: Params, series: Series, regimes: Array
         law.variances(params, series, regimes),
         log_reach,
     )
-    fills = 0.0, 0.0, 1.0, log_reach[-1]
+    fills: list[Array | float] = [0.0, 0.0, 1.0, log_reach[-1]]
     return _Sweep(
         law,
         params,
@@ -132,7 +131,7 @@ def redraw_blocks(
 ) -> Array:
     """The paper's step (its eq. 8): each block of `size` days from the probabilities of its 2^size paths."""
     days, sweep = len(regimes), _begin(law, params, series, regimes)
-    blocks, paths = -(-days // size), np.array(list(itertools.product([0.0, 1.0], repeat=size)))
+    blocks, paths = -(-days // size), jnp.array(list(itertools.product([0.0, 1.0], repeat=size)))
     old, live = (jnp.pad(part, (0, size + 1)) for part in (regimes, series.live))
 
     def redraw(carry: tuple[Array, Array], block: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
@@ -148,7 +147,7 @@ def redraw_blocks(
         scores += jnp.sum(counted * jnp.log(jnp.where(arrivals > 0, chances, 1 - chances)), axis=1)
         chosen = jnp.argmax(scores + noise)
         pending = pending * sweep.decay(first, last + 1) + effects[chosen, -1] * sweep.decay(last, last + 1)
-        return (chances[chosen, -1], pending), jnp.asarray(paths)[chosen]
+        return (chances[chosen, -1], pending), paths[chosen]
 
     gumbel = -log(-log(random.uniform(key, (blocks, len(paths)))))
     start = two_regimes.stationary_share(params), jnp.zeros(())

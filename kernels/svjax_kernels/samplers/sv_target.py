@@ -101,7 +101,11 @@ class SVTarget:
     def _sites(self, guide: Guide, params: Params, mixing: Mixing) -> Sites:
         series, level = self.series, self.law.log_variance(params, (), guide.regime_share)
         precision, pull = guide.precision, self._pull(guide, params)
-        if self.law.measurement is not None and series.measured is not None:
+        if (
+            self.law.measurement is not None
+            and series.measured is not None
+            and series.has_measured is not None
+        ):
             # A second measurement is too sharp for frozen sites, so these follow the parameters.
             slope, curvature = self.law.measurement.slope_and_curvature(
                 params, series.measured, guide.reference

@@ -31,7 +31,9 @@ class Schedule(NamedTuple):
 def standard_normal(key: Array, like: Position) -> Position:
     leaves, structure = jax.tree.flatten(like)
     keys = jax.random.split(key, len(leaves))
-    return structure.unflatten([random.normal(k, leaf.shape) for k, leaf in zip(keys, leaves, strict=True)])
+    return jax.tree.unflatten(
+        structure, [random.normal(k, leaf.shape) for k, leaf in zip(keys, leaves, strict=True)]
+    )
 
 
 def identity_metric(like: Position) -> Metric:

@@ -53,7 +53,7 @@ class Superposition(Dynamics):
         )
         drift = tuple(sigma[i] * rho[i] * sites.shock_intercept for i in (0, 1))
         attraction = product(transposed(slope), symmetric(stiffness))
-        first = 1 / AR1().first_variance(each[0]), 0.0, 1 / AR1().first_variance(each[1])
+        first = 1 / AR1().first_variance(each[0]), jnp.zeros(()), 1 / AR1().first_variance(each[1])
         blocks = zip(stiffness, first, pack(product(attraction, slope)), strict=True)
         pushes = zip(times(symmetric(stiffness), drift), times(attraction, drift), strict=True)
         return factorise(
