@@ -39,6 +39,16 @@ def add_data_flags(
     group.add_argument("--column", help="the column to read, if there are several")
     group.add_argument("--kind", choices=["prices", "returns"], help="what the column holds")
     group.add_argument(
+        "--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02 is in February"
+    )
+    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal point or comma")
+    group.add_argument(
+        "--duplicates", choices=["first", "last"], help="which of two values on one date to keep"
+    )
+    group.add_argument("--nonpositive", choices=["skip"], help="what to do with a price that is not positive")
+    group.add_argument("--encoding", help="of a text file, if it is misread")
+    group.add_argument("--sheet", help="of a workbook")
+    group.add_argument(
         "--x", action="append", metavar="COLUMN", help="a regressor for the mean; may be repeated"
     )
     group.add_argument("--w", action="append", metavar="COLUMN", help="a regressor for the volatility")
@@ -164,9 +174,17 @@ def read_data(options: argparse.Namespace) -> dict[str, Any]:
 
     if options.measured_scale is not None and options.measured is None:
         raise InputError("--measured-scale needs --measured")
+    layout = {
+        name: getattr(options, name) for name in ("dayfirst", "decimal", "duplicates", "encoding", "sheet")
+    }
     named = {"x": options.x, "w": options.w, "measured": options.measured and [options.measured]}
-    extras = {name: read_columns(options.file, columns) for name, columns in named.items() if columns}
-    y = svjax.read_returns(options.file, options.column, kind=options.kind)
+    extras = {
+        name: read_columns(options.file, columns, **layout) for name, columns in named.items() if columns
+    }
+    y = svjax.read_returns(
+        options.file, options.column, kind=options.kind, nonpositive=options.nonpositive, **layout
+    )
+    print(f"read {y.attrs['source']}")
     if options.after_closure:
         dummy = svjax.after_closure(y)
         extras["w"] = extras["w"].join(dummy) if "w" in extras else dummy

@@ -38,7 +38,10 @@ def _future_regressors(options: argparse.Namespace, past: dict[str, Any]) -> dic
             if names
             else "--future would be ignored: the model has no regressors"
         )
-    future: dict[str, Any] = {name: read_columns(options.future, columns) for name, columns in names.items()}
+    future: dict[str, Any] = {
+        name: read_columns(options.future, columns, dayfirst=options.dayfirst, decimal=options.decimal)
+        for name, columns in names.items()
+    }
     if any(len(frame) != options.horizon for frame in future.values()):
         raise InputError(
             f"{options.future} must have a row for each of the {options.horizon} days of --horizon"
@@ -53,7 +56,17 @@ def run(options: argparse.Namespace) -> None:
     levels, horizon = tuple(map(check_level, options.levels)), check_count("--horizon", options.horizon)
     if flags.is_saved_fit(options.file):
         flags.refuse_unused(
-            options, "a saved fit", "horizon", "future", "levels", "seed", "csv", "json", "plot"
+            options,
+            "a saved fit",
+            "horizon",
+            "future",
+            "dayfirst",
+            "decimal",
+            "levels",
+            "seed",
+            "csv",
+            "json",
+            "plot",
         )
         fit = svjax.load(options.file)
         future = _future_regressors(options, fit.data.extras)

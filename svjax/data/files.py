@@ -1,156 +1,155 @@
-"""Reading returns from a plain comma-separated file with ISO dates."""
+"""Reading returns from a file, as its vendor saved it. docs/files.md has the rules."""
 
-import csv
-import io
-import math
-import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from svjax.data.series import looks_like_prices
-from svjax.exceptions import InputError, check_choice, listed, warn
+from svjax.data.reading import names
+from svjax.data.reading.cells import read_rows
+from svjax.data.reading.table import Table, find_table
+from svjax.data.series import label, looks_like_prices
+from svjax.exceptions import InputError, check_choice, check_flag, warn
 
-_MISSING = {"", ".", "na", "n/a", "#n/a", "nan", "null"}
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].+)?")
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
-_RETURN_NAME = re.compile(r"(?<![a-z])(log)?(ret|returns?)(?![a-z])")
-_PRICE_NAME = re.compile(r"price|close|index")
-
-Row = tuple[int, list[str]]  # a line number, and its fields
+_SPLITS = 100 * np.log([1.5, 2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 30, 40, 50, 100, 1000])
 
 
-def _read_rows(path: str | PathLike[str]) -> list[Row]:
+@contextmanager
+def _table_of(
+    path: str | PathLike[str],
+    dayfirst: bool | None,
+    decimal: str | None,
+    encoding: str | None,
+    sheet: str | None,
+) -> Iterator[Table]:
+    """Any error that arises while it is in use names the file."""
+    check_choice("decimal", decimal, (None, ".", ","))
+    dayfirst = None if dayfirst is None else check_flag("dayfirst", dayfirst)
+    if not isinstance(path, str | PathLike):
+        raise InputError(f"path must be the name of a file, not a {type(path).__name__}")
     try:
-        raw = Path(path).expanduser().read_bytes()
-        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        reader = csv.reader(io.StringIO(text, newline=""), skipinitialspace=True)
-        rows = [(reader.line_num, [field.strip() for field in row]) for row in reader]
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    except (UnicodeDecodeError, csv.Error):
-        raise InputError(f"cannot read {path}: it is not comma-separated text in UTF-8") from None
-    return [(line, fields) for line, fields in rows if any(fields)]
+        yield find_table(read_rows(Path(path).expanduser(), encoding, sheet), dayfirst)
+    except InputError as error:
+        raise InputError(
+            f"cannot read {path}{',' if str(error).startswith('line') else ':'} {error}"
+        ) from None
 
 
-def _choose_column(path: str | PathLike[str], header: list[str], column: str | None) -> int:
-    names = [name for name in header[1:] if name]
-    if column is None and len(names) > 1:
-        raise InputError(f"{path} has several columns, {listed(names)}; choose one with column= (--column)")
-    column = names[0] if column is None else column
-    check_choice("column", column, names)
-    if names.count(column) > 1:
-        raise InputError(f"{path} has more than one column named {column!r}")
-    return header.index(column, 1)
-
-
-def _parse_number(place: str, field: str) -> float:
-    if field.lower() in _MISSING:
-        return math.nan
-    if not _NUMBER.fullmatch(field) or math.isinf(float(field)):
-        raise InputError(f"{place}: {field!r} is not a finite number")
-    return float(field)
-
-
-def _parse_dates(path: str | PathLike[str], rows: list[Row]) -> pd.DatetimeIndex:
-    # An offset is dropped, not applied: a daily series belongs to its own market's calendar.
-    local = [
-        re.sub(r"(?<=:\d\d)(Z|[+-]\d\d:?\d\d)$", "", f[0]) if _ISO_DATE.fullmatch(f[0]) else ""
-        for _, f in rows
-    ]
-    try:
-        dates = pd.DatetimeIndex(pd.to_datetime(local, format="ISO8601", errors="coerce"), name="date")
-    except ValueError as error:
-        raise InputError(f"{path}: the dates cannot be read ({error})") from None
-    for problem, flags in (
-        ("is not a date like 2024-01-31", dates.isna()),
-        ("appears twice", dates.duplicated()),
+def _one_row_a_date(table: Table, values: np.ndarray, duplicates: str | None) -> pd.DataFrame:
+    """Each date's value and line, oldest first. A repeat of the same value is harmless."""
+    rows = pd.DataFrame({"date": table.index, "value": values, "line": table.lines})
+    rows = rows[rows["value"].notna() | ~rows["date"].isin(rows["date"][rows["value"].notna()])]
+    if (
+        duplicates is None
+        and (clash := (rows := rows.drop_duplicates(["date", "value"]))["date"].duplicated()).any()
     ):
-        if flags.any():
-            line, fields = rows[int(np.argmax(flags))]
-            raise InputError(f"{path}, line {line}: {fields[0]!r} {problem}")
-    return dates
-
-
-def _infer_kind(path: str | PathLike[str], name: str, values: np.ndarray) -> str:
-    says_returns, says_prices = (
-        bool(pattern.search(name.lower())) for pattern in (_RETURN_NAME, _PRICE_NAME)
+        dates = pd.Index(rows["date"][clash])
+        raise InputError(
+            f"line {rows['line'][clash].iloc[0]}: {label(dates, 0)} appears twice, with different values; "
+            "say which to keep with duplicates= (--duplicates first or last)"
+        )
+    return (
+        rows.drop_duplicates("date", keep=duplicates or "first")
+        .set_index("date")
+        .rename_axis(table.index.name)
+        .sort_index()
     )
-    if says_returns != says_prices:
-        return "returns" if says_returns else "prices"
+
+
+def _infer_kind(name: str, values: np.ndarray) -> str:
+    if names.names_returns(name) != names.names_prices(name):
+        return "returns" if names.names_returns(name) else "prices"
     if looks_like_prices(values):
         return "prices"
     if 0.2 < np.mean(values < 0) < 0.8:
         return "returns"
-    raise InputError(
-        f"{path}: cannot tell whether {name!r} holds prices or returns; say which with kind= (--kind)"
-    )
+    raise InputError(f"cannot tell whether {name!r} holds prices or returns; say which with kind= (--kind)")
 
 
-def _read_table(path: str | PathLike[str]) -> tuple[list[str], list[Row], pd.DatetimeIndex]:
-    rows = _read_rows(path)
-    if len(rows) < 2:
-        raise InputError(f"{path} has no data")
-    (first_line, header), rows = rows[0], rows[1:]
-    if _ISO_DATE.fullmatch(header[0]):
-        raise InputError(
-            f"{path}, line {first_line}: expected a header such as 'date,price' or 'date,return'"
+def _warn_of_splits(returns: pd.Series) -> None:
+    sizes = returns.abs().to_numpy()
+    usual, gaps = np.median(sizes), np.abs(sizes[:, None] - _SPLITS)
+    if (suspect := (gaps.min(axis=1) < np.clip(6 * usual, 3, 10)) & (sizes > 15 * usual)).any():
+        day = int(suspect.argmax())
+        warn(
+            f"the price moves by a factor of {np.exp(sizes[day] / 100):.3g} on {label(returns.index, day)}, like a "
+            "split that was not adjusted for. If it is one, read an adjusted column with column= (--column)"
         )
-    if not any(header[1:]):
+
+
+def _from_prices(rows: pd.DataFrame, nonpositive: str | None) -> pd.Series:
+    if nonpositive is None and len(bad := rows[rows["value"] <= 0]):
         raise InputError(
-            f"{path} needs two comma-separated columns, as in 'date,price', but its header is {header}"
+            f"line {bad['line'].iloc[0]}: the price {bad['value'].iloc[0]:g} is not positive. "
+            "If it marks a holiday, pass "
+            'nonpositive="skip" (--nonpositive skip); if the column holds returns, pass kind= (--kind returns)'
         )
-    for line, fields in rows:
-        if any(fields[len(header) :]):
-            raise InputError(f"{path}, line {line}: {len(fields)} fields, but the header has {len(header)}")
-    return header, rows, _parse_dates(path, rows)
+    return (100 * np.log(rows["value"][rows["value"] > 0]).diff()).iloc[1:]
 
 
-def _parse_column(path: str | PathLike[str], rows: list[Row], position: int) -> np.ndarray:
-    return np.array(
-        [_parse_number(f"{path}, line {n}", "".join(f[position : position + 1])) for n, f in rows]
-    )
-
-
-def read_columns(path: str | PathLike[str], columns: list[str]) -> pd.DataFrame:
-    """Regressors or measurements, as they stand."""
-    header, rows, dates = _read_table(path)
-    values = [_parse_column(path, rows, _choose_column(path, header, column)) for column in columns]
-    return pd.DataFrame(np.column_stack(values), dates, columns).sort_index()
+def read_columns(path: str | PathLike[str], columns: list[str], **layout: Any) -> pd.DataFrame:
+    """Regressors or measurements, as they stand. `layout` holds options of `read_returns`."""
+    with _table_of(path, *map(layout.get, ("dayfirst", "decimal", "encoding", "sheet"))) as table:
+        numbers = (table.numbers(table.find(column), layout.get("decimal")) for column in columns)
+        return pd.concat(
+            [_one_row_a_date(table, v, layout.get("duplicates"))["value"] for v in numbers], axis=1
+        ).set_axis(columns, axis=1)
 
 
 def read_returns(
-    path: str | PathLike[str], column: str | None = None, *, kind: str | None = None
+    path: str | PathLike[str],
+    column: str | None = None,
+    *,
+    kind: str | None = None,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    duplicates: str | None = None,
+    nonpositive: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
 ) -> pd.Series:
-    """Read a `date,price` or `date,return` file as a dated series of percent log returns.
+    """Read a file of prices or returns as a dated series of percent log returns.
 
     Returns are taken as they stand, and an empty one is a missing day. A day without a price is a holiday:
-    it is skipped, and the next return spans it.
+    it is skipped, and the next return spans it. The result's `attrs["source"]` says what was read. The
+    options are needed only where a file is ambiguous, and an error then names the one to give.
 
     Args:
-        column: the column to read, if there are several.
+        column: by default the adjusted close, or else the close.
         kind: "prices" or "returns". By default the column's name decides, or else its values.
+        dayfirst: whether 01/02/2024 is in February.
+        decimal: "." or ",".
+        duplicates: keep the "first" or the "last" in the file of two values on one date.
+        nonpositive: "skip" a price that is not positive.
     """
     check_choice("kind", kind, (None, "prices", "returns"))
-    header, rows, dates = _read_table(path)
-    position = _choose_column(path, header, column)
-    values = _parse_column(path, rows, position)
-    series = pd.Series(values, dates, name=header[position]).sort_index()
-    present = series.dropna()
-    if len(present) < 2:
-        raise InputError(f"{path} has no data in column {series.name!r}")
-    if (kind or _infer_kind(path, header[position], present.to_numpy())) == "returns":
-        if kind is None and looks_like_prices(present.to_numpy()):
-            warn(
-                f"{series.name!r} is named like returns but looks like prices; if so, pass kind= (--kind prices)"
-            )
-        return series
-    if (values <= 0).any():
-        line, fields = rows[int(np.argmax(values <= 0))]
-        raise InputError(
-            f"{path}, line {line}: the price {fields[position]} is not positive. "
-            "If the column holds returns, say so with kind= (--kind returns)"
+    check_choice("duplicates", duplicates, (None, "first", "last"))
+    check_choice("nonpositive", nonpositive, (None, "skip"))
+    with _table_of(path, dayfirst, decimal, encoding, sheet) as table:
+        place = table.find(column)
+        name = table.header[place]
+        rows = _one_row_a_date(
+            table,
+            table.numbers(place, decimal, kind != "returns" and not names.names_returns(name)),
+            duplicates,
         )
-    return (100 * np.log(present).diff()).iloc[1:]
+        if len(present := rows["value"].dropna().to_numpy()) < 2:
+            raise InputError(f"it has no data in column {name!r}")
+        holds = kind or _infer_kind(name, present)
+        series = (rows["value"] if holds == "returns" else _from_prices(rows, nonpositive)).rename(name)
+        if series.empty:
+            raise InputError(f"it has fewer than two positive prices in column {name!r}")
+    if holds == "prices":
+        _warn_of_splits(series)
+    elif kind is None and looks_like_prices(present):
+        warn(f"{name!r} is named like returns but looks like prices; if so, pass kind= (--kind prices)")
+    skipped = table.skipped + len(table.rows) - len(series) - (holds == "prices")
+    series.attrs["source"] = (
+        f"{holds} in column {name!r}: {len(series):,} returns, {label(series.index, 0)} to {label(series.index, -1)}; "
+        f"{skipped:,} rows skipped"
+    )
+    return series

@@ -60,7 +60,7 @@ def bridge_in_chart(fit: "Fit", draws: int | None, seed: int) -> Estimate:
     with float64():
         runner, kernel, states = running_chains(fit, Transport(), seed)
         own, chart = fit.resumable is not None and kernel is fit.resumable[0], kernel.chart
-        draws = draws or 4000
+        draws = draws or 2000
         top = (
             fit.sample_stats["log_ratio"]
             if own
@@ -71,7 +71,7 @@ def bridge_in_chart(fit: "Fit", draws: int | None, seed: int) -> Estimate:
             # The gap between the ends' medians is about the variance of the log ratio along the way.
             gap = np.median(top) - np.nanmedian(rungs[0])
             count = int(np.clip(math.ceil(math.sqrt(min(abs(gap), 1e4)) / _SDS_A_RUNG), 2, _MAX_RUNGS))
-            length = max(draws // 8 // len(states) * min(count, 4), 20)
+            length = max(draws // 4 // len(states) * min(count, 4), 20)
             for rung in range(count - 1, 0, -1):
                 warmer = replace(kernel, chart=replace(chart, temperature=np.float64(rung / count)))
                 states = [evaluate(runner.clock, warmer.chart, state.position) for state in states]

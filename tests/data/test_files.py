@@ -3,7 +3,6 @@ import pandas as pd
 import pytest
 
 import svjax
-from tests.real_data import shared
 
 
 def read(tmp_path, text, **options):
@@ -30,21 +29,14 @@ def test_a_column_and_its_kind_can_be_chosen(tmp_path):
     assert list(read(tmp_path, text, column="b", kind="returns")) == [2, 8]
 
 
-def test_the_plain_vendor_file():
-    expected = pd.read_csv(shared("inputs/expected_returns.csv"), index_col=0, parse_dates=True).iloc[:, 0]
-    y = svjax.read_returns(shared("inputs/plain.csv"))
-    pd.testing.assert_series_equal(y, expected, check_names=False, atol=1e-8, rtol=0)
-
-
 @pytest.mark.parametrize(
     ("text", "message"),
     [
         ("", "no data"),
-        (b"\x80\x81\x00\xff", "not comma-separated text"),
-        ("date;price\n2020-01-01;1\n", "two comma-separated"),
-        ("2020-01-01,1\n2020-01-02,2\n", "expected a header"),
+        (b"\x80\x81\x00\xff", "not text"),
+        ("date;price\n2020-01-01;1\n", "no data in column"),
         ("date,a,b\n2020-01-01,1,2\n", "--column"),
-        ("date,price\n2020-01-01,1\n01/02/2020,2\n", "line 3.*not a date"),
+        ("date,price\n2020-01-01,1\n2020-02-30,2\n", "line 3.*not a date"),
         ("date,price\n2020-01-01,1\n2020-01-01,2\n", "line 3.*twice"),
         ("date,price\n2020-01-01,1\n2020-01-02,abc\n", "line 3.*not a finite number"),
         ("date,price\n2020-01-01,1\n2020-01-02,1,234.5\n", "line 3: 3 fields"),

@@ -1,6 +1,6 @@
 """(1 - φL)(1 - L)^d x = σ η, with pre-sample values of zero. A gradient costs O(T log T)."""
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +10,9 @@ from jax.scipy.sparse.linalg import cg
 from svjax_kernels.densities.dynamics.base import Dynamics, Factors, LevelSummary, Sites
 from svjax_kernels.densities.series import Series
 from svjax_kernels.elementary import LOG_2PI
-from svjax_kernels.linalg.recurrences import lag, lead, linear_recurrence
+from svjax_kernels.linalg.recurrences import carried_recurrence, lag, lead, linear_recurrence
 from svjax_kernels.linalg.toeplitz import CausalFilter, causal_filter, inverse_root
+from svjax_kernels.linalg.tridiagonal import GaussianPath, condition_autoregression
 from svjax_kernels.pytrees import Params
 
 # The weights of (1 - L)^-d are a mixture of exponentials. The filters take it at these rates of decay,
@@ -19,6 +20,26 @@ from svjax_kernels.pytrees import Params
 _LOG_STEP = 0.8
 _RATES = np.exp(np.arange(-17.6, 2.5, _LOG_STEP))
 _DECAYS = np.r_[1.0, np.exp(-_RATES), 0.0]
+
+
+_DISCOUNT = 0.8  # about how fast the returns overrule an old shock
+
+
+class _Root(NamedTuple):
+    """A root of the surrogate's covariance. An AR(1) follows each day's site, and a filter corrects its spectrum."""
+
+    local: GaussianPath
+    correction: CausalFilter
+
+    def apply(self, white: Array) -> Array:
+        return linear_recurrence(
+            self.local.link, jnp.sqrt(self.local.variance) * self.correction.apply(white), reverse=True
+        )
+
+    def apply_transpose(self, x: Array) -> Array:
+        return self.correction.apply_transpose(
+            jnp.sqrt(self.local.variance) * carried_recurrence(self.local.link, x)
+        )
 
 
 def fractional_weights(d: Array, days: int) -> Array:
@@ -36,7 +57,7 @@ def exponential_shares(d: Array) -> Array:
 
 
 class LongMemory(Dynamics):
-    """Its maps are causal, so the days that pad a series can be left out of the density."""
+    """No live day depends on the days that pad a series, so those are left out of the density."""
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -57,45 +78,53 @@ class LongMemory(Dynamics):
         )
         return (linear_recurrence(params["phi"], params["sigma"] * summed),)
 
-    def _surrogate(
-        self, params: Params, series: Series, sites: Sites
-    ) -> tuple[Callable[[Array], Array], CausalFilter]:
-        """The surrogate's gradient, and a root of its covariance as if every day were an average one."""
-        whitening, (rho,) = self._whitening(params, len(series.y)), self.correlations(params)
+    def _gradient(self, params: Params, series: Series, sites: Sites, x: Array) -> Array:
+        """Of the surrogate's log density."""
+        whitening, (rho,) = self._whitening(params, len(x)), self.correlations(params)
         stiffness = series.live * (1 + lag(series.moves) * (rho**2 / (1 - rho**2)))
+        misfit = stiffness * (whitening.apply(x) - rho * lag(sites.shock_intercept + sites.shock_slope * x))
+        own = sites.pull - sites.precision * x + rho * sites.shock_slope * lead(misfit)
+        return series.live * (own - whitening.apply_transpose(misfit))
 
-        def gradient(x: Array) -> Array:
-            misfit = stiffness * (
-                whitening.apply(x) - rho * lag(sites.shock_intercept + sites.shock_slope * x)
-            )
-            own = sites.pull - sites.precision * x + rho * sites.shock_slope * lead(misfit)
-            return series.live * (own - whitening.apply_transpose(misfit))
-
-        days = jnp.sum(series.live)
-        precision = jnp.sum(sites.precision + rho**2 / (1 - rho**2) * sites.shock_slope**2) / days
-        return gradient, inverse_root(jnp.sum(stiffness) / days * whitening.power() + precision)
+    def _root(self, params: Params, series: Series, sites: Sites) -> _Root:
+        sigma, (rho,), days = params["sigma"], self.correlations(params), len(series.y)
+        # The AR(1) whose discounted response to a shock is this law's.
+        phi = (1 - (1 - _DISCOUNT * params["phi"]) * (1 - _DISCOUNT) ** params["d"]) / _DISCOUNT
+        stiffness = lead(series.live) + series.moves * (rho**2 / (1 - rho**2))
+        slope, precision = phi + sigma * rho * sites.shock_slope, sites.precision + 1 - series.live
+        local = condition_autoregression(
+            1 / sigma**2, slope, 0 * slope, stiffness / sigma**2, precision, 0 * slope
+        )
+        usual = jnp.sum(sites.precision) / jnp.sum(stiffness)
+        short = (1 + phi**2 - 2 * phi * np.cos(np.linspace(0, np.pi, days + 1))) / sigma**2
+        return _Root(local, inverse_root((self._whitening(params, days).power() + usual) / (short + usual)))
 
     def transport(
         self, params: Params, series: Series, sites: Sites, white: Factors
     ) -> tuple[Factors, Array]:
         # One Newton step from the reference path stands in for the surrogate's mean.
-        gradient, root = self._surrogate(params, series, sites)
-        x = sites.reference + root.apply(root.apply_transpose(gradient(sites.reference)) + white[0])
+        root, gradient = (
+            self._root(params, series, sites),
+            self._gradient(params, series, sites, sites.reference),
+        )
+        x = sites.reference + root.apply(root.apply_transpose(gradient) + white[0])
         idle = -0.5 * jnp.sum((1 - series.live) * (white[0] ** 2 + LOG_2PI))
-        return (x,), jnp.sum(series.live) * jnp.log(root.weights[0]) + idle
+        return (x,), root.local.log_determinant() + jnp.sum(series.live) * jnp.log(
+            root.correction.weights[0]
+        ) + idle
 
     def moments(self, params: Params, series: Series, sites: Sites) -> tuple[Array, Array]:
-        gradient, root = self._surrogate(params, series, sites)
-        homogeneous, _ = self._surrogate(
-            params, series, sites._replace(pull=0 * sites.pull, shock_intercept=0 * sites.pull)
+        root, unforced = (
+            self._root(params, series, sites),
+            sites._replace(pull=0 * sites.pull, shock_intercept=0 * sites.pull),
         )
         move, _ = cg(
-            lambda x: -homogeneous(x),
-            gradient(sites.reference),
-            M=lambda g: series.live * root.apply(root.apply_transpose(g)),
-            maxiter=6,
+            lambda x: -self._gradient(params, series, unforced, x),
+            self._gradient(params, series, sites, sites.reference),
+            M=lambda gradient: series.live * root.apply(root.apply_transpose(gradient)),
+            maxiter=3,
         )
-        return sites.reference + move, jnp.broadcast_to(jnp.sum(root.weights**2), move.shape)
+        return sites.reference + move, root.local.marginal_variance()
 
     def level(self, params: Params, series: Series, summary: LevelSummary) -> tuple[Array, Array]:
         weights = fractional_weights(params["d"] - 1, len(series.y))

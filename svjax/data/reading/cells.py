@@ -1,0 +1,194 @@
+"""A file as rows of text cells, whatever its container, encoding and separator."""
+
+import codecs
+import csv
+import gzip
+import io
+import re
+import unicodedata
+import zipfile
+import zlib
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from svjax.data.reading.dates import split_date
+from svjax.data.reading.names import is_known_name
+from svjax.data.reading.numbers import is_number
+from svjax.exceptions import InputError, listed
+
+Row = tuple[int, list[str]]  # a line number, and its cells
+
+MAX_BYTES = 500_000_000
+SAMPLE_ROWS = 300
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CODE_PAGES = ("cp1252", "cp932", "gb18030", "big5", "cp949", "cp1251", "cp1250", "euc_jp")
+_BLANKS = r"\s+"
+
+
+def _check_size(size: int, what: str) -> None:
+    if size > MAX_BYTES:
+        raise InputError(f"{what} is over the limit of {MAX_BYTES // 10**6} MB")
+
+
+def _unpacked(raw: bytes) -> bytes:
+    """A workbook is a zip file too, and is left packed."""
+    if raw[:2] == b"\x1f\x8b":
+        _check_size(int.from_bytes(raw[-4:], "little"), "unpacked, it")
+        raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(MAX_BYTES + 1)
+        _check_size(len(raw), "unpacked, it")
+    if raw[:4] == b"PK\x03\x04":
+        archive = zipfile.ZipFile(io.BytesIO(raw))
+        _check_size(sum(member.file_size for member in archive.infolist()), "unpacked, it")
+        names = [
+            name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")
+        ]
+        if not {"[Content_Types].xml", "mimetype"} & set(names):
+            if len(names) != 1:
+                raise InputError(f"it holds {len(names)} files; unpack the one to read")
+            return archive.read(names[0])
+    return raw
+
+
+def _decode(raw: bytes, encoding: str | None) -> str:
+    head = raw[:4096]
+    encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    if encoding is None and head.count(0) > len(head) / 3:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        return raw.decode(encoding or "utf-8")
+    except (UnicodeDecodeError, LookupError) as error:
+        if encoding:
+            raise InputError(
+                f"it is not text in {encoding} ({error}); give its encoding= (--encoding)"
+            ) from None
+    # Digits read the same in every code page, so the one that spells a known word is the one that matters.
+    for page in _CODE_PAGES:
+        words = re.findall(r"[^\W\d_]+", head.decode(page, "replace"))
+        if any(not word.isascii() and is_known_name(word) for word in words):
+            return raw.decode(page, "replace")
+    if re.search(rb"\d[\x80-\xff][\x40-\xff]\d", head):
+        from charset_normalizer import from_bytes
+
+        if guess := from_bytes(head.rpartition(b"\n")[0], cp_isolation=list(_CODE_PAGES)).best():
+            return raw.decode(guess.encoding, "replace")
+    return raw.decode("cp1252", "replace")
+
+
+def _tidy(cell: str) -> str:
+    cell = (
+        cell
+        if cell.isascii()
+        else unicodedata.normalize("NFKC", re.sub("[\ufeff\u200b\u200e\u200f]", "", cell))
+    )
+    cell = cell.strip().strip("\x1a")
+    return re.sub(r"""^(?:="(.*)"|'(.*?)'?)$""", r"\1\2", cell).strip() if cell[:1] in ("=", "'") else cell
+
+
+def _split(lines: Iterable[str], separator: str) -> Iterator[Row]:
+    # Each line is read alone, so that a stray quotation mark cannot swallow those after it.
+    for number, line in enumerate(lines, 1):
+        if separator == _BLANKS:
+            cells = re.split(r"\s+(?!\d\d?:\d\d)", line.strip())
+        else:
+            cells = (
+                next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+                if '"' in line
+                else line.split(separator)
+            )
+        yield number, [_tidy(cell) for cell in cells]
+
+
+def _text_rows(text: str) -> list[Row]:
+    if "\0" in text.rstrip("\0"):
+        raise InputError("it is not text, an Excel workbook or a Parquet file")
+    lines = re.split(r"\r*\n|\r", text.rstrip("\0"))
+
+    def score(separator: str) -> tuple[int, int]:
+        sample = [cells for _, cells in islice(_split(lines, separator), SAMPLE_ROWS)]
+        dated = sum(len(cells) > 1 and any(map(split_date, cells)) for cells in sample)
+        return dated * (1 if separator == _BLANKS else 2), sum(all(map(is_number, cells)) for cells in sample)
+
+    return list(_split(lines, max((",", ";", "\t", "|", _BLANKS), key=score)))
+
+
+def _frame_rows(rows: Iterable[Iterable[Any]]) -> list[Row]:
+    def text(value: Any) -> str:
+        if pd.isna(value) is True:
+            return ""
+        # An exponent marks the point as a decimal one, whatever the digits.
+        return (
+            f"{value:.17e}"
+            if isinstance(value, float) and value % 1
+            else _tidy(str(int(value) if isinstance(value, float) else value))
+        )
+
+    return [(number, [text(value) for value in row]) for number, row in enumerate(rows, 1)]
+
+
+def _workbook_rows(raw: bytes, sheet: str | None) -> list[Row]:
+    frames = pd.read_excel(io.BytesIO(raw), sheet_name=None, header=None, dtype=object)
+    sheets = {str(name): _frame_rows(frame.to_numpy()) for name, frame in frames.items()}
+    dated = [
+        name
+        for name, rows in sheets.items()
+        if sum(any(map(split_date, r)) for _, r in rows[:SAMPLE_ROWS]) > 2
+    ]
+    if sheet not in sheets and (sheet is not None or len(dated) > 1):
+        raise InputError(f"its sheets are {listed(sheets)}; choose one with sheet= (--sheet)")
+    return sheets[sheet or (dated or list(sheets))[0]]
+
+
+def _parquet_rows(raw: bytes) -> list[Row]:
+    from pyarrow import parquet
+
+    layout = parquet.read_metadata(io.BytesIO(raw))
+    packed = sum(layout.row_group(group).total_byte_size for group in range(layout.num_row_groups))
+    _check_size(max(packed, 8 * layout.num_rows * layout.num_columns), "unpacked, it")
+    frame = pd.read_parquet(io.BytesIO(raw))
+    frame = frame if isinstance(frame.index, pd.RangeIndex) else frame.reset_index()
+    header = [frame.columns.get_level_values(level) for level in range(frame.columns.nlevels)]
+    return _frame_rows([*header, *frame.astype(object).to_numpy()])
+
+
+def read_rows(path: Path, encoding: str | None, sheet: str | None) -> list[Row]:
+    """Without the empty ones."""
+    try:
+        _check_size(path.stat().st_size, "it")
+        with path.open("rb") as file:
+            raw = file.read(MAX_BYTES + 1 if not path.is_file() else -1)
+        _check_size(len(raw), "it")
+        raw = _unpacked(raw)
+    except OSError as error:
+        raise InputError(error.strerror or f"it is damaged ({error})") from None
+    except (EOFError, zlib.error, zipfile.BadZipFile, NotImplementedError, RuntimeError) as error:
+        raise InputError(f"it cannot be unpacked ({error})") from None
+    is_workbook, is_parquet = raw[:4] in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"), raw[:4] == b"PAR1"
+    if sheet is not None and not is_workbook:
+        raise InputError("it is no workbook, so sheet= (--sheet) would be ignored")
+    try:
+        rows = (
+            _workbook_rows(raw, sheet)
+            if is_workbook
+            else _parquet_rows(raw)
+            if is_parquet
+            else _text_rows(_decode(raw, encoding))
+        )
+    except InputError:
+        raise
+    except ImportError as error:
+        raise InputError(
+            "reading it needs pyarrow: pip install pyarrow" if is_parquet else str(error)
+        ) from None
+    except Exception as error:  # each reader has its own errors for a damaged file
+        raise InputError(f"it is damaged ({error})") from None
+    return [(line, cells) for line, cells in rows if any(cells)]

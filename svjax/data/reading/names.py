@@ -1,0 +1,62 @@
+"""What a column's name says that it holds, in the major languages."""
+
+import re
+import unicodedata
+
+_CLOSE = (
+    r"close|closing|schluss\w*|cloture|fermeture|cierre|chiusura|fechamento|fecho|slot\w*|zamkniecie|stangning\w*|"
+    r"kapanıs|закрыти\w*|終値|引値|收盘\w*|收盤\w*|종가"
+)
+_ADJUSTED = (
+    r"adj\w*|bereinigt\w*|angepasst\w*|ajust\w+|aggiustat\w|rettificat\w|скорр\w*|調整後?|修正|复权|復權|수정"
+)
+_PRICE = (
+    r"price|prc|last|settle\w*|nav|value|level|index|kurs|preis|letzter|zuletzt|dernier|cours|prix|ultimo|precio|prezzo|"
+    r"preco|koers|laatste|ostatnio|цена|価格|基準価額|株価|价格|가격"
+)
+_RETURN = r"(log)?(ret|returns?)|rendite\w*|rendements?|rendimiento|rendimento|retorno|доходность|"
+    r"収益率|リターン|收益率|수익률"
+_OTHER = (
+    r"open|high|low|vol|volume|turnover|bid|ask|prev\w*|change|chg|time|eroffnung\w*|erster|hoch|tief|umsatz|stucke|"
+    r"始値|高値|安値|出来高|前日\w*"
+)
+_DATE = r"date\w*|day|time\w*|unix|datum|fecha|data|tag|дата|\w*日付|年月日|日期|날짜|일자"
+
+
+def _plain(text: str) -> str:
+    """Lower case, without accents, and with the words of CamelCase apart."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).casefold()
+    return unicodedata.normalize("NFC", re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", spaced)))
+
+
+def _has(pattern: str, name: str) -> bool:
+    return bool(re.search(rf"(?<![a-z])({pattern})(?![a-z])", _plain(name)))
+
+
+def names_returns(name: str) -> bool:
+    return _has(_RETURN, name)
+
+
+def names_prices(name: str) -> bool:
+    return _has(f"(adj)?({_CLOSE})|{_PRICE}", name)
+
+
+def names_dates(name: str) -> bool:
+    return _has(_DATE, name)
+
+
+def is_known_name(name: str) -> bool:
+    return (
+        names_prices(name) or names_returns(name) or names_dates(name) or _has(f"{_OTHER}|[年月년월]", name)
+    )
+
+
+def preference(name: str) -> int:
+    """How fit a column is to be read by default: 0 if its name does not say, and -1 if it is something else."""
+    if names_returns(name):
+        return 1
+    if _has(_OTHER, name) or "%" in name:
+        return -1
+    if _has(f"(adj)?({_CLOSE})", name):
+        return 4 if _has(_ADJUSTED, name) else 3
+    return 2 if _has(_PRICE, name) else 0
