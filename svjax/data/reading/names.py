@@ -14,8 +14,10 @@ _PRICE = (
     r"price|prc|last|settle\w*|nav|value|level|index|kurs|preis|letzter|zuletzt|dernier|cours|prix|ultimo|precio|prezzo|"
     r"preco|koers|laatste|ostatnio|цена|価格|基準価額|株価|价格|가격"
 )
-_RETURN = r"(log)?(ret|returns?)|rendite\w*|rendements?|rendimiento|rendimento|retorno|доходность|"
+_RETURN = (
+    r"(log)?(ret|returns?)|rendite\w*|rendements?|rendimiento|rendimento|retorno|доходность|"
     r"収益率|リターン|收益率|수익률"
+)
 _OTHER = (
     r"open|high|low|vol|volume|turnover|bid|ask|prev\w*|change|chg|time|eroffnung\w*|erster|hoch|tief|umsatz|stucke|"
     r"始値|高値|安値|出来高|前日\w*"
