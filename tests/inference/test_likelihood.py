@@ -155,15 +155,17 @@ def test_particles_agree_with_the_grid(options, truth, method):
     )
 
 
-def test_mle_sits_at_the_top_of_the_likelihood(returns):
-    estimate = svjax.mle(svjax.SV(), returns)
-    assert svjax.log_likelihood(svjax.SV(), estimate.params, returns).value == pytest.approx(
+@pytest.mark.parametrize("model", [svjax.SV(), pytest.param(svjax.SV(leverage=True, errors="t"), marks=slow)], ids=repr)
+def test_mle_sits_at_the_top_of_the_likelihood(model):
+    returns = pd.Series(simulate({"errors": "t"}, {**LEVERAGE, "nu": 6}, 500, 1)[0]["y"])
+    estimate = svjax.mle(model, returns)
+    assert svjax.log_likelihood(model, estimate.params, returns).value == pytest.approx(
         estimate.log_likelihood, abs=1e-3
     )
     for name, value in estimate.params.items():
         for side in (-0.1, 0.1):
             moved = {**estimate.params, name: value + side * estimate.std_errors[name]}
-            assert svjax.log_likelihood(svjax.SV(), moved, returns).value < estimate.log_likelihood - 0.003
+            assert svjax.log_likelihood(model, moved, returns).value < estimate.log_likelihood - 0.003
     assert estimate.volatility(kind="filtered").index.equals(returns.index)
 
 

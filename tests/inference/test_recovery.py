@@ -34,6 +34,14 @@ def test_each_part_recovers_its_parameters(name, tmp_path):
     assert repr(svjax.load(tmp_path / "fit.nc")) == repr(fit)
 
 
+@pytest.mark.slow
+def test_gibbs_steps_for_the_regimes_give_the_same_posterior():
+    options, truth = SV_CASES["switching"]
+    y, samplers = simulate(options, truth, 400, 1)[0]["y"], (None, svjax.samplers.Transport(regimes="gibbs"))
+    summed, drawn = (svjax.fit(svjax.SV(**options), y, sampler=sampler).summary() for sampler in samplers)
+    assert ((summed["mean"] - drawn["mean"]).abs() < 4 * np.hypot(summed["mcse"], drawn["mcse"])).all()
+
+
 SWITCHING = {"omega": 0.1, "omega_shift": 0.6, "alpha": 0.08, "beta": 0.7, "p00": 0.99, "p11": 0.98}
 
 

@@ -56,7 +56,8 @@ def test_samplers_match_the_reference(sampler, key, draws):
     assert_matches(summary, reference)
 
 
-@pytest.mark.parametrize("sampler", ["single-move", "multi-move", "mixture", "nuts"])
+@pytest.mark.parametrize(
+"sampler", ["mixture", *(pytest.param(name, marks=pytest.mark.slow) for name in ("single-move", "multi-move", "nuts"))])
 def test_samplers_agree_on_missing_days_and_zeros(returns, sampler, tmp_path):
     y = returns.copy()
     y.iloc[[0, 100, 101, 102, -1]], y.iloc[[7, 300]] = np.nan, 0.0
@@ -75,6 +76,7 @@ def test_samplers_agree_on_missing_days_and_zeros(returns, sampler, tmp_path):
     assert ("tree depth" in repr(fit)) == (sampler == "nuts")
 
 
+@pytest.mark.slow
 def test_uncorrected_draws_come_with_weights(returns, tmp_path):
     fit = lenient_fit(
         svjax.SV(), returns, sampler=Mixture(components=7, exact=False), draws=500, keep_paths=True

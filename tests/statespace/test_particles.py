@@ -66,10 +66,12 @@ FILTERS = {
     **{f"proposal-{method}": {"proposal": WIDER, **bound(method, PEAK + np.log(WIDE))} for method in METHODS},
     "auxiliary": {"auxiliary": True},
 }
+QUICK = ("transition-rejection", "proposal-metropolis", "auxiliary")
 
 
 @pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize("name", FILTERS)
+@pytest.mark.parametrize(
+"name", [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in FILTERS])
 def test_filters_converge_with_an_unbiased_likelihood(name):
     runs, exact = many_runs(ss.particle_filter, particles=1000, **FILTERS[name]), ss.kalman_filter(LINEAR, Y)
     assert_converged(runs.stored, exact.filtered)
@@ -94,7 +96,7 @@ def test_the_likelihood_is_unbiased_even_with_five_particles():
 @pytest.mark.parametrize(
     ("source", "method"),
     [
-        pytest.param(source, method, marks=[] if i == j else [pytest.mark.slow])
+        pytest.param(source, method, marks=[] if i == j == 0 else [pytest.mark.slow])
         for i, source in enumerate(("prediction", "filter", "proposal"))
         for j, method in enumerate(METHODS)
     ],
