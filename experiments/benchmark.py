@@ -48,7 +48,7 @@ def main() -> None:
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
     parser.add_argument("--days", nargs="+", type=int, choices=SP500_DAYS, default=list(SP500_DAYS))
     parser.add_argument("--samplers", nargs="+", default=["transport"])
-    parser.add_argument("--peer-draws", type=int, default=1000, help="in each of NumPyro's two chains")
+    parser.add_argument("--peer-draws", type=int, default=500, help="in each of NumPyro's two chains")
     parser.add_argument("--peer", choices=PEERS, default="tuned", help="how the NumPyro model is written")
     options = parser.parse_args()
     print(machine(), "\n\n| days | model | sampler | svjax | NumPyro | ratio |\n|---|---|---|---|---|---|")

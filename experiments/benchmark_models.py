@@ -12,7 +12,7 @@ import svjax
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--days", type=int, default=3000)
-    parser.add_argument("--draws", type=int, default=600)
+    parser.add_argument("--draws", type=int, default=400)
     parser.add_argument("--models", nargs="+", choices=SV_CASES, default=list(SV_CASES)[1:])
     options = parser.parse_args()
     warnings.simplefilter("ignore", svjax.FitWarning)  # these runs are short

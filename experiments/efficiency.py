@@ -14,7 +14,7 @@ import svjax
 from svjax.diagnostics import gelman_rubin, inefficiency_factor
 
 TABLE_5 = {"mu": 2 * math.log(1.2056), "phi": 0.9511, "sigma": 0.1343, "rho": -0.3617}
-DRAWS = {"transport": 150, "nuts": 100, "mixture": 600, "multi-move": 2500, "single-move": 12_000}
+DRAWS = {"transport": 150, "nuts": 100, "mixture": 400, "multi-move": 1000, "single-move": 8000}
 
 
 def report(model: svjax.SV, y: object, sampler: str, chains: int, length: float) -> str:

@@ -1,4 +1,4 @@
-"""SV against GARCH on the S&P 500: by the evidence of 2004-2008, and by a backtest through 2007 and 2008."""
+"""SV against GARCH on the S&P 500: by the evidence of 2004-2007, and by a rolling backtest through 2008."""
 
 import argparse
 import warnings
@@ -24,14 +24,20 @@ MODELS = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
-    parser.add_argument("--refit-every", type=int, default=252)
+    parser.add_argument("--refit-every", type=int, default=127)
+    parser.add_argument("--dic", action="store_true")
     options = parser.parse_args()
     warnings.simplefilter("always", svjax.FitWarning)
     y, fits, rows = sp500()["2004":"2008"], {}, {}
     for name in options.models:
-        fits[name] = svjax.fit(MODELS[name], y)
+        fits[name] = svjax.fit(MODELS[name], y[:"2007"])
         result = svjax.backtest(
-            MODELS[name], y, start="2007", refit_every=options.refit_every, draws=300, particles=10_000
+            MODELS[name],
+            y,
+            start="2008",
+            window=len(y[:"2007"]),
+            refit_every=options.refit_every,
+            particles=10_000,
         )
         passed = {f"passed {level:.0%}": row["exceedances"] for level, row in result.tests().iterrows()}
         rows[name] = {
@@ -40,7 +46,11 @@ def main() -> None:
             "Christoffersen p, 1%": result.tests()["christoffersen_p"][0.01],
         }
         print(name, rows[name], flush=True)
-    table = svjax.compare(fits).drop(columns=["evidence_against", "probability"]).join(pd.DataFrame(rows).T)
+    table = (
+        svjax.compare(fits, dic=options.dic)
+        .drop(columns=["evidence_against", "probability"])
+        .join(pd.DataFrame(rows).T)
+    )
     print(machine(), f"\n\n{len(result.forecasts)} days forecast\n", table.round(3).to_string())
 
 

@@ -67,7 +67,10 @@ def bridge_in_chart(fit: "Fit", draws: int | None, seed: int) -> Estimate:
             else runner.run(kernel, states, draws // len(states)).stats["log_ratio"]
         )
         rungs = [_ratios_under_normal(chart, draws, seed), top]
-        if not (estimate := bridge(rungs)).std_error <= _WANTED_ERROR:
+        if _WANTED_ERROR < (estimate := bridge(rungs)).std_error < 1.4 * _WANTED_ERROR:
+            rungs[0] = np.r_[rungs[0], _ratios_under_normal(chart, 2 * draws, seed + 1)]
+            estimate = bridge(rungs)
+        if not estimate.std_error <= _WANTED_ERROR:
             # The gap between the ends' medians is about the variance of the log ratio along the way.
             gap = np.median(top) - np.nanmedian(rungs[0])
             count = int(np.clip(math.ceil(math.sqrt(min(abs(gap), 1e4)) / _SDS_A_RUNG), 2, _MAX_RUNGS))

@@ -155,7 +155,9 @@ def test_particles_agree_with_the_grid(options, truth, method):
     )
 
 
-@pytest.mark.parametrize("model", [svjax.SV(), pytest.param(svjax.SV(leverage=True, errors="t"), marks=slow)], ids=repr)
+@pytest.mark.parametrize(
+    "model", [svjax.SV(), pytest.param(svjax.SV(leverage=True, errors="t"), marks=slow)], ids=repr
+)
 def test_mle_sits_at_the_top_of_the_likelihood(model):
     returns = pd.Series(simulate({"errors": "t"}, {**LEVERAGE, "nu": 6}, 500, 1)[0]["y"])
     estimate = svjax.mle(model, returns)

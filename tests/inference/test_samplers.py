@@ -57,7 +57,12 @@ def test_samplers_match_the_reference(sampler, key, draws):
 
 
 @pytest.mark.parametrize(
-"sampler", ["mixture", *(pytest.param(name, marks=pytest.mark.slow) for name in ("single-move", "multi-move", "nuts"))])
+    "sampler",
+    [
+        "mixture",
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("single-move", "multi-move", "nuts")),
+    ],
+)
 def test_samplers_agree_on_missing_days_and_zeros(returns, sampler, tmp_path):
     y = returns.copy()
     y.iloc[[0, 100, 101, 102, -1]], y.iloc[[7, 300]] = np.nan, 0.0

@@ -71,7 +71,8 @@ QUICK = ("transition-rejection", "proposal-metropolis", "auxiliary")
 
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize(
-"name", [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in FILTERS])
+    "name", [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in FILTERS]
+)
 def test_filters_converge_with_an_unbiased_likelihood(name):
     runs, exact = many_runs(ss.particle_filter, particles=1000, **FILTERS[name]), ss.kalman_filter(LINEAR, Y)
     assert_converged(runs.stored, exact.filtered)
