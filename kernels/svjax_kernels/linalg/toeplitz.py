@@ -4,34 +4,31 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from scipy.fft import next_fast_len
 
 from svjax_kernels.elementary import log
 
 
-def _transform(x: Array) -> Array:
-    return jnp.fft.rfft(x, 2 * len(x))
-
-
 class CausalFilter(NamedTuple):
-    weights: Array
     response: Array
 
+    def _times(self, response: Array, x: Array) -> Array:
+        return jnp.fft.irfft(response * jnp.fft.rfft(x, 2 * len(response) - 2))[: len(x)]
+
     def apply(self, x: Array) -> Array:
-        return jnp.fft.irfft(self.response * _transform(x))[: len(x)]
+        return self._times(self.response, x)
 
     def apply_transpose(self, x: Array) -> Array:
-        return jnp.fft.irfft(jnp.conj(self.response) * _transform(x))[: len(x)]
-
-    def power(self) -> Array:
-        return self.response.real**2 + self.response.imag**2
+        return self._times(jnp.conj(self.response), x)
 
 
-def causal_filter(weights: Array) -> CausalFilter:
-    return CausalFilter(weights, _transform(weights))
+def causal_filter(weights: Array, days: int) -> CausalFilter:
+    """For series of `days` days. A length with a large prime factor would make the FFT several times slower."""
+    return CausalFilter(jnp.fft.rfft(weights, 2 * next_fast_len((days + len(weights) + 1) // 2, real=True)))
 
 
-def inverse_root(spectrum: Array) -> CausalFilter:
-    """The causal filter whose power is 1/spectrum, by Kolmogorov's factorisation."""
-    days = len(spectrum) - 1
-    cepstrum = jnp.fft.irfft(-log(spectrum))[:days] * jnp.where(jnp.arange(days) == 0, 0.5, 1)
-    return causal_filter(jnp.fft.irfft(jnp.exp(_transform(cepstrum)))[:days])
+def inverse_root_weights(spectrum: Array) -> Array:
+    """Of the causal filter whose power is 1/spectrum over [0, π], by Kolmogorov's factorisation."""
+    lags = len(spectrum) - 1
+    cepstrum = jnp.fft.irfft(-log(spectrum))[:lags] * jnp.where(jnp.arange(lags) == 0, 0.5, 1)
+    return jnp.fft.irfft(jnp.exp(jnp.fft.rfft(cepstrum, 2 * lags)))[:lags]

@@ -11,7 +11,7 @@ from svjax_kernels.densities.dynamics.base import Dynamics, Factors, LevelSummar
 from svjax_kernels.densities.series import Series
 from svjax_kernels.elementary import LOG_2PI
 from svjax_kernels.linalg.recurrences import carried_recurrence, lag, lead, linear_recurrence
-from svjax_kernels.linalg.toeplitz import CausalFilter, causal_filter, inverse_root
+from svjax_kernels.linalg.toeplitz import CausalFilter, causal_filter, inverse_root_weights
 from svjax_kernels.linalg.tridiagonal import GaussianPath, condition_autoregression
 from svjax_kernels.pytrees import Params
 
@@ -23,6 +23,7 @@ _DECAYS = np.r_[1.0, np.exp(-_RATES), 0.0]
 
 
 _DISCOUNT = 0.8  # about how fast the returns overrule an old shock
+_COSINES = np.cos(np.linspace(0, np.pi, 257))  # at the frequencies on which the map's filter is designed
 
 
 class _Root(NamedTuple):
@@ -30,6 +31,7 @@ class _Root(NamedTuple):
 
     local: GaussianPath
     correction: CausalFilter
+    log_determinant: Array
 
     def apply(self, white: Array) -> Array:
         return linear_recurrence(
@@ -65,7 +67,7 @@ class LongMemory(Dynamics):
 
     def _whitening(self, params: Params, days: int) -> CausalFilter:
         weights = fractional_weights(params["d"], days)
-        return causal_filter((weights - params["phi"] * lag(weights)) * (1 / params["sigma"]))
+        return causal_filter((weights - params["phi"] * lag(weights)) * (1 / params["sigma"]), days)
 
     def innovations(self, params: Params, series: Series, factors: Factors) -> tuple[Array, Factors]:
         arriving = series.live * self._whitening(params, len(series.y)).apply(factors[0])
@@ -73,7 +75,7 @@ class LongMemory(Dynamics):
         return -0.5 * jnp.sum(arriving * arriving) - constant, (lead(arriving),)
 
     def build(self, params: Params, series: Series, starts: Array, shocks: Factors) -> Factors:
-        summed = causal_filter(fractional_weights(-params["d"], len(series.y))).apply(
+        summed = causal_filter(fractional_weights(-params["d"], len(series.y)), len(series.y)).apply(
             lag(shocks[0], starts[0])
         )
         return (linear_recurrence(params["phi"], params["sigma"] * summed),)
@@ -96,8 +98,14 @@ class LongMemory(Dynamics):
             1 / sigma**2, slope, 0 * slope, stiffness / sigma**2, precision, 0 * slope
         )
         usual = jnp.sum(sites.precision) / jnp.sum(stiffness)
-        short = (1 + phi**2 - 2 * phi * np.cos(np.linspace(0, np.pi, days + 1))) / sigma**2
-        return _Root(local, inverse_root((self._whitening(params, days).power() + usual) / (short + usual)))
+        short, long = ((1 + a**2 - 2 * a * _COSINES) / sigma**2 for a in (phi, params["phi"]))
+        long *= (2 - 2 * _COSINES + 1e-6) ** params["d"]
+        weights = inverse_root_weights((long + usual) / (short + usual))
+        return _Root(
+            local,
+            causal_filter(weights, days),
+            local.log_determinant() + jnp.sum(series.live) * jnp.log(weights[0]),
+        )
 
     def transport(
         self, params: Params, series: Series, sites: Sites, white: Factors
@@ -109,9 +117,7 @@ class LongMemory(Dynamics):
         )
         x = sites.reference + root.apply(root.apply_transpose(gradient) + white[0])
         idle = -0.5 * jnp.sum((1 - series.live) * (white[0] ** 2 + LOG_2PI))
-        return (x,), root.local.log_determinant() + jnp.sum(series.live) * jnp.log(
-            root.correction.weights[0]
-        ) + idle
+        return (x,), root.log_determinant + idle
 
     def moments(self, params: Params, series: Series, sites: Sites) -> tuple[Array, Array]:
         root, unforced = (
