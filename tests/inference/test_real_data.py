@@ -48,7 +48,7 @@ def test_superposition_on_the_sp500():
 
 def test_jumps_on_the_sp500():
     assert (
-        converged(svjax.SV(jumps=True, leverage=True), series("sp500_1999_2018")).loc["kappa", "upper"] < 0.05
+        converged(svjax.SV(jumps=True), series("sp500_1999_2018")).loc["kappa", "upper"] < 0.05
     )
 
 
