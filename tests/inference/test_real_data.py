@@ -47,9 +47,7 @@ def test_superposition_on_the_sp500():
 
 
 def test_jumps_on_the_sp500():
-    assert (
-        converged(svjax.SV(jumps=True), series("sp500_1999_2018")).loc["kappa", "upper"] < 0.05
-    )
+    assert svjax.fit(svjax.SV(jumps=True), series("sp500_1999_2018")).jump_probability()["2007-02-27"] > 0.9
 
 
 def test_realised_volatility_on_spy():
