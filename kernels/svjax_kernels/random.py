@@ -6,6 +6,7 @@ program. SplitMix64 (Steele, Lea and Flood) hashes a counter in a few operations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +19,22 @@ from svjax_kernels.elementary import log, polynomial
 
 _SINE_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
 _STRIDE = np.uint64(0x9E3779B97F4A7C15)
+_SHIFTS, _FACTORS = np.array([[30, 27], [0xBF58476D1CE4E5B9, 0x94D049BB133111EB]], np.uint64)
 _ONE_BITS = np.uint64(0x3FF0000000000000)
 
 
-def _mix(bits: Array) -> Array:
-    bits = (bits ^ (bits >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> 27)) * np.uint64(0x94D049BB133111EB)
+def _round(bits: Array, shift: Any, factor: Any) -> Array:
+    return (bits ^ (bits >> shift)) * factor
+
+
+def _mix(bits: Array, looped: bool = False) -> Array:
+    """Fused, a chain of these takes LLVM exponential time to compile. `looped` stops the fusion."""
+    if looped:
+        bits = lax.scan(lambda bits, constants: (_round(bits, *constants), None), bits, (_SHIFTS, _FACTORS))[
+            0
+        ]
+    else:
+        bits = _round(_round(bits, _SHIFTS[0], _FACTORS[0]), _SHIFTS[1], _FACTORS[1])
     return bits ^ (bits >> 31)
 
 
@@ -31,9 +42,11 @@ def _stream(seed: Array, shape: Sequence[int]) -> Array:
     return _mix(seed + _STRIDE * (1 + lax.iota(jnp.uint64, math.prod(shape)))).reshape(shape)
 
 
-def _seed_of(words: Array, purpose: int) -> Array:
+def _seed_of(words: Array, purpose: int, looped: bool = False) -> Array:
     """Splitting, folding and drawing from one key each get a stream of their own."""
-    return _mix(((words[0].astype(jnp.uint64) << 32) | words[1].astype(jnp.uint64)) + np.uint64(purpose))
+    return _mix(
+        ((words[0].astype(jnp.uint64) << 32) | words[1].astype(jnp.uint64)) + np.uint64(purpose), looped
+    )
 
 
 def _words(seed: Array) -> Array:
@@ -44,7 +57,7 @@ def _words(seed: Array) -> Array:
 SPLITMIX = define_prng_impl(
     key_shape=(2,),
     seed=lambda seed: _words(_mix(seed.astype(jnp.uint64))),
-    split=lambda words, shape: _words(_stream(_seed_of(words, 1), shape)),
+    split=lambda words, shape: _words(_stream(_seed_of(words, 1, looped=True), shape)),
     fold_in=lambda words, data: _words(_mix(_seed_of(words, 2) + _STRIDE * jnp.asarray(data, jnp.uint64))),
     random_bits=lambda words, width, shape: (_stream(_seed_of(words, 3), shape) >> (64 - width)).astype(
         f"uint{width}"

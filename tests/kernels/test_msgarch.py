@@ -66,6 +66,16 @@ def test_regime_draws_match_enumeration(name, sweeps, chunk, monkeypatch):
     )
 
 
+@pytest.mark.usefixtures("x64")
+def test_klaassens_draws_alone_do_not_match_enumeration():
+    data = Data(pd.Series(Y))
+    target = jax.device_put(msgarch.PathTarget(MODEL.law, MODEL.space(data), MODEL.series(data, 12)))
+    draw = jax.jit(jax.vmap(lambda key: target.start(key, target.space.unconstrain(PARAMS)).regimes))
+    paths = draw(jax.random.split(make_key(0), 30_000))
+    with pytest.raises(AssertionError):
+        assert_draws_follow(paths, joint_of_every_path(), 2)
+
+
 def test_the_particle_likelihood_matches_enumeration():
     estimate = svjax.log_likelihood(MODEL, PARAMS, Y, particles=20_000)
     assert abs(estimate.value - np.log(joint_of_every_path().sum())) < 4.5 * estimate.std_error < 0.03
@@ -121,21 +131,6 @@ def test_path_dependent_samplers_keep_the_joint_distribution(sampler):
         patch.setattr(regime_moves, "_CHUNK", 8)
         result = check_kernel(model, switching_step(model, kernels[sampler]))
     assert result.passed, result.table
-
-
-@slow
-def test_klaassens_draws_alone_fail(monkeypatch):
-    model = small_model({"beta": svjax.priors.Beta(30, 8)}, family=svjax.MSGARCH, start_variance=1.0)
-    monkeypatch.setattr(
-        msgarch, "swap_runs", lambda key, law, params, series, regimes: (draw(key, law, params, series), 1.0)
-    )
-
-    def draw(key, law, params, series):
-        space = model.space(placeholder_data())
-        return msgarch.PathTarget(law, space, series).start(key, space.unconstrain(params)).regimes
-
-    step = switching_step(model, lambda target: msgarch.GibbsHMC(target, 0.5 * jnp.eye(6), 0.4, 3))
-    assert not check_kernel(model, step).passed
 
 
 @slow
