@@ -83,4 +83,4 @@ def residuals(figure: Figure, result: Residuals) -> None:
     lagged.axhspan(*np.array([-1.96, 1.96]) / np.sqrt(len(scores)), color=GREY, alpha=0.15, linewidth=0)
     lagged.set(xlabel="lag", ylabel="autocorrelation")
     lagged.locator_params(axis="x", integer=True)
-    lagged.legend(frameon=False, ncols=2)
+    lagged.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))

@@ -124,7 +124,7 @@ def test_mixture_keeps_the_joint_distribution(model, options):
 @slow
 def test_mixture_fails_without_its_correction():
     model = small_model(leverage=True)
-    assert check_sv_kernel(model, mixture_step(model, exact=False), sweeps=12).p_value < 1e-10
+    assert check_sv_kernel(model, mixture_step(model, exact=False), sweeps=20).p_value < 1e-10
 
 
 @slow
