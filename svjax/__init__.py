@@ -15,12 +15,16 @@ if TYPE_CHECKING:
     from svjax.forecast.backtest import backtest
     from svjax.inference.fit import fit
     from svjax.inference.likelihood import Estimate, log_likelihood
+    from svjax.inference.many import fit_many
     from svjax.inference.mle import mle
+    from svjax.inference.study import simulation_study
     from svjax.models.garch import GARCH, MSGARCH
     from svjax.models.sv import SV
     from svjax.results.fit import Fit
+    from svjax.results.fits import Fits
     from svjax.results.mle import MLE
     from svjax.results.storage import load
+    from svjax.results.study import Study
 
 # Names load on first use, so that `import svjax` and `svjax --help` do not wait for JAX.
 _HOMES = {
@@ -39,6 +43,10 @@ _HOMES = {
     "InputError": "exceptions",
     "example_returns": "data.example",
     "fit": "inference.fit",
+    "fit_many": "inference.many",
+    "Fits": "results.fits",
+    "simulation_study": "inference.study",
+    "Study": "results.study",
     "load": "results.storage",
     "read_returns": "data.files",
 }
@@ -51,7 +59,9 @@ __all__ = [
     "Estimate",
     "Fit",
     "FitWarning",
+    "Fits",
     "InputError",
+    "Study",
     "__version__",
     "after_closure",
     "backtest",
@@ -59,12 +69,14 @@ __all__ = [
     "diagnostics",
     "example_returns",
     "fit",
+    "fit_many",
     "load",
     "log_likelihood",
     "mle",
     "priors",
     "read_returns",
     "samplers",
+    "simulation_study",
     "statespace",
 ]
 

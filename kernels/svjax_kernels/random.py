@@ -78,6 +78,12 @@ def _in_float64() -> bool:
     return jnp.result_type(float) == jnp.float64
 
 
+def key_from_words(words: Array) -> Array:
+    """Without 64-bit types, as on a TPU, the key is JAX's usual kind."""
+    implementation: Any = SPLITMIX if _in_float64() else "threefry2x32"
+    return jax.random.wrap_key_data(words, impl=implementation)
+
+
 def uniform(key: Array, shape: tuple[int, ...]) -> Array:
     """Draws on the open interval (0, 1)."""
     if not _in_float64():

@@ -5,6 +5,7 @@ from typing import Any
 
 import svjax
 from svjax.cli import flags, output
+from svjax.cli.data import read_data
 
 
 def register(commands: Any) -> None:
@@ -28,7 +29,7 @@ def run(options: argparse.Namespace) -> None:
     output.check_outputs(options, options.file)
     result = svjax.backtest(
         flags.build_model(options),
-        **flags.read_data(options),
+        **read_data(options),
         **flags.run_options(options),
         start=int(options.start) if options.start.isdecimal() else options.start,
         refit_every=options.refit_every,

@@ -5,6 +5,7 @@ from typing import Any
 
 import svjax
 from svjax.cli import flags, output
+from svjax.cli.data import read_data
 from svjax.exceptions import InputError
 
 # Each name's family and options.
@@ -59,7 +60,7 @@ def run(options: argparse.Namespace) -> None:
             raise InputError(
                 f"{options.file} is no saved fit, so it must be the only file; choose its models with --models"
             )
-        data, run = flags.read_data(options), flags.run_options(options)
+        data, run = read_data(options), flags.run_options(options)
         shared = {"mean": options.mean or "zero", "priors": options.priors}
         models = {
             name: getattr(svjax, _MODELS[name][0])(**_MODELS[name][1], **shared)

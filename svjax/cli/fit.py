@@ -1,31 +1,70 @@
 """`svjax fit`."""
 
 import argparse
+import re
+from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import svjax
 from svjax.cli import flags
-from svjax.cli.output import check_outputs
+from svjax.cli.data import read_data, read_many
+from svjax.cli.output import add_table_flags, check_outputs, records, write_outputs
+from svjax.exceptions import InputError
+from svjax.results.writing import check_writable
+
+_FOR_EACH_FIT = ("save", "plot", "report")
 
 
 def register(commands: Any) -> None:
     summary = "fit a model to a file of prices or returns"
     parser = commands.add_parser("fit", help=summary, description=summary, allow_abbrev=False)
-    flags.add_data_flags(parser)
+    flags.add_data_flags(parser, many=True)
     flags.add_model_flags(parser)
     flags.add_run_flags(parser)
-    output = parser.add_argument_group("output")
+    flags.add_scale_flags(parser)
+    output = add_table_flags(parser, "the volatility plot")
+    output.add_argument("--report", metavar="FILE", help="write a report as one HTML page")
     output.add_argument("--save", metavar="FILE", help="write the fit as netCDF")
-    output.add_argument("--plot", metavar="FILE", help="write the volatility plot (.png, .pdf, .svg)")
+    parser.epilog = "With many columns, --report, --plot and --save add each column's name to the file's."
     parser.set_defaults(run=run)
+
+
+def _tags(names: Iterable[str]) -> dict[str, str]:
+    """What each column adds to a file's name: nothing that a path would read, and distinct in any case."""
+    tags: dict[str, str] = {}
+    for name in names:
+        tag = "-" + re.sub(r"[^\w]+", "_", name)[:40]
+        while tag.casefold() in map(str.casefold, tags.values()):
+            tag += "_"
+        tags[name] = tag
+    return tags
+
+
+def _paths(options: argparse.Namespace, tag: str) -> dict[str, Path]:
+    given = {name: Path(path) for name in _FOR_EACH_FIT if (path := getattr(options, name))}
+    paths = {name: path.with_stem(path.stem + tag) for name, path in given.items()}
+    if Path(options.file).expanduser().resolve() in map(check_writable, paths.values()):
+        raise InputError("the input and each output must be different files")
+    return paths
+
+
+def _write(fit: Any, paths: dict[str, Path], source: str) -> None:
+    for name, path in paths.items():
+        getattr(fit, name)(path, **({"source": source} if name == "report" else {}))
+        print(f"wrote {path}")
 
 
 def run(options: argparse.Namespace) -> None:
     check_outputs(options, options.file)
-    data = flags.read_data(options)
-    fit = svjax.fit(flags.build_model(options), **data, **flags.run_options(options))
-    print(fit)
-    for path, write in ((options.save, fit.save), (options.plot, fit.plot)):
-        if path:
-            write(path)
-            print(f"wrote {path}")
+    many = options.all_columns or len(options.column or ()) > 1
+    data = read_many(options) if many else read_data(options)
+    series = data["frame"] if many else {"": data["y"]}
+    paths = {name: _paths(options, tag * many) for name, tag in _tags(series).items()}
+    fitter: Any = svjax.fit_many if many else svjax.fit
+    result = fitter(flags.build_model(options), **data, **flags.run_options(options))
+    print(result)
+    for name, fit in result.items() if many else [("", result)]:
+        _write(fit, paths[name], f"{Path(options.file).name}: {series[name].attrs.get('source', '')}")
+    table = result.summary() if many else result.summary().rename_axis("parameter")
+    write_outputs(options, table, records(table))

@@ -16,6 +16,7 @@ _FAMILIES: dict[str, tuple[str, dict[str, str]]] = {
     **{kind: ("GARCH", {"kind": kind}) for kind in ("garch", "gjr", "egarch")},
     "msgarch": ("MSGARCH", {}),
 }
+_SCALE_FLAGS = ("checkpoint", "superchains", "precision", "batch")
 _MODEL_FLAGS = (
     "errors",
     "leverage",
@@ -32,11 +33,17 @@ _MODEL_FLAGS = (
 
 
 def add_data_flags(
-    parser: argparse.ArgumentParser, file: str = "a file of prices or returns", demean: bool = True
+    parser: argparse.ArgumentParser,
+    file: str = "a file of prices or returns",
+    demean: bool = True,
+    many: bool = False,
 ) -> None:
     parser.add_argument("file", metavar="FILE", help=file)
     group = parser.add_argument_group("data")
-    group.add_argument("--column", help="the column to read, if there are several")
+    again = "; repeat it to fit each of many" * many
+    group.add_argument("--column", action="append", help=f"the column to read, if there are several{again}")
+    if many:
+        group.add_argument("--all-columns", action="store_true", help="fit every column of numbers")
     group.add_argument("--kind", choices=["prices", "returns"], help="what the column holds")
     group.add_argument(
         "--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02 is in February"
@@ -117,6 +124,20 @@ def add_run_flags(parser: argparse.ArgumentParser, paths: bool = True) -> None:
     group.add_argument("--progress", action=argparse.BooleanOptionalAction, help="by default, on a terminal")
 
 
+def add_scale_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("scale")
+    group.add_argument(
+        "--checkpoint", metavar="FILE", help="save the run here as it goes, and resume from here"
+    )
+    group.add_argument(
+        "--superchains", type=int, help="starting points for many short chains, for nested R-hat"
+    )
+    group.add_argument(
+        "--precision", choices=["float64", "float32"], help="default: float64, except on a TPU"
+    )
+    group.add_argument("--batch", type=int, help="the most chains side by side on a device")
+
+
 def add_levels_flag(group: Any) -> None:
     group.add_argument(
         "--levels", nargs="+", type=float, default=[0.01, 0.05], help="of the risks; default: 0.01 0.05"
@@ -169,32 +190,6 @@ def _assignments(flag: str, texts: list[str], example: str) -> dict[str, Any]:
     return values
 
 
-def read_data(options: argparse.Namespace) -> dict[str, Any]:
-    from svjax.data.files import read_columns
-
-    if options.measured_scale is not None and options.measured is None:
-        raise InputError("--measured-scale needs --measured")
-    layout = {
-        name: getattr(options, name) for name in ("dayfirst", "decimal", "duplicates", "encoding", "sheet")
-    }
-    named = {"x": options.x, "w": options.w, "measured": options.measured and [options.measured]}
-    extras = {
-        name: read_columns(options.file, columns, **layout) for name, columns in named.items() if columns
-    }
-    y = svjax.read_returns(
-        options.file, options.column, kind=options.kind, nonpositive=options.nonpositive, **layout
-    )
-    print(f"read {y.attrs['source']}")
-    if options.after_closure:
-        dummy = svjax.after_closure(y)
-        extras["w"] = extras["w"].join(dummy) if "w" in extras else dummy
-    if options.measured_scale is not None:
-        extras["measured"] *= options.measured_scale
-    if options.zeros == "missing":
-        y = y.mask(y == 0)  # before demeaning hides them
-    return {"y": y - y.mean() if getattr(options, "demean", False) else y, **extras}
-
-
 def build_model(options: argparse.Namespace) -> Any:
     name, chosen = _FAMILIES[options.model]
     family, values = getattr(svjax, name), {flag: getattr(options, flag) for flag in _MODEL_FLAGS}
@@ -224,7 +219,7 @@ def _build_sampler(options: argparse.Namespace) -> Any:
 
 
 def run_options(options: argparse.Namespace) -> dict[str, Any]:
-    names = ("chains", "warmup", "draws", "seed", "keep_paths", "progress")
+    names = ("chains", "warmup", "draws", "seed", "keep_paths", "progress", *_SCALE_FLAGS)
     return {
         "sampler": _build_sampler(options),
         **{name: getattr(options, name) for name in names if name in options},

@@ -5,6 +5,7 @@ from typing import Any
 
 import svjax
 from svjax.cli import flags, output
+from svjax.cli.data import read_data
 from svjax.exceptions import InputError, check_count
 
 
@@ -71,7 +72,7 @@ def run(options: argparse.Namespace) -> None:
         fit = svjax.load(options.file)
         future = _future_regressors(options, fit.data.extras)
     else:
-        data = flags.read_data(options)
+        data = read_data(options)
         future = _future_regressors(options, data)
         fit = svjax.fit(flags.build_model(options), **data, **flags.run_options(options))
     forecast = fit.forecast(horizon, **future, seed=options.seed)

@@ -8,15 +8,16 @@ from typing import Any
 from svjax.exceptions import InputError
 from svjax.results.writing import check_writable, replacing
 
-_OUTPUTS = ("save", "plot", "csv", "json")
+_OUTPUTS = ("save", "plot", "csv", "json", "report", "checkpoint")
 
 
-def add_table_flags(parser: argparse.ArgumentParser, plot: str | None) -> None:
+def add_table_flags(parser: argparse.ArgumentParser, plot: str | None) -> Any:
     group = parser.add_argument_group("output")
     group.add_argument("--csv", metavar="FILE", help="write the table as CSV")
     group.add_argument("--json", metavar="FILE", help="write the results as JSON")
     if plot:
         group.add_argument("--plot", metavar="FILE", help=f"write {plot} (.png, .pdf, .svg)")
+    return group
 
 
 def check_outputs(options: argparse.Namespace, *inputs: str) -> None:
@@ -43,7 +44,7 @@ def write_outputs(options: argparse.Namespace, table: Any, plain: Any, plotted: 
         if path := getattr(options, name):
             with replacing(path) as scratch:
                 if name == "csv":
-                    table.rename(index=_as_text).to_csv(scratch)
+                    table.rename(index=_as_text, columns=_as_text).to_csv(scratch)
                 else:
                     scratch.write_text(json.dumps(plain, indent=1) + "\n")
             print(f"wrote {path}")

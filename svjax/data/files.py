@@ -76,8 +76,9 @@ def _warn_of_splits(returns: pd.Series) -> None:
     if (suspect := (gaps.min(axis=1) < np.clip(6 * usual, 3, 10)) & (sizes > 15 * usual)).any():
         day = int(suspect.argmax())
         warn(
-            f"the price moves by a factor of {np.exp(sizes[day] / 100):.3g} on {label(returns.index, day)}, like a "
-            "split that was not adjusted for. If it is one, read an adjusted column with column= (--column)"
+            f"the price in {returns.name!r} moves by a factor of {np.exp(sizes[day] / 100):.3g} on "
+            f"{label(returns.index, day)}, like a split that was not adjusted for. If it is one, read an adjusted "
+            "column with column= (--column)"
         )
 
 
@@ -89,6 +90,41 @@ def _from_prices(rows: pd.DataFrame, nonpositive: str | None) -> pd.Series:
             'nonpositive="skip" (--nonpositive skip); if the column holds returns, pass kind= (--kind returns)'
         )
     return (100 * np.log(rows["value"][rows["value"] > 0]).diff()).iloc[1:]
+
+
+def _check_options(kind: str | None, duplicates: str | None, nonpositive: str | None) -> None:
+    check_choice("kind", kind, (None, "prices", "returns"))
+    check_choice("duplicates", duplicates, (None, "first", "last"))
+    check_choice("nonpositive", nonpositive, (None, "skip"))
+
+
+def _returns_in(
+    table: Table,
+    place: int,
+    kind: str | None,
+    decimal: str | None,
+    duplicates: str | None,
+    nonpositive: str | None,
+) -> pd.Series:
+    name = table.header[place]
+    numbers = table.numbers(place, decimal, kind != "returns" and not names.names_returns(name))
+    rows = _one_row_a_date(table, numbers, duplicates)
+    if len(present := rows["value"].dropna().to_numpy()) < 2:
+        raise InputError(f"it has no data in column {name!r}")
+    holds = kind or _infer_kind(name, present)
+    series = (rows["value"] if holds == "returns" else _from_prices(rows, nonpositive)).rename(name)
+    if series.empty:
+        raise InputError(f"it has fewer than two positive prices in column {name!r}")
+    if holds == "prices":
+        _warn_of_splits(series)
+    elif kind is None and looks_like_prices(present):
+        warn(f"{name!r} is named like returns but looks like prices; if so, pass kind= (--kind prices)")
+    skipped = table.skipped + len(table.rows) - len(series) - (holds == "prices")
+    series.attrs["source"] = (
+        f"{holds} in column {name!r}: {len(series):,} returns, {label(series.index, 0)} to {label(series.index, -1)}; "
+        f"{skipped:,} rows skipped"
+    )
+    return series
 
 
 def read_columns(path: str | PathLike[str], columns: list[str], **layout: Any) -> pd.DataFrame:
@@ -126,30 +162,28 @@ def read_returns(
         duplicates: keep the "first" or the "last" in the file of two values on one date.
         nonpositive: "skip" a price that is not positive.
     """
-    check_choice("kind", kind, (None, "prices", "returns"))
-    check_choice("duplicates", duplicates, (None, "first", "last"))
-    check_choice("nonpositive", nonpositive, (None, "skip"))
+    _check_options(kind, duplicates, nonpositive)
     with _table_of(path, dayfirst, decimal, encoding, sheet) as table:
-        place = table.find(column)
-        name = table.header[place]
-        rows = _one_row_a_date(
-            table,
-            table.numbers(place, decimal, kind != "returns" and not names.names_returns(name)),
-            duplicates,
-        )
-        if len(present := rows["value"].dropna().to_numpy()) < 2:
-            raise InputError(f"it has no data in column {name!r}")
-        holds = kind or _infer_kind(name, present)
-        series = (rows["value"] if holds == "returns" else _from_prices(rows, nonpositive)).rename(name)
-        if series.empty:
-            raise InputError(f"it has fewer than two positive prices in column {name!r}")
-    if holds == "prices":
-        _warn_of_splits(series)
-    elif kind is None and looks_like_prices(present):
-        warn(f"{name!r} is named like returns but looks like prices; if so, pass kind= (--kind prices)")
-    skipped = table.skipped + len(table.rows) - len(series) - (holds == "prices")
-    series.attrs["source"] = (
-        f"{holds} in column {name!r}: {len(series):,} returns, {label(series.index, 0)} to {label(series.index, -1)}; "
-        f"{skipped:,} rows skipped"
+        return _returns_in(table, table.find(column), kind, decimal, duplicates, nonpositive)
+
+
+def read_many_returns(
+    path: str | PathLike[str], columns: list[str] | None, **options: Any
+) -> tuple[dict[str, pd.Series], dict[str, str]]:
+    """These columns, or by default all that hold numbers; and for each that cannot be read, the reason."""
+    kind, decimal, duplicates, nonpositive = map(
+        options.get, ("kind", "decimal", "duplicates", "nonpositive")
     )
-    return series
+    _check_options(kind, duplicates, nonpositive)
+    series, failures = {}, {}
+    with _table_of(path, *map(options.get, ("dayfirst", "decimal", "encoding", "sheet"))) as table:
+        for place in [table.find(column) for column in columns or table.numeric_columns()]:
+            try:
+                series[table.header[place]] = _returns_in(
+                    table, place, kind, decimal, duplicates, nonpositive
+                )
+            except InputError as error:
+                failures[table.header[place]] = str(error)
+        if not series:
+            raise InputError(next(iter(failures.values()), "it has no data: no column holds numbers"))
+    return series, failures

@@ -20,6 +20,7 @@ class Data:
     x: pd.DataFrame | None = None
     w: pd.DataFrame | None = None
     measured: pd.Series | None = None
+    priors_from: "Data | None" = None  # other data, whose scale the default priors follow
 
     @property
     def extras(self) -> dict[str, Any]:

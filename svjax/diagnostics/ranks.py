@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from svjax.diagnostics.chains import as_chains, autocovariance
-from svjax.exceptions import InputError
+from svjax.exceptions import InputError, check_count
 
 
 def _halves(chains: np.ndarray) -> np.ndarray:
@@ -54,6 +54,32 @@ def r_hat(draws: Any) -> float:
     halves = _halves(as_chains(draws))
     folded = np.abs(halves - np.median(halves))
     return float(np.fmax(scale_reduction(normal_scores(halves)), scale_reduction(normal_scores(folded))))
+
+
+def nested_r_hat(draws: Any, superchains: Any) -> float:
+    """R-hat for many short chains (Margossian and others, 2024), on normal scores. One draw a chain will do.
+
+    `superchains` labels each chain; those with one label must have started from one point. A whole number K
+    stands for the labels of `fit`, where chain c has c mod K. Constant draws give NaN.
+    """
+    chains = as_chains(draws, 1)
+    labels = np.asarray(superchains)
+    if not labels.ndim:
+        labels = np.arange(len(chains)) % check_count("superchains", superchains, 2)
+    sizes = np.unique(labels, return_counts=True)[1]
+    if labels.shape != (len(chains),) or len(sizes) < 2 or np.ptp(sizes) or sizes[0] * chains.shape[1] < 2:
+        raise InputError(
+            f"the {len(chains)} chains must make 2 or more superchains of equal size, each with 2 or more draws"
+        )
+    if np.ptp(chains) == 0:
+        return math.nan
+    scores = normal_scores(chains)[np.argsort(labels, kind="stable")].reshape(len(sizes), sizes[0], -1)
+    means = scores.mean(axis=2)
+    within = (
+        means.var(axis=1, ddof=int(sizes[0] > 1)).mean()
+        + scores.var(axis=2, ddof=int(chains.shape[1] > 1)).mean()
+    )
+    return math.sqrt(1 + means.mean(axis=1).var(ddof=1) / within) if within > 1e-24 else math.inf
 
 
 def ess_bulk(draws: Any) -> float:

@@ -9,9 +9,9 @@ import numpy as np
 from svjax.evidence.averages import bridge
 from svjax.inference.charting import evaluate
 from svjax.inference.likelihood import Estimate
-from svjax.inference.runner import Runner
+from svjax.inference.runner import PILOT_CHAINS, Runner
 from svjax.inference.runtime import Clock, float64, in_parallel
-from svjax.inference.samplers.base import PILOT_CHAINS, Sampler
+from svjax.inference.samplers.base import Sampler
 from svjax.inference.samplers.transport import Transport
 from svjax_kernels.samplers.chart import Chart, Position
 
@@ -25,9 +25,7 @@ _MAX_RUNGS = 24
 
 def running_chains(fit: "Fit", sampler: Sampler, seed: int) -> tuple[Runner, Any, list[Any]]:
     """The fit's own chains, if it still has them and they are of this kind, or else freshly warmed ones."""
-    runner = Runner(
-        int(np.random.default_rng([seed, 2]).integers(2**62)), fit.data.days, Clock(), lambda _: None
-    )
+    runner = Runner(int(np.random.default_rng([seed, 2]).integers(2**62)), fit.data.days)
     if (
         fit.resumable is not None
         and fit.sampler.name == sampler.name

@@ -17,9 +17,10 @@ from svjax.exceptions import FitWarning, InputError, check_count, warn
 from svjax.forecast.ahead import check_level, posterior_cloud, tail_risks
 from svjax.forecast.coverage import coverage_tests
 from svjax.inference.filtering import warn_if_collapsed
+from svjax.inference.plan import Plan
 from svjax.inference.preparation import prepare_data
 from svjax.inference.runtime import Clock, float64, make_key
-from svjax.inference.sampling import Plan, draw_posterior, progress_bar
+from svjax.inference.sampling import draw_posterior, progress_bar
 from svjax.models.returns import ReturnsModel
 from svjax.results.fit import Fit
 from svjax.samplers import Sampler
@@ -165,10 +166,11 @@ def backtest(
     window = data.days if window is None else check_count("window", window, MIN_OBSERVATIONS)
     levels = tuple(dict.fromkeys(map(check_level, levels if isinstance(levels, Iterable) else [levels])))
     particles, origins = check_count("particles", particles, 100), range(first, data.days, stride)
-    options = sampler, chains, warmup, draws, seed, False, zeros
+    options: dict[str, Any] = {"sampler": sampler, "chains": chains, "warmup": warmup, "draws": draws}
+    options |= {"seed": seed, "zeros": zeros}
     # Every window is padded to the longest, so that one program serves them all.
     padded = model.padded_length(min(window, origins[-1])) if getattr(model, "stationary", True) else None
-    Plan.checked(model, data.rows(slice(first)), *options)
+    Plan.checked(model, data.rows(slice(first)), **options)
     blocks, failures, doubts, earlier = [], {}, {}, None
     with progress_bar(progress, total=data.days - first, desc="backtest", unit=" days") as bar:
         for origin in origins:
@@ -180,7 +182,8 @@ def backtest(
                 with warnings.catch_warnings(record=True) as caught:
                     warnings.simplefilter("always", FitWarning)
                     past = prepare_data(model, past.y, **past.extras)
-                    plan = replace(Plan.checked(model, past, *options, earlier=earlier), padded=padded)
+                    typical = earlier.typical_values() if earlier else None
+                    plan = replace(Plan.checked(model, past, **options, start=typical), padded=padded)
                     earlier = draw_posterior(model, past, plan, False).with_warnings()
                     blocks.append(_filter_through(earlier, ahead, levels, particles, (seed + origin) % 2**63))
                 if messages := [str(warning.message) for warning in caught if warning.category is FitWarning]:

@@ -7,8 +7,9 @@ import pandas as pd
 from svjax.data.extras import is_plain, same_columns
 from svjax.data.series import Data, label, to_series
 from svjax.exceptions import InputError
+from svjax.inference.plan import Plan
 from svjax.inference.preparation import with_extras
-from svjax.inference.sampling import Plan, draw_posterior
+from svjax.inference.sampling import draw_posterior
 
 if TYPE_CHECKING:
     from svjax.results.fit import Fit
@@ -64,13 +65,14 @@ def update(
     plan = Plan.checked(
         fit.model,
         data,
-        fit.sampler,
-        fit.shape[0],
-        None,
-        draws,
-        fit.seed if seed is None else seed,
-        fit.paths is not None,
-        fit.zeros_are,
-        earlier=fit,
+        sampler=fit.sampler,
+        chains=fit.shape[0],
+        warmup=None,
+        draws=draws,
+        seed=fit.seed if seed is None else seed,
+        zeros=fit.zeros_are,
+        keep_paths=fit.paths is not None,
+        superchains=fit.superchains,
+        start=fit.typical_values(),
     )
     return draw_posterior(fit.model, data, plan, progress).with_warnings()

@@ -103,6 +103,19 @@ def find_chart(clock: Clock, target: Target, start: Values) -> Chart:
     return Chart(target, guide, centre, scale)
 
 
+def _daily_terms(chart: Chart, position: Position) -> Array:
+    return chart.log_terms(position)[1]
+
+
+def with_baseline(clock: Clock, chart: Chart) -> Chart:
+    """The chart for float32, whose log density is measured from that of a typical point."""
+    white: list[Any] = [
+        np.random.default_rng(0).standard_normal(shape) for shape in chart.target.latent_shapes
+    ]
+    position = Position(0 * chart.centre, tuple(white))
+    return replace(chart, baseline=np.asarray(clock.call(_daily_terms, chart, position)))
+
+
 def refit_chart(chart: Chart, theta: np.ndarray, trust: float = 30.0) -> Chart:
     """Move the centre and scale towards those of the draws `theta`. The old ones count as `trust` draws."""
     if not theta.size:

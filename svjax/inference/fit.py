@@ -1,11 +1,14 @@
 """`svjax.fit`."""
 
+from os import PathLike
 from typing import Any
 
-from svjax.exceptions import InputError, check_choice
+from svjax.exceptions import check_choice
+from svjax.inference.placement import Placement
+from svjax.inference.plan import Plan
 from svjax.inference.preparation import prepare_data
 from svjax.inference.samplers.base import Sampler
-from svjax.inference.sampling import Plan, draw_posterior
+from svjax.inference.sampling import draw_posterior
 from svjax.models.base import Model
 from svjax.results.fit import Fit
 
@@ -25,7 +28,10 @@ def fit(
     progress: bool | None = None,
     zeros: str = "keep",
     keep_paths: bool = False,
-    checkpoint: None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    superchains: int | None = None,
+    precision: str | None = None,
+    batch: int | None = None,
     **unknown: Any,
 ) -> Fit:
     """Draw from the exact posterior of `model` given the returns `y`.
@@ -40,11 +46,21 @@ def fit(
         progress: show a progress bar. By default, only on a terminal.
         zeros: "keep" exact zero returns, or treat them as "missing".
         keep_paths: keep every draw of the log variance, in `Fit.paths`.
+        checkpoint: a file to save the run in as it goes, and to resume it from.
+        superchains: start the chains from this many points, and judge them by nested R-hat.
+        precision: "float64" or "float32". By default the first, except on a TPU.
+        batch: the most chains side by side on a device. By default one on a CPU, or else as many as fit.
     """
     for name in unknown:
         check_choice("option", name, fit.__kwdefaults__ or ())
-    if checkpoint is not None:
-        raise InputError("this version cannot write checkpoints; save the finished fit with Fit.save")
     data = prepare_data(model, y, zeros, x=x, w=w, measured=measured)
-    plan = Plan.checked(model, data, sampler, chains, warmup, draws, seed, keep_paths, zeros)
-    return draw_posterior(model, data, plan, progress).with_warnings()
+    run: dict[str, Any] = {
+        "sampler": sampler,
+        "chains": chains,
+        "warmup": warmup,
+        "draws": draws,
+        "seed": seed,
+    }
+    plan = Plan.checked(model, data, **run, zeros=zeros, keep_paths=keep_paths, superchains=superchains)
+    placement = Placement.found(precision, batch)
+    return draw_posterior(model, data, plan, progress, placement, checkpoint).with_warnings()

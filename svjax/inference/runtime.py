@@ -2,10 +2,10 @@
 
 import os
 import time
-from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import cache
 from threading import Lock
 from typing import Any
 
@@ -13,17 +13,40 @@ import jax
 from jax import Array
 
 from svjax.exceptions import check_seed
+from svjax_kernels.platforms import associative
 from svjax_kernels.random import SPLITMIX
 
 _MAX_PROGRAMS = 64
-_programs: OrderedDict[Any, Any] = OrderedDict()
+_programs: dict[Any, Any] = {}
 _programs_lock = Lock()
+
+
+@cache
+def host_device() -> Any:
+    """The CPU, unless JAX was started without one."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return jax.local_devices()[0]
+
+
+@contextmanager
+def settings(double: bool, at_once: bool) -> Iterator[None]:
+    """What the kernels assume. It holds for this thread only, so each worker enters it."""
+    with (
+        jax.enable_x64(double),
+        associative(at_once),
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
 
 
 @contextmanager
 def float64() -> Iterator[None]:
-    """The settings that the kernels assume. They hold for this thread only, so each worker enters them."""
-    with jax.enable_x64(True), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+    """For everything but the chains themselves: small, sequential work, which a CPU does best."""
+    with settings(True, host_device().platform != "cpu"), jax.default_device(host_device()):
         yield
 
 
@@ -68,22 +91,22 @@ class Clock:
         yield
         self.seconds[name] += time.perf_counter() - self.seconds["compile"] - start
 
-    def compile(self, function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
-        """`function`, compiled for arguments like these."""
+    def compile(self, function: Callable[..., Any], *args: Any, **options: Any) -> Any:
+        """`function`, compiled for arguments like these. `options` are `jit`'s, and must follow from it."""
         leaves, structure = jax.tree.flatten(args)
         signature = (function, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+        if (program := _programs.get(signature)) is not None:
+            return program
+        start = time.perf_counter()
         with _programs_lock:
-            if signature not in _programs:
-                start = time.perf_counter()
-                shapes = jax.tree.unflatten(
-                    structure, [jax.ShapeDtypeStruct(*shape) for shape in signature[2]]
-                )
-                _programs[signature] = jax.jit(function).lower(*shapes).compile()
-                self.seconds["compile"] += time.perf_counter() - start
+            if (program := _programs.get(signature)) is None:
+                shapes = [jax.ShapeDtypeStruct(*shape) for shape in signature[2]]
+                lowered = jax.jit(function, **options).lower(*jax.tree.unflatten(structure, shapes))
+                program = _programs[signature] = lowered.compile()
                 if len(_programs) > _MAX_PROGRAMS:
-                    _programs.popitem(last=False)
-            _programs.move_to_end(signature)
-            return _programs[signature]
+                    del _programs[next(iter(_programs))]
+        self.seconds["compile"] += time.perf_counter() - start
+        return program
 
     def call(self, function: Callable[..., Any], *args: Any) -> Any:
         return self.compile(function, *args)(*args)

@@ -142,10 +142,13 @@ class Model(metaclass=CheckedOptions):
         return replace(self, priors={**self.replaced_priors, **priors})
 
     def parameters(self, data: Data | None) -> list[Parameter]:
-        replaced = self.replaced_priors
+        declared, replaced = self.declare(data), self.replaced_priors
+        if data is not None and data.priors_from is not None:
+            pairs = zip(declared, self.declare(data.priors_from), strict=True)
+            declared = [replace(own, prior=other.prior, stretch=other.stretch) for own, other in pairs]
         return [
             replace(p, prior=replaced[p.name], stretch=1.0, anchor=None) if p.name in replaced else p
-            for p in self.declare(data)
+            for p in declared
         ]
 
     def free_parameters(self, data: Data | None) -> list[Parameter]:

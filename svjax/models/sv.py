@@ -169,7 +169,7 @@ class SV(ReturnsModel):
     def constants(self, data: Data) -> dict[str, Any]:
         if self.dynamics != "random-walk":
             return {}
-        prior = self.replaced_priors.get("mu", self._catalogue(data)["mu"].prior)
+        prior = self.replaced_priors.get("mu", self._catalogue(data.priors_from or data)["mu"].prior)
         if "mu" in self.fixed_values or not isinstance(prior, Normal):
             raise InputError(
                 "a random walk starts from the prior of mu, which must be a Normal; a narrow one fixes it"

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from svjax.data.series import Data, label
+from svjax.diagnostics import nested_r_hat
 from svjax.exceptions import InputError, check_choice, check_number, warn
 from svjax.inference.samplers.base import Sampler
 from svjax.models.base import Model
@@ -50,6 +51,7 @@ class Fit:
     ends: np.ndarray | None  # (chain, draw, element): the last day's state, at every `thin`-th draw
     thin: int
     zeros_are: str
+    superchains: int | None = None
     resumable: tuple[Any, list[Any]] | None = None  # a kernel and its states, which are not saved
 
     @property
@@ -82,13 +84,15 @@ class Fit:
 
         Any `weights` enter the first five columns, unless `weighted` is False.
         """
-        return summarise(
-            self.scalar_draws(), check_number("level", level, 0, 1), self.weights if weighted else None
-        )
+        scalars = self.scalar_draws()
+        table = summarise(scalars, check_number("level", level, 0, 1), self.weights if weighted else None)
+        if self.superchains:
+            table["nested_r_hat"] = [nested_r_hat(chains, self.superchains) for chains in scalars.values()]
+        return table
 
     def doubts(self) -> list[str]:
         """The reasons, if any, not to trust this run; `fit` raises each as a `FitWarning`."""
-        doubts = find_doubts(self.summary(), self.sample_stats)
+        doubts = find_doubts(self.summary(), self.sample_stats, self.superchains)
         return doubts + (regime_doubts(self.regime_probabilities()) if "regime 1" in self.daily else [])
 
     def _require(self, column: str, what: str) -> None:

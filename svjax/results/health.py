@@ -1,9 +1,11 @@
 """Deciding whether a run can be trusted, and what to try if not."""
 
+import math
+
 import numpy as np
 import pandas as pd
 
-from svjax.diagnostics import ess_bulk, ess_tail, r_hat
+from svjax.diagnostics import ess_bulk, ess_tail, nested_r_hat, r_hat
 from svjax.results.weights import effective_share, normalised
 
 MAX_R_HAT = 1.01
@@ -13,21 +15,35 @@ MIN_WEIGHT_SHARE = 0.1
 CLEAR_PROBABILITY, MIN_CLEAR_SHARE = 0.85, 0.01
 
 
-def has_converged(draws: dict[str, np.ndarray], wanted_ess: int) -> bool:
+def _nested_limit(draws: int, superchains: int) -> float:
+    """Even at rest, nested R-hat² exceeds one by about the reciprocal of a superchain's draws."""
+    return math.sqrt(MAX_R_HAT**2 + 2 * superchains / draws)
+
+
+def has_converged(draws: dict[str, np.ndarray], wanted_ess: int, superchains: int | None = None) -> bool:
+    def is_mixed(chains: np.ndarray) -> bool:
+        if superchains:
+            return nested_r_hat(chains, superchains) <= _nested_limit(chains.size, superchains)
+        return r_hat(chains) <= MAX_R_HAT
+
     scalars = [v for values in draws.values() for v in np.moveaxis(np.atleast_3d(values), 2, 0)]
-    return all(
-        r_hat(v) <= MAX_R_HAT and ess_bulk(v) >= wanted_ess and ess_tail(v) >= MIN_ESS for v in scalars
-    )
+    return all(is_mixed(v) and ess_bulk(v) >= wanted_ess and ess_tail(v) >= MIN_ESS for v in scalars)
 
 
-def find_doubts(summary: pd.DataFrame, stats: dict[str, np.ndarray]) -> list[str]:
-    doubts = []
-    if (unmixed := summary["r_hat"][summary["r_hat"] > MAX_R_HAT]).size:
+def find_doubts(
+    summary: pd.DataFrame, stats: dict[str, np.ndarray], superchains: int | None = None
+) -> list[str]:
+    doubts, (chains, draws) = [], next(iter(stats.values())).shape[:2]
+    column, name, limit = "r_hat", "R-hat", MAX_R_HAT
+    if superchains:
+        column, name, limit = "nested_r_hat", "nested R-hat", _nested_limit(chains * draws, superchains)
+    if (unmixed := summary[column][summary[column] > limit]).size:
         doubts.append(
-            f"R-hat is {unmixed.max():.3f} for {unmixed.idxmax()}, above {MAX_R_HAT}: the chains disagree. "
+            f"{name} is {unmixed.max():.3f} for {unmixed.idxmax()}, above {limit:.4g}: the chains disagree. "
             "Raise warmup and draws; if it stays high, try tighter priors or a simpler model"
         )
-    effective = summary[["ess_bulk", "ess_tail"]].fillna(0).min(axis=1)
+    # Chains too short to measure are worth a draw each, if nested R-hat vouches for them.
+    effective = summary[["ess_bulk", "ess_tail"]].fillna(chains if superchains else 0).min(axis=1)
     if (effective < MIN_ESS).any():
         doubts.append(
             f"the effective sample size of {effective.idxmin()} is {effective.min():.0f}, below {MIN_ESS}, "

@@ -73,6 +73,7 @@ def save(fit: Fit, path: str | PathLike[str]) -> None:
         "timings": fit.timings,
         "thin": fit.thin,
         "zeros": fit.zeros_are,
+        "superchains": fit.superchains,
         "columns": {name: list(v.columns) for name, v in fit.data.extras.items() if v.ndim == 2},
         "name": index_codec.plain_label(fit.data.y.name),
         "index": index_codec.encode(fit.data.y.index),
@@ -118,6 +119,7 @@ def _rebuild(tree: xr.DataTree) -> Fit:
         ends=arrays("last_day").get("state"),
         thin=description["thin"],
         zeros_are=description["zeros"],
+        superchains=description.get("superchains"),
     )
 
 

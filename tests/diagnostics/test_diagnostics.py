@@ -116,3 +116,15 @@ def test_joint_distribution_test_on_a_conjugate_normal():
     assert check(0.5).passed and not check(0.65).passed
     with pytest.raises(svjax.InputError, match="ever moved"):
         d.joint_distribution_test(draw_joint, lambda key, mean, y: mean)
+
+
+def test_nested_r_hat_matches_its_expectation_and_sees_a_shared_start():
+    draws = np.random.default_rng(0).normal(size=(6400, 1))
+    # With one draw a chain, its square less one is a chi-square over its degrees of freedom, over the size.
+    assert abs(32 * (d.nested_r_hat(draws, 200) ** 2 - 1) - 1) < 4 * np.sqrt(2 / 199)
+    labels = np.arange(6400) // 400
+    stuck = draws + 0.2 * labels[:, None]
+    assert d.nested_r_hat(stuck, labels) > 1.2 > 1.01 > d.nested_r_hat(stuck, 16)
+    assert np.isnan(d.nested_r_hat(np.ones((8, 2)), 2))
+    with pytest.raises(svjax.InputError, match="equal size"):
+        d.nested_r_hat(draws[:7], 2)

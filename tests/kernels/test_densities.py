@@ -47,7 +47,7 @@ def test_leverage_joint_density_matches_its_definition():
         expected += stats.norm(phi * x[t] + sigma * rho * shock, sigma * np.sqrt(share)).logpdf(x[t + 1])
     target = svjax.SV(leverage=True).target(Data(pd.Series(y)), 12)
     params = jax.tree.map(jnp.asarray, {"mu": mu, "phi": phi, "sigma": sigma, "rho": rho})
-    assert target.law.log_joint(params, target.series, (jnp.asarray(x),)) == pytest.approx(
+    assert target.law.log_joint_terms(params, target.series, (jnp.asarray(x),)).sum() == pytest.approx(
         expected, rel=1e-12
     )
 

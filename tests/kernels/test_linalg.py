@@ -41,4 +41,4 @@ def test_gaussian_path_matches_dense_algebra():
     np.testing.assert_allclose(path.mean(), covariance @ DRIVE, rtol=1e-12)
     np.testing.assert_allclose(path.marginal_variance(), np.diag(covariance), rtol=1e-12)
     np.testing.assert_allclose(root @ root.T, covariance, atol=1e-14)
-    np.testing.assert_allclose(path.log_determinant(), np.linalg.slogdet(root)[1], rtol=1e-12)
+    np.testing.assert_allclose(path.log_determinants().sum(), np.linalg.slogdet(root)[1], rtol=1e-12)

@@ -132,7 +132,7 @@ class SVLaw(DailyLaw):
         )
         return two_regimes.run_filter(params, low, high)
 
-    def log_joint(
+    def log_joint_terms(
         self,
         params: Params,
         series: Series,
@@ -140,17 +140,17 @@ class SVLaw(DailyLaw):
         mixing: Mixing | None = None,
         regimes: Array | None = None,
     ) -> Array:
-        """log p(y, factors | θ, mixing). Jumps are summed out, and so are regimes unless they are given."""
+        """log p(y, factors | θ, mixing), by day. Jumps are summed out, and so are regimes unless given."""
         log_path, shocks = self.dynamics.innovations(params, series, factors)
         mixing = mixing or {}
         if self.switching and regimes is None:
-            return log_path + jnp.sum(
-                self.filter_regimes(params, series, factors, mixing, shocks).log_likelihood_terms
+            return (
+                log_path + self.filter_regimes(params, series, factors, mixing, shocks).log_likelihood_terms
             )
         if regimes is not None:
-            log_path += two_regimes.path_log_density(params, regimes, series.live)
+            log_path += two_regimes.path_log_density(params, regimes, series.live) / len(regimes)
         h = self.log_variance(params, factors, regimes)
-        return log_path + jnp.sum(self.day_densities(params, series, h, mixing, shocks))
+        return log_path + self.day_densities(params, series, h, mixing, shocks)
 
     def _shocks_given(self, params: Params, shock: Array, doubt: Array | float, white: Array) -> Factors:
         """η, given that z is N(shock, doubt). `white` has a row of standard normals for each factor."""

@@ -11,6 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from svjax_kernels import random
+from svjax_kernels.platforms import prefers_associative
+
+_MAX_JOINED_STATES = 8  # joining two runs of days costs the cube of this
 
 
 class RegimeFilter(NamedTuple):
@@ -41,6 +44,25 @@ def _out_of(log_transition: Array, day: Array) -> Array:
     return log_transition if log_transition.ndim == 2 else log_transition.at[day + 1].get(mode="clip")
 
 
+def _predicted_at_once(log_densities: Array, log_transition: Array, log_first: Array) -> Array:
+    """A day is a matrix from each state to each next one, and a run of days is their product."""
+    shape, size = log_first.shape, log_first.size
+    certain = safe_log(jnp.eye(size)).reshape(size, *shape)
+
+    def matrix(day: Array, densities: Array) -> Array:
+        pairs = (certain + densities)[..., None] + _out_of(log_transition, day)
+        return log_sum(pairs, axis=1).reshape(size, size)
+
+    def after(early: Array, late: Array) -> Array:
+        joined = log_sum(early[..., None] + late[:, None], axis=2)
+        return joined - lax.stop_gradient(jnp.max(joined, axis=(1, 2), keepdims=True))
+
+    days = jax.vmap(matrix)(jnp.arange(len(log_densities)), log_densities)[:-1]
+    start = jnp.broadcast_to(log_first.ravel(), (1, size, size))
+    weights = lax.associative_scan(after, jnp.concatenate([start, days]))[:, 0]
+    return (weights - log_sum(weights)[:, None]).reshape(-1, *shape)
+
+
 def run_filter(log_densities: Array, transition: Array, first: Array) -> RegimeFilter:
     """`log_densities` is (day, regime), and `first` is the first day's law.
 
@@ -54,7 +76,10 @@ def run_filter(log_densities: Array, transition: Array, first: Array) -> RegimeF
         following = log_sum(filtered[..., None] + _out_of(log_transition, day[0]), axis=0)
         return following, RegimeFilter(predicted, filtered, term)
 
-    return lax.scan(step, safe_log(first), (jnp.arange(len(log_densities)), log_densities))[1]
+    days = jnp.arange(len(log_densities)), log_densities
+    if prefers_associative() and first.size <= _MAX_JOINED_STATES:
+        return jax.vmap(step)(_predicted_at_once(log_densities, log_transition, safe_log(first)), days)[1]
+    return lax.scan(step, safe_log(first), days)[1]
 
 
 def smooth(log_filtered: Array, transition: Array) -> Array:

@@ -4,15 +4,19 @@ It takes a day's observations one at a time, with an exact diffuse start (Koopma
 nothing is inverted, and a missing element is simply skipped.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import solve_triangular
 
 from svjax_kernels.elementary import LOG_2PI
+from svjax_kernels.filters import kalman_at_once
 from svjax_kernels.linalg.small import ldl, reciprocal_where, rounding, sandwich, symmetric_sum, times
+from svjax_kernels.platforms import prefers_associative
 
 
 class Matrices(NamedTuple):
@@ -123,19 +127,58 @@ def _update(belief: Belief, element: tuple[Array, ...], scale: Array) -> tuple[B
     return Belief(mean + gain * error, cov, diffuse), update
 
 
+def _step(
+    matrices: Matrices, last: int, predicted: Belief, day: tuple[Array, Array]
+) -> tuple[Belief, Filtered]:
+    elements = _independent_elements(matrices.on(day[0]), day[1])
+    scale = jnp.diagonal(predicted.cov)
+    filtered, updates = lax.scan(lambda belief, element: _update(belief, element, scale), predicted, elements)
+    return predict(matrices.on(jnp.minimum(day[0] + 1, last)), filtered), Filtered(
+        predicted, filtered, updates
+    )
+
+
+@custom_vmap
+def _in_any_lane(flag: Array) -> Array:
+    """Under `vmap`, one answer for the whole batch, so that a `cond` on it runs only one branch."""
+    return flag
+
+
+_in_any_lane.def_vmap(lambda _size, _batched, flags: (jnp.any(flags), False))
+
+
+def _filter_at_once(system: System, y: Array, opening: int) -> Filtered:
+    """The `opening` days go one by one, to resolve a diffuse start. A system with no spans takes the scan."""
+    matrices, days = system.matrices, (jnp.arange(len(y)), y)
+    step, later = partial(_step, matrices, len(y) - 1), (days[0][opening:], y[opening:])
+    head = lax.scan(step, system.first, (days[0][:opening], y[:opening]))[1]
+    start = jax.tree.map(lambda part: part[-1], head.filtered)
+
+    def span(day: Array, values: Array) -> tuple[kalman_at_once.Span, Array]:
+        today = matrices.on(day)
+        move = kalman_at_once.unobserved(today.transition, today.state_intercept, today.state_cov)
+        observe = partial(kalman_at_once.observe, jnp.diagonal(today.state_cov))
+        return lax.scan(observe, move, _independent_elements(today, values))
+
+    def finish(mean: Array, cov: Array, day: tuple[Array, Array]) -> Filtered:
+        return step(predict(matrices.on(day[0]), Belief(mean, cov, start.diffuse)), day)[1]
+
+    def by_spans() -> Filtered:
+        means, covs = kalman_at_once.filtered_moments(start.mean, start.cov, spans)
+        rest = jax.vmap(finish)(means[:-1], covs[:-1], later)
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), head, rest)
+
+    spans, exact = jax.vmap(span)(*later)
+    unfit = jnp.any(exact) | (start.diffuse is not None and jnp.any(start.diffuse != 0))
+    return lax.cond(_in_any_lane(unfit), lambda: lax.scan(step, system.first, days)[1], by_spans)
+
+
 def run_filter(system: System, y: Array) -> Filtered:
-    """`y` is (day, element), with NaN where missing. Under `jit`, what is not used is not stored."""
-
-    def step(predicted: Belief, day: tuple[Array, Array]) -> tuple[Belief, Filtered]:
-        elements = _independent_elements(system.matrices.on(day[0]), day[1])
-        scale = jnp.diagonal(predicted.cov)
-        filtered, updates = lax.scan(
-            lambda belief, element: _update(belief, element, scale), predicted, elements
-        )
-        following = system.matrices.on(jnp.minimum(day[0] + 1, len(y) - 1))
-        return predict(following, filtered), Filtered(predicted, filtered, updates)
-
-    return lax.scan(step, system.first, (jnp.arange(len(y)), y))[1]
+    """`y` is (day, element), with NaN where missing. Under `jit` on a CPU, what is not used is not stored."""
+    opening = 1 if system.first.diffuse is None else 2 * len(system.first.mean) + 4
+    if prefers_associative() and len(y) > opening:
+        return _filter_at_once(system, y, opening)
+    return lax.scan(partial(_step, system.matrices, len(y) - 1), system.first, (jnp.arange(len(y)), y))[1]
 
 
 def log_likelihood_terms(system: System, y: Array) -> Array:

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from svjax_kernels import random
 from svjax_kernels.linalg.recurrences import carried_recurrence, lag, lead, linear_recurrence
-from svjax_kernels.linalg.recursion import State, recursion
+from svjax_kernels.linalg.recursion import State, ratio_recurrence, recursion
 
 
 class Gains(NamedTuple):
@@ -31,9 +31,16 @@ def _riccati(state: State, day: tuple[Array, Array, Array], _: tuple[()]) -> Sta
     return (step_variance + squared_slope * variance / (1 + precision * variance),)
 
 
+def _riccati_at_once(first: State, days: tuple[Array, Array, Array], _: tuple[()]) -> State:
+    squared_slope, step_variance, precision = days
+    links = (squared_slope + step_variance * precision, step_variance), (precision, jnp.ones_like(precision))
+    return (ratio_recurrence(first[0], links),)
+
+
 def gains(first_variance: Array, slope: Array, step_variance: Array, precision: Array) -> Gains:
     slope, step_variance = (jnp.broadcast_to(part, precision.shape) for part in (slope, step_variance))
-    (variance,) = recursion(_riccati, (first_variance,), (slope * slope, step_variance, precision), ())
+    days = slope * slope, step_variance, precision
+    (variance,) = recursion(_riccati, (first_variance,), days, (), _riccati_at_once)
     shrink = 1 / (1 + variance * precision)
     return Gains(slope, step_variance, precision, variance, shrink, slope * shrink)
 

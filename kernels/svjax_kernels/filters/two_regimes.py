@@ -8,7 +8,7 @@ from jax import Array, lax
 from svjax_kernels import random
 from svjax_kernels.elementary import log
 from svjax_kernels.linalg.recurrences import lead, linear_recurrence
-from svjax_kernels.linalg.recursion import State, recursion
+from svjax_kernels.linalg.recursion import State, ratio_recurrence, recursion
 from svjax_kernels.pytrees import Params
 
 
@@ -33,6 +33,14 @@ def _step(state: State, day: tuple[Array, Array], chances: Params) -> State:
     return (following_share(chances, share * high / (share * high + (1 - share) * low)),)
 
 
+def _at_once(first: State, days: tuple[Array, Array], chances: Params) -> State:
+    (low, high), p00, p11 = days, chances["p00"], chances["p11"]
+    odds = ratio_recurrence(
+        first[0] / (1 - first[0]), ((p11 * high, (1 - p00) * low), ((1 - p11) * high, p00 * low))
+    )
+    return (odds / (1 + odds),)
+
+
 def _scaled(log_low: Array, log_high: Array) -> tuple[Array, Array, Array]:
     peak = lax.stop_gradient(jnp.maximum(log_low, log_high))
     return jnp.exp(log_low - peak), jnp.exp(log_high - peak), peak
@@ -48,7 +56,9 @@ def update(share: Array, log_low: Array, log_high: Array) -> TwoRegimes:
 def run_filter(params: Params, log_low: Array, log_high: Array) -> TwoRegimes:
     """From the stationary law. A predicted share lies between 1-p00 and p11, so nothing underflows."""
     chances = {name: params[name] for name in ("p00", "p11")}
-    (share,) = recursion(_step, (stationary_share(params),), _scaled(log_low, log_high)[:2], chances)
+    (share,) = recursion(
+        _step, (stationary_share(params),), _scaled(log_low, log_high)[:2], chances, _at_once
+    )
     return update(share, log_low, log_high)
 
 

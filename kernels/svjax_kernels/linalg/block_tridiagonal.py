@@ -1,24 +1,22 @@
 """A Gaussian path of pairs in information form. Each element of a 2×2 matrix is its own array over days."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from svjax_kernels.elementary import log
+from svjax_kernels.linalg.recurrences import lag
 from svjax_kernels.linalg.recursion import (
     Matrix,
     State,
     coupled_recurrence,
     plus,
+    product,
     recursion,
     times,
     transposed,
 )
-
-
-def product(left: Matrix, right: Matrix) -> Matrix:
-    return tuple(times(transposed(right), row) for row in left)
 
 
 def symmetric(packed: State) -> Matrix:
@@ -42,6 +40,23 @@ def _eliminate(passed_on: State, day: tuple[State, Matrix], _: tuple[()]) -> Sta
     )
 
 
+def _eliminate_at_once(_: State, days: tuple[State, Matrix], __: tuple[()]) -> State:
+    """A run of days passes on rest + A'(own - x)⁻¹A, if x is passed to it. Two runs make one such."""
+
+    def after(early: Any, late: Any) -> Any:
+        between = symmetric(_inverse_pivot(late[0], early[2]))
+        back = product(early[1], between)
+        return (
+            plus(early[0], tuple(-part for part in pack(product(back, transposed(early[1]))))),
+            product(back, late[1]),
+            plus(late[2], _eliminate(early[2], late[:2], ())),
+        )
+
+    nothing = tuple(map(jnp.zeros_like, days[0]))
+    own, attraction, rest = lax.associative_scan(after, (*days, nothing))
+    return tuple(map(lag, plus(rest, _eliminate(nothing, (own, attraction), ()))))
+
+
 class PairPath(NamedTuple):
     """Read backwards in time: x[t] given x[t+1] is N(link[t] x[t+1] + offset[t], covariance[t])."""
 
@@ -59,9 +74,9 @@ class PairPath(NamedTuple):
         noise = first * white[0], cross * white[0] + second * white[1]
         return coupled_recurrence(self.link, plus(self.offset, noise), reverse=True)
 
-    def log_determinant(self) -> Array:
+    def log_determinants(self) -> Array:
         first, _, second = self._root()
-        return jnp.sum(log(first * second))
+        return log(first * second)
 
     def mean(self) -> State:
         return coupled_recurrence(self.link, self.offset, reverse=True)
@@ -77,7 +92,8 @@ class PairPath(NamedTuple):
 
 def factorise(own: State, attraction: Matrix, pull: State) -> PairPath:
     """The precision has the packed blocks `own`, and -attraction[t] between t and t+1."""
-    covariance = _inverse_pivot(own, recursion(_eliminate, (jnp.zeros(()),) * 3, (own, attraction), ()))
+    passed_on = recursion(_eliminate, (jnp.zeros(()),) * 3, (own, attraction), (), _eliminate_at_once)
+    covariance = _inverse_pivot(own, passed_on)
     link = product(symmetric(covariance), attraction)
     return PairPath(
         link, times(symmetric(covariance), coupled_recurrence(transposed(link), pull)), covariance

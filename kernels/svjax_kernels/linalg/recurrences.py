@@ -1,12 +1,18 @@
 """The two recurrences that the scalar models are built on.
 
 XLA runs a scan as one native loop only while its body is tiny. So each of these has one carry, and a
-derivative that is another such scan; all other arithmetic stays vectorised outside them.
+derivative that is another such scan; all other arithmetic stays vectorised outside them. Each also has an
+associative form, for accelerators.
 """
+
+from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from svjax_kernels.platforms import by_platform
 
 # Four days a turn halves the cost of a day; eight would take the body past the size of a native loop.
 _UNROLL = 4
@@ -22,12 +28,24 @@ def lead(x: Array, last: Array | float = 0.0) -> Array:
     return lax.pad(x, jnp.asarray(last, x.dtype), [(-1, 1, 0)] + [(0, 0, 0)] * (x.ndim - 1))
 
 
+def _scan(step: Callable[..., tuple[Array, Array]], reverse: bool, *days: Array) -> Array:
+    return lax.scan(step, jnp.zeros_like(days[0][0]), days, reverse=reverse, unroll=_UNROLL)[1]
+
+
+@partial(jax.jit, static_argnums=0)
+def _compose_lines(reverse: bool, link: Array, drive: Array) -> Array:
+    def after(early: tuple[Array, Array], late: tuple[Array, Array]) -> tuple[Array, Array]:
+        return late[0] * early[0], late[0] * early[1] + late[1]
+
+    return lax.associative_scan(after, (link, drive), reverse=reverse)[1]
+
+
 def _multiply_then_add(link: Array, drive: Array, reverse: bool) -> Array:
     def step(carry: Array, day: tuple[Array, Array]) -> tuple[Array, Array]:
         carry = day[0] * carry + day[1]
         return carry, carry
 
-    return lax.scan(step, jnp.zeros_like(drive[0]), (link, drive), reverse=reverse, unroll=_UNROLL)[1]
+    return by_platform(partial(_scan, step, reverse), partial(_compose_lines, reverse), link, drive)
 
 
 def _add_then_multiply(link: Array, drive: Array, reverse: bool) -> Array:
@@ -37,7 +55,10 @@ def _add_then_multiply(link: Array, drive: Array, reverse: bool) -> Array:
         value = carry + day[1]
         return day[0] * value, value
 
-    return lax.scan(step, jnp.zeros_like(drive[0]), (link, drive), reverse=reverse, unroll=_UNROLL)[1]
+    def at_once(link: Array, drive: Array) -> Array:
+        return _compose_lines(reverse, lead(link) if reverse else lag(link), drive)
+
+    return by_platform(partial(_scan, step, reverse), at_once, link, drive)
 
 
 def linear_recurrence(link: Array, drive: Array, *, reverse: bool = False) -> Array:
@@ -63,6 +84,19 @@ def carried_recurrence(link: Array, drive: Array) -> Array:
     )
 
 
+@jax.jit
+def _pivots_at_once(diagonal: Array, coupling: Array) -> Array:
+    """A run of days passes on rest + coupling/(diagonal - x), if x is passed to it. Two runs make one such."""
+
+    def after(early: tuple[Array, ...], late: tuple[Array, ...]) -> tuple[Array, ...]:
+        between = 1 / (late[0] - early[2])
+        back, ahead = early[1] * between, late[1] * between
+        return early[0] - back, back * ahead, late[2] + ahead
+
+    own, across, rest = lax.associative_scan(after, (diagonal, coupling, jnp.zeros_like(diagonal)))
+    return diagonal - lag(rest + across / own)
+
+
 @jax.custom_jvp
 def inverse_pivots(diagonal: Array, coupling: Array) -> Array:
     """1/d[t], where d[t] = diagonal[t] - coupling[t-1]/d[t-1].
@@ -74,7 +108,7 @@ def inverse_pivots(diagonal: Array, coupling: Array) -> Array:
         pivot = day[0] - carry
         return day[1] / pivot, pivot
 
-    return 1 / lax.scan(step, jnp.zeros_like(diagonal[0]), (diagonal, coupling), unroll=_UNROLL)[1]
+    return 1 / by_platform(partial(_scan, step, False), _pivots_at_once, diagonal, coupling)
 
 
 @inverse_pivots.defjvp

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from svjax_kernels.linalg.recurrences import carried_recurrence, lag, lead
+from svjax_kernels.platforms import by_platform
 
 State = tuple[Array, ...]
 Matrix = tuple[State, ...]
@@ -31,12 +32,33 @@ def transposed(matrix: Matrix) -> Matrix:
     return tuple(zip(*matrix, strict=True))
 
 
+def product(left: Matrix, right: Matrix) -> Matrix:
+    return tuple(times(transposed(right), row) for row in left)
+
+
+@partial(jax.jit, static_argnums=0)
+def _compose_maps(reverse: bool, links: Matrix, drive: State) -> State:
+    def after(early: tuple[Matrix, State], late: tuple[Matrix, State]) -> tuple[Matrix, State]:
+        return product(late[0], early[0]), plus(times(late[0], early[1]), late[1])
+
+    return lax.associative_scan(after, (links, drive), reverse=reverse)[1]
+
+
+def _scan(step: Callable[..., tuple[State, State]], reverse: bool, links: Matrix, drive: State) -> State:
+    return lax.scan(step, tuple(jnp.zeros_like(part[0]) for part in drive), (links, drive), reverse=reverse)[
+        1
+    ]
+
+
 def _forward(links: Matrix, drive: State) -> State:
     def step(carry: State, day: tuple[Matrix, State]) -> tuple[State, State]:
         value = plus(carry, day[1])
         return times(day[0], value), value
 
-    return lax.scan(step, tuple(jnp.zeros_like(part[0]) for part in drive), (links, drive))[1]
+    def at_once(links: Matrix, drive: State) -> State:
+        return _compose_maps(False, jax.tree.map(lag, links), drive)
+
+    return by_platform(partial(_scan, step, False), at_once, links, drive)
 
 
 def _backward(links: Matrix, drive: State) -> State:
@@ -44,7 +66,7 @@ def _backward(links: Matrix, drive: State) -> State:
         value = plus(times(day[0], carry), day[1])
         return value, value
 
-    return lax.scan(step, tuple(jnp.zeros_like(part[0]) for part in drive), (links, drive), reverse=True)[1]
+    return by_platform(partial(_scan, step, True), partial(_compose_maps, True), links, drive)
 
 
 def coupled_recurrence(links: Matrix, drive: State, *, reverse: bool = False) -> State:
@@ -67,19 +89,27 @@ def coupled_recurrence(links: Matrix, drive: State, *, reverse: bool = False) ->
     )
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def recursion(step: Step, first: State, days: Any, shared: Any) -> State:
+def recursion(step: Step, first: State, days: Any, shared: Any, at_once: Step | None = None) -> State:
     """x[0] = first and x[t+1] = step(x[t], days[t], shared), for as many t as `days` has rows.
 
-    A state is a tuple of scalars. `step` must act elementwise, and close over no arrays.
+    A state is a tuple of scalars. `step` must act elementwise, and close over no arrays. If the recursion is
+    associative, `at_once` takes the same arguments for all days and gives every state, for accelerators.
     """
-    return lax.scan(lambda state, day: (step(state, day, shared), state), first, days)[1]
+    return _recursion(step, at_once, first, days, shared)
 
 
-@recursion.defjvp
-def _recursion_jvp(step: Step, primals: Any, tangents: Any) -> tuple[State, State]:
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _recursion(step: Step, at_once: Step | None, *arguments: Any) -> State:
+    def sequential(first: State, days: Any, shared: Any) -> State:
+        return lax.scan(lambda state, day: (step(state, day, shared), state), first, days)[1]
+
+    return sequential(*arguments) if at_once is None else by_platform(sequential, at_once, *arguments)
+
+
+@_recursion.defjvp
+def _recursion_jvp(step: Step, at_once: Step | None, primals: Any, tangents: Any) -> tuple[State, State]:
     first, days, shared = primals
-    states = recursion(step, first, days, shared)
+    states = _recursion(step, at_once, first, days, shared)
     columns = [
         jax.jvp(
             lambda x, j=j: step((*states[:j], x, *states[j + 1 :]), days, shared),
@@ -91,3 +121,16 @@ def _recursion_jvp(step: Step, primals: Any, tangents: Any) -> tuple[State, Stat
     _, direct = jax.jvp(partial(step, states), (days, shared), tangents[1:])
     drive = tuple(lag(part, start) for part, start in zip(direct, tangents[0], strict=True))
     return states, coupled_recurrence(transposed(tuple(columns)), drive)
+
+
+def ratio_recurrence(first: Array, links: Matrix) -> Array:
+    """x[0] = first and x[t+1] = (a x[t] + b)/(c x[t] + d), at once. The links ((a, b), (c, d)) are not negative."""
+
+    def after(early: Matrix, late: Matrix) -> Matrix:
+        joined = product(late, early)
+        # Only ratios matter, so each product is scaled before it can underflow.
+        scale = 1 / reduce(jnp.add, jax.tree.leaves(joined))
+        return jax.tree.map(lambda part: part * scale, joined)
+
+    (a, b), (c, d) = lax.associative_scan(after, links)
+    return lag((a * first + b) / (c * first + d), first)

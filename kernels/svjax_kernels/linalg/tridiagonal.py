@@ -20,9 +20,9 @@ class GaussianPath(NamedTuple):
         """The path that standard normal coordinates stand for."""
         return linear_recurrence(self.link, self.offset + jnp.sqrt(self.variance) * white, reverse=True)
 
-    def log_determinant(self) -> Array:
-        """Of `transport`."""
-        return 0.5 * jnp.sum(log(self.variance))
+    def log_determinants(self) -> Array:
+        """Each day's term in that of `transport`."""
+        return 0.5 * log(self.variance)
 
     def mean(self) -> Array:
         return linear_recurrence(self.link, self.offset, reverse=True)

@@ -44,9 +44,7 @@ class ARMH:
     proposal: Proposal
 
     def step(self, key: Array, theta: Array) -> tuple[Array, Params, dict[str, Array]]:
-        theta, moved = ar_mh(
-            key, lambda theta: self.target.log_density(None, theta, ()), self.proposal, theta
-        )
+        theta, moved = ar_mh(key, self.target.log_density, self.proposal, theta)
         space = self.target.space
         return theta, space.free(space.constrain(theta)[0]), {"acceptance_rate": moved.astype(float)}
 

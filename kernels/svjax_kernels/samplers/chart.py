@@ -37,8 +37,8 @@ class Target(Protocol):
     def parameters(self, guide: Any, theta: Array) -> tuple[Params, Array]:
         """The parameters, and the log prior density of theta."""
 
-    def log_density(self, guide: Any, theta: Array, latent: tuple[Array, ...]) -> Array:
-        """Normalised, so that its integral is the marginal likelihood."""
+    def log_terms(self, guide: Any, theta: Array, latent: tuple[Array, ...]) -> tuple[Array, Array]:
+        """The log prior and a term for each day. Their sum's exponential integrates to the marginal likelihood."""
 
     def observe(self, key: Array, guide: Any, theta: Array, latent: tuple[Array, ...]) -> dict[str, Array]:
         """The daily quantities of one draw."""
@@ -54,13 +54,19 @@ class Chart:
     scale: Array  # lower triangular
     held: Any = field(default_factory=lambda: np.zeros(()))  # 1, with a zero scale, holds theta still
     temperature: Any = None  # the posterior's power in a geometric mean with N(0, I)
+    # Each day's term at a typical point. Less these, the sum stays small enough for float32 to resolve.
+    baseline: Any = None
 
     def theta(self, position: Position) -> Array:
         return self.centre + jnp.sum(self.scale * position.parameters, axis=1)
 
+    def log_terms(self, position: Position) -> tuple[Array, Array]:
+        return self.target.log_terms(self.guide, self.theta(position), position.latent)
+
     def log_density(self, position: Position) -> Array:
         """Without the constant log determinant of `scale`."""
-        value = self.target.log_density(self.guide, self.theta(position), position.latent)
+        log_prior, terms = self.log_terms(position)
+        value = log_prior + jnp.sum(terms if self.baseline is None else terms - self.baseline)
         value -= 0.5 * self.held * squared_norm(position.parameters)
         if self.temperature is None:
             return value

@@ -143,7 +143,7 @@ def _update_regressors(key: Array, target: SVTarget, state: GibbsState, anchor: 
 
     def log_density(theta: Array) -> Array:
         params, log_prior = space.constrain(theta)
-        return log_prior + target.law.dynamics.innovations(params, target.series, (x,))[0]
+        return log_prior + jnp.sum(target.law.dynamics.innovations(params, target.series, (x,))[0])
 
     proposal = tailored.newton(log_density, space.unconstrain(anchor), 2)
     return space.constrain(

@@ -39,9 +39,13 @@ class LikelihoodTarget:
     def parameters(self, guide: None, theta: Array) -> tuple[Params, Array]:
         return self.space.constrain(theta)
 
-    def log_density(self, guide: None, theta: Array, latent: tuple[Array, ...]) -> Array:
+    def log_terms(self, guide: None, theta: Array, latent: tuple[Array, ...]) -> tuple[Array, Array]:
         params, log_prior = self.space.constrain(theta)
-        return log_prior + self.law.log_likelihood_terms(params, self.series).sum()
+        return log_prior, self.law.log_likelihood_terms(params, self.series)
+
+    def log_density(self, theta: Array) -> Array:
+        log_prior, terms = self.log_terms(None, theta, ())
+        return log_prior + terms.sum()
 
     def observe(self, key: Array, guide: None, theta: Array, latent: tuple[Array, ...]) -> dict[str, Array]:
         return self.law.describe(key, self.space.constrain(theta)[0], self.series)

@@ -39,7 +39,7 @@ class Guide(NamedTuple):
 class Path(NamedTuple):
     factors: Factors
     mixing: Mixing
-    log_density: Array  # the map's log Jacobian, with the mixing variables' own density
+    log_density: Array  # by day: the map's log Jacobian, with the mixing variables' own density
 
 
 def _average(at_nodes: Array) -> Array:
@@ -126,15 +126,17 @@ class SVTarget:
         count, mixing, log_mixing = self.law.dynamics.factors, {}, jnp.zeros(())
         for (name, shape), white in zip(self.law.mixing_shapes(params).items(), latent[count:], strict=True):
             mixing[name], log_white = gamma_from_white(shape, white)
-            log_mixing += jnp.sum(log_white)
+            log_mixing += log_white
         sites = self._sites(guide, params, mixing)
         factors, log_jacobian = self.law.dynamics.transport(params, self.series, sites, latent[:count])
         return Path(factors, mixing, log_jacobian + log_mixing)
 
-    def log_density(self, guide: Guide, theta: Array, latent: tuple[Array, ...]) -> Array:
+    def log_terms(self, guide: Guide, theta: Array, latent: tuple[Array, ...]) -> tuple[Array, Array]:
         params, log_prior = self.parameters(guide, theta)
         factors, mixing, log_map = self.path(guide, params, latent)
-        return log_prior + self.law.log_joint(params, self.series, factors, mixing, self.regimes) + log_map
+        return log_prior, self.law.log_joint_terms(
+            params, self.series, factors, mixing, self.regimes
+        ) + log_map
 
     def _filtered_regimes(self, params: Params, factors: Factors, mixing: Mixing) -> Array:
         _, shocks = self.law.dynamics.innovations(params, self.series, factors)

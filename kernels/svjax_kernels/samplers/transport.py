@@ -36,21 +36,24 @@ def standard_normal(key: Array, like: Position) -> Position:
     )
 
 
+def _kinetic_energy(momentum: Position, position: Position | None = None) -> Array:
+    """Less its mean, term by term, so that float32 keeps the difference between two energies."""
+    return 0.5 * sum((jnp.sum(part * part - 1) for part in jax.tree.leaves(momentum)), jnp.zeros(()))
+
+
 def identity_metric(like: Position) -> Metric:
     metric = blackjax.mcmc.metrics.default_metric(jnp.ones(sum(leaf.size for leaf in jax.tree.leaves(like))))
     # BlackJAX's own would flatten the position into one vector on every call.
     return metric._replace(
         sample_momentum=standard_normal,
-        kinetic_energy=lambda momentum, position=None: 0.5 * squared_norm(momentum),
+        kinetic_energy=_kinetic_energy,
     )
 
 
 def rotating_integrator(schedule: Schedule) -> Callable[..., Callable[..., IntegratorState]]:
     """Rotate exactly under N(0, I), and kick with the remainder. One call covers a whole trajectory."""
 
-    def build(
-        log_density: Callable[[Position], Array], _kinetic_energy: Any
-    ) -> Callable[..., IntegratorState]:
+    def build(log_density: Callable[[Position], Array], _: Any) -> Callable[..., IntegratorState]:
         def integrate(state: IntegratorState, length: Array) -> IntegratorState:
             def kick(stage: Array, state: IntegratorState) -> Position:
                 size = length * schedule.kicks[stage]

@@ -32,6 +32,10 @@ class Table:
     def cells(self, place: int, count: int | None = None) -> list[str]:
         return [_cell(cells, place) for _, cells in self.rows[:count]]
 
+    def numeric_columns(self) -> list[str]:
+        places = (place for place in range(len(self.header)) if place != self.date_column)
+        return [self.header[place] for place in places if any(map(is_number, self.cells(place)))]
+
     def find(self, column: str | None) -> int:
         places = [place for place in range(len(self.header)) if place != self.date_column]
         if column is not None:

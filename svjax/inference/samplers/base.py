@@ -10,9 +10,6 @@ from svjax.inference.runner import Runner
 from svjax.models.base import Model
 from svjax_kernels.samplers.chain import Kernel
 
-# Tuning pools this many chains, however many are asked for, so a chain's draws do not depend on the count.
-PILOT_CHAINS = 4
-
 
 @dataclass(frozen=True, kw_only=True)
 class Sampler(metaclass=CheckedOptions):

@@ -9,9 +9,10 @@ from scipy import special
 
 from svjax.data.series import Data
 from svjax.exceptions import InputError, check_choice
-from svjax.inference.charting import carry_over, find_chart, refit_chart, starting_state
-from svjax.inference.runner import Arrays, Runner
-from svjax.inference.samplers.base import PILOT_CHAINS, Sampler
+from svjax.inference.charting import carry_over, find_chart, refit_chart, starting_state, with_baseline
+from svjax.inference.runner import PILOT_CHAINS, Runner
+from svjax.inference.samplers.base import Sampler
+from svjax.inference.stretch import Arrays
 from svjax.models.base import Model
 from svjax_kernels.samplers.chain import Kernel
 from svjax_kernels.samplers.chart import Chart
@@ -65,6 +66,8 @@ class ChartedSampler(Sampler):
     ) -> tuple[Kernel, list[Any]]:
         clock = runner.clock
         chart = find_chart(clock, runner.target(model, data), runner.starting_values(model, data))
+        if not runner.engine.placement.double:
+            chart = with_baseline(clock, chart)
         states = [starting_state(clock, chart, runner.generator(chain)) for chain in range(chains)]
         tuner, history = self.tuner(chart), []
         windows = min(_WINDOWS, -(-warmup // 10))

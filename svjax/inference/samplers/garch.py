@@ -10,8 +10,8 @@ from svjax.data.series import Data
 from svjax.exceptions import InputError, check_count, check_number
 from svjax.inference.charting import find_chart
 from svjax.inference.optimising import positive_inverse
-from svjax.inference.runner import Runner
-from svjax.inference.samplers.base import PILOT_CHAINS, Sampler
+from svjax.inference.runner import PILOT_CHAINS, Runner
+from svjax.inference.samplers.base import Sampler
 from svjax.inference.samplers.charted import steps_too_long_by
 from svjax.inference.samplers.gibbs import starting_key
 from svjax.models.base import Model

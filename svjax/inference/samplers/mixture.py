@@ -8,8 +8,8 @@ import numpy as np
 
 from svjax.data.series import Data
 from svjax.exceptions import check_choice, check_flag
-from svjax.inference.runner import Runner
-from svjax.inference.samplers.base import PILOT_CHAINS, Sampler
+from svjax.inference.runner import PILOT_CHAINS, Runner
+from svjax.inference.samplers.base import Sampler
 from svjax.inference.samplers.gibbs import starting_key, starting_points, typical_values, unsupported_part
 from svjax.models.base import Model
 from svjax.priors import Normal

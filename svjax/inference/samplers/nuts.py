@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from svjax.exceptions import check_count, check_number
-from svjax.inference.runner import Arrays
 from svjax.inference.samplers.charted import ChartedSampler, Tuner, steps_too_long_by
+from svjax.inference.stretch import Arrays
 from svjax_kernels.samplers.chain import Kernel
 from svjax_kernels.samplers.chart import Chart
 

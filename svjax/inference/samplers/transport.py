@@ -8,13 +8,13 @@ import numpy as np
 from scipy import special
 
 from svjax.exceptions import check_count, check_number
-from svjax.inference.runner import Arrays
 from svjax.inference.samplers.charted import ChartedSampler, Tuner, steps_too_long_by
+from svjax.inference.stretch import Arrays
 from svjax_kernels.samplers.chain import Kernel
 from svjax_kernels.samplers.chart import Chart
 
 MAX_STEPS = 128
-_MIN_STEPS = 3
+_MIN_STEPS, _FIRST_STEPS = 3, 6
 _MAX_LOBATTO_STEPS = 6
 
 
@@ -34,7 +34,7 @@ class _StepSearch:
     """Looks for the fewest steps that reach the target acceptance rate."""
 
     def __init__(self, sampler: "Transport") -> None:
-        self.sampler, self.steps = sampler, sampler.steps or 6
+        self.sampler, self.steps = sampler, sampler.steps or _FIRST_STEPS
         self.estimates: list[float] = []
 
     def kernel(self, chart: Chart) -> Kernel:

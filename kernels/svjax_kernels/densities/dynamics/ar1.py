@@ -36,8 +36,9 @@ class AR1(Dynamics):
         (x,), sigma = factors, params["sigma"]
         steps = lead(x) - self.persistence(params) * x - self.drift(params, series)
         shocks = jnp.where(has_next_day(len(x)), steps, 0) * (1 / sigma)
-        log_steps = -0.5 * jnp.sum(shocks * shocks) - (len(x) - 1) * (jnp.log(sigma) + 0.5 * LOG_2PI)
-        return normal_log_density(x[0], 0.0, self.first_variance(params)) + log_steps, (shocks,)
+        first = normal_log_density(x[0], 0.0, self.first_variance(params))
+        shared = first - (len(x) - 1) * (jnp.log(sigma) + 0.5 * LOG_2PI)
+        return shared / len(x) - 0.5 * shocks * shocks, (shocks,)
 
     def build(self, params: Params, series: Series, starts: Array, shocks: Factors) -> Factors:
         steps = params["sigma"] * shocks[0] + self.drift(params, series)
@@ -61,7 +62,7 @@ class AR1(Dynamics):
         self, params: Params, series: Series, sites: Sites, white: Factors
     ) -> tuple[Factors, Array]:
         path = self.surrogate(params, series, sites)
-        return (path.transport(white[0]),), path.log_determinant()
+        return (path.transport(white[0]),), path.log_determinants()
 
     def moments(self, params: Params, series: Series, sites: Sites) -> tuple[Array, Array]:
         path = self.surrogate(params, series, sites)

@@ -54,7 +54,7 @@ class Dynamics(ABC):
 
     @abstractmethod
     def innovations(self, params: Params, series: Series, factors: Factors) -> tuple[Array, Factors]:
-        """The factors' log density, and the standard shocks that move each from day t to day t+1."""
+        """The factors' log density as a term a day, and the shocks that move each from day t to day t+1."""
 
     @abstractmethod
     def build(self, params: Params, series: Series, starts: Array, shocks: Factors) -> Factors:
@@ -64,7 +64,7 @@ class Dynamics(ABC):
     def transport(
         self, params: Params, series: Series, sites: Sites, white: Factors
     ) -> tuple[Factors, Array]:
-        """Map standard normal coordinates to the surrogate; also give the map's log determinant."""
+        """Map standard normal coordinates to the surrogate; also give the map's log determinant, by day."""
 
     @abstractmethod
     def moments(self, params: Params, series: Series, sites: Sites) -> tuple[Array, Array]:

@@ -31,7 +31,7 @@ class _Root(NamedTuple):
 
     local: GaussianPath
     correction: CausalFilter
-    log_determinant: Array
+    log_determinants: Array
 
     def apply(self, white: Array) -> Array:
         return linear_recurrence(
@@ -71,8 +71,8 @@ class LongMemory(Dynamics):
 
     def innovations(self, params: Params, series: Series, factors: Factors) -> tuple[Array, Factors]:
         arriving = series.live * self._whitening(params, len(series.y)).apply(factors[0])
-        constant = jnp.sum(series.live) * (jnp.log(params["sigma"]) + 0.5 * LOG_2PI)
-        return -0.5 * jnp.sum(arriving * arriving) - constant, (lead(arriving),)
+        constant = series.live * (jnp.log(params["sigma"]) + 0.5 * LOG_2PI)
+        return -0.5 * arriving * arriving - constant, (lead(arriving),)
 
     def build(self, params: Params, series: Series, starts: Array, shocks: Factors) -> Factors:
         summed = causal_filter(fractional_weights(-params["d"], len(series.y)), len(series.y)).apply(
@@ -104,7 +104,7 @@ class LongMemory(Dynamics):
         return _Root(
             local,
             causal_filter(weights, days),
-            local.log_determinant() + jnp.sum(series.live) * jnp.log(weights[0]),
+            local.log_determinants() + series.live * jnp.log(weights[0]),
         )
 
     def transport(
@@ -116,8 +116,8 @@ class LongMemory(Dynamics):
             self._gradient(params, series, sites, sites.reference),
         )
         x = sites.reference + root.apply(root.apply_transpose(gradient) + white[0])
-        idle = -0.5 * jnp.sum((1 - series.live) * (white[0] ** 2 + LOG_2PI))
-        return (x,), root.log_determinant + idle
+        idle = -0.5 * (1 - series.live) * (white[0] ** 2 + LOG_2PI)
+        return (x,), root.log_determinants + idle
 
     def moments(self, params: Params, series: Series, sites: Sites) -> tuple[Array, Array]:
         root, unforced = (

@@ -6,9 +6,9 @@ from jax import Array
 from svjax_kernels.densities.dynamics.ar1 import AR1, has_next_day
 from svjax_kernels.densities.dynamics.base import Dynamics, Factors, LevelSummary, Sites
 from svjax_kernels.densities.series import Series
-from svjax_kernels.linalg.block_tridiagonal import PairPath, factorise, pack, product, symmetric
+from svjax_kernels.linalg.block_tridiagonal import PairPath, factorise, pack, symmetric
 from svjax_kernels.linalg.recurrences import lag
-from svjax_kernels.linalg.recursion import times, transposed
+from svjax_kernels.linalg.recursion import product, times, transposed
 from svjax_kernels.pytrees import Params
 
 _PAIRS = ((0, 0), (0, 1), (1, 1))
@@ -66,7 +66,7 @@ class Superposition(Dynamics):
         self, params: Params, series: Series, sites: Sites, white: Factors
     ) -> tuple[Factors, Array]:
         path = self.surrogate(params, series, sites)
-        return path.transport(white), path.log_determinant()
+        return path.transport(white), path.log_determinants()
 
     def moments(self, params: Params, series: Series, sites: Sites) -> tuple[Array, Array]:
         path = self.surrogate(params, series, sites)

@@ -1,0 +1,28 @@
+"""Choosing between the two forms of a recursion.
+
+A scan is fastest on a CPU. On an accelerator each of its steps is a kernel launch, so the associative form,
+whose depth is the logarithm of the series' length, takes its place.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+
+T = TypeVar("T")
+
+# `with associative(flag)` settles the choice for this thread, which also spares tracing the other form.
+associative = jax.make_user_context(default_value=None)
+
+
+def by_platform(sequential: Callable[..., T], at_once: Callable[..., T], *args: Any) -> T:
+    """The form that suits the platform which the program is lowered for."""
+    if associative.value is None:
+        return lax.platform_dependent(*args, cpu=sequential, default=at_once)
+    return (at_once if associative.value else sequential)(*args)
+
+
+def prefers_associative() -> bool:
+    """For the matrix filters, where differentiating both forms would multiply the time to compile."""
+    return jax.default_backend() != "cpu" if associative.value is None else associative.value

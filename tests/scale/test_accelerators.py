@@ -1,0 +1,195 @@
+"""The accelerator path, as far as a CPU can show it: its forms give the same numbers, and its programs lower."""
+
+import re
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import svjax
+from svjax import statespace as ss
+from svjax.inference import batching
+from svjax.inference.charting import find_chart, with_baseline
+from svjax.inference.placement import Placement
+from svjax.inference.preparation import prepare_data
+from svjax.inference.runtime import Clock, float64, settings
+from svjax_kernels.filters import hamilton, scalar_kalman, two_regimes
+from svjax_kernels.linalg import block_tridiagonal, recurrences
+from svjax_kernels.samplers.chart import Position
+from svjax_kernels.samplers.transport import identity_metric
+from tests.scale.common import SHORT, assert_same, quietly
+from tests.statespace.test_kalman import random_case
+
+slow = pytest.mark.slow
+DAYS = 7
+
+
+def assert_forms_agree(function, *args):
+    """In value and in gradient."""
+
+    def total(*args):
+        values = jax.tree.leaves(function(*args))
+        return sum(jnp.sum(jnp.sin(jnp.where(jnp.isfinite(v), v, 0))) for v in values), values
+
+    results = []
+    for at_once in (False, True):
+        with settings(True, at_once):
+            both = jax.jit(jax.value_and_grad(total, tuple(range(len(args))), has_aux=True))
+            results.append(jax.tree.leaves(jax.device_get(both(*args))))
+    for first, second in zip(*results, strict=True):
+        assert not np.isnan(first).any()
+        np.testing.assert_allclose(second, first, rtol=1e-8, atol=1e-9)
+
+
+def block_path(a, b, c):
+    path = block_tridiagonal.factorise((3 + a, b, 4 + c), ((a, b), (c, a * b)), (b, c))
+    return path.transport((c, a)), path.log_determinants()
+
+
+RECURSIONS = {
+    "linear": lambda a, b, c: [recurrences.linear_recurrence(a, b, reverse=back) for back in (False, True)],
+    "carried": lambda a, b, c: recurrences.carried_recurrence(a, b),
+    "pivots": lambda a, b, c: recurrences.inverse_pivots(2 + a, b),
+    "riccati": lambda a, b, c: scalar_kalman.gains(a[0], a, b, c).variance,
+    "two regimes": lambda a, b, c: two_regimes.run_filter({"p00": c[0], "p11": c[1]}, -300 * a, -3 * b),
+    "blocks": block_path,
+}
+
+
+@pytest.mark.parametrize("name", [pytest.param(n, marks=[slow] * (n == "blocks")) for n in RECURSIONS])
+def test_associative_recurrences_equal_the_scans(name):
+    assert_forms_agree(RECURSIONS[name], *np.random.default_rng(0).random((3, DAYS)))
+
+
+@pytest.mark.parametrize("lags", [0, pytest.param(1, marks=slow)])
+def test_the_associative_hamilton_filter_equals_the_scan(lags):
+    generator, shape = np.random.default_rng(0), (3 - lags,) * (lags + 1)
+    transition = generator.dirichlet(np.ones(shape[0]), (DAYS, shape[0]))
+    transition[:, 0] = np.eye(shape[0])[0]
+    densities = -900 * generator.random((DAYS, *shape)) ** 9
+    assert_forms_agree(hamilton.run_filter, densities, transition, np.full(shape, 1 / np.prod(shape)))
+
+
+def random_model(parts):
+    _, start, y = random_case(0)
+    return ss.kalman_filter(ss.LinearGaussian(**parts, **start), y)
+
+
+def local_level(gap):
+    y = np.r_[[np.nan] * gap, np.random.default_rng(0).normal(size=10)]
+    return lambda v: ss.kalman_log_likelihood(
+        ss.LinearGaussian(design=1.0, transition=1.0, observation_cov=v[0], state_cov=v[1], start="diffuse"),
+        y,
+    )
+
+
+@pytest.mark.parametrize(
+    ("function", "argument"),
+    [
+        (local_level(1), np.array([0.5, 0.2])),
+        pytest.param(
+            local_level(9), np.array([0.5, 0.2]), marks=slow
+        ),  # still diffuse after the opening days
+        pytest.param(random_model, random_case(0)[0], marks=slow),
+    ],
+    ids=["diffuse", "late start", "random"],
+)
+def test_the_associative_kalman_filter_equals_the_scan(function, argument):
+    assert_forms_agree(function, argument)
+
+
+@slow
+def test_a_fit_in_the_associative_form_gives_the_same_draws(returns, monkeypatch):
+    model = svjax.SV(leverage=True)
+    usual, at_once = (
+        quietly(svjax.fit, model, returns[:60], **SHORT),
+        replace(Placement.found(), at_once=True),
+    )
+    monkeypatch.setattr(Placement, "found", lambda *_: at_once)
+    assert_same(usual, quietly(svjax.fit, model, returns[:60], **SHORT), 1e-6)
+
+
+class Found(Exception):
+    pass
+
+
+def lowered(monkeypatch, model, sampler, platform):
+    """The text of the program that would advance the chains on that platform, for 100 days."""
+
+    def stop(_, jobs):
+        raise Found(jobs[0])
+
+    monkeypatch.setattr(batching.Batcher, "run", stop)
+    precision = "float32" if platform == "tpu" else "float64"
+    with pytest.raises(Found) as found:
+        svjax.fit(model, svjax.example_returns()[:100], sampler=sampler, precision=precision)
+    placement = replace(Placement.found(precision), at_once=True)
+    batcher, program = batching.Batcher(placement, 4), batching.ChunkProgram(placement, 4, True)
+    arguments = *batcher._arguments([(found.value.args[0], 0)], program), *batcher._stops([0])
+    with placement.context():
+        return jax.export.export(jax.jit(program), platforms=[platform])(*arguments).mlir_module()
+
+
+def loop_lengths(text):
+    """The constant bounds of a program's loops."""
+    conditions = re.findall(r"cond \{(.*?)\} do \{", text, re.DOTALL)
+    return {int(bound) for condition in conditions for bound in re.findall(r"dense<(\d+)>", condition)}
+
+
+def test_loop_lengths_finds_a_scan_and_the_platform_removes_it():
+    function, days = jax.jit(recurrences.linear_recurrence), np.ones(100, np.float32)
+    texts = [jax.export.export(function, platforms=[p])(days, days).mlir_module() for p in ("cpu", "cuda")]
+    assert max(loop_lengths(texts[0])) >= 25 and not loop_lengths(texts[1])
+
+
+OTHERS = [
+    *((svjax.SV(errors="t"), name) for name in ("nuts", "mixture", "multi-move", "single-move")),
+    *((svjax.MSGARCH(), name) for name in ("gibbs-hmc", "ar-mh")),
+    (svjax.GARCH(), "ar-mh"),
+    (ss.LocalLevel(), "nuts"),
+    *(
+        (svjax.SV(dynamics=name, leverage=True), "transport")
+        for name in ("superposition", "switching", "long-memory")
+    ),
+]
+
+
+@pytest.mark.parametrize(
+    ("model", "sampler"),
+    [(svjax.SV(), "transport"), *(pytest.param(*case, marks=slow) for case in OTHERS)],
+    ids=str,
+)
+def test_samplers_lower_for_cuda_and_tpu(monkeypatch, model, sampler):
+    texts = {platform: lowered(monkeypatch, model, sampler, platform) for platform in ("cuda", "tpu")}
+    assert "xf64>" in texts["cuda"] and "f64>" not in texts["tpu"]
+    for text in texts.values():
+        assert "callback" not in text
+        assert sampler != "transport" or max(loop_lengths(text), default=0) < 25
+
+
+@slow
+def test_float32_resolves_energy_differences_on_a_long_series():
+    model, generator = svjax.SV(), np.random.default_rng(0)
+    data = prepare_data(model, model.simulate({"mu": -9.0, "phi": 0.96, "sigma": 0.2}, 50_000).y)
+    with float64():
+        chart = with_baseline(
+            Clock(), find_chart(Clock(), model.target(data, 50_000), model.starting_values(data))
+        )
+    single = Placement.found("float32")
+    points = single.lowered(
+        [Position(generator.normal(size=3), (generator.normal(size=50_000),)) for _ in range(20)]
+    )
+
+    @jax.jit
+    def energy(chart, position, momentum):
+        return identity_metric(position).kinetic_energy(momentum) - chart.log_density(position)
+
+    with float64():
+        wide = jax.tree.map(lambda leaf: leaf.astype(float), (single.lowered(chart), points))
+        exact = np.array([energy(wide[0], point, point) for point in wide[1]])
+    with single.context():
+        errors = np.array([energy(single.lowered(chart), point, point) for point in points], float) - exact
+    print(errors.std())
+    assert errors.std() < 0.02

@@ -1,0 +1,127 @@
+"""However the work is split, the draws are those of one chain after another on one device."""
+
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import svjax
+from svjax.inference import batching
+from svjax.inference.placement import Placement
+from tests.real_data import reference_case
+from tests.scale.common import SHORT, assert_same, frame_of, quietly
+
+ROUNDING = 1e-7
+slow = pytest.mark.slow
+
+
+def run_workers(*arguments):
+    command = [sys.executable, "-m", "tests.scale.worker"]
+    workers = [
+        subprocess.Popen([*command, *map(str, own)], cwd=Path(__file__).parents[2]) for own in arguments
+    ]
+    try:
+        assert [worker.wait(600) for worker in workers] == [0] * len(workers)
+    finally:
+        for worker in workers:
+            worker.kill()
+
+
+@pytest.fixture(scope="module")
+def alone(returns):
+    return quietly(svjax.fit, svjax.SV(), returns, chains=7, **SHORT)
+
+
+def test_four_devices_reproduce_one(alone, tmp_path):
+    run_workers([tmp_path, 4])
+    assert_same(alone, svjax.load(tmp_path / "0-fit.nc"), ROUNDING)
+
+
+def test_two_processes_reproduce_one(alone, returns, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    run_workers([tmp_path, 1, port, 0], [tmp_path, 1, port, 1])
+    many = quietly(svjax.fit_many, svjax.SV(), frame_of(returns), **SHORT)
+    for process in (0, 1):
+        for name, fit in {"fit": alone, **many}.items():
+            assert_same(fit, svjax.load(tmp_path / f"{process}-{name}.nc"), ROUNDING)
+
+
+def test_series_side_by_side_reproduce_series_in_turn(returns):
+    in_turn = quietly(svjax.fit_many, svjax.SV(), frame_of(returns), **SHORT)
+    together = quietly(svjax.fit_many, svjax.SV(), frame_of(returns), batch=5, **SHORT)
+    for name, fit in in_turn.items():
+        assert_same(fit, together[name], ROUNDING)
+
+
+@slow
+def test_batches_shrink_to_the_memory(alone, returns, monkeypatch):
+    widths, run_batch = set(), batching.Batcher._run_batch
+
+    def spy(self, lanes, program, compiled, *rest):
+        widths.add((program.lanes, batching._bytes_needed(compiled)))
+        run_batch(self, lanes, program, compiled, *rest)
+
+    monkeypatch.setattr(batching.Batcher, "_run_batch", spy)
+    monkeypatch.setattr(batching, "_WORKING_COPIES", 1)
+    monkeypatch.setattr(Placement, "memory", lambda _: 8e5)
+    assert_same(alone, quietly(svjax.fit, svjax.SV(), returns, chains=7, batch=7, **SHORT), ROUNDING)
+    ((lanes, needed),) = widths
+    assert 1 < lanes < 7 and needed <= 8e5
+
+
+@slow
+@pytest.mark.parametrize(
+    ("model", "sampler"),
+    [
+        *((svjax.SV(), name) for name in ("nuts", "mixture", "multi-move", "single-move")),
+        *((svjax.MSGARCH(), name) for name in ("gibbs-hmc", "ar-mh")),
+    ],
+    ids=str,
+)
+def test_every_sampler_runs_in_batches(returns, model, sampler):
+    options = {"sampler": sampler, "warmup": 8, "draws": 5}
+    fits = [quietly(svjax.fit, model, returns[:100], batch=batch, **options) for batch in (None, 2)]
+    assert_same(*fits, 1e-4)
+
+
+def test_short_chains_are_judged_by_nested_r_hat(returns, tmp_path):
+    fit = svjax.fit(svjax.SV(), returns, chains=128, superchains=8, warmup=60, draws=12)
+    assert fit.summary()["nested_r_hat"].max() < 1.02 and fit.shape == (128, 12)
+    fit.save(tmp_path / "fit.nc")
+    assert repr(svjax.load(tmp_path / "fit.nc")) == repr(fit)
+    with pytest.warns(svjax.FitWarning) as caught:
+        svjax.fit(svjax.SV(), returns, chains=128, superchains=8, warmup=0, draws=1)
+    assert "nested R-hat is" in str(caught[0].message)
+
+
+@pytest.mark.usefixtures("no_compiling")
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"superchains": 3}, "cannot make 3 superchains"),
+        ({"precision": "half"}, "'float32'"),
+        ({"batch": 0}, "batch must be"),
+        ({"checkpoint": 3}, "name of a file"),
+        ({"checkpoint": "no/such/folder/run"}, "folder does not exist"),
+    ],
+)
+def test_bad_options_are_refused(returns, options, message):
+    with pytest.raises(svjax.InputError, match=message):
+        svjax.fit(svjax.SV(), returns, **options)
+
+
+@slow
+@pytest.mark.parametrize(
+    "key", ["gbpusd:sv", "gbpusd:svged", "sp500_2014_2018:svt", "sp500_2014_2018:asv", "sp500_1999_2018:asv"]
+)
+def test_float32_reproduces_the_reference(key):
+    model, y, reference = reference_case(key)
+    summary = svjax.fit(model, y, precision="float32").summary()
+    for name, row in summary.iterrows():
+        mean, sd = reference["mean"][name], reference["sd"][name]
+        assert abs(row["mean"] - mean) < 0.2 * sd and abs(row["sd"] / sd - 1) < 0.2, summary
+    assert np.all(summary["r_hat"] <= 1.01)
