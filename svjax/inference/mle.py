@@ -8,7 +8,7 @@ import numpy as np
 
 from svjax.data.series import Data
 from svjax.exceptions import InputError, check_choice, check_count, check_seed, listed, warn
-from svjax.inference.gridding import run_grid
+from svjax.inference.gridding import GridTooFine, run_grid
 from svjax.inference.likelihood import has_filter
 from svjax.inference.optimising import Surface
 from svjax.inference.preparation import prepare_data
@@ -22,6 +22,7 @@ from svjax_kernels.densities.quasi import QuasiLikelihood
 from svjax_kernels.densities.space import Space
 
 _REGRIDS = 4
+_MAX_REFINEMENT = 3  # of a grid whose kernel is rebuilt every day, at a cost of the square of its points
 _WORTH_A_CLIMB = 20  # how far below the best optimum a rival start may lie
 _QUASI_OPTIONS = {"errors", "stationary", "dynamics"}
 
@@ -85,15 +86,25 @@ def _search(
         return surface, theta
     # The grid that suits the start may not hold the estimate, so it is chosen again until it does.
     planned = run_grid(model, data, first)
+    rebuilt = getattr(model, "leverage", False) or data.w is not None
+    most_points = _MAX_REFINEMENT * planned.grid.points if rebuilt else np.inf
     for _ in range(_REGRIDS):
         place: Any = {name: planned.values[name] for name in ("grid_centre", "grid_widest")}
         surface = Surface(planned.grid, replace(space, fixed={**space.fixed, **place}), series)
         theta = _best_of(surface, theta, starts, method, iterations, seed) if space.size else theta
         top, starts = surface(theta), 1
-        planned = run_grid(model, data, {**first, **_values(space, top.params)}, planned.grid.points)
+        try:
+            planned = run_grid(model, data, {**first, **_values(space, top.params)}, planned.grid.points)
+        except GridTooFine:
+            break
         if abs(planned.result.log_likelihood_terms.sum() - top.value) < 1e-3:
             return surface, theta
-    warn("no grid held the log variance steady, so the likelihood is imprecise; svjax.fit needs no grid")
+        if planned.grid.points > most_points:
+            break
+    warn(
+        "the estimate runs towards sigma = 0 or |rho| = 1, where no grid holds the log variance, so it and "
+        "its likelihood are imprecise; svjax.fit needs no grid"
+    )
     return surface, theta
 
 

@@ -159,7 +159,7 @@ def test_particles_agree_with_the_grid(options, truth, method):
     "model", [svjax.SV(), pytest.param(svjax.SV(leverage=True, errors="t"), marks=slow)], ids=repr
 )
 def test_mle_sits_at_the_top_of_the_likelihood(model):
-    returns = pd.Series(simulate({"errors": "t"}, {**LEVERAGE, "nu": 6}, 500, 1)[0]["y"])
+    returns = pd.Series(simulate({"errors": "t"}, {**LEVERAGE, "sigma": 0.4, "nu": 6}, 500, 1)[0]["y"])
     estimate = svjax.mle(model, returns)
     assert svjax.log_likelihood(model, estimate.params, returns).value == pytest.approx(
         estimate.log_likelihood, abs=1e-3
