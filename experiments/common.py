@@ -1,5 +1,6 @@
 """The data and the speed measure that the experiments share."""
 
+import argparse
 import os
 import platform
 import warnings
@@ -34,3 +35,19 @@ def smallest_ess(draws: dict[str, np.ndarray]) -> float:
 def machine() -> str:
     packages = ", ".join(f"{name} {version(name)}" for name in ("jax", "blackjax", "numpyro"))
     return f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {packages}"
+
+
+def parser_with_file(description: str | None, default: str) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("file", nargs="?", help=f"prices or returns; by default, {default}")
+    parser.add_argument("--column")
+    return parser
+
+
+def markdown(table: pd.DataFrame, digits: int = 4) -> str:
+    def cell(value: object) -> str:
+        return ("" if np.isnan(value) else f"{value:.{digits}g}") if isinstance(value, float) else str(value)
+
+    rows = [[table.index.name or "", *table.columns], *table.itertuples()]
+    lines = ["| " + " | ".join(map(cell, row)) + " |" for row in rows]
+    return "\n".join(["", lines[0], "|---" * len(rows[0]) + "|", *lines[1:], ""])

@@ -182,7 +182,7 @@ def backtest(
                 with warnings.catch_warnings(record=True) as caught:
                     warnings.simplefilter("always", FitWarning)
                     past = prepare_data(model, past.y, **past.extras)
-                    typical = earlier.typical_values() if earlier else None
+                    typical: Any = earlier.typical_values() if earlier else None
                     plan = replace(Plan.checked(model, past, **options, start=typical), padded=padded)
                     earlier = draw_posterior(model, past, plan, False).with_warnings()
                     blocks.append(_filter_through(earlier, ahead, levels, particles, (seed + origin) % 2**63))

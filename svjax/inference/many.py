@@ -83,6 +83,10 @@ def _refuse_if_none(fitted: Mapping[Hashable, Any], failures: dict[Hashable, str
         raise InputError(f"no series could be fitted; for {name!r}, {cause}")
 
 
+def _kept_whole(data: Data, plan: Plan) -> tuple[Data, Plan, Any]:
+    return data, plan, dict
+
+
 def fit_many(
     model: Model,
     frame: Any,
@@ -131,7 +135,7 @@ def fit_many(
     if (padded := model.padded_length(longest.days)) > longest.days:
         plan = replace(plan, padded=padded)
     settings = {"call": "fit_many", "data": digest(datasets.values()), **plan.asked}
-    tasks = {str(place): partial(tuple, (data, plan, dict)) for place, data in enumerate(datasets.values())}
+    tasks = {str(place): partial(_kept_whole, data, plan) for place, data in enumerate(datasets.values())}
     outcomes = run_campaign(
         model, tasks, plan.warming_chains, placement, Checkpoint(checkpoint, settings, placement), progress
     )

@@ -13,6 +13,7 @@ from svjax.exceptions import InputError, check_choice, check_number, warn
 from svjax.inference.samplers.base import Sampler
 from svjax.models.base import Model
 from svjax.models.parameters import Values, by_label
+from svjax.report.notebook import card
 from svjax.results.daily import BANDS, regime_table, state_table
 from svjax.results.health import find_doubts, regime_doubts
 from svjax.results.summary import format_table, summarise
@@ -215,8 +216,9 @@ class Fit:
     def plot(self, path: str | PathLike[str] | None = None, *, kind: str | None = None) -> "Figure":
         """Draw a figure, and write it to `path` if one is given.
 
-        `kind` is "volatility", for the returns and their volatility; "states", for a state-space model; or
-        "draws", for each parameter's autocorrelation, trace and density. The default suits the model.
+        `kind` is "volatility", for the returns and their volatility; "states", for a state-space model;
+        "draws", for each parameter's autocorrelation, trace and density; or "priors", for its prior and
+        posterior. The default suits the model.
         """
         from svjax.results import plots
 
@@ -236,10 +238,25 @@ class Fit:
 
         save(self, path)
 
-    def __repr__(self) -> str:
-        y, (chains, draws) = self.data.y, self.shape
-        data = f"{len(y):,} days, {label(y.index, 0)} to {label(y.index, -1)}"
-        data += f"; {y.isna().sum():,} missing, {self.zeros:,} exact zeros"
+    def report(
+        self,
+        path: str | PathLike[str],
+        *,
+        source: str | None = None,
+        horizon: int = 10,
+        x: Any = None,
+        w: Any = None,
+    ) -> None:
+        """Write one self-contained HTML page, with a forecast of `horizon` days.
+
+        `source` says where the data came from. `x` and `w` give the regressors on the days forecast.
+        """
+        from svjax.report.page import write_report
+
+        write_report(self, path, source, horizon, x=x, w=w)
+
+    def describe_run(self) -> str:
+        chains, draws = self.shape
         run = (
             f"{self.sampler.name}, {chains} chains of {draws:,} draws after {self.warmup:,}, seed {self.seed}"
         )
@@ -248,8 +265,17 @@ class Fit:
         if "tree_depth" in self.sample_stats:
             depth = self.sample_stats["tree_depth"]
             run += f", tree depth {depth.mean():.1f} on average and {depth.max()} at most"
-        if self.weights is not None:
-            run += "; weighted"
+        return run if self.weights is None else f"{run}; weighted"
+
+    def _heading(self) -> str:
+        y = self.data.y
+        data = f"{len(y):,} days, {label(y.index, 0)} to {label(y.index, -1)}"
+        data += f"; {y.isna().sum():,} missing, {self.zeros:,} exact zeros"
         times = ", ".join(f"{phase} {seconds:.1f} s" for phase, seconds in self.timings.items())
-        head = f"Fit of {self.model!r}\ndata     {data}\nsampler  {run}\ntime     {times}"
-        return f"{head}\n\n{format_table(self.summary())}"
+        return f"Fit of {self.model!r}\ndata     {data}\nsampler  {self.describe_run()}\ntime     {times}"
+
+    def __repr__(self) -> str:
+        return f"{self._heading()}\n\n{format_table(self.summary())}"
+
+    def _repr_html_(self) -> str:
+        return card(self._heading(), self.summary(), self.doubts())

@@ -6,6 +6,7 @@ from typing import Self
 import pandas as pd
 
 from svjax.exceptions import warn
+from svjax.report.notebook import card
 from svjax.results.fit import Fit
 from svjax.results.summary import format_table
 
@@ -53,7 +54,12 @@ class Fits(Mapping[Hashable, Fit]):
             warn(doubt)
         return self
 
-    def __repr__(self) -> str:
-        head = f"Fits of {next(iter(self.values())).model!r} to {len(self):,} series"
+    def _heading(self) -> str:
         failed = "".join(f"\nfailed   {name}: {cause}" for name, cause in self.failures.items())
-        return f"{head}{failed}\n\n{format_table(self.summary())}"
+        return f"Fits of {next(iter(self.values())).model!r} to {len(self):,} series{failed}"
+
+    def __repr__(self) -> str:
+        return f"{self._heading()}\n\n{format_table(self.summary())}"
+
+    def _repr_html_(self) -> str:
+        return card(self._heading(), self.summary(), self.doubts())

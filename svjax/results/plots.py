@@ -2,24 +2,29 @@
 
 import textwrap
 from collections.abc import Callable
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from matplotlib import font_manager, rcParams
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
-from scipy import ndimage
+from scipy import interpolate, ndimage
 
 from svjax.diagnostics import autocorrelation, ess_bulk
 from svjax.exceptions import InputError, listed
+from svjax.models.parameters import Parameter, by_label
 from svjax.results.writing import check_writable, replacing
 
 if TYPE_CHECKING:
     from svjax.results.fit import Fit
 
 INK, GREY = "#1f5c99", "#777777"
+_CJK_FONTS = ("Noto Sans CJK JP", "Hiragino Sans", "Yu Gothic", "Microsoft YaHei", "IPAexGothic", "IPAGothic")
+_PRIOR_DRAWS = 10_000
 
 
 def check_plot_path(path: str | PathLike[str]) -> None:
@@ -31,22 +36,34 @@ def check_plot_path(path: str | PathLike[str]) -> None:
         )
 
 
+def painted(painter: Callable[[Figure, Any], None], subject: Any, figure: Figure | None = None) -> Figure:
+    figure = figure or Figure(layout="constrained")
+    painter(figure, subject)
+    for axes in figure.axes:
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
 def draw(painter: Callable[[Figure, Any], None], subject: Any, path: str | PathLike[str] | None) -> Figure:
     """Without a path the figure joins pyplot, so that `plt.show()` and notebooks display it."""
     if path is None:
         from matplotlib import pyplot
 
-        figure = pyplot.figure(layout="constrained")
-    else:
-        check_plot_path(path)
-        figure = Figure(layout="constrained")
-    painter(figure, subject)
-    for axes in figure.axes:
-        axes.spines[["top", "right"]].set_visible(False)
-    if path is not None:
-        with replacing(path) as scratch:
-            figure.savefig(scratch, dpi=130, format=Path(path).suffix[1:].lower())
+        return painted(painter, subject, pyplot.figure(layout="constrained"))
+    check_plot_path(path)
+    figure = painted(painter, subject)
+    with replacing(path) as scratch:
+        figure.savefig(scratch, dpi=130, format=Path(path).suffix[1:].lower())
     return figure
+
+
+def as_text() -> dict[str, Any]:
+    """The style of a user's words: never a formula, and in an East Asian font where the usual one has no glyph."""
+    installed = {font.name for font in font_manager.fontManager.ttflist}
+    return {
+        "parse_math": False,
+        "family": [*rcParams["font.family"], *(f for f in _CJK_FONTS if f in installed)],
+    }
 
 
 def time_axis(index: pd.Index) -> Any:
@@ -58,8 +75,7 @@ def time_axis(index: pd.Index) -> Any:
 
 def title(axes: Any, model: Any, name: Any) -> None:
     text = repr(model) if name is None else f"{name}: {model!r}"
-    # Matplotlib would read a name with two dollar signs as a formula.
-    axes.set_title(textwrap.fill(text, 100), parse_math=False, loc="left")
+    axes.set_title(textwrap.fill(text, 100), loc="left", **as_text())
 
 
 def _shade_regimes(axes: Any, fit: "Fit") -> None:
@@ -113,7 +129,7 @@ def states(figure: Figure, fit: "Fit") -> None:
             time, table[f"{name}_lower"], table[f"{name}_upper"], color=INK, alpha=0.25, linewidth=0
         )
         axes.plot(time, table[name].to_numpy(), color=INK, linewidth=1)
-        axes.set_ylabel(name, parse_math=False)
+        axes.set_ylabel(name, **as_text())
     if not names:
         others[0].plot(time, table.to_numpy(), linewidth=1, label=[f"regime {j}" for j in table])
         others[0].set_ylabel("probability")
@@ -129,18 +145,22 @@ def _density(values: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray
     return (edges[1:] + edges[:-1]) / 2, ndimage.gaussian_filter1d(heights, max(bandwidth, 1))
 
 
+def _scalars(fit: "Fit") -> dict[str, np.ndarray]:
+    if not (scalars := fit.scalar_draws()):
+        raise InputError("there are no draws to plot: every parameter is fixed")
+    return scalars
+
+
 def draws(figure: Figure, fit: "Fit") -> None:
     """The papers' panel: a column for each parameter."""
-    scalars = fit.scalar_draws()
-    if not scalars:
-        raise InputError("there are no draws to plot: every parameter is fixed")
+    scalars = _scalars(fit)
     figure.set_size_inches(max(2.8 * len(scalars), 5), 7)
     grid = figure.subplots(3, len(scalars), squeeze=False)
     for (name, chains), (top, middle, bottom) in zip(scalars.items(), grid.T, strict=True):
         correlations = autocorrelation(
             chains, int(np.clip(4 * chains.size / np.nan_to_num(ess_bulk(chains), nan=1), 30, 2000))
         )
-        top.set_title(name, parse_math=False)
+        top.set_title(name, **as_text())
         top.fill_between(np.arange(len(correlations)), correlations, step="mid", color=INK, linewidth=0)
         top.set(xlabel="lag", ylim=(min(-0.1, np.nan_to_num(correlations).min()), 1))
         shown = np.arange(0, chains.shape[1], max(chains.shape[1] // 2000, 1))
@@ -152,4 +172,50 @@ def draws(figure: Figure, fit: "Fit") -> None:
         axes.set_ylabel(row)
 
 
-KINDS = {"volatility": volatility, "states": states, "draws": draws}
+def _prior_cdfs(fit: "Fit") -> dict[str, Callable[[np.ndarray], np.ndarray]]:
+    """By label. A parameter that is tied to others has no marginal prior in closed form, so that is simulated."""
+    free = fit.model.free_parameters(fit.data)
+    cdfs: dict[str, Callable[[np.ndarray], np.ndarray]] = {}
+    constrained = {name for constraint in fit.model.constraints() for name in constraint.names}
+    tied = [p for p in free if p.name in constrained or p.anchor or (p.lag_sign and p.shape != (1,))]
+    sample = fit.model.draw_from_prior(fit.data, np.random.default_rng(0), _PRIOR_DRAWS) if tied else []
+
+    def exact(parameter: Parameter, stretch: float, x: np.ndarray) -> np.ndarray:
+        return parameter.resolved_prior().cdf(x / stretch)
+
+    def simulated(values: np.ndarray, x: np.ndarray) -> np.ndarray:
+        levels = np.linspace(0, 1, 41)
+        return interpolate.PchipInterpolator(edges := np.quantile(values, levels), levels)(
+            np.clip(x, *edges[[0, -1]])
+        )
+
+    for p in free:
+        if any(p is other for other in tied):
+            columns = by_label([p], {p.name: np.array([draw[p.name] for draw in sample])})
+            cdfs |= {name: partial(simulated, values) for name, values in columns.items()}
+        else:
+            stretches = by_label([p], {p.name: np.broadcast_to(p.stretch, p.shape)})
+            cdfs |= {name: partial(exact, p, stretch) for name, stretch in stretches.items()}
+    return cdfs
+
+
+def priors(figure: Figure, fit: "Fit") -> None:
+    """Each parameter's prior and posterior density, over the posterior's range and half as much on each side."""
+    scalars, cdfs = _scalars(fit), _prior_cdfs(fit)
+    columns = min(len(scalars), 3 if len(scalars) in (5, 6, 9) else 4)
+    rows = -(-len(scalars) // columns)
+    figure.set_size_inches(max(10 / 3.5 * columns, 4), 0.4 + 2.2 * rows)
+    for place, (name, chains) in enumerate(scalars.items()):
+        axes = figure.add_subplot(rows, columns, place + 1)
+        points, heights = _density(chains, fit.weights)
+        edges = np.linspace(points[0] - np.ptp(points) / 2, points[-1] + np.ptp(points) / 2, 200)
+        prior = np.diff(cdfs[name](edges)) / np.diff(edges)
+        axes.fill_between(points, heights, color=INK, alpha=0.5, linewidth=0, label="posterior")
+        axes.plot((edges[1:] + edges[:-1])[prior > 0] / 2, prior[prior > 0], color="C1", label="prior")
+        axes.set_title(name, **as_text())
+        axes.set(yticks=[], ylim=(0, 1.15 * max(heights.max(), np.quantile(prior, 0.9))))
+        axes.locator_params(axis="x", nbins=5)
+    figure.legend(*axes.get_legend_handles_labels(), frameon=False, ncols=2, loc="outside lower center")
+
+
+KINDS = {"volatility": volatility, "states": states, "draws": draws, "priors": priors}

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -57,7 +58,11 @@ def summarise(scalars: dict[str, np.ndarray], level: float, weights: np.ndarray 
     return pd.DataFrame(rows, list(scalars), ["mean", "sd", "lower", "upper", *_DIAGNOSTICS], dtype=float)
 
 
+def format_cell(column: str, value: float) -> str:
+    return _FORMATS.get(column, "{:#.4g}").format(value)
+
+
 def format_table(table: pd.DataFrame) -> str:
     if table.empty:
         return "Every parameter is fixed."
-    return table.to_string(formatters={name: _FORMATS.get(name, "{:#.4g}").format for name in table.columns})
+    return table.to_string(formatters={name: partial(format_cell, name) for name in table.columns})

@@ -1,0 +1,194 @@
+"""The report's sections, in order."""
+
+from collections.abc import Callable
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from svjax._version import __version__
+from svjax.data.calendar import after_closure
+from svjax.data.series import label
+from svjax.exceptions import check_count
+from svjax.report import words
+from svjax.report.markup import Markup, bullets, joined, picture, table, tag
+from svjax.results import check_plots, plots
+from svjax.results.writing import check_writable, replacing
+
+if TYPE_CHECKING:
+    from svjax.results.fit import Fit
+
+_HEAD = Markup("""<!doctype html><html lang="en"><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<style>
+body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 60rem; margin: 2rem auto;
+  padding: 0 1rem; overflow-wrap: anywhere }
+h1 { font-size: 1.7rem; margin-bottom: 0 } h2 { font-size: 1.2rem; margin-top: 2.2rem; color: #1f5c99 }
+img { max-width: 100%; display: block; margin: 1rem 0 } .note { color: #666; font-size: .9rem }
+.wide { overflow-x: auto; margin: 1rem 0 } table { border-collapse: collapse; font-size: .9rem; overflow-wrap: normal }
+th, td { padding: .25rem .7rem; text-align: right; border-bottom: 1px solid #ddd; font-variant-numeric: tabular-nums }
+.text { text-align: left } .good, .bad { padding: .1rem 1rem; margin: 1rem 0; border-left: 4px solid }
+.good { border-color: #2e7d32; background: #f0f7f0 } .bad { border-color: #b45309; background: #fdf5e8 }
+</style>
+""")
+
+
+def _figure(painter: Callable[..., None], subject: Any, description: str) -> Markup:
+    figure = plots.painted(painter, subject)
+    # The page has its own heading, and a browser has fonts for names that Matplotlib may lack.
+    figure.axes[0].set_title("", loc="left")
+    return picture(figure, description)
+
+
+def _box(good: str, bad: str, problems: list[str]) -> Markup:
+    if problems:
+        return tag(
+            "div",
+            tag("p", tag("strong", bad)),
+            bullets(f"{p[0].upper()}{p[1:]}." for p in problems),
+            kind="bad",
+        )
+    return tag("div", tag("p", tag("strong", good)), kind="good")
+
+
+def _data(fit: "Fit", source: str | None) -> list[Any]:
+    y = fit.data.y
+    facts = {"mean": y.mean(), "sd": y.std(), "skew": y.skew(), "excess kurtosis": y.kurt()}
+    extremes = [
+        f"{word} was {y.iloc[place]:.3g}, on {label(y.index, place)}"
+        for word, place in (("lowest", int(np.nanargmin(y))), ("highest", int(np.nanargmax(y))))
+    ]
+    return [
+        *([tag("p", f"Read from {source}.")] if source else []),
+        tag(
+            "p",
+            f"{len(y):,} days, from {label(y.index, 0)} to {label(y.index, -1)}, of which {y.isna().sum():,} are "
+            f"missing and {fit.zeros:,} exactly zero. The {extremes[0]}; the {extremes[1]}.",
+        ),
+        table(pd.DataFrame(facts, ["returns" if fit.ends is not None else "series"])),
+    ]
+
+
+def _posterior(fit: "Fit", summary: pd.DataFrame) -> list[Any]:
+    if summary.empty:
+        return [tag("p", "Every parameter is fixed.")]
+    shown = summary[["mean", "sd", "lower", "upper"]].assign(
+        meaning=[words.meaning(fit.model, n) for n in summary.index]
+    )
+    return [
+        table(shown),
+        tag("p", "Each parameter lies between lower and upper with probability 95%.", kind="note"),
+        tag("h2", "Prior against posterior"),
+        tag("p", "Where the posterior is much narrower than the prior, the data have decided."),
+        _figure(plots.priors, fit, "Each parameter's prior and posterior density"),
+    ]
+
+
+def _diagnostics(fit: "Fit", summary: pd.DataFrame) -> list[Any]:
+    parts: list[Any] = [tag("p", f"Sampler: {fit.describe_run()}.")]
+    if not summary.empty:
+        parts += [
+            table(summary.drop(columns=["mean", "sd", "lower", "upper"])),
+            tag(
+                "p",
+                "R-hat should be at most 1.01, and the effective sample sizes (ess) at least 400.",
+                kind="note",
+            ),
+            _figure(plots.draws, fit, "Each parameter's autocorrelation, trace and density"),
+        ]
+    return parts
+
+
+def _future_regressors(fit: "Fit", horizon: int) -> dict[str, Any] | None:
+    """None, unless the calendar alone gives them."""
+    data = fit.data
+    if data.x is None and data.w is None:
+        return {}
+    if (
+        data.x is not None
+        or list(data.extras["w"]) != ["after_closure"]
+        or not isinstance(data.y.index, pd.DatetimeIndex)
+    ):
+        return None
+    days = data.y.index[-1:].append(pd.bdate_range(data.y.index[-1] + pd.offsets.BDay(), periods=horizon))
+    return {"w": after_closure(pd.Series(1.0, days)).iloc[1:].to_numpy()}
+
+
+def _forecast(fit: "Fit", horizon: int, given: dict[str, Any]) -> list[Any]:
+    if (regressors := given or _future_regressors(fit, horizon)) is None:
+        return [
+            tag("p", "A forecast needs the regressors' future values; pass them to Fit.report as x= and w=.")
+        ]
+    forecast = fit.forecast(horizon, **regressors)
+    risks = forecast.summary((0.01,))
+    names = {
+        "volatility_median": "volatility",
+        "var_0.01": "VaR 1%",
+        "es_0.01": "ES 1%",
+        "cumulative_var_0.01": "VaR 1%, cumulated",
+        "cumulative_es_0.01": "ES 1%, cumulated",
+    }
+    steps = sorted({step for step in (1, 2, 5, 10, 20, horizon) if step <= horizon})
+    return [
+        tag(
+            "p",
+            f"The next day's loss passes {risks['var_0.01'].iloc[0]:.3g} with a chance of 1%, which is the value at "
+            f"risk (VaR). If it does, it averages {risks['es_0.01'].iloc[0]:.3g}, the expected shortfall (ES).",
+        ),
+        table(risks.loc[steps, list(names)].rename(columns=names).rename_axis("days ahead")),
+        _figure(check_plots.fan, forecast, "Fan charts of the cumulative return and the volatility"),
+    ]
+
+
+def write_report(
+    fit: "Fit", path: str | PathLike[str], source: str | None, horizon: int, **regressors: Any
+) -> None:
+    check_writable(path)
+    horizon, summary, name = check_count("horizon", horizon), fit.summary(), fit.data.y.name
+    of_returns = fit.ends is not None
+    title = ("Volatility" if of_returns else "A state-space model") + ("" if name is None else f" of {name}")
+    given = {role: values for role, values in regressors.items() if values is not None}
+    forecast = [tag("h2", "Forecast"), *_forecast(fit, horizon, given)] if of_returns else []
+    verdict = [
+        _box(
+            "The sampler converged: these estimates can be trusted for this model.",
+            "Treat these estimates with care.",
+            fit.doubts(),
+        )
+    ]
+    checks: list[Any] = []
+    if of_returns:
+        residuals = fit.residuals()
+        problems = words.misfits(tests := residuals.tests())
+        verdict.append(
+            _box(
+                "The model passes its checks against the data.",
+                "The model misses something in the data.",
+                problems,
+            )
+        )
+        checks = [table(tests), _figure(check_plots.residuals, residuals, "Checks of the one-step residuals")]
+    body = [
+        tag("title", title),
+        tag("h1", title),
+        tag("p", repr(fit.model), kind="note"),
+        *verdict,
+        bullets(words.findings(fit)),
+        tag("h2", "The data"),
+        *_data(fit, source),
+        tag("h2", "The model"),
+        tag("p", words.describe_model(fit)),
+        tag("h2", "The posterior"),
+        *_posterior(fit, summary),
+        tag("h2", "Volatility" if of_returns else "States"),
+        _figure(plots.volatility if of_returns else plots.states, fit, "The series, and what lies behind it"),
+        tag("h2", "Diagnostics"),
+        *_diagnostics(fit, summary),
+        *checks,
+        *forecast,
+        tag("p", f"Made by svjax {__version__}.", kind="note"),
+    ]
+    with replacing(path) as scratch:
+        scratch.write_text(joined([_HEAD, *body]) + "</html>\n", encoding="utf-8", errors="replace")
