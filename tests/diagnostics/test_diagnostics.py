@@ -74,7 +74,7 @@ def test_intervals_of_a_skewed_law():
     assert d.highest_density_interval(draws, 0.9) == pytest.approx((0, np.log(10)), abs=1e-3)
 
 
-ON_DRAWS = [name for name in d.__all__ if name != "joint_distribution_test"]
+ON_DRAWS = [name for name in d.__all__ if name not in ("joint_distribution_test", "nested_r_hat")]
 
 
 @pytest.mark.parametrize("name", ON_DRAWS)

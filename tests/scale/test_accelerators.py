@@ -134,8 +134,12 @@ def lowered(monkeypatch, model, sampler, platform):
 
 def loop_lengths(text):
     """The constant bounds of a program's loops."""
-    conditions = re.findall(r"cond \{(.*?)\} do \{", text, re.DOTALL)
-    return {int(bound) for condition in conditions for bound in re.findall(r"dense<(\d+)>", condition)}
+    lengths = set()
+    for function in text.split("func.func"):
+        constants = dict(re.findall(r"(%\w+) = stablehlo.constant dense<(\d+)> : tensor<i\d+>", function))
+        conditions = " ".join(re.findall(r"cond \{(.*?)\} do \{", function, re.DOTALL))
+        lengths |= {int(constants[name]) for name in re.findall(r"%\w+", conditions) if name in constants}
+    return lengths
 
 
 def test_loop_lengths_finds_a_scan_and_the_platform_removes_it():

@@ -44,8 +44,8 @@ def _out_of(log_transition: Array, day: Array) -> Array:
     return log_transition if log_transition.ndim == 2 else log_transition.at[day + 1].get(mode="clip")
 
 
-def _predicted_at_once(log_densities: Array, log_transition: Array, log_first: Array) -> Array:
-    """A day is a matrix from each state to each next one, and a run of days is their product."""
+def _weights_at_once(log_densities: Array, log_transition: Array, log_first: Array) -> Array:
+    """Each day's log predicted law, up to a constant. A day is a matrix, and a run of days is their product."""
     shape, size = log_first.shape, log_first.size
     certain = safe_log(jnp.eye(size)).reshape(size, *shape)
 
@@ -59,8 +59,7 @@ def _predicted_at_once(log_densities: Array, log_transition: Array, log_first: A
 
     days = jax.vmap(matrix)(jnp.arange(len(log_densities)), log_densities)[:-1]
     start = jnp.broadcast_to(log_first.ravel(), (1, size, size))
-    weights = lax.associative_scan(after, jnp.concatenate([start, days]))[:, 0]
-    return (weights - log_sum(weights)[:, None]).reshape(-1, *shape)
+    return lax.associative_scan(after, jnp.concatenate([start, days]))[:, 0].reshape(-1, *shape)
 
 
 def run_filter(log_densities: Array, transition: Array, first: Array) -> RegimeFilter:
@@ -78,7 +77,8 @@ def run_filter(log_densities: Array, transition: Array, first: Array) -> RegimeF
 
     days = jnp.arange(len(log_densities)), log_densities
     if prefers_associative() and first.size <= _MAX_JOINED_STATES:
-        return jax.vmap(step)(_predicted_at_once(log_densities, log_transition, safe_log(first)), days)[1]
+        following = jax.vmap(step)(_weights_at_once(log_densities, log_transition, safe_log(first)), days)[0]
+        return jax.vmap(step)(jnp.concatenate([safe_log(first)[None], following[:-1]]), days)[1]
     return lax.scan(step, safe_log(first), days)[1]
 
 

@@ -156,7 +156,9 @@ def _filter_at_once(system: System, y: Array, opening: int) -> Filtered:
 
     def span(day: Array, values: Array) -> tuple[kalman_at_once.Span, Array]:
         today = matrices.on(day)
-        move = kalman_at_once.unobserved(today.transition, today.state_intercept, today.state_cov)
+        move = kalman_at_once.unobserved(
+            today.transition, today.state_intercept, symmetric_sum(today.state_cov) / 2
+        )
         observe = partial(kalman_at_once.observe, jnp.diagonal(today.state_cov))
         return lax.scan(observe, move, _independent_elements(today, values))
 

@@ -24,6 +24,7 @@ _NEWTON_STEPS = 3
 class SwitchingState(NamedTuple):
     theta: Array
     regimes: Array
+    tilt: Array  # what this chain has learnt that the proposal for the regimes should add to its log odds
 
 
 @pytree
@@ -41,7 +42,9 @@ class PathTarget:
         approximate = FilterableLaw(self.law.errors, self.law.mean, "klaassen").run_filter(
             params, self.series
         )[1]
-        return SwitchingState(theta, two_regimes.draw(key, params, approximate.filtered))
+        return SwitchingState(
+            theta, two_regimes.draw(key, params, approximate.filtered), jnp.zeros_like(self.series.y)
+        )
 
     def observe(self, state: SwitchingState) -> dict[str, Array]:
         return self.law.describe_path(self.space.constrain(state.theta)[0], self.series, state.regimes)
@@ -53,13 +56,16 @@ class GibbsHMC:
     scale: Array  # a root of the parameters' covariance given the regimes
     step_size: Array
     steps: Array
+    learning_rate: Array  # of the tilt; zero once the warm-up is over
 
     def step(self, key: Array, state: SwitchingState) -> tuple[SwitchingState, Params, dict[str, Array]]:
         (regime_key, jitter_key, move_key), target = jax.random.split(key, 3), self.target
         params, _ = target.space.constrain(state.theta)
-        regimes, taken = swap_runs(regime_key, target.law, params, target.series, state.regimes)
+        regimes, taken, proposed = swap_runs(regime_key, target.law, params, target.series, *state[1:])
+        # Where the proposal seldom offers what the chain holds, the chain sticks. This closes that gap.
+        tilt = state.tilt + self.learning_rate * target.series.live * (regimes - proposed)
         if not target.space.size:
-            return SwitchingState(state.theta, regimes), {}, {"regime_acceptance_rate": taken}
+            return SwitchingState(state.theta, regimes, tilt), {}, {"regime_acceptance_rate": taken}
 
         def log_density(white: Array) -> Array:
             return target.log_density(state.theta + jnp.sum(self.scale * white, axis=1), regimes)
@@ -78,7 +84,11 @@ class GibbsHMC:
             "regime_acceptance_rate": taken,
             "coordinates": end.logdensity_grad,
         }
-        return SwitchingState(theta, regimes), target.space.free(target.space.constrain(theta)[0]), stats
+        return (
+            SwitchingState(theta, regimes, tilt),
+            target.space.free(target.space.constrain(theta)[0]),
+            stats,
+        )
 
     def observe(self, key: Array, state: SwitchingState) -> dict[str, Array]:
         return self.target.observe(state)
@@ -131,7 +141,7 @@ class BlockGibbs:
             params, _ = garch.constrain(theta)
         for place, name in enumerate(name for name in _CHANCES if name in target.space.names):
             params = {**params, name: self._update_chance(keys[2 + place], name, params, regimes)}
-        state = SwitchingState(target.space.unconstrain(params), regimes)
+        state = state._replace(theta=target.space.unconstrain(params), regimes=regimes)
         return state, target.space.free(params), {"acceptance_rate": moved.astype(float)}
 
     def observe(self, key: Array, state: SwitchingState) -> dict[str, Array]:

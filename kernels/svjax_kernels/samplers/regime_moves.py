@@ -87,15 +87,17 @@ def _begin(law: PathDependentLaw, params: Params, series: Series, regimes: Array
 
 
 def swap_runs(
-    key: Array, law: PathDependentLaw, params: Params, series: Series, regimes: Array
-) -> tuple[Array, Array]:
+    key: Array, law: PathDependentLaw, params: Params, series: Series, regimes: Array, tilt: Array
+) -> tuple[Array, Array, Array]:
     """Draw a whole path from Klaassen's approximation, then take or leave each run of days on which it differs.
 
     Swapping a run between the two paths is a Metropolis move on the pair that leaves the runs in place. The
-    Markov chain's own probabilities cancel. Also returns the share of the runs taken.
+    Markov chain's own probabilities cancel. `tilt` adds to the approximation's log odds of regime 1 on each day.
+    Also returns the share of the runs taken, and the approximation's chance of regime 1 on each day.
     """
     (draw_key, accept_key), days = jax.random.split(key), len(regimes)
-    _, approximate, gaps = FilterableLaw(law.errors, law.mean, "klaassen").run_filter(params, series)
+    gaps = FilterableLaw(law.errors, law.mean, "klaassen").run_filter(params, series)[2] + tilt
+    approximate = two_regimes.run_filter(params, jnp.zeros_like(gaps), gaps)
     change = series.live * (two_regimes.draw(draw_key, params, approximate.filtered) - regimes)
     differs, sweep = jnp.abs(change), _begin(law, params, series, regimes)
     starts, ends = differs > lag(differs), differs > lead(differs)
@@ -123,7 +125,8 @@ def swap_runs(
 
     count = run[-1] + 1
     taken = lax.fori_loop(0, count, decide, (jnp.zeros(days, bool), jnp.zeros(()), jnp.zeros((), int)))[0]
-    return regimes + change * taken[run], jnp.where(count > 0, jnp.sum(taken) / jnp.maximum(count, 1), 1)
+    share = jnp.where(count > 0, jnp.sum(taken) / jnp.maximum(count, 1), 1)
+    return regimes + change * taken[run], share, two_regimes.smooth(params, approximate.filtered)
 
 
 def redraw_blocks(

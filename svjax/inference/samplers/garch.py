@@ -24,6 +24,8 @@ from svjax_kernels.samplers.tailored import Proposal
 _WINDOWS = 10
 _TRAJECTORY = 2.0  # past a quarter turn, which overrelaxes the parameters against the regimes' pull
 _MAX_STEPS = 40
+_MAX_STEP_SIZE = 0.3  # the curvature changes severalfold over a posterior, more than a warm-up sees
+_FIRST_LEARNING_RATE = 0.1
 _MAX_K = 9
 
 
@@ -75,25 +77,32 @@ class GibbsHMC(Sampler):
         target, chart, states = _switching_start(runner, model, data, chains)
         scale, step_size = np.asarray(chart.scale), 0.15
 
-        def kernel() -> Kernel:
+        def kernel(learning_rate: float) -> Kernel:
             steps = min(math.ceil(_TRAJECTORY / step_size), _MAX_STEPS)
-            numbers: list[Any] = [scale, np.float64(min(step_size, _TRAJECTORY / steps)), np.int64(steps)]
+            numbers: list[Any] = [
+                scale,
+                np.float64(min(step_size, _TRAJECTORY / steps)),
+                np.int64(steps),
+                np.float64(learning_rate),
+            ]
             return msgarch.GibbsHMC(target, *numbers)
 
         windows = min(_WINDOWS, -(-warmup // 20))
         for window in range(windows):
-            states, _, stats, _ = runner.run(kernel(), states, (warmup + window) // windows)
+            states, _, stats, _ = runner.run(
+                kernel(_FIRST_LEARNING_RATE / (1 + window)), states, (warmup + window) // windows
+            )
             if not target.space.size:
                 continue
             pilots = {name: values[:PILOT_CHAINS] for name, values in stats.items()}
-            step_size = min(step_size / steps_too_long_by(pilots, self.target_acceptance), 1.0)
+            step_size = min(step_size / steps_too_long_by(pilots, self.target_acceptance), _MAX_STEP_SIZE)
             if 0 < window < windows - 2:
                 # The gradient's second moment is the mean curvature given the regimes.
                 slopes = np.concatenate(list(pilots["coordinates"]))
                 share = 0.9 if window < 3 else 0.4
                 curvature = share * slopes.T @ slopes / len(slopes) + (1 - share) * np.eye(len(scale))
                 scale = scale @ np.linalg.cholesky(positive_inverse(curvature, 1e-3))
-        return kernel(), states
+        return kernel(0), states
 
 
 @dataclass(frozen=True, kw_only=True)
