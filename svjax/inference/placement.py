@@ -76,13 +76,9 @@ class Placement:
     def lowered(self, tree: Any) -> Any:
         """As NumPy arrays in the chains' precision."""
         narrower = {} if self.double else {"float64": np.float32, "int64": np.int32}
-        return _cast(tree, narrower)
+        return jax.tree.map(lambda leaf: np.asarray(leaf, narrower.get(leaf.dtype.name)), tree)
 
 
-def _cast(tree: Any, types: dict[str, Any]) -> Any:
-    return jax.tree.map(lambda leaf: np.asarray(leaf, types.get(leaf.dtype.name)), tree)
-
-
-def raised(tree: Any) -> Any:
-    """Back in the host's precision, which loses nothing."""
-    return _cast(tree, {"float32": np.float64, "int32": np.int64})
+def raised(tree: Any, like: Any) -> Any:
+    """Back in the types that it had on the host, which loses nothing."""
+    return jax.tree.map(lambda leaf, other: np.asarray(leaf, other.dtype), tree, like)

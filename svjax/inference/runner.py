@@ -83,7 +83,7 @@ class Runner:
         self.engine.run([Job(kernel, words, chains, self._iteration, stretch, self.clock, self.report)])
         self._iteration += draws
         states = list(states)
-        states[placement.host :: placement.hosts] = raised(stretch.states)
+        states[placement.host :: placement.hosts] = [raised(state, states[0]) for state in stretch.states]
         if placement.hosts > 1:
             self.report(draws * (len(states) - len(chains)))
             return _from_every_host(stretch, states)
@@ -96,7 +96,7 @@ def _from_every_host(stretch: Stretch, states: list[Any]) -> Segment:
     parts = exchange({**own, "states": [leaf[:PILOT_CHAINS] for leaf in own["states"]]})
     for chain in range(min(PILOT_CHAINS, len(states))):
         leaves = row_of(parts[chain % len(parts)]["states"], chain // len(parts))
-        states[chain] = raised(jax.tree.unflatten(jax.tree.structure(states[chain]), leaves))
+        states[chain] = raised(jax.tree.unflatten(jax.tree.structure(states[chain]), leaves), states[chain])
 
     def interleaved(group: str, name: str) -> np.ndarray:
         first = parts[0][group][name]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from svjax_kernels import random
+from svjax_kernels.linalg.small import product
 
 LogDensity = Callable[[Array], Array]
 
@@ -45,7 +46,8 @@ def from_curvature(mode: Array, curvature: Array) -> Proposal:
     curvature = jnp.nan_to_num(curvature, posinf=0, neginf=0)
     values, vectors = (curvature[0], jnp.ones((1, 1))) if len(mode) == 1 else jnp.linalg.eigh(curvature)
     roots = jnp.sqrt(jnp.maximum(jnp.abs(values), _MIN_CURVATURE))
-    return Proposal(mode, vectors / roots, (vectors * roots).T)
+    # Symmetric roots, since rounding can flip an eigenvector's sign, and with it a draw.
+    return Proposal(mode, product(vectors / roots, vectors.T), product(vectors * roots, vectors.T))
 
 
 def newton(log_density: LogDensity, start: Array, steps: Array | int) -> Proposal:
