@@ -4,6 +4,8 @@ Blocks that do not touch are independent given the rest. So one pass of the Kalm
 serves every second block, and a second pass serves the others.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -19,6 +21,7 @@ from svjax_kernels.samplers.gibbs import GibbsState, expand, until_accepted, upd
 from svjax_kernels.samplers.sv_target import SVTarget
 
 _MODE_STEPS = 3
+_SETTLING_DAYS = 6
 
 
 def _local_log_variance(series: Series) -> Array:
@@ -42,12 +45,16 @@ class MultiMove:
     anchor: Params
     knots: int = static()
     tries: int = static(default=10)
+    # Early in a warm-up, blocks are short: a long one can stay stuck at a rough starting path.
+    settling: Any = False
 
     def _block_ends(self, key: Array, days: int) -> Array:
         places = (
             days * (jnp.arange(1, self.knots + 1) + random.uniform(key, (self.knots,))) / (self.knots + 2)
         )
-        return jnp.zeros(days, bool).at[jnp.round(places).astype(int) - 1].set(True) & has_next_day(days)
+        ends = jnp.zeros(days, bool).at[jnp.round(places).astype(int) - 1].set(True)
+        often = (jnp.arange(days) + jax.random.randint(key, (), 0, _SETTLING_DAYS)) % _SETTLING_DAYS == 0
+        return jnp.where(self.settling, often, ends) & has_next_day(days)
 
     def end_of_block(self, params: Params, ends: Array, x: Array) -> tuple[Array, Array]:
         """What the day after a block says about its last day, as a precision and a pull (eq. 33-34)."""
@@ -88,7 +95,7 @@ class MultiMove:
             """log f - log cg for each block."""
             taylor = value + (x - mode) * (score - 0.5 * bend * (x - mode))
             days = observed * target.law.return_log_density(params, y, mu + x) - taylor
-            return jax.ops.segment_sum(days, block, self.knots + 1, indices_are_sorted=True)
+            return jax.ops.segment_sum(days, block, max(self.knots, len(x) // _SETTLING_DAYS + 1) + 1, indices_are_sorted=True)
 
         def attempt(key: Array) -> tuple[Array, Array]:
             draw_key, accept_key = jax.random.split(key)

@@ -60,20 +60,20 @@ class _GibbsSampler(Sampler):
     wanted_ess: ClassVar = 400
 
     @abstractmethod
-    def kernel(self, target: SVTarget, anchor: Any) -> Kernel: ...
+    def kernel(self, target: SVTarget, anchor: Any, settling: bool) -> Kernel: ...
 
     def warm_up(
         self, runner: Runner, model: Model, data: Data, chains: int, warmup: int
     ) -> tuple[Kernel, list[Any]]:
         target, anchor, states = starting_points(runner, model, data, chains)
         # The tailored steps climb from the anchor, so it moves to where the chains have settled.
-        for draws in (warmup // 4, warmup - warmup // 4):
+        for draws, settling in ((warmup // 4, True), (warmup - warmup // 4, False)):
             if draws:
-                states, params, _, _ = runner.run(self.kernel(target, anchor), states, draws)
+                states, params, _, _ = runner.run(self.kernel(target, anchor, settling), states, draws)
                 anchor = typical_values(
                     anchor, {name: values[:1, draws // 2 :] for name, values in params.items()}
                 )
-        return self.kernel(target, anchor), states
+        return self.kernel(target, anchor, False), states
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,7 +87,7 @@ class SingleMove(_GibbsSampler):
     def refusal(self, model: Model, data: Data) -> str | None:
         return unsupported_part(model, data, {"errors", "mean", "arma", "stationary", "x", "w"})
 
-    def kernel(self, target: SVTarget, anchor: Any) -> Kernel:
+    def kernel(self, target: SVTarget, anchor: Any, settling: bool) -> Kernel:
         return single_move.SingleMove(target, anchor)
 
 
@@ -116,6 +116,6 @@ class MultiMove(_GibbsSampler):
             )
         return unsupported_part(model, data, {"errors"})
 
-    def kernel(self, target: SVTarget, anchor: Any) -> Kernel:
+    def kernel(self, target: SVTarget, anchor: Any, settling: bool) -> Kernel:
         knots = max(len(target.series.y) // _DAYS_PER_KNOT, 1) if self.knots is None else self.knots
-        return multi_move.MultiMove(target, anchor, knots)
+        return multi_move.MultiMove(target, anchor, knots, settling=np.bool_(settling))
