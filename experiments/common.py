@@ -26,9 +26,8 @@ def smallest_ess(draws: dict[str, np.ndarray]) -> float:
         warnings.simplefilter("ignore", FutureWarning)
         import arviz
 
-    sizes = [
-        [arviz.ess(v, method="bulk"), arviz.ess(v, method="tail", prob=(0.05, 0.95))] for v in draws.values()
-    ]
+    scalars = [v for values in draws.values() for v in np.moveaxis(np.atleast_3d(values), 2, 0)]
+    sizes = [[arviz.ess(v, method="bulk"), arviz.ess(v, method="tail", prob=(0.05, 0.95))] for v in scalars]
     return float(np.min(sizes))
 
 
