@@ -16,7 +16,6 @@ numpyro.enable_x64()
 
 import jax  # noqa: E402
 import jax.numpy as jnp  # noqa: E402
-from common import smallest_ess, sp500  # noqa: E402
 from numpyro import distributions as dist  # noqa: E402
 from numpyro.infer import MCMC, NUTS, init_to_value  # noqa: E402
 
@@ -73,14 +72,14 @@ def plain_model(y: jax.Array, kind: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser()
     parser.add_argument("kind", choices=["sv", "svt", "asv"])
-    parser.add_argument("days", type=int)
+    parser.add_argument("returns", help="a .npy file")
     parser.add_argument("--warmup", type=int, default=500)
     parser.add_argument("--draws", type=int, default=1000)
     parser.add_argument("--target", type=float, default=0.8)
     parser.add_argument("--dense", action="store_true", help="a dense mass matrix for the parameters")
     parser.add_argument("--plain", action="store_true", help="the model as its equations read")
     options = parser.parse_args()
-    y = jnp.asarray(sp500(options.days).to_numpy())
+    y = jnp.asarray(np.load(options.returns))
     names = ("mu", "phi", "sigma") + {"sv": (), "svt": ("nu",), "asv": ("rho",)}[options.kind]
     start = {"mu": jnp.log(y.var()), "phi": 0.975, "sigma": 0.2, "rho": 0.35, "nu": 10.0, "shocks": 0 * y}
     kernel = NUTS(
@@ -91,6 +90,8 @@ def main() -> None:
     )
     mcmc = MCMC(kernel, num_warmup=options.warmup, num_samples=1, num_chains=2, progress_bar=False)
     mcmc.warmup(jax.random.key(0))
+    jax.block_until_ready(mcmc.post_warmup_state)
+    warmed_at = time.time()
 
     # MCMC.run compiles on every call, so the sampling loop is built and compiled here, off the clock.
     def sample(state: object) -> dict[str, jax.Array]:
@@ -101,12 +102,13 @@ def main() -> None:
         return jax.lax.scan(step, state, length=options.draws)[1]
 
     program = jax.pmap(sample).lower(mcmc.post_warmup_state).compile()
-    jax.block_until_ready(mcmc.post_warmup_state)
     began = time.perf_counter()
     draws = {name: np.asarray(values) for name, values in program(mcmc.post_warmup_state).items()}
     seconds = time.perf_counter() - began
+    from common import smallest_ess  # late, so that pandas is not on NumPyro's clock
+
     # Bulk and tail effective sizes use ranks, so the unconstrained draws give the parameters' own.
-    print(json.dumps({"ess": smallest_ess(draws), "seconds": seconds}))
+    print(json.dumps({"ess": smallest_ess(draws), "seconds": seconds, "warmed_at": warmed_at}))
 
 
 if __name__ == "__main__":

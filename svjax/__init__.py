@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from svjax.evidence.compare import compare
     from svjax.exceptions import FitWarning, InputError
     from svjax.forecast.backtest import backtest
+    from svjax.inference.caching import enable_cache
     from svjax.inference.fit import fit
     from svjax.inference.likelihood import Estimate, log_likelihood
     from svjax.inference.many import fit_many
@@ -43,6 +44,7 @@ _HOMES = {
     "InputError": "exceptions",
     "example_returns": "data.example",
     "fit": "inference.fit",
+    "enable_cache": "inference.caching",
     "fit_many": "inference.many",
     "Fits": "results.fits",
     "simulation_study": "inference.study",
@@ -67,6 +69,7 @@ __all__ = [
     "backtest",
     "compare",
     "diagnostics",
+    "enable_cache",
     "example_returns",
     "fit",
     "fit_many",

@@ -1,6 +1,12 @@
 import os
+import tempfile
 
 os.environ.setdefault("MPLBACKEND", "agg")
+# The workers and their subprocesses inherit one fresh cache, so a run compiles each program once.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    _CACHE = tempfile.TemporaryDirectory(prefix="svjax-tests-")
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = _CACHE.name
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
 
 import pytest
 

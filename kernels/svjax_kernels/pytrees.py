@@ -10,6 +10,8 @@ from jax import Array
 T = TypeVar("T")
 Params = dict[str, Array]
 
+_WIDTH, _SHORT = 32, 256
+
 
 def static(**options: Any) -> Any:
     """Mark a field as part of the program's structure: a new value compiles a new program."""
@@ -25,8 +27,16 @@ def select(condition: Array, chosen: T, otherwise: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
+def total(terms: Array) -> Array:
+    """As a product with ones. On a CPU a plain sum draws the terms' arithmetic into a library six times as slow."""
+    if terms.size < _SHORT or terms.size % _WIDTH:
+        return jnp.sum(terms)
+    rows = terms.reshape(-1, _WIDTH)
+    return jnp.sum(jnp.ones(len(rows), rows.dtype) @ rows)
+
+
 def squared_norm(tree: Any) -> Array:
-    return sum((jnp.sum(leaf * leaf) for leaf in jax.tree.leaves(tree)), jnp.zeros(()))
+    return sum((total(leaf * leaf) for leaf in jax.tree.leaves(tree)), jnp.zeros(()))
 
 
 @dataclasses.dataclass(frozen=True)

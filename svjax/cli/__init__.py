@@ -4,11 +4,13 @@ import argparse
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any, NoReturn
 
 from svjax._version import __version__
 from svjax.cli import backtest, compare, fit, forecast
 from svjax.exceptions import FitWarning, InputError
+from svjax.inference.caching import quiet_cache
 
 __all__ = ["main"]
 
@@ -29,12 +31,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for command in (fit, compare, forecast, backtest):
         command.register(commands)
+    for own in commands.choices.values():
+        own.add_argument("--no-cache", action="store_true", help="neither read nor keep compiled programs")
     options = parser.parse_args(arguments)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", FitWarning)
             warnings.showwarning = _show_warning
-            options.run(options)
+            with nullcontext() if options.no_cache else quiet_cache():
+                options.run(options)
     except (InputError, OSError) as error:
         print(f"svjax: error: {error}", file=sys.stderr)
         return 2

@@ -152,7 +152,7 @@ def is_saved_fit(path: str) -> bool:
 
 def refuse_unused(options: argparse.Namespace, source: str, *used: str) -> None:
     for name, value in vars(options).items():
-        if name not in ("file", *used) and value != options.parser.get_default(name):
+        if name not in ("file", "no_cache", *used) and value != options.parser.get_default(name):
             raise InputError(f"--{name.replace('_', '-')} would be ignored with {source}")
 
 

@@ -34,7 +34,7 @@ def evaluate(clock: Clock, chart: Chart, position: Position) -> Any:
     """A BlackJAX state: the position, with its log density and gradient."""
     from svjax_kernels.samplers.transport import init
 
-    return clock.call(init, chart, position)
+    return clock.prepare(init, chart, position)
 
 
 def _covariance(objective: Objective, theta: np.ndarray, gradient: np.ndarray) -> np.ndarray:
@@ -67,7 +67,7 @@ def _newton_step(objective: Objective, theta: np.ndarray) -> tuple[np.ndarray, n
 def find_chart(clock: Clock, target: Target, start: Values) -> Chart:
     """Alternate Newton steps on the parameters with refinements of the guide, until both settle."""
     target = jax.device_put(target)
-    guide, first = clock.call(_first_guide, target, start)
+    guide, first = clock.prepare(_first_guide, target, start)
     theta, size = np.asarray(first), target.space.size
     zeros: Any = np.zeros(size)
     identity: Any = np.eye(size)
@@ -87,7 +87,7 @@ def find_chart(clock: Clock, target: Target, start: Values) -> Chart:
 
     def refined(guide: Any, times: int) -> Any:
         for _ in range(times if noise else 0):
-            guide = clock.call(_refine_guide, target, guide, theta)
+            guide = clock.prepare(_refine_guide, target, guide, theta)
         return guide
 
     guide, covariance = refined(guide, _FIRST_REFINEMENTS), identity
@@ -113,7 +113,7 @@ def with_baseline(clock: Clock, chart: Chart) -> Chart:
         np.random.default_rng(0).standard_normal(shape) for shape in chart.target.latent_shapes
     ]
     position = Position(0 * chart.centre, tuple(white))
-    return replace(chart, baseline=np.asarray(clock.call(_daily_terms, chart, position)))
+    return replace(chart, baseline=np.asarray(clock.prepare(_daily_terms, chart, position)))
 
 
 def refit_chart(chart: Chart, theta: np.ndarray, trust: float = 30.0) -> Chart:
@@ -127,11 +127,15 @@ def refit_chart(chart: Chart, theta: np.ndarray, trust: float = 30.0) -> Chart:
     return replace(chart, centre=centre + share * (theta.mean(axis=0) - centre), scale=factor)
 
 
-def carry_over(clock: Clock, old: Chart, new: Chart, state: Any) -> Any:
-    """The same point in a new chart, with its gradient taken afresh."""
+def carry_over(old: Chart, new: Chart, state: Any) -> Any:
+    """The same point in a chart with a new centre and scale, which leave its log density as it was."""
     theta = np.asarray(old.centre) + np.asarray(old.scale) @ np.asarray(state.position.parameters)
     white = np.linalg.solve(np.asarray(new.scale), theta - np.asarray(new.centre))
-    return evaluate(clock, new, state.position._replace(parameters=white))
+    slope = new.scale.T @ np.linalg.solve(old.scale.T, np.asarray(state.logdensity_grad.parameters))
+    return state._replace(
+        position=state.position._replace(parameters=white),
+        logdensity_grad=state.logdensity_grad._replace(parameters=slope),
+    )
 
 
 def starting_state(clock: Clock, chart: Chart, generator: np.random.Generator) -> Any:

@@ -4,7 +4,7 @@ import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from threading import Lock
 from typing import Any
@@ -79,6 +79,22 @@ def padded_length(days: int) -> int:
     return (days // stride + 1) * stride
 
 
+@cache
+def _hasty_options() -> dict[str, Any]:
+    """These halve the time to compile on a CPU. Their names change with XLA, so each is tried first."""
+    wanted = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_backend_optimization_level": 1,
+        "xla_llvm_disable_expensive_passes": True,
+    }
+    lowered, known = jax.jit(lambda: None).lower(), {}
+    for name, value in wanted.items():
+        with suppress(jax.errors.JaxRuntimeError):
+            lowered.compile({name: value})  # type: ignore[dict-item]
+            known[name] = value
+    return known
+
+
 class Clock:
     """Seconds by phase. Time spent compiling is charged to "compile", whatever phase it falls in."""
 
@@ -110,3 +126,7 @@ class Clock:
 
     def call(self, function: Callable[..., Any], *args: Any) -> Any:
         return self.compile(function, *args)(*args)
+
+    def prepare(self, function: Callable[..., Any], *args: Any) -> Any:
+        """As `call`, for a program that runs too briefly to repay the compiler's full effort."""
+        return self.compile(function, *args, compiler_options=_hasty_options())(*args)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from svjax_kernels.densities.space import Space
-from svjax_kernels.pytrees import Params, pytree, squared_norm
+from svjax_kernels.pytrees import Params, pytree, squared_norm, total
 
 
 class Position(NamedTuple):
@@ -66,7 +66,7 @@ class Chart:
     def log_density(self, position: Position) -> Array:
         """Without the constant log determinant of `scale`."""
         log_prior, terms = self.log_terms(position)
-        value = log_prior + jnp.sum(terms if self.baseline is None else terms - self.baseline)
+        value = log_prior + total(terms if self.baseline is None else terms - self.baseline)
         value -= 0.5 * self.held * squared_norm(position.parameters)
         if self.temperature is None:
             return value

@@ -95,7 +95,9 @@ class MultiMove:
             """log f - log cg for each block."""
             taylor = value + (x - mode) * (score - 0.5 * bend * (x - mode))
             days = observed * target.law.return_log_density(params, y, mu + x) - taylor
-            return jax.ops.segment_sum(days, block, max(self.knots, len(x) // _SETTLING_DAYS + 1) + 1, indices_are_sorted=True)
+            return jax.ops.segment_sum(
+                days, block, max(self.knots, len(x) // _SETTLING_DAYS + 1) + 1, indices_are_sorted=True
+            )
 
         def attempt(key: Array) -> tuple[Array, Array]:
             draw_key, accept_key = jax.random.split(key)

@@ -12,14 +12,17 @@ from jax.flatten_util import ravel_pytree
 from svjax_kernels.densities.dynamics import AR1, Factors, LevelSummary, Sites
 from svjax_kernels.densities.errors.student_t import gamma_from_white
 from svjax_kernels.densities.series import Series
-from svjax_kernels.densities.space import Space
+from svjax_kernels.densities.space import Block, Space
 from svjax_kernels.densities.sv import Mixing, SVLaw
 from svjax_kernels.elementary import log, log_add
 from svjax_kernels.filters import two_regimes
+from svjax_kernels.linalg.recursion import plus
 from svjax_kernels.pytrees import Params, pytree, static
+from svjax_kernels.samplers.expansion import Expansion, MapSample
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
+_POSITIVE = ("sigma", "mu_v", "m0", "m1")  # the beginnings of the names of scale parameters
 
 
 class Guide(NamedTuple):
@@ -34,6 +37,7 @@ class Guide(NamedTuple):
     reference: Array  # the smoothed h
     regime_share: Array | None
     level: LevelSummary
+    expansion: Expansion | None = None  # of the map in the parameters, to use in place of the sites
 
 
 class Path(NamedTuple):
@@ -127,9 +131,39 @@ class SVTarget:
         for (name, shape), white in zip(self.law.mixing_shapes(params).items(), latent[count:], strict=True):
             mixing[name], log_white = gamma_from_white(shape, white)
             log_mixing += log_white
-        sites = self._sites(guide, params, mixing)
-        factors, log_jacobian = self.law.dynamics.transport(params, self.series, sites, latent[:count])
+        if guide.expansion is None:
+            sites = self._sites(guide, params, mixing)
+            factors, log_jacobian = self.law.dynamics.transport(params, self.series, sites, latent[:count])
+        else:
+            means, root = guide.expansion.at(self._map_inputs(params))
+            noise, log_jacobian = self.law.dynamics.apply_root(root, self.series, latent[:count])
+            factors = plus((means[0] - params["mu"], *means[1:]), noise)
         return Path(factors, mixing, log_jacobian + log_mixing)
+
+    @property
+    def is_expandable(self) -> bool:
+        """Whether the map depends on the parameters alone."""
+        return "shock" not in self.law.mixing_names and bool(self._mapping_blocks)
+
+    @property
+    def _mapping_blocks(self) -> list[Block]:
+        unread = (*self.law.mean.parameters(True), "p00", "p11", "mu_jump")
+        return [block for block in self.space.blocks if block.name not in unread]
+
+    def _map_inputs(self, params: Params) -> Array:
+        """The parameters that the map reads, on scales on which it is nearly quadratic."""
+
+        def scaled(block: Block) -> Array:
+            value = jnp.ravel({**params, **self._features(params)}[block.name])
+            return jnp.log(value) if block.name.startswith(_POSITIVE) else value
+
+        return jnp.concatenate([scaled(block) for block in self._mapping_blocks])
+
+    def sample_map(self, guide: Guide, theta: Array) -> MapSample:
+        params, _ = self.parameters(guide, theta)
+        means, root = self.law.dynamics.mean_and_root(params, self.series, self._sites(guide, params, {}))
+        # The data hold h in place as μ moves, so h is smoother in the parameters than h - μ.
+        return MapSample(self._map_inputs(params), (means[0] + params["mu"], *means[1:]), root)
 
     def log_terms(self, guide: Guide, theta: Array, latent: tuple[Array, ...]) -> tuple[Array, Array]:
         params, log_prior = self.parameters(guide, theta)

@@ -13,7 +13,7 @@ from blackjax.mcmc.metrics import Metric
 from jax import Array, lax
 
 from svjax_kernels import random
-from svjax_kernels.pytrees import Params, pytree, squared_norm
+from svjax_kernels.pytrees import Params, pytree, squared_norm, total
 from svjax_kernels.samplers.chart import Chart, Position
 
 QUARTER_TURN = math.pi / 2
@@ -38,7 +38,7 @@ def standard_normal(key: Array, like: Position) -> Position:
 
 def _kinetic_energy(momentum: Position, position: Position | None = None) -> Array:
     """Less its mean, term by term, so that float32 keeps the difference between two energies."""
-    return 0.5 * sum((jnp.sum(part * part - 1) for part in jax.tree.leaves(momentum)), jnp.zeros(()))
+    return 0.5 * sum((total(part * part - 1) for part in jax.tree.leaves(momentum)), jnp.zeros(()))
 
 
 def identity_metric(like: Position) -> Metric:

@@ -10,6 +10,7 @@ from scipy import special
 from svjax.data.series import Data
 from svjax.exceptions import InputError, check_choice
 from svjax.inference.charting import carry_over, find_chart, refit_chart, starting_state, with_baseline
+from svjax.inference.expanding import expand_chart
 from svjax.inference.runner import PILOT_CHAINS, Runner
 from svjax.inference.samplers.base import Sampler
 from svjax.inference.stretch import Arrays
@@ -18,6 +19,7 @@ from svjax_kernels.samplers.chain import Kernel
 from svjax_kernels.samplers.chart import Chart
 
 _WINDOWS = 12
+_MARGIN = 50.0
 _REFIT_AFTER = (3, 6, 9)
 _SETTLING_WINDOWS = 2  # left out of the refits: the chains are still leaving their starting points
 
@@ -69,6 +71,12 @@ class ChartedSampler(Sampler):
         if not runner.engine.placement.double:
             chart = with_baseline(clock, chart)
         states = [starting_state(clock, chart, runner.generator(chain)) for chain in range(chains)]
+        if (expanded := expand_chart(clock, chart)) is not None:
+            # A start needs only a rough density. An understated one makes sure that the first move replaces it.
+            chart, states = (
+                expanded,
+                [s._replace(logdensity=np.asarray(np.asarray(s.logdensity) - _MARGIN)) for s in states],
+            )
         tuner, history = self.tuner(chart), []
         windows = min(_WINDOWS, -(-warmup // 10))
         for window in range(windows):
@@ -80,5 +88,5 @@ class ChartedSampler(Sampler):
                 history.append(np.concatenate(list(pilots["coordinates"])))
             if window in _REFIT_AFTER:
                 old, chart = chart, refit_chart(chart, np.concatenate(history))
-                states = [carry_over(clock, old, chart, state) for state in states]
+                states = [carry_over(old, chart, state) for state in states]
         return self._kernel(tuner, chart), states

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.sparse.linalg import cg
 
-from svjax_kernels.densities.dynamics.base import Dynamics, Factors, LevelSummary, Sites
+from svjax_kernels.densities.dynamics.base import Dynamics, Factors, LevelSummary, Root, Sites
 from svjax_kernels.densities.series import Series
 from svjax_kernels.elementary import LOG_2PI
 from svjax_kernels.linalg.recurrences import carried_recurrence, lag, lead, linear_recurrence
@@ -31,7 +31,7 @@ class _Root(NamedTuple):
 
     local: GaussianPath
     correction: CausalFilter
-    log_determinants: Array
+    weights: Array  # of the correction
 
     def apply(self, white: Array) -> Array:
         return linear_recurrence(
@@ -42,6 +42,11 @@ class _Root(NamedTuple):
         return self.correction.apply_transpose(
             jnp.sqrt(self.local.variance) * carried_recurrence(self.local.link, x)
         )
+
+
+def _beside_local(series: Series, log_weight: Array, white: Array) -> Array:
+    """The correction's log determinant, and a standard normal density for each day of padding."""
+    return series.live * log_weight - 0.5 * (1 - series.live) * (white**2 + LOG_2PI)
 
 
 def fractional_weights(d: Array, days: int) -> Array:
@@ -101,11 +106,7 @@ class LongMemory(Dynamics):
         short, long = ((1 + a**2 - 2 * a * _COSINES) / sigma**2 for a in (phi, params["phi"]))
         long *= (2 - 2 * _COSINES + 1e-6) ** params["d"]
         weights = inverse_root_weights((long + usual) / (short + usual))
-        return _Root(
-            local,
-            causal_filter(weights, days),
-            local.log_determinants() + series.live * jnp.log(weights[0]),
-        )
+        return _Root(local, causal_filter(weights, days), weights)
 
     def transport(
         self, params: Params, series: Series, sites: Sites, white: Factors
@@ -116,8 +117,18 @@ class LongMemory(Dynamics):
             self._gradient(params, series, sites, sites.reference),
         )
         x = sites.reference + root.apply(root.apply_transpose(gradient) + white[0])
-        idle = -0.5 * (1 - series.live) * (white[0] ** 2 + LOG_2PI)
-        return (x,), root.log_determinants + idle
+        return (x,), root.local.log_determinants() + _beside_local(series, jnp.log(root.weights[0]), white[0])
+
+    def mean_and_root(self, params: Params, series: Series, sites: Sites) -> tuple[Factors, Root]:
+        local, _, weights = self._root(params, series, sites)
+        mean = self.moments(params, series, sites)[0]
+        return (mean,), (local.link, local.log_determinants(), jnp.log(weights[:1]), weights[1:])
+
+    def apply_root(self, root: Root, series: Series, white: Factors) -> tuple[Factors, Array]:
+        link, log_sd, log_weight, weights = root
+        corrected = causal_filter(jnp.append(jnp.exp(log_weight), weights), len(link)).apply(white[0])
+        x = linear_recurrence(lead(series.live) * link, jnp.exp(log_sd) * corrected, reverse=True)
+        return (x,), series.live * log_sd + _beside_local(series, log_weight[0], white[0])
 
     def moments(self, params: Params, series: Series, sites: Sites) -> tuple[Array, Array]:
         root, unforced = (
