@@ -71,7 +71,7 @@ def series(options: argparse.Namespace) -> None:
             sum(bool(fit.doubts()) for fit in fits),
         )
         print(
-            f"{name}: {len(fits)} fits, {doubts} in doubt, {seconds:.0f} s, {effective / seconds:.0f} effective draws a second"
+            f"{name}: {len(fits)} fits, {doubts} in doubt, {seconds:.0f} s, {effective / seconds:.0f} effective draws/s"
         )
 
 

@@ -20,6 +20,7 @@ from svjax_kernels.densities.errors.student_t import white_from_gamma
 from svjax_kernels.densities.space import coefficients_from_partials
 from svjax_kernels.samplers import transport
 from svjax_kernels.samplers.chart import Chart, Position
+from svjax_kernels.samplers.expansion import Expansion, LowRank, monomials
 
 DAYS, MISSING_DAY = 16, 5
 PRIORS = {
@@ -179,13 +180,26 @@ def medians(model):
     )
 
 
-def charted_step(model, make_kernel, wrap=lambda target: target, moves=3, scale=0.6):
+def roughly_expanded(target, guide, centre):
+    """Along one secant. The draws must be exact however poor the expansion is."""
+    here, there = (target.sample_map(guide, centre + shift) for shift in (0, 0.2))
+    size = len(here.inputs)
+    direction = jnp.full((1, len(monomials(here.inputs))), 0.02).at[0, :size].set(0.3)
+    means, root = (
+        LowRank(direction, near, tuple((b - a)[None] for a, b in zip(near, far, strict=True)))
+        for near, far in zip(here[1:], there[1:], strict=True)
+    )
+    return guide._replace(expansion=Expansion(here.inputs, jnp.ones(size), means, root))
+
+
+def charted_step(model, make_kernel, wrap=lambda target: target, moves=3, scale=0.6, expanded=False):
     """A few moves of a gradient sampler, in a chart built from the data alone as in a real fit."""
 
     def step(key, target, params, latent):
         target = wrap(target)
         guide, centre = target.first_guide(medians(model))
         guide = jax.lax.fori_loop(0, 4, lambda _, guide: target.refine_guide(guide, centre), guide)
+        guide = roughly_expanded(target, guide, centre) if expanded else guide
         chart = Chart(target, guide, centre, scale * jnp.eye(len(centre)))
         theta, white = position_of(target, guide, params, latent)
         kernel, state = make_kernel(chart), transport.init(chart, Position((theta - centre) / scale, white))

@@ -1,0 +1,31 @@
+import numpy as np
+import pytest
+
+import svjax
+from svjax.inference.charting import evaluate, find_chart
+from svjax.inference.expanding import expand_chart
+from svjax.inference.preparation import prepare_data
+from svjax.inference.runtime import Clock
+from svjax_kernels.samplers.chart import Position
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def charts(y):
+    model, clock = svjax.SV(), Clock()
+    data = prepare_data(model, y)
+    chart = find_chart(clock, model.target(data, 1536), model.starting_values(data))
+    return chart, expand_chart(clock, chart)
+
+
+def test_the_expansion_follows_the_exact_map_on_a_long_series():
+    both, generator = charts(svjax.example_returns()[:1500]), np.random.default_rng(0)
+    points = [Position(generator.normal(size=3), (generator.normal(size=1536),)) for _ in range(20)]
+    exact, expanded = (
+        [float(evaluate(Clock(), chart, point).logdensity) for point in points] for chart in both
+    )
+    assert 0 < np.std(np.subtract(exact, expanded)) < 0.5 < np.std(exact)
+
+
+def test_a_vague_posterior_keeps_the_exact_map():
+    assert charts(np.random.default_rng(0).normal(size=1500))[1] is None
