@@ -73,7 +73,7 @@ class Dynamics(ABC):
 
     @abstractmethod
     def apply_root(self, root: Root, series: Series, white: Factors) -> tuple[Factors, Array]:
-        """Also gives the log determinant, by day. Any values of the coefficients make a valid map."""
+        """Also gives the log determinant, by day. Any affine combination of roots is a valid one."""
 
     @abstractmethod
     def moments(self, params: Params, series: Series, sites: Sites) -> tuple[Array, Array]:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
 from svjax_kernels.densities.dynamics.base import Dynamics, Factors, LevelSummary, Root, Sites
@@ -44,9 +44,9 @@ class _Root(NamedTuple):
         )
 
 
-def _beside_local(series: Series, log_weight: Array, white: Array) -> Array:
-    """The correction's log determinant, and a standard normal density for each day of padding."""
-    return series.live * log_weight - 0.5 * (1 - series.live) * (white**2 + LOG_2PI)
+def _with_padding(series: Series, log_determinants: Array, white: Array) -> Array:
+    """Each day of padding has a standard normal density instead."""
+    return series.live * log_determinants - 0.5 * (1 - series.live) * (white**2 + LOG_2PI)
 
 
 def fractional_weights(d: Array, days: int) -> Array:
@@ -117,18 +117,25 @@ class LongMemory(Dynamics):
             self._gradient(params, series, sites, sites.reference),
         )
         x = sites.reference + root.apply(root.apply_transpose(gradient) + white[0])
-        return (x,), root.local.log_determinants() + _beside_local(series, jnp.log(root.weights[0]), white[0])
+        return (x,), _with_padding(series, root.local.log_determinants() + jnp.log(root.weights[0]), white[0])
 
     def mean_and_root(self, params: Params, series: Series, sites: Sites) -> tuple[Factors, Root]:
         local, _, weights = self._root(params, series, sites)
         mean = self.moments(params, series, sites)[0]
-        return (mean,), (local.link, local.log_determinants(), jnp.log(weights[:1]), weights[1:])
+        # The correction enters as its response, to spare a transform, and its first weight as a factor.
+        response = causal_filter((weights / weights[0]).at[0].set(0), len(mean)).response
+        return (mean,), (
+            local.link,
+            local.log_determinants() + jnp.log(weights[0]),
+            response.real,
+            response.imag,
+        )
 
     def apply_root(self, root: Root, series: Series, white: Factors) -> tuple[Factors, Array]:
-        link, log_sd, log_weight, weights = root
-        corrected = causal_filter(jnp.append(jnp.exp(log_weight), weights), len(link)).apply(white[0])
+        link, log_sd, *response = root
+        corrected = white[0] + CausalFilter(lax.complex(*response)).apply(white[0])
         x = linear_recurrence(lead(series.live) * link, jnp.exp(log_sd) * corrected, reverse=True)
-        return (x,), series.live * log_sd + _beside_local(series, log_weight[0], white[0])
+        return (x,), _with_padding(series, log_sd, white[0])
 
     def moments(self, params: Params, series: Series, sites: Sites) -> tuple[Array, Array]:
         root, unforced = (
