@@ -8,7 +8,6 @@ import numpy as np
 
 from svjax.inference.runtime import Clock
 from svjax.inference.stretch import stacked
-from svjax_kernels.densities.dynamics import AR1
 from svjax_kernels.samplers.chart import Chart
 from svjax_kernels.samplers.expansion import Expansion, LowRank, monomials
 from svjax_kernels.samplers.sv_target import SVTarget
@@ -40,13 +39,13 @@ def _low_rank(
     return LowRank(combinations, intercepts, slopes), residuals
 
 
-def fit_expansion(samples: Any, spare_rank: int) -> tuple[Expansion, float]:
+def fit_expansion(samples: Any) -> tuple[Expansion, float]:
     """The misfit is about the squared distance, in the chart, from a point to where the exact map puts it."""
     centre, spread, size = samples.inputs.mean(axis=0), samples.inputs.std(axis=0), samples.inputs.shape[1]
     terms = monomials((samples.inputs - centre) / spread)
     (means, shifts), (root, errors) = (
-        _low_rank(terms, samples.means, size + 2 + spare_rank),
-        _low_rank(terms, samples.root, size + spare_rank),
+        _low_rank(terms, samples.means, size + 2),
+        _low_rank(terms, samples.root, size),
     )
     squares = [
         *(0.5 * shift**2 for shift in shifts),
@@ -76,6 +75,5 @@ def expand_chart(clock: Clock, chart: Chart) -> Chart | None:
     samples = stacked([sample(white) for white in (*half, *-half)])
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(samples)):
         return None
-    # Beside a dearer gradient, more directions cost next to nothing.
-    expansion, misfit = fit_expansion(samples, 0 if isinstance(target.law.dynamics, AR1) else 2 * size)
+    expansion, misfit = fit_expansion(samples)
     return replace(chart, guide=chart.guide._replace(expansion=expansion)) if misfit < _MAX_MISFIT else None

@@ -169,7 +169,11 @@ def write_report(
                 problems,
             )
         )
-        checks = [table(tests), _figure(check_plots.residuals, residuals, "Checks of the one-step residuals")]
+        checks = [
+            tag("p", "If the model is right, its one-step residuals are independent and normal."),
+            table(tests),
+            _figure(check_plots.residuals, residuals, "Checks of the one-step residuals"),
+        ]
     body = [
         tag("title", title),
         tag("h1", title),

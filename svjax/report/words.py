@@ -68,7 +68,7 @@ _MEANINGS = {
 }
 _MISFITS = (
     "the returns do not follow the predicted distribution",
-    "the tails or the skew are misjudged; try t errors, leverage or jumps",
+    "the tails or the skew are misjudged; heavy-tailed errors or jumps may help",
     "the returns are autocorrelated; try ARMA errors",
     "some volatility clustering is left; try other dynamics",
 )

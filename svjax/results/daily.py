@@ -1,10 +1,12 @@
 """Reducing sampled paths to one row a day."""
 
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from svjax.inference.runtime import cores
 from svjax.results.weights import normalised, quantiles
 
 BANDS = {"lower": 0.025, "median": 0.5, "upper": 0.975}
@@ -36,8 +38,9 @@ def summarise_daily(
     for name, paths in samples.items():
         pooled = paths.reshape(-1, len(index))
         if name == "h":
-            starts = range(0, len(index), _DAYS_AT_ONCE)
-            bands = np.concatenate([summarise(pooled[:, day : day + _DAYS_AT_ONCE]) for day in starts])
+            starts = range(_DAYS_AT_ONCE, len(index), _DAYS_AT_ONCE)
+            with ThreadPoolExecutor(cores()) as pool:
+                bands = np.concatenate(list(pool.map(summarise, np.split(pooled, starts, axis=1))))
             columns.update(zip(["mean", *BANDS], bands.T, strict=True))
         else:
             columns[name] = pooled.mean(axis=0, dtype=float)

@@ -53,15 +53,12 @@ def test_gibbs_steps_for_the_regimes_keep_the_joint_distribution():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dynamics", ["ar1", "superposition", "long-memory"])
-def test_an_expanded_map_keeps_the_joint_distribution(dynamics):
-    model = small_model(dynamics=dynamics, leverage=True)
+def test_an_expanded_map_keeps_the_joint_distribution():
+    model = small_model(leverage=True)
     step = charted_step(
         model, lambda chart: transport_kernel(chart, 7, 0.7), moves=8, scale=0.3, expanded=True
     )
-    result = check_sv_kernel(
-        model, step, padding=3 * (dynamics == "long-memory"), sweeps=1, replications=4000
-    )
+    result = check_sv_kernel(model, step, sweeps=1, replications=4000)
     assert result.passed, result.table
 
 

@@ -128,8 +128,8 @@ def test_a_failed_write_leaves_the_last_checkpoint(returns, tmp_path, monkeypatc
 
 
 def test_a_checkpoint_of_format_1_resumes(returns, tmp_path, monkeypatch):
-    """The file is of this run, interrupted after 330 of its 400 draws."""
-    run, path = {"warmup": 40, "draws": 60}, shutil.copy(FIXTURE, tmp_path / "run")
+    """The file is of this run, interrupted after 176 of its 192 draws."""
+    run, path = {"warmup": 40, "draws": 8}, shutil.copy(FIXTURE, tmp_path / "run")
     fit, count = counted(monkeypatch, svjax.fit, svjax.SV(), returns, checkpoint=path, **run)
-    assert 0 < count <= 70
+    assert 0 < count <= 16
     assert_same(quietly(svjax.fit, svjax.SV(), returns, **run), fit, 1e-4)

@@ -64,18 +64,18 @@ class PairPath(NamedTuple):
     offset: State
     covariance: State  # packed
 
-    def root(self) -> tuple[Array, Array, Array]:
+    def _root(self) -> tuple[Array, Array, Array]:
         a, b, c = self.covariance
         first = jnp.sqrt(a)
         return first, b / first, jnp.sqrt(c - b * b / a)
 
     def transport(self, white: State) -> State:
-        first, cross, second = self.root()
+        first, cross, second = self._root()
         noise = first * white[0], cross * white[0] + second * white[1]
         return coupled_recurrence(self.link, plus(self.offset, noise), reverse=True)
 
     def log_determinants(self) -> Array:
-        first, _, second = self.root()
+        first, _, second = self._root()
         return log(first * second)
 
     def mean(self) -> State:

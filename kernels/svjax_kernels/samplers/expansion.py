@@ -10,13 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from svjax_kernels.linalg.recurrences import linear_recurrence
+
 
 class MapSample(NamedTuple):
     """The exact map at some parameters."""
 
     inputs: Array
-    means: tuple[Array, ...]
-    root: tuple[Array, ...]
+    means: tuple[Array]  # of h
+    root: tuple[Array, Array]  # each day's link to the next, and its log standard deviation given that
 
 
 def monomials(white: Any) -> Any:
@@ -43,6 +45,8 @@ class Expansion(NamedTuple):
     means: LowRank
     root: LowRank
 
-    def at(self, inputs: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    def transport(self, inputs: Array, white: Array) -> tuple[Array, Array]:
+        """h, and each day's term in the log determinant."""
         terms = monomials((inputs - self.centre) * self.inverse_spread)
-        return self.means.at(terms), self.root.at(terms)
+        (mean,), (link, log_sd) = self.means.at(terms), self.root.at(terms)
+        return mean + linear_recurrence(link, jnp.exp(log_sd) * white, reverse=True), log_sd

@@ -16,7 +16,6 @@ from svjax_kernels.densities.space import Block, Space
 from svjax_kernels.densities.sv import Mixing, SVLaw
 from svjax_kernels.elementary import log, log_add
 from svjax_kernels.filters import two_regimes
-from svjax_kernels.linalg.recursion import plus
 from svjax_kernels.pytrees import Params, pytree, static
 from svjax_kernels.samplers.expansion import Expansion, MapSample
 
@@ -135,15 +134,15 @@ class SVTarget:
             sites = self._sites(guide, params, mixing)
             factors, log_jacobian = self.law.dynamics.transport(params, self.series, sites, latent[:count])
         else:
-            means, root = guide.expansion.at(self._map_inputs(params))
-            noise, log_jacobian = self.law.dynamics.apply_root(root, self.series, latent[:count])
-            factors = plus((means[0] - params["mu"], *means[1:]), noise)
+            h, log_jacobian = guide.expansion.transport(self._map_inputs(params), latent[0])
+            factors = (h - params["mu"],)
         return Path(factors, mixing, log_jacobian + log_mixing)
 
     @property
     def is_expandable(self) -> bool:
-        """Whether the map depends on the parameters alone."""
-        return "shock" not in self.law.mixing_names and bool(self._mapping_blocks)
+        """The map must depend on the parameters alone. Other dynamics' posteriors proved too wide to gain."""
+        one_factor = isinstance(self.law.dynamics, AR1)
+        return one_factor and "shock" not in self.law.mixing_names and bool(self._mapping_blocks)
 
     @property
     def _mapping_blocks(self) -> list[Block]:
@@ -161,9 +160,11 @@ class SVTarget:
 
     def sample_map(self, guide: Guide, theta: Array) -> MapSample:
         params, _ = self.parameters(guide, theta)
-        means, root = self.law.dynamics.mean_and_root(params, self.series, self._sites(guide, params, {}))
+        path = self.autoregression.surrogate(params, self.series, self._sites(guide, params, {}))
         # The data hold h in place as μ moves, so h is smoother in the parameters than h - μ.
-        return MapSample(self._map_inputs(params), (means[0] + params["mu"], *means[1:]), root)
+        return MapSample(
+            self._map_inputs(params), (path.mean() + params["mu"],), (path.link, path.log_determinants())
+        )
 
     def log_terms(self, guide: Guide, theta: Array, latent: tuple[Array, ...]) -> tuple[Array, Array]:
         params, log_prior = self.parameters(guide, theta)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from svjax_kernels.densities.dynamics.base import Dynamics, Factors, LevelSummary, Root, Sites
+from svjax_kernels.densities.dynamics.base import Dynamics, Factors, LevelSummary, Sites
 from svjax_kernels.densities.series import Series, regress
 from svjax_kernels.elementary import LOG_2PI, normal_log_density
 from svjax_kernels.linalg.recurrences import lag, lead, linear_recurrence
@@ -63,14 +63,6 @@ class AR1(Dynamics):
     ) -> tuple[Factors, Array]:
         path = self.surrogate(params, series, sites)
         return (path.transport(white[0]),), path.log_determinants()
-
-    def mean_and_root(self, params: Params, series: Series, sites: Sites) -> tuple[Factors, Root]:
-        path = self.surrogate(params, series, sites)
-        return (path.mean(),), (path.link, path.log_determinants())
-
-    def apply_root(self, root: Root, series: Series, white: Factors) -> tuple[Factors, Array]:
-        link, log_sd = root
-        return (linear_recurrence(link, jnp.exp(log_sd) * white[0], reverse=True),), log_sd
 
     def moments(self, params: Params, series: Series, sites: Sites) -> tuple[Array, Array]:
         path = self.surrogate(params, series, sites)

@@ -16,7 +16,6 @@ from svjax_kernels.densities.series import Series
 from svjax_kernels.pytrees import Params
 
 Factors = tuple[Array, ...]
-Root = tuple[Array, ...]
 
 
 class Sites(NamedTuple):
@@ -66,14 +65,6 @@ class Dynamics(ABC):
         self, params: Params, series: Series, sites: Sites, white: Factors
     ) -> tuple[Factors, Array]:
         """Map standard normal coordinates to the surrogate; also give the map's log determinant, by day."""
-
-    @abstractmethod
-    def mean_and_root(self, params: Params, series: Series, sites: Sites) -> tuple[Factors, Root]:
-        """The surrogate's mean, and the coefficients with which `apply_root` spreads noise about it."""
-
-    @abstractmethod
-    def apply_root(self, root: Root, series: Series, white: Factors) -> tuple[Factors, Array]:
-        """Also gives the log determinant, by day. Any affine combination of roots is a valid one."""
 
     @abstractmethod
     def moments(self, params: Params, series: Series, sites: Sites) -> tuple[Array, Array]:

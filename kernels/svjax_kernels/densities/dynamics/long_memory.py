@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.scipy.sparse.linalg import cg
 
-from svjax_kernels.densities.dynamics.base import Dynamics, Factors, LevelSummary, Root, Sites
+from svjax_kernels.densities.dynamics.base import Dynamics, Factors, LevelSummary, Sites
 from svjax_kernels.densities.series import Series
 from svjax_kernels.elementary import LOG_2PI
 from svjax_kernels.linalg.recurrences import carried_recurrence, lag, lead, linear_recurrence
@@ -31,7 +31,7 @@ class _Root(NamedTuple):
 
     local: GaussianPath
     correction: CausalFilter
-    weights: Array  # of the correction
+    log_determinants: Array
 
     def apply(self, white: Array) -> Array:
         return linear_recurrence(
@@ -42,11 +42,6 @@ class _Root(NamedTuple):
         return self.correction.apply_transpose(
             jnp.sqrt(self.local.variance) * carried_recurrence(self.local.link, x)
         )
-
-
-def _with_padding(series: Series, log_determinants: Array, white: Array) -> Array:
-    """Each day of padding has a standard normal density instead."""
-    return series.live * log_determinants - 0.5 * (1 - series.live) * (white**2 + LOG_2PI)
 
 
 def fractional_weights(d: Array, days: int) -> Array:
@@ -106,7 +101,11 @@ class LongMemory(Dynamics):
         short, long = ((1 + a**2 - 2 * a * _COSINES) / sigma**2 for a in (phi, params["phi"]))
         long *= (2 - 2 * _COSINES + 1e-6) ** params["d"]
         weights = inverse_root_weights((long + usual) / (short + usual))
-        return _Root(local, causal_filter(weights, days), weights)
+        return _Root(
+            local,
+            causal_filter(weights, days),
+            local.log_determinants() + series.live * jnp.log(weights[0]),
+        )
 
     def transport(
         self, params: Params, series: Series, sites: Sites, white: Factors
@@ -117,25 +116,8 @@ class LongMemory(Dynamics):
             self._gradient(params, series, sites, sites.reference),
         )
         x = sites.reference + root.apply(root.apply_transpose(gradient) + white[0])
-        return (x,), _with_padding(series, root.local.log_determinants() + jnp.log(root.weights[0]), white[0])
-
-    def mean_and_root(self, params: Params, series: Series, sites: Sites) -> tuple[Factors, Root]:
-        local, _, weights = self._root(params, series, sites)
-        mean = self.moments(params, series, sites)[0]
-        # The correction enters as its response, to spare a transform, and its first weight as a factor.
-        response = causal_filter((weights / weights[0]).at[0].set(0), len(mean)).response
-        return (mean,), (
-            local.link,
-            local.log_determinants() + jnp.log(weights[0]),
-            response.real,
-            response.imag,
-        )
-
-    def apply_root(self, root: Root, series: Series, white: Factors) -> tuple[Factors, Array]:
-        link, log_sd, *response = root
-        corrected = white[0] + CausalFilter(lax.complex(*response)).apply(white[0])
-        x = linear_recurrence(lead(series.live) * link, jnp.exp(log_sd) * corrected, reverse=True)
-        return (x,), _with_padding(series, log_sd, white[0])
+        idle = -0.5 * (1 - series.live) * (white[0] ** 2 + LOG_2PI)
+        return (x,), root.log_determinants + idle
 
     def moments(self, params: Params, series: Series, sites: Sites) -> tuple[Array, Array]:
         root, unforced = (

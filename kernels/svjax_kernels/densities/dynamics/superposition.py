@@ -4,12 +4,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from svjax_kernels.densities.dynamics.ar1 import AR1, has_next_day
-from svjax_kernels.densities.dynamics.base import Dynamics, Factors, LevelSummary, Root, Sites
+from svjax_kernels.densities.dynamics.base import Dynamics, Factors, LevelSummary, Sites
 from svjax_kernels.densities.series import Series
-from svjax_kernels.elementary import log
 from svjax_kernels.linalg.block_tridiagonal import PairPath, factorise, pack, symmetric
 from svjax_kernels.linalg.recurrences import lag
-from svjax_kernels.linalg.recursion import coupled_recurrence, product, times, transposed
+from svjax_kernels.linalg.recursion import product, times, transposed
 from svjax_kernels.pytrees import Params
 
 _PAIRS = ((0, 0), (0, 1), (1, 1))
@@ -68,17 +67,6 @@ class Superposition(Dynamics):
     ) -> tuple[Factors, Array]:
         path = self.surrogate(params, series, sites)
         return path.transport(white), path.log_determinants()
-
-    def mean_and_root(self, params: Params, series: Series, sites: Sites) -> tuple[Factors, Root]:
-        path = self.surrogate(params, series, sites)
-        first, cross, second = path.root()
-        return path.mean(), (*path.link[0], *path.link[1], log(first), cross / first, log(second))
-
-    def apply_root(self, root: Root, series: Series, white: Factors) -> tuple[Factors, Array]:
-        log_first, cross, log_second = root[4:]
-        first = jnp.exp(log_first) * white[0]
-        noise = first, cross * first + jnp.exp(log_second) * white[1]
-        return coupled_recurrence((root[:2], root[2:4]), noise, reverse=True), log_first + log_second
 
     def moments(self, params: Params, series: Series, sites: Sites) -> tuple[Array, Array]:
         path = self.surrogate(params, series, sites)
