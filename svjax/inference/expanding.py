@@ -63,7 +63,7 @@ def expand_chart(clock: Clock, chart: Chart) -> Chart | None:
     if not isinstance(target, SVTarget) or not target.is_expandable or len(target.series.y) < _MIN_DAYS:
         return None
 
-    def sample(white: np.ndarray) -> Any:
+    def sample(white: Any) -> Any:
         theta = chart.centre + _REACH * chart.scale @ white
         return jax.device_get(clock.prepare(SVTarget.sample_map, target, chart.guide, theta))
 

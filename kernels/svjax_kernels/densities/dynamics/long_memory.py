@@ -99,7 +99,7 @@ class LongMemory(Dynamics):
         )
         usual = jnp.sum(sites.precision) / jnp.sum(stiffness)
         short, long = ((1 + a**2 - 2 * a * _COSINES) / sigma**2 for a in (phi, params["phi"]))
-        long *= (2 - 2 * _COSINES + 1e-6) ** params["d"]
+        long *= jnp.asarray(2 - 2 * _COSINES + 1e-6) ** params["d"]
         weights = inverse_root_weights((long + usual) / (short + usual))
         return _Root(
             local,
