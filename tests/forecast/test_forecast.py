@@ -34,10 +34,9 @@ def test_garch_forecasts_match_the_closed_form(garch_fit, tmp_path):
     )
     forecast, first = certain.forecast(10), 0.05 + 0.12 * garch_fit.y.iloc[-1] ** 2 + 0.8 * 2
     expected, paths = 0.625 + 0.92 ** np.arange(10) * (first - 0.625), len(forecast.returns)
-    assert np.all(
-        np.abs(forecast.variance - expected)
-        <= 4 * (forecast.volatility_draws**2).std(axis=0) / np.sqrt(paths) + 1e-12
-    )
+    # The first day's variance is certain, so its only error is the rounding of a long sum.
+    spread, rounding = (forecast.volatility_draws**2).std(axis=0), paths * np.finfo(float).eps
+    assert np.all(np.abs(forecast.variance - expected) <= 4 * spread / np.sqrt(paths) + rounding)
     error = np.sqrt(0.01 * 0.99 / paths) / stats.norm.pdf(2.3263)
     assert forecast.value_at_risk(0.01)[1] / np.sqrt(first) == pytest.approx(2.3263, abs=4 * error)
     assert forecast.expected_shortfall(0.01)[1] / np.sqrt(first) == pytest.approx(2.6652, abs=5 * error)

@@ -56,7 +56,7 @@ def test_leverage_joint_density_matches_its_definition():
 def test_gradients_are_finite_on_missing_and_zero_days(errors):
     model, data = svjax.SV(errors=errors), Data(pd.Series([np.nan, 1, 0, -2, np.nan, 0, 0.5, np.nan]))
     target = model.target(data, 8)
-    gradient = jax.jit(jax.grad(target.law.log_joint, (0, 2)))(
+    gradient = jax.jit(jax.grad(lambda *args: target.law.log_joint_terms(*args).sum(), (0, 2)))(
         model.starting_values(data), target.series, (jnp.zeros(8),)
     )
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))

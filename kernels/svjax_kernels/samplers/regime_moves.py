@@ -96,7 +96,8 @@ def swap_runs(
     Also returns the share of the runs taken, and the approximation's chance of regime 1 on each day.
     """
     (draw_key, accept_key), days = jax.random.split(key), len(regimes)
-    gaps = FilterableLaw(law.errors, law.mean, "klaassen").run_filter(params, series)[2] + tilt
+    # Padding is never swapped, so a tilt there would weigh on the last day without entering the ratio.
+    gaps = FilterableLaw(law.errors, law.mean, "klaassen").run_filter(params, series)[2] + series.live * tilt
     approximate = two_regimes.run_filter(params, jnp.zeros_like(gaps), gaps)
     change = series.live * (two_regimes.draw(draw_key, params, approximate.filtered) - regimes)
     differs, sweep = jnp.abs(change), _begin(law, params, series, regimes)
