@@ -27,7 +27,7 @@ def test_log_matches_numpy_to_rounding():
     ],
 )
 def test_draws_follow_their_law_and_are_independent(draw, law):
-    draws = np.asarray(jax.jit(jax.vmap(lambda key: draw(key, (2000,))))(jax.random.split(make_key(1), 1000)))
+    draws = np.asarray(jax.jit(jax.vmap(lambda key: draw(key, (2000,))))(jax.random.split(make_key(1), 3000)))
     places = law.cdf(draws)
     assert stats.kstest(places.ravel(), "uniform").pvalue > 1e-3
     assert stats.binomtest(int((places > 1 - 1e-4).sum()), places.size, 1e-4).pvalue > 1e-3
