@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 
 T = TypeVar("T")
@@ -26,3 +27,11 @@ def by_platform(sequential: Callable[..., T], at_once: Callable[..., T], *args: 
 def prefers_associative() -> bool:
     """For the matrix filters, where differentiating both forms would multiply the time to compile."""
     return jax.default_backend() != "cpu" if associative.value is None else associative.value
+
+
+def stored(arrays: T) -> T:
+    """The same arrays. They and their cotangents are computed once, not again inside each loop that reads them.
+
+    XLA copies cheap arithmetic into every reader, however long the chain of it, but never copies a division.
+    """
+    return jax.tree.map(lambda array: array / lax.optimization_barrier(jnp.ones_like(array)), arrays)

@@ -17,6 +17,7 @@ from svjax_kernels.linalg.recursion import (
     times,
     transposed,
 )
+from svjax_kernels.platforms import stored
 
 
 def symmetric(packed: State) -> Matrix:
@@ -92,8 +93,9 @@ class PairPath(NamedTuple):
 
 def factorise(own: State, attraction: Matrix, pull: State) -> PairPath:
     """The precision has the packed blocks `own`, and -attraction[t] between t and t+1."""
+    own, attraction = stored((own, attraction))
     passed_on = recursion(_eliminate, (jnp.zeros(()),) * 3, (own, attraction), (), _eliminate_at_once)
-    covariance = _inverse_pivot(own, passed_on)
+    covariance = stored(_inverse_pivot(own, passed_on))
     link = product(symmetric(covariance), attraction)
     return PairPath(
         link, times(symmetric(covariance), coupled_recurrence(transposed(link), pull)), covariance
