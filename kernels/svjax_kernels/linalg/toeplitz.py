@@ -1,30 +1,51 @@
 """Causal filters, which are lower-triangular Toeplitz matrices, applied by FFT."""
 
-from typing import NamedTuple
+from functools import reduce
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from scipy.fft import next_fast_len
 
 from svjax_kernels.elementary import log
+from svjax_kernels.linalg.recurrences import lag
+from svjax_kernels.pytrees import pytree, static
+
+_BLOCKS = 4
 
 
-class CausalFilter(NamedTuple):
-    response: Array
+def _rows(x: Array, width: int) -> Array:
+    return jnp.pad(x, (0, -len(x) % width)).reshape(-1, width)
 
-    def _times(self, response: Array, x: Array) -> Array:
-        return jnp.fft.irfft(response * jnp.fft.rfft(x, 2 * len(response) - 2))[: len(x)]
+
+@pytree
+class CausalFilter:
+    """Works on the days in blocks, since a batch of short FFTs is three times as fast as one long one."""
+
+    responses: Array  # of each block of the weights
+    block: int = static()
 
     def apply(self, x: Array) -> Array:
-        return self._times(self.response, x)
+        size = 2 * self.responses.shape[1] - 2
+        spectra = jnp.fft.rfft(_rows(x, self.block), size)
+        delayed = (
+            lax.pad(spectra * own, jnp.zeros((), own.dtype), [(k, -k, 0), (0, 0, 0)])
+            for k, own in enumerate(self.responses)
+        )
+        pieces = jnp.fft.irfft(reduce(jnp.add, delayed))
+        spill = jnp.pad(lag(pieces[:, self.block :]), [(0, 0), (0, 2 * self.block - size)])
+        return (pieces[:, : self.block] + spill).ravel()[: len(x)]
 
     def apply_transpose(self, x: Array) -> Array:
-        return self._times(jnp.conj(self.response), x)
+        return self.apply(x[::-1])[::-1]
 
 
 def causal_filter(weights: Array, days: int) -> CausalFilter:
     """For series of `days` days. A length with a large prime factor would make the FFT several times slower."""
-    return CausalFilter(jnp.fft.rfft(weights, 2 * next_fast_len((days + len(weights) + 1) // 2, real=True)))
+    weights, block = weights[:days], next_fast_len(-(-days // _BLOCKS), real=True)
+    if 3 * len(weights) <= days:
+        half = next_fast_len(2 * len(weights), real=True)
+        return CausalFilter(jnp.fft.rfft(weights, 2 * half)[None], 2 * half - len(weights))
+    return CausalFilter(jnp.fft.rfft(_rows(weights, block), 2 * block), block)
 
 
 def inverse_root_weights(spectrum: Array) -> Array:

@@ -12,6 +12,7 @@ from svjax.inference.samplers.charted import ChartedSampler, Tuner, steps_too_lo
 from svjax.inference.stretch import Arrays
 from svjax_kernels.samplers.chain import Kernel
 from svjax_kernels.samplers.chart import Chart
+from svjax_kernels.samplers.sv_target import SVTarget
 
 MAX_STEPS = 128
 _MIN_STEPS, _FIRST_STEPS = 3, 6
@@ -30,6 +31,12 @@ def splitting(steps: int) -> tuple[np.ndarray, np.ndarray]:
     return np.diff(nodes) / 2, 1 / (steps * (steps + 1) * special.eval_legendre(steps, nodes) ** 2)
 
 
+def _quarter_turns(chart: Chart) -> float:
+    """Where the map fits loosely the parameters turn slowly, and a longer trajectory gains more than it costs."""
+    target = chart.target
+    return 1.25 if isinstance(target, SVTarget) and not target.law.dynamics.has_close_map else 1.0
+
+
 class _StepSearch:
     """Looks for the fewest steps that reach the target acceptance rate."""
 
@@ -41,7 +48,12 @@ class _StepSearch:
         from svjax_kernels.samplers.transport import QUARTER_TURN, Schedule, TransportHMC
 
         turns, kicks = (np.pad(shares, (0, MAX_STEPS - self.steps)) for shares in splitting(self.steps))
-        numbers: list[Any] = [np.int64(self.steps), turns, kicks, np.float64(QUARTER_TURN)]
+        numbers: list[Any] = [
+            np.int64(self.steps),
+            turns,
+            kicks,
+            np.float64(QUARTER_TURN * _quarter_turns(chart)),
+        ]
         return TransportHMC(chart, Schedule(*numbers[:3]), numbers[3])
 
     def learn(self, stats: Arrays, remaining: int) -> None:

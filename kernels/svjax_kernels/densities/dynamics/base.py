@@ -43,6 +43,7 @@ class LevelSummary(NamedTuple):
 class Dynamics(ABC):
     leverage: bool = False
     factors: ClassVar[int] = 1
+    has_close_map: ClassVar[bool] = True  # whether the surrogate leaves the posterior near N(0, I)
 
     @property
     @abstractmethod

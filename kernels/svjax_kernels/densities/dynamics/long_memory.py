@@ -23,7 +23,10 @@ _DECAYS = np.r_[1.0, np.exp(-_RATES), 0.0]
 
 
 _DISCOUNT = 0.8  # about how fast the returns overrule an old shock
-_COSINES = np.cos(np.linspace(0, np.pi, 257))  # at the frequencies on which the map's filter is designed
+_MAP_LAGS = 256  # the map's filters stop here; the target's do not
+_COSINES = np.cos(
+    np.linspace(0, np.pi, _MAP_LAGS + 1)
+)  # at the frequencies on which the map's filter is designed
 
 
 class _Root(NamedTuple):
@@ -61,12 +64,14 @@ def exponential_shares(d: Array) -> Array:
 class LongMemory(Dynamics):
     """No live day depends on the days that pad a series, so those are left out of the density."""
 
+    has_close_map = False
+
     @property
     def parameters(self) -> tuple[str, ...]:
         return ("mu", "phi", "d", "sigma") + ("rho",) * self.leverage
 
-    def _whitening(self, params: Params, days: int) -> CausalFilter:
-        weights = fractional_weights(params["d"], days)
+    def _whitening(self, params: Params, days: int, lags: int | None = None) -> CausalFilter:
+        weights = fractional_weights(params["d"], lags or days)
         return causal_filter((weights - params["phi"] * lag(weights)) * (1 / params["sigma"]), days)
 
     def innovations(self, params: Params, series: Series, factors: Factors) -> tuple[Array, Factors]:
@@ -82,7 +87,7 @@ class LongMemory(Dynamics):
 
     def _gradient(self, params: Params, series: Series, sites: Sites, x: Array) -> Array:
         """Of the surrogate's log density."""
-        whitening, (rho,) = self._whitening(params, len(x)), self.correlations(params)
+        whitening, (rho,) = self._whitening(params, len(x), _MAP_LAGS), self.correlations(params)
         stiffness = series.live * (1 + lag(series.moves) * (rho**2 / (1 - rho**2)))
         misfit = stiffness * (whitening.apply(x) - rho * lag(sites.shock_intercept + sites.shock_slope * x))
         own = sites.pull - sites.precision * x + rho * sites.shock_slope * lead(misfit)

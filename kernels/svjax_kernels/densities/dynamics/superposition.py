@@ -16,6 +16,7 @@ _PAIRS = ((0, 0), (0, 1), (1, 1))
 
 class Superposition(Dynamics):
     factors = 2
+    has_close_map = False
 
     @property
     def parameters(self) -> tuple[str, ...]:
