@@ -29,8 +29,9 @@ def following_share(params: Params, share: Array) -> Array:
 
 
 def _step(state: State, day: tuple[Array, Array], chances: Params) -> State:
-    (share,), (low, high) = state, day
-    return (following_share(chances, share * high / (share * high + (1 - share) * low)),)
+    (share,), (low, high), enter = state, day, 1 - chances["p00"]
+    # As one ratio of straight lines in the share, which is all that the next day waits for.
+    return (((chances["p11"] * high - enter * low) * share + enter * low) / ((high - low) * share + low),)
 
 
 def _at_once(first: State, days: tuple[Array, Array], chances: Params) -> State:
@@ -42,8 +43,9 @@ def _at_once(first: State, days: tuple[Array, Array], chances: Params) -> State:
 
 
 def _scaled(log_low: Array, log_high: Array) -> tuple[Array, Array, Array]:
-    peak = lax.stop_gradient(jnp.maximum(log_low, log_high))
-    return jnp.exp(log_low - peak), jnp.exp(log_high - peak), peak
+    is_high = log_high > log_low
+    lesser = jnp.exp(jnp.where(is_high, log_low - log_high, log_high - log_low))
+    return jnp.where(is_high, lesser, 1), jnp.where(is_high, 1, lesser), jnp.where(is_high, log_high, log_low)
 
 
 def update(share: Array, log_low: Array, log_high: Array) -> TwoRegimes:
