@@ -35,7 +35,7 @@ def main() -> None:
         draws = {**fit.draws, "beta": np.exp(fit.draws["mu"] / 2)}
         rows[name] = {key: np.average(draws[key], weights=fit.weights) for key in PUBLISHED.index}
         rows[name] |= {f"sd of {key}": draws[key].std() for key in PUBLISHED.index}
-    print(markdown(pd.DataFrame({name: pd.Series(row) for name, row in rows.items()}).T))
+    print(markdown(pd.DataFrame(map(dict, rows.values()), list(rows))))
 
 
 if __name__ == "__main__":

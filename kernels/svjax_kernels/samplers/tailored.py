@@ -12,8 +12,8 @@ from svjax_kernels.linalg.small import product
 
 LogDensity = Callable[[Array], Array]
 
-# The papers propose from a normal. Its thin tails can hold a chain that strays; these cannot.
-_DEGREES = 20
+# The papers propose from a normal. Its thin tails can hold a chain for hundreds of draws when φ nears 1.
+_DEGREES = 8
 _MAX_MOVE = 1.0
 _MIN_CURVATURE = 0.1
 
