@@ -15,7 +15,7 @@ CASES = [
     "usdjpy_1987_1997:svged",
     "sp500_2014_2018:asvt",
 ]
-QUICK = ("sp500_2014_2018:asvt",)
+QUICK = ("sp500_2014_2018:asv",)
 
 
 @pytest.mark.parametrize("key", [k if k in QUICK else pytest.param(k, marks=pytest.mark.slow) for k in CASES])

@@ -35,10 +35,15 @@ def gibbs_step(model, kind, **options):
 @pytest.mark.parametrize(
     ("kind", "options", "model"),
     [
-        (SingleMove, {}, small_model(errors="ged", mean="constant", arma=(1, 1), regressors=True)),
+        pytest.param(
+            SingleMove,
+            {},
+            small_model(errors="ged", mean="constant", arma=(1, 1), regressors=True),
+            marks=slow,
+        ),
         pytest.param(SingleMove, {}, small_model({"phi": Normal(0.7, 0.2)}, stationary=False), marks=slow),
         (MultiMove, {"knots": 3}, small_model(CONJUGATE, errors="t")),
-        pytest.param(SingleMove, {}, small_model(CONJUGATE), marks=slow),
+        (SingleMove, {}, small_model(CONJUGATE)),
         pytest.param(SingleMove, {"tries": 1}, small_model(BOUNDED, errors="t"), marks=slow),
         pytest.param(MultiMove, {"knots": 0, "tries": 1}, small_model(), marks=slow),
         pytest.param(MultiMove, {"knots": 12}, small_model(errors="ged"), marks=slow),

@@ -89,9 +89,8 @@ def local_level(gap):
     ("function", "argument"),
     [
         (local_level(1), np.array([0.5, 0.2])),
-        pytest.param(
-            local_level(9), np.array([0.5, 0.2]), marks=slow
-        ),  # still diffuse after the opening days
+        # still diffuse after the opening days
+        pytest.param(local_level(9), np.array([0.5, 0.2]), marks=slow),
         pytest.param(random_model, random_case(0)[0], marks=slow),
     ],
     ids=["diffuse", "late start", "random"],

@@ -88,6 +88,7 @@ def test_every_sampler_runs_in_batches(returns, model, sampler):
     assert_same(*fits, 1e-4)
 
 
+@slow
 def test_short_chains_are_judged_by_nested_r_hat(returns, tmp_path):
     fit = svjax.fit(svjax.SV(), returns, chains=128, superchains=8, warmup=60, draws=12)
     assert fit.summary()["nested_r_hat"].max() < 1.02 and fit.shape == (128, 12)
