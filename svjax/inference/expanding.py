@@ -15,7 +15,8 @@ from svjax_kernels.samplers.sv_target import SVTarget
 _REACH = 1.3  # of the design, in posterior standard deviations
 _POINTS_A_TERM = 4
 _MAX_INPUTS = 9
-_MAX_MISFIT = 0.5
+_MAX_MISFIT = 0.3
+_MAX_SD_OF_LOG_SIGMA = 0.2  # beyond it the posterior has a long tail towards σ = 0, outside the design
 _MIN_DAYS = 700  # on fewer the quadratic seldom fits, and finding that out costs a compilation
 
 
@@ -57,10 +58,17 @@ def fit_expansion(samples: Any) -> tuple[Expansion, float]:
     )
 
 
+def exact_chart(chart: Chart) -> Chart:
+    return replace(chart, guide=chart.guide._replace(expansion=None))
+
+
 def expand_chart(clock: Clock, chart: Chart) -> Chart | None:
     """The chart with its map expanded, if that is nearly as good."""
     target = chart.target
     if not isinstance(target, SVTarget) or not target.is_expandable or len(target.series.y) < _MIN_DAYS:
+        return None
+    space = target.space
+    if "sigma" in space.names and np.linalg.norm(chart.scale[space.where("sigma")]) > _MAX_SD_OF_LOG_SIGMA:
         return None
 
     def sample(white: Any) -> Any:

@@ -27,10 +27,11 @@ def test_log_matches_numpy_to_rounding():
     ],
 )
 def test_draws_follow_their_law_and_are_independent(draw, law):
-    draws = np.asarray(jax.jit(jax.vmap(lambda key: draw(key, (2000,))))(jax.random.split(make_key(1), 3000)))
-    places = law.cdf(draws)
+    table = jax.jit(jax.vmap(lambda key: draw(key, (2000,))))
+    draws = np.array([table(jax.random.split(make_key(seed), 3000)) for seed in range(5)])
+    assert stats.binomtest(int((draws > law.isf(1e-4)).sum()), draws.size, 1e-4).pvalue > 1e-3
+    places = law.cdf(draws[1])
     assert stats.kstest(places.ravel(), "uniform").pvalue > 1e-3
-    assert stats.binomtest(int((places > 1 - 1e-4).sum()), places.size, 1e-4).pvalue > 1e-3
     for first, second in ((places[:, 1:], places[:, :-1]), (places[1:], places[:-1])):
         cells = np.histogram2d(first.ravel(), second.ravel(), 30, [[0, 1], [0, 1]])[0]
         assert stats.chi2_contingency(cells).pvalue > 1e-3

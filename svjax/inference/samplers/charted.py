@@ -9,8 +9,15 @@ from scipy import special
 
 from svjax.data.series import Data
 from svjax.exceptions import InputError, check_choice
-from svjax.inference.charting import carry_over, find_chart, refit_chart, starting_state, with_baseline
-from svjax.inference.expanding import expand_chart
+from svjax.inference.charting import (
+    carry_over,
+    evaluate,
+    find_chart,
+    refit_chart,
+    starting_state,
+    with_baseline,
+)
+from svjax.inference.expanding import exact_chart, expand_chart
 from svjax.inference.runner import PILOT_CHAINS, Runner
 from svjax.inference.samplers.base import Sampler
 from svjax.inference.stretch import Arrays
@@ -20,6 +27,7 @@ from svjax_kernels.samplers.chart import Chart
 
 _WINDOWS = 12
 _MARGIN = 50.0
+_MAX_EXPANDED_DIVERGENCES = 1
 _REFIT_AFTER = (3, 6, 9)
 _SETTLING_WINDOWS = 2  # left out of the refits: the chains are still leaving their starting points
 
@@ -77,7 +85,7 @@ class ChartedSampler(Sampler):
                 expanded,
                 [s._replace(logdensity=np.asarray(np.asarray(s.logdensity) - _MARGIN)) for s in states],
             )
-        tuner, history = self.tuner(chart), []
+        tuner, history, divergences = self.tuner(chart), [], 0
         windows = min(_WINDOWS, -(-warmup // 10))
         for window in range(windows):
             draws = (warmup + window) // windows
@@ -86,6 +94,11 @@ class ChartedSampler(Sampler):
             tuner.learn(pilots, windows - window - 1)
             if window >= _SETTLING_WINDOWS:
                 history.append(np.concatenate(list(pilots["coordinates"])))
+                divergences += pilots["diverging"].sum()
+            if expanded is not None and divergences > _MAX_EXPANDED_DIVERGENCES:
+                # The posterior reaches beyond where the quadratic holds.
+                chart, expanded = exact_chart(chart), None
+                states = [evaluate(clock, chart, state.position) for state in states]
             if window in _REFIT_AFTER:
                 old, chart = chart, refit_chart(chart, np.concatenate(history))
                 states = [carry_over(old, chart, state) for state in states]
