@@ -115,7 +115,7 @@ def check_kernel(model, step):
 def switching_step(model, make_kernel):
     def step(key, space, series, theta, regimes):
         kernel = make_kernel(msgarch.PathTarget(model.law, space, series))
-        return kernel.step(key, msgarch.SwitchingState(theta, regimes, 0.5 * jnp.cos(series.y)))[0][:2]
+        return kernel.step(key, msgarch.SwitchingState(theta, regimes, jnp.zeros_like(series.y)))[0][:2]
 
     return step
 
@@ -124,7 +124,9 @@ def switching_step(model, make_kernel):
 def test_path_dependent_samplers_keep_the_joint_distribution(sampler):
     model = small_model(family=svjax.MSGARCH, start_variance=1.0)
     kernels = {
-        "gibbs-hmc": lambda target: msgarch.GibbsHMC(target, 0.5 * jnp.eye(6), 0.4, 3, 0.0),
+        "gibbs-hmc": lambda target: msgarch.GibbsHMC(
+            target, 0.5 * jnp.eye(6), 0.4, 3, 0.5 * jnp.cos(target.series.y)
+        ),
         "ar-mh": lambda target: msgarch.BlockGibbs(target, medians(model), 3),
     }
     with pytest.MonkeyPatch.context() as patch:

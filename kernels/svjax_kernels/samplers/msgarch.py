@@ -24,7 +24,7 @@ _NEWTON_STEPS = 3
 class SwitchingState(NamedTuple):
     theta: Array
     regimes: Array
-    tilt: Array  # what this chain has learnt that the proposal for the regimes should add to its log odds
+    surplus: Array  # how many more times each day has been in regime 1 than was proposed
 
 
 @pytree
@@ -56,16 +56,17 @@ class GibbsHMC:
     scale: Array  # a root of the parameters' covariance given the regimes
     step_size: Array
     steps: Array
-    learning_rate: Array  # of the tilt; zero once the warm-up is over
+    tilt: Array  # what the proposal for the regimes adds to each day's log odds
 
     def step(self, key: Array, state: SwitchingState) -> tuple[SwitchingState, Params, dict[str, Array]]:
         (regime_key, jitter_key, move_key), target = jax.random.split(key, 3), self.target
         params, _ = target.space.constrain(state.theta)
-        regimes, taken, proposed = swap_runs(regime_key, target.law, params, target.series, *state[1:])
-        # Where the proposal seldom offers what the chain holds, the chain sticks. This closes that gap.
-        tilt = state.tilt + self.learning_rate * target.series.live * (regimes - proposed)
+        regimes, taken, proposed = swap_runs(
+            regime_key, target.law, params, target.series, state.regimes, self.tilt
+        )
+        surplus = state.surplus + target.series.live * (regimes - proposed)
         if not target.space.size:
-            return SwitchingState(state.theta, regimes, tilt), {}, {"regime_acceptance_rate": taken}
+            return SwitchingState(state.theta, regimes, surplus), {}, {"regime_acceptance_rate": taken}
 
         def log_density(white: Array) -> Array:
             return target.log_density(state.theta + jnp.sum(self.scale * white, axis=1), regimes)
@@ -85,7 +86,7 @@ class GibbsHMC:
             "coordinates": end.logdensity_grad,
         }
         return (
-            SwitchingState(theta, regimes, tilt),
+            SwitchingState(theta, regimes, surplus),
             target.space.free(target.space.constrain(theta)[0]),
             stats,
         )

@@ -21,11 +21,10 @@ from svjax_kernels.samplers.chain import Kernel
 from svjax_kernels.samplers.chart import Chart
 from svjax_kernels.samplers.tailored import Proposal
 
-_WINDOWS = 10
+_WINDOWS = 20
 _TRAJECTORY = 2.0  # past a quarter turn, which overrelaxes the parameters against the regimes' pull
 _MAX_STEPS = 40
 _MAX_STEP_SIZE = 0.3  # the curvature changes severalfold over a posterior, more than a warm-up sees
-_FIRST_LEARNING_RATE = 0.1
 _MAX_K = 9
 
 
@@ -50,6 +49,10 @@ def _switching_start(runner: Runner, model: Model, data: Data, chains: int) -> t
     return target, chart, [runner.clock.call(PathTarget.start, target, *start) for start in starts]
 
 
+def _surplus(states: list[Any]) -> np.ndarray:
+    return np.mean([state.surplus for state in states[:PILOT_CHAINS]], axis=0)
+
+
 @dataclass(frozen=True, kw_only=True)
 class GibbsHMC(Sampler):
     """For path-dependent MS-GARCH: exact O(T) updates of the regimes, and BlackJAX HMC for the parameters.
@@ -61,7 +64,7 @@ class GibbsHMC(Sampler):
     target_acceptance: float = 0.85
 
     name: ClassVar = "gibbs-hmc"
-    default_warmup: ClassVar = 500
+    default_warmup: ClassVar = 1000
     default_draws: ClassVar = 1500
     wanted_ess: ClassVar = 400
     tunes: ClassVar = True
@@ -75,23 +78,24 @@ class GibbsHMC(Sampler):
         from svjax_kernels.samplers import msgarch
 
         target, chart, states = _switching_start(runner, model, data, chains)
-        scale, step_size = np.asarray(chart.scale), 0.15
+        scale, step_size, tilt = np.asarray(chart.scale), 0.15, np.zeros(len(states[0].regimes))
 
-        def kernel(learning_rate: float) -> Kernel:
+        def kernel() -> Kernel:
             steps = min(math.ceil(_TRAJECTORY / step_size), _MAX_STEPS)
             numbers: list[Any] = [
                 scale,
                 np.float64(min(step_size, _TRAJECTORY / steps)),
                 np.int64(steps),
-                np.float64(learning_rate),
+                tilt,
             ]
             return msgarch.GibbsHMC(target, *numbers)
 
         windows = min(_WINDOWS, -(-warmup // 20))
         for window in range(windows):
-            states, _, stats, _ = runner.run(
-                kernel(_FIRST_LEARNING_RATE / (1 + window)), states, (warmup + window) // windows
-            )
+            draws, before = (warmup + window) // windows, _surplus(states)
+            states, _, stats, _ = runner.run(kernel(), states, draws)
+            # A chain sticks in a spell that is seldom proposed. Tilting within a window would bias it.
+            tilt = tilt + (_surplus(states) - before) / draws
             if not target.space.size:
                 continue
             pilots = {name: values[:PILOT_CHAINS] for name, values in stats.items()}
@@ -102,7 +106,7 @@ class GibbsHMC(Sampler):
                 share = 0.9 if window < 3 else 0.4
                 curvature = share * slopes.T @ slopes / len(slopes) + (1 - share) * np.eye(len(scale))
                 scale = scale @ np.linalg.cholesky(positive_inverse(curvature, 1e-3))
-        return kernel(0), states
+        return kernel(), states
 
 
 @dataclass(frozen=True, kw_only=True)
