@@ -25,9 +25,9 @@ def test_asais_model_on_the_yen():
 
 def test_asais_sampler_agrees_with_the_default():
     y = log_returns(table("usdjpy")["jpy_per_usd"]["1987":"1988"])
+    model = svjax.SV(errors="ged", mean="constant", arma=(0, 1), stationary=False, priors="omori")
     # Under a vague prior, phi has a long left tail that single-move steps reach too seldom to weigh.
-    priors = {"phi": svjax.priors.Normal(0.9, 0.05)}
-    model = svjax.SV(errors="ged", mean="constant", arma=(0, 1), stationary=False, priors=priors)
+    model = model.with_priors(phi=svjax.priors.Normal(0.9, 0.05))
     options = {"w": svjax.after_closure(y), "zeros": "missing"}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", svjax.FitWarning)
