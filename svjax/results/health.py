@@ -13,6 +13,7 @@ MIN_ESS = 400  # below this, any run is reported
 MAX_DIVERGENT_SHARE = 0.005
 MIN_WEIGHT_SHARE = 0.1
 CLEAR_PROBABILITY, MIN_CLEAR_SHARE = 0.85, 0.01
+ENOUGH_CLEAR_DAYS = 20  # a regime of crashes is rare, however long the series
 
 
 def _nested_limit(draws: int, superchains: int) -> float:
@@ -72,7 +73,7 @@ def find_doubts(
 
 def regime_doubts(probabilities: pd.DataFrame) -> list[str]:
     clear_days = (probabilities > CLEAR_PROBABILITY).sum()
-    if clear_days.min() >= max(MIN_CLEAR_SHARE * len(probabilities), 1):
+    if clear_days.min() >= np.clip(MIN_CLEAR_SHARE * len(probabilities), 1, ENOUGH_CLEAR_DAYS):
         return []
     return [
         f"regime {clear_days.idxmin()} is clearly in force on only {clear_days.min()} of "

@@ -76,3 +76,4 @@ def test_data_with_one_regime_get_a_posterior_and_a_warning():
         fit = svjax.fit(svjax.MSGARCH(), y, draws=1000)
     assert any("second regime" in str(warning.message) for warning in warnings)
     assert np.isfinite(fit.summary()).all(axis=None) and np.isfinite(fit.volatility()).all(axis=None)
+    assert fit.sample_stats["regime_acceptance_rate"].mean() > 0.8  # the warm-up has not spoilt the proposal

@@ -24,7 +24,7 @@ _NEWTON_STEPS = 3
 class SwitchingState(NamedTuple):
     theta: Array
     regimes: Array
-    surplus: Array  # how many more times each day has been in regime 1 than was proposed
+    refusals: Array  # summed over the draws; see `swap_runs`
 
 
 @pytree
@@ -61,12 +61,12 @@ class GibbsHMC:
     def step(self, key: Array, state: SwitchingState) -> tuple[SwitchingState, Params, dict[str, Array]]:
         (regime_key, jitter_key, move_key), target = jax.random.split(key, 3), self.target
         params, _ = target.space.constrain(state.theta)
-        regimes, taken, proposed = swap_runs(
+        regimes, taken, refused = swap_runs(
             regime_key, target.law, params, target.series, state.regimes, self.tilt
         )
-        surplus = state.surplus + target.series.live * (regimes - proposed)
+        refusals = state.refusals + refused
         if not target.space.size:
-            return SwitchingState(state.theta, regimes, surplus), {}, {"regime_acceptance_rate": taken}
+            return SwitchingState(state.theta, regimes, refusals), {}, {"regime_acceptance_rate": taken}
 
         def log_density(white: Array) -> Array:
             return target.log_density(state.theta + jnp.sum(self.scale * white, axis=1), regimes)
@@ -86,7 +86,7 @@ class GibbsHMC:
             "coordinates": end.logdensity_grad,
         }
         return (
-            SwitchingState(theta, regimes, surplus),
+            SwitchingState(theta, regimes, refusals),
             target.space.free(target.space.constrain(theta)[0]),
             stats,
         )

@@ -93,7 +93,8 @@ def swap_runs(
 
     Swapping a run between the two paths is a Metropolis move on the pair that leaves the runs in place. The
     Markov chain's own probabilities cancel. `tilt` adds to the approximation's log odds of regime 1 on each day.
-    Also returns the share of the runs taken, and the approximation's chance of regime 1 on each day.
+    Also returns the share of the runs taken, and the refusals: each run left spreads ±1 over its days, towards
+    the regime that they keep.
     """
     (draw_key, accept_key), days = jax.random.split(key), len(regimes)
     # Padding is never swapped, so a tilt there would weigh on the last day without entering the ratio.
@@ -127,7 +128,7 @@ def swap_runs(
     count = run[-1] + 1
     taken = lax.fori_loop(0, count, decide, (jnp.zeros(days, bool), jnp.zeros(()), jnp.zeros((), int)))[0]
     share = jnp.where(count > 0, jnp.sum(taken) / jnp.maximum(count, 1), 1)
-    return regimes + change * taken[run], share, two_regimes.smooth(params, approximate.filtered)
+    return regimes + change * taken[run], share, -change * (~taken / (lasts - firsts + 1))[run]
 
 
 def redraw_blocks(

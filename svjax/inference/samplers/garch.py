@@ -25,6 +25,7 @@ _WINDOWS = 20
 _TRAJECTORY = 2.0  # past a quarter turn, which overrelaxes the parameters against the regimes' pull
 _MAX_STEPS = 40
 _MAX_STEP_SIZE = 0.3  # the curvature changes severalfold over a posterior, more than a warm-up sees
+_TILT_RATE = 3.0  # the most that a window adds to the log odds of a whole spell
 _MAX_K = 9
 
 
@@ -49,8 +50,8 @@ def _switching_start(runner: Runner, model: Model, data: Data, chains: int) -> t
     return target, chart, [runner.clock.call(PathTarget.start, target, *start) for start in starts]
 
 
-def _surplus(states: list[Any]) -> np.ndarray:
-    return np.mean([state.surplus for state in states[:PILOT_CHAINS]], axis=0)
+def _refusals(states: list[Any]) -> np.ndarray:
+    return np.mean([state.refusals for state in states[:PILOT_CHAINS]], axis=0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,10 +93,10 @@ class GibbsHMC(Sampler):
 
         windows = min(_WINDOWS, -(-warmup // 20))
         for window in range(windows):
-            draws, before = (warmup + window) // windows, _surplus(states)
+            draws, before = (warmup + window) // windows, _refusals(states)
             states, _, stats, _ = runner.run(kernel(), states, draws)
             # A chain sticks in a spell that is seldom proposed. Tilting within a window would bias it.
-            tilt = tilt + (_surplus(states) - before) / draws
+            tilt = tilt + _TILT_RATE * (_refusals(states) - before) / draws
             if not target.space.size:
                 continue
             pilots = {name: values[:PILOT_CHAINS] for name, values in stats.items()}
