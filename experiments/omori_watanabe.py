@@ -56,7 +56,7 @@ def figure_3(weights: np.ndarray, path: Path) -> float:
     figure, axes = pyplot.subplots(figsize=(6, 3.5), layout="constrained")
     edges = axes.hist(logs, 50, density=True, alpha=0.5)[1]
     axes.plot(edges, stats.norm.pdf(edges, logs.mean(), logs.std()), color="black")
-    axes.set_xlabel("log of the weight, times the number of draws")
+    axes.set_xlabel("log(weight × number of draws)")
     figure.savefig(path)
     return float(logs.std())
 
