@@ -24,9 +24,6 @@ _DECAYS = np.r_[1.0, np.exp(-_RATES), 0.0]
 
 _DISCOUNT = 0.8  # about how fast the returns overrule an old shock
 _MAP_LAGS = 256  # the map's filters stop here; the target's do not
-_COSINES = np.cos(
-    np.linspace(0, np.pi, _MAP_LAGS + 1)
-)  # at the frequencies on which the map's filter is designed
 
 
 class _Root(NamedTuple):
@@ -103,8 +100,10 @@ class LongMemory(Dynamics):
             1 / sigma**2, slope, 0 * slope, stiffness / sigma**2, precision, 0 * slope
         )
         usual = jnp.sum(sites.precision) / jnp.sum(stiffness)
-        short, long = ((1 + a**2 - 2 * a * _COSINES) / sigma**2 for a in (phi, params["phi"]))
-        long *= jnp.asarray(2 - 2 * _COSINES + 1e-6) ** params["d"]
+        # Made afresh, since JAX remembers the precision in which it first met a NumPy array.
+        cosines = np.cos(np.linspace(0, np.pi, _MAP_LAGS + 1))
+        short, long = ((1 + a**2 - 2 * a * cosines) / sigma**2 for a in (phi, params["phi"]))
+        long *= jnp.asarray(2 - 2 * cosines + 1e-6) ** params["d"]
         weights = inverse_root_weights((long + usual) / (short + usual))
         return _Root(
             local,
