@@ -42,20 +42,9 @@ def test_a_folder_that_cannot_be_made_costs_only_time(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_command_keeps_its_programs_unless_told_not_to(returns, tmp_path):
-    returns.to_csv(tmp_path / "y.csv")
-    command = [
-        "-m",
-        "svjax",
-        "fit",
-        tmp_path / "y.csv",
-        "--kind",
-        "returns",
-        "--model",
-        "garch",
-        "--draws",
-        "3000",
-    ]
+def test_the_command_keeps_its_programs_unless_told_not_to(tmp_path):
+    svjax.example_returns().to_csv(tmp_path / "y.csv")
+    command = ["-m", "svjax", "fit", tmp_path / "y.csv", "--kind", "returns", "--model", "garch"]
     run(tmp_path / "cache", *command, "--no-cache")
     assert not (tmp_path / "cache").exists()
     tables = [run(tmp_path / "cache", *command).split("\n\n")[1] for _ in range(2)]

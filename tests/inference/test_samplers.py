@@ -36,7 +36,8 @@ def keys(models):
 RUNS = [
     *(("single-move", key, 16_000) for key in keys(["sv", "svt", "svged"])),
     *(("multi-move", key, 3000) for key in keys(["sv", "svt", "svged"])),
-    *(("mixture", key, 1500) for key in keys(["sv", "svt", "asv"])),
+    *(("mixture", key, 1500) for key in keys(["sv", "svt"])),
+    *(("mixture", key, 4000) for key in keys(["asv"])),
     *(("nuts", key, 200) for key in keys(["sv", "svt", "svged", "asv"])),
     (Mixture(components=7, parameter_step="nuts"), "gbpusd:asv", 1500),
     (Mixture(parameter_step="tailored-hessian"), "gbpusd:sv", 1500),
