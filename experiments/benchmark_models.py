@@ -3,6 +3,7 @@
 import argparse
 import warnings
 from statistics import median
+from typing import NamedTuple
 
 from cases import SV_CASES, regressors
 from common import machine, smallest_ess
@@ -10,30 +11,37 @@ from common import machine, smallest_ess
 import svjax
 
 
+class Run(NamedTuple):
+    steps: float
+    rate: float
+
+
+def measure(name: str, days: int, draws: int, seed: int) -> Run:
+    model, truth = svjax.SV(**SV_CASES[name][0]), SV_CASES[name][1]
+    extras = regressors(truth, days)
+    series = model.simulate(truth, days, **extras)
+    fit = svjax.fit(model, series.y, **extras, measured=series.measured, draws=draws, seed=seed)
+    return Run(fit.sample_stats["n_steps"].mean(), smallest_ess(fit.draws) / fit.timings["sampling"])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--days", type=int, default=3000)
     parser.add_argument("--draws", type=int, default=500)
-    parser.add_argument("--runs", type=int, default=5, help="seeds, of which the median rate is shown")
+    parser.add_argument("--runs", type=int, default=5, help="seeds, of which the medians are shown")
     parser.add_argument("--models", nargs="+", choices=SV_CASES, default=list(SV_CASES)[1:])
     options = parser.parse_args()
     warnings.simplefilter("ignore", svjax.FitWarning)  # these runs are short
     print(machine(), "\n\n| model | gradients a draw | effective draws a second | cost |\n|---|---|---|---|")
-    rates = {}
     for name in ["basic", *options.models]:
-        model, truth = svjax.SV(**SV_CASES[name][0]), SV_CASES[name][1]
-        extras = regressors(truth, options.days)
-        run = model.simulate(truth, options.days, **extras)
-        fits = [
-            svjax.fit(model, run.y, **extras, measured=run.measured, draws=options.draws, seed=seed)
+        # The machine's speed drifts, so each run is set against a run of the basic model just before it.
+        runs = [
+            [measure(case, options.days, options.draws, seed) for case in ("basic", name)]
             for seed in range(options.runs)
         ]
-        # A fast model samples for a fraction of a second, so one run's rate can be far off.
-        rates[name] = median(smallest_ess(fit.draws) / fit.timings["sampling"] for fit in fits)
-        steps = median(fit.sample_stats["n_steps"].mean() for fit in fits)
-        print(
-            f"| {name} | {steps:.0f} | {rates[name]:,.0f} | {rates['basic'] / rates[name]:.1f} |", flush=True
-        )
+        steps, rate = (median(values) for values in zip(*(own for _, own in runs), strict=True))
+        cost = 1.0 if name == "basic" else median(basic.rate / own.rate for basic, own in runs)
+        print(f"| {name} | {steps:.0f} | {rate:,.0f} | {cost:.1f} |", flush=True)
 
 
 if __name__ == "__main__":
