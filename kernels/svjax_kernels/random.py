@@ -16,6 +16,7 @@ from jax.extend.random import define_prng_impl
 from jax.scipy.special import ndtr, ndtri
 
 from svjax_kernels.elementary import log, polynomial
+from svjax_kernels.platforms import stored
 
 _SINE_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
 _STRIDE = np.uint64(0x9E3779B97F4A7C15)
@@ -131,4 +132,5 @@ def truncated_normal(key: Array, mean: Array, sd: Array, low: Array, high: Array
 
 def accept(key: Array, log_ratio: Array) -> Array:
     """Metropolis and Hastings' decision, for each element. NaN is a rejection."""
-    return log(uniform(key, jnp.shape(log_ratio))) < log_ratio
+    # Unless it is stored, XLA makes the decision again for each day of the state that it selects.
+    return stored(log_ratio - log(uniform(key, jnp.shape(log_ratio)))) > 0
