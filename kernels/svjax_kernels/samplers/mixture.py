@@ -24,6 +24,8 @@ from svjax_kernels.samplers.mixture_model import Filtered, Indicated, MixtureMod
 MOTION = ("phi", "sigma", "rho")
 _NUTS_STEP_SIZE = 0.7  # in conditional standard deviations
 _NUTS_MAX_DEPTH = 6
+# Far out in a tail every tailored proposal can fail for hundreds of sweeps. A random walk finds the way back.
+_WALK_SHARE = 0.05
 
 
 class MixtureState(NamedTuple):
@@ -76,17 +78,21 @@ class Mixture:
             theta = moved.position
             stats = {"parameter_acceptance_rate": info.acceptance_rate, "diverging": info.is_divergent}
         elif space.size:
+            draw_key, accept_key, walk_key = jax.random.split(key, 3)
+            walking = jnp.array(False)
             if self.parameter_step == "tailored":
-                proposal = tailored.chord(log_density, self.typical, self.newton_steps)
+                walking = random.uniform(walk_key, ()) < _WALK_SHARE
+                proposal = tailored.chord(log_density, self.typical, jnp.where(walking, 0, self.newton_steps))
+                proposal = proposal._replace(mode=jnp.where(walking, theta, proposal.mode))
             else:
                 proposal = tailored.newton(log_density, self.typical.mode, self.newton_steps)
-            draw_key, accept_key = jax.random.split(key)
 
             # Not `tailored.metropolis`: keeping both filters spares the smoother a third.
             def assess(theta: Array) -> tuple[Array, tuple[Params, Filtered]]:
                 params, log_prior = space.constrain(theta)
                 filtered = self.model.filter(params, data)
-                return log_prior + filtered.log_likelihood - proposal.log_density(theta), (params, filtered)
+                log_proposal = jnp.where(walking, 0, proposal.log_density(theta))  # a walk is symmetric
+                return log_prior + filtered.log_likelihood - log_proposal, (params, filtered)
 
             (old_excess, old), (new_excess, new) = assess(theta), assess(proposal.draw(draw_key))
             accepted = random.accept(accept_key, new_excess - old_excess)

@@ -54,8 +54,9 @@ class Mixture(Sampler):
     Args:
         components: 10 or 7 normals for log ε².
         parameter_step: how (φ, σ, ρ) move given the indicators. "tailored" proposes about their mode, with
-            a curvature learnt in the warm-up; "tailored-hessian" takes the Hessian on every sweep, as the
-            paper does, at several times the cost; "nuts" is NUTS within Gibbs.
+            a curvature learnt in the warm-up, and one time in twenty by a random walk; "tailored-hessian"
+            takes the Hessian on every sweep, as the paper does, at several times the cost; "nuts" is NUTS
+            within Gibbs.
         exact: correct the approximation in an accept step. If False, the draws are the paper's
             approximate ones, and `Fit.weights` holds their importance weights.
     """
