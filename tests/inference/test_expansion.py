@@ -35,6 +35,7 @@ def test_a_vague_posterior_keeps_the_exact_map():
 @pytest.mark.filterwarnings("ignore::svjax.FitWarning")
 def test_an_expansion_that_diverges_is_dropped_in_the_warm_up(monkeypatch):
     monkeypatch.setattr(expanding, "_MAX_MISFIT", np.inf)
+    monkeypatch.setattr(expanding, "_MAX_SD_OF_LOG_SIGMA", np.inf)
     y = np.random.default_rng(0).normal(size=1500)
     assert charts(y)[1] is not None
     fit = svjax.fit(svjax.SV(), y, seed=0)
