@@ -13,7 +13,6 @@ from svjax_kernels.densities.log_chi_square import MIXTURES
 from svjax_kernels.elementary import log
 from svjax_kernels.filters import scalar_kalman
 from svjax_kernels.linalg.recurrences import lead
-from svjax_kernels.platforms import stored
 from svjax_kernels.pytrees import Params, pytree, static
 from svjax_kernels.samplers.sv_target import SVTarget
 
@@ -121,7 +120,7 @@ class MixtureModel:
         self, key: Array, params: Params, data: Indicated, filtered: Filtered
     ) -> tuple[Params, Array]:
         level_key, path_key = jax.random.split(key)
-        mu = stored(filtered.level_mean + filtered.level_sd * random.normal(level_key, ()))
+        mu = filtered.level_mean + filtered.level_sd * random.normal(level_key, ())
         drift, predicted = (
             filtered.drift + mu * (1 - params["phi"]),
             filtered.predicted + mu * filtered.per_level,
