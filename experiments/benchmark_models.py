@@ -34,14 +34,15 @@ def main() -> None:
     warnings.simplefilter("ignore", svjax.FitWarning)  # these runs are short
     print(machine(), "\n\n| model | gradients a draw | effective draws a second | cost |\n|---|---|---|---|")
     for name in ["basic", *options.models]:
-        # The machine's speed drifts, so each run is set against a run of the basic model just before it.
-        runs = [
-            [measure(case, options.days, options.draws, seed) for case in ("basic", name)]
-            for seed in range(options.runs)
-        ]
-        steps, rate = (median(values) for values in zip(*(own for _, own in runs), strict=True))
-        cost = 1.0 if name == "basic" else median(basic.rate / own.rate for basic, own in runs)
-        print(f"| {name} | {steps:.0f} | {rate:,.0f} | {cost:.1f} |", flush=True)
+        runs, costs = [], []
+        for seed in range(options.runs):
+            # The machine's speed drifts, so each run is set against a run of the basic model just before it.
+            basic = measure("basic", options.days, options.draws, seed)
+            own = basic if name == "basic" else measure(name, options.days, options.draws, seed)
+            runs.append(own)
+            costs.append(basic.rate / own.rate)
+        steps, rate = median(run.steps for run in runs), median(run.rate for run in runs)
+        print(f"| {name} | {steps:.0f} | {rate:,.0f} | {median(costs):.1f} |", flush=True)
 
 
 if __name__ == "__main__":
