@@ -127,6 +127,15 @@ def test_mixture_keeps_the_joint_distribution(model, options):
 
 
 @slow
+def test_the_mixtures_random_walk_keeps_the_joint_distribution(monkeypatch):
+    """At its usual share the walk is too rare for an error in it to show."""
+    monkeypatch.setattr("svjax_kernels.samplers.mixture._WALK_SHARE", 1.0)
+    model = small_model(leverage=True)
+    result = check_sv_kernel(model, mixture_step(model), sweeps=12, seed=1)
+    assert result.passed, result.table
+
+
+@slow
 def test_mixture_fails_without_its_correction():
     model = small_model(leverage=True)
     assert check_sv_kernel(model, mixture_step(model, exact=False), sweeps=20).p_value < 1e-10
