@@ -19,7 +19,7 @@ import numpy as np
 from common import SP500_DAYS, machine, smallest_ess, sp500
 
 import svjax
-from svjax.inference.runtime import float64, make_key
+from svjax.runtime.precision import float64, make_key
 from svjax_kernels import random
 
 MODELS = {"sv": {}, "svt": {"errors": "t"}, "asv": {"leverage": True}}

@@ -15,9 +15,9 @@ from common import machine, smallest_ess, sp500
 
 import svjax
 from svjax import statespace
-from svjax.inference.optimising import Surface
-from svjax.inference.preparation import prepare_data
-from svjax.inference.runtime import float64
+from svjax.likelihood.surface import Surface
+from svjax.models.preparation import prepare_data
+from svjax.runtime.precision import float64
 
 MU, PHI, SIGMA = -0.3, 0.96, 0.22
 SWITCHING = {"omega": 0.1, "omega_shift": 0.6, "alpha": 0.08, "beta": 0.7, "p00": 0.99, "p11": 0.98}
@@ -63,7 +63,7 @@ def numpy_filter(y: np.ndarray, size: int = 1000) -> float:
 
 
 def bootstrap_filter(peer_python: str | None) -> tuple[str, float, float]:
-    from svjax.inference.filtering import run_particles
+    from svjax.likelihood.particles import run_particles
 
     model = svjax.SV()
     data = prepare_data(model, sp500(1258))

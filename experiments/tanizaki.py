@@ -17,7 +17,7 @@ from common import machine
 
 import svjax
 from svjax import statespace
-from svjax.inference.runtime import float64
+from svjax.runtime.precision import float64
 from svjax_kernels.elementary import normal_log_density
 from svjax_kernels.random import normal
 

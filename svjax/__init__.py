@@ -4,52 +4,53 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from svjax._version import __version__
+from svjax.runtime import forking as _forking  # noqa: F401 (it must be loaded before a fork)
 
 if TYPE_CHECKING:
     from svjax import diagnostics, priors, samplers, statespace
+    from svjax.api.backtest import backtest
+    from svjax.api.compare import compare
+    from svjax.api.fit import fit
+    from svjax.api.fits import Fits
+    from svjax.api.fitted import Fit, load
+    from svjax.api.many import fit_many
+    from svjax.api.mle import mle
+    from svjax.api.study import simulation_study
     from svjax.data.calendar import after_closure
     from svjax.data.example import example_returns
-    from svjax.data.files import read_returns
-    from svjax.evidence.compare import compare
+    from svjax.data.files import read_panel, read_returns
     from svjax.exceptions import FitWarning, InputError
-    from svjax.forecast.backtest import backtest
-    from svjax.inference.caching import enable_cache
-    from svjax.inference.fit import fit
-    from svjax.inference.likelihood import Estimate, log_likelihood
-    from svjax.inference.many import fit_many
-    from svjax.inference.mle import mle
-    from svjax.inference.study import simulation_study
+    from svjax.likelihood.evaluate import Estimate, log_likelihood
     from svjax.models.garch import GARCH, MSGARCH
     from svjax.models.sv import SV
-    from svjax.results.fit import Fit
-    from svjax.results.fits import Fits
     from svjax.results.mle import MLE
-    from svjax.results.storage import load
     from svjax.results.study import Study
+    from svjax.runtime.cache import enable_cache
 
 # Names load on first use, so that `import svjax` and `svjax --help` do not wait for JAX.
 _HOMES = {
     "GARCH": "models.garch",
     "MLE": "results.mle",
-    "backtest": "forecast.backtest",
-    "compare": "evidence.compare",
+    "backtest": "api.backtest",
+    "compare": "api.compare",
     "MSGARCH": "models.garch",
     "SV": "models.sv",
-    "Estimate": "inference.likelihood",
+    "Estimate": "likelihood.evaluate",
     "after_closure": "data.calendar",
-    "log_likelihood": "inference.likelihood",
-    "mle": "inference.mle",
-    "Fit": "results.fit",
+    "log_likelihood": "likelihood.evaluate",
+    "mle": "api.mle",
+    "Fit": "api.fitted",
     "FitWarning": "exceptions",
     "InputError": "exceptions",
     "example_returns": "data.example",
-    "fit": "inference.fit",
-    "enable_cache": "inference.caching",
-    "fit_many": "inference.many",
-    "Fits": "results.fits",
-    "simulation_study": "inference.study",
+    "fit": "api.fit",
+    "enable_cache": "runtime.cache",
+    "fit_many": "api.many",
+    "Fits": "api.fits",
+    "simulation_study": "api.study",
     "Study": "results.study",
-    "load": "results.storage",
+    "load": "api.fitted",
+    "read_panel": "data.files",
     "read_returns": "data.files",
 }
 
@@ -77,6 +78,7 @@ __all__ = [
     "log_likelihood",
     "mle",
     "priors",
+    "read_panel",
     "read_returns",
     "samplers",
     "simulation_study",

@@ -1,5 +1,7 @@
 """The error and the warning that svjax raises, and the checks that most entry points share."""
 
+import difflib
+import inspect
 import math
 import sys
 import warnings
@@ -26,6 +28,17 @@ def warn(message: str) -> None:
     warnings.warn(message, FitWarning, stacklevel=level)
 
 
+def warn_all(doubts: Iterable[str]) -> None:
+    for doubt in doubts:
+        warn(doubt)
+
+
+def suggestion(given: Any, valid: Iterable[Any]) -> str:
+    """A question to end a message with, if `given` is nearly one of the `valid` names."""
+    close = difflib.get_close_matches(str(given), [name for name in valid if isinstance(name, str)], 1)
+    return f". Did you mean {close[0]!r}?" if close else ""
+
+
 def listed(names: Iterable[Any]) -> str:
     return ", ".join(repr(name) for name in names)
 
@@ -33,7 +46,9 @@ def listed(names: Iterable[Any]) -> str:
 def check_choice(name: str, value: Any, valid: Iterable[Any]) -> None:
     valid = list(valid)
     if not (value is None or isinstance(value, str | Integral)) or value not in valid:
-        raise InputError(f"unknown {name} {value!r}; the valid ones are {listed(valid)}")
+        raise InputError(
+            f"unknown {name} {value!r}; the valid ones are {listed(valid)}{suggestion(value, valid)}"
+        )
 
 
 def check_flag(name: str, value: Any) -> bool:
@@ -67,6 +82,12 @@ def check_number(name: str, value: Any, low: float = -math.inf, high: float = ma
 
 class CheckedOptions(ABCMeta):
     """For dataclasses: turns a mistyped keyword into an `InputError` that lists the valid ones."""
+
+    @property
+    def __signature__(cls: Any) -> inspect.Signature:
+        """The options, which `help` would otherwise read off `__call__`."""
+        options = list(inspect.signature(cls.__init__).parameters.values())[1:]
+        return inspect.Signature([option for option in options if not option.name.startswith("_")])
 
     def __call__(cls: Any, *args: Any, **options: Any) -> Any:
         valid = [field.name for field in fields(cls) if not field.name.startswith("_")]

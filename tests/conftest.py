@@ -11,7 +11,7 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
 import pytest
 
 import svjax
-from svjax.inference.runtime import Clock, float64
+from svjax.runtime.precision import Clock, float64
 
 
 @pytest.fixture

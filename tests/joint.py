@@ -10,10 +10,10 @@ import pandas as pd
 import svjax
 from svjax.data.series import Data
 from svjax.diagnostics import joint_distribution_test
-from svjax.inference.runtime import float64
-from svjax.inference.samplers.transport import splitting
 from svjax.models.parameters import satisfies
 from svjax.priors import Beta, Gamma, Normal
+from svjax.runtime.precision import float64
+from svjax.samplers.transport import splitting
 from svjax_kernels.densities.dynamics import LongMemory
 from svjax_kernels.densities.errors import Normal as NormalErrors
 from svjax_kernels.densities.errors.student_t import white_from_gamma

@@ -35,3 +35,12 @@ def stored(arrays: T) -> T:
     XLA copies cheap arithmetic into every reader, however long the chain of it, but never copies a division.
     """
     return jax.tree.map(lambda array: array / lax.optimization_barrier(jnp.ones_like(array)), arrays)
+
+
+def batched(function: Callable[..., T], *args: Any, side_by_side: bool | None = None) -> T:
+    """`function` over the first axis: by `vmap`, or on a CPU in turn, where `vmap` takes a scan off its native loop."""
+    if prefers_associative() if side_by_side is None else side_by_side:
+        return jax.vmap(function)(*args)
+    if len(jax.tree.leaves(args)[0]) == 1:
+        return jax.tree.map(lambda leaf: leaf[None], function(*jax.tree.map(lambda leaf: leaf[0], args)))
+    return lax.map(lambda row: function(*row), args)

@@ -5,12 +5,13 @@ import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
+from functools import partial
 from typing import Any, NoReturn
 
 from svjax._version import __version__
 from svjax.cli import backtest, compare, fit, forecast
 from svjax.exceptions import FitWarning, InputError
-from svjax.inference.caching import quiet_cache
+from svjax.runtime.cache import quiet_cache
 
 __all__ = ["main"]
 
@@ -20,8 +21,11 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"svjax: warning: {message}", file=sys.stderr)
+def _show_once(shown: set[str], message: Warning | str, *_: Any, **__: Any) -> None:
+    """A forecast repeats its fit's doubts, which one command need not."""
+    if str(message) not in shown:
+        shown.add(str(message))
+        print(f"svjax: warning: {message}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -37,7 +41,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", FitWarning)
-            warnings.showwarning = _show_warning
+            warnings.showwarning = partial(_show_once, set())
             with nullcontext() if options.no_cache else quiet_cache():
                 options.run(options)
     except (InputError, OSError) as error:

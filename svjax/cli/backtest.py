@@ -41,6 +41,7 @@ def run(options: argparse.Namespace) -> None:
         "scores": output.records(result.scores().to_frame().T.set_index("log_score"))[0],
         "tests": output.records(result.tests()),
         "failures": {str(day): reason for day, reason in result.failures.items()},
+        "doubts": {str(day): doubts for day, doubts in result.doubts.items()},
         "forecasts": output.records(result.forecasts),
     }
     output.write_outputs(options, result.forecasts, plain, result)

@@ -11,7 +11,7 @@ from svjax.cli import flags
 from svjax.cli.data import read_data, read_many
 from svjax.cli.output import add_table_flags, check_outputs, records, write_outputs
 from svjax.exceptions import InputError
-from svjax.results.writing import check_writable
+from svjax.runtime.writing import check_writable
 
 _FOR_EACH_FIT = ("save", "plot", "report")
 

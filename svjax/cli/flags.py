@@ -2,7 +2,6 @@
 
 import argparse
 import ast
-import warnings
 from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
@@ -44,6 +43,9 @@ def add_data_flags(
     group.add_argument("--column", action="append", help=f"the column to read, if there are several{again}")
     if many:
         group.add_argument("--all-columns", action="store_true", help="fit every column of numbers")
+    group.add_argument(
+        "--field", help="in a long file, where --column picks the security: the column of figures"
+    )
     group.add_argument("--kind", choices=["prices", "returns"], help="what the column holds")
     group.add_argument(
         "--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02 is in February"
@@ -66,7 +68,12 @@ def add_data_flags(
     )
     if demean:
         group.add_argument("--demean", action="store_true", help="subtract the mean return")
-    group.add_argument("--zeros", choices=["keep", "missing"], default="keep", help="what a zero return is")
+    group.add_argument(
+        "--zeros",
+        choices=["auto", "keep", "missing"],
+        default="auto",
+        help="what a zero return is; by default, missing if there are enough to matter",
+    )
 
 
 def add_model_flags(parser: argparse.ArgumentParser) -> None:
@@ -158,12 +165,10 @@ def refuse_unused(options: argparse.Namespace, source: str, *used: str) -> None:
 
 def check_run(model: Any, data: dict[str, Any], run: dict[str, Any]) -> None:
     """So that one model's mistake is found before another is fitted."""
-    from svjax.inference.choice import choose_sampler
-    from svjax.inference.preparation import prepare_data
+    from svjax.models.preparation import prepare_data
+    from svjax.samplers.choice import choose_sampler
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", svjax.FitWarning)
-        choose_sampler(model, prepare_data(model, **data), run["sampler"])
+    choose_sampler(model, prepare_data(model, **data, zeros=run["zeros"]), run["sampler"])
 
 
 def _value(node: ast.expr) -> Any:
@@ -206,7 +211,7 @@ def build_model(options: argparse.Namespace) -> Any:
 
 
 def _build_sampler(options: argparse.Namespace) -> Any:
-    from svjax.inference.choice import SAMPLERS
+    from svjax.samplers.choice import SAMPLERS
 
     if not options.sampler_option:
         return options.sampler
@@ -219,7 +224,7 @@ def _build_sampler(options: argparse.Namespace) -> Any:
 
 
 def run_options(options: argparse.Namespace) -> dict[str, Any]:
-    names = ("chains", "warmup", "draws", "seed", "keep_paths", "progress", *_SCALE_FLAGS)
+    names = ("chains", "warmup", "draws", "seed", "zeros", "keep_paths", "progress", *_SCALE_FLAGS)
     return {
         "sampler": _build_sampler(options),
         **{name: getattr(options, name) for name in names if name in options},

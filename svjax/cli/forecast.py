@@ -6,7 +6,7 @@ from typing import Any
 import svjax
 from svjax.cli import flags, output
 from svjax.cli.data import read_data
-from svjax.exceptions import InputError, check_count
+from svjax.exceptions import InputError, check_count, warn_all
 
 
 def register(commands: Any) -> None:
@@ -16,7 +16,7 @@ def register(commands: Any) -> None:
     flags.add_model_flags(parser)
     flags.add_run_flags(parser)
     group = parser.add_argument_group("forecast")
-    group.add_argument("--horizon", type=int, default=10, help="days ahead; default: 10")
+    group.add_argument("--horizon", type=int, default=10, help="steps ahead; default: 10")
     group.add_argument(
         "--future", metavar="FILE", help="the regressors on those days, under the same column names"
     )
@@ -51,7 +51,7 @@ def _future_regressors(options: argparse.Namespace, past: dict[str, Any]) -> dic
 
 
 def run(options: argparse.Namespace) -> None:
-    from svjax.forecast.ahead import check_level
+    from svjax.forecast.risk import check_level
 
     output.check_outputs(options, options.file, *filter(None, [options.future]))
     levels, horizon = tuple(map(check_level, options.levels)), check_count("--horizon", options.horizon)
@@ -77,5 +77,7 @@ def run(options: argparse.Namespace) -> None:
         fit = svjax.fit(flags.build_model(options), **data, **flags.run_options(options))
     forecast = fit.forecast(horizon, **future, seed=options.seed)
     table = forecast.summary(levels)
-    print(table.round(4).to_string())
+    warn_all(forecast.doubts())
+    print(f"a step is one {fit.data.period.noun}, and ± a Monte Carlo standard error")
+    print(forecast.as_text(levels).to_string())
     output.write_outputs(options, table, output.records(table), forecast)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from svjax.exceptions import InputError
-from svjax.results.writing import check_writable, replacing
+from svjax.runtime.writing import check_writable, replacing
 
 _OUTPUTS = ("save", "plot", "csv", "json", "report", "checkpoint")
 

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from svjax.data.frames import as_pandas
+from svjax.data.labels import as_dates
 from svjax.exceptions import InputError
 
 
@@ -13,15 +15,13 @@ def after_closure(y: Any) -> pd.Series:
 
     A day on which the series is NaN counts as closed.
     """
+    y = as_pandas(y)
     index = y.index if isinstance(y, pd.Series | pd.DataFrame) else y
-    if isinstance(index, pd.PeriodIndex):
-        dates = index.to_timestamp()
-    elif isinstance(index, pd.Index) and index.inferred_type in ("datetime64", "date"):
-        dates = pd.DatetimeIndex(index).tz_localize(None)
-    else:
+    if not isinstance(index, pd.Index) or (dates := as_dates(index)) is None:
         raise InputError(
             "after_closure needs dates: pass a pandas Series with a DatetimeIndex, or that index"
         )
+    dates = dates.tz_localize(None)
     if not dates.is_monotonic_increasing:
         raise InputError("the dates passed to after_closure must increase")
     dummy = np.r_[False, np.diff(dates.to_numpy().astype("datetime64[D]")).astype(int) > 1][: len(index)]

@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svjax.data.series import label, to_floats
+from svjax.data.frames import as_pandas
+from svjax.data.labels import check_order, label
+from svjax.data.series import to_floats
 from svjax.exceptions import InputError, listed
 
 
@@ -29,10 +31,16 @@ def _by_label(frame: pd.DataFrame, y: pd.Series, name: str) -> pd.DataFrame:
 
 def align(values: Any, y: pd.Series, name: str) -> pd.DataFrame:
     """Columns of floats on y's index: by label if both have labels, and otherwise by position."""
+    if (converted := as_pandas(values)) is not values:
+        # Those that come without labels are matched by position, as arrays are.
+        has_place = len(converted) == len(y) and is_plain(getattr(converted, "index", y.index))
+        values = converted.set_axis(y.index) if has_place and hasattr(converted, "index") else converted
     frame = values.to_frame() if isinstance(values, pd.Series) else values
     labelled = isinstance(frame, pd.DataFrame)
     if labelled and not is_plain(y.index):
         frame = _by_label(frame, y, name)
+    elif labelled and not is_plain(frame.index):
+        check_order(frame.index, name)
     array = to_floats(frame, name, flags=True)
     array = array[:, None] if array.ndim == 1 else array
     if array.ndim != 2 or not array.shape[1]:

@@ -1,5 +1,6 @@
 """Checking a user's series, and holding it with its index."""
 
+import hashlib
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -7,7 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svjax.exceptions import InputError, warn
+from svjax.data.frames import as_pandas
+from svjax.data.labels import Period, check_order, label, period_of
+from svjax.exceptions import InputError, check_seed
 
 MIN_OBSERVATIONS = 10
 
@@ -21,6 +24,13 @@ class Data:
     w: pd.DataFrame | None = None
     measured: pd.Series | None = None
     priors_from: "Data | None" = None  # other data, whose scale the default priors follow
+    given: pd.Series | None = None  # y with its stale values, if any were taken as missing
+    value_doubts: tuple[str, ...] = ()  # that the values show
+    history_doubts: tuple[
+        str, ...
+    ] = ()  # from how they were read or appended, which the values cannot show again
+    file: str | None = None  # that y was read from
+    percent: bool = False  # whether y is known to hold percent log returns
 
     @property
     def extras(self) -> dict[str, Any]:
@@ -44,13 +54,23 @@ class Data:
         """The root mean square, which the default priors follow."""
         return float(np.sqrt(np.mean(self.observed**2))) if self.observed.any() else 1.0
 
+    @cached_property
+    def period(self) -> Period:
+        return period_of(self.y.index)
 
-def label(index: pd.Index, position: int) -> str:
-    """A day as the user would write it."""
-    value = index[position]
-    if isinstance(value, tuple):
-        return " ".join(map(str, value))
-    return str(value.date()) if isinstance(value, pd.Timestamp) and value == value.normalize() else str(value)
+    @property
+    def doubts(self) -> list[str]:
+        return [*self.history_doubts, *self.value_doubts]
+
+    @property
+    def unmasked(self) -> pd.Series:
+        return self.y if self.given is None else self.given
+
+    def stream(self, seed: int) -> int:
+        """A seed of this series' own, so that unrelated series share no random numbers. Units do not change it."""
+        shape = np.nan_to_num(self.y.to_numpy() / self.scale, nan=np.inf).astype("<f2")
+        digest = hashlib.sha256(check_seed(seed).to_bytes(8, "little") + shape.tobytes()).digest()
+        return int.from_bytes(digest[:8], "little") >> 1
 
 
 def to_floats(values: Any, name: str, flags: bool = False) -> np.ndarray:
@@ -77,6 +97,7 @@ def to_series(values: Any, name: str = "y") -> pd.Series:
     """One column of finite or missing numbers, in time order."""
     if values is None:
         raise InputError(f"{name} has no data: it is None")
+    values = as_pandas(values)
     if isinstance(values, pd.DataFrame):
         if values.shape[1] > 1:
             raise InputError(f"{name} has {values.shape[1]} columns, {list(values.columns)}; pass one column")
@@ -97,20 +118,8 @@ def to_series(values: Any, name: str = "y") -> pd.Series:
             f"{name} is infinite at {label(series.index, infinite[0])} ({infinite.size} in all); "
             "a zero price does this. Mark missing days with NaN"
         )
-    _check_order(series.index, name)
+    check_order(series.index, name)
     return series
-
-
-def _check_order(index: pd.Index, name: str) -> None:
-    if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
-        return
-    if index.hasnans:
-        raise InputError(f"{name} has a missing date, at position {np.flatnonzero(index.isna())[0]}")
-    if (late := np.flatnonzero(index[1:] <= index[:-1])).size:
-        raise InputError(
-            f"the dates of {name} must increase, but {label(index, late[0] + 1)} follows "
-            f"{label(index, late[0])}; sort them, and drop any duplicates"
-        )
 
 
 def check_informative(series: pd.Series) -> None:
@@ -131,18 +140,7 @@ def looks_like_prices(values: np.ndarray) -> bool:
     return bool(len(values) > 1 and values.min() > 0 and np.median(np.abs(np.diff(np.log(values)))) < 0.25)
 
 
-def warn_if_not_returns(data: Data) -> None:
+def price_doubts(data: Data) -> list[str]:
     if len(data.observed) >= MIN_OBSERVATIONS and looks_like_prices(data.observed):
-        warn("y looks like prices, not returns: it is positive and moves slowly. Try 100 * log(y).diff()")
-
-
-def warn_if_zeros_matter(data: Data) -> None:
-    """Scattered zeros from rounding are harmless. Many, or a run of them, pull the volatility to nothing."""
-    zero = data.observed == 0
-    edges = np.flatnonzero(np.diff(np.r_[False, zero, False]))
-    longest = np.max(edges[1::2] - edges[::2], initial=0)
-    if longest >= 5 or (zero.mean() >= 0.05 and zero.sum() >= 3):
-        warn(
-            f"{zero.sum()} of {zero.size} returns are exact zeros (up to {longest} in a row), which can "
-            'inflate sigma. If they are stale prices or holidays, pass zeros="missing" (--zeros missing)'
-        )
+        return ["y looks like prices, not returns: it is positive and moves slowly. Try 100 * log(y).diff()"]
+    return []

@@ -31,3 +31,10 @@ def autocovariance(chains: np.ndarray) -> np.ndarray:
     padded = fft.next_fast_len(2 * length, real=True)
     transform = fft.rfft(chains - chains.mean(axis=1, keepdims=True), padded)
     return fft.irfft(transform.real**2 + transform.imag**2, padded)[:, :length] / length
+
+
+def correlations(values: np.ndarray, most_lags: int = 20) -> np.ndarray:
+    """At lags 1 and on."""
+    centred = values - values.mean()
+    lags = range(1, min(most_lags, len(values) // 4) + 1)
+    return np.array([centred[lag:] @ centred[:-lag] for lag in lags]) / (centred @ centred)

@@ -67,7 +67,7 @@ def joint_distribution_test(
     """
     import jax
 
-    from svjax.inference.runtime import float64, make_key
+    from svjax.runtime.precision import float64, make_key
 
     replications, sweeps = check_count("replications", replications, 100), check_count("sweeps", sweeps)
     measure = statistics or (lambda state, data: state)

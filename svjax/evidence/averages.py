@@ -7,7 +7,7 @@ import numpy as np
 from scipy import optimize, special
 
 from svjax.diagnostics.ranks import effective_size
-from svjax.inference.likelihood import Estimate
+from svjax.likelihood.evaluate import Estimate
 
 
 def variance_of_mean(values: np.ndarray) -> float:

@@ -2,28 +2,26 @@
 
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from svjax.engine.runner import PILOT_CHAINS, Runner
 from svjax.evidence.averages import bridge
-from svjax.inference.charting import evaluate
-from svjax.inference.likelihood import Estimate
-from svjax.inference.runner import PILOT_CHAINS, Runner
-from svjax.inference.runtime import Clock, float64, in_parallel
-from svjax.inference.samplers.base import Sampler
-from svjax.inference.samplers.transport import Transport
+from svjax.likelihood.evaluate import Estimate
+from svjax.results.posterior import Posterior
+from svjax.runtime.precision import Clock, float64, in_parallel
+from svjax.samplers.base import Sampler
+from svjax.samplers.charting import evaluate
+from svjax.samplers.transport import Transport
 from svjax_kernels.samplers.chart import Chart, Position
-
-if TYPE_CHECKING:
-    from svjax.results.fit import Fit
 
 _WANTED_ERROR = 0.045
 _SDS_A_RUNG = 1.2
 _MAX_RUNGS = 24
 
 
-def running_chains(fit: "Fit", sampler: Sampler, seed: int) -> tuple[Runner, Any, list[Any]]:
+def running_chains(fit: Posterior, sampler: Sampler, seed: int) -> tuple[Runner, Any, list[Any]]:
     """The fit's own chains, if it still has them and they are of this kind, or else freshly warmed ones."""
     runner = Runner(int(np.random.default_rng([seed, 2]).integers(2**62)), fit.data.days)
     if (
@@ -53,7 +51,7 @@ def _ratios_under_normal(chart: Chart, count: int, seed: int) -> np.ndarray:
     return np.ravel(in_parallel(batch, range(16)))
 
 
-def bridge_in_chart(fit: "Fit", draws: int | None, seed: int) -> Estimate:
+def bridge_in_chart(fit: Posterior, draws: int | None, seed: int) -> Estimate:
     """If the two ends overlap too little, tempered rungs between them close the gap."""
     with float64():
         runner, kernel, states = running_chains(fit, Transport(), seed)

@@ -7,26 +7,24 @@ and proposes from a normal about that point. Any latent variables are the other 
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
 
+from svjax.engine.runner import Runner
 from svjax.evidence.averages import log_average
 from svjax.evidence.charted import running_chains
 from svjax.evidence.parameter_space import Ellipse, ParameterSpace
-from svjax.inference.charting import evaluate
-from svjax.inference.likelihood import Estimate, evaluate_likelihood
-from svjax.inference.runner import Runner
-from svjax.inference.runtime import float64
-from svjax.inference.samplers.garch import GibbsHMC
-from svjax.inference.samplers.transport import Transport
+from svjax.likelihood.evaluate import Estimate, evaluate_likelihood
 from svjax.models.parameters import Values
 from svjax.models.sv import SV
+from svjax.results.posterior import Posterior
+from svjax.runtime.precision import float64
+from svjax.samplers.charting import evaluate
+from svjax.samplers.garch import GibbsHMC
+from svjax.samplers.transport import Transport
 from svjax_kernels.samplers.chart import Position
-
-if TYPE_CHECKING:
-    from svjax.results.fit import Fit
 
 Pairs = Iterable[list[Any]]  # for each draw and chain, white parameters and the latent variables
 Joint = Callable[[np.ndarray, Any], float]
@@ -57,7 +55,7 @@ def _states(runner: Runner, kernel: Any, states: list[Any], count: int, thin: in
         yield jax.device_get(states)
 
 
-def _for_sv(fit: "Fit", points: ParameterSpace, draws: int, seed: int) -> tuple[Values, float, Estimate]:
+def _for_sv(fit: Posterior, points: ParameterSpace, draws: int, seed: int) -> tuple[Values, float, Estimate]:
     runner, kernel, states = running_chains(fit, Transport(), seed)
     chart, clock = kernel.chart, runner.clock
     held = replace(kernel, chart=replace(chart, scale=0 * chart.scale, held=np.float64(1)))
@@ -77,7 +75,9 @@ def _for_sv(fit: "Fit", points: ParameterSpace, draws: int, seed: int) -> tuple[
     return values, log_prior, _log_ordinate(joint, posterior, reduced, points)
 
 
-def _for_garch(fit: "Fit", points: ParameterSpace, draws: int, seed: int) -> tuple[Values, float, Estimate]:
+def _for_garch(
+    fit: Posterior, points: ParameterSpace, draws: int, seed: int
+) -> tuple[Values, float, Estimate]:
     thetas = points.posterior(draws)
     ellipse = Ellipse(thetas.reshape(-1, points.space.size))
     (values,), (log_prior,) = points.values(ellipse.mean[None])

@@ -1,17 +1,15 @@
 """The deviance information criterion, on the likelihood with the latent path integrated out."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from svjax.evidence.averages import variance_of_mean
 from svjax.evidence.parameter_space import ParameterSpace
 from svjax.exceptions import check_count, check_seed
-from svjax.inference.likelihood import evaluate_likelihood
-
-if TYPE_CHECKING:
-    from svjax.results.fit import Fit
+from svjax.likelihood.evaluate import evaluate_likelihood
+from svjax.results.posterior import Posterior
 
 
 class DIC(NamedTuple):
@@ -22,7 +20,7 @@ class DIC(NamedTuple):
     effective_parameters: float
 
 
-def dic(fit: "Fit", draws: int | None, particles: int, seed: int) -> DIC:
+def dic(fit: Posterior, draws: int | None, particles: int, seed: int) -> DIC:
     """The plug-in point is the posterior mean in unconstrained coordinates, which is always a valid one."""
     points = ParameterSpace(fit, check_seed(seed), check_count("particles", particles, 2))
     thetas = points.posterior(

@@ -1,7 +1,5 @@
 """The marginal likelihood, by the default bridge or by one of the papers' methods."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy import special
 
@@ -10,11 +8,9 @@ from svjax.evidence.charted import bridge_in_chart
 from svjax.evidence.chib import chib
 from svjax.evidence.parameter_space import Ellipse, ParameterSpace
 from svjax.exceptions import check_choice, check_count, check_seed, warn
-from svjax.inference.likelihood import Estimate, evaluate_likelihood
+from svjax.likelihood.evaluate import Estimate, evaluate_likelihood
 from svjax.models.sv import SV
-
-if TYPE_CHECKING:
-    from svjax.results.fit import Fit
+from svjax.results.posterior import Posterior
 
 _DEGREES = 6
 _GEWEKE_MASS = 0.9
@@ -105,7 +101,7 @@ _METHODS = {
 
 
 def log_marginal_likelihood(
-    fit: "Fit", method: str, draws: int | None, particles: int, seed: int
+    fit: Posterior, method: str, draws: int | None, particles: int, seed: int
 ) -> Estimate:
     check_choice("method", method, _METHODS)
     draws = None if draws is None else check_count("draws", draws, 32)

@@ -1,7 +1,7 @@
 """A posterior over the parameters alone, with every latent variable integrated out by a filter."""
 
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,16 +9,14 @@ from jax import Array
 from scipy import special
 
 from svjax.exceptions import InputError
-from svjax.inference.filtering import run_particles
-from svjax.inference.gridding import GridTooFine, grid_refusal, run_grid
-from svjax.inference.likelihood import exact_log_likelihood, has_filter
-from svjax.inference.runtime import Clock, float64, in_parallel
+from svjax.likelihood.evaluate import exact_log_likelihood, has_filter
+from svjax.likelihood.grid import GridTooFine, grid_refusal, run_grid
+from svjax.likelihood.particles import run_particles
 from svjax.models.parameters import Values
+from svjax.results.posterior import Posterior
+from svjax.runtime.precision import Clock, float64, in_parallel
 from svjax_kernels.densities.space import Space
 from svjax_kernels.pytrees import Method
-
-if TYPE_CHECKING:
-    from svjax.results.fit import Fit
 
 _BATCH = 256
 
@@ -62,7 +60,7 @@ class Ellipse:
 class ParameterSpace:
     """A fit's draws in unconstrained coordinates, and the prior and the likelihood there."""
 
-    def __init__(self, fit: "Fit", seed: int, particles: int) -> None:
+    def __init__(self, fit: Posterior, seed: int, particles: int) -> None:
         self.fit, self.seed, self.particles = fit, seed, particles
         self.space, self.generator = fit.model.space(fit.data), np.random.default_rng([seed, 1])
         self.is_cheap = has_filter(fit.model)

@@ -8,25 +8,19 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
+from svjax.data.labels import period_of
+from svjax.diagnostics.chains import correlations
 from svjax.evidence.parameter_space import ParameterSpace
 from svjax.exceptions import check_count, check_seed
-from svjax.inference.filtering import run_particles
+from svjax.likelihood.particles import run_particles
 from svjax.models.garch import GARCH
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from svjax.results.fit import Fit
+from svjax.results.posterior import Posterior
 
-_LAGS = 20
 _SMALLEST_TAIL = 1e-15
-
-
-def correlations(values: np.ndarray) -> np.ndarray:
-    """At lags 1 and on."""
-    centred = values - values.mean()
-    lags = range(1, min(_LAGS, len(values) // 4) + 1)
-    return np.array([centred[lag:] @ centred[:-lag] for lag in lags]) / (centred @ centred)
 
 
 def _ljung_box(values: np.ndarray) -> tuple[float, float]:
@@ -66,10 +60,11 @@ class Residuals:
         return plots.draw(check_plots.residuals, self, path)
 
     def __repr__(self) -> str:
-        return f"Residual checks of {self.uniform.count():,} days\n{self.tests().round(3).to_string()}"
+        noun = period_of(self.uniform.index).noun
+        return f"Residual checks of {self.uniform.count():,} {noun}s\n{self.tests().round(3).to_string()}"
 
 
-def residuals(fit: "Fit", particles: int, seed: int) -> Residuals:
+def residuals(fit: Posterior, particles: int, seed: int) -> Residuals:
     points = ParameterSpace(fit, check_seed(seed), check_count("particles", particles, 2))
     centre = points.values(points.posterior(8000).mean(axis=(0, 1))[None])[0]
     size = 2 if isinstance(fit.model, GARCH) else particles

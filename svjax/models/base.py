@@ -11,9 +11,9 @@ import numpy as np
 from svjax import priors as prior_module
 from svjax.data.series import Data
 from svjax.exceptions import CheckedOptions, InputError, check_choice, listed
-from svjax.inference.runtime import float64, padded_length
 from svjax.models.parameters import Parameter, Values, build_space, check_names, constrained_part, satisfies
 from svjax.priors import Prior
+from svjax.runtime.precision import float64, padded_length
 from svjax_kernels.densities.series import Series
 from svjax_kernels.densities.space import Constraint, Space, coefficients_from_partials
 from svjax_kernels.samplers.chart import Target
@@ -27,6 +27,7 @@ class Model(metaclass=CheckedOptions):
     _prior_set: str = "default"
 
     prior_sets: ClassVar[tuple[str, ...]] = ("default",)
+    minds_stale_values: ClassVar[bool] = False
     usual_starts: ClassVar[int] = 1  # of `mle`; more where the likelihood has local optima
 
     def __post_init__(self) -> None:
@@ -40,6 +41,10 @@ class Model(metaclass=CheckedOptions):
         check_names("priors", replaced, list(declared))
         check_names("fixed", fixed, list(declared))
         for name, prior in replaced.items():
+            if isinstance(prior, type) and issubclass(prior, Prior):
+                raise InputError(
+                    f"the prior of {name} is the class {prior.__name__} itself; call it with its numbers"
+                )
             if not isinstance(prior, Prior):
                 raise InputError(
                     f"the prior of {name} must come from svjax.priors, not be {prior!r}. "
@@ -76,9 +81,14 @@ class Model(metaclass=CheckedOptions):
         """The parameter that a constant column of "x" or "w" would duplicate."""
         return None
 
-    def rival_start(self, data: Data, usual: Values) -> Values | None:
-        """A point near which the likelihood sometimes has a second optimum."""
-        return None
+    def rivals(self, data: Data, usual: Values) -> list[dict[str, Any]]:
+        """Changes to the `usual` start that lead to other modes on some data."""
+        return []
+
+    @property
+    def needs_ordering(self) -> bool:
+        """Whether the data have still to choose what numbers the regimes."""
+        return False
 
     def why_no_mle(self) -> str | None:
         return None
@@ -112,6 +122,15 @@ class Model(metaclass=CheckedOptions):
         """The posterior, with the series padded to `days`."""
         return LikelihoodTarget(self.law, self.space(data), self.series(data, days))
 
+    @property
+    def first_step_without_moments(self) -> int | None:
+        """The step of a forecast from which the variance and the expected shortfall are infinite, if any."""
+        return None
+
+    def ordered_pairs(self) -> list[tuple[str, str]]:
+        """Parameters whose order does nothing but number the regimes."""
+        return []
+
     def state_names(self, data: Data) -> tuple[str, ...]:
         return ()
 
@@ -124,10 +143,17 @@ class Model(metaclass=CheckedOptions):
             if set(constraint.names) <= set(values):
                 given = {name: float(np.ravel(values[name])[0]) for name in constraint.names}
                 if not satisfies(constraint, given):
-                    raise InputError(f"{type(self).__name__} needs {constraint.text}, which {given} breaks")
+                    why = f": {constraint.reason}" if constraint.reason else ""
+                    raise InputError(
+                        f"{type(self).__name__} needs {constraint.text}, which {given} breaks{why}"
+                    )
 
     def check_data(self, data: Data) -> None:
-        """Refuse data that the model cannot use, and warn of any that it probably should not."""
+        """Refuse data that the model cannot use."""
+
+    def data_doubts(self, data: Data) -> list[str]:
+        """What the model can use, but probably should not."""
+        return []
 
     @property
     def replaced_priors(self) -> Mapping[str, Prior]:
@@ -182,6 +208,21 @@ class Model(metaclass=CheckedOptions):
             {p.name: values[p.name] + (1 - known[p.anchor[0]]) * known[p.anchor[1]] for p in free if p.anchor}
         )
         return self.complete(values, data)
+
+    def other_starts(self, data: Data, flat: bool = False) -> list[Values]:
+        """The `rivals`, as far as the fixed values, the priors and the constraints allow."""
+        usual, free, starts = self.starting_values(data, flat), self.free_parameters(data), []
+        for changes in self.rivals(data, usual):
+            moved = {
+                p.name: np.full(p.shape, changes[p.name], float)
+                if flat or p.anchor
+                else replace(p, start=changes[p.name]).starting_value()
+                for p in free
+                if p.name in changes
+            }
+            if moved and all(np.all(satisfies(c, {**usual, **moved})) for c in self.constraints()):
+                starts.append({**usual, **moved})
+        return starts
 
     def draw_from_prior(self, data: Data, generator: np.random.Generator, count: int) -> list[Values]:
         """Each draw has every parameter, and the constants."""

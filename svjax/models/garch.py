@@ -10,19 +10,20 @@ import numpy as np
 
 from svjax.data.series import Data
 from svjax.exceptions import InputError, check_choice, check_number
-from svjax.inference.preparation import blank_data
-from svjax.inference.runtime import Clock, float64, make_key
 from svjax.models import catalogue
 from svjax.models.parameters import Parameter, Values
+from svjax.models.preparation import blank_data
 from svjax.models.returns import ReturnsModel, Simulation
 from svjax.priors import Beta, LogNormal, Normal, Truncated
+from svjax.runtime.precision import Clock, float64, make_key
 from svjax_kernels.densities.errors import ERROR_LAWS
 from svjax_kernels.densities.garch import GARCHLaw
 from svjax_kernels.densities.msgarch import FilterableLaw, PathDependentLaw
 from svjax_kernels.densities.space import Constraint
 from svjax_kernels.pytrees import Method
 
-_STATIONARY = Constraint(("alpha", "beta"), (1, 1), 1, "alpha + beta < 1")
+_INTEGRATED = "at 1 the variance is integrated (IGARCH), with no long-run level to return to"
+_STATIONARY = Constraint(("alpha", "beta"), (1, 1), 1, "alpha + beta < 1", reason=_INTEGRATED)
 
 
 def _quadratic_parameters(variance: float) -> list[Parameter]:
@@ -39,6 +40,22 @@ def _quadratic_parameters(variance: float) -> list[Parameter]:
         Parameter("alpha", Beta(1.5, 5), 0.08, 0, 1, includes_low=True),
         Parameter("gamma", Truncated(Normal(0, 0.3)), 0.04, -1, 2),
         Parameter("beta", Beta(2, 1), 0.85, 0, 1, includes_low=True),
+    ]
+
+
+def _quadratic_rivals(variance: float) -> list[dict[str, Any]]:
+    """One huge day can be explained by a variance that hardly reacts, or by one that forgets at once."""
+    shapes = (
+        (0.002, 0.997, 0.1),
+        (0.01, 0.98, 1),
+        (0.04, 0.955, 0.5),
+        (0.3, 0.65, 1),
+        (0.2, 0.15, 1),
+        (0.9, 0.05, 3),
+    )
+    return [
+        {"omega": share * (1 - alpha - beta) * variance, "alpha": alpha, "gamma": alpha / 10, "beta": beta}
+        for alpha, beta, share in shapes
     ]
 
 
@@ -122,22 +139,27 @@ class GARCH(_GARCHFamily):
         own = ("omega", "alpha", "beta") if self.kind == "garch" else ("omega", "alpha", "gamma", "beta")
         return self._declare(data, own, self.kind == "egarch")
 
-    def rival_start(self, data: Data, usual: Values) -> Values | None:
-        if self.kind == "egarch" or {"omega", "alpha", "gamma", "beta"} & set(self.fixed_values):
-            return None
-        return {
-            **usual,
-            "omega": np.asarray(16 * usual["omega"]),
-            "alpha": np.asarray(0.2),
-            "beta": np.asarray(0.15),
-        }
+    def rivals(self, data: Data, usual: Values) -> list[dict[str, Any]]:
+        if self.kind != "egarch":
+            return _quadratic_rivals(data.scale**2)
+        level = usual["log_variance"]
+        shapes = ((0.02, 0.995), (0.1, 0.99), (-0.03, 0.97), (0.4, 0.7), (0.3, 0.1), (0.1, -0.6))
+        return [{"omega": (1 - beta) * level, "alpha": alpha, "beta": beta} for alpha, beta in shapes]
+
+    @property
+    def first_step_without_moments(self) -> int | None:
+        # The log variance is linear in |ε|, and a t variable has no exponential moment (Nelson, 1991).
+        alpha, gamma = (self.fixed_values.get(name, math.inf) for name in ("alpha", "gamma"))
+        return 2 if self.kind == "egarch" and self.errors == "t" and alpha + abs(gamma) > 0 else None
 
     def constraints(self) -> tuple[Constraint, ...]:
         if self.kind != "gjr":
-            return (_STATIONARY,) * (self.kind == "garch")
+            return (_STATIONARY,) if self.kind == "garch" else ()
         return (
             Constraint(("alpha", "gamma"), (-1, -1), 1e-300, "alpha + gamma ≥ 0"),
-            Constraint(("alpha", "gamma", "beta"), (1, 0.5, 1), 1, "alpha + gamma/2 + beta < 1"),
+            Constraint(
+                ("alpha", "gamma", "beta"), (1, 0.5, 1), 1, "alpha + gamma/2 + beta < 1", reason=_INTEGRATED
+            ),
         )
 
     def constants(self, data: Data) -> dict[str, Any]:
@@ -194,6 +216,14 @@ class MSGARCH(_GARCHFamily):
     def declare(self, data: Data | None) -> list[Parameter]:
         parameters = self._declare(data, ("omega", "omega_shift", "alpha", "beta", "p00", "p11"))
         return [replace(p, start=0.75) if p.name == "beta" else p for p in parameters]
+
+    def rivals(self, data: Data, usual: Values) -> list[dict[str, Any]]:
+        variance = data.scale**2
+        return [
+            {"omega": 0.01 * variance, "omega_shift": 0.05 * variance, "alpha": 0.04, "beta": 0.94},
+            {"omega": 0.3 * variance, "omega_shift": 1.5 * variance, "alpha": 0.1, "beta": 0.2},
+            {"omega": 0.02 * variance, "omega_shift": 3 * variance, "alpha": 0.05, "beta": 0.9, "p11": 0.85},
+        ]
 
     def constraints(self) -> tuple[Constraint, ...]:
         return (_STATIONARY,)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from svjax.data.series import to_floats
-from svjax.exceptions import InputError, listed
+from svjax.exceptions import InputError, listed, suggestion
 from svjax.priors import Prior, Resolved
 from svjax_kernels.densities.priors import PriorDensity
 from svjax_kernels.densities.space import Block, Constraint, Space
@@ -112,7 +112,10 @@ def check_names(role: str, given: Any, valid: Sequence[str]) -> None:
     if not hasattr(given, "keys"):
         raise InputError(f"{role} must be a dict by parameter name, not {given!r}")
     if unknown := [name for name in given.keys() if name not in valid]:  # noqa: SIM118 (a Series iterates values)
-        raise InputError(f"{role} names {listed(unknown)}, but the model's parameters are {listed(valid)}")
+        raise InputError(
+            f"{role} names {listed(unknown)}, but the model's parameters are {listed(valid)}"
+            f"{suggestion(unknown[0], valid)}"
+        )
 
 
 def satisfies(constraint: Constraint, values: Mapping[str, Any]) -> Any:

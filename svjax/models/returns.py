@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from svjax.data.series import Data, warn_if_not_returns, warn_if_zeros_matter
+from svjax.data.outliers import reversal_doubts
+from svjax.data.series import Data, price_doubts
 from svjax.exceptions import InputError, check_choice, check_count, check_flag
 from svjax.models.base import Model
 from svjax_kernels.densities.errors import ERROR_LAWS
@@ -45,6 +46,8 @@ class ReturnsModel(Model):
     arma: tuple[int, int] = (0, 0)
     in_mean: bool = False
 
+    minds_stale_values: ClassVar = True
+
     def __post_init__(self) -> None:
         check_choice("errors", self.errors, ERROR_LAWS)
         check_choice("mean", self.mean, ("zero", "constant"))
@@ -74,9 +77,8 @@ class ReturnsModel(Model):
     def constant_beside(self, regressors: str) -> str | None:
         return "const" if self.mean == "constant" else None
 
-    def check_data(self, data: Data) -> None:
-        warn_if_not_returns(data)
-        warn_if_zeros_matter(data)
+    def data_doubts(self, data: Data) -> list[str]:
+        return price_doubts(data) + reversal_doubts(data.y)
 
     def series(self, data: Data, days: int) -> Series:
         series = super().series(data, days)

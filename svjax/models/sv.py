@@ -8,14 +8,15 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
-from svjax.data.series import Data, label
-from svjax.exceptions import InputError, check_choice, check_number, warn
-from svjax.inference.preparation import blank_data
-from svjax.inference.runtime import float64, make_key
+from svjax.data.labels import label
+from svjax.data.series import Data
+from svjax.exceptions import InputError, check_choice, check_number
 from svjax.models import catalogue
-from svjax.models.parameters import Parameter
+from svjax.models.parameters import Parameter, Values
+from svjax.models.preparation import blank_data
 from svjax.models.returns import ReturnsModel, Simulation
 from svjax.priors import Beta, Normal
+from svjax.runtime.precision import float64, make_key
 from svjax_kernels.densities.dynamics import (
     AR1,
     Dynamics,
@@ -156,6 +157,15 @@ class SV(ReturnsModel):
         )
         return [known[name] for name in names]
 
+    def rivals(self, data: Data, usual: Values) -> list[dict[str, Any]]:
+        """Outliers can be put down to a volatility that leaps and forgets, or to heavy tails under a calm one."""
+        if self.dynamics == "long-memory":
+            return [{"d": 0.1, "phi": 0.9}]
+        rivals: list[dict[str, Any]] = [{"phi": 0.4, "sigma": 0.9, "phi2": 0.05, "sigma2": 0.8, "nu": 30.0}]
+        if self.errors != "normal" or self.jumps or self.dynamics == "switching":
+            rivals.append({"phi": 0.99, "sigma": 0.08, "sigma2": 0.1, "nu": 4.0, "lam": 0.7, "kappa": 0.05})
+        return rivals
+
     def why_no_mle(self) -> str | None:
         on_grid = isinstance(self.law.dynamics, AR1) and not (self.in_mean and any(self.arma))
         return None if on_grid else "its state is more than one number, so no grid gives its likelihood"
@@ -182,7 +192,6 @@ class SV(ReturnsModel):
         return np.round(measured / (self.count_unit or 1)) if self.measurement == "andersen" else measured
 
     def check_data(self, data: Data) -> None:
-        super().check_data(data)
         if data.measured is None:
             return
         values, present = data.measured.to_numpy(), data.measured.dropna().to_numpy()
@@ -196,17 +205,24 @@ class SV(ReturnsModel):
                 f"measured is {values[bad][0]:g} at {label(data.y.index, int(bad.argmax()))}, which measurement="
                 f"{self.measurement!r} cannot give; mark the day with NaN"
             )
-        if self.measurement == "realized" and not 0.02 < (ratio := present.mean() / data.scale**2) < 50:
-            warn(f"the realised variance averages {ratio:.2g} times y²; it must be in the squared units of y")
-        if self.measurement == "andersen" and self.count_unit is None:
-            if np.any(present % 1):
-                raise InputError(
-                    "measured holds fractions; give the volume that counts as one event, as count_unit="
-                )
-            if np.median(present) > 1e4:
-                warn(
-                    "these counts are too large for Poisson noise to matter; set count_unit so that a day has 10 to 100"
-                )
+        if self.measurement == "andersen" and self.count_unit is None and np.any(present % 1):
+            raise InputError(
+                "measured holds fractions; give the volume that counts as one event, as count_unit="
+            )
+
+    def data_doubts(self, data: Data) -> list[str]:
+        doubts = super().data_doubts(data)
+        if data.measured is None:
+            return doubts
+        if self.measurement == "realized" and not 0.02 < (ratio := data.measured.mean() / data.scale**2) < 50:
+            doubts.append(
+                f"the realised variance averages {ratio:.2g} times y²; it must be in the squared units of y"
+            )
+        if self.measurement == "andersen" and self.count_unit is None and data.measured.median() > 1e4:
+            doubts.append(
+                "these counts are too large for Poisson noise to matter; set count_unit so that a day has 10 to 100"
+            )
+        return doubts
 
     def padded_length(self, days: int) -> int:
         # An explosive φ would overflow over days that no data hold in place.

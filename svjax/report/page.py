@@ -2,23 +2,24 @@
 
 from collections.abc import Callable
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from svjax._version import __version__
 from svjax.data.calendar import after_closure
-from svjax.data.series import label
+from svjax.data.labels import label
+from svjax.evidence.residuals import residuals
 from svjax.exceptions import check_count
+from svjax.forecast.ahead import forecast
 from svjax.report import words
 from svjax.report.markup import Markup, bullets, joined, picture, table, tag
 from svjax.results import check_plots, plots
-from svjax.results.writing import check_writable, replacing
+from svjax.results.posterior import Posterior
+from svjax.runtime.writing import check_writable, replacing
 
-if TYPE_CHECKING:
-    from svjax.results.fit import Fit
-
+_PATHS, _PARTICLES = 50_000, 1000
 _HEAD = Markup("""<!doctype html><html lang="en"><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
@@ -53,8 +54,9 @@ def _box(good: str, bad: str, problems: list[str]) -> Markup:
     return tag("div", tag("p", tag("strong", good)), kind="good")
 
 
-def _data(fit: "Fit", source: str | None) -> list[Any]:
-    y = fit.data.y
+def _data(fit: Posterior, source: str | None) -> list[Any]:
+    y, period = fit.data.y, fit.data.period
+    source = source or fit.data.file
     facts = {"mean": y.mean(), "sd": y.std(), "skew": y.skew(), "excess kurtosis": y.kurt()}
     extremes = [
         f"{word} was {y.iloc[place]:.3g}, on {label(y.index, place)}"
@@ -64,18 +66,19 @@ def _data(fit: "Fit", source: str | None) -> list[Any]:
         *([tag("p", f"Read from {source}.")] if source else []),
         tag(
             "p",
-            f"{len(y):,} days, from {label(y.index, 0)} to {label(y.index, -1)}, of which {y.isna().sum():,} are "
-            f"missing and {fit.zeros:,} exactly zero. The {extremes[0]}; the {extremes[1]}.",
+            f"{len(y):,} {period.noun}s, from {label(y.index, 0)} to {label(y.index, -1)}, of which "
+            f"{y.isna().sum():,} are missing and {fit.zeros:,} exactly zero. "
+            f"The {extremes[0]}; the {extremes[1]}. Figures are in {words.units(fit)}.",
         ),
         table(pd.DataFrame(facts, ["returns" if fit.ends is not None else "series"])),
     ]
 
 
-def _posterior(fit: "Fit", summary: pd.DataFrame) -> list[Any]:
+def _posterior(fit: Posterior, summary: pd.DataFrame) -> list[Any]:
     if summary.empty:
         return [tag("p", "Every parameter is fixed.")]
     shown = summary[["mean", "sd", "lower", "upper"]].assign(
-        meaning=[words.meaning(fit.model, n) for n in summary.index]
+        meaning=[words.in_period(words.meaning(fit.model, n), fit.data.period) for n in summary.index]
     )
     return [
         table(shown),
@@ -86,7 +89,7 @@ def _posterior(fit: "Fit", summary: pd.DataFrame) -> list[Any]:
     ]
 
 
-def _diagnostics(fit: "Fit", summary: pd.DataFrame) -> list[Any]:
+def _diagnostics(fit: Posterior, summary: pd.DataFrame) -> list[Any]:
     parts: list[Any] = [tag("p", f"Sampler: {fit.describe_run()}.")]
     if not summary.empty:
         parts += [
@@ -101,7 +104,7 @@ def _diagnostics(fit: "Fit", summary: pd.DataFrame) -> list[Any]:
     return parts
 
 
-def _future_regressors(fit: "Fit", horizon: int) -> dict[str, Any] | None:
+def _future_regressors(fit: Posterior, horizon: int) -> dict[str, Any] | None:
     """None, unless the calendar alone gives them."""
     data = fit.data
     if data.x is None and data.w is None:
@@ -110,21 +113,25 @@ def _future_regressors(fit: "Fit", horizon: int) -> dict[str, Any] | None:
         data.x is not None
         or list(data.extras["w"]) != ["after_closure"]
         or not isinstance(data.y.index, pd.DatetimeIndex)
+        or fit.period != "daily"
     ):
         return None
     days = data.y.index[-1:].append(pd.bdate_range(data.y.index[-1] + pd.offsets.BDay(), periods=horizon))
     return {"w": after_closure(pd.Series(1.0, days)).iloc[1:].to_numpy()}
 
 
-def _forecast(fit: "Fit", horizon: int, given: dict[str, Any]) -> list[Any]:
+def _forecast(fit: Posterior, horizon: int, given: dict[str, Any]) -> list[Any]:
     if (regressors := given or _future_regressors(fit, horizon)) is None:
         return [
             tag("p", "A forecast needs the regressors' future values; pass them to Fit.report as x= and w=.")
         ]
-    forecast = fit.forecast(horizon, **regressors)
-    risks = forecast.summary((0.01,))
+    ahead, noun = (
+        forecast(fit, horizon, regressors.get("x"), regressors.get("w"), _PATHS, 0),
+        fit.data.period.noun,
+    )
+    risks = ahead.as_text((0.01,))
     names = {
-        "volatility_median": "volatility",
+        "volatility_median": "median volatility",
         "var_0.01": "VaR 1%",
         "es_0.01": "ES 1%",
         "cumulative_var_0.01": "VaR 1%, cumulated",
@@ -134,34 +141,40 @@ def _forecast(fit: "Fit", horizon: int, given: dict[str, Any]) -> list[Any]:
     return [
         tag(
             "p",
-            f"The next day's loss passes {risks['var_0.01'].iloc[0]:.3g} with a chance of 1%, which is the value at "
-            f"risk (VaR). If it does, it averages {risks['es_0.01'].iloc[0]:.3g}, the expected shortfall (ES).",
+            f"The next {noun}'s loss passes {risks['var_0.01'].iloc[0]} with a chance of 1%, which is the value at "
+            f"risk (VaR). If it does, it averages {risks['es_0.01'].iloc[0]}, the expected shortfall (ES). Both are "
+            f"in {words.units(fit)}.",
         ),
-        table(risks.loc[steps, list(names)].rename(columns=names).rename_axis("days ahead")),
-        _figure(check_plots.fan, forecast, "Fan charts of the cumulative return and the volatility"),
+        table(risks.loc[steps, list(names)].rename(columns=names).rename_axis(f"{noun}s ahead")),
+        tag("p", "After ± stands a figure's Monte Carlo standard error.", kind="note"),
+        *(
+            tag("p", f"Note that {doubt}.", kind="note")
+            for doubt in ahead.doubts()
+            if doubt not in fit.doubts()
+        ),
+        _figure(check_plots.fan, ahead, "Fan charts of the cumulative return and the volatility"),
     ]
 
 
 def write_report(
-    fit: "Fit", path: str | PathLike[str], source: str | None, horizon: int, **regressors: Any
+    fit: Posterior, path: str | PathLike[str], source: str | None, horizon: int, **regressors: Any
 ) -> None:
     check_writable(path)
-    horizon, summary, name = check_count("horizon", horizon), fit.summary(), fit.data.y.name
+    horizon, summary, title = check_count("horizon", horizon), fit.summary(), words.title(fit)
     of_returns = fit.ends is not None
-    title = ("Volatility" if of_returns else "A state-space model") + ("" if name is None else f" of {name}")
     given = {role: values for role, values in regressors.items() if values is not None}
-    forecast = [tag("h2", "Forecast"), *_forecast(fit, horizon, given)] if of_returns else []
+    outlook = [tag("h2", "Forecast"), *_forecast(fit, horizon, given)] if of_returns else []
     verdict = [
         _box(
-            "The sampler converged: these estimates can be trusted for this model.",
+            "The sampler converged, and nothing raises a doubt: these estimates can be trusted for this model.",
             "Treat these estimates with care.",
             fit.doubts(),
         )
     ]
     checks: list[Any] = []
     if of_returns:
-        residuals = fit.residuals()
-        problems = words.misfits(tests := residuals.tests())
+        one_step = residuals(fit, _PARTICLES, 0)
+        problems = words.misfits(fit, tests := one_step.tests(), one_step.normal)
         verdict.append(
             _box(
                 "The model passes its checks against the data.",
@@ -172,7 +185,7 @@ def write_report(
         checks = [
             tag("p", "If the model is right, its one-step residuals are independent and normal."),
             table(tests),
-            _figure(check_plots.residuals, residuals, "Checks of the one-step residuals"),
+            _figure(check_plots.residuals, one_step, "Checks of the one-step residuals"),
         ]
     body = [
         tag("title", title),
@@ -191,7 +204,7 @@ def write_report(
         tag("h2", "Diagnostics"),
         *_diagnostics(fit, summary),
         *checks,
-        *forecast,
+        *outlook,
         tag("p", f"Made by svjax {__version__}.", kind="note"),
     ]
     with replacing(path) as scratch:

@@ -1,18 +1,18 @@
 """A model, its parameters and its diagnostics in plain words."""
 
 import math
-from typing import TYPE_CHECKING
+import re
 
 import numpy as np
 import pandas as pd
 
+from svjax.data.labels import DAILY, Period
+from svjax.data.reading.names import is_generic
 from svjax.models.base import Model
 from svjax.models.garch import GARCH, MSGARCH
 from svjax.models.returns import ReturnsModel
 from svjax.models.sv import SV
-
-if TYPE_CHECKING:
-    from svjax.results.fit import Fit
+from svjax.results.posterior import Posterior
 
 _ERRORS = {
     "normal": "normal shock",
@@ -72,7 +72,39 @@ _MISFITS = (
     "the returns are autocorrelated; try ARMA errors",
     "some volatility clustering is left; try other dynamics",
 )
-_SIGNIFICANT = 0.01
+_SIGNIFICANT, _SIGNIFICANT_SDS = 0.01, 2.576
+
+
+def in_period(text: str, period: Period) -> str:
+    """The library's own words, which are written for daily data, for a series of another period."""
+    if period == DAILY:
+        return text
+    noun = period.noun
+    swaps = {"yesterday": f"the last {noun}", "today": f"this {noun}", "tomorrow": f"the next {noun}"}
+    swaps |= {"daily": period.name, "days": f"{noun}s", "day": noun}
+    swaps |= {word.capitalize(): swap.capitalize() for word, swap in swaps.items()}
+    return re.sub(rf"\b({'|'.join(swaps)})\b", lambda word: swaps[word[0]], text)
+
+
+def title(fit: Posterior) -> str:
+    subject, name = "Volatility" if fit.ends is not None else "A state-space model", fit.data.y.name
+    if fit.data.file and (name is None or is_generic(str(name))):
+        name = fit.data.file.removesuffix(".gz").rsplit(".", 1)[0]
+    return subject if name is None else f"{subject} of {name}"
+
+
+def units(fit: Posterior) -> str:
+    if fit.data.percent:
+        return "percent"
+    if fit.ends is None:
+        return "the units of the series"
+    # No market moves by a quarter of its value on a usual day, and few by less than a tenth of a percent.
+    daily_size = fit.data.scale / math.sqrt(max(fit.data.period.days, 1))
+    if fit.data.period.days and 0.25 < daily_size < 15:
+        return "the units of the returns, which look like percent"
+    if fit.data.period.days and 0.001 < daily_size < 0.05:
+        return "the units of the returns, which look like fractions (0.01 for 1%)"
+    return "the units of the returns"
 
 
 def meaning(model: Model, label: str) -> str:
@@ -109,7 +141,7 @@ def _volatility_sentences(model: ReturnsModel) -> list[str]:
     ]
 
 
-def describe_model(fit: "Fit") -> str:
+def describe_model(fit: Posterior) -> str:
     model, data = fit.model, fit.data
     if not isinstance(model, ReturnsModel):
         return f"{type(model).__name__} is a state-space model, whose likelihood comes from an exact filter."
@@ -120,37 +152,48 @@ def describe_model(fit: "Fit") -> str:
         *[f"ARMA{model.arma} terms"] * any(model.arma),
     ]
     held = ", ".join(f"{name} = {value}" for name, value in model.fixed_values.items())
-    return " ".join(
-        [
-            f"Each day's return is its mean plus that day's volatility times a {_ERRORS[model.errors]}.",
-            f"The mean is {' plus '.join(mean) or 'zero'}.",
-            *_volatility_sentences(model),
-            *([] if data.w is None else [f"The volatility also responds to {', '.join(data.w)}."]),
-            *[f"Held fixed: {held}."] * bool(held),
-        ]
-    )
+    shock = f"Each day's return is its mean plus that day's volatility times a {_ERRORS[model.errors]}."
+    sentences = [in_period(shock, data.period), f"The mean is {' plus '.join(mean) or 'zero'}."]
+    sentences += [in_period(sentence, data.period) for sentence in _volatility_sentences(model)]
+    if data.w is not None:
+        sentences.append(f"The volatility also responds to {', '.join(data.w)}.")
+    if held:
+        sentences.append(f"Held fixed: {held}.")
+    return " ".join(sentences)
 
 
-def findings(fit: "Fit") -> list[str]:
+def findings(fit: Posterior) -> list[str]:
     if "median" not in fit.daily:
         return []
-    bands, draws = fit.volatility(), fit.draws
+    bands, draws = fit.smoothed_volatility(), fit.draws
     last, usual = bands.iloc[-1], bands["median"].median()
     found = [
-        f"On the last day the volatility was {last['median']:.3g} (95% interval {last['lower']:.3g} to "
-        f"{last['upper']:.3g}), against {usual:.3g} on a typical day, in the units of the returns."
+        f"In the last {fit.data.period.noun} the volatility's posterior median was {last['median']:.3g} (95% interval "
+        f"{last['lower']:.3g} to {last['upper']:.3g}), against a median of {usual:.3g} over all days. Both are "
+        f"standard deviations of one day's return, in {units(fit)}."
     ]
     simple = isinstance(fit.model, SV) and fit.model.dynamics == "ar1" and "phi" in draws
     if simple and 0 < (phi := float(np.median(draws["phi"]))) < 1:
         found.append(
-            f"Half of a shock to the log variance is gone after {math.log(0.5) / math.log(phi):.1f} days."
+            f"Half of a shock to the log variance is gone after {math.log(0.5) / math.log(phi):.1f} days, "
+            "at the median of phi."
         )
     if "rho" in draws:
         chance = min(max(np.mean(draws["rho"] < 0), 0.001), 0.999)
         found.append(f"The probability that falls raise the volatility more than rises do is {chance:.1%}.")
-    return found
+    return [in_period(sentence, fit.data.period) for sentence in found]
 
 
-def misfits(tests: pd.DataFrame) -> list[str]:
-    """From `Residuals.tests`."""
-    return [text for text, p_value in zip(_MISFITS, tests["p_value"], strict=True) if p_value < _SIGNIFICANT]
+def misfits(fit: Posterior, tests: pd.DataFrame, scores: pd.Series) -> list[str]:
+    """From `Residuals.tests`, and the residuals' normal scores."""
+    found = [text for text, p_value in zip(_MISFITS, tests["p_value"], strict=True) if p_value < _SIGNIFICANT]
+    # Skewed returns can hide a mean from the scores' average, but not from their signs.
+    lean = max(scores.mean(), np.sign(scores).mean(), key=abs)
+    if abs(lean) * math.sqrt(scores.count()) < _SIGNIFICANT_SDS or getattr(fit.model, "mean", "") != "zero":
+        return found
+    lacking = (
+        f"the residuals lean to the {'positive' if lean > 0 else 'negative'} side, so the returns have a "
+        'mean that the model lacks; try mean="constant" (--mean constant)'
+    )
+    # A missing mean is enough to fail the test of the whole distribution.
+    return [lacking, *(text for text in found if text != _MISFITS[0])]

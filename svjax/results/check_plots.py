@@ -1,17 +1,13 @@
 """Figures of forecasts, backtests and residuals."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from scipy import special
 
-from svjax.evidence.residuals import Residuals, correlations
+from svjax.diagnostics.chains import correlations
 from svjax.results.plots import GREY, INK, time_axis, title
-
-if TYPE_CHECKING:
-    from svjax.forecast.ahead import Forecast
-    from svjax.forecast.backtest import Backtest
 
 _FAN = (0.98, 0.9, 0.5)
 
@@ -27,7 +23,7 @@ def _fan(axes: Any, draws: np.ndarray) -> None:
     axes.axvline(0.5, color=GREY, linewidth=0.5)
 
 
-def fan(figure: Figure, forecast: "Forecast") -> None:
+def fan(figure: Figure, forecast: Any) -> None:
     figure.set_size_inches(10, 5.5)
     fit, (top, bottom) = forecast.fit, figure.subplots(2, 1, sharex=True)
     shown = min(max(3 * forecast.returns.shape[1], 40), fit.data.days)
@@ -36,13 +32,17 @@ def fan(figure: Figure, forecast: "Forecast") -> None:
     top.plot(past, y.cumsum() - y.sum(), color=GREY)
     _fan(top, forecast.returns.cumsum(axis=1))
     top.set_ylabel("cumulative return")
-    bottom.plot(past, fit.volatility()["median"].to_numpy()[-shown:], color=GREY)
+    bottom.plot(past, fit.smoothed_volatility()["median"].to_numpy()[-shown:], color=GREY)
     _fan(bottom, forecast.volatility_draws)
-    bottom.set(ylabel="volatility", xlabel="days from the last one seen", ylim=(0, None))
+    bottom.set(
+        ylabel=f"{fit.period} volatility",
+        xlabel=f"{fit.data.period.noun}s from the last one seen",
+        ylim=(0, None),
+    )
     figure.legend(*bottom.get_legend_handles_labels(), frameon=False, ncols=4, loc="outside lower center")
 
 
-def backtest(figure: Figure, result: "Backtest") -> None:
+def backtest(figure: Figure, result: Any) -> None:
     figure.set_size_inches(10, 4.5)
     axes, table = figure.subplots(), result.forecasts
     time, y = time_axis(table.index), table["realized"].to_numpy()
@@ -57,7 +57,7 @@ def backtest(figure: Figure, result: "Backtest") -> None:
     figure.legend(frameon=False, ncols=3, loc="outside lower center")
 
 
-def residuals(figure: Figure, result: Residuals) -> None:
+def residuals(figure: Figure, result: Any) -> None:
     figure.set_size_inches(10, 6)
     (over_time, quantiles), (histogram, lagged) = figure.subplots(2, 2)
     normal, scores = result.normal, result.normal.dropna().to_numpy()

@@ -1,12 +1,15 @@
 """Deciding whether a run can be trusted, and what to try if not."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from svjax.diagnostics import ess_bulk, ess_tail, nested_r_hat, r_hat
-from svjax.results.weights import effective_share, normalised
+from svjax.diagnostics.weights import effective_share, normalised
+from svjax.results.summary import unless_too_short
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400  # below this, any run is reported
@@ -31,20 +34,28 @@ def has_converged(draws: dict[str, np.ndarray], wanted_ess: int, superchains: in
     return all(is_mixed(v) and ess_bulk(v) >= wanted_ess and ess_tail(v) >= MIN_ESS for v in scalars)
 
 
+def _measured(diagnostic: Callable[[np.ndarray], float], scalars: dict[str, np.ndarray]) -> pd.Series:
+    return pd.Series(
+        {name: unless_too_short(diagnostic, chains) for name, chains in scalars.items()}, dtype=float
+    )
+
+
 def find_doubts(
-    summary: pd.DataFrame, stats: dict[str, np.ndarray], superchains: int | None = None
+    scalars: dict[str, np.ndarray], stats: dict[str, np.ndarray], superchains: int | None = None
 ) -> list[str]:
     doubts, (chains, draws) = [], next(iter(stats.values())).shape[:2]
-    column, name, limit = "r_hat", "R-hat", MAX_R_HAT
+    diagnostic, name, limit = r_hat, "R-hat", MAX_R_HAT
     if superchains:
-        column, name, limit = "nested_r_hat", "nested R-hat", _nested_limit(chains * draws, superchains)
-    if (unmixed := summary[column][summary[column] > limit]).size:
+        diagnostic = partial(nested_r_hat, superchains=superchains)
+        name, limit = "nested R-hat", _nested_limit(chains * draws, superchains)
+    if (mixing := _measured(diagnostic, scalars)).max() > limit:
         doubts.append(
-            f"{name} is {unmixed.max():.3f} for {unmixed.idxmax()}, above {limit:.4g}: the chains disagree. "
+            f"{name} is {mixing.max():.3f} for {mixing.idxmax()}, above {limit:.4g}: the chains disagree. "
             "Raise warmup and draws; if it stays high, try tighter priors or a simpler model"
         )
     # Chains too short to measure are worth a draw each, if nested R-hat vouches for them.
-    effective = summary[["ess_bulk", "ess_tail"]].fillna(chains if superchains else 0).min(axis=1)
+    sizes = pd.concat([_measured(ess_bulk, scalars), _measured(ess_tail, scalars)], axis=1)
+    effective = sizes.fillna(chains if superchains else 0).min(axis=1)
     if (effective < MIN_ESS).any():
         doubts.append(
             f"the effective sample size of {effective.idxmin()} is {effective.min():.0f}, below {MIN_ESS}, "
@@ -71,13 +82,13 @@ def find_doubts(
     return doubts
 
 
-def regime_doubts(probabilities: pd.DataFrame) -> list[str]:
+def regime_doubts(probabilities: pd.DataFrame, noun: str) -> list[str]:
     clear_days = (probabilities > CLEAR_PROBABILITY).sum()
     if clear_days.min() >= np.clip(MIN_CLEAR_SHARE * len(probabilities), 1, ENOUGH_CLEAR_DAYS):
         return []
     return [
         f"regime {clear_days.idxmin()} is clearly in force on only {clear_days.min()} of "
-        f"{len(probabilities):,} days, so "
+        f"{len(probabilities):,} {noun}s, so "
         "the data show little sign of a second regime and its parameters follow their priors. Try a model "
         "without regimes"
     ]

@@ -9,15 +9,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from svjax.data.series import Data, label
+from svjax.data.labels import label
+from svjax.data.series import Data
+from svjax.diagnostics.daily import BANDS, state_table
 from svjax.exceptions import InputError, check_choice
-from svjax.inference.gridding import volatility_on_grid
-from svjax.inference.runtime import Clock, float64
+from svjax.likelihood.grid import volatility_on_grid
 from svjax.models.base import Model
 from svjax.models.parameters import by_label
 from svjax.models.sv import SV
-from svjax.results.daily import BANDS, state_table
 from svjax.results.summary import format_table
+from svjax.runtime.precision import Clock, float64
 from svjax_kernels.pytrees import Method
 
 _KINDS = ("smoothed", "filtered")
@@ -42,6 +43,11 @@ class MLE:
     robust_errors: np.ndarray
     converged: bool
     boundary: tuple[str, ...]
+    search_doubts: tuple[str, ...] = ()
+
+    def doubts(self) -> list[str]:
+        """Every reason not to trust this estimate, in the data or the search. `mle` warns of each."""
+        return [*self.data.doubts, *self.search_doubts]
 
     def _by_name(self, covariance: np.ndarray) -> dict[str, Any]:
         sizes = np.cumsum([np.size(value) for value in self.params.values()], dtype=int)
@@ -147,5 +153,5 @@ class MLE:
         notes = "" if self.converged else "; not converged"
         notes += f"; on a boundary: {', '.join(self.boundary)}" if self.boundary else ""
         head = f"Maximum {name} estimate of {self.model!r}"
-        head += f"\n{len(index):,} days, {label(index, 0)} to {label(index, -1)}"
+        head += f"\n{len(index):,} {self.data.period.noun}s, {label(index, 0)} to {label(index, -1)}"
         return f"{head}\nlog {name} {self.log_likelihood:.4f}{notes}\n\n{format_table(self.summary())}"

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,13 +14,12 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 from scipy import interpolate, ndimage
 
+from svjax.data.labels import as_dates
 from svjax.diagnostics import autocorrelation, ess_bulk
 from svjax.exceptions import InputError, listed
 from svjax.models.parameters import Parameter, by_label
-from svjax.results.writing import check_writable, replacing
-
-if TYPE_CHECKING:
-    from svjax.results.fit import Fit
+from svjax.results.posterior import Posterior
+from svjax.runtime.writing import check_writable, replacing
 
 INK, GREY = "#1f5c99", "#777777"
 _CJK_FONTS = ("Noto Sans CJK JP", "Hiragino Sans", "Yu Gothic", "Microsoft YaHei", "IPAexGothic", "IPAGothic")
@@ -67,9 +66,9 @@ def as_text() -> dict[str, Any]:
 
 
 def time_axis(index: pd.Index) -> Any:
-    if isinstance(index, pd.PeriodIndex):
-        return index.to_timestamp()
-    plottable = index.inferred_type in ("datetime64", "date", "integer", "floating")
+    if not pd.api.types.is_integer_dtype(index) and (dates := as_dates(index)) is not None:
+        return dates
+    plottable = index.inferred_type in ("integer", "floating")
     return index if plottable else np.arange(len(index))
 
 
@@ -78,7 +77,7 @@ def title(axes: Any, model: Any, name: Any) -> None:
     axes.set_title(textwrap.fill(text, 100), loc="left", **as_text())
 
 
-def _shade_regimes(axes: Any, fit: "Fit") -> None:
+def _shade_regimes(axes: Any, fit: Posterior) -> None:
     if "regime 1" not in fit.daily:
         return
     likeliest, time = fit.regime_probabilities().to_numpy().argmax(axis=1), time_axis(fit.data.y.index)
@@ -93,14 +92,14 @@ def _shade_regimes(axes: Any, fit: "Fit") -> None:
         axes.fill_between(time, 0, likeliest == regime, transform=axes.get_xaxis_transform(), **style)
 
 
-def volatility(figure: Figure, fit: "Fit") -> None:
-    y, bands = fit.data.y, fit.volatility()
+def volatility(figure: Figure, fit: Posterior) -> None:
+    y, bands = fit.data.y, fit.smoothed_volatility()
     time = time_axis(y.index)
     figure.set_size_inches(10, 5.5)
     top, bottom = figure.subplots(2, 1, sharex=True, height_ratios=[2, 3])
     title(top, fit.model, fit.data.y.name)
     top.plot(time, y.to_numpy(), color=GREY, linewidth=0.5)
-    top.set_ylabel("return")
+    top.set_ylabel(f"{fit.period} return")
     if "jump" in fit.daily and (likely := fit.daily["jump"].to_numpy() > 0.5).any():
         top.plot(time[likely], y.to_numpy()[likely], "o", color="C3", markersize=3, label="probably a jump")
         top.legend(frameon=False)
@@ -110,12 +109,12 @@ def volatility(figure: Figure, fit: "Fit") -> None:
         time, bands["lower"], bands["upper"], color=INK, alpha=0.25, linewidth=0, label="95% band"
     )
     bottom.plot(time, bands["median"].to_numpy(), color=INK, linewidth=1, label="posterior median")
-    bottom.set_ylabel("volatility")
+    bottom.set_ylabel(f"{fit.period} volatility")
     bottom.set_ylim(bottom=0)
     bottom.legend(frameon=False, ncols=3)
 
 
-def states(figure: Figure, fit: "Fit") -> None:
+def states(figure: Figure, fit: Posterior) -> None:
     """The series, above each state or each regime's probability."""
     names, time = fit.model.state_names(fit.data), time_axis(fit.data.y.index)
     table = fit.states() if names else fit.regime_probabilities()
@@ -145,13 +144,13 @@ def _density(values: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray
     return (edges[1:] + edges[:-1]) / 2, ndimage.gaussian_filter1d(heights, max(bandwidth, 1))
 
 
-def _scalars(fit: "Fit") -> dict[str, np.ndarray]:
+def _scalars(fit: Posterior) -> dict[str, np.ndarray]:
     if not (scalars := fit.scalar_draws()):
         raise InputError("there are no draws to plot: every parameter is fixed")
     return scalars
 
 
-def draws(figure: Figure, fit: "Fit") -> None:
+def draws(figure: Figure, fit: Posterior) -> None:
     """The papers' panel: a column for each parameter."""
     scalars = _scalars(fit)
     figure.set_size_inches(max(2.8 * len(scalars), 5), 7)
@@ -172,7 +171,7 @@ def draws(figure: Figure, fit: "Fit") -> None:
         axes.set_ylabel(row)
 
 
-def _prior_cdfs(fit: "Fit") -> dict[str, Callable[[np.ndarray], np.ndarray]]:
+def _prior_cdfs(fit: Posterior) -> dict[str, Callable[[np.ndarray], np.ndarray]]:
     """By label. A parameter that is tied to others has no marginal prior in closed form, so that is simulated."""
     free = fit.model.free_parameters(fit.data)
     cdfs: dict[str, Callable[[np.ndarray], np.ndarray]] = {}
@@ -199,7 +198,7 @@ def _prior_cdfs(fit: "Fit") -> dict[str, Callable[[np.ndarray], np.ndarray]]:
     return cdfs
 
 
-def priors(figure: Figure, fit: "Fit") -> None:
+def priors(figure: Figure, fit: Posterior) -> None:
     """Each parameter's prior and posterior density, over the posterior's range and half as much on each side."""
     scalars, cdfs = _scalars(fit), _prior_cdfs(fit)
     columns = min(len(scalars), 3 if len(scalars) in (5, 6, 9) else 4)

@@ -1,7 +1,9 @@
 """A fit as grouped netCDF. docs/storage.md describes the format."""
 
+import hashlib
 import json
-from dataclasses import asdict
+from collections.abc import Mapping
+from dataclasses import asdict, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,17 +15,20 @@ import xarray as xr
 from svjax._version import __version__
 from svjax.data.series import Data
 from svjax.exceptions import InputError
-from svjax.inference.choice import SAMPLERS
+from svjax.models.preparation import doubts_of_saved_data
 from svjax.models.registry import MODELS
 from svjax.results import index_codec
-from svjax.results.fit import Fit
-from svjax.results.writing import replacing
+from svjax.results.posterior import Posterior
+from svjax.runtime.writing import replacing
+from svjax.samplers.choice import SAMPLERS
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_SEAL = b"svjax-sha256"
+_DIGEST_BYTES = 32
 _DRAW_AXES = ("chain", "draw")
 
 
-def _groups(fit: Fit) -> dict[str, xr.Dataset]:
+def _groups(fit: Posterior) -> dict[str, xr.Dataset]:
     y = fit.data.y
     chains, draws = fit.shape
     run = {"chain": np.arange(chains), "draw": np.arange(draws)}
@@ -47,24 +52,52 @@ def _groups(fit: Fit) -> dict[str, xr.Dataset]:
         "sample_stats": xr.Dataset({name: (_DRAW_AXES, v) for name, v in fit.sample_stats.items()}, run),
         "observed_data": xr.Dataset({"y": ("time", y.to_numpy())}, time),
         "constant_data": xr.Dataset(extras, time),
+        "given_data": xr.Dataset(
+            {} if fit.data.given is None else {"y": ("time", fit.data.given.to_numpy())}, time
+        ),
         "last_day": xr.Dataset(ends),
         "daily": xr.Dataset({name: ("time", column.to_numpy()) for name, column in fit.daily.items()}, time),
     }
 
 
-def to_arviz(fit: Fit) -> Any:
+def to_arviz(fit: Posterior) -> Any:
     try:
         import arviz
     except ImportError:
         raise ImportError("to_arviz needs ArviZ: pip install arviz") from None
     groups: dict[str, Any] = _groups(fit)
-    del groups["daily"], groups["last_day"]
+    del groups["daily"], groups["last_day"], groups["given_data"]
     return (
         arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(groups)
     )
 
 
-def save(fit: Fit, path: str | PathLike[str]) -> None:
+def _checksum(description: str, groups: Mapping[str, Any]) -> str:
+    """Of the contents, so that it survives a copy by another netCDF program."""
+    digest = hashlib.sha256(description.encode())
+    for group in sorted(groups):
+        for name, variable in sorted(groups[group].data_vars.items()):
+            values = np.asarray(variable, "<f8")
+            digest.update(f"{group}/{name}{values.shape}".encode())
+            digest.update(np.where(np.isnan(values), np.nan, values).tobytes())
+    return digest.hexdigest()
+
+
+def _seal(path: Path) -> None:
+    """HDF5 ignores what follows its own bytes. A hash there keeps a damaged file from reaching its parser."""
+    with path.open("rb+") as file:
+        digest = hashlib.file_digest(file, "sha256").digest()
+        file.write(_SEAL + digest)
+
+
+def _check_seal(path: Path) -> None:
+    content = memoryview(path.read_bytes())
+    body, seal = content[: -len(_SEAL) - _DIGEST_BYTES], bytes(content[-len(_SEAL) - _DIGEST_BYTES :])
+    if seal.startswith(_SEAL) and seal.removeprefix(_SEAL) != hashlib.sha256(body).digest():
+        raise ValueError("its checksum does not match")
+
+
+def save(fit: Posterior, path: str | PathLike[str]) -> None:
     description = {
         "model": fit.model.to_plain(),
         "sampler": {"name": fit.sampler.name, "options": asdict(fit.sampler)},
@@ -77,20 +110,30 @@ def save(fit: Fit, path: str | PathLike[str]) -> None:
         "columns": {name: list(v.columns) for name, v in fit.data.extras.items() if v.ndim == 2},
         "name": index_codec.plain_label(fit.data.y.name),
         "index": index_codec.encode(fit.data.y.index),
+        "doubts": {
+            "values": fit.data.value_doubts,
+            "history": fit.data.history_doubts,
+            "run": fit.run_doubts,
+        },
+        "file": fit.data.file,
+        "percent": fit.data.percent,
     }
+    text, groups = json.dumps(description, default=index_codec.plain_label), _groups(fit)
     attributes = {
         "format": "svjax-fit",
         "format_version": FORMAT_VERSION,
         "svjax_version": __version__,
-        "description": json.dumps(description, default=index_codec.plain_label),
+        "description": text,
+        "checksum": _checksum(text, groups),
     }
     with replacing(path) as scratch:
-        xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **_groups(fit)}).to_netcdf(
+        xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups}).to_netcdf(
             scratch, engine="h5netcdf"
         )
+        _seal(scratch)
 
 
-def _rebuild(tree: xr.DataTree) -> Fit:
+def _rebuild(tree: xr.DataTree) -> Posterior:
     description = json.loads(tree.attrs["description"])
     index = index_codec.decode(description["index"])
 
@@ -104,8 +147,20 @@ def _rebuild(tree: xr.DataTree) -> Fit:
     }
     name = index_codec.restored_label(description["name"])
     data = Data(pd.Series(arrays("observed_data")["y"], index, name=name), **extras)
-    posterior = arrays("posterior")
-    return Fit(
+    posterior, doubts = arrays("posterior"), description.get("doubts")
+    if doubts is None:
+        data = replace(data, value_doubts=doubts_of_saved_data(model, data))
+    else:
+        given = arrays("given_data").get("y")
+        data = replace(
+            data,
+            given=None if given is None else pd.Series(given, index, name=name),
+            value_doubts=tuple(doubts["values"]),
+            history_doubts=tuple(doubts["history"]),
+            file=description["file"],
+            percent=description["percent"],
+        )
+    return Posterior(
         model=model,
         data=data,
         sampler=SAMPLERS[description["sampler"]["name"]](**description["sampler"]["options"]),
@@ -120,15 +175,16 @@ def _rebuild(tree: xr.DataTree) -> Fit:
         thin=description["thin"],
         zeros_are=description["zeros"],
         superchains=description.get("superchains"),
+        run_doubts=tuple(doubts["run"]) if doubts else (),
     )
 
 
-def load(path: str | PathLike[str]) -> Fit:
-    """Read a fit that `Fit.save` wrote, in this version of svjax or an earlier one."""
+def read(path: str | PathLike[str]) -> Posterior:
     source = Path(path).expanduser()
     if not source.is_file():
         raise InputError(f"cannot load {path}: there is no such file")
     try:
+        _check_seal(source)
         with xr.open_datatree(source, engine="h5netcdf", decode_times=False, phony_dims="sort") as tree:
             if tree.attrs.get("format") != "svjax-fit":
                 raise InputError(f"{path} is a netCDF file, but not a fit saved by svjax")
@@ -136,6 +192,9 @@ def load(path: str | PathLike[str]) -> Fit:
                 raise InputError(
                     f"{path} has format version {version}, and this svjax reads up to {FORMAT_VERSION}; upgrade svjax"
                 )
+            is_checked = version != 1 or "checksum" in tree.attrs
+            if is_checked and tree.attrs["checksum"] != _checksum(tree.attrs["description"], tree.children):
+                raise ValueError("its checksum does not match")
             return _rebuild(tree)
     except InputError:
         raise

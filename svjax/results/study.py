@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from svjax.exceptions import InputError, warn
+from svjax.exceptions import InputError, warn_all
 from svjax.models.base import Model
 from svjax.results.health import MAX_R_HAT
 from svjax.results.summary import format_table
@@ -110,8 +110,7 @@ class Study:
         return doubts
 
     def with_warnings(self) -> Self:
-        for doubt in self.doubts():
-            warn(doubt)
+        warn_all(self.doubts())
         return self
 
     def __repr__(self) -> str:

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from svjax import diagnostics
+from svjax.diagnostics.weights import quantiles
 from svjax.exceptions import InputError
-from svjax.results.weights import quantiles
 
 _DIAGNOSTICS: dict[str, Callable[[np.ndarray], float]] = {
     "mcse": diagnostics.mcse,
@@ -32,7 +32,7 @@ _FORMATS = {
 }
 
 
-def _unless_too_short(diagnostic: Callable[[np.ndarray], float], chains: np.ndarray) -> float:
+def unless_too_short(diagnostic: Callable[[np.ndarray], float], chains: np.ndarray) -> float:
     try:
         return diagnostic(chains)
     except InputError:
@@ -40,7 +40,7 @@ def _unless_too_short(diagnostic: Callable[[np.ndarray], float], chains: np.ndar
 
 
 def _row(chains: np.ndarray, level: float, weights: np.ndarray | None) -> dict[str, float]:
-    row = {name: _unless_too_short(diagnostic, chains) for name, diagnostic in _DIAGNOSTICS.items()}
+    row = {name: unless_too_short(diagnostic, chains) for name, diagnostic in _DIAGNOSTICS.items()}
     tails = [(1 - level) / 2, (1 + level) / 2]
     if weights is None:
         mean, sd = chains.mean(), chains.std(ddof=1) if chains.size > 1 else math.nan
@@ -49,7 +49,7 @@ def _row(chains: np.ndarray, level: float, weights: np.ndarray | None) -> dict[s
         mean = np.sum(weights * chains)
         sd = math.sqrt(np.sum(weights * (chains - mean) ** 2))
         lower, upper = quantiles(chains.ravel(), weights.ravel(), tails)
-        row["mcse"] = _unless_too_short(diagnostics.mcse, weights.size * weights * (chains - mean))
+        row["mcse"] = unless_too_short(diagnostics.mcse, weights.size * weights * (chains - mean))
     return {"mean": mean, "sd": sd, "lower": lower, "upper": upper, **row}
 
 

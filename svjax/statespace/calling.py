@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 from jax.extend.core import get_opaque_trace_state
 
+from svjax.data.frames import as_pandas
+from svjax.data.labels import check_order
 from svjax.data.series import to_floats
 from svjax.exceptions import InputError
-from svjax.inference.runtime import float64, make_key
+from svjax.runtime.precision import float64, make_key
 
 
 def is_traced() -> bool:
@@ -32,6 +34,8 @@ def is_known(array: Any) -> bool:
 
 
 def as_observations(y: Any) -> Any:
+    if isinstance(y := as_pandas(y), pd.Series | pd.DataFrame):
+        check_order(y.index, "y")
     array = as_array(y, "y")
     if not array.ndim or not len(array):
         raise InputError(f"y must have a row for each day, but its shape is {array.shape}")
@@ -43,6 +47,7 @@ def as_observations(y: Any) -> Any:
 
 
 def index_of(y: Any) -> pd.Index | None:
+    y = as_pandas(y)
     return y.index if isinstance(y, pd.Series | pd.DataFrame) and not is_traced() else None
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from svjax.inference.gridding import volatility_on_grid
-from svjax.inference.preparation import prepare_data
+from svjax.likelihood.grid import volatility_on_grid
+from svjax.models.preparation import data_to_evaluate
 from svjax.models.sv import SV
 
 
@@ -14,7 +14,7 @@ def grid_filter(
     model: SV, params: Mapping[str, Any], y: Any, *, x: Any = None, w: Any = None, measured: Any = None
 ) -> pd.DataFrame:
     """Each day's volatility given the days up to it, with the columns of `Fit.volatility`."""
-    data = prepare_data(model, y, estimating=False, x=x, w=w, measured=measured)
+    data = data_to_evaluate(model, y, x=x, w=w, measured=measured)
     return volatility_on_grid(model, data, model.complete(params, data), "filtered")
 
 
@@ -22,5 +22,5 @@ def grid_smoother(
     model: SV, params: Mapping[str, Any], y: Any, *, x: Any = None, w: Any = None, measured: Any = None
 ) -> pd.DataFrame:
     """Each day's volatility given every day."""
-    data = prepare_data(model, y, estimating=False, x=x, w=w, measured=measured)
+    data = data_to_evaluate(model, y, x=x, w=w, measured=measured)
     return volatility_on_grid(model, data, model.complete(params, data), "smoothed")

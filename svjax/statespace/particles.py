@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from svjax.data.series import label
+from svjax.data.labels import label
 from svjax.exceptions import InputError, check_choice, check_count, check_flag, check_number, warn
-from svjax.inference.filtering import warn_if_collapsed
+from svjax.likelihood.particles import warn_if_collapsed
 from svjax.statespace.calling import as_observations, dated, index_of, is_traced, run
 from svjax_kernels.filters import nonlinear, particle, redraw
 from svjax_kernels.filters import particle_smoother as smoother

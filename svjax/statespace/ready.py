@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from svjax.inference.preparation import blank_data
-from svjax.inference.runtime import Clock, float64, make_key
 from svjax.models.base import Model
+from svjax.models.preparation import blank_data
+from svjax.runtime.precision import Clock, float64, make_key
 from svjax_kernels.pytrees import Method
 
 

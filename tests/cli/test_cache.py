@@ -8,7 +8,7 @@ import svjax
 
 COMPILE = """
 import jax, numpy
-from svjax.inference.caching import quiet_cache
+from svjax.runtime.cache import quiet_cache
 hits = []
 jax.monitoring.register_event_listener(lambda event, **_: hits.append("cache_hits" in event))
 with quiet_cache():

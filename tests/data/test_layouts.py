@@ -90,7 +90,7 @@ def test_twelve_vendors_layouts():
     expected = pd.read_csv(shared("inputs/expected_returns.csv"), index_col="date", parse_dates=True)[
         "return"
     ]
-    paths = sorted(shared("inputs").iterdir())
+    paths = sorted(path for path in shared("inputs").iterdir() if path.is_file())
     assert len(paths) == 13
     for path in paths:
         assert_reads(path, expected)

@@ -9,7 +9,7 @@ from scipy import stats
 import svjax
 from experiments.cases import BASIC
 from svjax.forecast.coverage import coverage_tests
-from svjax.inference import runtime
+from svjax.runtime import precision as runtime
 
 slow = pytest.mark.slow
 PLAIN = {"omega": 0.05, "alpha": 0.12, "beta": 0.8}
@@ -26,6 +26,7 @@ def garch_fit():
     return svjax.fit(svjax.GARCH(), svjax.GARCH().simulate(PLAIN, n=500).y, sampler="ar-mh")
 
 
+@pytest.mark.filterwarnings("ignore:the effective sample size", "ignore:the prior of")
 def test_garch_forecasts_match_the_closed_form(garch_fit, tmp_path):
     certain = dataclasses.replace(
         garch_fit,

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 import svjax
-from svjax.inference import expanding
-from svjax.inference.charting import evaluate, find_chart
-from svjax.inference.expanding import expand_chart
-from svjax.inference.preparation import prepare_data
-from svjax.inference.runtime import Clock
+from svjax.models.preparation import prepare_data
+from svjax.runtime.precision import Clock
+from svjax.samplers import expanding
+from svjax.samplers.charting import evaluate, find_chart
+from svjax.samplers.expanding import expand_chart
 from svjax_kernels.samplers.chart import Position
 
 pytestmark = pytest.mark.usefixtures("x64")

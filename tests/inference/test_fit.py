@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import svjax
-from svjax.inference import batching, placement
+from svjax.engine import batching, placement
 from svjax.results.health import find_doubts
 
 NOISE = np.random.default_rng(0).normal(size=100)
@@ -118,7 +118,7 @@ def test_missing_days_widen_the_band(returns):
 def test_zeros_are_counted_warned_of_and_can_be_missing(returns):
     y = returns.mask(np.arange(500) % 50 < 10, 0.0)
     with pytest.warns(svjax.FitWarning) as caught:
-        kept = svjax.fit(svjax.SV(), y, warmup=100, draws=100)
+        kept = svjax.fit(svjax.SV(), y, warmup=100, draws=100, zeros="keep")
     assert 'zeros="missing"' in str(caught[0].message) and caught[0].filename == __file__
     assert kept.zeros == (y == 0).sum() and f"{kept.zeros} exact zeros" in repr(kept)
     assert np.isfinite(kept.volatility()).all().all() and np.isfinite(kept.draws["sigma"]).all()
@@ -134,8 +134,8 @@ def test_prices_and_short_runs_warn(returns):
 
 def test_divergences_warn_above_a_trace(basic_fit):
     diverging = np.arange(8000).reshape(4, -1)
-    assert not find_doubts(basic_fit.summary(), {"diverging": diverging < 5})
-    assert "target_acceptance" in find_doubts(basic_fit.summary(), {"diverging": diverging < 100})[0]
+    assert not find_doubts(basic_fit.scalar_draws(), {"diverging": diverging < 5})
+    assert "target_acceptance" in find_doubts(basic_fit.scalar_draws(), {"diverging": diverging < 100})[0]
 
 
 def test_kept_paths_give_the_volatility(returns):

@@ -7,7 +7,7 @@ from scipy import stats
 
 import svjax
 from svjax.data.series import Data
-from svjax.inference.runtime import make_key
+from svjax.runtime.precision import make_key
 from svjax_kernels.densities.errors import ERROR_LAWS
 
 pytestmark = pytest.mark.usefixtures("x64")

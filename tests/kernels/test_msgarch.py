@@ -13,7 +13,7 @@ from scipy import stats
 import svjax
 from svjax.data.series import Data
 from svjax.diagnostics import joint_distribution_test
-from svjax.inference.runtime import float64, make_key
+from svjax.runtime.precision import float64, make_key
 from svjax_kernels.samplers import msgarch, regime_moves, transport
 from svjax_kernels.samplers.ar_mh import ARMH
 from svjax_kernels.samplers.chart import Chart, Position

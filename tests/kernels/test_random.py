@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from svjax.inference.runtime import make_key
+from svjax.runtime.precision import make_key
 from svjax_kernels import random
 from svjax_kernels.elementary import log
 

@@ -5,7 +5,7 @@ from scipy import integrate, stats
 
 import svjax
 from experiments.cases import BASIC
-from svjax.inference.preparation import prepare_data
+from svjax.models.preparation import prepare_data
 
 DATES = pd.bdate_range("2020-01-01", periods=60)
 Y = pd.Series(np.random.default_rng(0).normal(size=60), DATES)

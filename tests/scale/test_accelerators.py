@@ -10,11 +10,11 @@ import pytest
 
 import svjax
 from svjax import statespace as ss
-from svjax.inference import batching
-from svjax.inference.charting import find_chart, with_baseline
-from svjax.inference.placement import Placement
-from svjax.inference.preparation import prepare_data
-from svjax.inference.runtime import Clock, float64, settings
+from svjax.engine import batching
+from svjax.engine.placement import Placement
+from svjax.models.preparation import prepare_data
+from svjax.runtime.precision import Clock, float64, settings
+from svjax.samplers.charting import find_chart, with_baseline
 from svjax_kernels.filters import hamilton, scalar_kalman, two_regimes
 from svjax_kernels.linalg import block_tridiagonal, recurrences
 from svjax_kernels.samplers.chart import Position

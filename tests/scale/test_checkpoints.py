@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import svjax
-from svjax.inference import batching, checkpoint, stretch
+from svjax.engine import batching, checkpoint, stretch
 from tests.scale.common import assert_same, frame_of, quietly
 
 RUN = {"warmup": 60, "draws": 80, "chains": 5}
@@ -108,7 +108,7 @@ def test_other_runs_and_damaged_files_are_refused_and_left_alone(returns, tmp_pa
     ):
         refused(content, "damaged")
     refused(good.replace(b"checkpoint 1", b"checkpoint 2", 1), "format version 2.*upgrade")
-    monkeypatch.setattr("svjax.inference.samplers.transport._FIRST_STEPS", 9)
+    monkeypatch.setattr("svjax.samplers.transport._FIRST_STEPS", 9)
     refused(good, "tuned differently")
 
 

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import svjax
-from svjax.inference import batching
-from svjax.inference.placement import Placement
+from svjax.engine import batching
+from svjax.engine.placement import Placement
 from tests.real_data import reference_case
 from tests.scale.common import SHORT, assert_same, frame_of, quietly
 

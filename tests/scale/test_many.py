@@ -36,7 +36,7 @@ def test_each_column_gets_its_own_fit_from_one_program(returns, basic_fit):
 def test_a_fit_that_fails_while_running_spares_the_others(returns):
     frame = pd.DataFrame({"huge": returns * 1e30, "usual": returns})
     model = svjax.SV().with_priors(mu=svjax.priors.Normal(0, 1))
-    find_chart = svjax.inference.samplers.charted.find_chart
+    find_chart = svjax.samplers.charted.find_chart
 
     def fragile(clock, target, start):
         if target.series.y.max() > 1e9:
@@ -44,7 +44,7 @@ def test_a_fit_that_fails_while_running_spares_the_others(returns):
         return find_chart(clock, target, start)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("svjax.inference.samplers.charted.find_chart", fragile)
+        patch.setattr("svjax.samplers.charted.find_chart", fragile)
         fits = quietly(svjax.fit_many, model, frame, **SHORT)
     assert list(fits) == ["usual"] and fits.failures == {"huge": "no chart"}
 

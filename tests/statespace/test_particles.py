@@ -12,7 +12,7 @@ from scipy import stats
 
 import svjax
 from svjax import statespace as ss
-from svjax.inference.runtime import make_key
+from svjax.runtime.precision import make_key
 from svjax_kernels.random import normal, uniform
 
 PHI, WIDE = 0.7, 1.4

@@ -8,7 +8,7 @@ from scipy import stats
 
 import svjax
 from svjax import statespace as ss
-from svjax.inference.runtime import make_key
+from svjax.runtime.precision import make_key
 from svjax_kernels.filters import two_regimes
 
 

@@ -70,12 +70,16 @@ class DailyLaw(ABC):
         h = self.today_log_variance(params, state)
         return self.mean.prediction(params, day, h, state["arma"]) + self.draw_error(key, params, state, h)
 
-    def roll_forward(self, key: Array, params: Params, state: Today, series: Series) -> Days:
+    def roll_forward(
+        self, key: Array, params: Params, state: Today, series: Series, first_return: Array | None = None
+    ) -> Days:
         """Simulate the days of `series`, with its regressors, from the `state` of its first day."""
 
         def step(state: Today, number: Array) -> tuple[Today, Days]:
             (return_key, move_key), day = jax.random.split(jax.random.fold_in(key, number)), series.on(number)
             y = day.observed * self.draw_return(return_key, params, state, day)
+            if first_return is not None:
+                y = jnp.where(number == 0, first_return, y)
             following = self.next_day(move_key, params, state, day._replace(y=y), series.on(number + 1))
             return following, Days(y, self.today_log_variance(params, state), state.get("regime"))
 

@@ -22,6 +22,7 @@ class Constraint:
     limit: float
     text: str
     squared: bool = False
+    reason: str = ""  # what happens at the limit
 
 
 def coefficients_from_partials(partials: Array, sign: int) -> Array:

@@ -44,18 +44,45 @@ class Predictive:
         state = ravel_pytree(jax.tree.map(lambda part: jnp.zeros(part.shape[1:]), shapes))[1](end)
         return jax.tree.map(lambda part: jnp.broadcast_to(part, (copies, *part.shape)), state)
 
-    def simulate(self, key: Array, cloud: Cloud, held: Params, series: Series, copies: Array) -> Days:
-        """As many paths from each draw as `copies` is long. The results are (draw, day, copy)."""
+    def _tomorrow(self, key: Array, origin: Array, params: Params, series: Series, end: Array) -> Today:
+        """The state of the first day ahead. It depends on the key through `origin` alone, so it can be made again."""
+        key = jax.random.fold_in(jax.random.split(key, 3)[0], origin)
+        today, tomorrow = series.on(jnp.asarray(0)), series.on(jnp.asarray(1))
+        return self.law.next_day(key, params, self._restore(key, params, series, end, 1), today, tomorrow)
 
-        def paths(key: Array, free: Params, end: Array) -> Days:
-            (move_key, key), params = jax.random.split(key), {**held, **free}
-            state = self._restore(key, params, series, end, len(copies))
-            state = self.law.next_day(
-                move_key, params, state, series.on(jnp.asarray(0)), series.on(jnp.asarray(1))
-            )
-            return self.law.roll_forward(key, params, state, jax.tree.map(lambda column: column[1:], series))
+    def first_returns(
+        self, origins: Array, cloud: Cloud, key: Array, held: Params, series: Series, copies: Array
+    ) -> Array:
+        """As many returns of the first day from each draw as `copies` is long. `origins` numbers the draws."""
 
-        return jax.vmap(paths)(jax.random.split(key, len(cloud.ends)), *cloud)
+        def draw(origin: Array, free: Params, end: Array) -> Array:
+            params = {**held, **free}
+            state = self._tomorrow(key, origin, params, series, end)
+            state = jax.tree.map(lambda part: jnp.broadcast_to(part, (len(copies), *part.shape[1:])), state)
+            own_key = jax.random.fold_in(jax.random.split(key, 3)[1], origin)
+            return self.law.draw_return(own_key, params, state, series.on(jnp.asarray(1)))
+
+        return jax.vmap(draw)(origins, *cloud)
+
+    def simulate(
+        self,
+        numbers: Array,
+        origins: Array,
+        cloud: Cloud,
+        firsts: Array,
+        key: Array,
+        held: Params,
+        series: Series,
+    ) -> Days:
+        """A path from each of the first returns `firsts`, and the draw that gave it. The results are (path, day, 1)."""
+        ahead = jax.tree.map(lambda column: column[1:], series)
+
+        def path(number: Array, origin: Array, free: Params, end: Array, first: Array) -> Days:
+            params, own_key = {**held, **free}, jax.random.fold_in(jax.random.split(key, 3)[2], number)
+            state = self._tomorrow(key, origin, params, series, end)
+            return self.law.roll_forward(own_key, params, state, ahead, first)
+
+        return jax.vmap(path)(numbers, origins, *cloud, firsts)
 
     def filter(
         self, key: Array, cloud: Cloud, held: Params, series: Series, count: Array

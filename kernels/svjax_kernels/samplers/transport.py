@@ -96,7 +96,10 @@ class TransportHMC:
         stats = {
             "acceptance_rate": info.acceptance_rate,
             "diverging": info.is_divergent,
-            "energy": info.energy,
+            # BlackJAX gives the proposal's, even if that was rejected.
+            "energy": jnp.where(
+                info.is_accepted, info.energy, _kinetic_energy(info.momentum) - state.logdensity
+            ),
             "n_steps": self.schedule.steps,
             "log_ratio": state.logdensity + 0.5 * squared_norm(state.position),
             "coordinates": self.chart.theta(state.position),

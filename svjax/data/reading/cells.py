@@ -8,22 +8,21 @@ import re
 import unicodedata
 import zipfile
 import zlib
+from collections import Counter
 from collections.abc import Iterable, Iterator
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from svjax.data.reading.dates import split_date
 from svjax.data.reading.names import is_known_name
 from svjax.data.reading.numbers import is_number
+from svjax.data.reading.sheet import SAMPLE_ROWS, Row, Sheet
+from svjax.data.reading.spellings import split_date
 from svjax.exceptions import InputError, listed
 
-Row = tuple[int, list[str]]  # a line number, and its cells
-
-MAX_BYTES = 500_000_000
-SAMPLE_ROWS = 300
+MAX_BYTES = 2_000_000_000
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -33,6 +32,9 @@ _MARKS = (
 )
 _CODE_PAGES = ("cp1252", "cp932", "gb18030", "big5", "cp949", "cp1251", "cp1250", "euc_jp")
 _BLANKS = r"\s+"
+_BETWEEN_CELLS = re.compile(r"\s+(?!\d\d?:\d\d|[AaPp][Mm]\b)")
+_LINE = re.compile(r"([^\r\n]*)(?:\r*\n|\r|\Z)")
+_UNTIDY = re.compile("[='\x1a]")
 
 
 def _check_size(size: int, what: str) -> None:
@@ -94,34 +96,43 @@ def _tidy(cell: str) -> str:
     return re.sub(r"""^(?:="(.*)"|'(.*?)'?)$""", r"\1\2", cell).strip() if cell[:1] in ("=", "'") else cell
 
 
-def _split(lines: Iterable[str], separator: str) -> Iterator[Row]:
+def _split(lines: Iterable[str], separator: str, width: int = 0) -> Iterator[Row]:
+    """A line of a tab-separated file that is short of `width` may have blanks for its tabs."""
     # Each line is read alone, so that a stray quotation mark cannot swallow those after it.
     for number, line in enumerate(lines, 1):
         if separator == _BLANKS:
-            cells = re.split(r"\s+(?!\d\d?:\d\d)", line.strip())
+            cells = _BETWEEN_CELLS.split(line.strip())
+        elif '"' in line:
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
         else:
-            cells = (
-                next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-                if '"' in line
-                else line.split(separator)
-            )
-        yield number, [_tidy(cell) for cell in cells]
+            cells = line.split(separator)
+        if separator == "\t" and len(cells) < width:
+            spaced = _BETWEEN_CELLS.split(line.strip())
+            cells = spaced if len(spaced) == width and split_date(spaced[0], True) else cells
+        is_tidy = line.isascii() and not _UNTIDY.search(line)
+        yield number, [cell.strip() for cell in cells] if is_tidy else [_tidy(cell) for cell in cells]
 
 
-def _text_rows(text: str) -> list[Row]:
-    if "\0" in text.rstrip("\0"):
+def _text_rows(text: str) -> Iterator[Row]:
+    if "\0" in (text := text.rstrip("\0")):
         raise InputError("it is not text, an Excel workbook or a Parquet file")
-    lines = re.split(r"\r*\n|\r", text.rstrip("\0"))
+
+    def lines() -> Iterator[str]:
+        return (match[1] for match in _LINE.finditer(text))
+
+    def sample(separator: str) -> list[list[str]]:
+        return [cells for _, cells in islice(_split(lines(), separator), SAMPLE_ROWS)]
 
     def score(separator: str) -> tuple[int, int]:
-        sample = [cells for _, cells in islice(_split(lines, separator), SAMPLE_ROWS)]
-        dated = sum(len(cells) > 1 and any(map(split_date, cells)) for cells in sample)
-        return dated * (1 if separator == _BLANKS else 2), sum(all(map(is_number, cells)) for cells in sample)
+        rows = sample(separator)
+        dated = sum(len(cells) > 1 and any(split_date(cell, True) for cell in cells) for cells in rows)
+        return dated * (1 if separator == _BLANKS else 2), sum(all(map(is_number, cells)) for cells in rows)
 
-    return list(_split(lines, max((",", ";", "\t", "|", _BLANKS), key=score)))
+    separator = max((",", ";", "\t", "|", _BLANKS), key=score)
+    return _split(lines(), separator, Counter(map(len, sample(separator))).most_common(1)[0][0])
 
 
-def _frame_rows(rows: Iterable[Iterable[Any]]) -> list[Row]:
+def _frame_rows(rows: Iterable[Iterable[Any]]) -> Iterator[Row]:
     def text(value: Any) -> str:
         if pd.isna(value) is True:
             return ""
@@ -132,12 +143,12 @@ def _frame_rows(rows: Iterable[Iterable[Any]]) -> list[Row]:
             else _tidy(str(int(value) if isinstance(value, float) else value))
         )
 
-    return [(number, [text(value) for value in row]) for number, row in enumerate(rows, 1)]
+    return ((number, [text(value) for value in row]) for number, row in enumerate(rows, 1))
 
 
 def _workbook_rows(raw: bytes, sheet: str | None) -> list[Row]:
     frames = pd.read_excel(io.BytesIO(raw), sheet_name=None, header=None, dtype=object)
-    sheets = {str(name): _frame_rows(frame.to_numpy()) for name, frame in frames.items()}
+    sheets = {str(name): list(_frame_rows(frame.to_numpy())) for name, frame in frames.items()}
     dated = [
         name
         for name, rows in sheets.items()
@@ -148,7 +159,7 @@ def _workbook_rows(raw: bytes, sheet: str | None) -> list[Row]:
     return sheets[sheet or (dated or list(sheets))[0]]
 
 
-def _parquet_rows(raw: bytes) -> list[Row]:
+def _parquet_rows(raw: bytes) -> Iterator[Row]:
     from pyarrow import parquet
 
     layout = parquet.read_metadata(io.BytesIO(raw))
@@ -157,11 +168,10 @@ def _parquet_rows(raw: bytes) -> list[Row]:
     frame = pd.read_parquet(io.BytesIO(raw))
     frame = frame if isinstance(frame.index, pd.RangeIndex) else frame.reset_index()
     header = [frame.columns.get_level_values(level) for level in range(frame.columns.nlevels)]
-    return _frame_rows([*header, *frame.astype(object).to_numpy()])
+    return _frame_rows(chain(header, frame.itertuples(index=False, name=None)))
 
 
-def read_rows(path: Path, encoding: str | None, sheet: str | None) -> list[Row]:
-    """Without the empty ones."""
+def read_sheet(path: Path, encoding: str | None, sheet: str | None) -> Sheet:
     try:
         _check_size(path.stat().st_size, "it")
         with path.open("rb") as file:
@@ -176,13 +186,11 @@ def read_rows(path: Path, encoding: str | None, sheet: str | None) -> list[Row]:
     if sheet is not None and not is_workbook:
         raise InputError("it is no workbook, so sheet= (--sheet) would be ignored")
     try:
-        rows = (
-            _workbook_rows(raw, sheet)
-            if is_workbook
-            else _parquet_rows(raw)
-            if is_parquet
-            else _text_rows(_decode(raw, encoding))
-        )
+        if is_workbook:
+            return Sheet.of(_workbook_rows(raw, sheet))
+        rows = _parquet_rows(raw) if is_parquet else _text_rows(_decode(raw, encoding))
+        del raw
+        return Sheet.of(rows)
     except InputError:
         raise
     except ImportError as error:
@@ -191,4 +199,3 @@ def read_rows(path: Path, encoding: str | None, sheet: str | None) -> list[Row]:
         ) from None
     except Exception as error:  # each reader has its own errors for a damaged file
         raise InputError(f"it is damaged ({error})") from None
-    return [(line, cells) for line, cells in rows if any(cells)]

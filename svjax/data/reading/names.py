@@ -19,9 +19,22 @@ _RETURN = (
     r"収益率|リターン|收益率|수익률"
 )
 _OTHER = (
-    r"open|high|low|vol|volume|turnover|bid|ask|prev\w*|change|chg|time|eroffnung\w*|erster|hoch|tief|umsatz|stucke|"
-    r"始値|高値|安値|出来高|前日\w*"
+    r"open|high|low|vol|volume|turnover|bid|ask|prev\w*|pre|prior|yesterday\w*|lag\w*|vortag\w*|change|chg|time|eroffnung\w*|erster|hoch|tief|umsatz|stucke|"
+    r"始値|高値|安値|出来高|前日\w*|[昨前]收\w*"
 )
+_SECURITY = (
+    r"ticker|tic|symbol|sym|permno|permco|gvkey|cusip|isin|sedol|ric|figi|code|id|secid|security|stock|asset|instrument|"
+    r"name|company|firm|currency|pair|series|country|銘柄\w*|コード|\w*代码"
+)
+_CALENDAR = {
+    "year": r"y(ea)?r|yyyy|jahr|annee|ano|anno|年|년",
+    "quarter": r"quarter|qtr|quartal|trimestre|四半期",
+    "month": r"month|mon|mo|mm|monat|mois|mes|mese|月|월",
+    "day": r"day|dd|dy|tag|jour|dia|giorno|日|일",
+    "hour": r"hour|hr|hh|stunde|heure|時",
+    "minute": r"minute|min|分",
+    "time": r"time|zeit|uhrzeit|hora|時刻|时间",
+}
 _DATE = r"date\w*|day|time\w*|unix|datum|fecha|data|tag|дата|\w*日付|年月日|日期|날짜|일자"
 
 
@@ -47,6 +60,22 @@ def names_dates(name: str) -> bool:
     return _has(_DATE, name)
 
 
+def calendar_part(name: str) -> str | None:
+    """Which part of a date a column of this name holds, if it holds just one."""
+    plain = _plain(name).strip("<>#% ")
+    return next((part for part, pattern in _CALENDAR.items() if re.fullmatch(pattern, plain)), None)
+
+
+def names_periods(name: str) -> bool:
+    return calendar_part(name) in ("year", "quarter", "month") or _has(
+        r"period\w*|yyyymm|yearmonth|年月", name
+    )
+
+
+def names_securities(name: str) -> bool:
+    return _has(_SECURITY, name)
+
+
 def is_known_name(name: str) -> bool:
     return (
         names_prices(name) or names_returns(name) or names_dates(name) or _has(f"{_OTHER}|[年月년월]", name)
@@ -57,8 +86,16 @@ def preference(name: str) -> int:
     """How fit a column is to be read by default: 0 if its name does not say, and -1 if it is something else."""
     if names_returns(name):
         return 1
-    if _has(_OTHER, name) or "%" in name:
+    if _has(_OTHER, name) or "%" in name or calendar_part(name):
         return -1
     if _has(f"(adj)?({_CLOSE})", name):
         return 4 if _has(_ADJUSTED, name) else 3
     return 2 if _has(_PRICE, name) else 0
+
+
+def is_generic(name: str) -> bool:
+    """Whether it says only what kind of figure the column holds, and not whose."""
+    rest = re.sub(
+        rf"(?<![a-z])(adj)?({_CLOSE}|{_ADJUSTED}|{_PRICE}|{_RETURN}|log|rate|px)(?![a-z])", "", _plain(name)
+    )
+    return not re.search(r"[^\W\d_]", rest) and (rest != _plain(name) or len(name) < 3)

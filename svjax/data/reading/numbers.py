@@ -2,22 +2,28 @@
 
 import math
 import re
+from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from svjax.exceptions import InputError
 
 _MISSING = re.compile(
     r"(|[-.\u2013\u2014\u2212?*]+|#?n\.?/?[adv]\.?|nan|null|none|nil|missing|(bank |public )?holiday|"
     r"(market )?closed|no data|"
-    r"k\.a\.|feiertag|#\w+[!?]|休場|休業)",
+    r"k\.a\.|feiertag|#[\w/]+[!?]|休場|休業)",
     re.IGNORECASE,
 )
+_EVIDENCE = 10_000  # cells
 _UNIT = r"(?:[A-Z]{0,2}\$|[€£¥₹₩₽円元\\%]|[A-Z]{3}|kr\.?|zł|Fr\.)"
 _NUMBER = re.compile(
     rf"(?P<open>\()?(?P<sign>[-+\u2212\u2013▲△])? ?{_UNIT}? ?(?P<inner>-)?(?P<digits>\d[\d.,'\u2019 ]*?|[.,]\d+)"
     rf"(?P<power>[eE][-+]?\d+)? ?{_UNIT}?(?P<after>-)?(?(open)\))"
 )
+_PLAIN = re.compile(r"-?\d{1,15}(\.\d{1,30})?", re.ASCII)
+_NINES = [99, 99.9, 99.99, 99.999, 999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99, 99999, 999999, 9999999]
+_REASON_CODES = [-44, -55, -66, -77, -88]  # CRSP's, among fractional returns
 _GROUPED = {
     decimal: re.compile(
         rf"(\d*|[1-9]\d{{0,2}}([{other}'\u2019 ]\d{{3}})+|[1-9]\d?({other}\d\d)+{other}\d{{3}})({mark}\d*)?"
@@ -35,6 +41,8 @@ def is_number(cell: str) -> bool:
 
 
 def _value(cell: str, decimal: str) -> float | None:
+    if decimal == "." and _PLAIN.fullmatch(cell):
+        return float(cell)
     if not (match := _NUMBER.fullmatch(cell)) or not _GROUPED[decimal].fullmatch(digits := match["digits"]):
         return None
     value = float(re.sub(rf"[^\d{decimal}]", "", digits).replace(",", ".") + (match["power"] or ""))
@@ -42,26 +50,33 @@ def _value(cell: str, decimal: str) -> float | None:
     return None if math.isinf(value) else -value if negative else value
 
 
-def decimal_evidence(cells: list[str]) -> str | None:
+def decimal_evidence(cells: Sequence[str]) -> str | None:
     """The decimal mark under which more of the cells are numbers, if either."""
     points, commas = (sum(_value(cell, mark) is not None for cell in cells) for mark in ".,")
     return None if points == commas else "." if points > commas else ","
 
 
 def parse_numbers(
-    cells: list[str], lines: list[int], decimal: str | None, hint: str | None, any_scale: bool
+    cells: np.ndarray, lines: np.ndarray, decimal: str | None, hint: str | None, any_scale: bool
 ) -> np.ndarray:
     """`hint` is what the rest of the file suggests. With `any_scale`, a common factor does not matter."""
 
-    def under(mark: str) -> np.ndarray:
-        values = [math.nan if is_missing(cell) else _value(cell, mark) for cell in cells]
-        if None in values:
-            place = values.index(None)
-            advice = f", with {mark!r} as the decimal mark" if is_number(cells[place]) else ""
-            raise InputError(f"line {lines[place]}: {cells[place]!r} is not a finite number{advice}")
-        return np.array(values, float)
+    codes, distinct = pd.factorize(cells)
 
-    if decimal := decimal or decimal_evidence(cells) or hint:
+    def under(mark: str) -> np.ndarray:
+        values = np.fromiter(
+            (math.nan if (v := _value(cell, mark)) is None else v for cell in distinct), float
+        )
+        for place in np.flatnonzero(np.isnan(values)):
+            if not is_missing(cell := distinct[place]):
+                advice = f", with {mark!r} as the decimal mark" if is_number(cell) else ""
+                raise InputError(
+                    f"line {lines[np.argmax(codes == place)]}: {cell!r} is not a finite number{advice}"
+                )
+        return values[codes]
+
+    spaced = distinct[:: max(len(distinct) // _EVIDENCE, 1)]
+    if decimal := decimal or decimal_evidence(spaced) or decimal_evidence(distinct) or hint:
         return under(decimal)
     first, second = under("."), under(",")
     present = ~np.isnan(first) & (first != 0)
@@ -73,3 +88,21 @@ def parse_numbers(
         f"line {lines[place]}: {cells[place]!r} could be {first[place]:g} or {second[place]:g}; "
         "give the decimal mark with decimal= (--decimal)"
     )
+
+
+def missing_codes(values: np.ndarray) -> list[float]:
+    """Numbers such as -99.99 that stand for a missing value: those that lie far from the column's others."""
+    suspect = np.isin(np.abs(values), _NINES) | np.isin(values, _REASON_CODES)
+    if not suspect.any():
+        return []
+    rest = values[~suspect & ~np.isnan(values)]
+    if not rest.size:
+        return [code for code in np.unique(values[suspect]).tolist() if code <= -99]
+    sizes = np.abs(rest)
+
+    def is_code(value: float) -> bool:
+        if value > 0 or value in _REASON_CODES:
+            return bool(abs(value) > 5 * sizes.max())
+        return bool(rest.min() > 0 or -value > 2 * np.quantile(sizes, 0.95))
+
+    return list(filter(is_code, np.unique(values[suspect]).tolist()))

@@ -1,165 +1,127 @@
-"""Finding the table in a file's rows: its dates, its header, and the column to read."""
+"""A table found in a file, and choosing the column and the security to read from it."""
 
-from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from svjax.data.reading import names
-from svjax.data.reading.cells import SAMPLE_ROWS, Row
-from svjax.data.reading.dates import parse_dates, split_date
-from svjax.data.reading.numbers import decimal_evidence, is_missing, is_number, parse_numbers
+from svjax.data.reading.numbers import decimal_evidence, is_number, parse_numbers
+from svjax.data.reading.sheet import SAMPLE_ROWS, Sheet
 from svjax.exceptions import InputError, check_choice, listed
 
-
-def _cell(cells: list[str], place: int) -> str:
-    return cells[place] if place < len(cells) else ""
+_NAMES_LISTED = 20
 
 
 @dataclass(frozen=True)
 class Table:
     header: list[str]
-    rows: list[Row]
+    sheet: Sheet
     index: pd.Index
-    date_column: int | None
+    date_columns: set[int]
     skipped: int  # titles, footers and notes
+    next_table: int | None = None  # the line at which another begins
+
+    def rows(self, which: np.ndarray, without: int) -> "Table":
+        """One security's, for which the column of names is no figure."""
+        labels = self.date_columns | {without}
+        return replace(self, sheet=self.sheet.rows(which), index=self.index[which], date_columns=labels)
 
     @property
-    def lines(self) -> list[int]:
-        return [line for line, _ in self.rows]
+    def _places(self) -> list[int]:
+        return [place for place in range(len(self.header)) if place not in self.date_columns]
 
-    def cells(self, place: int, count: int | None = None) -> list[str]:
-        return [_cell(cells, place) for _, cells in self.rows[:count]]
+    def _opening(self, place: int) -> np.ndarray:
+        return self.sheet.rows(slice(SAMPLE_ROWS)).column(place)
 
     def numeric_columns(self) -> list[str]:
-        places = (place for place in range(len(self.header)) if place != self.date_column)
-        return [self.header[place] for place in places if any(map(is_number, self.cells(place)))]
+        places = (place for place in self._places if not names.calendar_part(self.header[place]))
+        return [self.header[place] for place in places if any(map(is_number, self.sheet.column(place)))]
 
-    def find(self, column: str | None) -> int:
-        places = [place for place in range(len(self.header)) if place != self.date_column]
+    def find(self, column: str | None, option: str = "column") -> int:
         if column is not None:
-            check_choice("column", column, [self.header[place] for place in places])
+            check_choice(option, column, [self.header[place] for place in self._places])
             if self.header.count(column) > 1:
                 raise InputError(f"more than one column is named {column!r}")
             return self.header.index(column)
-        ranks = {place: names.preference(self.header[place]) for place in places}
-        numeric = [p for p in places if ranks[p] > 1 or any(map(is_number, self.cells(p, SAMPLE_ROWS)))]
+        ranks = {place: names.preference(self.header[place]) for place in self._places}
+        numeric = [
+            place for place, rank in ranks.items() if rank > 1 or any(map(is_number, self._opening(place)))
+        ]
         if not numeric:
             raise InputError("it has no data: no column holds numbers")
         best = [place for place in numeric if ranks[place] == max(ranks[other] for other in numeric)]
         if len(best) > 1 or (ranks[best[0]] < 0 and numeric[1:]):
-            raise InputError(
-                f"it has several columns, {listed(self.header[p] for p in best)}; choose one with column= (--column)"
-            )
+            choices = listed(self.header[place] for place in best)
+            raise InputError(f"it has several columns, {choices}; choose one with {option}= (--{option})")
         return best[0]
 
+    @cached_property
+    def _decimal_hint(self) -> str | None:
+        rows = self.sheet.sample()
+        return decimal_evidence(
+            [text for cells in rows for p, text in enumerate(cells) if p not in self.date_columns]
+        )
+
     def numbers(self, place: int, decimal: str | None, any_scale: bool = False) -> np.ndarray:
-        others = [cell for _, cells in self.rows[:SAMPLE_ROWS] for cell in cells]
-        return parse_numbers(self.cells(place), self.lines, decimal, decimal_evidence(others), any_scale)
-
-
-def _header(above: list[Row], width: int, date_column: int | None) -> tuple[list[str], int]:
-    """The columns' names, and how many rows gave them. Rows below the main one only tell apart equal names."""
-    places = [place for place in range(width) if place != date_column]
-    rows = [cells for _, cells in above[-4:] if any(_cell(cells, place) for place in places)]
-    if not rows:
-        return [str(place + 1) for place in range(width)], 0
-
-    def merit(number: int) -> tuple[int, bool, int]:
-        cells = rows[number]
-        known = sum(names.is_known_name(cell) and len(cell) < 30 for cell in cells)
-        return sum(bool(_cell(cells, place)) for place in places), known > 0, known * 10 + number
-
-    main = rows[max(range(len(rows)), key=merit)]
-    header = [
-        _cell(main, place) or str(place + 1) for place in range(max(width if len(main) < 2 else 0, len(main)))
-    ]
-    others, repeats = (
-        [cells for cells in rows if cells is not main and len(cells) == len(main)],
-        Counter(header),
-    )
-    return [
-        " ".join([name, *(cells[i] for cells in others)]).strip() if repeats[name] > 1 else name
-        for i, name in enumerate(header)
-    ], 1 + len(others)
-
-
-def _date_column(rows: list[Row]) -> tuple[int | None, bool]:
-    """Its place, and whether it holds a spreadsheet's counts of days."""
-    sample = [cells for _, cells in rows[:SAMPLE_ROWS]]
-    named = {
-        place
-        for cells in sample[:30]
-        for place, cell in enumerate(cells)
-        if len(cell) < 30 and names.names_dates(cell)
-    }
-
-    def merit(place: int) -> tuple[bool, bool, bool, bool, int]:
-        column = [_cell(cells, place) for cells in sample]
-        found = [cell for cell in column if split_date(cell, place in named)]
-        spelled = any(not cell.replace(".", "", 1).isdecimal() for cell in found)
-        # A large volume can look like Unix time, so bare numbers must come first or be named as dates.
-        usable = bool(found) and (
-            spelled or ((place == 0 or place in named) and 2 * len(found) > sum(map(is_number, column)))
+        return parse_numbers(
+            self.sheet.column(place), self.sheet.lines, decimal, self._decimal_hint, any_scale
         )
-        return usable, len(set(found)) > 1, spelled, place in named, -place
 
-    best = max(range(min(max(map(len, sample)), 50)), key=merit)
-    return (best, best in named) if merit(best)[0] else (None, False)
+    def _could_name_securities(self, place: int) -> bool:
+        name, opening = self.header[place], self._opening(place)
+        if names.preference(name) and not names.names_securities(name):
+            return False
+        return all(text.isdecimal() or not is_number(text) for text in opening)
 
+    @cached_property
+    def security_column(self) -> int | None:
+        """In a long file, the column that tells apart the rows of one date."""
+        if not (repeated := self.index.duplicated()).any():
+            return None
+        for place in sorted(self._places, key=lambda place: not names.names_securities(self.header[place])):
+            if not self._could_name_securities(place):
+                continue
+            codes, distinct = pd.factorize(self.sheet.column(place))
+            left = pd.DataFrame({"date": self.index, "code": codes}).duplicated().sum()
+            is_telling = names.names_securities(self.header[place]) or repeated.mean() > 0.1
+            if is_telling and left <= 0.1 * repeated.sum() and 2 * len(distinct) <= len(codes):
+                return place
+        return None
 
-def _undated(rows: list[Row]) -> Table:
-    """Numbers alone, in the order of the file."""
-    start = next((n for n, (_, cells) in enumerate(rows) if any(map(is_number, cells))), len(rows))
-    if start == len(rows):
-        raise InputError("it has no data")
-    header, used = _header(rows[:start], len(rows[start][1]), None)
-    for line, cells in rows[start:]:
-        odd = [cell for cell in cells if not is_number(cell) and not is_missing(cell)]
-        if odd or any(map(names.names_dates, header)) or len(cells) != len(header):
-            raise InputError(f"line {line}: {(odd or cells)[0]!r} is not a date like 2024-01-31")
-    return Table(header, rows[start:], pd.RangeIndex(len(rows) - start), None, start - used)
+    def names_in_turn(self) -> list[str]:
+        """The securities that a file names on different dates, if it names more than one."""
+        for place in self._places:
+            if names.names_securities(self.header[place]) and self._could_name_securities(place):
+                distinct = [name for name in pd.unique(self.sheet.column(place)) if name]
+                if 1 < len(distinct) <= len(self.sheet) / 3:
+                    return distinct
+        return []
 
+    def _grouped(self, place: int) -> dict[str, "Table"]:
+        codes, distinct = pd.factorize(self.sheet.column(place))
+        groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+        return {name: self.rows(rows, place) for name, rows in zip(distinct, groups, strict=True)}
 
-def find_table(rows: list[Row], dayfirst: bool | None) -> Table:
-    if not rows:
-        raise InputError("it has no data")
-    place, excel = _date_column(rows)
-    if place is None:
-        return _undated(rows)
-    spellings = [split_date(_cell(cells, place), excel) for _, cells in rows]
-    dated = [n for n, spelling in enumerate(spellings) if spelling]
-    # A title may hold a date too, but no number beside it.
-    with_numbers = [
-        n for n in dated if any(is_number(cell) for i, cell in enumerate(rows[n][1]) if i != place)
-    ]
-    if not with_numbers:
-        raise InputError("it has no data: no row has both a date and a number")
-    start = with_numbers[0]
-    while start and spellings[start - 1] and len(rows[start - 1][1]) == len(rows[start][1]):
-        start -= 1
-    width = Counter(len(rows[n][1]) for n in with_numbers[:SAMPLE_ROWS]).most_common(1)[0][0]
-    header, used = _header(rows[:start], width, place)
-    for number, (line, cells) in enumerate(rows):
-        text, has_number = (
-            _cell(cells, place),
-            any(is_number(cell) for i, cell in enumerate(cells) if i != place),
-        )
-        is_inside, is_like_data = (
-            start < number < dated[-1],
-            len(cells) == width and sum(map(str.isdigit, text)) > 3,
-        )
-        if not spellings[number] and has_number and (is_inside or is_like_data):
-            raise InputError(f"line {line}: {text!r} is not a date like 2024-01-31")
-        if spellings[number] and number >= start and any(cells[len(header) :]):
-            raise InputError(f"line {line}: {len(cells)} fields, but the header has {len(header)}")
-    kept = [n for n in dated if n >= start]
-    body = [rows[n] for n in kept]
-    index = parse_dates(
-        [s for n in kept if (s := spellings[n])],
-        [cells[place] for _, cells in body],
-        [line for line, _ in body],
-        dayfirst,
-    )
-    return Table(header, body, index, place, len(rows) - len(body) - used)
+    def securities(self) -> dict[str, "Table"]:
+        """Each one's rows in a long file; nothing for a wide one."""
+        return {} if self.security_column is None else self._grouped(self.security_column)
+
+    def security(self, name: str | None) -> "Table | None":
+        """The rows of the security so named. None for a wide file, in which `name` is a column's."""
+        if (place := self.security_column) is None:
+            if name is None or name in self.header:
+                return None
+            labelled = (place for place in self._places if names.names_securities(self.header[place]))
+            return next((found for place in labelled if (found := self._grouped(place).get(name))), None)
+        if name not in (securities := self._grouped(place)):
+            known = listed(list(securities)[:_NAMES_LISTED])
+            known += (
+                f" and {len(securities) - _NAMES_LISTED:,} more" if len(securities) > _NAMES_LISTED else ""
+            )
+            raise InputError(
+                f"it has a row for each {self.header[place]!r} and date{'' if name is None else f', and no {name!r}'}; "
+                f"choose one of {known} with column= (--column), or read them all with svjax.read_panel (--all-columns)"
+            )
+        return securities[name]

@@ -1,0 +1,1 @@
+"""Climbing to the modes of a density."""

@@ -1,0 +1,68 @@
+"""`svjax.fit`."""
+
+from os import PathLike
+from typing import Any
+
+from svjax.api.fitted import Fit
+from svjax.api.plan import Plan
+from svjax.api.sampling import draw_posterior
+from svjax.engine.placement import Placement
+from svjax.exceptions import check_choice
+from svjax.likelihood.ordering import ordered_for
+from svjax.models.base import Model
+from svjax.models.preparation import prepare_data
+from svjax.samplers.base import Sampler
+
+
+def fit(
+    model: Model,
+    y: Any,
+    *,
+    x: Any = None,
+    w: Any = None,
+    measured: Any = None,
+    sampler: str | Sampler | None = None,
+    chains: int = 4,
+    warmup: int | None = None,
+    draws: int | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+    zeros: str = "auto",
+    keep_paths: bool = False,
+    checkpoint: str | PathLike[str] | None = None,
+    superchains: int | None = None,
+    precision: str | None = None,
+    batch: int | None = None,
+    **unknown: Any,
+) -> Fit:
+    """Draw from the exact posterior of `model` given the returns `y`.
+
+    Args:
+        y: a list, an array or a pandas Series. NaN marks a missing day.
+        x, w, measured: regressors for the mean and for the volatility, and a second measurement.
+        sampler: a name, or an object from `svjax.samplers`. By default, the fastest for the model.
+        warmup: draws discarded from each chain.
+        draws: draws kept from each chain. By default, the sampler's usual number, doubled up to four
+            times while R-hat is above 1.01 or a parameter has too few effective draws.
+        progress: show a progress bar. By default, only on a terminal.
+        zeros: by default, stale values count as missing once they are enough to matter. "keep" keeps them,
+            and "missing" drops every zero.
+        keep_paths: keep every draw of the log variance, in `Fit.paths`.
+        checkpoint: a file to save the run in as it goes, and to resume it from.
+        superchains: start the chains from this many points, and judge them by nested R-hat.
+        precision: "float64" or "float32". By default the first, except on a TPU.
+        batch: the most chains side by side on a device. By default one on a CPU, or else as many as fit.
+    """
+    for name in unknown:
+        check_choice("option", name, fit.__kwdefaults__ or ())
+    data = prepare_data(model, y, zeros, x=x, w=w, measured=measured)
+    run: dict[str, Any] = {
+        "sampler": sampler,
+        "chains": chains,
+        "warmup": warmup,
+        "draws": draws,
+        "seed": seed,
+    }
+    plan = Plan.checked(model, data, **run, zeros=zeros, keep_paths=keep_paths, superchains=superchains)
+    placement, model = Placement.found(precision, batch), ordered_for(model, data)
+    return Fit(**vars(draw_posterior(model, data, plan, progress, placement, checkpoint))).with_warnings()

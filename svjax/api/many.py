@@ -1,0 +1,153 @@
+"""`svjax.fit_many`."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from functools import partial
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from svjax.api.campaign import run_campaign
+from svjax.api.fits import Fits
+from svjax.api.fitted import Fit
+from svjax.api.plan import Plan
+from svjax.api.sampling import as_fit
+from svjax.data.frames import as_pandas
+from svjax.data.series import Data
+from svjax.engine.checkpoint import Checkpoint, digest
+from svjax.engine.placement import Placement
+from svjax.exceptions import InputError, check_choice, listed
+from svjax.models.base import Model
+from svjax.models.preparation import check_model, prepare_data
+from svjax.runtime.memory import check_memory
+from svjax.samplers.base import Sampler
+
+
+def _named(values: Any, name: Hashable) -> pd.Series:
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    return (values if isinstance(values, pd.Series) else pd.Series(values)).rename(name)
+
+
+def _columns(frame: Any) -> dict[Hashable, pd.Series]:
+    frame = as_pandas(frame)
+    if isinstance(frame, Mapping):
+        columns = {name: _named(as_pandas(values), name) for name, values in frame.items()}
+    elif isinstance(frame, pd.DataFrame) or np.ndim(frame) == 2:
+        frame = frame if isinstance(frame, pd.DataFrame) else pd.DataFrame(np.asarray(frame))
+        if frame.columns.has_duplicates:
+            raise InputError(
+                f"frame has more than one column named {frame.columns[frame.columns.duplicated()][0]!r}"
+            )
+        columns = dict(frame.items())
+    else:
+        raise InputError(
+            "frame must be a DataFrame with a column for each series; for one series, use svjax.fit"
+        )
+    if not columns:
+        raise InputError("frame has no columns")
+    return columns
+
+
+def _own_data(model: Model, name: Hashable, y: pd.Series, zeros: str, extras: dict[str, Any]) -> Data:
+    """From the series' first observation to its last."""
+    present = np.flatnonzero(y.notna())
+    rows, own = slice(present[0], present[-1] + 1) if present.size else slice(None), {}
+    for role, values in extras.items():
+        if isinstance(values, Mapping) or (role == "measured" and isinstance(values, pd.DataFrame)):
+            if name not in values:
+                raise InputError(f"{role} has nothing under this name, only under {listed(values)}")
+            values = values[name]
+        by_position = np.ndim(values) and not isinstance(values, pd.Series | pd.DataFrame)
+        if by_position and len(values) != len(y):
+            raise InputError(f"{role} has {len(values)} rows, and the frame has {len(y)}")
+        if by_position or (np.ndim(values) and values.index.equals(y.index)):
+            values = values[rows] if by_position else values.iloc[rows]
+        own[role] = values
+    return prepare_data(model, y.iloc[rows], zeros, **own)
+
+
+def _prepared(
+    model: Model, frame: Any, zeros: str, extras: dict[str, Any]
+) -> tuple[dict[Hashable, Data], dict[Hashable, str]]:
+    usable, failures = {}, {}
+    for name, y in _columns(frame).items():
+        try:
+            usable[name] = _own_data(model, name, y, zeros, extras)
+        except InputError as error:
+            failures[name] = str(error)
+    return usable, failures
+
+
+def _refuse_if_none(fitted: Mapping[Hashable, Any], failures: dict[Hashable, str]) -> None:
+    if not fitted:
+        name, cause = next(iter(failures.items()))
+        raise InputError(f"no series could be fitted; for {name!r}, {cause}")
+
+
+def _kept_whole(data: Data, plan: Plan) -> tuple[Data, Plan, Any]:
+    return data, plan, dict
+
+
+def fit_many(
+    model: Model,
+    frame: Any,
+    *,
+    x: Any = None,
+    w: Any = None,
+    measured: Any = None,
+    sampler: str | Sampler | None = None,
+    chains: int = 4,
+    warmup: int | None = None,
+    draws: int | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+    zeros: str = "auto",
+    keep_paths: bool = False,
+    checkpoint: str | PathLike[str] | None = None,
+    superchains: int | None = None,
+    precision: str | None = None,
+    batch: int | None = None,
+    **unknown: Any,
+) -> Fits:
+    """Fit `model` to each column of `frame`, from its first observation to its last.
+
+    A series that cannot be fitted raises a warning and is listed in the result's `failures`. The options are
+    those of `fit`. `x` and `w` serve every series, unless they are dicts by column; `measured` has a column
+    for each series.
+    """
+    for option in unknown:
+        check_choice("option", option, fit_many.__kwdefaults__ or ())
+    check_model(model)
+    placement = Placement.found(precision, batch)
+    datasets, failures = _prepared(model, frame, zeros, {"x": x, "w": w, "measured": measured})
+    _refuse_if_none(datasets, failures)
+    longest = max(datasets.values(), key=lambda data: data.days)
+    run: dict[str, Any] = {
+        "sampler": sampler,
+        "chains": chains,
+        "warmup": warmup,
+        "draws": draws,
+        "seed": seed,
+    }
+    plan = Plan.checked(model, longest, **run, zeros=zeros, keep_paths=keep_paths, superchains=superchains)
+    every_chain, parameters = len(datasets) * plan.chains, model.space(longest).size
+    check_memory(every_chain, plan.draws, parameters, longest.days, keep_paths * every_chain * plan.draws)
+    # One padded length lets one program serve every series.
+    if (padded := model.padded_length(longest.days)) > longest.days:
+        plan = replace(plan, padded=padded)
+    settings = {"call": "fit_many", "data": digest(datasets.values()), **plan.asked}
+    tasks = {str(place): partial(_kept_whole, data, plan) for place, data in enumerate(datasets.values())}
+    outcomes = run_campaign(
+        model, tasks, plan.warming_chains, placement, Checkpoint(checkpoint, settings, placement), progress
+    )
+    fits = {}
+    for (name, data), outcome in zip(datasets.items(), outcomes.values(), strict=True):
+        if "failure" in outcome:
+            failures[name] = outcome["failure"]
+        else:
+            fits[name] = Fit(**vars(as_fit(model, data, plan, outcome)))
+    _refuse_if_none(fits, failures)
+    return Fits(fits, failures).with_warnings()

@@ -1,0 +1,176 @@
+"""`svjax.mle`: maximum likelihood, with standard errors from the Hessian."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from svjax.data.series import Data
+from svjax.exceptions import InputError, check_choice, check_count, check_seed, listed, warn_all
+from svjax.likelihood.maximum import Search, Summit, find_summit, values_of
+from svjax.likelihood.ordering import ordered_for
+from svjax.models.base import Model
+from svjax.models.parameters import Values, by_label, check_names, satisfies
+from svjax.models.preparation import prepare_data
+from svjax.models.sv import SV
+from svjax.results.mle import MLE
+from svjax.runtime.precision import float64
+from svjax.statespace.linear_models import ARMA
+
+_CLOSE, _APART = 0.5, 25.0  # a rival optimum's shortfall, and its squared distance in standard errors
+_QUASI_OPTIONS = {"errors", "stationary", "dynamics"}
+
+
+def _check_method(model: Model, data: Data, method: str) -> None:
+    check_choice("method", method, ("bfgs", "em", "quasi"))
+    if method == "quasi":
+        if not isinstance(model, SV):
+            raise InputError(f"method='quasi' is for SV models, not {model}")
+        parts = {*model.chosen_options(), *data.extras} - _QUASI_OPTIONS - {"w"}
+        if parts or model.dynamics not in ("ar1", "random-walk"):
+            raise InputError(
+                f"method='quasi' sees only log y², so it cannot take {listed(sorted(parts) or [model.dynamics])}"
+            )
+    elif reason := model.why_no_mle():
+        raise InputError(f"mle cannot take {model}: {reason}. svjax.fit estimates it exactly")
+    elif method == "em" and (isinstance(model, ARMA) or not hasattr(model.law, "expectations")):
+        reason = (
+            "its states fix the data, so EM could not move" if isinstance(model, ARMA) else "it has no E step"
+        )
+        raise InputError(f"method='em' cannot take {model}: {reason}. Use method='bfgs'")
+
+
+def _boundary_doubts(model: Model, params: Values, boundary: tuple[str, ...]) -> list[str]:
+    if not boundary:
+        return []
+    values, cause = {**model.fixed_values, **params}, "is on a boundary, or is not identified"
+    for constraint in model.constraints():
+        nearer = replace(constraint, limit=constraint.limit - 1e-4)
+        if set(constraint.names) & set(boundary) and not np.all(satisfies(nearer, values)):
+            edge = re.sub("[<≥]", "=", constraint.text)
+            cause = f"is on the boundary {edge}" + (f" ({constraint.reason})" if constraint.reason else "")
+    return [
+        f"the estimate of {listed(boundary)} {cause}, so it has no standard error and the others' hold it fixed. "
+        "Consider a simpler model, or svjax.fit"
+    ]
+
+
+def _rival_doubts(summit: Summit, labels: list[str], errors: np.ndarray) -> list[str]:
+    """Another optimum that is nearly as high, far off, and across a valley."""
+    top = summit.surface(summit.theta)
+    for theta in summit.others:
+        other = summit.surface(theta)
+        distances = np.nan_to_num((other.params - top.params) ** 2 / np.diag(errors))
+        if 0 <= top.value - other.value < _CLOSE and distances.max() > _APART:
+            place, between = int(distances.argmax()), summit.surface((theta + summit.theta) / 2)
+            if between.value < other.value - 0.5:
+                return [
+                    f"the likelihood has a second mode, only {top.value - other.value:.2g} lower, with {labels[place]} "
+                    f"at {other.params[place]:.3g} in place of {top.params[place]:.3g}; the errors leave it out"
+                ]
+    return []
+
+
+def _at_the_top(model: Model, data: Data, method: str, summit: Summit) -> MLE:
+    surface, theta, doubts = summit.surface, summit.theta, []
+    point, space = surface(theta), surface.space
+    information, jacobian, scores = surface.slopes(theta, point)
+    inside = ~surface.flat_coordinates(theta, point, information)
+    information, jacobian, scores = information[inside][:, inside], jacobian[:, inside], scores[:, inside]
+    curved = bool(np.isfinite(information).all() and np.all(np.linalg.eigvalsh(information) > 0))
+    inverse = np.linalg.inv(information) if curved else np.full_like(information, np.nan)
+    shortfall = point.gradient[inside] @ inverse @ point.gradient[inside] / 2
+    known = np.where(np.outer(inside, inside), 1, np.nan)
+    covariance, robust = (
+        known * (jacobian @ c @ jacobian.T) for c in (inverse, inverse @ scores.T @ scores @ inverse)
+    )
+    params = values_of(space, point.params)
+    labels = list(by_label(model.free_parameters(data), params))
+    boundary = tuple(name for name, is_inside in zip(labels, inside, strict=True) if not is_inside)
+    converged = curved and bool(shortfall < 1e-3)
+    if not converged:
+        cause = (
+            f"the log likelihood could rise by about {shortfall:.2g} more"
+            if curved
+            else "its Hessian is not negative definite"
+        )
+        doubts.append(
+            f"the optimiser did not converge: {cause}. Raise max_iterations or starts, give start=, or "
+            f"simplify the model"
+        )
+    if not summit.is_precise:
+        doubts.append(
+            "the estimate runs towards sigma = 0 or |rho| = 1, where no grid holds the log variance, so it and "
+            "its likelihood are imprecise; svjax.fit needs no grid"
+        )
+    doubts += _boundary_doubts(model, params, boundary) or _rival_doubts(summit, labels, covariance)
+    return MLE(
+        model=model,
+        data=data,
+        method=method,
+        params={name: value.copy() if value.ndim else float(value) for name, value in params.items()},
+        log_likelihood=point.value,
+        # A quasi-likelihood's Hessian is not its information.
+        errors=robust if method == "quasi" else covariance,
+        robust_errors=robust,
+        converged=converged,
+        boundary=boundary,
+        search_doubts=tuple(doubts),
+    )
+
+
+def _completed(model: Model, data: Data, start: Mapping[str, Any]) -> Values:
+    """The parameters that `start` leaves out make room for those that it gives."""
+    given = replace(model, priors=None, fixed={**start, **model.fixed_values})
+    rest = given.starting_values(data, flat=True)
+    return model.complete({**{p.name: rest[p.name] for p in model.parameters(data)}, **start}, data)
+
+
+def _ordered_as(model: Model, data: Data, start: Mapping[str, Any]) -> Model:
+    """Values that name a regime mean what they always have, unless they cannot be in the order of the means."""
+    if not model.needs_ordering or not any(name[-1].isdigit() for name in start):
+        return ordered_for(model, data)
+    by_mean: Model = replace(model, ordered_by="mean")  # type: ignore[call-arg]
+    pairs = [
+        (start[low], start[high]) for low, high in by_mean.ordered_pairs() if low in start and high in start
+    ]
+    return by_mean if all(low < high for low, high in pairs) else replace(model, ordered_by="variance")  # type: ignore[call-arg]
+
+
+def mle(
+    model: Model,
+    y: Any,
+    *,
+    x: Any = None,
+    w: Any = None,
+    measured: Any = None,
+    method: str = "bfgs",
+    start: Mapping[str, Any] | None = None,
+    starts: int | None = None,
+    max_iterations: int = 500,
+    seed: int = 0,
+    zeros: str = "auto",
+) -> MLE:
+    """Maximise the likelihood of `model` over its parameters' ranges. Priors play no part.
+
+    Args:
+        method: "bfgs"; "em", for the ready state-space models; or "quasi", for SV by the Kalman filter on
+            log y², with zeros left out.
+        start: values to set out from, for some parameters or all.
+        starts: how many searches set out from `start` and from points scattered about it. Unless it is 1,
+            others set out from where the model is known to have local optima.
+    """
+    iterations, seed = check_count("max_iterations", max_iterations), check_seed(seed)
+    data = prepare_data(model, y, "missing" if method == "quasi" else zeros, x=x, w=w, measured=measured)
+    _check_method(model, data, method)
+    search = Search(method, None if starts is None else check_count("starts", starts), iterations, seed)
+    if start is not None:
+        check_names("start", start, [parameter.name for parameter in model.parameters(data)])
+    model = ordered_for(model, data) if start is None else _ordered_as(model, data, start)
+    first = model.starting_values(data, flat=True) if start is None else _completed(model, data, start)
+    with float64(), np.errstate(all="ignore"):
+        estimate = _at_the_top(model, data, method, find_summit(model, data, first, search))
+    warn_all(estimate.doubts())
+    return estimate

@@ -1,0 +1,138 @@
+"""A series' labels: whatever reads as dates is checked as dates, and gives the series its period."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from svjax.data.reading.dates import possible_dates, spell
+from svjax.data.reading.spellings import is_time, split_date
+from svjax.exceptions import InputError
+
+_MOST_IN_A_CALENDAR = 1440  # a level of smaller numbers may count months, days or minutes
+
+
+class Period(NamedTuple):
+    name: str
+    noun: str
+    days: float
+
+
+DAILY = Period("daily", "day", 1)
+_PERIODS = (
+    (0.75, Period("intraday", "interval", 0)),
+    (4.5, DAILY),
+    (15, Period("weekly", "week", 7)),
+    (60, Period("monthly", "month", 30.4)),
+    (200, Period("quarterly", "quarter", 91.3)),
+    (np.inf, Period("yearly", "year", 365.25)),
+)
+
+
+def label(index: pd.Index, position: int) -> str:
+    """A day as the user would write it."""
+    value = index[position]
+    if isinstance(value, tuple):
+        return " ".join(map(str, value))
+    return str(value.date()) if isinstance(value, pd.Timestamp) and value == value.normalize() else str(value)
+
+
+def _from_text(cells: list[str], bare_numbers: bool) -> pd.DatetimeIndex | None:
+    if not any(split_date(cell, True) for cell in cells[:3]):
+        return None
+    spelled = spell(cells, named=True)
+    dated = spelled.places >= 0
+    # Five digits are a spreadsheet's day only in a file; as labels they count rows.
+    if bare_numbers and (not dated.all() or len(cells[0]) not in (4, 6, 8)):
+        return None
+    if dated.mean() < 0.9 or not (readings := possible_dates(spelled.rows(dated))):
+        return None
+    best = min(
+        readings, key=lambda dates: min(np.sum(dates[1:] <= dates[:-1]), np.sum(dates[1:] >= dates[:-1]))
+    )
+    return pd.DatetimeIndex(pd.Series(best, np.flatnonzero(dated)).reindex(range(len(cells))))
+
+
+def as_dates(index: pd.Index) -> pd.DatetimeIndex | None:
+    """The labels as dates, if they read as such. One that is missing or unreadable is NaT."""
+    if isinstance(index, pd.DatetimeIndex):
+        return index
+    if isinstance(index, pd.PeriodIndex):
+        return index.to_timestamp()
+    if isinstance(index, pd.MultiIndex):
+        levels = [index.get_level_values(level) for level in range(index.nlevels)]
+        varying = [level for level in levels if level.nunique() > 1]
+        if len(varying) == 1:
+            return as_dates(varying[0])
+        return _from_text([" ".join(map(str, row)) for row in zip(*varying, strict=True)], False)
+    if isinstance(index, pd.RangeIndex) and index.step > 0 and not 1700 < index.start < index.stop < 2200:
+        return None
+    values = pd.Index(np.asarray(index), dtype=object) if isinstance(index, pd.CategoricalIndex) else index
+    kind = pd.api.types.infer_dtype(values, skipna=True)
+    if kind in ("date", "datetime", "datetime64"):
+        zoned = any(getattr(value, "tzinfo", None) for value in values[:1])
+        return pd.DatetimeIndex(pd.to_datetime(values, utc=zoned))
+    if kind in ("string", "integer", "period"):
+        return _from_text([str(value).strip() for value in values], kind == "integer")
+    return None
+
+
+def _divides_a_date(level: pd.Index) -> bool:
+    if pd.api.types.is_numeric_dtype(level):
+        return bool(level.max() <= _MOST_IN_A_CALENDAR)
+    return is_time(str(level[0])) or isinstance(level, pd.TimedeltaIndex)
+
+
+def _check_levels(index: pd.MultiIndex, name: str) -> None:
+    """Several levels that together spell no date."""
+    levels = [index.get_level_values(level) for level in range(index.nlevels)]
+    for place, level in enumerate(levels):
+        if (dates := as_dates(level)) is None:
+            continue
+        later = [other for other in levels[place + 1 :] if other.nunique() > 1]
+        if dates.has_duplicates and not (later and all(map(_divides_a_date, later))):
+            raise InputError(
+                f"{name} looks like a stacked panel: {label(level, int(dates.duplicated().argmax()))} appears more "
+                "than once. Pass one series, or unstack it and use svjax.fit_many"
+            )
+        _check_increasing(index, list(zip(dates, *later, strict=True)), name)
+
+
+def _check_increasing(index: pd.Index, moments: Any, name: str) -> None:
+    if isinstance(moments, list):
+        late = np.flatnonzero([after <= before for before, after in itertools.pairwise(moments)])
+    else:
+        late = np.flatnonzero(moments[1:] <= moments[:-1])
+    if not late.size:
+        return
+    advice = "sort them"
+    if (repeated := pd.Series(moments).duplicated(keep=False)).any():
+        advice = "sort them, and drop any duplicates"
+    if repeated.mean() > 0.5:
+        advice = "most dates repeat, as in a stacked panel: pass one series, with its times if it is intraday"
+    raise InputError(
+        f"the dates of {name} must increase, but {label(index, late[0] + 1)} follows {label(index, late[0])}; {advice}"
+    )
+
+
+def check_order(index: pd.Index, name: str) -> None:
+    if (dates := as_dates(index)) is None:
+        if isinstance(index, pd.MultiIndex):
+            _check_levels(index, name)
+        return
+    if dates.hasnans:
+        raise InputError(f"{name} has a missing date, at position {np.flatnonzero(dates.isna())[0]}")
+    _check_increasing(index, dates, name)
+
+
+def gaps_in_days(dates: pd.DatetimeIndex) -> np.ndarray:
+    return np.asarray((dates[1:] - dates[:-1]) / pd.Timedelta(days=1))
+
+
+def period_of(index: pd.Index) -> Period:
+    """From the usual gap between dates. A series without dates counts as daily."""
+    if len(index) < 2 or (dates := as_dates(index)) is None:
+        return DAILY
+    usual = np.median(gaps_in_days(dates))
+    return next((period for limit, period in _PERIODS if usual < limit), DAILY)

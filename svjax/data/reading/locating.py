@@ -1,0 +1,158 @@
+"""Finding the table in a file's rows: where it starts and ends, its header and its dates."""
+
+from collections import Counter
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+
+from svjax.data.reading import names
+from svjax.data.reading.dates import Spelled, parse_dates, spell
+from svjax.data.reading.dating import find_dating
+from svjax.data.reading.numbers import is_missing, is_number
+from svjax.data.reading.sheet import SAMPLE_ROWS, Sheet, cell
+from svjax.data.reading.table import Table
+from svjax.exceptions import InputError
+
+
+def _header(above: list[list[str]], width: int, date_columns: set[int]) -> tuple[list[str], int]:
+    """The columns' names, and how many rows gave them. Rows below the main one only tell apart equal names."""
+    places = [place for place in range(width) if place not in date_columns]
+    rows = [cells for cells in above[-4:] if any(cell(cells, place) for place in places)]
+    if not rows:
+        return [str(place + 1) for place in range(width)], 0
+
+    def merit(number: int) -> tuple[int, bool, int]:
+        cells = rows[number]
+        known = sum(names.is_known_name(text) and len(text) < 30 for text in cells)
+        return sum(bool(cell(cells, place)) for place in places), known > 0, known * 10 + number
+
+    main = rows[max(range(len(rows)), key=merit)]
+    header = [
+        cell(main, place) or str(place + 1) for place in range(max(width if len(main) < 2 else 0, len(main)))
+    ]
+    others, repeats = (
+        [cells for cells in rows if cells is not main and len(cells) == len(main)],
+        Counter(header),
+    )
+    return [
+        " ".join([name, *(cells[i] for cells in others)]).strip() if repeats[name] > 1 else name
+        for i, name in enumerate(header)
+    ], 1 + len(others)
+
+
+def _undated(sheet: Sheet) -> Table:
+    """Numbers alone, in the order of the file."""
+    start = next((n for n in range(len(sheet)) if any(map(is_number, sheet.row(n)))), None)
+    if start is None:
+        raise InputError("it has no data")
+    header, used = _header(sheet.sample(start), int(sheet.widths[start]), set())
+    promises_dates = any(names.names_dates(name) or names.names_periods(name) for name in header)
+    for number in range(start, len(sheet)):
+        cells = sheet.row(number)
+        odd = [text for text in cells if not is_number(text) and not is_missing(text)]
+        if odd or promises_dates or len(cells) != len(header):
+            raise InputError(
+                f"line {sheet.lines[number]}: {(odd or cells)[0]!r} is not a date like 2024-01-31"
+            )
+    return Table(
+        header, sheet.rows(slice(start, None)), pd.RangeIndex(len(sheet) - start), set(), start - used
+    )
+
+
+def _has_number(cells: list[str], date_columns: set[int]) -> bool:
+    return any(is_number(text) for place, text in enumerate(cells) if place not in date_columns)
+
+
+def _is_heading(cells: list[str], date_columns: set[int]) -> bool:
+    figures = [text for place, text in enumerate(cells) if place not in date_columns and not is_missing(text)]
+    return bool(figures) and not any(map(is_number, cells))
+
+
+def _starts_again(sheet: Sheet, spelled: Spelled, rows: np.ndarray, later: int) -> bool:
+    """Whether row `later` gives other figures for a date among `rows`, under the same names if it has any."""
+    same = rows[
+        (spelled.places[rows] == spelled.places[later]) & (spelled.seconds[rows] == spelled.seconds[later])
+    ]
+
+    def words(row: int) -> list[str]:
+        return [text for text in sheet.row(row) if not is_number(text) and not is_missing(text)]
+
+    if not same.size or sheet.row(same[0]) == sheet.row(later):
+        return False
+    # A column that held one whole number so far, and now another, numbers the securities.
+    pairs = enumerate(zip(sheet.row(same[0]), sheet.row(later), strict=False))
+    changed = [place for place, (first, second) in pairs if first != second and first.isdecimal()]
+    is_next_security = any(len(set(sheet.rows(rows[:SAMPLE_ROWS]).column(place))) == 1 for place in changed)
+    return words(same[0]) == words(later) and not is_next_security
+
+
+def _end(sheet: Sheet, spelled: Spelled, start: int, date_columns: set[int]) -> int:
+    """The row at which a second table begins, or the number of rows. Notes and repeated headers end nothing."""
+    spans, above = spelled.spans(), sheet.sample(start)[-4:]
+    dated = start + np.flatnonzero(spans[start:] != "")
+    breaks = np.flatnonzero(np.diff(sheet.lines[dated]) > 1)
+    # A file that has an empty line after every row marks nothing by them.
+    breaks = breaks if 2 * len(breaks) < len(dated) else np.flatnonzero(np.diff(dated) > 1)
+    for count, place in enumerate([*breaks.tolist(), len(dated) - 1]):
+        last, is_final = int(dated[place]), place == len(dated) - 1
+        following = len(sheet) if is_final else int(dated[place + 1])
+        between = [sheet.row(number) for number in range(last + 1, min(following, last + SAMPLE_ROWS))]
+        headings = [
+            n for n, cells in enumerate(between) if _is_heading(cells, date_columns) and cells not in above
+        ]
+        if is_final:
+            has_figures = headings and any(_has_number(cells, set()) for cells in between[headings[0] :])
+            return last + 1 if has_figures and not _has_number(between[0], date_columns) else len(sheet)
+        renamed = any(len(between[n]) > 1 and all(between[n][1:]) for n in headings[-1:])
+        repeats = count < SAMPLE_ROWS and _starts_again(sheet, spelled, dated[: place + 1], following)
+        is_new = repeats or spans[following] != spans[start] or (renamed and headings[-1] == len(between) - 1)
+        # Figures without a date, straight after the table, are damage to report and no title.
+        if is_new and not any(_has_number(cells, date_columns) for cells in between[:1]):
+            return last + 1
+    return len(sheet)
+
+
+def _check_rows(sheet: Sheet, dates: np.ndarray, is_dated: np.ndarray, table: Table, width: int) -> None:
+    """A row that looks like data must have a date, and no more fields than the header."""
+    first, last = np.flatnonzero(is_dated)[[0, -1]]
+    for number in np.flatnonzero(~is_dated).tolist():
+        cells = sheet.row(number)
+        is_like_data = len(cells) == width and sum(map(str.isdigit, dates[number])) > 3
+        if (first < number < last or is_like_data) and _has_number(cells, table.date_columns):
+            raise InputError(f"line {sheet.lines[number]}: {dates[number]!r} is not a date like 2024-01-31")
+    for number in np.flatnonzero(table.sheet.widths > len(table.header)).tolist():
+        if any((cells := table.sheet.row(number))[len(table.header) :]):
+            raise InputError(
+                f"line {table.sheet.lines[number]}: {len(cells)} fields, but the header has {len(table.header)}"
+            )
+
+
+def find_table(sheet: Sheet, dayfirst: bool | None) -> Table:
+    if not len(sheet):
+        raise InputError("it has no data")
+    if (dating := find_dating(sheet)) is None:
+        return _undated(sheet)
+    dates, places = dating.cells(sheet), dating.places
+    spelled = spell(dates, dating.named)
+    spans = spelled.spans()
+    # A title may hold a date too, but no number beside it.
+    with_numbers = (n for n in map(int, np.flatnonzero(spans != "")) if _has_number(sheet.row(n), places))
+    if not (opening := list(islice(with_numbers, SAMPLE_ROWS))):
+        raise InputError("it has no data: no row has both a date and a number")
+    span = Counter(spans[opening[:9]]).most_common(1)[0][0]
+    start = next(number for number in opening if spans[number] == span)
+    while start and spans[start - 1] == span and sheet.widths[start - 1] == sheet.widths[start]:
+        start -= 1
+    end = _end(sheet, spelled, start, places)
+    width = Counter(int(sheet.widths[n]) for n in opening if n < end).most_common(1)[0][0]
+    header, used = _header(sheet.sample(start), width, places)
+    is_dated = (spans[:end] == span) & (np.arange(end) >= start)
+    kept = np.flatnonzero(is_dated)
+    rest = next(
+        (int(sheet.lines[end]) for n in range(end, len(sheet)) if _has_number(sheet.row(n), places)), None
+    )
+    table = Table(header, sheet.rows(kept), pd.Index([]), places, len(sheet) - len(kept) - used, rest)
+    _check_rows(sheet.rows(slice(end)), dates, is_dated, table, width)
+    return replace(table, index=parse_dates(spelled.rows(kept), dates[kept], table.sheet.lines, dayfirst))

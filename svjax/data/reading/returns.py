@@ -1,0 +1,154 @@
+"""One column of a table as a series of returns, with what was found on the way."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from svjax.data.labels import label, period_of
+from svjax.data.origin import Finding
+from svjax.data.outliers import find_splits
+from svjax.data.reading import names
+from svjax.data.reading.numbers import missing_codes
+from svjax.data.reading.table import Table
+from svjax.data.series import looks_like_prices
+from svjax.exceptions import InputError, check_choice, listed
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The options of `read_returns` that concern a column's values."""
+
+    kind: str | None = None
+    decimal: str | None = None
+    duplicates: str | None = None
+    nonpositive: str | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("kind", self.kind, (None, "prices", "returns"))
+        check_choice("decimal", self.decimal, (None, ".", ","))
+        check_choice("duplicates", self.duplicates, (None, "first", "last"))
+        check_choice("nonpositive", self.nonpositive, (None, "skip"))
+
+
+class Read(NamedTuple):
+    returns: pd.Series
+    from_prices: bool
+    source: str
+    findings: list[Finding]
+
+
+def _refuse_clashes(rows: pd.DataFrame) -> None:
+    if not (clash := rows["date"].duplicated()).any():
+        return
+    found = f"line {rows['line'][clash].iloc[0]}: {label(pd.Index(rows['date'][clash]), 0)} appears twice"
+    has_times = (rows["date"] != rows["date"].dt.normalize()).any()
+    if clash.sum() > max(2, 0.1 * len(rows)) and not has_times:
+        # Keeping one row a date would turn hours into days, or splice several series into one.
+        raise InputError(
+            f"{found}, and {clash.sum():,} rows repeat a date with other values. The file needs a column of times, "
+            "or one that names each row's security"
+        )
+    raise InputError(
+        f"{found}, with different values; say which to keep with duplicates= (--duplicates first or last)"
+    )
+
+
+def one_row_a_date(table: Table, values: np.ndarray, duplicates: str | None) -> pd.DataFrame:
+    """Each date's value and line, oldest first. A repeat of the same value is harmless."""
+    rows = pd.DataFrame({"date": table.index, "value": values, "line": table.sheet.lines})
+    if table.index.has_duplicates:
+        rows = rows[rows["value"].notna() | ~rows["date"].isin(rows["date"][rows["value"].notna()])]
+        if duplicates is None:
+            _refuse_clashes(rows := rows.drop_duplicates(["date", "value"]))
+        rows = rows.drop_duplicates("date", keep=duplicates or "first")
+    return rows.set_index("date").rename_axis(table.index.name).sort_index()
+
+
+def without_codes(values: np.ndarray, name: str) -> tuple[np.ndarray, list[Finding]]:
+    if not (codes := missing_codes(values)):
+        return values, []
+    coded, spelled = np.isin(values, codes), " and ".join(f"{code:.10g}" for code in codes)
+    finding = Finding(f"{coded.sum():,} of the values in {name!r} are {spelled}, read as a code for missing")
+    return np.where(coded, np.nan, values), [finding]
+
+
+def _is_priced(values: np.ndarray) -> bool:
+    """Like prices, but for a few that are not positive."""
+    return bool(np.sum(values <= 0) <= max(0.1 * len(values), 1)) and looks_like_prices(values[values > 0])
+
+
+def _infer_kind(name: str, values: np.ndarray) -> str:
+    if names.names_returns(name) != names.names_prices(name):
+        return "returns" if names.names_returns(name) else "prices"
+    if _is_priced(values):
+        return "prices"
+    if 0.2 < np.mean(values < 0) < 0.8:
+        return "returns"
+    raise InputError(f"cannot tell whether {name!r} holds prices or returns; say which with kind= (--kind)")
+
+
+def _from_prices(rows: pd.DataFrame, nonpositive: str | None) -> pd.Series:
+    if nonpositive is None and len(bad := rows[rows["value"] <= 0]):
+        advice = (
+            'To leave it out, so that the next return spans it, pass nonpositive="skip" (--nonpositive skip)'
+        )
+        if np.mean(rows["value"].dropna() < 0) > 0.2:
+            advice = (
+                "So many are negative that the column may hold returns; if so, pass kind= (--kind returns)"
+            )
+        raise InputError(
+            f"line {bad['line'].iloc[0]}: the price {bad['value'].iloc[0]:g} is not positive. {advice}"
+        )
+    return (100 * np.log(rows["value"][rows["value"] > 0]).diff()).iloc[1:]
+
+
+def _split_findings(returns: pd.Series) -> list[Finding]:
+    return [
+        Finding(
+            f"the price in {returns.name!r} moves by a factor of {np.exp(abs(returns.iloc[day]) / 100):.3g} on "
+            f"{label(returns.index, day)}, like a split that was not adjusted for. If it is one, use adjusted prices",
+            label(returns.index, day),
+        )
+        for day in find_splits(returns.to_numpy())
+    ]
+
+
+def returns_in(table: Table, place: int, reading: Reading, security: str | None = None) -> Read:
+    column, kind = table.header[place], reading.kind
+    name = security or column
+    numbers = table.numbers(place, reading.decimal, kind != "returns" and not names.names_returns(column))
+    numbers, findings = without_codes(numbers, name)
+    notes = [finding.text for finding in findings]
+    rows = one_row_a_date(table, numbers, reading.duplicates)
+    if len(present := rows["value"].dropna().to_numpy()) < 2:
+        raise InputError(f"it has no data in column {column!r}")
+    holds = kind or _infer_kind(column, present)
+    series = (rows["value"] if holds == "returns" else _from_prices(rows, reading.nonpositive)).rename(name)
+    if series.empty:
+        raise InputError(f"it has fewer than two positive prices in column {column!r}")
+    if holds == "prices":
+        findings += _split_findings(series)
+    elif kind is None and looks_like_prices(present):
+        findings.append(
+            Finding(
+                f"{name!r} is named like returns but looks like prices; if so, pass kind= (--kind prices)"
+            )
+        )
+    if in_turn := table.names_in_turn():
+        findings.append(
+            Finding(
+                f"the rows name {listed(in_turn[:5])} in turn, and were read as one series; column= picks one"
+            )
+        )
+    if table.next_table:
+        notes.append(f"a second table, from line {table.next_table}, was not read")
+    skipped, period = (
+        table.skipped + len(table.sheet) - len(series) - (holds == "prices"),
+        period_of(series.index).name,
+    )
+    source = f"{holds} in column {column!r}{f' of {security!r}' if security else ''}: {len(series):,} "
+    source += f"{'' if period == 'daily' else f'{period} '}returns, "
+    source += f"{label(series.index, 0)} to {label(series.index, -1)}"
+    return Read(series, holds == "prices", "; ".join([source, f"{skipped:,} rows skipped", *notes]), findings)

@@ -1,0 +1,1 @@
+"""Running chains: batches, devices, hosts and checkpoints. It knows no model."""

@@ -1,0 +1,86 @@
+"""Where chains run: on which devices and hosts, how many side by side, and in what precision."""
+
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from svjax.data.series import Data
+from svjax.exceptions import InputError, check_choice, check_count
+from svjax.runtime.forking import check_not_forked
+from svjax.runtime.precision import cores, float64, make_key, settings
+
+_HOST_BYTES = 2**30  # that a batch may take on a device that does not state its memory
+_FLOAT32_SCALES = (1e-6, 1e6)
+
+
+@dataclass(frozen=True)
+class Placement:
+    devices: tuple[Any, ...]  # this host's
+    double: bool
+    batch: int | None  # the most chains side by side on one device; by default, as many as suit it
+    at_once: bool  # whether the recursions take their associative form
+    host: int = 0
+    hosts: int = 1
+
+    @classmethod
+    def found(cls, precision: str | None = None, batch: int | None = None) -> Self:
+        """Whatever JAX has been started with."""
+        check_choice("precision", precision, (None, "float64", "float32"))
+        batch = None if batch is None else check_count("batch", batch)
+        check_not_forked()
+        devices = tuple(jax.local_devices())
+        platform = devices[0].platform
+        if platform == "tpu" and precision == "float64":
+            raise InputError('a TPU has no float64; leave precision out, or pass precision="float32"')
+        double = precision != "float32" and platform != "tpu"
+        return cls(devices, double, batch, platform != "cpu", jax.process_index(), jax.process_count())
+
+    def alone(self) -> Self:
+        """For work that this host does not share."""
+        return replace(self, host=0, hosts=1)
+
+    @property
+    def precision(self) -> str:
+        return "float64" if self.double else "float32"
+
+    @property
+    def on_cpu(self) -> bool:
+        return self.devices[0].platform == "cpu"
+
+    @property
+    def one_by_one(self) -> bool:
+        """On a lone CPU device, a thread for each core beats `vmap`, which takes a scan off its native loop."""
+        return self.on_cpu and len(self.devices) == 1 and (self.batch or 1) == 1
+
+    @property
+    def threads(self) -> int:
+        return cores() if self.on_cpu and len(self.devices) == 1 else 1
+
+    def memory(self) -> float:
+        """The bytes that one device's batch may take."""
+        limit = (self.devices[0].memory_stats() or {}).get("bytes_limit")
+        return 0.6 * limit if limit else _HOST_BYTES / self.threads
+
+    def check_data(self, data: Data) -> None:
+        if not self.double and not _FLOAT32_SCALES[0] < data.scale < _FLOAT32_SCALES[1]:
+            raise InputError(f"y has a scale of {data.scale:.2g}, too extreme for float32; rescale it")
+
+    def context(self) -> AbstractContextManager[None]:
+        return settings(self.double, self.at_once)
+
+    def key_words(self, seed: int) -> np.ndarray:
+        with float64():
+            return np.asarray(jax.random.key_data(make_key(seed)))
+
+    def lowered(self, tree: Any) -> Any:
+        """As NumPy arrays in the chains' precision."""
+        narrower = {} if self.double else {"float64": np.float32, "int64": np.int32}
+        return jax.tree.map(lambda leaf: np.asarray(leaf, narrower.get(leaf.dtype.name)), tree)
+
+
+def raised(tree: Any, like: Any) -> Any:
+    """Back in the types that it had on the host, which loses nothing."""
+    return jax.tree.map(lambda leaf, other: np.asarray(leaf, other.dtype), tree, like)

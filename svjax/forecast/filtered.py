@@ -1,0 +1,47 @@
+"""Each day's volatility given the days up to it, averaged over a posterior."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from svjax.data.series import Data
+from svjax.diagnostics.daily import discrete_quantiles, summarise_daily
+from svjax.likelihood.grid import GridTooFine, grid_refusal, run_grid
+from svjax.likelihood.particles import run_particles
+from svjax.models.base import Model
+from svjax.models.garch import GARCH
+from svjax.models.parameters import Values
+from svjax.results.posterior import Posterior
+from svjax.runtime.precision import in_parallel
+
+_FILTERED_DRAWS, _PICKS = 16, 64
+
+
+def _picks_on_grid(model: Model, data: Data, draws: list[Values]) -> np.ndarray:
+    """Evenly spaced quantiles, staggered between the draws so that together they are even too."""
+    points = run_grid(model, data, draws[0]).grid.points
+
+    def quantiles(place: int) -> np.ndarray:
+        result = run_grid(model, data, draws[place], points).result
+        levels = (np.arange(_PICKS) + (place + 0.5) / len(draws)) / _PICKS
+        return discrete_quantiles(np.asarray(result.h), np.asarray(result.probabilities)[: data.days], levels)
+
+    return np.stack(in_parallel(quantiles, range(len(draws))))
+
+
+def filtered_volatility(fit: Posterior) -> pd.DataFrame:
+    model, data, picks = fit.model, fit.data, None
+    free, held = fit.picked(fit.spaced_places(_FILTERED_DRAWS)), model.space(data, flat=True).fixed
+    draws: list[Any] = [
+        {**held, **{name: v[row] for name, v in free.items()}} for row in range(_FILTERED_DRAWS)
+    ]
+    if isinstance(model, GARCH):  # the past alone sets its volatility
+        return fit.smoothed_volatility()
+    if grid_refusal(model) is None:
+        with suppress(GridTooFine):
+            picks = _picks_on_grid(model, data, draws)
+    if picks is None:
+        picks = run_particles(model, data, draws, 2000, fit.seed, picks=_PICKS).stored
+    return summarise_daily({"h": picks.transpose(0, 2, 1)}, data.y.index, None)

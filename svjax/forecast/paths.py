@@ -1,0 +1,90 @@
+"""Simulating the days after a fit."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from svjax.data.extras import same_columns, to_regressors
+from svjax.data.series import Data
+from svjax.exceptions import InputError, check_count
+from svjax.results.posterior import Posterior
+from svjax.runtime.memory import available_bytes
+from svjax.runtime.precision import Clock, float64, make_key
+from svjax_kernels.densities.series import Series
+from svjax_kernels.filters.predictive import Cloud, Predictive
+from svjax_kernels.pytrees import Method
+
+_CANDIDATES = 16  # first returns drawn for each that is kept
+_PATHS_A_CALL = 5000
+
+
+def posterior_cloud(fit: Posterior, size: int) -> tuple[Cloud, Any]:
+    """And the parameters that do not vary."""
+    assert fit.ends is not None
+    kept = slice(fit.thin - 1, None, fit.thin)
+    places = fit.spaced_places(size, kept)
+    free: Any = fit.picked(places, kept)
+    return Cloud(free, np.concatenate(list(fit.ends))[places]), fit.model.space(fit.data, flat=True).fixed
+
+
+def _future(fit: Posterior, horizon: int, **given: Any) -> Series:
+    """The last day seen, then the days to simulate."""
+    data, blank, ahead = fit.data, pd.Series(np.ones(horizon)), {}
+    for name, values in given.items():
+        past = getattr(data, name)
+        if past is None and values is not None:
+            raise InputError(f"the forecast would ignore {name}: the fit had none")
+        if past is not None and values is None:
+            raise InputError(
+                f"the fit had regressors {name}, so the forecast needs {name}= with a row for each of its steps"
+            )
+        if past is not None:
+            if np.ndim(values) and len(values) != horizon:
+                raise InputError(f"{name} has {len(values)} rows, but the horizon is {horizon}")
+            ahead[name] = same_columns(to_regressors(values, blank, name), past, values, name)
+    last = jax.tree.map(
+        lambda column: column[-1:],
+        fit.model.series(data, data.days)._replace(measured=None, has_measured=None),
+    )
+    return jax.tree.map(
+        lambda *parts: np.concatenate(parts), last, fit.model.series(Data(blank, **ahead), horizon)
+    )
+
+
+def _by_block(program: Any, rows: tuple[Any, ...], *shared: Any) -> Any:
+    """Blocks of one size share a program, and bound the memory that a large state takes."""
+    count, results = len(rows[0]), []
+    places = np.arange(-(-count // _PATHS_A_CALL) * _PATHS_A_CALL).clip(max=count - 1)
+    for block in places.reshape(-1, _PATHS_A_CALL):
+        results.append(Clock().call(program, *jax.tree.map(lambda leaf, b=block: leaf[b], rows), *shared))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
+
+
+def simulate_paths(
+    fit: Posterior, horizon: int, draws: int, seed: int, **regressors: Any
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Returns and volatilities as (path, step), and the larger sample of first returns.
+
+    The paths set out from evenly spaced quantiles of that sample, which gives a one-day figure its precision.
+    """
+    horizon, draws = check_count("horizon", horizon), check_count("draws", draws, 100)
+    if (needed := 8 * 8 * (horizon + _CANDIDATES) * draws) > available_bytes():
+        raise InputError(
+            f"{draws:,} paths of {horizon:,} steps need about {needed / 1e9:,.1f} GB of memory; ask for fewer"
+        )
+    series, stream = _future(fit, horizon, **regressors), fit.data.stream(seed)
+    (cloud, held), predictive = posterior_cloud(fit, draws), Predictive(fit.model.law)
+    with float64():
+        key, two_days = make_key(stream), jax.tree.map(lambda column: column[:2], series)
+        shared = key, held, two_days, np.zeros(_CANDIDATES)
+        candidates = _by_block(
+            Method(predictive, "first_returns"), (np.arange(draws), cloud), *shared
+        ).ravel()
+        offsets = np.random.default_rng(stream).integers(_CANDIDATES, size=draws)
+        kept = np.sort(np.argsort(candidates)[_CANDIDATES * np.arange(draws) + offsets])
+        origins = kept // _CANDIDATES
+        rows = kept, origins, jax.tree.map(lambda leaf: leaf[origins], cloud), candidates[kept]
+        days = _by_block(Method(predictive, "simulate"), rows, key, held, series)
+    return days.y[..., 0], np.exp(days.h[..., 0] / 2), candidates

@@ -1,1 +1,0 @@
-"""Choosing a sampler, warming it up, and running its chains."""

@@ -1,0 +1,102 @@
+"""Turning a user's arguments into checked data for a model."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from svjax.data.extras import check_independent, to_measurement, to_regressors
+from svjax.data.origin import origin_of
+from svjax.data.series import Data, check_informative, to_series
+from svjax.data.stale import find_stale, stale_doubt
+from svjax.exceptions import InputError, check_choice, check_count, warn_all
+from svjax.models.base import Model
+
+
+def check_model(model: Any) -> None:
+    if isinstance(model, type) and issubclass(model, Model):
+        raise InputError(
+            f"model is the class {model.__name__} itself; call it to make a model, as in {model.__name__}()"
+        )
+    if not isinstance(model, Model):
+        raise InputError(f"model must be a model such as svjax.SV(), not {type(model).__name__}")
+
+
+def with_extras(model: Model, y: pd.Series, extras: dict[str, Any]) -> Data:
+    """`extras` holds those of x, w and measured that the caller could have given, as None if they did not."""
+    for name, values in extras.items():
+        if values is not None and name not in model.takes:
+            raise InputError(f"{model} would ignore {name}")
+        if values is None and model.takes.get(name):
+            raise InputError(f"{model} needs {name}=")
+    given: dict[str, Any] = {
+        name: to_measurement(values, y) if name == "measured" else to_regressors(values, y, name)
+        for name, values in extras.items()
+        if values is not None
+    }
+    data = Data(y, **given)
+    used = [parameter.name for parameter in model.declare(data)] + list(model.constants(data))
+    for name in (*model.fixed_values, *model.replaced_priors):
+        if name not in used:
+            raise InputError(
+                f"{model} would ignore what it says of {name}, since the data for that were not passed"
+            )
+    return data
+
+
+def _without_stale(model: Model, y: pd.Series, zeros: str) -> tuple[pd.Series, list[str]]:
+    check_choice("zeros", zeros, ("auto", "keep", "missing"))
+    if zeros == "missing":
+        y = y.mask(y == 0)
+    if not model.minds_stale_values or not (stale := find_stale(y)).days.any():
+        return y, []
+    return y if zeros == "keep" else y.mask(stale.days), [stale_doubt(y, stale, kept=zeros == "keep")]
+
+
+def prepare_data(
+    model: Model, y: Any, zeros: str = "auto", *, estimating: bool = True, **extras: Any
+) -> Data:
+    """Estimating asks more of a series than evaluating a likelihood does. The caller warns of the doubts."""
+    check_model(model)
+    given = to_series(y)
+    if estimating or given.isna().all():
+        check_informative(given)
+    series, doubts = _without_stale(model, given, zeros)
+    if is_masked := series.count() < given.count():
+        try:
+            check_informative(series)
+        except InputError as error:
+            raise InputError(f"without its {given.count() - series.count()} stale values, {error}") from None
+    data, origin = with_extras(model, series, extras), origin_of(y, given)
+    for name, frame in (("x", data.x), ("w", data.w)):
+        if frame is not None and estimating:
+            check_independent(frame, series, name, model.constant_beside(name))
+    model.check_data(data)
+    return replace(
+        data,
+        given=given if is_masked else None,
+        value_doubts=(*doubts, *model.data_doubts(data)),
+        history_doubts=origin.doubts,
+        file=origin.file,
+        percent=origin.percent,
+    )
+
+
+def doubts_of_saved_data(model: Model, data: Data) -> tuple[str, ...]:
+    """For a fit from before doubts were saved, whose zeros were kept unless they are NaN already."""
+    return (*_without_stale(model, data.y, "keep")[1], *model.data_doubts(data))
+
+
+def data_to_evaluate(model: Model, y: Any, zeros: str = "auto", **extras: Any) -> Data:
+    """For a function whose result has no place for doubts, so they are warned of here."""
+    data = prepare_data(model, y, zeros, estimating=False, **extras)
+    warn_all(data.doubts)
+    return data
+
+
+def blank_data(model: Model, n: int | None, **extras: Any) -> Data:
+    """Days to simulate on, with a scale of 1. There are as many as the regressors have rows, or else 1,000."""
+    lengths = [len(values) for values in extras.values() if np.ndim(values)]
+    days = (lengths or [1000])[0] if n is None else check_count("n", n)
+    return with_extras(model, pd.Series(np.resize([1.0, -1.0], days)), extras)

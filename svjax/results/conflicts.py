@@ -1,0 +1,76 @@
+"""Where a model's priors, or its ordering of the regimes, work against the data."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from svjax.data.series import Data
+from svjax.models.base import Model
+from svjax.models.parameters import Parameter, Values, by_label
+
+_SURPRISE = 4.0  # in standard deviations
+_LEAST_GAIN = 0.15  # below this share of the prior's variance, the data's part is lost in Monte Carlo error
+_FEWEST_DRAWS = 200
+_LEAST_SEPARATION = 1.7  # a gap whose posterior is cut in half has a mean of 1.32 sds
+
+
+def normal_scores(parameter: Parameter, values: Values) -> np.ndarray:
+    """Values on the scale on which their prior is N(0, 1). `values` has the constants too."""
+    own = values[parameter.name]
+    if parameter.anchor:
+        own = own - (1 - values[parameter.anchor[0]]) * values[parameter.anchor[1]]
+    return special.ndtri(np.clip(parameter.resolved_prior().cdf(own / parameter.stretch), 1e-15, 1 - 1e-15))
+
+
+def has_marginal_prior(parameter: Parameter) -> bool:
+    """A longer lag polynomial's prior is on its partial autocorrelations."""
+    return not parameter.lag_sign or parameter.shape == (1,)
+
+
+def conflict_doubt(parameter: Parameter, label: str, found: float) -> str:
+    low, high = np.mean(parameter.stretch) * parameter.resolved_prior().quantile([0.005, 0.995])
+    expected = "" if parameter.anchor else f", which expects {low:.3g} to {high:.3g},"
+    return (
+        f"the prior of {label}, {parameter.prior}{expected} conflicts with the data, which point to {found:.3g} or "
+        "beyond. That can distort every parameter; check the units of y, or widen the prior"
+    )
+
+
+def _level_conflict(model: Model, data: Data, daily: pd.DataFrame) -> list[str]:
+    """A prior that holds mu far from the path's level drives phi to 1, and mu's own draws show nothing."""
+    mu = next((p for p in model.free_parameters(data) if p.name == "mu"), None)
+    if mu is None or "median" not in daily or "regime 1" in daily or data.w is not None:
+        return []
+    path = 2 * np.log(daily["median"].to_numpy())
+    low, high = mu.resolved_prior().quantile([0.0005, 0.9995])
+    is_outside = not low - path.std() - 0.5 < path.mean() < high + path.std() + 0.5
+    return [conflict_doubt(mu, "mu", path.mean())] if is_outside else []
+
+
+def prior_doubts(model: Model, data: Data, draws: Values, daily: pd.DataFrame) -> list[str]:
+    """Under the prior predictive law, a posterior mean's normal score has the variance that the data removed."""
+    if doubts := _level_conflict(model, data, daily):
+        return doubts
+    values = {**model.constants(data), **model.fixed_values, **draws}
+    for parameter in filter(has_marginal_prior, model.free_parameters(data)):
+        own = by_label([parameter], draws)
+        for label, scores in by_label(
+            [parameter], {parameter.name: normal_scores(parameter, values)}
+        ).items():
+            gain = max(1 - scores.var(), _LEAST_GAIN)
+            if scores.size >= _FEWEST_DRAWS and abs(scores.mean()) > _SURPRISE * np.sqrt(gain):
+                doubts.append(conflict_doubt(parameter, label, float(np.median(own[label]))))
+    return doubts
+
+
+def ordering_doubts(model: Model, draws: Values) -> list[str]:
+    doubts = []
+    for lower, upper in model.ordered_pairs():
+        if lower in draws and upper in draws and draws[lower].size >= _FEWEST_DRAWS:
+            gap = draws[upper] - draws[lower]
+            if gap.mean() < _LEAST_SEPARATION * gap.std():
+                doubts.append(
+                    f"the regimes are numbered by {lower} < {upper}, but the data hardly tell those apart, so the "
+                    "ordering cuts the posterior and biases both. Choose another ordered_by, or fewer regimes"
+                )
+    return doubts

@@ -1,0 +1,167 @@
+"""The record of a posterior: its draws, and what can be read straight from them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from svjax.data.labels import label
+from svjax.data.series import Data
+from svjax.diagnostics import nested_r_hat
+from svjax.diagnostics.daily import BANDS, regime_table, state_table
+from svjax.diagnostics.weights import normalised
+from svjax.exceptions import InputError, check_number
+from svjax.models.base import Model
+from svjax.models.parameters import Values, by_label
+from svjax.results.conflicts import ordering_doubts, prior_doubts
+from svjax.results.health import find_doubts, regime_doubts
+from svjax.results.summary import format_table, summarise
+from svjax.samplers.base import Sampler
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Posterior:
+    model: Model
+    data: Data
+    sampler: Sampler
+    seed: int
+    warmup: int
+    draws: dict[str, np.ndarray]
+    sample_stats: dict[str, np.ndarray]
+    daily: pd.DataFrame
+    paths: np.ndarray | None
+    timings: dict[str, float]
+    ends: np.ndarray | None  # (chain, draw, element): the last day's state, at every `thin`-th draw
+    thin: int
+    zeros_are: str
+    superchains: int | None = None
+    run_doubts: tuple[str, ...] = ()  # found on the way, where the draws alone would not show them
+    resumable: tuple | None = None  # a kernel and its states, which are not saved
+
+    @property
+    def y(self) -> pd.Series:
+        """The series that was fitted."""
+        return self.data.y.copy()
+
+    @property
+    def period(self) -> str:
+        """ "intraday", "daily", "weekly", "monthly", "quarterly" or "yearly". A series without dates is daily."""
+        return self.data.period.name
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of chains, and of draws in each."""
+        chains, draws = next(iter(self.sample_stats.values())).shape[:2]
+        return chains, draws
+
+    @property
+    def zeros(self) -> int:
+        """How many of the fitted returns are exactly zero."""
+        return int((self.data.observed == 0).sum())
+
+    @property
+    def weights(self) -> np.ndarray | None:
+        """Importance weights that sum to one, as (chain, draw); None when the draws are exact."""
+        return normalised(self.sample_stats["log_weight"]) if "log_weight" in self.sample_stats else None
+
+    def scalar_draws(self) -> dict[str, np.ndarray]:
+        """`draws`, with each element of a vector under its own label."""
+        return by_label(self.model.free_parameters(self.data), self.draws)
+
+    def summary(self, *, level: float = 0.95, weighted: bool = True) -> pd.DataFrame:
+        """A row for each free parameter. `lower` and `upper` bound the central interval of mass `level`.
+
+        Any `weights` enter the first five columns, unless `weighted` is False.
+        """
+        scalars = self.scalar_draws()
+        table = summarise(scalars, check_number("level", level, 0, 1), self.weights if weighted else None)
+        if self.superchains:
+            table["nested_r_hat"] = [nested_r_hat(chains, self.superchains) for chains in scalars.values()]
+        return table
+
+    @cached_property
+    def _doubts(self) -> tuple[str, ...]:
+        regimes = (
+            regime_doubts(self.regime_probabilities(), self.data.period.noun)
+            if "regime 1" in self.daily
+            else []
+        )
+        return (
+            *self.data.doubts,
+            *prior_doubts(self.model, self.data, self.draws, self.daily),
+            *self.run_doubts,
+            *find_doubts(self.scalar_draws(), self.sample_stats, self.superchains),
+            *ordering_doubts(self.model, self.draws),
+            *regimes,
+        )
+
+    def doubts(self) -> list[str]:
+        """Every reason not to trust this fit: in the data, the priors or the run. `fit` warns of each."""
+        return list(self._doubts)
+
+    def _require(self, column: str, what: str) -> None:
+        if column not in self.daily:
+            raise InputError(f"{self.model} has no {what}")
+
+    def smoothed_volatility(self) -> pd.DataFrame:
+        self._require("median", "volatility")
+        return self.daily[["mean", *BANDS]].copy()
+
+    def regime_probabilities(self) -> pd.DataFrame:
+        """Each day's posterior probability of each regime."""
+        self._require("regime 1", "regimes")
+        return regime_table(self.daily)
+
+    def expected_durations(self) -> pd.DataFrame:
+        """How many days a spell in each regime lasts on average: the posterior median, and a 95% interval."""
+        self._require("regime 1", "regimes")
+        staying = self.model.transitions({**self.model.fixed_values, **self.draws})
+        rows = [np.quantile(1 / (1 - np.asarray(chance)), list(BANDS.values())) for chance in staying]
+        return pd.DataFrame(rows, columns=list(BANDS)).rename_axis("regime")
+
+    def jump_probability(self) -> pd.Series:
+        """Each day's posterior probability of a jump."""
+        self._require("jump", "jumps")
+        return self.daily["jump"].copy()
+
+    def states(self) -> pd.DataFrame:
+        """The posterior mean and 95% band of each state of a linear state-space model."""
+        self._require("state 0", "linear states")
+        return state_table(self.daily, self.model.state_names(self.data))
+
+    def spaced_places(self, count: int, among: slice = slice(None)) -> np.ndarray:
+        """Places in the flattened draws `[:, among]`, evenly spaced in their weight."""
+        weights = (np.ones(self.shape) if self.weights is None else self.weights)[:, among]
+        return np.searchsorted(np.cumsum(weights) / weights.sum(), (np.arange(count) + 0.5) / count)
+
+    def picked(self, places: np.ndarray, among: slice = slice(None)) -> Values:
+        return {name: np.concatenate(list(values[:, among]))[places] for name, values in self.draws.items()}
+
+    def typical_values(self) -> Values:
+        """The draw nearest the posterior mean. Unlike the mean, it is sure to be a valid point."""
+        scalars = [values.ravel() for values in self.scalar_draws().values()]
+        distances = sum((values - values.mean()) ** 2 / (values.var() or 1) for values in scalars)
+        return {name: np.asarray(v[0]) for name, v in self.picked(np.array([np.argmin(distances)])).items()}
+
+    def describe_run(self) -> str:
+        chains, draws = self.shape
+        run = (
+            f"{self.sampler.name}, {chains} chains of {draws:,} draws after {self.warmup:,}, seed {self.seed}"
+        )
+        if "diverging" in self.sample_stats:
+            run += f"; {self.sample_stats['diverging'].sum()} divergent"
+        if "tree_depth" in self.sample_stats:
+            depth = self.sample_stats["tree_depth"]
+            run += f", tree depth {depth.mean():.1f} on average and {depth.max()} at most"
+        return run if self.weights is None else f"{run}; weighted"
+
+    def _heading(self) -> str:
+        y = self.data.y
+        data = f"{len(y):,} {self.data.period.noun}s, {label(y.index, 0)} to {label(y.index, -1)}"
+        data += f"; {y.isna().sum():,} missing, {self.zeros:,} exact zeros"
+        times = ", ".join(f"{phase} {seconds:.1f} s" for phase, seconds in self.timings.items())
+        return f"Fit of {self.model!r}\ndata     {data}\nsampler  {self.describe_run()}\ntime     {times}"
+
+    def __repr__(self) -> str:
+        return f"{self._heading()}\n\n{format_table(self.summary())}"

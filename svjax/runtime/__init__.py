@@ -1,0 +1,1 @@
+"""Using JAX and the disk as a guest: precision, compiling, the cache, and safe writing."""

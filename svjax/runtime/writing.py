@@ -1,0 +1,55 @@
+"""Writing a file so that a failure never leaves half of one."""
+
+import os
+import stat
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from svjax.exceptions import InputError
+
+
+def check_writable(path: str | os.PathLike[str]) -> Path:
+    target = Path(path).expanduser().resolve()
+    if target.exists() and not target.is_file():
+        raise InputError(f"cannot write {path}: it is a folder or a device, not a file")
+    if not target.parent.is_dir():
+        raise InputError(f"cannot write {path}: its folder does not exist")
+    if not os.access(target.parent, os.W_OK):
+        raise InputError(f"cannot write {path}: its folder is read-only")
+    return target
+
+
+def _copy_permissions(old: Path, new: Path) -> None:
+    if not old.exists():
+        return
+    status = old.stat()
+    mode = stat.S_IMODE(status.st_mode)
+    if hasattr(os, "chown"):
+        with suppress(OSError):
+            os.chown(new, status.st_uid, -1)
+        try:
+            os.chown(new, -1, status.st_gid)
+        except OSError:
+            mode &= ~stat.S_IRWXG  # those rights were another group's
+    with suppress(OSError):  # some file systems have no modes
+        new.chmod(mode)
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a scratch file beside `path`, and move it into place once it is whole and on disk."""
+    target = check_writable(path)
+    scratch = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
+    try:
+        if target.exists():
+            # Private from the start, so that what is written is never open to more people than the old file was.
+            scratch.touch(0o600)
+        yield scratch
+        with scratch.open("rb+") as written:
+            os.fsync(written.fileno())
+        _copy_permissions(target, scratch)
+        os.replace(scratch, target)
+    finally:
+        scratch.unlink(missing_ok=True)
