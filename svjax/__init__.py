@@ -7,7 +7,7 @@ from svjax._version import __version__
 from svjax.runtime import forking as _forking  # noqa: F401 (it must be loaded before a fork)
 
 if TYPE_CHECKING:
-    from svjax import diagnostics, priors, samplers, statespace
+    from svjax import diagnostics, priors, pure, samplers, statespace
     from svjax.api.backtest import backtest
     from svjax.api.compare import compare
     from svjax.api.fit import fit
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from svjax.models.sv import SV
     from svjax.results.mle import MLE
     from svjax.results.study import Study
-    from svjax.runtime.cache import enable_cache
+    from svjax.runtime.cache import disable_cache, enable_cache
 
 # Names load on first use, so that `import svjax` and `svjax --help` do not wait for JAX.
 _HOMES = {
@@ -44,6 +44,7 @@ _HOMES = {
     "InputError": "exceptions",
     "example_returns": "data.example",
     "fit": "api.fit",
+    "disable_cache": "runtime.cache",
     "enable_cache": "runtime.cache",
     "fit_many": "api.many",
     "Fits": "api.fits",
@@ -70,6 +71,7 @@ __all__ = [
     "backtest",
     "compare",
     "diagnostics",
+    "disable_cache",
     "enable_cache",
     "example_returns",
     "fit",
@@ -78,6 +80,7 @@ __all__ = [
     "log_likelihood",
     "mle",
     "priors",
+    "pure",
     "read_panel",
     "read_returns",
     "samplers",

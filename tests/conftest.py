@@ -3,15 +3,16 @@ import tempfile
 
 os.environ.setdefault("MPLBACKEND", "agg")
 # The workers and their subprocesses inherit one fresh cache, so a run compiles each program once.
-if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+if "SVJAX_TEST_CACHE" not in os.environ:
     _CACHE = tempfile.TemporaryDirectory(prefix="svjax-tests-")
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = _CACHE.name
-    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
+    os.environ["SVJAX_TEST_CACHE"] = _CACHE.name
+os.environ["SVJAX_CACHE_DIR"] = os.environ["SVJAX_TEST_CACHE"]
 
 import pytest
 
 import svjax
-from svjax.runtime.precision import Clock, float64
+from svjax.runtime import programs
+from svjax.runtime.precision import float64
 
 
 @pytest.fixture
@@ -25,7 +26,7 @@ def no_compiling(monkeypatch):
     def refuse(*_):
         raise AssertionError("bad input reached the compiler")
 
-    monkeypatch.setattr(Clock, "compile", refuse)
+    monkeypatch.setattr(programs, "_program_for", refuse)
 
 
 @pytest.fixture(scope="session")

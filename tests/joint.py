@@ -13,14 +13,13 @@ from svjax.diagnostics import joint_distribution_test
 from svjax.models.parameters import satisfies
 from svjax.priors import Beta, Gamma, Normal
 from svjax.runtime.precision import float64
-from svjax.samplers.transport import splitting
 from svjax_kernels.densities.dynamics import LongMemory
 from svjax_kernels.densities.errors import Normal as NormalErrors
 from svjax_kernels.densities.errors.student_t import white_from_gamma
 from svjax_kernels.densities.space import coefficients_from_partials
 from svjax_kernels.samplers import transport
-from svjax_kernels.samplers.chart import Chart, Position
 from svjax_kernels.samplers.expansion import Expansion, LowRank, monomials
+from svjax_kernels.samplers.mapped import MappedTarget, Position
 
 DAYS, MISSING_DAY = 16, 5
 PRIORS = {
@@ -151,17 +150,17 @@ def check_sv_kernel(model, step, padding=0, **options):
     return result
 
 
-def position_of(target, guide, params, latent):
+def position_of(target, sites, params, latent):
     """Invert the transport map by dense algebra: it is affine in μ's coordinate, and in the factors'."""
     theta, count, days = target.space.unconstrain(params), target.law.dynamics.factors, len(latent[0])
     if "mu" in target.space.names:
         place = target.space.where("mu")
-        at = jax.vmap(lambda v: target.parameters(guide, theta.at[place].set(v))[0]["mu"])(jnp.arange(2.0))
+        at = jax.vmap(lambda v: target.parameters(sites, theta.at[place].set(v))[0]["mu"])(jnp.arange(2.0))
         theta = theta.at[place].set((params["mu"] - at[0]) / (at[1] - at[0]))
     mixing = tuple(map(white_from_gamma, target.law.mixing_shapes(params).values(), latent[count:]))
 
     def path(white):
-        return jnp.concatenate(target.path(guide, params, (*white.reshape(count, days), *mixing)).factors)
+        return jnp.concatenate(target.path(sites, params, (*white.reshape(count, days), *mixing)).factors)
 
     images = jax.vmap(path)(jnp.eye(count * days + 1, count * days))
     white = jnp.linalg.solve((images[:-1] - images[-1]).T, jnp.concatenate(latent[:count]) - images[-1])
@@ -180,39 +179,38 @@ def medians(model):
     )
 
 
-def roughly_expanded(target, guide, centre):
+def roughly_expanded(target, sites, centre):
     """Along one secant. The draws must be exact however poor the expansion is."""
-    here, there = (target.sample_map(guide, centre + shift) for shift in (0, 0.2))
+    here, there = (target.sample_map(sites, centre + shift) for shift in (0, 0.2))
     size = len(here.inputs)
     direction = jnp.full((1, len(monomials(here.inputs))), 0.02).at[0, :size].set(0.3)
     means, root = (
         LowRank(direction, near, tuple((b - a)[None] for a, b in zip(near, far, strict=True)))
         for near, far in zip(here[1:], there[1:], strict=True)
     )
-    return guide._replace(expansion=Expansion(here.inputs, jnp.ones(size), means, root))
+    return sites._replace(expansion=Expansion(here.inputs, jnp.ones(size), means, root))
 
 
-def charted_step(model, make_kernel, wrap=lambda target: target, moves=3, scale=0.6, expanded=False):
-    """A few moves of a gradient sampler, in a chart built from the data alone as in a real fit."""
+def mapped_step(model, make_kernel, wrap=lambda target: target, moves=3, scale=0.6, expanded=False):
+    """A few moves of a gradient sampler, in white coordinates built from the data alone as in a real fit."""
 
     def step(key, target, params, latent):
         target = wrap(target)
-        guide, centre = target.first_guide(medians(model))
-        guide = jax.lax.fori_loop(0, 4, lambda _, guide: target.refine_guide(guide, centre), guide)
-        guide = roughly_expanded(target, guide, centre) if expanded else guide
-        chart = Chart(target, guide, centre, scale * jnp.eye(len(centre)))
-        theta, white = position_of(target, guide, params, latent)
-        kernel, state = make_kernel(chart), transport.init(chart, Position((theta - centre) / scale, white))
+        sites, centre = target.first_sites(medians(model))
+        sites = jax.lax.fori_loop(0, 4, lambda _, sites: target.refine_sites(sites, centre), sites)
+        sites = roughly_expanded(target, sites, centre) if expanded else sites
+        mapped = MappedTarget(target, sites, centre, scale * jnp.eye(len(centre)))
+        theta, white = position_of(target, sites, params, latent)
+        kernel, state = make_kernel(mapped), mapped.evaluate(Position((theta - centre) / scale, white))
         state, _ = jax.lax.scan(
             lambda state, key: (kernel.step(key, state)[0], None), state, jax.random.split(key, moves)
         )
-        params, _ = target.parameters(guide, chart.theta(state.position))
-        path = target.path(guide, params, state.position.latent)
+        params, _ = target.parameters(sites, mapped.theta(state.position))
+        path = target.path(sites, params, state.position.latent)
         return params, path.factors + tuple(path.mixing[name] for name in target.law.mixing_names)
 
     return step
 
 
-def transport_kernel(chart, steps=4, length=transport.QUARTER_TURN):
-    schedule = transport.Schedule(steps, *map(jnp.asarray, splitting(steps)))
-    return transport.TransportHMC(chart, schedule, length)
+def transport_kernel(mapped, steps=4, length=transport.QUARTER_TURN):
+    return transport.TransportHMC(mapped, steps, length)

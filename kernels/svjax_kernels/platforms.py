@@ -9,7 +9,9 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
+
+from svjax_kernels.pytrees import select
 
 T = TypeVar("T")
 
@@ -44,3 +46,55 @@ def batched(function: Callable[..., T], *args: Any, side_by_side: bool | None = 
     if len(jax.tree.leaves(args)[0]) == 1:
         return jax.tree.map(lambda leaf: leaf[None], function(*jax.tree.map(lambda leaf: leaf[0], args)))
     return lax.map(lambda row: function(*row), args)
+
+
+def repeat(
+    body: Callable[[Array, T], tuple[T, Any]], carry: T, count: Array, trips: int | None, rows: Any = None
+) -> tuple[T, Any]:
+    """`count` turns of `body`, each of which also gives a row of `rows`.
+
+    An accelerator sends a loop's predicate to the host on every turn, unless the number of turns is fixed. So
+    there, if `trips` is given, it takes that many and discards those past `count`.
+    """
+    body = jax.jit(body) if associative.value is None else body  # so that the two forms share one trace
+
+    def turn(number: Array, both: tuple[T, Any]) -> tuple[T, Any]:
+        carry, row = body(number, both[0])
+        return carry, jax.tree.map(
+            lambda kept, new: lax.dynamic_update_index_in_dim(kept, new, number, 0), both[1], row
+        )
+
+    def as_counted(carry: T) -> tuple[T, Any]:
+        return lax.fori_loop(0, jnp.asarray(count, int), turn, (carry, rows))
+
+    def as_fixed(carry: T) -> tuple[T, Any]:
+        def masked(carry: T, number: Array) -> tuple[T, Any]:
+            following, row = body(number, carry)
+            return select(number < count, following, carry), row
+
+        return lax.scan(masked, carry, jnp.arange(trips))
+
+    return as_counted(carry) if trips is None else by_platform(as_counted, as_fixed, carry)
+
+
+def repeat_until(
+    is_done: Callable[[T], Array], body: Callable[[Array, T], T], carry: T, most: int, trips: int
+) -> T:
+    """At `most` so many turns on a CPU. An accelerator takes `trips`, and discards those that were not needed."""
+    body = jax.jit(body) if associative.value is None else body
+
+    def as_needed(carry: T) -> T:
+        return lax.while_loop(
+            lambda both: (both[0] < most) & ~is_done(both[1]),
+            lambda both: (both[0] + 1, body(*both)),
+            (jnp.array(0, int), carry),
+        )[1]
+
+    def as_fixed(carry: T) -> T:
+        return lax.scan(
+            lambda carry, number: (select(is_done(carry), carry, body(number, carry)), None),
+            carry,
+            jnp.arange(trips),
+        )[0]
+
+    return by_platform(as_needed, as_fixed, carry)

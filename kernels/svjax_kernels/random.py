@@ -16,7 +16,7 @@ from jax.extend.random import define_prng_impl
 from jax.scipy.special import ndtr, ndtri
 
 from svjax_kernels.elementary import log, polynomial
-from svjax_kernels.platforms import stored
+from svjax_kernels.platforms import by_platform, stored
 
 _SINE_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
 _STRIDE = np.uint64(0x9E3779B97F4A7C15)
@@ -30,12 +30,20 @@ def _round(bits: Array, shift: Any, factor: Any) -> Array:
 
 def _mix(bits: Array, looped: bool = False) -> Array:
     """Fused, a chain of these takes LLVM exponential time to compile. `looped` stops the fusion."""
-    if looped:
-        bits = lax.scan(lambda bits, constants: (_round(bits, *constants), None), bits, (_SHIFTS, _FACTORS))[
+
+    def unrolled(bits: Array) -> Array:
+        return _round(_round(bits, _SHIFTS[0], _FACTORS[0]), _SHIFTS[1], _FACTORS[1])
+
+    def in_a_loop(bits: Array) -> Array:
+        return lax.scan(lambda bits, constants: (_round(bits, *constants), None), bits, (_SHIFTS, _FACTORS))[
             0
         ]
-    else:
-        bits = _round(_round(bits, _SHIFTS[0], _FACTORS[0]), _SHIFTS[1], _FACTORS[1])
+
+    bits = (
+        by_platform(in_a_loop, lambda bits: lax.optimization_barrier(unrolled(bits)), bits)
+        if looped
+        else unrolled(bits)
+    )
     return bits ^ (bits >> 31)
 
 

@@ -13,10 +13,11 @@ import numpy as np
 import pandas as pd
 
 from svjax.api.plan import Plan
-from svjax.api.sampling import draw_posterior, progress_bar
+from svjax.api.sampling import draw_posterior
 from svjax.data.labels import as_dates, label, period_of
 from svjax.data.series import MIN_OBSERVATIONS, Data
 from svjax.data.stale import find_stale
+from svjax.engine.progress import progress_bar
 from svjax.exceptions import FitWarning, InputError, check_count, warn, warn_all
 from svjax.forecast.coverage import coverage_tests
 from svjax.forecast.paths import posterior_cloud
@@ -25,9 +26,10 @@ from svjax.likelihood.particles import warn_if_collapsed
 from svjax.models.preparation import prepare_data
 from svjax.models.returns import ReturnsModel
 from svjax.results.posterior import Posterior
-from svjax.runtime.precision import Clock, float64, make_key
+from svjax.runtime.precision import float64, make_key
+from svjax.runtime.programs import Clock
 from svjax.samplers import Sampler
-from svjax_kernels.filters.predictive import Predictive
+from svjax_kernels.prediction.predictive import Predictive
 from svjax_kernels.pytrees import Method
 
 if TYPE_CHECKING:

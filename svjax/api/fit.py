@@ -6,9 +6,7 @@ from typing import Any
 from svjax.api.fitted import Fit
 from svjax.api.plan import Plan
 from svjax.api.sampling import draw_posterior
-from svjax.engine.placement import Placement
-from svjax.exceptions import check_choice
-from svjax.likelihood.ordering import ordered_for
+from svjax.exceptions import check_choice, warn_all
 from svjax.models.base import Model
 from svjax.models.preparation import prepare_data
 from svjax.samplers.base import Sampler
@@ -41,7 +39,8 @@ def fit(
         y: a list, an array or a pandas Series. NaN marks a missing day.
         x, w, measured: regressors for the mean and for the volatility, and a second measurement.
         sampler: a name, or an object from `svjax.samplers`. By default, the fastest for the model.
-        warmup: draws discarded from each chain.
+        warmup: draws discarded from each chain. By default as many as the series needs, and more again if
+            the draws then diverge.
         draws: draws kept from each chain. By default, the sampler's usual number, doubled up to four
             times while R-hat is above 1.01 or a parameter has too few effective draws.
         progress: show a progress bar. By default, only on a terminal.
@@ -63,6 +62,7 @@ def fit(
         "draws": draws,
         "seed": seed,
     }
-    plan = Plan.checked(model, data, **run, zeros=zeros, keep_paths=keep_paths, superchains=superchains)
-    placement, model = Placement.found(precision, batch), ordered_for(model, data)
-    return Fit(**vars(draw_posterior(model, data, plan, progress, placement, checkpoint))).with_warnings()
+    run |= {"zeros": zeros, "keep_paths": keep_paths, "superchains": superchains}
+    plan = Plan.checked(model, data, **run, precision=precision, batch=batch)
+    warn_all(data.doubts)  # before the wait, which such data can make a long one
+    return Fit(**vars(draw_posterior(model, data, plan, progress, checkpoint))).with_warnings(but=data.doubts)

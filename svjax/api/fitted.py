@@ -1,5 +1,6 @@
 """The result of `svjax.fit`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Self
@@ -103,12 +104,11 @@ class Fit(Posterior):
         """
         from svjax.api.update import update
 
-        return type(self)(
-            **vars(update(self, new_y, draws, seed, progress, x=x, w=w, measured=measured))
-        ).with_warnings()
+        longer = update(self, new_y, draws, seed, progress, x=x, w=w, measured=measured)
+        return type(self)(**vars(longer)).with_warnings(but=longer.data.doubts)
 
-    def with_warnings(self) -> Self:
-        warn_all(self.doubts())
+    def with_warnings(self, but: Sequence[str] = ()) -> Self:
+        warn_all(doubt for doubt in self.doubts() if doubt not in but)
         return self
 
     def plot(self, path: str | PathLike[str] | None = None, *, kind: str | None = None) -> "Figure":

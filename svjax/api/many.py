@@ -2,22 +2,18 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from functools import partial
 from os import PathLike
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from svjax.api.campaign import run_campaign
 from svjax.api.fits import Fits
 from svjax.api.fitted import Fit
 from svjax.api.plan import Plan
-from svjax.api.sampling import as_fit
+from svjax.api.sampling import draw_posteriors
 from svjax.data.frames import as_pandas
 from svjax.data.series import Data
-from svjax.engine.checkpoint import Checkpoint, digest
-from svjax.engine.placement import Placement
 from svjax.exceptions import InputError, check_choice, listed
 from svjax.models.base import Model
 from svjax.models.preparation import check_model, prepare_data
@@ -87,10 +83,6 @@ def _refuse_if_none(fitted: Mapping[Hashable, Any], failures: dict[Hashable, str
         raise InputError(f"no series could be fitted; for {name!r}, {cause}")
 
 
-def _kept_whole(data: Data, plan: Plan) -> tuple[Data, Plan, Any]:
-    return data, plan, dict
-
-
 def fit_many(
     model: Model,
     frame: Any,
@@ -121,7 +113,6 @@ def fit_many(
     for option in unknown:
         check_choice("option", option, fit_many.__kwdefaults__ or ())
     check_model(model)
-    placement = Placement.found(precision, batch)
     datasets, failures = _prepared(model, frame, zeros, {"x": x, "w": w, "measured": measured})
     _refuse_if_none(datasets, failures)
     longest = max(datasets.values(), key=lambda data: data.days)
@@ -132,22 +123,20 @@ def fit_many(
         "draws": draws,
         "seed": seed,
     }
-    plan = Plan.checked(model, longest, **run, zeros=zeros, keep_paths=keep_paths, superchains=superchains)
-    every_chain, parameters = len(datasets) * plan.chains, model.space(longest).size
-    check_memory(every_chain, plan.draws, parameters, longest.days, keep_paths * every_chain * plan.draws)
-    # One padded length lets one program serve every series.
-    if (padded := model.padded_length(longest.days)) > longest.days:
-        plan = replace(plan, padded=padded)
-    settings = {"call": "fit_many", "data": digest(datasets.values()), **plan.asked}
-    tasks = {str(place): partial(_kept_whole, data, plan) for place, data in enumerate(datasets.values())}
-    outcomes = run_campaign(
-        model, tasks, plan.warming_chains, placement, Checkpoint(checkpoint, settings, placement), progress
+    run |= {"zeros": zeros, "keep_paths": keep_paths, "superchains": superchains}
+    plan = Plan.checked(model, longest, **run, precision=precision, batch=batch)
+    every_chain, length = len(datasets) * plan.effort.chains, plan.effort.draws
+    check_memory(
+        every_chain, length, model.space(longest).size, longest.days, keep_paths * every_chain * length
     )
+    # One padded length lets one program serve every series.
+    plan = replace(plan, padded=model.padded_length(longest.days))
+    posteriors = draw_posteriors(model, list(datasets.values()), plan, progress, checkpoint, "fit_many")
     fits = {}
-    for (name, data), outcome in zip(datasets.items(), outcomes.values(), strict=True):
-        if "failure" in outcome:
-            failures[name] = outcome["failure"]
+    for name, posterior in zip(datasets, posteriors, strict=True):
+        if isinstance(posterior, str):
+            failures[name] = posterior
         else:
-            fits[name] = Fit(**vars(as_fit(model, data, plan, outcome)))
+            fits[name] = Fit(**vars(posterior))
     _refuse_if_none(fits, failures)
     return Fits(fits, failures).with_warnings()

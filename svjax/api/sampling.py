@@ -1,147 +1,123 @@
-"""A run from checked data to a `Fit`: warm up, sample, and go on while the draws fall short."""
+"""From checked series to their posteriors."""
 
-import sys
-from collections.abc import Callable
+import hashlib
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
-from svjax.api.plan import Plan
+from svjax.api.outcomes import ObservedJob, Outcome
+from svjax.api.plan import SUMMARY_PATHS, Plan
 from svjax.data.series import Data
-from svjax.diagnostics.daily import summarise_daily
-from svjax.engine.batching import Batcher
-from svjax.engine.checkpoint import Checkpoint, Journal, digest
-from svjax.engine.placement import Placement
-from svjax.engine.runner import PILOT_CHAINS, Engine, Runner, Segment
-from svjax.engine.stretch import END, Arrays
-from svjax.exceptions import check_flag
+from svjax.engine import running
+from svjax.engine.checkpoint import Checkpoint
+from svjax.engine.format_1 import with_inherited
+from svjax.engine.progress import progress_of
+from svjax.exceptions import InputError
+from svjax.likelihood.ordering import ordered_for
 from svjax.models.base import Model
-from svjax.results.health import has_converged
+from svjax.models.starts import starting_points
+from svjax.results.conflicts import overruling_prior_doubts, prior_doubts
 from svjax.results.posterior import Posterior
-from svjax.runtime.precision import float64
-
-# What a run found, as plain values and arrays, so that it can be saved or sent to another host.
-Outcome = dict[str, Any]
 
 
-def progress_bar(progress: bool | None, **options: Any) -> tqdm:
-    """By default it shows only on a terminal."""
-    shown = (
-        sys.stderr is not None and sys.stderr.isatty()
-        if progress is None
-        else check_flag("progress", progress)
-    )
-    return tqdm(disable=not shown, leave=False, **options)
+def digest(datasets: Iterable[Data]) -> str:
+    total = hashlib.sha256()
+    for data in datasets:
+        for name, values in {"y": data.y, **data.extras}.items():
+            total.update(f"{name}{values.shape}".encode())
+            total.update(np.nan_to_num(values.to_numpy(), nan=np.inf).astype("<f8").tobytes())
+    return total.hexdigest()
 
 
-def _joined(first: Arrays, second: Arrays) -> Arrays:
-    return {name: np.concatenate([first[name], second[name]], axis=1) for name in first}
+def _plan_for(plan: Plan, inherited: dict[str, Any] | None) -> Plan:
+    """A series that goes on from a checkpoint of format 1 runs for as long as it had set out to."""
+    if inherited is None:
+        return plan
+    effort = replace(plan.effort, draws=inherited["draws"], thin=1, doublings=0)
+    return replace(plan, effort=effort)
 
 
-def _extended(runner: Runner, kernel: Any, run: Segment, draws: int, thin: int) -> Segment:
-    """The run with as many draws again, and no more paths than before."""
-    more = runner.run(kernel, run.states, draws, 2 * thin, after=draws)
-    earlier = {name: paths[:, 1::2] for name, paths in run.daily.items()}
-    return Segment(
-        more.states,
-        _joined(run.params, more.params),
-        _joined(run.stats, more.stats),
-        _joined(earlier, more.daily),
-    )
+def _with_old_draws(outcome: Outcome, inherited: dict[str, Any], plan: Plan, first_draws: int) -> Outcome:
+    chains, placement = plan.effort.chains, plan.placement
+    thin = 1 if plan.keep_paths else min(first_draws, max(1, chains * first_draws // SUMMARY_PATHS))
+    own = np.arange(chains)
+    own = own if len(inherited["counts"]) == chains else own[placement.host :: placement.hosts]
+    return with_inherited(outcome, inherited, own, thin * inherited["draws"] // first_draws)
 
 
-def run_chains(
-    model: Model,
-    data: Data,
-    plan: Plan,
-    engine: Engine,
-    report: Callable[[int], Any],
-    journal: Journal | None,
-    announce: Callable[[int], Any] = lambda _: None,
-) -> tuple[Outcome, Any]:
-    """Also gives the kernel with its states. `announce` hears of the draws that each stretch of sampling adds."""
-    chains, draws, thin = plan.chains, plan.draws, plan.thin
-    runner = Runner(plan.seed, data.days, engine, report, journal, plan.start, plan.padded, plan.superchains)
-    clock = runner.clock
-    with float64():
-        with clock.phase("warmup"):
-            kernel, states = plan.sampler.warm_up(runner, model, data, plan.warming_chains, plan.warmup)
-        announce(0)
-        with clock.phase("sampling"):
-            run = runner.run(kernel, states[:chains], draws, thin)
-        for _ in range(plan.doublings):
-            if has_converged(run.params, plan.wanted_ess, plan.superchains):
-                break
-            announce(chains * draws)
-            with clock.phase("sampling"):
-                run = _extended(runner, kernel, run, draws, thin)
-            draws, thin = 2 * draws, 2 * thin
-    with clock.phase("sampling"):
-        log_weights = run.stats["log_weight"][:, thin - 1 :: thin] if "log_weight" in run.stats else None
-        ends = run.daily.pop(END, None)
-        daily = summarise_daily(run.daily, data.y.index, log_weights)
-    run.stats.pop("coordinates", None)
-    outcome = {
-        "warmup": plan.warmup,
-        "draws": {name: run.params[name] for name in model.space(data).names},
-        "sample_stats": run.stats,
-        "daily": {name: column.to_numpy() for name, column in daily.items()},
-        "paths": run.daily["h"] if plan.keep_paths else None,
-        "ends": ends,
-        "thin": thin,
-        "timings": clock.seconds,
+def _as_posterior(model: Model, data: Data, plan: Plan, outcome: Outcome, resumable: Any) -> Posterior:
+    parts: dict[str, Any] = {
+        **outcome,
+        "daily": pd.DataFrame(outcome["daily"], data.y.index),
+        "run_doubts": tuple(outcome.get("run_doubts", ())),
     }
-    return outcome, (kernel, run.states[:PILOT_CHAINS]) if engine.placement.double else None
-
-
-def as_fit(model: Model, data: Data, plan: Plan, outcome: Outcome, resumable: Any = None) -> Posterior:
+    if not prior_doubts(model, data, parts["draws"], parts["daily"]):
+        parts["run_doubts"] += tuple(overruling_prior_doubts(model, data, parts["draws"]))
     return Posterior(
         model=model,
         data=data,
         sampler=plan.sampler,
         seed=plan.seed,
         zeros_are=plan.zeros,
-        superchains=plan.superchains,
+        superchains=plan.effort.superchains,
         resumable=resumable,
-        **{**outcome, "daily": pd.DataFrame(outcome["daily"], data.y.index)},
+        **parts,
     )
 
 
-def draw_posterior(
+def draw_posteriors(
     model: Model,
-    data: Data,
+    datasets: Sequence[Data],
     plan: Plan,
     progress: bool | None,
-    placement: Placement | None = None,
     path: str | PathLike[str] | None = None,
+    call: str = "fit",
+) -> list[Posterior | str]:
+    """For each series its posterior, or the reason why it has none. Series of one shape share their batches."""
+    checkpoint = Checkpoint(path, {"call": call, "data": digest(datasets), **plan.asked}, plan.placement)
+    if checkpoint.was_format_1 and model.needs_ordering:
+        model = replace(model, ordered_by="mean")  # type: ignore[call-arg]
+    found: dict[int, Posterior | str] = {}
+    groups: dict[Any, dict[int, Any]] = defaultdict(dict)
+    for number, data in enumerate(datasets):
+        try:
+            plan.placement.check_data(data)
+            own, days = ordered_for(model, data), plan.length(model, data.days)
+            problem = own.target(data, days), starting_points(own, data, plan.start)
+        except InputError as error:
+            found[number] = str(error)
+            continue
+        leaves, structure = jax.tree.flatten(problem)
+        inherited = number if number in checkpoint.inherited else None
+        groups[own, days, inherited, structure, tuple(leaf.shape for leaf in leaves)][number] = problem
+    with progress_of(progress, len(datasets), plan.effort.draws) as bars:
+        for (own, days, inherited, *_), problems in groups.items():
+            old = checkpoint.inherited.get(inherited)
+            job = ObservedJob(own, _plan_for(plan, old), days, problems, {n: datasets[n] for n in problems})
+            warm_up = plan.sampler.warm_up(own, plan.effort.warmup)
+            outcomes = running.run(
+                job, list(problems), warm_up, job.plan.effort, plan.placement, checkpoint, bars
+            )
+            for number, outcome in outcomes.items():
+                if "failure" in outcome:
+                    found[number] = outcome["failure"]
+                    continue
+                outcome = _with_old_draws(outcome, old, plan, plan.effort.draws) if old else outcome
+                resumable = None if old else job.resumable.get(number)
+                found[number] = _as_posterior(own, datasets[number], plan, outcome, resumable)
+    return [found[number] for number in range(len(datasets))]
+
+
+def draw_posterior(
+    model: Model, data: Data, plan: Plan, progress: bool | None, path: str | PathLike[str] | None = None
 ) -> Posterior:
-    placement = placement or Placement.found()
-    placement.check_data(data)
-    checkpoint = Checkpoint(path, {"call": "fit", "data": digest([data]), **plan.asked}, placement)
-    if "fit" in checkpoint.results:
-        return as_fit(model, data, plan, checkpoint.results["fit"])
-    total = plan.warming_chains * plan.warmup + plan.chains * plan.draws
-    with (
-        checkpoint.saved_on_exit(),
-        progress_bar(progress, total=total, desc="warm-up", unit=" draws") as bar,
-    ):
-
-        def report(count: int) -> None:
-            bar.update(count)
-            checkpoint.touch()
-
-        def announce(more: int) -> None:
-            bar.total += more
-            bar.set_description("sampling")
-
-        engine = Batcher(placement, -(-plan.warming_chains // placement.hosts))
-        outcome, resumable = run_chains(
-            model, data, plan, engine, report, checkpoint.journal("fit"), announce
-        )
-        # Several hosts keep their journals: one that skipped to the end would leave the others waiting for it.
-        if placement.hosts == 1:
-            checkpoint.finish("fit", outcome)
-    return as_fit(model, data, plan, outcome, resumable)
+    (posterior,) = draw_posteriors(model, [data], plan, progress, path)
+    if isinstance(posterior, str):
+        raise InputError(posterior)
+    return posterior

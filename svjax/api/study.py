@@ -2,51 +2,38 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from os import PathLike
 from typing import Any
 
 import numpy as np
 
-from svjax.api.campaign import run_campaign
 from svjax.api.plan import Plan
-from svjax.api.sampling import Outcome, as_fit
-from svjax.data.series import Data, check_informative, to_series
-from svjax.engine.checkpoint import Checkpoint, digest
-from svjax.engine.placement import Placement
-from svjax.exceptions import InputError, check_choice, check_count, check_number, check_seed
+from svjax.api.replications import StudyJob
+from svjax.api.sampling import digest
+from svjax.data.series import check_informative
+from svjax.engine import running
+from svjax.engine.checkpoint import Checkpoint
+from svjax.engine.progress import progress_of
+from svjax.exceptions import InputError, check_choice, check_count, check_number
+from svjax.likelihood.ordering import ordered_at
 from svjax.models.base import Model
 from svjax.models.parameters import Values, by_label
-from svjax.models.preparation import blank_data, check_model, with_extras
-from svjax.results.study import RANKED_DRAWS, Study
+from svjax.models.preparation import blank_data, check_model
+from svjax.results.study import Study
 from svjax.samplers.base import Sampler
 
 
-def _simulated(model: Model, blank: Data, truth: Values, seed: int) -> Data:
-    free = {p.name: truth[p.name] for p in model.free_parameters(blank)}
-    run = model.simulate(free, blank.days, **blank.extras, seed=seed)  # type: ignore[attr-defined]
-    y = to_series(run.y, "the simulated series")
-    check_informative(y)
-    extras = {name: values.set_axis(y.index) for name, values in blank.extras.items()}
-    return with_extras(model, y, {**extras, "measured": getattr(run, "measured", None)})
-
-
-def _scores(
-    model: Model, data: Data, plan: Plan, truth: Values, level: float, outcome: Outcome
-) -> dict[str, Any]:
-    fit = as_fit(model, data, plan, outcome)
-    parameters, table = model.free_parameters(data), fit.summary(level=level)
-    true = by_label(parameters, truth)
-    spaced = by_label(parameters, fit.picked(fit.spaced_places(RANKED_DRAWS)))
-    return {
-        "truth": np.array(list(true.values())),
-        **{
-            name: table[name].to_numpy() for name in ("mean", "sd", "lower", "upper", "r_hat", "inefficiency")
-        },
-        "ess": table[["ess_bulk", "ess_tail"]].min(axis=1).to_numpy(),
-        "rank": np.array([np.sum(spaced[label] < value) for label, value in true.items()]),
-        "seconds": np.full(len(table), fit.timings["sampling"]),
-    }
+def _ordered(model: Model, truth: Values | None, days: int) -> Model:
+    """With its regimes numbered as the truth's are, and if both ways are, by the one that parts them better."""
+    if not model.needs_ordering:
+        return model
+    ways = [replace(model, ordered_by=way) for way in ("mean", "variance")]  # type: ignore[call-arg]
+    if truth is None:
+        return ways[0]
+    for way in (ordered_at(model, truth, days), *ways):
+        if all(truth[lower] < truth[upper] for lower, upper in way.ordered_pairs()):
+            return way
+    raise InputError("params must number the regimes in the order of their means, or of their variances")
 
 
 def simulation_study(
@@ -82,7 +69,7 @@ def simulation_study(
         check_choice("option", option, simulation_study.__kwdefaults__ or ())
     check_model(model)
     replications, level = check_count("replications", replications, 2), check_number("level", level, 0, 1)
-    blank, placement = blank_data(model, n, x=x, w=w), Placement.found(precision, batch)
+    blank = blank_data(model, n, x=x, w=w)
     check_informative(blank.y)
     labels = list(by_label(free := model.free_parameters(blank), {p.name: np.zeros(p.shape) for p in free}))
     if not labels:
@@ -95,29 +82,24 @@ def simulation_study(
         "chains": chains,
         "warmup": warmup,
         "draws": draws,
-        "seed": check_seed(seed),
+        "seed": seed,
     }
-    plan = Plan.checked(model, blank, **run, zeros="keep", brief=True)
-    plan = replace(plan, thin=plan.draws)  # nothing daily is scored
-
-    def replication(number: int) -> Any:
-        generator = np.random.default_rng([seed, number])
-        seeds = generator.integers(2**62, size=2).tolist()
-        truth = model.draw_from_prior(blank, generator, 1)[0] if given is None else given
-        data = _simulated(model, blank, truth, seeds[0])
-        data, own = replace(data, priors_from=blank if given is None else None), replace(plan, seed=seeds[1])
-        return data, own, partial(_scores, model, data, own, truth, level)
-
+    plan = Plan.checked(model, blank, **run, zeros="keep", precision=precision, batch=batch, brief=True)
+    effort = replace(plan.effort, thin=0)  # nothing daily is scored
     settings = {
         "call": "simulation_study",
         "n or regressors": digest([blank]),
         "params": given,
         "level": level,
     }
-    tasks = {str(number): partial(replication, number) for number in range(replications)}
     # The number of replications is no setting, so that a study can be extended.
-    saved = Checkpoint(checkpoint, {**settings, **plan.asked}, placement)
-    scores = run_campaign(model, tasks, plan.warming_chains, placement, saved, progress)
-    return Study.from_scores(
-        model, blank.days, level, given is None, labels, list(scores.values())
-    ).with_warnings()
+    saved = Checkpoint(checkpoint, {**settings, **plan.asked}, plan.placement)
+    model = _ordered(model, given, blank.days)
+    job, warm_up = (
+        StudyJob(model, plan, blank, given, level, replications),
+        plan.sampler.warm_up(model, effort.warmup),
+    )
+    with progress_of(progress, replications, effort.draws) as bars:
+        scores = running.run(job, range(replications), warm_up, effort, plan.placement, saved, bars)
+    in_order = [scores[number] for number in range(replications)]
+    return Study.from_scores(model, blank.days, level, given is None, labels, in_order).with_warnings()

@@ -12,7 +12,7 @@ from svjax.data.extras import same_columns
 from svjax.data.frames import as_pandas
 from svjax.data.origin import origin_of
 from svjax.data.series import Data, to_series
-from svjax.exceptions import InputError
+from svjax.exceptions import InputError, warn_all
 from svjax.models.preparation import prepare_data, with_extras
 from svjax.results.posterior import Posterior
 
@@ -75,4 +75,5 @@ def update(
         superchains=fit.superchains,
         start=fit.typical_values(),
     )
+    warn_all(data.doubts)
     return draw_posterior(fit.model, data, plan, progress)

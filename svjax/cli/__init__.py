@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 from svjax._version import __version__
 from svjax.cli import backtest, compare, fit, forecast
 from svjax.exceptions import FitWarning, InputError
-from svjax.runtime.cache import quiet_cache
+from svjax.runtime.cache import without_cache
 
 __all__ = ["main"]
 
@@ -42,7 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("always", FitWarning)
             warnings.showwarning = partial(_show_once, set())
-            with nullcontext() if options.no_cache else quiet_cache():
+            with without_cache() if options.no_cache else nullcontext():
                 options.run(options)
     except (InputError, OSError) as error:
         print(f"svjax: error: {error}", file=sys.stderr)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from svjax.data.labels import as_dates
-from svjax.data.reading.names import names_dates
+from svjax.data.names import names_dates
 
 
 def _from_polars_column(column: Any) -> pd.Series:

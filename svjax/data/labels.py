@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from svjax.data.reading.dates import possible_dates, spell
-from svjax.data.reading.spellings import is_time, split_date
+from svjax.data.dates.columns import possible_dates, spell
+from svjax.data.dates.spellings import is_time, split_date
 from svjax.exceptions import InputError
 
 _MOST_IN_A_CALENDAR = 1440  # a level of smaller numbers may count months, days or minutes

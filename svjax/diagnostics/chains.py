@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from scipy import fft
 
 from svjax.data.series import to_floats
 from svjax.exceptions import InputError
@@ -28,9 +27,9 @@ def as_chains(draws: Any, least: int = MIN_DRAWS) -> np.ndarray:
 def autocovariance(chains: np.ndarray) -> np.ndarray:
     """Of each chain about its own mean, at every lag, with the chain's length as the divisor."""
     length = chains.shape[1]
-    padded = fft.next_fast_len(2 * length, real=True)
-    transform = fft.rfft(chains - chains.mean(axis=1, keepdims=True), padded)
-    return fft.irfft(transform.real**2 + transform.imag**2, padded)[:, :length] / length
+    padded = 2 ** (2 * length - 1).bit_length()
+    transform = np.fft.rfft(chains - chains.mean(axis=1, keepdims=True), padded)
+    return np.fft.irfft(transform.real**2 + transform.imag**2, padded)[:, :length] / length
 
 
 def correlations(values: np.ndarray, most_lags: int = 20) -> np.ndarray:

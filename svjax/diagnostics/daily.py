@@ -1,54 +1,32 @@
-"""Reducing sampled paths to one row a day."""
-
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+"""Tables with one row a day."""
 
 import numpy as np
 import pandas as pd
 
 from svjax.diagnostics.weights import normalised, quantiles
-from svjax.runtime.precision import cores
-
-BANDS = {"lower": 0.025, "median": 0.5, "upper": 0.975}
-_DAYS_AT_ONCE = 256  # bounds the memory that sorting takes
+from svjax_kernels.fitting.daily import BANDS
 
 
-def _volatility_bands(h: np.ndarray) -> np.ndarray:
-    ordered = np.sort(np.ascontiguousarray(h.T), axis=1)
-    place = np.array(list(BANDS.values())) * (len(h) - 1)
-    below, above = ordered[:, np.floor(place).astype(int)], ordered[:, np.ceil(place).astype(int)]
-    quantiles = below + place % 1 * (above - below)
-    # Centred, so that single precision cannot overflow in any units.
-    mean = np.exp((ordered - ordered[:, -1:]) / 2).mean(axis=1) * np.exp(ordered[:, -1].astype(float) / 2)
-    return np.column_stack([mean, np.exp(quantiles / 2)])
+def daily_columns(summaries: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """What `summarise_paths` gives, in float64 and in order, with h turned into the volatility."""
+    columns = {
+        name: np.exp(summaries[name].astype(float) / 2) for name in ("mean", *BANDS) if name in summaries
+    }
+    return columns | {
+        name: summaries[name].astype(float) for name in sorted(summaries) if name not in columns
+    }
 
 
-def _weighted_bands(h: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    volatility = np.exp(h.astype(float) / 2)
-    return np.column_stack([weights @ volatility, quantiles(volatility, weights, list(BANDS.values())).T])
-
-
-def summarise_daily(
-    samples: dict[str, np.ndarray], index: pd.Index, log_weights: np.ndarray | None
-) -> pd.DataFrame:
-    """Means from (chain, draw, day) arrays, with bands for exp(h/2) and for a linear model's states."""
-    weights = None if log_weights is None else normalised(log_weights).ravel()
-    summarise = _volatility_bands if weights is None else partial(_weighted_bands, weights=weights)
-    columns: dict[str, np.ndarray] = {}
-    for name, paths in samples.items():
-        pooled = paths.reshape(-1, len(index))
-        if name == "h":
-            starts = range(_DAYS_AT_ONCE, len(index), _DAYS_AT_ONCE)
-            with ThreadPoolExecutor(cores()) as pool:
-                bands = np.concatenate(list(pool.map(summarise, np.split(pooled, starts, axis=1))))
-            columns.update(zip(["mean", *BANDS], bands.T, strict=True))
-        else:
-            columns[name] = pooled.mean(axis=0, dtype=float)
-        if name.startswith("state"):
-            columns[f"{name} lower"], columns[f"{name} upper"] = np.quantile(
-                pooled, [0.025, 0.975], axis=0
-            ).astype(float)
-    return pd.DataFrame(columns, index)
+def weighted_daily_columns(h: np.ndarray, log_weights: np.ndarray) -> dict[str, np.ndarray]:
+    """From (chain, draw, day) paths."""
+    volatility, weights = (
+        np.exp(h.reshape(-1, h.shape[-1]).astype(float) / 2),
+        normalised(log_weights).ravel(),
+    )
+    return {
+        "mean": weights @ volatility,
+        **dict(zip(BANDS, quantiles(volatility, weights, list(BANDS.values())), strict=True)),
+    }
 
 
 def discrete_quantiles(values: np.ndarray, probabilities: np.ndarray, levels: np.ndarray) -> np.ndarray:

@@ -1,156 +1,203 @@
-"""Saving a run as it goes. docs/storage.md describes the format.
+"""Saving a run as it goes, in a file that is only added to. docs/storage.md describes the format."""
 
-A warm-up is a fixed function of its chains' draws. So a checkpoint holds those draws and the chains' states, and
-resuming replays the warm-up's decisions without drawing anything again.
-"""
-
-import hashlib
 import json
+import os
+import signal
+import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from os import PathLike
-from threading import RLock
-from typing import Any
+from pathlib import Path
+from typing import Any, BinaryIO
 
-import jax
-import numpy as np
-
-from svjax.data.series import Data
+from svjax._version import __version__
+from svjax.engine.format_1 import migrate
 from svjax.engine.placement import Placement
-from svjax.engine.stretch import Stretch
 from svjax.exceptions import InputError
 from svjax.runtime.packing import pack, unpack
 from svjax.runtime.writing import check_writable, replacing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MAGIC = b"svjax-checkpoint "
+_HEAD = _MAGIC + b"%d\n" % FORMAT_VERSION
 _SECONDS_BETWEEN_WRITES = 5.0
 _MAX_WRITING_SHARE = 0.05
 
 
-class Mismatch(InputError):
-    """A checkpoint's draws came from another kernel than the one that would go on from them."""
+class _Terminated(BaseException):
+    """SIGTERM, as a scheduler sends before it kills a job."""
 
 
-def digest(datasets: Iterable[Data]) -> str:
-    total = hashlib.sha256()
-    for data in datasets:
-        for name, values in {"y": data.y, **data.extras}.items():
-            total.update(f"{name}{values.shape}".encode())
-            total.update(np.nan_to_num(values.to_numpy(), nan=np.inf).astype("<f8").tobytes())
-    return total.hexdigest()
+def _write_record(file: BinaryIO, record: dict[str, Any]) -> int:
+    content = b"".join(pack(record))
+    file.write(len(content).to_bytes(8, "little") + content)
+    return len(content)
 
 
-class Journal:
-    """The stretches of one fit, in order."""
+def _commit(file: BinaryIO) -> int:
+    """Note the file's length in its head, once all of it is on disk. Bytes past that length are an unfinished write."""
+    end = file.tell()
+    for content in (b"", end.to_bytes(8, "little") * 2):
+        file.seek(len(_HEAD))
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
+    return end
 
-    def __init__(self, checkpoint: "Checkpoint", saved: list[dict[str, Any]]) -> None:
-        self._checkpoint, self._saved, self._opened = checkpoint, saved, 0
-        self._live: tuple[np.ndarray, Stretch] | None = None
 
-    def open(self, kernel: Any, stretch: Stretch, pilots: int) -> None:
-        """Begin the next stretch, or take it up where it was left. Earlier ones keep only the `pilots`' states."""
-        leaves = [np.asarray(leaf, float) for leaf in jax.tree.leaves(kernel)]
-        mark = np.array([*stretch.schedule[::2], *(np.abs(leaf[np.isfinite(leaf)]).sum() for leaf in leaves)])
-        with self._checkpoint.lock:
-            self._saved, self._live = self.to_plain(), None
-            if self._opened < len(self._saved):
-                saved = self._saved[self._opened]
-                if saved["mark"].shape != mark.shape or not np.allclose(saved["mark"], mark, 1e-4, 1e-6):
-                    raise Mismatch(
-                        f"cannot resume from {self._checkpoint.path}: its sampler was tuned differently, by other "
-                        "library versions or hardware. Resume it where it was written, or choose a new file"
-                    )
-                stretch.restore(saved)
-            elif self._saved:
-                self._saved[-1]["states"] = [leaf[:pilots].copy() for leaf in self._saved[-1]["states"]]
-            self._opened += 1
-            if self._opened >= len(self._saved):
-                self._live = mark, stretch
-
-    def to_plain(self) -> list[dict[str, Any]]:
-        if self._live is None:
-            return self._saved
-        return [*self._saved[: self._opened - 1], {"mark": self._live[0], **self._live[1].to_plain()}]
+def _records(file: BinaryIO) -> Iterator[tuple[dict[str, Any], int]]:
+    end, again = (int.from_bytes(file.read(8), "little") for _ in range(2))
+    if end != again or not file.tell() < end <= os.fstat(file.fileno()).st_size:
+        raise ValueError("it is cut short")
+    while file.tell() < end:
+        if (length := int.from_bytes(file.read(8), "little")) > end - file.tell():
+            raise ValueError("a record overruns it")
+        yield unpack(file.read(length)), length
 
 
 class Checkpoint:
-    """Finished results and unfinished journals, by name. Without a path it keeps nothing."""
+    """Without a path it keeps nothing.
+
+    Attributes:
+        results: of the finished series, by number.
+        batches: the unfinished ones, with their tunings, states and draws.
+        inherited: by number, the draws that unfinished series had kept in a file of format 1.
+    """
 
     def __init__(
-        self, path: str | PathLike[str] | None, settings: dict[str, Any], placement: Placement
+        self, path: str | os.PathLike[str] | None, settings: dict[str, Any], placement: Placement
     ) -> None:
-        if not isinstance(path, str | PathLike | None):
+        if not isinstance(path, str | os.PathLike | None):
             raise InputError(f"checkpoint must be the name of a file, not {path!r}")
         if path is not None and placement.host:
             path = f"{path}.{placement.host}"
-        self.path, self.lock = None if path is None else check_writable(path), RLock()
+        self.path = None if path is None else check_writable(path)
         settings = {**settings, "precision": placement.precision, "number of processes": placement.hosts}
         self._settings = json.loads(json.dumps(settings, default=lambda value: value.tolist()))
-        saved = self._read() if self.path and self.path.exists() else {"results": {}, "journals": {}}
-        self.results: dict[str, Any] = saved["results"]
-        self._journals = {name: Journal(self, stretches) for name, stretches in saved["journals"].items()}
-        self._changed, self._due = False, time.monotonic() + _SECONDS_BETWEEN_WRITES
+        self.results: dict[int, Any] = {}
+        self.batches: list[dict[str, Any]] = []
+        self.inherited: dict[int, Any] = {}
+        self.was_format_1 = False
+        self._end = self._outdated = self._last_batches = 0  # bytes
+        self._due = time.monotonic() + _SECONDS_BETWEEN_WRITES
+        if self.path and self.path.exists():
+            self._read(self.path)
 
-    def _read(self) -> dict[str, Any]:
-        assert self.path
-        refusal = f"cannot resume from {self.path}, which is left as it was"
+    def _refusal(self, reason: str) -> InputError:
+        return InputError(f"cannot resume from {self.path}, which is left as it was: {reason}")
+
+    def _read(self, path: Path) -> None:
         try:
-            with self.path.open("rb") as file:
+            with path.open("rb") as file:
                 if not (line := file.readline(64)).startswith(_MAGIC):
                     raise ValueError("it does not begin like one")
                 version = int(line.removeprefix(_MAGIC))
-                saved = unpack(file.read()) if version <= FORMAT_VERSION else None
+                if version == 1:
+                    records = [(migrate(unpack(file.read())), 0)]
+                else:
+                    records = list(_records(file)) if version <= FORMAT_VERSION else []
+                self._end = file.tell() if version == FORMAT_VERSION else 0
         except (OSError, ValueError) as error:
-            raise InputError(f"{refusal}: it is damaged, or not an svjax checkpoint ({error})") from None
-        if saved is None:
-            raise InputError(
-                f"{refusal}: it has format version {version}, and this svjax reads up to "
-                f"{FORMAT_VERSION}; upgrade svjax"
+            raise self._refusal(f"it is damaged, or not an svjax checkpoint ({error})") from None
+        if not records:
+            raise self._refusal(
+                f"it has format version {version}, and this svjax reads up to {FORMAT_VERSION}; upgrade svjax"
             )
-        if other := [name for name, value in self._settings.items() if saved["settings"].get(name) != value]:
+        first = records[0][0]
+        if other := [name for name, value in self._settings.items() if first["settings"].get(name) != value]:
             differing = "call" if "call" in other else " and ".join(other)
-            raise InputError(
-                f"{refusal}: it is from a run with other {differing}. Restore those, or choose a new file"
+            hint = (
+                ' A run that kept its stale values needs zeros="keep".'
+                if "data" in other and version == 1
+                else ""
             )
-        return saved
+            raise self._refusal(
+                f"it is from a run with other {differing}.{hint} Restore those, or choose a new file"
+            )
+        self.was_format_1 = first["was_format_1"]
+        self.inherited = {int(number): draws for number, draws in first["inherited"].items()}
+        for record, length in records:
+            self.results |= {int(number): result for number, result in record.get("results", {}).items()}
+            if "batches" in record:
+                self.batches, self._outdated, self._last_batches = (
+                    record["batches"],
+                    self._outdated + self._last_batches,
+                    length,
+                )
 
-    def journal(self, name: str) -> Journal | None:
-        with self.lock:
-            return self._journals.setdefault(name, Journal(self, [])) if self.path else None
+    @property
+    def is_due(self) -> bool:
+        return self.path is not None and time.monotonic() >= self._due
 
-    def finish(self, name: str, result: Any) -> None:
-        if self.path:
-            with self.lock:
-                self.results[name] = result
-                self._journals.pop(name, None)
-            self.touch()
+    def _rewrite(self, path: Path, results: dict[int, Any], batches: list[dict[str, Any]]) -> None:
+        first = {"svjax_version": __version__, "settings": self._settings, "was_format_1": self.was_format_1}
+        with replacing(path) as scratch, scratch.open("wb") as file:
+            file.write(_HEAD + bytes(16))
+            _write_record(file, {**first, "inherited": self.inherited})
+            for number, result in {**self.results, **results}.items():
+                _write_record(file, {"results": {number: result}})
+            last, end = _write_record(file, {"svjax_version": __version__, "batches": batches}), _commit(file)
+        self._end, self._outdated, self._last_batches = end, 0, last
 
-    def touch(self) -> None:
-        """Note that the run has moved on, and write if it is time to."""
-        self._changed = True
-        if self.path and time.monotonic() >= self._due:
-            self._due = np.inf  # so that the other threads go on
-            self._write()
+    def _append(self, path: Path, results: dict[int, Any], batches: list[dict[str, Any]]) -> None:
+        with path.open("rb+") as file:
+            try:
+                file.seek(self._end)
+                _write_record(file, {"results": results})
+                last, end = (
+                    _write_record(file, {"svjax_version": __version__, "batches": batches}),
+                    _commit(file),
+                )
+            except OSError:
+                file.truncate(self._end)
+                raise
+        self._end, self._outdated, self._last_batches = end, self._outdated + self._last_batches, last
 
-    def _write(self) -> None:
-        assert self.path
+    def save(self, results: dict[int, Any], batches: list[dict[str, Any]]) -> None:
+        """Add the new `results`, and replace the unfinished batches.
+
+        The file is written afresh only when most of it is outdated, so a write's cost does not grow with the results.
+        """
+        if not self.path:
+            return
         start = time.monotonic()
-        with self.lock, replacing(self.path) as scratch, scratch.open("wb") as file:
-            journals = {name: journal.to_plain() for name, journal in self._journals.items()}
-            file.write(_MAGIC + b"%d\n" % FORMAT_VERSION)
-            file.writelines(pack({"settings": self._settings, "results": self.results, "journals": journals}))
+        is_fresh = (
+            not self._end or not self.path.exists() or 2 * (self._outdated + self._last_batches) > self._end
+        )
+        (self._rewrite if is_fresh else self._append)(self.path, results, batches)
+        self.results |= results
         self._due = start + max(_SECONDS_BETWEEN_WRITES, (time.monotonic() - start) / _MAX_WRITING_SHARE)
 
     @contextmanager
-    def saved_on_exit(self) -> Iterator[None]:
-        """However the run ends, short of a refusal."""
+    def kept_on_exit(self, save: Callable[[], None]) -> Iterator[None]:
+        """Call `save` however the run ends. SIGTERM then takes the course that it would have taken."""
+        if not self.path:
+            yield
+            return
+        is_main, signals = threading.current_thread() is threading.main_thread(), []
+        before = signal.getsignal(signal.SIGTERM)
+        listens = is_main and before not in (signal.SIG_IGN, None)
+
+        def stop(number: int, _: Any) -> None:
+            signals.append(number)
+            if len(signals) == 1 and is_running:
+                raise _Terminated
+
+        is_running = True
+        if listens:
+            signal.signal(signal.SIGTERM, stop)
         try:
             yield
-        except Mismatch:
-            self._changed = False
-            raise
+        except _Terminated:
+            raise InterruptedError(
+                f"SIGTERM stopped the run; the same call resumes it from {self.path}"
+            ) from None
         finally:
-            if self.path and self._changed:
-                self._write()
+            is_running = False
+            try:
+                save()
+            finally:
+                if listens:
+                    signal.signal(signal.SIGTERM, before)
+                if signals:
+                    signal.raise_signal(signal.SIGTERM)

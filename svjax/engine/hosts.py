@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from svjax.engine import arrays
+from svjax.engine.batch import Effort
 from svjax.runtime.packing import pack, unpack
 
 
@@ -17,3 +19,17 @@ def exchange(plain: Any) -> list[Any]:
     # Powers of two keep the number of compiled collectives small.
     rows = process_allgather(np.pad(data, (0, 2 ** max(lengths).bit_length() - len(data))))
     return [unpack(row[:length].tobytes()) for row, length in zip(rows, lengths, strict=True)]
+
+
+def from_every_host(kept: dict[str, Any], numbers: np.ndarray, effort: Effort) -> dict[str, Any]:
+    """The draws of all of one series' chains, in order. Every host runs the pilots, so theirs come more than once."""
+    parts = exchange({"numbers": numbers, "kept": arrays.to_host(kept)})
+    whole = {}
+    for group in kept:
+        limit = effort.path_chains if group == "paths" else effort.chains
+        held = np.concatenate([part["numbers"][part["numbers"] < limit] for part in parts])
+        firsts = np.unique(held, return_index=True)[1]
+        whole[group] = arrays.take(
+            arrays.joined([part["kept"][group] for part in parts], 1), np.s_[:, firsts]
+        )
+    return whole

@@ -10,9 +10,12 @@ import numpy as np
 from svjax.data.series import Data
 from svjax.exceptions import InputError, check_choice, check_count
 from svjax.runtime.forking import check_not_forked
-from svjax.runtime.precision import cores, float64, make_key, settings
+from svjax.runtime.precision import cores, settings
 
 _HOST_BYTES = 2**30  # that a batch may take on a device that does not state its memory
+_LANES_IN_TURN = (
+    32  # chains in one call on a CPU: enough to hide the host's work, and few enough to share out evenly
+)
 _FLOAT32_SCALES = (1e-6, 1e6)
 
 
@@ -51,18 +54,33 @@ class Placement:
         return self.devices[0].platform == "cpu"
 
     @property
-    def one_by_one(self) -> bool:
-        """On a lone CPU device, a thread for each core beats `vmap`, which takes a scan off its native loop."""
-        return self.on_cpu and len(self.devices) == 1 and (self.batch or 1) == 1
+    def side_by_side(self) -> bool:
+        """Whether a program takes its chains by `vmap`. On a CPU that is slower than taking them in turn."""
+        return self.at_once or (self.batch or 1) > 1
 
     @property
-    def threads(self) -> int:
-        return cores() if self.on_cpu and len(self.devices) == 1 else 1
+    def workers(self) -> tuple[Any, ...]:
+        """A device for each host thread. A lone CPU device has a thread for each core."""
+        return self.devices * cores() if self.on_cpu and len(self.devices) == 1 else self.devices
 
     def memory(self) -> float:
-        """The bytes that one device's batch may take."""
+        """The bytes that one worker's batch may take."""
         limit = (self.devices[0].memory_stats() or {}).get("bytes_limit")
-        return 0.6 * limit if limit else _HOST_BYTES / self.threads
+        return 0.6 * limit if limit else _HOST_BYTES / len(self.workers)
+
+    def widths(
+        self, series: int, chains: int, bytes_a_chain: float, bytes_a_series: float
+    ) -> tuple[int, int]:
+        """How many series a batch takes, and how many of their chains a program. Few widths, so that runs share."""
+        workers = len(self.workers)
+        lanes = max(int(self.memory() / bytes_a_chain), 1)
+        lanes = min(lanes, self.batch or lanes) if self.side_by_side else min(lanes, _LANES_IN_TURN)
+        if series == 1 and not self.side_by_side:
+            return 1, min(lanes, max(4 // workers, 1) if chains <= 8 * workers else _LANES_IN_TURN // 4)
+        share = -(-chains // workers) if series == 1 else chains
+        block = -(-share // -(-share // lanes))
+        most = min(lanes // block, self.memory() // (bytes_a_series + block * bytes_a_chain))
+        return min(2 ** int(max(most, 1)).bit_length() // 2, power_of_two(-(-series // workers))), block
 
     def check_data(self, data: Data) -> None:
         if not self.double and not _FLOAT32_SCALES[0] < data.scale < _FLOAT32_SCALES[1]:
@@ -71,16 +89,12 @@ class Placement:
     def context(self) -> AbstractContextManager[None]:
         return settings(self.double, self.at_once)
 
-    def key_words(self, seed: int) -> np.ndarray:
-        with float64():
-            return np.asarray(jax.random.key_data(make_key(seed)))
-
     def lowered(self, tree: Any) -> Any:
         """As NumPy arrays in the chains' precision."""
         narrower = {} if self.double else {"float64": np.float32, "int64": np.int32}
         return jax.tree.map(lambda leaf: np.asarray(leaf, narrower.get(leaf.dtype.name)), tree)
 
 
-def raised(tree: Any, like: Any) -> Any:
-    """Back in the types that it had on the host, which loses nothing."""
-    return jax.tree.map(lambda leaf, other: np.asarray(leaf, other.dtype), tree, like)
+def power_of_two(count: int) -> int:
+    """The least that holds `count`."""
+    return 2 ** (count - 1).bit_length()

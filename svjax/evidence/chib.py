@@ -12,19 +12,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from svjax.engine.runner import Runner
 from svjax.evidence.averages import log_average
-from svjax.evidence.charted import running_chains
 from svjax.evidence.parameter_space import Ellipse, ParameterSpace
+from svjax.evidence.resuming import Pilots, evaluate, running_chains
 from svjax.likelihood.evaluate import Estimate, evaluate_likelihood
 from svjax.models.parameters import Values
 from svjax.models.sv import SV
 from svjax.results.posterior import Posterior
 from svjax.runtime.precision import float64
-from svjax.samplers.charting import evaluate
+from svjax.runtime.programs import Clock
 from svjax.samplers.garch import GibbsHMC
-from svjax.samplers.transport import Transport
-from svjax_kernels.samplers.chart import Position
+from svjax.samplers.gradient import Transport
+from svjax_kernels.samplers.mapped import Position
 
 Pairs = Iterable[list[Any]]  # for each draw and chain, white parameters and the latent variables
 Joint = Callable[[np.ndarray, Any], float]
@@ -48,30 +47,30 @@ def _log_ordinate(joint: Joint, posterior: Pairs, reduced: Pairs, points: Parame
     )
 
 
-def _states(runner: Runner, kernel: Any, states: list[Any], count: int, thin: int) -> Iterator[list[Any]]:
-    states = runner.run(kernel, states, 20 * thin).states
+def _states(pilots: Pilots, kernel: Any, states: list[Any], count: int, thin: int) -> Iterator[list[Any]]:
+    states = pilots.run(kernel, states, 20 * thin)[0]
     for _ in range(max(count // len(states), 8)):
-        states = runner.run(kernel, states, thin).states
+        states = pilots.run(kernel, states, thin)[0]
         yield jax.device_get(states)
 
 
 def _for_sv(fit: Posterior, points: ParameterSpace, draws: int, seed: int) -> tuple[Values, float, Estimate]:
-    runner, kernel, states = running_chains(fit, Transport(), seed)
-    chart, clock = kernel.chart, runner.clock
-    held = replace(kernel, chart=replace(chart, scale=0 * chart.scale, held=np.float64(1)))
-    starts = [evaluate(clock, held.chart, state.position) for state in states]
+    pilots, kernel, states = running_chains(fit, Transport(), seed)
+    mapped, clock = kernel.mapped, Clock()
+    held = replace(kernel, mapped=replace(mapped, scale=0 * mapped.scale, held=np.float64(1)))
+    starts = [evaluate(held.mapped, state.position) for state in states]
     posterior, reduced = (
-        ([state.position for state in chains] for chains in _states(runner, *run, draws, 1))
-        for run in ((kernel, states), (held, starts))
+        ([state.position for state in chains] for chains in _states(pilots, own, first, draws, 1))
+        for own, first in ((kernel, states), (held, starts))
     )
 
     def joint(white: Any, latent: Any) -> float:
-        return float(evaluate(clock, chart, Position(white, latent)).logdensity)
+        return float(evaluate(mapped, Position(white, latent)).logdensity)
 
     values, log_prior = jax.device_get(
-        clock.call(type(chart.target).parameters, chart.target, chart.guide, chart.centre)
+        clock.call(type(mapped.target).parameters, mapped.target, mapped.sites, mapped.centre)
     )
-    log_prior = log_prior + np.log(np.diag(chart.scale)).sum()
+    log_prior = log_prior + np.log(np.diag(mapped.scale)).sum()
     return values, log_prior, _log_ordinate(joint, posterior, reduced, points)
 
 
@@ -93,7 +92,7 @@ def _for_garch(
         )
         ordinate = above.value - below.value + ellipse.log_density(ellipse.mean[None])[0]
         return values, log_prior, Estimate(ordinate, math.hypot(above.std_error, below.std_error))
-    runner, kernel, states = running_chains(fit, GibbsHMC(), seed)
+    pilots, kernel, states = running_chains(fit, GibbsHMC(), seed)
     held, starts = (
         replace(kernel, scale=0 * kernel.scale),
         [state._replace(theta=ellipse.mean) for state in states],
@@ -101,7 +100,7 @@ def _for_garch(
     posterior, reduced = (
         (
             [(ellipse.whiten(state.theta), state.regimes) for state in chains]
-            for chains in _states(runner, *run, draws, 5)
+            for chains in _states(pilots, *run, draws, 5)
         )
         for run in ((kernel, states), (held, starts))
     )
@@ -109,7 +108,7 @@ def _for_garch(
 
     def joint(white: np.ndarray, regimes: Any) -> float:
         return float(
-            runner.clock.call(type(target).log_density, target, ellipse.mean + ellipse.root @ white, regimes)
+            Clock().call(type(target).log_density, target, ellipse.mean + ellipse.root @ white, regimes)
         )
 
     return values, log_prior + ellipse.log_determinant, _log_ordinate(joint, posterior, reduced, points)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from svjax.evidence.averages import bridge, log_average
-from svjax.evidence.charted import bridge_in_chart
+from svjax.evidence.bridging import bridge_from_normal
 from svjax.evidence.chib import chib
 from svjax.evidence.parameter_space import Ellipse, ParameterSpace
 from svjax.exceptions import check_choice, check_count, check_seed, warn
@@ -41,7 +41,7 @@ def _shape_and_draws(points: ParameterSpace, count: int, degrees: float | None) 
 
 def _bridge(points: ParameterSpace, draws: int | None) -> Estimate:
     if isinstance(points.fit.model, SV):
-        return bridge_in_chart(points.fit, draws, points.seed)
+        return bridge_from_normal(points.fit, draws, points.seed)
     if not points.is_cheap:
         # A bridge needs the likelihood itself. Importance sampling needs only an unbiased estimate.
         return _importance(points, draws)

@@ -14,7 +14,8 @@ from svjax.likelihood.grid import GridTooFine, grid_refusal, run_grid
 from svjax.likelihood.particles import run_particles
 from svjax.models.parameters import Values
 from svjax.results.posterior import Posterior
-from svjax.runtime.precision import Clock, float64, in_parallel
+from svjax.runtime.precision import float64, in_parallel
+from svjax.runtime.programs import Clock
 from svjax_kernels.densities.space import Space
 from svjax_kernels.pytrees import Method
 
@@ -62,7 +63,10 @@ class ParameterSpace:
 
     def __init__(self, fit: Posterior, seed: int, particles: int) -> None:
         self.fit, self.seed, self.particles = fit, seed, particles
-        self.space, self.generator = fit.model.space(fit.data), np.random.default_rng([seed, 1])
+        self.space, self.generator = (
+            fit.model.space(fit.data),
+            np.random.default_rng([fit.data.stream(seed), 1]),
+        )
         self.is_cheap = has_filter(fit.model)
 
     def _in_batches(self, function: Any, rows: int, *arguments: Any) -> Any:

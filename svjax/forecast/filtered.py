@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from svjax.data.series import Data
-from svjax.diagnostics.daily import discrete_quantiles, summarise_daily
+from svjax.diagnostics.daily import daily_columns, discrete_quantiles
 from svjax.likelihood.grid import GridTooFine, grid_refusal, run_grid
 from svjax.likelihood.particles import run_particles
 from svjax.models.base import Model
@@ -15,6 +15,7 @@ from svjax.models.garch import GARCH
 from svjax.models.parameters import Values
 from svjax.results.posterior import Posterior
 from svjax.runtime.precision import in_parallel
+from svjax_kernels.fitting.daily import summarise_paths
 
 _FILTERED_DRAWS, _PICKS = 16, 64
 
@@ -44,4 +45,6 @@ def filtered_volatility(fit: Posterior) -> pd.DataFrame:
             picks = _picks_on_grid(model, data, draws)
     if picks is None:
         picks = run_particles(model, data, draws, 2000, fit.seed, picks=_PICKS).stored
-    return summarise_daily({"h": picks.transpose(0, 2, 1)}, data.y.index, None)
+    return pd.DataFrame(
+        daily_columns(summarise_paths({"h": np.concatenate(list(picks), axis=1)})), data.y.index
+    )

@@ -11,9 +11,10 @@ from svjax.data.series import Data
 from svjax.exceptions import InputError, check_count
 from svjax.results.posterior import Posterior
 from svjax.runtime.memory import available_bytes
-from svjax.runtime.precision import Clock, float64, make_key
+from svjax.runtime.precision import float64, make_key
+from svjax.runtime.programs import Clock
 from svjax_kernels.densities.series import Series
-from svjax_kernels.filters.predictive import Cloud, Predictive
+from svjax_kernels.prediction.predictive import Cloud, Predictive
 from svjax_kernels.pytrees import Method
 
 _CANDIDATES = 16  # first returns drawn for each that is kept

@@ -15,7 +15,8 @@ from svjax.models.base import Model
 from svjax.models.parameters import Values
 from svjax.models.preparation import data_to_evaluate
 from svjax.models.returns import ReturnsModel
-from svjax.runtime.precision import Clock, float64
+from svjax.runtime.precision import float64
+from svjax.runtime.programs import Clock
 from svjax_kernels.pytrees import Method
 
 _FILTERS = 8

@@ -13,9 +13,10 @@ from svjax.exceptions import InputError
 from svjax.models.base import Model
 from svjax.models.parameters import Values
 from svjax.models.sv import SV
-from svjax.runtime.precision import Clock, float64
+from svjax.runtime.precision import float64
+from svjax.runtime.programs import Clock
 from svjax_kernels.densities.dynamics import AR1
-from svjax_kernels.filters.grid import Grid, OnGrid, spacing
+from svjax_kernels.prediction.grid import Grid, OnGrid, spacing
 from svjax_kernels.pytrees import Method
 
 _MAX_POINTS = 2048

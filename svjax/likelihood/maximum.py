@@ -13,7 +13,7 @@ from svjax.likelihood.grid import GridTooFine, run_grid
 from svjax.likelihood.surface import Surface
 from svjax.models.base import Model
 from svjax.models.parameters import Values
-from svjax.runtime.precision import Clock
+from svjax.runtime.programs import Clock
 from svjax_kernels.densities.quasi import QuasiLikelihood
 from svjax_kernels.densities.space import Space
 

@@ -14,7 +14,8 @@ from svjax.data.series import Data
 from svjax.exceptions import warn
 from svjax.models.base import Model
 from svjax.models.parameters import Values
-from svjax.runtime.precision import Clock, float64, in_parallel, make_key
+from svjax.runtime.precision import float64, in_parallel, make_key
+from svjax.runtime.programs import Clock
 from svjax_kernels.densities.daily_law import DailyLaw
 from svjax_kernels.densities.series import Series
 from svjax_kernels.filters import particle, redraw

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from svjax.runtime.precision import Clock
+from svjax.runtime.programs import Clock
 from svjax_kernels.densities.series import Series
 from svjax_kernels.densities.space import Space
 from svjax_kernels.modes.ascent import ascend
@@ -127,7 +127,9 @@ class Surface:
 
     def explore(self, thetas: np.ndarray) -> np.ndarray:
         """A rough climb from each row, all in one call."""
-        return np.asarray(self._clock.prepare(_Explore(self.law), thetas, self.space, self._series))
+        return np.asarray(
+            self._clock.call(_Explore(self.law), thetas, self.space, self._series, polish="light")
+        )
 
     def expect_and_maximise(self, theta: np.ndarray, iterations: int) -> np.ndarray:
         """EM, with a numerical second step. Pairs of steps are extrapolated (Varadhan and Roland, 2008)."""

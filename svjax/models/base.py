@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields, replace
 from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
+import jax
 import numpy as np
 
 from svjax import priors as prior_module
@@ -14,10 +15,11 @@ from svjax.exceptions import CheckedOptions, InputError, check_choice, listed
 from svjax.models.parameters import Parameter, Values, build_space, check_names, constrained_part, satisfies
 from svjax.priors import Prior
 from svjax.runtime.precision import float64, padded_length
+from svjax_kernels.densities.scaling import Scaling
 from svjax_kernels.densities.series import Series
 from svjax_kernels.densities.space import Constraint, Space, coefficients_from_partials
-from svjax_kernels.samplers.chart import Target
 from svjax_kernels.samplers.likelihood_target import LikelihoodTarget
+from svjax_kernels.samplers.mapped import Target
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -27,6 +29,7 @@ class Model(metaclass=CheckedOptions):
     _prior_set: str = "default"
 
     prior_sets: ClassVar[tuple[str, ...]] = ("default",)
+    simulates_by: ClassVar[str] = "simulate"  # a method of the law
     minds_stale_values: ClassVar[bool] = False
     usual_starts: ClassVar[int] = 1  # of `mle`; more where the likelihood has local optima
 
@@ -99,6 +102,23 @@ class Model(metaclass=CheckedOptions):
     def constants(self, data: Data) -> dict[str, Any]:
         """Numbers that the law reads beside the parameters."""
         return {}
+
+    def constant_scalings(self) -> dict[str, Scaling]:
+        """Those of the constants that follow the series."""
+        return {}
+
+    @property
+    def has_mean(self) -> bool:
+        """Whether the series' spread is measured about its mean, and not about zero."""
+        return bool(getattr(self, "constant", True))
+
+    def values_to_simulate(self, values: Values) -> Values:
+        """With whatever a simulation needs in place of the data."""
+        return values
+
+    def as_given(self, measured: np.ndarray) -> np.ndarray:
+        """A second measurement in the user's units, from the law's."""
+        return measured
 
     def padded_length(self, days: int) -> int:
         return padded_length(days)
@@ -173,7 +193,9 @@ class Model(metaclass=CheckedOptions):
             pairs = zip(declared, self.declare(data.priors_from), strict=True)
             declared = [replace(own, prior=other.prior, stretch=other.stretch) for own, other in pairs]
         return [
-            replace(p, prior=replaced[p.name], stretch=1.0, anchor=None) if p.name in replaced else p
+            replace(p, prior=replaced[p.name], stretch=1.0, anchor=None, prior_follows=False)
+            if p.name in replaced
+            else p
             for p in declared
         ]
 
@@ -224,33 +246,35 @@ class Model(metaclass=CheckedOptions):
                 starts.append({**usual, **moved})
         return starts
 
-    def draw_from_prior(self, data: Data, generator: np.random.Generator, count: int) -> list[Values]:
-        """Each draw has every parameter, and the constants."""
+    def prior_table(self, data: Data, generator: np.random.Generator, count: int) -> Values:
+        """`count` draws of every parameter and constant, as rows."""
         free, space = self.free_parameters(data), self.space(data)
-        draws: list[Values] = []
-        while len(draws) < count:
+        parts: list[tuple[Values, np.ndarray]] = []
+        fixed: Any = {
+            name: np.broadcast_to(value, (count, *np.shape(value))) for name, value in space.fixed.items()
+        }
+        while sum(inside.sum() for _, inside in parts) < count:
             table = {
                 p.name: p.stretch * p.resolved_prior().quantile(generator.random((count, *p.shape)))
                 for p in free
             }
-            for row in range(count):
-                values: Any = {
-                    **space.fixed,
-                    **{name: np.asarray(column[row]) for name, column in table.items()},
-                }
-                if all(satisfies(constraint, values) for constraint in self.constraints()):
-                    with float64():
-                        values.update(
-                            {
-                                p.name: coefficients_from_partials(values[p.name], p.lag_sign)
-                                for p in free
-                                if p.lag_sign
-                            }
-                        )
-                    draws.append(
-                        {name: np.asarray(value) for name, value in space.anchored(values, 1).items()}
-                    )
-        return draws[:count]
+            inside = np.ones(count, bool)
+            for constraint in self.constraints():
+                inside &= satisfies(constraint, {**fixed, **table})
+            parts.append((table, inside))
+        values: Any = {
+            p.name: np.concatenate([table[p.name][inside] for table, inside in parts])[:count] for p in free
+        }
+        with float64():
+            for p in (p for p in free if p.lag_sign):
+                values[p.name] = np.asarray(
+                    jax.vmap(coefficients_from_partials, (0, None))(values[p.name], p.lag_sign)
+                )
+        return {name: np.asarray(value) for name, value in space.anchored({**fixed, **values}, 1).items()}
+
+    def draw_from_prior(self, data: Data, generator: np.random.Generator, count: int) -> list[Values]:
+        table = self.prior_table(data, generator, count)
+        return [{name: np.asarray(column[row]) for name, column in table.items()} for row in range(count)]
 
     def complete(self, params: Mapping[str, Any], data: Data) -> Values:
         """The user's values, checked, with the fixed ones and the constants added."""

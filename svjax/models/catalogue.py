@@ -20,7 +20,10 @@ from svjax.priors import (
     Truncated,
     Uniform,
 )
+from svjax_kernels.densities.scaling import Scaling
 
+LIKE_RETURNS, LIKE_VARIANCE, LIKE_LOG_VARIANCE = Scaling(power=1), Scaling(power=2), Scaling(logs=2)
+LIKE_MEAN = Scaling(power=1, centred=True)
 _OMORI_SIGMA = Squared(InverseGamma(2.5, 0.025))
 _SECOND_FACTOR: dict[str, Prior] = {"phi2": Beta(10, 10), "rho2": Beta(10, 10), "sigma2": _OMORI_SIGMA}
 NAMED_PRIORS: dict[str, dict[str, Prior]] = {
@@ -48,6 +51,8 @@ NAMED_PRIORS: dict[str, dict[str, Prior]] = {
 
 def least_squares(data: Data, constant: bool) -> tuple[float, np.ndarray, float]:
     """The constant, the coefficients of x, and the residuals' root mean square."""
+    if not data.observed.size:
+        return 0.0, np.zeros(0 if data.x is None else data.x.shape[1]), data.scale
     if data.x is None:
         centre = float(data.observed.mean()) * constant
         return centre, np.zeros(0), float(np.sqrt(np.mean((data.observed - centre) ** 2))) or data.scale
@@ -91,9 +96,16 @@ def mean_parameters(
     scale = data.scale if data else 1.0
     const, delta, spread = least_squares(data, constant) if data else (0.0, np.zeros(0), 1.0)
     return [
-        Parameter("const", Normal(0, 10 * scale), const, unit=spread),
+        Parameter(
+            "const",
+            Normal(0, 10 * scale),
+            const,
+            unit=spread,
+            scaling=LIKE_MEAN,
+            prior_scaling=Scaling("size", 1),
+        ),
         coefficients("delta", data.x if data else None, 10 * scale, spread, delta),
-        Parameter("b", Normal(0, 1 / spread), 0.0, unit=1 / spread),
+        Parameter("b", Normal(0, 1 / spread), 0.0, unit=1 / spread, scaling=Scaling(power=-1)),
         lag_polynomial("ar", arma[0]),
         lag_polynomial("ma", arma[1]),
     ], spread
@@ -131,7 +143,7 @@ def volatility_parameters(data: Data | None, scale: float) -> list[Parameter]:
     level = 2 * math.log(scale)
     # Priors that vanish at zero keep the sampler out of the funnel there when volatility barely moves.
     return [
-        Parameter("mu", Normal(level, 5), level),
+        Parameter("mu", Normal(level, 5), level, scaling=LIKE_LOG_VARIANCE),
         Parameter("phi", Beta(5, 1.5), 0.95, -1, 1),
         Parameter("sigma", Gamma(2, 4), 0.25, 0),
         Parameter("rho", Beta(2, 2), 0.0, -1, 1),
@@ -145,8 +157,10 @@ def volatility_parameters(data: Data | None, scale: float) -> list[Parameter]:
         Parameter("mu_shift", Gamma(3, 2), 1.2, 0, includes_low=True),
         Parameter("d", Beta(2, 2), 0.45, 0, 1, includes_low=True),
         Parameter("kappa", Beta(2, 100), 0.015, 0, 1, includes_low=True),
-        Parameter("mu_jump", Normal(0, 2 * scale), 0.0, unit=scale),
-        Parameter("sigma_jump", LogNormal(math.log(3 * scale), 0.5), 3 * scale, 0, unit=scale),
+        Parameter("mu_jump", Normal(0, 2 * scale), 0.0, unit=scale, scaling=LIKE_RETURNS),
+        Parameter(
+            "sigma_jump", LogNormal(math.log(3 * scale), 0.5), 3 * scale, 0, unit=scale, scaling=LIKE_RETURNS
+        ),
     ]
 
 
@@ -154,4 +168,7 @@ def by_name(parameters: list[Parameter], prior_set: str) -> dict[str, Parameter]
     named = NAMED_PRIORS[prior_set]
     # The first of two factors takes the priors of a single one.
     priors = {**named, **{f"{name}1": named[name] for name in ("phi", "sigma", "rho") if name in named}}
-    return {p.name: replace(p, prior=priors[p.name]) if p.name in priors else p for p in parameters}
+    return {
+        p.name: replace(p, prior=priors[p.name], prior_follows=False) if p.name in priors else p
+        for p in parameters
+    }

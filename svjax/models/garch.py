@@ -15,10 +15,12 @@ from svjax.models.parameters import Parameter, Values
 from svjax.models.preparation import blank_data
 from svjax.models.returns import ReturnsModel, Simulation
 from svjax.priors import Beta, LogNormal, Normal, Truncated
-from svjax.runtime.precision import Clock, float64, make_key
+from svjax.runtime.precision import float64, make_key
+from svjax.runtime.programs import Clock
 from svjax_kernels.densities.errors import ERROR_LAWS
 from svjax_kernels.densities.garch import GARCHLaw
 from svjax_kernels.densities.msgarch import FilterableLaw, PathDependentLaw
+from svjax_kernels.densities.scaling import Scaling
 from svjax_kernels.densities.space import Constraint
 from svjax_kernels.pytrees import Method
 
@@ -28,7 +30,14 @@ _STATIONARY = Constraint(("alpha", "beta"), (1, 1), 1, "alpha + beta < 1", reaso
 
 def _quadratic_parameters(variance: float) -> list[Parameter]:
     return [
-        Parameter("omega", LogNormal(math.log(0.05 * variance), 1.5), 0.04 * variance, 0, unit=variance),
+        Parameter(
+            "omega",
+            LogNormal(math.log(0.05 * variance), 1.5),
+            0.04 * variance,
+            0,
+            unit=variance,
+            scaling=catalogue.LIKE_VARIANCE,
+        ),
         Parameter(
             "omega_shift",
             LogNormal(math.log(0.3 * variance), 1.2),
@@ -36,6 +45,7 @@ def _quadratic_parameters(variance: float) -> list[Parameter]:
             0,
             includes_low=True,
             unit=variance,
+            scaling=catalogue.LIKE_VARIANCE,
         ),
         Parameter("alpha", Beta(1.5, 5), 0.08, 0, 1, includes_low=True),
         Parameter("gamma", Truncated(Normal(0, 0.3)), 0.04, -1, 2),
@@ -73,6 +83,7 @@ def _exponential_parameters() -> list[Parameter]:
 class _GARCHFamily(ReturnsModel):
     start_variance: float | None = None
 
+    simulates_by: ClassVar = "simulate_days"
     prior_sets: ClassVar = tuple(catalogue.NAMED_PRIORS)
 
     def _check_combination(self) -> None:
@@ -88,10 +99,13 @@ class _GARCHFamily(ReturnsModel):
     def constants(self, data: Data) -> dict[str, Any]:
         return {} if self.start_variance is None else {"start_variance": self.start_variance}
 
-    def _usual_variance(self, values: Values) -> float:
+    def _usual_variance(self, values: Values) -> np.ndarray:
         high = (1 - values["p00"]) / (2 - values["p00"] - values["p11"]) if "p00" in values else 0
         persistence = values["alpha"] + values["beta"] + values.get("gamma", 0) / 2
-        return float((values["omega"] + high * values.get("omega_shift", 0)) / (1 - persistence))
+        return np.asarray((values["omega"] + high * values.get("omega_shift", 0)) / (1 - persistence))
+
+    def values_to_simulate(self, values: Values) -> Values:
+        return {"start_variance": self._usual_variance(values), **values}
 
     def simulate(
         self, params: Mapping[str, Any], n: int | None = None, *, x: Any = None, seed: int = 0
@@ -101,8 +115,7 @@ class _GARCHFamily(ReturnsModel):
         Without a `start_variance` the series sets out from the unconditional variance.
         """
         data = blank_data(self, n, x=x)
-        values = self.complete(params, data)
-        values.setdefault("start_variance", np.asarray(self._usual_variance(values)))
+        values = self.values_to_simulate(self.complete(params, data))
         with float64():
             run = Clock().call(
                 Method(self.law, "simulate_days"), make_key(seed), values, self.series(data, data.days)
@@ -168,12 +181,14 @@ class GARCH(_GARCHFamily):
         scale = catalogue.least_squares(data, self.mean == "constant")[2]
         return {**super().constants(data), "log_variance": 2 * math.log(scale)}
 
-    def _usual_variance(self, values: Values) -> float:
-        return (
-            math.exp(values["omega"] / (1 - values["beta"]))
-            if self.kind == "egarch"
-            else super()._usual_variance(values)
-        )
+    def constant_scalings(self) -> dict[str, Scaling]:
+        return {"log_variance": catalogue.LIKE_LOG_VARIANCE} if self.kind == "egarch" else {}
+
+    def _usual_variance(self, values: Values) -> np.ndarray:
+        if self.kind != "egarch":
+            return super()._usual_variance(values)
+        with np.errstate(over="ignore"):
+            return np.asarray(np.exp(values["omega"] / (1 - values["beta"])))
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

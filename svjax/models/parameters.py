@@ -12,6 +12,7 @@ from svjax.data.series import to_floats
 from svjax.exceptions import InputError, listed, suggestion
 from svjax.priors import Prior, Resolved
 from svjax_kernels.densities.priors import PriorDensity
+from svjax_kernels.densities.scaling import Scaling
 from svjax_kernels.densities.space import Block, Constraint, Space
 
 Values = dict[str, np.ndarray]
@@ -35,6 +36,9 @@ class Parameter:
     anchor: tuple[str, str] | None = None
     # 1 for autoregressive coefficients and -1 for a moving average's. The range is then their partials'.
     lag_sign: int = 0
+    scaling: Scaling | None = None  # how its size follows the series
+    prior_scaling: Scaling | None = None  # if its prior follows in another way
+    prior_follows: bool = True  # as a default prior does
 
     @property
     def shape(self) -> tuple[int, ...]:

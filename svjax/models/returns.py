@@ -13,9 +13,8 @@ from svjax.models.base import Model
 from svjax_kernels.densities.errors import ERROR_LAWS
 from svjax_kernels.densities.means import Mean
 from svjax_kernels.densities.series import Series
+from svjax_kernels.fitting.templates import SIZE_OF_ZERO
 
-# An exact zero rewards h → -∞ without bound. Read as this share of the data's scale, it cannot.
-_SIZE_OF_ZERO = 1e-5
 MAX_LAGS = 12
 
 
@@ -64,6 +63,10 @@ class ReturnsModel(Model):
             object.__setattr__(self, name, check_flag(name, getattr(self, name)))
 
     @property
+    def has_mean(self) -> bool:
+        return self.mean == "constant"
+
+    @property
     def mean_law(self) -> Mean:
         return Mean(self.mean == "constant", *self.arma, self.in_mean)
 
@@ -82,5 +85,5 @@ class ReturnsModel(Model):
 
     def series(self, data: Data, days: int) -> Series:
         series = super().series(data, days)
-        y: Any = np.where(series.y == 0, _SIZE_OF_ZERO * data.scale * series.observed, series.y)
+        y: Any = np.where(series.y == 0, SIZE_OF_ZERO * data.scale * series.observed, series.y)
         return series._replace(y=y)

@@ -27,6 +27,7 @@ from svjax_kernels.densities.dynamics import (
 )
 from svjax_kernels.densities.errors import ERROR_LAWS
 from svjax_kernels.densities.measurements import MEASUREMENTS
+from svjax_kernels.densities.scaling import Scaling
 from svjax_kernels.densities.series import Series
 from svjax_kernels.densities.space import Constraint
 from svjax_kernels.densities.sv import SVLaw
@@ -186,6 +187,13 @@ class SV(ReturnsModel):
             )
         return {"mu": prior.mean, "first_variance": prior.sd**2}
 
+    def constant_scalings(self) -> dict[str, Scaling]:
+        is_default = "mu" not in self.replaced_priors and "mu" not in catalogue.NAMED_PRIORS[self._prior_set]
+        return {"mu": catalogue.LIKE_LOG_VARIANCE} if self.dynamics == "random-walk" and is_default else {}
+
+    def as_given(self, measured: np.ndarray) -> np.ndarray:
+        return np.exp(measured) if self.measurement == "realized" else measured * (self.count_unit or 1)
+
     def _as_read(self, measured: np.ndarray) -> np.ndarray:
         if self.measurement == "realized":
             return np.log(np.where(measured > 0, measured, 1))
@@ -250,7 +258,6 @@ class SV(ReturnsModel):
                 np.array, _simulate(self.law, make_key(seed), values, self.series(data, data.days))
             )
         h = self.law.log_variance(values, run.factors, run.regimes)  # type: ignore[arg-type]
-        measured = np.exp(run.measured) if self.measurement == "realized" else run.measured
-        measured = measured * self.count_unit if self.count_unit else measured
+        measured = None if run.measured is None else self.as_given(run.measured)
         regimes = None if run.regimes is None else run.regimes.astype(int)
         return Simulation(run.y, np.asarray(h), regimes, run.jumps, measured)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from svjax.data.labels import DAILY, Period
-from svjax.data.reading.names import is_generic
+from svjax.data.names import is_generic
 from svjax.models.base import Model
 from svjax.models.garch import GARCH, MSGARCH
 from svjax.models.returns import ReturnsModel

@@ -1,16 +1,20 @@
-"""Where a model's priors, or its ordering of the regimes, work against the data."""
+"""What well-mixed draws can hide: a prior or an ordering that works against the data, and a mode that they missed."""
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from svjax.data.series import Data
+from svjax.likelihood.locating import plausible_values
 from svjax.models.base import Model
 from svjax.models.parameters import Parameter, Values, by_label
+from svjax_kernels.modes.newton import Modes
 
 _SURPRISE = 4.0  # in standard deviations
 _LEAST_GAIN = 0.15  # below this share of the prior's variance, the data's part is lost in Monte Carlo error
 _FEWEST_DRAWS = 200
+_OVERRULING, _LEAN = 0.6, 0.1  # the variance and the mean of the draws' normal scores
+_LEAST_WEIGHT, _APART = 0.03, 3.0  # of a mode that matters, and its distance in sds from the highest
 _LEAST_SEPARATION = 1.7  # a gap whose posterior is cut in half has a mean of 1.32 sds
 
 
@@ -73,4 +77,49 @@ def ordering_doubts(model: Model, draws: Values) -> list[str]:
                     f"the regimes are numbered by {lower} < {upper}, but the data hardly tell those apart, so the "
                     "ordering cuts the posterior and biases both. Choose another ordered_by, or fewer regimes"
                 )
+    return doubts
+
+
+def mode_doubts(model: Model, data: Data, draws: Values, modes: Modes) -> list[str]:
+    """A mode that the search found and that matters, but that the draws do not give its weight."""
+    if np.isfinite(modes.log_mass).sum() < 2:
+        return []
+    best, parameters = int(modes.log_mass.argmax()), model.free_parameters(data)
+    places, scalars = by_label(parameters, modes.params), by_label(parameters, draws)
+    for rival in np.argsort(-modes.log_mass)[1:]:
+        weight = special.expit(modes.log_mass[rival] - modes.log_mass[best])
+        gaps = np.abs(modes.theta[rival] - modes.theta[best]) / np.maximum(modes.sds[rival], modes.sds[best])
+        if not (weight > _LEAST_WEIGHT and gaps.max() > _APART):
+            continue
+        name = list(places)[gaps.argmax()]
+        here, there = places[name][[best, rival]]
+        share = np.mean(np.abs(scalars[name] - there) < np.abs(scalars[name] - here))
+        if not weight / 4 < share < 1 - (1 - weight) / 4:
+            return [
+                f"the posterior has a second mode, with {name} near {there:.3g} in place of {here:.3g}. It holds about "
+                f"{weight:.0%} of the mass, but {share:.0%} of the draws. One extreme day often does this: check it, "
+                'or try errors="t"'
+            ]
+    return []
+
+
+def overruling_prior_doubts(model: Model, data: Data, draws: Values) -> list[str]:
+    """A prior so narrow that the data hardly move it shows a conflict only by a slight lean. That prompts a search."""
+    values, suspects = {**model.constants(data), **model.fixed_values, **draws}, []
+    for parameter in model.free_parameters(data):
+        if (
+            not parameter.prior_follows
+            and not parameter.shape
+            and draws[parameter.name].size >= _FEWEST_DRAWS
+        ):
+            scores = normal_scores(parameter, values)
+            if scores.var() > _OVERRULING and abs(scores.mean()) > _LEAN:
+                suspects.append(parameter)
+    if not suspects:
+        return []
+    plausible, doubts = plausible_values(model, data), []
+    for parameter in suspects:
+        own, (low, high) = plausible[parameter.name], parameter.resolved_prior().quantile([0.0005, 0.9995])
+        if own.min() > high or own.max() < low:
+            doubts.append(conflict_doubt(parameter, parameter.name, own[0]))
     return doubts

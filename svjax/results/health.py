@@ -9,11 +9,11 @@ import pandas as pd
 
 from svjax.diagnostics import ess_bulk, ess_tail, nested_r_hat, r_hat
 from svjax.diagnostics.weights import effective_share, normalised
+from svjax.engine.stages import MAX_DIVERGENT_SHARE
 from svjax.results.summary import unless_too_short
 
-MAX_R_HAT = 1.01
+MAX_R_HAT, STUCK_R_HAT = 1.01, 1.05
 MIN_ESS = 400  # below this, any run is reported
-MAX_DIVERGENT_SHARE = 0.005
 MIN_WEIGHT_SHARE = 0.1
 CLEAR_PROBABILITY, MIN_CLEAR_SHARE = 0.85, 0.01
 ENOUGH_CLEAR_DAYS = 20  # a regime of crashes is rare, however long the series
@@ -24,14 +24,22 @@ def _nested_limit(draws: int, superchains: int) -> float:
     return math.sqrt(MAX_R_HAT**2 + 2 * superchains / draws)
 
 
-def has_converged(draws: dict[str, np.ndarray], wanted_ess: int, superchains: int | None = None) -> bool:
-    def is_mixed(chains: np.ndarray) -> bool:
-        if superchains:
-            return nested_r_hat(chains, superchains) <= _nested_limit(chains.size, superchains)
-        return r_hat(chains) <= MAX_R_HAT
-
+def judge_chains(draws: dict[str, np.ndarray], wanted_ess: int, superchains: int | None) -> tuple[bool, bool]:
+    """Whether they have converged, and whether they are stuck far from it."""
     scalars = [v for values in draws.values() for v in np.moveaxis(np.atleast_3d(values), 2, 0)]
-    return all(is_mixed(v) and ess_bulk(v) >= wanted_ess and ess_tail(v) >= MIN_ESS for v in scalars)
+    if not scalars:
+        return True, False
+    mixing, limit = r_hat, MAX_R_HAT
+    if superchains:
+        mixing, limit = (
+            partial(nested_r_hat, superchains=superchains),
+            _nested_limit(scalars[0].size, superchains),
+        )
+    worst = np.max([unless_too_short(mixing, chains) for chains in scalars])
+    is_enough = worst <= limit and all(
+        unless_too_short(ess_bulk, chains) >= wanted_ess and ess_tail(chains) >= MIN_ESS for chains in scalars
+    )
+    return bool(is_enough), bool(worst > limit + STUCK_R_HAT - MAX_R_HAT)
 
 
 def _measured(diagnostic: Callable[[np.ndarray], float], scalars: dict[str, np.ndarray]) -> pd.Series:
@@ -64,8 +72,8 @@ def find_doubts(
     if "diverging" in stats and (diverging := stats["diverging"]).mean() > MAX_DIVERGENT_SHARE:
         doubts.append(
             f"{diverging.sum()} of {diverging.size} draws diverged, so part of the posterior may be missed. "
-            "Raise the sampler's target_acceptance, as in sampler=svjax.samplers.Transport(target_acceptance="
-            "0.97), or try tighter priors"
+            "Unless warmup was given, the run has already raised its target_acceptance twice; try tighter priors, "
+            "a simpler model or a longer series"
         )
     if "reached_max_tree_depth" in stats and (deep := stats["reached_max_tree_depth"]).mean() > 0.05:
         doubts.append(

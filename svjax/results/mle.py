@@ -18,7 +18,8 @@ from svjax.models.base import Model
 from svjax.models.parameters import by_label
 from svjax.models.sv import SV
 from svjax.results.summary import format_table
-from svjax.runtime.precision import Clock, float64
+from svjax.runtime.precision import float64
+from svjax.runtime.programs import Clock
 from svjax_kernels.pytrees import Method
 
 _KINDS = ("smoothed", "filtered")

@@ -16,9 +16,9 @@ from svjax._version import __version__
 from svjax.data.series import Data
 from svjax.exceptions import InputError
 from svjax.models.preparation import doubts_of_saved_data
-from svjax.models.registry import MODELS
 from svjax.results import index_codec
 from svjax.results.posterior import Posterior
+from svjax.results.registry import MODELS
 from svjax.runtime.writing import replacing
 from svjax.samplers.choice import SAMPLERS
 

@@ -9,11 +9,11 @@ from scipy import special
 
 from svjax.exceptions import InputError, warn_all
 from svjax.models.base import Model
-from svjax.results.health import MAX_R_HAT
+from svjax.results.health import MAX_R_HAT, STUCK_R_HAT
 from svjax.results.summary import format_table
+from svjax_kernels.fitting.scores import RANKED_DRAWS
 
-RANKED_DRAWS = 99
-_UNMIXED_R_HAT, _MAX_UNMIXED_SHARE = 1.05, 0.02
+_MAX_UNMIXED_SHARE = 0.02
 
 
 def _uniformity(ranks: pd.Series) -> float:
@@ -102,9 +102,9 @@ class Study:
                 f"{len(self.failures)} replications failed and are left out, which can bias the scores. In number "
                 f"{number}, {cause}"
             )
-        if (unmixed := worst > _UNMIXED_R_HAT).mean() > _MAX_UNMIXED_SHARE:
+        if (unmixed := worst > STUCK_R_HAT).mean() > _MAX_UNMIXED_SHARE:
             doubts.append(
-                f"R-hat is above {_UNMIXED_R_HAT} in {unmixed.sum()} of {len(worst)} replications, where it should be "
+                f"R-hat is above {STUCK_R_HAT} in {unmixed.sum()} of {len(worst)} replications, where it should be "
                 f"under {MAX_R_HAT}. Raise warmup and draws"
             )
         return doubts

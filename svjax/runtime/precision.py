@@ -1,12 +1,10 @@
-"""Using JAX as a guest: precision for one thread at a time, and programs compiled once."""
+"""Using JAX as a guest: precision for one thread at a time, and keys and threads of its own."""
 
 import os
-import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cache
-from threading import Lock
 from typing import Any
 
 import jax
@@ -16,10 +14,6 @@ from svjax.exceptions import check_seed
 from svjax.runtime.forking import check_not_forked
 from svjax_kernels.platforms import associative
 from svjax_kernels.random import SPLITMIX
-
-_MAX_PROGRAMS = 64
-_programs: dict[Any, Any] = {}
-_programs_lock = Lock()
 
 
 @cache
@@ -79,56 +73,3 @@ def padded_length(days: int) -> int:
     """One of eight lengths in each doubling, so that series of similar length share a program."""
     stride = max(64, 2 ** (days.bit_length() - 4))
     return (days // stride + 1) * stride
-
-
-@cache
-def _hasty_options() -> dict[str, Any]:
-    """These halve the time to compile on a CPU. Their names change with XLA, so each is tried first."""
-    wanted = {
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_backend_optimization_level": 1,
-        "xla_llvm_disable_expensive_passes": True,
-    }
-    lowered, known = jax.jit(lambda: None).lower(), {}
-    for name, value in wanted.items():
-        with suppress(jax.errors.JaxRuntimeError):
-            lowered.compile({name: value})  # type: ignore[dict-item]
-            known[name] = value
-    return known
-
-
-class Clock:
-    """Seconds by phase. Time spent compiling is charged to "compile", whatever phase it falls in."""
-
-    def __init__(self) -> None:
-        self.seconds = {"compile": 0.0, "warmup": 0.0, "sampling": 0.0}
-
-    @contextmanager
-    def phase(self, name: str) -> Iterator[None]:
-        start = time.perf_counter() - self.seconds["compile"]
-        yield
-        self.seconds[name] += time.perf_counter() - self.seconds["compile"] - start
-
-    def compile(self, function: Callable[..., Any], *args: Any, **options: Any) -> Any:
-        """`function`, compiled for arguments like these. `options` are `jit`'s, and must follow from it."""
-        leaves, structure = jax.tree.flatten(args)
-        signature = (function, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
-        if (program := _programs.get(signature)) is not None:
-            return program
-        start = time.perf_counter()
-        with _programs_lock:
-            if (program := _programs.get(signature)) is None:
-                shapes = [jax.ShapeDtypeStruct(*shape) for shape in signature[2]]
-                lowered = jax.jit(function, **options).lower(*jax.tree.unflatten(structure, shapes))
-                program = _programs[signature] = lowered.compile()
-                if len(_programs) > _MAX_PROGRAMS:
-                    del _programs[next(iter(_programs))]
-        self.seconds["compile"] += time.perf_counter() - start
-        return program
-
-    def call(self, function: Callable[..., Any], *args: Any) -> Any:
-        return self.compile(function, *args)(*args)
-
-    def prepare(self, function: Callable[..., Any], *args: Any) -> Any:
-        """As `call`, for a program that runs too briefly to repay the compiler's full effort."""
-        return self.compile(function, *args, compiler_options=_hasty_options())(*args)

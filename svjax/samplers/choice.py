@@ -11,10 +11,13 @@ SAMPLERS: dict[str, type[Sampler]] = {
 }
 
 
-def choose_sampler(model: Model, data: Data, sampler: str | Sampler | None) -> Sampler:
+def choose_sampler(
+    model: Model, data: Data, sampler: str | Sampler | None, side_by_side: bool = False
+) -> Sampler:
     able = [name for name in model.samplers if SAMPLERS[name]().refusal(model, data) is None]
     if sampler is None:
-        return SAMPLERS[able[0]]()
+        # Chains that run side by side would all wait for the deepest of their NUTS trees.
+        return SAMPLERS["transport" if side_by_side and "transport" in able else able[0]]()
     if not isinstance(sampler, Sampler):
         check_choice("sampler", sampler, SAMPLERS)
         sampler = SAMPLERS[sampler]()

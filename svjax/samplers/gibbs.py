@@ -1,26 +1,16 @@
-"""The single-move and multi-move samplers, which have nothing to tune."""
+"""The SV papers' Gibbs samplers."""
 
-from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
-
-import jax
-import numpy as np
-from jax import Array
+from typing import ClassVar
 
 from svjax.data.series import Data
-from svjax.engine.runner import Runner
-from svjax.exceptions import InputError, check_count
+from svjax.exceptions import InputError, check_choice, check_count, check_flag
 from svjax.models.base import Model
 from svjax.models.sv import SV
-from svjax.runtime.precision import make_key
+from svjax.priors import Normal
 from svjax.samplers.base import Sampler
-from svjax_kernels.samplers import multi_move, single_move
-from svjax_kernels.samplers.chain import Kernel
-from svjax_kernels.samplers.gibbs import GibbsState, dispersed_start
-from svjax_kernels.samplers.sv_target import SVTarget
-
-_DAYS_PER_KNOT = 40
+from svjax_kernels.densities.log_chi_square import MIXTURES
+from svjax_kernels.warmup.base import WarmUp
 
 
 def unsupported_part(model: Model, data: Data, supported: set[str]) -> str | None:
@@ -30,50 +20,10 @@ def unsupported_part(model: Model, data: Data, supported: set[str]) -> str | Non
     return next((part for part in parts if not {part, part.partition("=")[0]} & supported), None)
 
 
-def starting_key(runner: Runner, chain: int, stream: int = 0) -> Array:
-    return make_key(int(runner.generator(chain).integers(2**63, size=2)[stream]))
-
-
-def starting_points(
-    runner: Runner, model: Model, data: Data, chains: int
-) -> tuple[SVTarget, Any, list[GibbsState]]:
-    """The posterior, typical parameters, and a dispersed start for each chain."""
-    # No padding: days past the end would tie the parameters to a path that no data hold in place.
-    target, anchor = jax.device_put((model.target(data, data.days), runner.starting_values(model, data)))
-    states = [
-        runner.clock.call(dispersed_start, target, starting_key(runner, chain), anchor)
-        for chain in range(chains)
-    ]
-    return target, anchor, states
-
-
-def typical_values(anchor: Any, draws: dict[str, np.ndarray]) -> Any:
-    """Medians. A lag polynomial takes a draw instead, since the median of stationary ones need not be so."""
-    typical = {
-        name: v[0, -1] if name in ("ar", "ma") else np.median(v, axis=(0, 1)) for name, v in draws.items()
-    }
-    return {**anchor, **typical}
-
-
 @dataclass(frozen=True, kw_only=True)
 class _GibbsSampler(Sampler):
     wanted_ess: ClassVar = 400
-
-    @abstractmethod
-    def kernel(self, target: SVTarget, anchor: Any, settling: bool) -> Kernel: ...
-
-    def warm_up(
-        self, runner: Runner, model: Model, data: Data, chains: int, warmup: int
-    ) -> tuple[Kernel, list[Any]]:
-        target, anchor, states = starting_points(runner, model, data, chains)
-        # The tailored steps climb from the anchor, so it moves to where the chains have settled.
-        for draws, settling in ((warmup // 4, True), (warmup - warmup // 4, False)):
-            if draws:
-                states, params, _, _ = runner.run(self.kernel(target, anchor, settling), states, draws)
-                anchor = typical_values(
-                    anchor, {name: values[:1, draws // 2 :] for name, values in params.items()}
-                )
-        return self.kernel(target, anchor, False), states
+    takes_padding: ClassVar = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,8 +37,10 @@ class SingleMove(_GibbsSampler):
     def refusal(self, model: Model, data: Data) -> str | None:
         return unsupported_part(model, data, {"errors", "mean", "arma", "stationary", "x", "w"})
 
-    def kernel(self, target: SVTarget, anchor: Any, settling: bool) -> Kernel:
-        return single_move.SingleMove(target, anchor)
+    def warm_up(self, model: Model, warmup: int) -> WarmUp:
+        from svjax_kernels.warmup.gibbs import SingleMoveWarmUp
+
+        return SingleMoveWarmUp()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,6 +68,46 @@ class MultiMove(_GibbsSampler):
             )
         return unsupported_part(model, data, {"errors"})
 
-    def kernel(self, target: SVTarget, anchor: Any, settling: bool) -> Kernel:
-        knots = max(len(target.series.y) // _DAYS_PER_KNOT, 1) if self.knots is None else self.knots
-        return multi_move.MultiMove(target, anchor, knots, settling=np.bool_(settling))
+    def warm_up(self, model: Model, warmup: int) -> WarmUp:
+        from svjax_kernels.warmup.gibbs import MultiMoveWarmUp
+
+        return MultiMoveWarmUp(self.knots, warmup > 0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mixture(_GibbsSampler):
+    """Kim, Shephard and Chib's sampler, with Omori, Chib, Shephard and Nakajima's leverage.
+
+    Args:
+        components: 10 or 7 normals for log ε².
+        parameter_step: how (φ, σ, ρ) move given the indicators. "tailored" proposes about their mode, with
+            a curvature learnt in the warm-up, and one time in twenty by a random walk; "tailored-hessian"
+            takes the Hessian on every sweep, as the paper does, at several times the cost; "nuts" is NUTS
+            within Gibbs.
+        exact: correct the approximation in an accept step. If False, the draws are the paper's
+            approximate ones, and `Fit.weights` holds their importance weights.
+    """
+
+    components: int = 10
+    parameter_step: str = "tailored"
+    exact: bool = True
+
+    name: ClassVar = "mixture"
+    default_warmup: ClassVar = 500
+    default_draws: ClassVar = 5000
+
+    def __post_init__(self) -> None:
+        check_choice("number of components", self.components, MIXTURES)
+        check_choice("parameter_step", self.parameter_step, ("tailored", "tailored-hessian", "nuts"))
+        check_flag("exact", self.exact)
+
+    def refusal(self, model: Model, data: Data) -> str | None:
+        for parameter in model.free_parameters(data):
+            if parameter.name == "mu" and not isinstance(parameter.prior, Normal):
+                return f"the prior {parameter.prior} on mu, since it integrates out only a normal one"
+        return unsupported_part(model, data, {"errors='t'", "leverage=True"})
+
+    def warm_up(self, model: Model, warmup: int) -> WarmUp:
+        from svjax_kernels.warmup.gibbs import MixtureWarmUp
+
+        return MixtureWarmUp(self.components, self.parameter_step, self.exact, warmup > 0)

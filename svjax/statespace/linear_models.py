@@ -14,11 +14,14 @@ from svjax.models.returns import check_orders
 from svjax.priors import Beta, Gamma, Normal
 from svjax.statespace.ready import ReadyModel
 from svjax_kernels.densities import structural
+from svjax_kernels.densities.scaling import Scaling
 
 
-def _variance(name: str, scale: float, share: float) -> Parameter:
+def _variance(name: str, scale: float, share: float, measure: str = "spread") -> Parameter:
     """Its root has a prior that is flat at zero but for a factor of itself, and fades beyond `scale`."""
-    return Parameter(name, Gamma(1, 1 / scale**2), share * scale**2, 0, unit=scale**2)
+    return Parameter(
+        name, Gamma(1, 1 / scale**2), share * scale**2, 0, unit=scale**2, scaling=Scaling(measure, 2)
+    )
 
 
 def _step_size(data: Data | None) -> float:
@@ -48,7 +51,10 @@ class LocalLevel(ReadyModel):
         return ("level",)
 
     def declare(self, data: Data | None) -> list[Parameter]:
-        return [_variance("var_obs", _step_size(data), 0.35), _variance("var_level", _step_size(data), 0.3)]
+        return [
+            _variance("var_obs", _step_size(data), 0.35, "step"),
+            _variance("var_level", _step_size(data), 0.3, "step"),
+        ]
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -171,5 +177,5 @@ class PreliminaryFinal(ReadyModel):
         (const, *delta), _ = _regression(data)
         starts: list[Any] = [replace(p, start=0.2 * p.start) for p in (const, *delta)]
         loading = [Parameter("gamma", Normal(1, 1), 1.0)] * (data is None or data.measured is not None)
-        variances = [_variance(name, _step_size(data), 0.3) for name in ("var_obs", "var_final")]
+        variances = [_variance(name, _step_size(data), 0.3, "step") for name in ("var_obs", "var_final")]
         return [*starts, Parameter("phi", Normal(0, 1), 0.8, unit=0.3), *loading, *variances]

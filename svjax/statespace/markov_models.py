@@ -92,12 +92,21 @@ class MarkovRegression(ReadyModel):
         every, width = range(self.regimes), 2 * spread if data is None or data.x is None else 10 * data.scale
         places = [const.start + spread * special.ndtri((j + 0.5) / self.regimes) for j in every]
         parameters = [
-            Parameter(f"mean{j}", Normal(const.start, width), places[j], unit=spread) for j in every
+            Parameter(
+                f"mean{j}",
+                Normal(const.start, width),
+                places[j],
+                unit=spread,
+                scaling=catalogue.LIKE_MEAN,
+            )
+            for j in every
         ]
         parameters += [replace(delta, name=f"delta{j}") for j in every if data is None or data.x is not None]
         for j, name in enumerate([f"sigma{j}" for j in every] if self.switching_variance else ["sigma"]):
             start = 0.7 * spread * (1.3**j if self.ordered_by == "variance" else 1)
-            parameters.append(Parameter(name, Gamma(2, 2 / spread), start, 0, unit=spread))
+            parameters.append(
+                Parameter(name, Gamma(2, 2 / spread), start, 0, unit=spread, scaling=catalogue.LIKE_RETURNS)
+            )
         for i in every:
             parameters.append(Parameter(f"p{i}{i}", Beta(8, 2), 0.85, 0, 1))
             parameters += [

@@ -8,7 +8,8 @@ import numpy as np
 
 from svjax.models.base import Model
 from svjax.models.preparation import blank_data
-from svjax.runtime.precision import Clock, float64, make_key
+from svjax.runtime.precision import float64, make_key
+from svjax.runtime.programs import Clock
 from svjax_kernels.pytrees import Method
 
 

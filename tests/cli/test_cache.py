@@ -1,44 +1,94 @@
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
+import jax
 import pytest
 
 import svjax
+from svjax.runtime import cache
 
-COMPILE = """
-import jax, numpy
-from svjax.runtime.cache import quiet_cache
-hits = []
-jax.monitoring.register_event_listener(lambda event, **_: hits.append("cache_hits" in event))
-with quiet_cache():
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    print(jax.jit(jax.numpy.cumsum)(numpy.ones(3))[-1], sum(hits))
+# Prints a result, and how many programs were traced to get it.
+CALL = """
+import jax, numpy, svjax
+from svjax.runtime.precision import float64
+from svjax.runtime.programs import Clock
+from svjax_kernels.modes.newton import positive_inverse
+before, traced, jit = dict(jax.config.values), [], jax.jit
+jax.jit = lambda function, **options: traced.append(function is positive_inverse) or jit(function, **options)
+with float64():
+    print(Clock().call(positive_inverse, 4 * numpy.eye(2), numpy.float64(1))[0, 0], sum(traced))
+assert dict(jax.config.values) == before
 """
+FRESH, STORED = "0.25 1\n", "0.25 0\n"
 
 
-def run(folder, *arguments):
-    environment = {**os.environ, "JAX_COMPILATION_CACHE_DIR": "", "SVJAX_CACHE_DIR": str(folder)}
-    result = subprocess.run(
-        [sys.executable, *arguments], env=environment, capture_output=True, text=True, check=True
+def start(folder, *arguments, **variables):
+    environment = {**os.environ, "SVJAX_CACHE_DIR": str(folder), **variables}
+    command = [sys.executable, *(arguments or ["-c", CALL])]
+    return subprocess.Popen(
+        command,
+        env=environment,
+        cwd=Path(folder).anchor,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
     )
-    assert not result.stderr
-    return result.stdout
 
 
-def test_the_cache_is_used_and_mends_itself(tmp_path):
-    assert run(tmp_path, "-c", COMPILE) == "3.0 0\n"
-    for entry in tmp_path.iterdir():
-        entry.write_bytes(entry.read_bytes()[:50])
-    assert run(tmp_path, "-c", COMPILE) == "3.0 0\n"
-    assert int(run(tmp_path, "-c", COMPILE).split()[1]) >= 1
+def run(folder, *arguments, warning="", **variables):
+    output, errors = start(folder, *arguments, **variables).communicate()
+    assert warning in errors if warning else not errors
+    return output
 
 
-def test_a_folder_that_cannot_be_made_costs_only_time(tmp_path):
+def test_the_cache_is_shared_spares_tracing_and_mends_itself(tmp_path):
+    together = [start(tmp_path) for _ in range(2)]
+    assert {process.communicate() for process in together} <= {(FRESH, ""), (STORED, "")}
+    assert run(tmp_path) == STORED
+    (entry,) = tmp_path.iterdir()
+    entry.write_bytes(entry.read_bytes()[:-50])
+    assert [run(tmp_path), run(tmp_path)] == [FRESH, STORED]
+    tmp_path.chmod(0o777)
+    assert run(tmp_path, warning="others can write") == FRESH
+
+
+@pytest.mark.slow
+def test_a_stale_program_is_never_used(tmp_path):
+    root, folder = Path(svjax.__file__).parents[1], tmp_path / "cache"
+    assert run(folder) == FRESH
+    assert run(folder, XLA_FLAGS="--xla_cpu_enable_fast_min_max=true") == FRESH
+    assert run(folder, SVJAX_NO_CACHE="1") == FRESH
+    changed = shutil.copytree(root / "kernels", tmp_path / "kernels") / "svjax_kernels/modes/newton.py"
+    changed.write_text(
+        changed.read_text().replace("curvature.T, posinf=0, neginf=0) / 2", "curvature.T) / 4")
+    )
+    assert run(folder, PYTHONPATH=f"{tmp_path / 'kernels'}{os.pathsep}{root}") == "0.5 1\n"
+    assert run(folder) == STORED
+
+
+def test_a_folder_that_cannot_be_made_costs_only_time(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "_chosen", None)
     (tmp_path / "file").touch()
-    assert run(tmp_path / "file" / "cache", "-c", COMPILE) == "3.0 0\n"
+    assert run(tmp_path / "file" / "cache") == FRESH
     with pytest.warns(svjax.FitWarning, match="compiled afresh"):
         assert svjax.enable_cache(tmp_path / "file" / "cache") is None
+    before = dict(jax.config.values)
+    assert svjax.enable_cache(tmp_path / "own") == cache.cache_folder() and dict(jax.config.values) == before
+    svjax.disable_cache()
+    assert cache.cache_folder() is None
+
+
+def test_a_warm_fit_imports_only_what_it_needs(tmp_path, basic_fit):
+    code = """
+import sys, svjax
+fit = svjax.fit(svjax.SV(), svjax.example_returns()[:500])
+heavy = {"blackjax", "optax", "matplotlib", "xarray", "scipy.stats", "scipy.optimize"}
+print(fit.draws["phi"].mean(), *heavy & set(sys.modules))
+"""
+    assert run(os.environ["SVJAX_CACHE_DIR"], "-c", code).split() == [str(basic_fit.draws["phi"].mean())]
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ from scipy import stats
 import svjax
 from experiments.cases import BASIC
 from svjax.forecast.coverage import coverage_tests
-from svjax.runtime import precision as runtime
+from svjax.runtime import programs
 
 slow = pytest.mark.slow
 PLAIN = {"omega": 0.05, "alpha": 0.12, "beta": 0.8}
@@ -23,7 +23,7 @@ def lenient(function, *args, **options):
 
 @pytest.fixture(scope="module")
 def garch_fit():
-    return svjax.fit(svjax.GARCH(), svjax.GARCH().simulate(PLAIN, n=500).y, sampler="ar-mh")
+    return svjax.fit(svjax.GARCH(), svjax.GARCH().simulate(PLAIN, n=500).y)
 
 
 @pytest.mark.filterwarnings("ignore:the effective sample size", "ignore:the prior of")
@@ -142,11 +142,11 @@ def test_a_failed_window_is_reported_and_the_rest_go_on(returns, basic_fit):
 
 @slow
 def test_value_at_risk_has_its_coverage_with_one_compilation():
-    model, before = svjax.SV(leverage=True), set(runtime._programs)
+    model, before = svjax.SV(leverage=True), set(programs._programs)
     y = model.simulate({**BASIC, "rho": -0.6}, n=3500).y
     result = lenient(svjax.backtest, model, y, start=1000, refit_every=500, window=1200, particles=5000)
     print(result)
-    functions = [signature[0] for signature in set(runtime._programs) - before]
+    functions = [signature[0] for signature in set(programs._programs) - before]
     assert len(functions) == len(set(functions))
     assert result.tests().filter(like="_p").min(axis=None) > 1e-3
     assert stats.kstest(result.forecasts["uniform"], "uniform").pvalue > 1e-3

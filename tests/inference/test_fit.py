@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import svjax
-from svjax.engine import batching, placement
+from svjax.engine import placement, stages
 from svjax.results.health import find_doubts
 
 NOISE = np.random.default_rng(0).normal(size=100)
@@ -66,7 +66,7 @@ def test_draws_depend_on_the_seed_and_chain_alone(returns, monkeypatch):
     assert not np.array_equal(draws, quick(returns, seed=1).draws["phi"])
     assert len({tuple(chain) for chain in draws}) == 4
     monkeypatch.setattr(placement, "cores", lambda: 1)
-    monkeypatch.setattr(batching, "_CHUNK_SECONDS", 0)
+    monkeypatch.setattr(stages, "_STEP_SECONDS", 0)
     np.testing.assert_array_equal(draws[:1], quick(returns, chains=1).draws["phi"])
     np.testing.assert_array_equal(draws, quick(returns, chains=6, draws=50).draws["phi"][:4, :30])
 

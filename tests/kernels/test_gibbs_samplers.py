@@ -16,7 +16,7 @@ from svjax_kernels.samplers.multi_move import MultiMove
 from svjax_kernels.samplers.nuts import NUTS
 from svjax_kernels.samplers.single_move import SingleMove
 from svjax_kernels.samplers.tailored import Proposal
-from tests.joint import PRIORS, charted_step, check_sv_kernel, placeholder_data, small_model
+from tests.joint import PRIORS, check_sv_kernel, mapped_step, placeholder_data, small_model
 
 slow = pytest.mark.slow
 CONJUGATE = {"sigma": Squared(InverseGamma(5, 1))}
@@ -144,5 +144,5 @@ def test_mixture_fails_without_its_correction():
 @slow
 def test_nuts_keeps_the_joint_distribution():
     model = small_model(leverage=True)
-    result = check_sv_kernel(model, charted_step(model, lambda chart: NUTS(chart, 0.4, 4)), sweeps=2)
+    result = check_sv_kernel(model, mapped_step(model, lambda mapped: NUTS(mapped, 0.4, 4)), sweeps=2)
     assert result.passed, result.table

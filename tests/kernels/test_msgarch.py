@@ -14,9 +14,9 @@ import svjax
 from svjax.data.series import Data
 from svjax.diagnostics import joint_distribution_test
 from svjax.runtime.precision import float64, make_key
-from svjax_kernels.samplers import msgarch, regime_moves, transport
+from svjax_kernels.samplers import msgarch, regime_moves
 from svjax_kernels.samplers.ar_mh import ARMH
-from svjax_kernels.samplers.chart import Chart, Position
+from svjax_kernels.samplers.mapped import MappedTarget, Position
 from svjax_kernels.samplers.nuts import NUTS
 from svjax_kernels.samplers.tailored import Proposal
 from tests.joint import DAYS, medians, placeholder_data, prior_sampler, small_model
@@ -151,9 +151,9 @@ def test_filterable_samplers_keep_the_joint_distribution(sampler, options):
         centre, scale = space.unconstrain(medians(model)), 0.6 * jnp.eye(size)
         if sampler == "ar-mh":
             return ARMH(target, Proposal(centre, scale, jnp.eye(size) / 0.6)).step(key, theta)[0], None
-        chart = Chart(target, None, centre, scale)
-        state = NUTS(chart, 0.4, 3).step(key, transport.init(chart, Position((theta - centre) / 0.6, ())))[0]
-        theta = chart.theta(state.position)
+        mapped = MappedTarget(target, None, centre, scale)
+        state = NUTS(mapped, 0.4, 3).step(key, mapped.evaluate(Position((theta - centre) / 0.6, ())))[0]
+        theta = mapped.theta(state.position)
         return theta, msgarch.PathTarget(model.law, space, series).start(
             jax.random.fold_in(key, 9), theta
         ).regimes

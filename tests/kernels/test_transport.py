@@ -4,7 +4,7 @@ import pytest
 from svjax_kernels.pytrees import pytree
 from svjax_kernels.samplers.regime_gibbs import RegimeGibbs
 from svjax_kernels.samplers.sv_target import SVTarget
-from tests.joint import charted_step, check_sv_kernel, small_model, transport_kernel
+from tests.joint import check_sv_kernel, mapped_step, small_model, transport_kernel
 from tests.real_data import MODEL_OPTIONS
 
 
@@ -13,7 +13,7 @@ from tests.real_data import MODEL_OPTIONS
 )
 def test_transport_keeps_the_joint_distribution(name):
     model = small_model(**MODEL_OPTIONS[name])
-    result = check_sv_kernel(model, charted_step(model, transport_kernel), sweeps=4)
+    result = check_sv_kernel(model, mapped_step(model, transport_kernel), sweeps=4)
     assert result.passed, result.table
 
 
@@ -39,7 +39,7 @@ COMBINATIONS = {
 @pytest.mark.parametrize("name", COMBINATIONS)
 def test_every_part_keeps_the_joint_distribution(name):
     model = small_model(**COMBINATIONS[name])
-    step = charted_step(model, lambda chart: transport_kernel(chart, 7, 0.7), moves=8, scale=0.3)
+    step = mapped_step(model, lambda mapped: transport_kernel(mapped, 7, 0.7), moves=8, scale=0.3)
     result = check_sv_kernel(model, step, padding=3 * (name == "long memory"), sweeps=1, replications=4000)
     assert result.passed, result.table
 
@@ -47,7 +47,7 @@ def test_every_part_keeps_the_joint_distribution(name):
 @pytest.mark.slow
 def test_gibbs_steps_for_the_regimes_keep_the_joint_distribution():
     model = small_model(dynamics="switching")
-    step = charted_step(model, lambda chart: RegimeGibbs(transport_kernel(chart)), moves=8)
+    step = mapped_step(model, lambda mapped: RegimeGibbs(transport_kernel(mapped)), moves=8)
     result = check_sv_kernel(model, step, sweeps=1)
     assert result.passed, result.table
 
@@ -55,8 +55,8 @@ def test_gibbs_steps_for_the_regimes_keep_the_joint_distribution():
 @pytest.mark.slow
 def test_an_expanded_map_keeps_the_joint_distribution():
     model = small_model(leverage=True)
-    step = charted_step(
-        model, lambda chart: transport_kernel(chart, 7, 0.7), moves=8, scale=0.3, expanded=True
+    step = mapped_step(
+        model, lambda mapped: transport_kernel(mapped, 7, 0.7), moves=8, scale=0.3, expanded=True
     )
     result = check_sv_kernel(model, step, sweeps=1, replications=4000)
     assert result.passed, result.table
@@ -64,11 +64,11 @@ def test_an_expanded_map_keeps_the_joint_distribution():
 
 @pytree
 class WithoutJacobian(SVTarget):
-    def path(self, guide, params, latent):
-        return SVTarget.path(self, guide, params, latent)._replace(log_density=jnp.zeros(()))
+    def path(self, sites, params, latent):
+        return SVTarget.path(self, sites, params, latent)._replace(log_density=jnp.zeros(()))
 
 
 def test_transport_fails_without_its_jacobian():
     model = small_model()
-    step = charted_step(model, transport_kernel, lambda t: WithoutJacobian(t.law, t.space, t.series))
+    step = mapped_step(model, transport_kernel, lambda t: WithoutJacobian(t.law, t.space, t.series))
     assert check_sv_kernel(model, step, sweeps=4).p_value < 1e-10

@@ -97,3 +97,9 @@ def test_a_name_is_plotted_as_text(basic_fit, tmp_path):
     figure = fit.plot(tmp_path / "plot.png")
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
     np.testing.assert_array_equal(figure.axes[1].lines[0].get_ydata(), fit.volatility()["median"])
+
+
+def test_a_fit_of_format_2_opens_whole():
+    fit = svjax.load(Path(__file__).with_name("format_2.nc"))
+    assert fit.draws["phi"].mean() == pytest.approx(0.5143515915798005) and "stale prices" in fit.doubts()[0]
+    assert fit.y.isna().sum() == (fit.data.unmasked == 0).sum() >= 20

@@ -1,6 +1,7 @@
 """The accelerator path, as far as a CPU can show it: its forms give the same numbers, and its programs lower."""
 
 import re
+from concurrent.futures import Future
 from dataclasses import replace
 
 import jax
@@ -10,15 +11,17 @@ import pytest
 
 import svjax
 from svjax import statespace as ss
-from svjax.engine import batching
+from svjax.engine.chains import Chains
 from svjax.engine.placement import Placement
 from svjax.models.preparation import prepare_data
-from svjax.runtime.precision import Clock, float64, settings
-from svjax.samplers.charting import find_chart, with_baseline
+from svjax.models.starts import starting_points
+from svjax.runtime import programs
+from svjax.runtime.precision import float64, settings
 from svjax_kernels.filters import hamilton, scalar_kalman, two_regimes
 from svjax_kernels.linalg import block_tridiagonal, recurrences
-from svjax_kernels.samplers.chart import Position
+from svjax_kernels.samplers.mapped import Position
 from svjax_kernels.samplers.transport import identity_metric
+from svjax_kernels.warmup.gradient import TransportWarmUp
 from tests.scale.common import SHORT, assert_same, quietly
 from tests.statespace.test_kalman import random_case
 
@@ -110,25 +113,75 @@ def test_a_fit_in_the_associative_form_gives_the_same_draws(returns, monkeypatch
     assert_same(usual, quietly(svjax.fit, model, returns[:60], **SHORT), 1e-6)
 
 
+def lowered(monkeypatch, model, sampler, platform):
+    """The text of each program that a fit of 100 days runs on that platform. None of them is compiled."""
+    precision, texts = "float32" if platform == "tpu" else "float64", {}
+    placement = replace(Placement.found(precision), at_once=True)
+
+    def export(function, args, *_):
+        arguments = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), args)
+        traced = jax.jit(function).trace(*arguments)
+        if (name := type(function).__name__) not in texts:
+            texts[name] = traced.lower(lowering_platforms=(platform,)).as_text()
+        ones = jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), traced.out_info)
+        if name == "Search":
+            ones = ones._replace(
+                status=ones.status._replace(steps=4 * ones.status.steps, is_expanded=~ones.status.is_expanded)
+            )
+        done = Future()
+        done.set_result(lambda *_: ones)
+        return programs.Program(traced.out_info, done), False
+
+    def stop(*_):
+        raise Found
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Placement, "found", lambda *_: placement)
+        patch.setattr(programs, "_program_for", export)
+        patch.setattr(Chains, "sample", stop)
+        with pytest.raises(Found):
+            svjax.fit(model, svjax.example_returns()[:100], sampler=sampler, warmup=25)
+    assert {"Search", "Start", "Advance", "Update"} <= set(texts)
+    return "\n".join(texts.values())
+
+
 class Found(Exception):
     pass
 
 
-def lowered(monkeypatch, model, sampler, platform):
-    """The text of the program that would advance the chains on that platform, for 100 days."""
+def run_time_loops(text):
+    """The loops whose condition is anything but a counter below a constant."""
+    count = 0
+    for function in text.split("func.func"):
+        constants = set(re.findall(r"(%\w+) = stablehlo.constant dense<\d+> : tensor<i\d+>", function))
+        for condition in re.findall(r"cond \{(.*?)\} do \{", function, re.DOTALL):
+            bounds = re.findall(r"stablehlo.compare +LT, %\w+, (%\w+)", condition)
+            count += len(bounds) != 1 or bounds[0] not in constants or "stablehlo.and" in condition
+    return count
 
-    def stop(_, jobs):
-        raise Found(jobs[0])
 
-    monkeypatch.setattr(batching.Batcher, "run", stop)
-    precision = "float32" if platform == "tpu" else "float64"
-    with pytest.raises(Found) as found:
-        svjax.fit(model, svjax.example_returns()[:100], sampler=sampler, precision=precision)
-    placement = replace(Placement.found(precision), at_once=True)
-    batcher, program = batching.Batcher(placement, 4), batching.ChunkProgram(placement, 4, True)
-    arguments = *batcher._arguments([(found.value.args[0], 0)], program), *batcher._stops([0])
-    with placement.context():
-        return jax.export.export(jax.jit(program), platforms=[platform])(*arguments).mlir_module()
+def test_run_time_loops_are_told_from_fixed_ones():
+    def text(function):
+        return jax.jit(function).trace(3, 1.0).lower(lowering_platforms=("cuda",)).as_text()
+
+    assert run_time_loops(text(lambda n, x: jax.lax.fori_loop(0, n, lambda _, x: jnp.sin(x), x))) == 1
+    assert run_time_loops(text(lambda n, x: jax.lax.fori_loop(0, 3, lambda _, x: jnp.sin(x), x))) == 0
+
+
+@pytest.mark.parametrize(
+    "model",
+    [svjax.GARCH(kind="gjr", errors="t"), pytest.param(svjax.SV(leverage=True, errors="t"), marks=slow)],
+    ids=str,
+)
+def test_a_default_fit_has_no_loop_of_run_time_length_on_cuda(monkeypatch, model):
+    assert run_time_loops(lowered(monkeypatch, model, None, "cuda")) == 0
+
+
+def test_nor_has_the_pure_sampler():
+    sample = jax.jit(svjax.pure.sampler(svjax.SV(), draws=50))
+    traced = sample.trace(jax.random.key(0), np.ones(100, np.float32))
+    texts = [traced.lower(lowering_platforms=(platform,)).as_text() for platform in ("cuda", "cpu")]
+    assert run_time_loops(texts[0]) == 0 < run_time_loops(texts[1])
 
 
 def loop_lengths(text):
@@ -169,30 +222,29 @@ def test_samplers_lower_for_cuda_and_tpu(monkeypatch, model, sampler):
     assert "xf64>" in texts["cuda"] and "f64>" not in texts["tpu"]
     for text in texts.values():
         assert "callback" not in text
-        assert sampler != "transport" or max(loop_lengths(text), default=0) < 25
+        assert sampler != "transport" or (max(loop_lengths(text)) <= 30 and not run_time_loops(text))
 
 
 @slow
 def test_float32_resolves_energy_differences_on_a_long_series():
     model, generator = svjax.SV(), np.random.default_rng(0)
     data = prepare_data(model, model.simulate({"mu": -9.0, "phi": 0.96, "sigma": 0.2}, 50_000).y)
-    with float64():
-        chart = with_baseline(
-            Clock(), find_chart(Clock(), model.target(data, 50_000), model.starting_values(data))
-        )
     single = Placement.found("float32")
+    with single.context():
+        problem = single.lowered((model.target(data, 50_000), starting_points(model, data)))
+        mapped = jax.jit(TransportWarmUp(0.85, False, False).init)(jax.random.key(0), *problem).kernel.mapped
     points = single.lowered(
         [Position(generator.normal(size=3), (generator.normal(size=50_000),)) for _ in range(20)]
     )
 
     @jax.jit
-    def energy(chart, position, momentum):
-        return identity_metric(position).kinetic_energy(momentum) - chart.log_density(position)
+    def energy(mapped, position, momentum):
+        return identity_metric(position).kinetic_energy(momentum) - mapped.log_density(position)
 
     with float64():
-        wide = jax.tree.map(lambda leaf: leaf.astype(float), (single.lowered(chart), points))
+        wide = jax.tree.map(lambda leaf: leaf.astype(float), (single.lowered(mapped), points))
         exact = np.array([energy(wide[0], point, point) for point in wide[1]])
     with single.context():
-        errors = np.array([energy(single.lowered(chart), point, point) for point in points], float) - exact
+        errors = np.array([energy(single.lowered(mapped), point, point) for point in points], float) - exact
     print(errors.std())
     assert errors.std() < 0.02

@@ -5,11 +5,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import svjax
-from svjax.engine import batching
+from svjax.engine import arrays
+from svjax.engine.chains import Chains
 from svjax.engine.placement import Placement
 from tests.real_data import reference_case
 from tests.scale.common import SHORT, assert_same, frame_of, quietly
@@ -58,19 +61,45 @@ def test_series_side_by_side_reproduce_series_in_turn(returns):
 
 
 @slow
-def test_batches_shrink_to_the_memory(alone, returns, monkeypatch):
-    widths, run_batch = set(), batching.Batcher._run_batch
-
-    def spy(self, lanes, program, compiled, *rest):
-        widths.add((program.lanes, batching._bytes_needed(compiled)))
-        run_batch(self, lanes, program, compiled, *rest)
-
-    monkeypatch.setattr(batching.Batcher, "_run_batch", spy)
-    monkeypatch.setattr(batching, "_WORKING_COPIES", 1)
-    monkeypatch.setattr(Placement, "memory", lambda _: 8e5)
+def test_blocks_of_chains_shrink_to_the_memory(alone, returns, monkeypatch):
+    blocks, start = set(), Chains.start
+    monkeypatch.setattr(Chains, "start", lambda self, batch: blocks.add(self.block) or start(self, batch))
+    monkeypatch.setattr(Placement, "memory", lambda _: 7e5)
     assert_same(alone, quietly(svjax.fit, svjax.SV(), returns, chains=7, batch=7, **SHORT), ROUNDING)
-    ((lanes, needed),) = widths
-    assert 1 < lanes < 7 and needed <= 8e5
+    assert blocks == {2}
+
+
+def test_only_results_leave_the_device(alone, returns, monkeypatch):
+    """The CPU's arrays are treated as an accelerator's, so this also runs the daily summaries on the device."""
+    copied, to_host = [], arrays.to_host
+
+    def counted(tree):
+        copied.extend(leaf.shape for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+        return to_host(tree)
+
+    monkeypatch.setattr(arrays, "to_host", counted)
+    monkeypatch.setattr(arrays, "is_host", lambda _: False)
+    assert_same(alone, quietly(svjax.fit, svjax.SV(), returns, chains=7, **SHORT), ROUNDING)
+    # The largest are the pilots' states, which the evidence goes on from.
+    assert max(map(np.prod, copied)) <= 4 * 512
+
+
+@slow
+def test_a_hard_series_goes_on_alone(returns, monkeypatch):
+    frame = pd.DataFrame({shift: np.roll(returns, shift) for shift in range(0, 350, 50)})
+    frame["hard"] = svjax.SV().simulate({"mu": 0, "phi": 0.3, "sigma": 2.5}, 500).y
+    widths, sample = {}, Chains.sample
+
+    def spy(self, batch, *rest):
+        steps = np.asarray(batch.tunings.status.steps)
+        assert np.ptp(steps) == 0
+        widths[int(steps[0])] = batch.width
+        return sample(self, batch, *rest)
+
+    monkeypatch.setattr(Chains, "sample", spy)
+    fits = quietly(svjax.fit_many, svjax.SV(), frame, batch=32, draws=200)
+    hard = fits["hard"].sample_stats["n_steps"].max()
+    assert hard > min(widths) and widths[hard] == 1 < max(widths.values())
 
 
 @slow

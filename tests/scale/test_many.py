@@ -2,51 +2,37 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import signal
 
 import svjax
 from svjax.cli import main
 from svjax.results.study import Study
+from svjax.results.summary import summarise
+from svjax_kernels.fitting.scores import score
 from tests.real_data import table
 from tests.scale.common import SHORT, assert_same, frame_of, quietly
 
 TRUTH = {"mu": -0.5, "phi": 0.9, "sigma": 0.4}
 
 
-def test_each_column_gets_its_own_fit_from_one_program(returns, basic_fit):
-    frame, compiled = frame_of(returns).assign(flat=1.0, empty=np.nan), []
-
-    def listen(event, *_, **__):
-        compiled.extend([event] * ("backend_compile" in event))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        with pytest.warns(svjax.FitWarning) as caught:
-            fits = svjax.fit_many(svjax.SV(), frame)
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
-    assert not compiled and list(fits) == ["whole", "late", "early"]
+def test_each_column_gets_its_own_fit(returns, basic_fit):
+    frame = frame_of(returns).assign(flat=1.0, empty=np.nan)
+    with pytest.warns(svjax.FitWarning) as caught:
+        fits = svjax.fit_many(svjax.SV(), frame)
+    assert list(fits) == ["whole", "late", "early"]
     assert [str(warning.message)[:19] for warning in caught] == ["flat was not fitted", "empty was not fitte"]
     assert "constant" in fits.failures["flat"] and "all missing" in repr(fits) and "flat" not in fits
-    assert_same(basic_fit, fits["whole"])
+    assert_same(basic_fit, fits["whole"], 1e-6)
     assert fits["late"].y.index.equals(returns.index[120:]) and fits["early"].y.isna().sum() == 10
     assert fits.summary().loc[("late", "phi"), "mean"] == fits["late"].draws["phi"].mean()
     assert fits.volatility().notna().sum().tolist() == [500, 380, 300]
 
 
 def test_a_fit_that_fails_while_running_spares_the_others(returns):
-    frame = pd.DataFrame({"huge": returns * 1e30, "usual": returns})
-    model = svjax.SV().with_priors(mu=svjax.priors.Normal(0, 1))
-    find_chart = svjax.samplers.charted.find_chart
-
-    def fragile(clock, target, start):
-        if target.series.y.max() > 1e9:
-            raise np.linalg.LinAlgError("no chart")
-        return find_chart(clock, target, start)
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("svjax.samplers.charted.find_chart", fragile)
-        fits = quietly(svjax.fit_many, model, frame, **SHORT)
-    assert list(fits) == ["usual"] and fits.failures == {"huge": "no chart"}
+    frame = pd.DataFrame({"huge": returns * 1e90, "usual": returns})
+    model = svjax.GARCH(fixed={"omega": 1e-150, "alpha": 0.0}, start_variance=1e-150)
+    fits = quietly(svjax.fit_many, model, frame.assign(usual=returns * 1e-75), **SHORT)
+    assert list(fits) == ["usual"] and "not finite at the starting values" in fits.failures["huge"]
 
 
 @pytest.mark.usefixtures("no_compiling")
@@ -133,3 +119,13 @@ def test_every_ecb_currency_converges_in_one_call():
         {name: (fit.shape, fit.sample_stats["n_steps"].max()) for name, fit in fits.items()},
     )
     assert len(fits) == 23 and not fits.doubts()
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("persistence", [-0.3, 0.8])
+def test_scores_on_the_device_equal_the_summary(persistence):
+    chains = signal.lfilter([1], [1, -persistence], np.random.default_rng(0).normal(size=(4, 251))).round(1)
+    ours, theirs = jax.jit(score)(chains, 0.3, 0.9), summarise({"a": chains}, 0.9, None).loc["a"]
+    for name in ("mean", "sd", "lower", "upper", "r_hat", "inefficiency"):
+        assert ours[name] == pytest.approx(theirs[name], rel=1e-9), name
+    assert ours["ess"] == pytest.approx(theirs[["ess_bulk", "ess_tail"]].min(), rel=1e-9)

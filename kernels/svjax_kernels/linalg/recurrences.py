@@ -18,14 +18,23 @@ from svjax_kernels.platforms import by_platform
 _UNROLL = 4
 
 
+def _shifted(x: Array, filler: Array | float, step: int) -> Array:
+    widths = [(step, -step, 0)] + [(0, 0, 0)] * (x.ndim - 1)
+    if not isinstance(filler, jax.Array):
+        return lax.pad(x, jnp.asarray(filler, x.dtype), widths)
+    # JAX cannot transpose a pad whose filler varies while the array does not.
+    is_new = lax.broadcasted_iota(int, x.shape, 0) == (0 if step > 0 else len(x) - 1)
+    return jnp.where(is_new, filler, lax.pad(x, jnp.zeros((), x.dtype), widths)).astype(x.dtype)
+
+
 def lag(x: Array, first: Array | float = 0.0) -> Array:
     """x[t-1], with `first` standing before the start."""
-    return lax.pad(x, jnp.asarray(first, x.dtype), [(1, -1, 0)] + [(0, 0, 0)] * (x.ndim - 1))
+    return _shifted(x, first, 1)
 
 
 def lead(x: Array, last: Array | float = 0.0) -> Array:
     """x[t+1], with `last` standing after the end."""
-    return lax.pad(x, jnp.asarray(last, x.dtype), [(-1, 1, 0)] + [(0, 0, 0)] * (x.ndim - 1))
+    return _shifted(x, last, -1)
 
 
 def _scan(step: Callable[..., tuple[Array, Array]], reverse: bool, *days: Array) -> Array:

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from svjax_kernels.platforms import by_platform, repeat
 from svjax_kernels.pytrees import Params
 
-MAX_DRAWS = 256
-MAX_LOOKS = 16
+END = "end"  # among the daily quantities, the state on the last day
 
 
 class Kernel(Protocol):
@@ -23,41 +23,51 @@ class Kernel(Protocol):
 
 
 class Chunk(NamedTuple):
+    """A row for each draw. The caller knows how many are filled, and which have daily quantities."""
+
     state: Any
-    params: Params  # MAX_DRAWS rows each, of which the caller knows how many are filled
+    params: Params
     stats: dict[str, Array]
-    daily: dict[str, Array]  # MAX_LOOKS rows each
+    daily: dict[str, Array]
 
 
-def _rows(shapes: Any, count: int) -> Any:
-    return jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), shapes)
+def _zeros(shapes: Any, *rows: int) -> Any:
+    return jax.tree.map(lambda leaf: jnp.zeros((*rows, *leaf.shape), leaf.dtype), shapes)
 
 
-def _write(buffers: Any, row: Array, values: Any) -> Any:
-    return jax.tree.map(lambda buffer, v: lax.dynamic_update_index_in_dim(buffer, v, row, 0), buffers, values)
+def advance(
+    kernel: Kernel, key: Array, state: Any, first: Array, draws: Array, rows: int, observed: Array | None
+) -> Chunk:
+    """Take `draws` of at most `rows` draws, with the daily quantities of those that `observed` flags.
 
-
-def advance(kernel: Kernel, key: Array, state: Any, first: Array, stops: Array, looks: Array) -> Chunk:
-    """Take stops[looks] draws, and observe the daily quantities after stops[1], ..., stops[looks] of them.
-
-    stops[0] is 0. Counts are arguments, so one program serves warm-up and every run length. A draw's key
-    depends on its iteration alone, so the result does not depend on how a run is cut into chunks.
+    A draw's key depends on its iteration alone, so the result does not depend on how a run is cut into chunks.
     """
+    move_key, daily_key = jax.random.split(key)
     # Under `jit`, finding the shapes and running the loop share one trace.
     step = jax.jit(lambda key, state: kernel.step(key, state))
-    observe = jax.jit(lambda key, state: kernel.observe(key, state))
-    move_key, look_key = jax.random.split(key)
 
-    def draw(row: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-        state, params, stats = step(jax.random.fold_in(move_key, first + row), carry[0])
-        return state, _write(carry[1], row, (params, stats))
+    @jax.jit
+    def observe(key: Array, state: Any) -> dict[str, Array]:
+        daily = {} if observed is None else kernel.observe(key, state)
+        # Single precision is far finer than a path's Monte Carlo error, at half the memory.
+        return {
+            name: v if name == END or name.startswith("state") else v.astype(jnp.float32)
+            for name, v in daily.items()
+        }
 
-    def run_to_look(look: Array, chunk: Chunk) -> Chunk:
-        carry = chunk.state, (chunk.params, chunk.stats)
-        state, (params, stats) = lax.fori_loop(stops[look], stops[look + 1], draw, carry)
-        daily = observe(jax.random.fold_in(look_key, first + stops[look + 1]), state)
-        return Chunk(state, params, stats, _write(chunk.daily, look, daily))
+    shapes = *step.eval_shape(key, state)[1:], observe.eval_shape(key, state)
 
-    params, stats = _rows(step.eval_shape(key, state)[1:], MAX_DRAWS)
-    empty = Chunk(state, params, stats, _rows(observe.eval_shape(key, state), MAX_LOOKS))
-    return lax.fori_loop(0, looks, run_to_look, empty)
+    def draw(row: Array, state: Any) -> tuple[Any, Any]:
+        state, params, stats = step(jax.random.fold_in(move_key, first + row), state)
+        if observed is None:
+            return state, (params, stats, {})
+
+        def if_flagged(key: Array, state: Any) -> dict[str, Array]:
+            return lax.cond(observed[row], observe, lambda *_: _zeros(shapes[2]), key, state)
+
+        # An accelerator would stop to send the flag to the host.
+        daily = by_platform(if_flagged, observe, jax.random.fold_in(daily_key, first + row), state)
+        return state, (params, stats, daily)
+
+    state, filled = repeat(draw, state, draws, rows, _zeros(shapes, rows))
+    return Chunk(state, *filled)

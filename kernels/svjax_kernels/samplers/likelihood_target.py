@@ -30,16 +30,16 @@ class LikelihoodTarget:
     def latent_shapes(self) -> tuple[tuple[int, ...], ...]:
         return ()
 
-    def first_guide(self, params: Params) -> tuple[None, Array]:
+    def first_sites(self, params: Params) -> tuple[None, Array]:
         return None, self.space.unconstrain(params)
 
-    def refine_guide(self, guide: None, theta: Array) -> None:
+    def refine_sites(self, sites: None, theta: Array) -> None:
         return None
 
-    def parameters(self, guide: None, theta: Array) -> tuple[Params, Array]:
+    def parameters(self, sites: None, theta: Array) -> tuple[Params, Array]:
         return self.space.constrain(theta)
 
-    def log_terms(self, guide: None, theta: Array, latent: tuple[Array, ...]) -> tuple[Array, Array]:
+    def log_terms(self, sites: None, theta: Array, latent: tuple[Array, ...]) -> tuple[Array, Array]:
         params, log_prior = self.space.constrain(theta)
         return log_prior, self.law.log_likelihood_terms(params, self.series)
 
@@ -47,5 +47,5 @@ class LikelihoodTarget:
         log_prior, terms = self.log_terms(None, theta, ())
         return log_prior + terms.sum()
 
-    def observe(self, key: Array, guide: None, theta: Array, latent: tuple[Array, ...]) -> dict[str, Array]:
+    def observe(self, key: Array, sites: None, theta: Array, latent: tuple[Array, ...]) -> dict[str, Array]:
         return self.law.describe(key, self.space.constrain(theta)[0], self.series)

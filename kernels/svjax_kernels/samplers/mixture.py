@@ -6,7 +6,6 @@ importance weights makes it exact.
 
 from typing import NamedTuple
 
-import blackjax
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -71,6 +70,8 @@ class Mixture:
         space, data, log_density = self._conditional(state)
         theta, stats = space.unconstrain(state.params), {}
         if space.size and self.parameter_step == "nuts":
+            import blackjax
+
             # The indicators have changed the target, so BlackJAX's state is built afresh.
             covariance = self.typical.root @ self.typical.root.T
             nuts = blackjax.nuts(log_density, _NUTS_STEP_SIZE, covariance, max_num_doublings=_NUTS_MAX_DEPTH)

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import blackjax
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -59,6 +58,8 @@ class GibbsHMC:
     tilt: Array  # what the proposal for the regimes adds to each day's log odds
 
     def step(self, key: Array, state: SwitchingState) -> tuple[SwitchingState, Params, dict[str, Array]]:
+        import blackjax
+
         (regime_key, jitter_key, move_key), target = jax.random.split(key, 3), self.target
         params, _ = target.space.constrain(state.theta)
         regimes, taken, refused = swap_runs(

@@ -1,23 +1,30 @@
-"""BlackJAX's No-U-Turn sampler in a chart."""
+"""BlackJAX's No-U-Turn sampler in white coordinates."""
 
-import blackjax
-from blackjax.mcmc.hmc import HMCState
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
 from svjax_kernels.pytrees import Params, pytree, static
-from svjax_kernels.samplers.chart import Chart
+from svjax_kernels.samplers.mapped import MappedTarget, State, pulled_in
 from svjax_kernels.samplers.transport import identity_metric
 
 
 @pytree
 class NUTS:
-    chart: Chart
+    mapped: MappedTarget
     step_size: Array
     max_depth: int = static()
 
-    def step(self, key: Array, state: HMCState) -> tuple[HMCState, Params, dict[str, Array]]:
-        kernel, metric = blackjax.nuts.build_kernel(), identity_metric(state.position)
-        state, info = kernel(key, state, self.chart.log_density, self.step_size, metric, self.max_depth)
+    def step(self, key: Array, state: State) -> tuple[State, Params, dict[str, Array]]:
+        from blackjax.mcmc import hmc, nuts
+
+        state = lax.cond(
+            jnp.isfinite(state.logdensity), lambda: state, lambda: self.mapped.evaluate(state.position)
+        )
+        kernel, metric = nuts.build_kernel(), identity_metric(state.position)
+        moved, info = kernel(
+            key, hmc.HMCState(*state), self.mapped.log_density, self.step_size, metric, self.max_depth
+        )
+        state = pulled_in(State(*moved))
         stats = {
             "acceptance_rate": info.acceptance_rate,
             "diverging": info.is_divergent,
@@ -25,9 +32,9 @@ class NUTS:
             "n_steps": info.num_integration_steps,
             "tree_depth": info.num_trajectory_expansions,
             "reached_max_tree_depth": (info.num_trajectory_expansions >= self.max_depth) & ~info.is_turning,
-            "coordinates": self.chart.theta(state.position),
+            "coordinates": state.position.parameters,
         }
-        return state, self.chart.free_parameters(state.position), stats
+        return state, self.mapped.free_parameters(state.position), stats
 
-    def observe(self, key: Array, state: HMCState) -> dict[str, Array]:
-        return self.chart.observe(key, state.position)
+    def observe(self, key: Array, state: State) -> dict[str, Array]:
+        return self.mapped.observe(key, state.position)

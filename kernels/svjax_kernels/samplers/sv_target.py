@@ -24,7 +24,7 @@ _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 _POSITIVE = ("sigma", "mu_v", "m0", "m1")  # the beginnings of the names of scale parameters
 
 
-class Guide(NamedTuple):
+class ReturnSites(NamedTuple):
     """The returns' sites in h itself, with how their pull moves with the error law's parameters."""
 
     precision: Array
@@ -82,28 +82,28 @@ class SVTarget:
         names = self.law.errors.parameters + ("kappa", "sigma_jump") * self.law.jumps
         return {name: straight[name] for name in names if name in self.space.names}
 
-    def parameters(self, guide: Guide, theta: Array) -> tuple[Params, Array]:
+    def parameters(self, sites: ReturnSites, theta: Array) -> tuple[Params, Array]:
         params, log_prior = self.space.constrain(theta)
         if not self._maps_level:
             return params, log_prior
         # μ's spread grows as φ nears 1, so its coordinate counts conditional standard deviations.
         prior = self.space.prior("mu")
-        estimate, variance = self.law.dynamics.level(params, self.series, guide.level)
+        estimate, variance = self.law.dynamics.level(params, self.series, sites.level)
         precision = 1 / variance + 1 / prior.spread**2
         mean = (estimate / variance + prior.median / prior.spread**2) / precision
         mu = mean + params["mu"] / jnp.sqrt(precision)
         log_prior += prior.log_density(mu) - prior.log_density(params["mu"]) - 0.5 * jnp.log(precision)
         return {**params, "mu": mu}, log_prior
 
-    def _pull(self, guide: Guide, params: Params) -> Array:
-        pull = guide.pull
-        for row, change in enumerate(ravel_pytree(self._features(params))[0] - guide.features):
-            pull += change * guide.pull_slopes[row]
+    def _pull(self, sites: ReturnSites, params: Params) -> Array:
+        pull = sites.pull
+        for row, change in enumerate(ravel_pytree(self._features(params))[0] - sites.features):
+            pull += change * sites.pull_slopes[row]
         return pull
 
-    def _sites(self, guide: Guide, params: Params, mixing: Mixing) -> Sites:
-        series, level = self.series, self.law.log_variance(params, (), guide.regime_share)
-        precision, pull = guide.precision, self._pull(guide, params)
+    def _centred_sites(self, sites: ReturnSites, params: Params, mixing: Mixing) -> Sites:
+        series, level = self.series, self.law.log_variance(params, (), sites.regime_share)
+        precision, pull = sites.precision, self._pull(sites, params)
         if (
             self.law.measurement is not None
             and series.measured is not None
@@ -111,30 +111,30 @@ class SVTarget:
         ):
             # A second measurement is too sharp for frozen sites, so these follow the parameters.
             slope, curvature = self.law.measurement.slope_and_curvature(
-                params, series.measured, guide.reference
+                params, series.measured, sites.reference
             )
             precision += series.has_measured * curvature
-            pull += series.has_measured * (slope + curvature * guide.reference)
-        intercept, slope = guide.shock_intercept + guide.shock_slope * level, guide.shock_slope
+            pull += series.has_measured * (slope + curvature * sites.reference)
+        intercept, slope = sites.shock_intercept + sites.shock_slope * level, sites.shock_slope
         if "shock" in mixing:
             stretch = jnp.sqrt(mixing["shock"] * (1 / self._typical_mixing(params)["shock"]))
             intercept, slope = stretch * intercept, stretch * slope
-        return Sites(precision, pull - precision * level, intercept, slope, guide.reference - level)
+        return Sites(precision, pull - precision * level, intercept, slope, sites.reference - level)
 
     def _typical_mixing(self, params: Params) -> Mixing:
         return {name: shape - 0.25 for name, shape in self.law.mixing_shapes(params).items()}
 
-    def path(self, guide: Guide, params: Params, latent: tuple[Array, ...]) -> Path:
+    def path(self, sites: ReturnSites, params: Params, latent: tuple[Array, ...]) -> Path:
         """What the latent coordinates stand for."""
         count, mixing, log_mixing = self.law.dynamics.factors, {}, jnp.zeros(())
         for (name, shape), white in zip(self.law.mixing_shapes(params).items(), latent[count:], strict=True):
             mixing[name], log_white = gamma_from_white(shape, white)
             log_mixing += log_white
-        if guide.expansion is None:
-            sites = self._sites(guide, params, mixing)
-            factors, log_jacobian = self.law.dynamics.transport(params, self.series, sites, latent[:count])
+        if sites.expansion is None:
+            centred = self._centred_sites(sites, params, mixing)
+            factors, log_jacobian = self.law.dynamics.transport(params, self.series, centred, latent[:count])
         else:
-            h, log_jacobian = guide.expansion.transport(self._map_inputs(params), latent[0])
+            h, log_jacobian = sites.expansion.transport(self._map_inputs(params), latent[0])
             factors = (h - params["mu"],)
         return Path(factors, mixing, log_jacobian + log_mixing)
 
@@ -149,6 +149,10 @@ class SVTarget:
         unread = (*self.law.mean.parameters(True), "p00", "p11", "mu_jump")
         return [block for block in self.space.blocks if block.name not in unread]
 
+    @property
+    def map_input_size(self) -> int:
+        return sum(block.size for block in self._mapping_blocks)
+
     def _map_inputs(self, params: Params) -> Array:
         """The parameters that the map reads, on scales on which it is nearly quadratic."""
 
@@ -158,17 +162,17 @@ class SVTarget:
 
         return jnp.concatenate([scaled(block) for block in self._mapping_blocks])
 
-    def sample_map(self, guide: Guide, theta: Array) -> MapSample:
-        params, _ = self.parameters(guide, theta)
-        path = self.autoregression.surrogate(params, self.series, self._sites(guide, params, {}))
+    def sample_map(self, sites: ReturnSites, theta: Array) -> MapSample:
+        params, _ = self.parameters(sites, theta)
+        path = self.autoregression.surrogate(params, self.series, self._centred_sites(sites, params, {}))
         # The data hold h in place as μ moves, so h is smoother in the parameters than h - μ.
         return MapSample(
             self._map_inputs(params), (path.mean() + params["mu"],), (path.link, path.log_determinants())
         )
 
-    def log_terms(self, guide: Guide, theta: Array, latent: tuple[Array, ...]) -> tuple[Array, Array]:
-        params, log_prior = self.parameters(guide, theta)
-        factors, mixing, log_map = self.path(guide, params, latent)
+    def log_terms(self, sites: ReturnSites, theta: Array, latent: tuple[Array, ...]) -> tuple[Array, Array]:
+        params, log_prior = self.parameters(sites, theta)
+        factors, mixing, log_map = self.path(sites, params, latent)
         return log_prior, self.law.log_joint_terms(
             params, self.series, factors, mixing, self.regimes
         ) + log_map
@@ -177,15 +181,17 @@ class SVTarget:
         _, shocks = self.law.dynamics.innovations(params, self.series, factors)
         return self.law.filter_regimes(params, self.series, factors, mixing, shocks).filtered
 
-    def draw_regimes(self, key: Array, guide: Guide, theta: Array, latent: tuple[Array, ...]) -> Array:
-        params, _ = self.parameters(guide, theta)
+    def draw_regimes(self, key: Array, sites: ReturnSites, theta: Array, latent: tuple[Array, ...]) -> Array:
+        params, _ = self.parameters(sites, theta)
         return two_regimes.draw(
-            key, params, self._filtered_regimes(params, *self.path(guide, params, latent)[:2])
+            key, params, self._filtered_regimes(params, *self.path(sites, params, latent)[:2])
         )
 
-    def observe(self, key: Array, guide: Guide, theta: Array, latent: tuple[Array, ...]) -> dict[str, Array]:
-        params, _ = self.parameters(guide, theta)
-        return self.describe(key, params, *self.path(guide, params, latent)[:2])
+    def observe(
+        self, key: Array, sites: ReturnSites, theta: Array, latent: tuple[Array, ...]
+    ) -> dict[str, Array]:
+        params, _ = self.parameters(sites, theta)
+        return self.describe(key, params, *self.path(sites, params, latent)[:2])
 
     def describe(
         self, key: Array, params: Params, factors: Factors, mixing: Mixing | None = None
@@ -218,22 +224,22 @@ class SVTarget:
         mean, mean_shock, *mean_w = (jnp.sum(observed * part) / days for part in (h, shock, *self.series.w))
         return LevelSummary(days, mean, h[first], h[last], mean_shock, tuple(mean_w))
 
-    def first_guide(self, params: Params) -> tuple[Guide, Array]:
+    def first_sites(self, params: Params) -> tuple[ReturnSites, Array]:
         observed = self.series.observed
         h = rough_path(self.series._replace(y=self.law.mean.errors(params, self.series)))
         zeros, level = jnp.zeros_like(h), self._summarise(h, jnp.zeros_like(h))
         features = ravel_pytree(self._features(params))[0].astype(h.dtype)
         slopes, share = jnp.zeros((len(features), len(h))), zeros + 0.5 if self.law.switching else None
-        guide = Guide(
+        sites = ReturnSites(
             observed / 2, observed * h / 2, zeros, zeros, slopes, features, zeros + level.mean, share, level
         )
-        return guide, self.space.unconstrain({**params, "mu": jnp.zeros(())} if self._maps_level else params)
+        return sites, self.space.unconstrain({**params, "mu": jnp.zeros(())} if self._maps_level else params)
 
-    def refine_guide(self, guide: Guide, theta: Array) -> Guide:
+    def refine_sites(self, sites: ReturnSites, theta: Array) -> ReturnSites:
         """Move the sites halfway to those that match the observations under the current surrogate."""
-        (params, _), law, series = self.parameters(guide, theta), self.law, self.series
-        x, variance = law.dynamics.moments(params, series, self._sites(guide, params, {}))
-        mixing, share = self._typical_mixing(params), guide.regime_share
+        (params, _), law, series = self.parameters(sites, theta), self.law, self.series
+        x, variance = law.dynamics.moments(params, series, self._centred_sites(sites, params, {}))
+        mixing, share = self._typical_mixing(params), sites.regime_share
         mean = law.log_variance(params, (x,), share)
         # Wider quadrature would let one day of vague volatility swamp its own site.
         spread = jnp.sqrt(jnp.clip(variance, 1e-8, 2.0))
@@ -251,21 +257,21 @@ class SVTarget:
         score = scores(features)
         # Stein's identity gives the mean curvature from first derivatives.
         precision = jnp.maximum(-_average(score * _NODES[:, None]) / spread, 0)
-        slopes = jax.jacfwd(lambda f: _average(scores(f)))(features).T if len(features) else guide.pull_slopes
+        slopes = jax.jacfwd(lambda f: _average(scores(f)))(features).T if len(features) else sites.pull_slopes
         branches, total = law.branches(params, error, nodes, mixing), log_density(params, nodes)
         shocks = series.moves * sum(jnp.exp(branch.log_density - total) * branch.shock for branch in branches)
         shock, shock_slope = _average(shocks), _average(shocks * _NODES[:, None]) / spread
         level = self._summarise(params["mu"] + x, shock)
         if share is not None:
             share = (share + two_regimes.smooth(params, self._filtered_regimes(params, (x,), mixing))) / 2
-        return Guide(
-            (guide.precision + precision) / 2,
-            (self._pull(guide, params) + _average(score) + precision * mean) / 2,
-            (guide.shock_intercept + shock - shock_slope * mean) / 2,
-            (guide.shock_slope + shock_slope) / 2,
+        return ReturnSites(
+            (sites.precision + precision) / 2,
+            (self._pull(sites, params) + _average(score) + precision * mean) / 2,
+            (sites.shock_intercept + shock - shock_slope * mean) / 2,
+            (sites.shock_slope + shock_slope) / 2,
             slopes,
             features,
-            guide.reference + jnp.clip(mean - guide.reference, -1, 1),
+            sites.reference + jnp.clip(mean - sites.reference, -1, 1),
             share,
             level,
         )

@@ -16,10 +16,10 @@ from typing import Any
 
 import pandas as pd
 
-from svjax.data.reading.names import is_known_name
+from svjax.data.dates.spellings import split_date
+from svjax.data.names import is_known_name
 from svjax.data.reading.numbers import is_number
 from svjax.data.reading.sheet import SAMPLE_ROWS, Row, Sheet
-from svjax.data.reading.spellings import split_date
 from svjax.exceptions import InputError, listed
 
 MAX_BYTES = 2_000_000_000

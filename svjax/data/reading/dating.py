@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from svjax.data.reading import names
+from svjax.data import names
+from svjax.data.dates.spellings import is_time, month_named, split_date
 from svjax.data.reading.numbers import is_number
 from svjax.data.reading.sheet import Sheet, cell
-from svjax.data.reading.spellings import is_time, month_named, split_date
 
 Sample = list[list[str]]
 _HEADER_ROWS, _MOST_COLUMNS = 30, 50

@@ -7,8 +7,8 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from svjax.data.reading import names
-from svjax.data.reading.dates import Spelled, parse_dates, spell
+from svjax.data import names
+from svjax.data.dates.columns import Spelled, parse_dates, spell
 from svjax.data.reading.dating import find_dating
 from svjax.data.reading.numbers import is_missing, is_number
 from svjax.data.reading.sheet import SAMPLE_ROWS, Sheet, cell

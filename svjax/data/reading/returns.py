@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from svjax.data import names
 from svjax.data.labels import label, period_of
 from svjax.data.origin import Finding
 from svjax.data.outliers import find_splits
-from svjax.data.reading import names
 from svjax.data.reading.numbers import missing_codes
 from svjax.data.reading.table import Table
 from svjax.data.series import looks_like_prices

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from svjax.data.reading import names
+from svjax.data import names
 from svjax.data.reading.numbers import decimal_evidence, is_number, parse_numbers
 from svjax.data.reading.sheet import SAMPLE_ROWS, Sheet
 from svjax.exceptions import InputError, check_choice, listed

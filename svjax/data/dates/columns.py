@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from svjax.data.reading.spellings import Spelling, seconds_of, split_date
+from svjax.data.dates.spellings import Spelling, seconds_of, split_date
 from svjax.exceptions import InputError
 
 _ORDERS = {"dmy": (2, 1, 0), "mdy": (2, 0, 1), "ymd": (0, 1, 2)}

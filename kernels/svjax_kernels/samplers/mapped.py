@@ -3,10 +3,12 @@
 from dataclasses import field
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from svjax_kernels import random
 from svjax_kernels.densities.space import Space
 from svjax_kernels.pytrees import Params, pytree, squared_norm, total
 
@@ -16,10 +18,38 @@ class Position(NamedTuple):
     latent: tuple[Array, ...]
 
 
+class State(NamedTuple):
+    """BlackJAX's `HMCState`, declared here so that a stored program runs without importing BlackJAX."""
+
+    position: Position
+    logdensity: Array
+    logdensity_grad: Position
+
+
+def standard_normal(key: Array, like: Position) -> Position:
+    leaves, structure = jax.tree.flatten(like)
+    keys = jax.random.split(key, len(leaves))
+    return jax.tree.unflatten(
+        structure, [random.normal(k, leaf.shape) for k, leaf in zip(keys, leaves, strict=True)]
+    )
+
+
+def unevaluated(position: Position) -> State:
+    """A state whose density the kernel's next step finds, which spares compiling the gradient for it alone."""
+    return State(position, jnp.array(-jnp.inf, float), jax.tree.map(jnp.zeros_like, position))
+
+
+def pulled_in(state: State) -> State:
+    """Halfway to the centre, if the posterior has no density where it is."""
+    lost = ~jnp.isfinite(state.logdensity)
+    position = state.position._replace(parameters=jnp.where(lost, 0.5, 1) * state.position.parameters)
+    return State(position, jnp.where(lost, -jnp.inf, state.logdensity), state.logdensity_grad)
+
+
 class Target(Protocol):
     """A posterior whose latent variables, if it has any, are already whitened.
 
-    The `guide` is whatever the target needs for that: it may be poor, but it may not change while
+    The `sites` are whatever the target needs for that: they may be poor, but they may not change while
     sampling.
     """
 
@@ -29,27 +59,27 @@ class Target(Protocol):
     @property
     def latent_shapes(self) -> tuple[tuple[int, ...], ...]: ...
 
-    def first_guide(self, params: Params) -> tuple[Any, Array]:
-        """A guide, and coordinates to start from that are at or near `params`."""
+    def first_sites(self, params: Params) -> tuple[Any, Array]:
+        """Sites, and coordinates to start from that are at or near `params`."""
 
-    def refine_guide(self, guide: Any, theta: Array) -> Any: ...
+    def refine_sites(self, sites: Any, theta: Array) -> Any: ...
 
-    def parameters(self, guide: Any, theta: Array) -> tuple[Params, Array]:
+    def parameters(self, sites: Any, theta: Array) -> tuple[Params, Array]:
         """The parameters, and the log prior density of theta."""
 
-    def log_terms(self, guide: Any, theta: Array, latent: tuple[Array, ...]) -> tuple[Array, Array]:
+    def log_terms(self, sites: Any, theta: Array, latent: tuple[Array, ...]) -> tuple[Array, Array]:
         """The log prior and a term for each day. Their sum's exponential integrates to the marginal likelihood."""
 
-    def observe(self, key: Array, guide: Any, theta: Array, latent: tuple[Array, ...]) -> dict[str, Array]:
+    def observe(self, key: Array, sites: Any, theta: Array, latent: tuple[Array, ...]) -> dict[str, Array]:
         """The daily quantities of one draw."""
 
 
 @pytree
-class Chart:
+class MappedTarget:
     """A target with its parameters whitened too: theta = centre + scale u."""
 
     target: Target
-    guide: Any
+    sites: Any
     centre: Array
     scale: Array  # lower triangular
     held: Any = field(default_factory=lambda: np.zeros(()))  # 1, with a zero scale, holds theta still
@@ -61,7 +91,7 @@ class Chart:
         return self.centre + jnp.sum(self.scale * position.parameters, axis=1)
 
     def log_terms(self, position: Position) -> tuple[Array, Array]:
-        return self.target.log_terms(self.guide, self.theta(position), position.latent)
+        return self.target.log_terms(self.sites, self.theta(position), position.latent)
 
     def log_density(self, position: Position) -> Array:
         """Without the constant log determinant of `scale`."""
@@ -72,8 +102,11 @@ class Chart:
             return value
         return self.temperature * value - 0.5 * (1 - self.temperature) * squared_norm(position)
 
+    def evaluate(self, position: Position) -> State:
+        return State(position, *jax.value_and_grad(self.log_density)(position))
+
     def free_parameters(self, position: Position) -> Params:
-        return self.target.space.free(self.target.parameters(self.guide, self.theta(position))[0])
+        return self.target.space.free(self.target.parameters(self.sites, self.theta(position))[0])
 
     def observe(self, key: Array, position: Position) -> dict[str, Array]:
-        return self.target.observe(key, self.guide, self.theta(position), position.latent)
+        return self.target.observe(key, self.sites, self.theta(position), position.latent)

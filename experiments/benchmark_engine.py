@@ -1,0 +1,139 @@
+"""The wait and the throughput of this checkout, beside an earlier commit's, on whatever devices JAX finds."""
+
+import argparse
+import io
+import json
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+from common import machine, sp500
+
+import svjax
+
+ROOT = Path(__file__).parents[1]
+WAIT = """
+import sys, numpy, svjax
+fit = svjax.fit(svjax.SV(priors="stochvol", leverage={leverage}), numpy.load(sys.argv[1]))
+assert fit.summary()[["ess_bulk", "ess_tail"]].min(axis=None) >= 1000
+"""
+REPEATS = 3
+
+
+def run(tree: Path, cache: Path, *arguments: object) -> tuple[str, float]:
+    """What a new process prints, and its seconds."""
+    paths = os.pathsep.join(map(str, (tree, tree / "kernels")))
+    environment = {**os.environ, "PYTHONPATH": paths, "SVJAX_CACHE_DIR": str(cache)}
+    # A GPU's memory is left to the process that is measured.
+    environment.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    command, began = [sys.executable, *map(str, arguments)], time.perf_counter()
+    result = subprocess.run(
+        command, env=environment, cwd=cache.parent, check=True, stdout=subprocess.PIPE, text=True
+    )
+    return result.stdout, time.perf_counter() - began
+
+
+def exported(commit: str, folder: Path) -> Path:
+    """Both trees get their bytecode, as an installed package has."""
+    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder / "earlier", filter="data")
+    for tree in (folder / "earlier", ROOT):
+        subprocess.run(
+            [sys.executable, "-m", "compileall", "-q", tree / "svjax", tree / "kernels"], check=True
+        )
+    return folder / "earlier"
+
+
+def panel(options: argparse.Namespace) -> pd.DataFrame:
+    if options.panel:
+        return svjax.read_panel(options.panel, kind=options.kind).loc[options.first : options.last]
+    y = sp500().to_numpy()
+    return pd.DataFrame({start: y[start : start + 1259] for start in range(0, 3750, 125)})
+
+
+def row(measure: str, ours: float, theirs: float | None, against: str = "the earlier commit") -> None:
+    cells = [f"{theirs:,.4g} ({against})", f"{ours / theirs:.2f}"] if theirs else ["", ""]
+    print("|", " | ".join([measure, f"{ours:,.4g}", *cells]), "|", flush=True)
+
+
+def waits(earlier: Path, folder: Path) -> None:
+    y = sp500(1258).to_numpy()
+    np.save(folder / "first.npy", y)
+    np.save(folder / "second.npy", y[10:])
+    for name, leverage in (("sv", False), ("asv", True)):
+        times, code = [], WAIT.format(leverage=leverage)
+        for repeat in range(REPEATS):
+            cache = folder / f"{name}-{repeat}"
+            runs = [(earlier, code, "first.npy"), (ROOT, code, "first.npy"), (ROOT, code, "second.npy")]
+            runs.append((ROOT, "import jax, pandas; jax.devices()"))
+            times.append([run(tree, cache, "-c", *rest)[1] for tree, *rest in runs])
+        before, cold, warm, imports = np.median(times, axis=0)
+        row(f"cold wait, `{name}`, seconds", cold, before)
+        row(f"warm wait, `{name}`, seconds", warm, imports, "importing JAX and pandas")
+
+
+def main() -> None:
+    parts = ["waits", "throughput", "host"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "panel", nargs="?", help="a file with a column for each series; by default, 30 spans of the S&P 500"
+    )
+    parser.add_argument("--kind", choices=["prices", "returns"])
+    parser.add_argument("--first", default="2002", help="the panel's first date")
+    parser.add_argument("--last", default="2006")
+    parser.add_argument("--against", default="0bcf1d2", help="the earlier commit")
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    options = parser.parse_args()
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    print(
+        f"{machine()}, on {jax.devices()}\n\n| measure | this checkout | beside | ratio |\n|---|---|---|---|"
+    )
+    with tempfile.TemporaryDirectory() as name:
+        folder, earlier = Path(name), exported(options.against, Path(name))
+
+        def measure(tree: Path, *arguments: object) -> float:
+            return json.loads(
+                run(
+                    tree,
+                    folder / "cache",
+                    Path(__file__).with_name("engine_measures.py").resolve(),
+                    *arguments,
+                )[0]
+            )
+
+        if "waits" in options.parts:
+            waits(earlier, folder)
+        if "throughput" in options.parts:
+            panel(options).to_pickle(folder / "panel.pickle")
+            for text, *arguments in (
+                ("a study", "study_throughput"),
+                ("`fit_many`", "panel_throughput", "panel.pickle"),
+            ):
+                row(
+                    f"throughput of {text}, effective draws a second",
+                    *(measure(tree, *arguments) for tree in (ROOT, earlier)),
+                )
+        if "host" in options.parts:
+            row("Python calls for each series of a study", measure(ROOT, "python_calls"), None)
+            row(
+                "gradients scheduled in a batched prior study, over those needed",
+                measure(ROOT, "gradients_scheduled"),
+                None,
+            )
+            row(
+                "bytes copied to the host for 4,096 chains, over those kept",
+                measure(ROOT, "bytes_copied"),
+                None,
+            )
+
+
+if __name__ == "__main__":
+    main()

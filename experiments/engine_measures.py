@@ -1,0 +1,104 @@
+"""One measure of benchmark_engine.py, in a process of its own, on whichever svjax is first on the path."""
+
+import json
+import sys
+import threading
+import time
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from common import smallest_ess, sp500
+
+import svjax
+
+LEVERAGE = svjax.SV(leverage=True)
+TRUTH = {"mu": 0.0, "phi": 0.97, "sigma": 0.2, "rho": -0.5}
+
+
+def study(replications: int = 64, truth: Any = TRUTH, **options: Any) -> Any:
+    return svjax.simulation_study(LEVERAGE, truth, n=1000, replications=replications, draws=250, **options)
+
+
+def best_throughput(run: Any, effective: Any) -> float:
+    """The first call compiles. The better of two more counts."""
+    run()
+    rates = []
+    for _ in range(2):
+        began = time.perf_counter()
+        result = run()
+        seconds = time.perf_counter() - began
+        rates.append(effective(result) / seconds)
+    return max(rates)
+
+
+def study_throughput() -> float:
+    return best_throughput(
+        study, lambda result: result.replications["ess"].groupby("replication").min().sum()
+    )
+
+
+def panel_throughput(path: str) -> float:
+    frame = pd.read_pickle(path)
+    return best_throughput(
+        lambda: svjax.fit_many(LEVERAGE, frame, draws=500),
+        lambda fits: sum(smallest_ess(fit.draws) for fit in fits.values()),
+    )
+
+
+def python_calls() -> float:
+    """For each series, of Python and built-in functions, in every thread."""
+    study()
+    count = [0]
+
+    def note(_: Any, event: str, __: Any) -> None:
+        count[0] += event in ("call", "c_call")
+
+    threading.setprofile(note)
+    sys.setprofile(note)
+    study()
+    sys.setprofile(None)
+    return count[0] / 64
+
+
+def gradients_scheduled() -> float:
+    """Side by side, every row of a batch takes as many steps as its slowest, whether or not it is live."""
+    from svjax.engine.chains import Chains
+
+    totals = np.zeros(2)
+
+    def counting(method: Any) -> Any:
+        def counted(chains: Any, batch: Any, *rest: Any) -> Any:
+            later, steps = method(chains, batch, *rest), np.asarray(batch.tunings.status.steps)
+            draws = (later.series["iteration"] - batch.series["iteration"])[0]
+            totals[:] += draws * np.array([batch.width * steps.max(), steps[batch.live].sum()])
+            return later
+
+        return counted
+
+    Chains.warm, Chains.sample = counting(Chains.warm), counting(Chains.sample)
+    study(36, "prior", batch=256)
+    return totals[0] / totals[1]
+
+
+def bytes_copied() -> float:
+    """On a CPU the arrays are treated as an accelerator's, which stay where they are until they are asked for."""
+    from svjax.engine import arrays
+
+    copied, to_host = [0], arrays.to_host
+
+    def counted(tree: Any) -> Any:
+        copied[0] += sum(leaf.nbytes for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+        return to_host(tree)
+
+    arrays.to_host, arrays.is_host = counted, lambda _: False
+    fit = svjax.fit(LEVERAGE, sp500(1258)[:1000], chains=4096, draws=25, warmup=25)
+    kept = [*fit.draws.values(), *fit.sample_stats.values(), fit.ends, fit.daily.to_numpy()]
+    return copied[0] / sum(array.nbytes for array in kept)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", svjax.FitWarning)
+    print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))

@@ -1,0 +1,112 @@
+"""The programs that run a batch of series. Arguments have a row for each series, and states a column for each chain."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from svjax_kernels.platforms import batched
+from svjax_kernels.pytrees import Params, select
+from svjax_kernels.random import key_from_words
+from svjax_kernels.samplers.chain import Chunk, advance
+from svjax_kernels.warmup.base import WINDOW, Tuning, Variant, WarmUp, Window
+
+_SEARCH, _START, _DRAWS = range(3)
+
+
+def _stream(words: Array, purpose: int, number: Any = 0) -> Array:
+    return jax.random.fold_in(jax.random.fold_in(key_from_words(words), purpose), number)
+
+
+@dataclass(frozen=True)
+class _Program:
+    warm_up: WarmUp
+    side_by_side: bool
+
+    def _each(self, function: Any, *args: Any) -> Any:
+        return batched(function, *args, side_by_side=self.side_by_side)
+
+
+@dataclass(frozen=True)
+class Search(_Program):
+    def __call__(self, words: Array, targets: Any, starts: Params) -> Tuning:
+        def one(words: Array, target: Any, starts: Params) -> Tuning:
+            return self.warm_up.init(_stream(words, _SEARCH), target, starts)
+
+        return self._each(one, words, targets, starts)
+
+
+@dataclass(frozen=True)
+class Start(_Program):
+    """Chains with the same number among `origins` start from the same point."""
+
+    def __call__(self, words: Array, tunings: Tuning, origins: Array) -> Any:
+        def one(words: Array, tuning: Tuning) -> Any:
+            return self._each(
+                lambda origin: self.warm_up.start(_stream(words, _START, origin), tuning), origins
+            )
+
+        return self._each(one, words, tunings)
+
+
+@dataclass(frozen=True)
+class Advance(_Program):
+    """Up to a window of draws. A series or a chain that is not live takes none, and on a CPU costs nothing."""
+
+    variant: Variant
+    observing: bool
+
+    def __call__(
+        self,
+        words: Array,
+        tunings: Tuning,
+        states: Any,
+        series: dict[str, Array],
+        chains: dict[str, Array],
+        window: dict[str, Array],
+    ) -> Chunk:
+        def one(words: Array, tuning: Tuning, states: Any, own: dict[str, Array]) -> Chunk:
+            kernel = self.warm_up.kernel(tuning, self.variant)
+
+            def chain(state: Any, lane: dict[str, Array]) -> Chunk:
+                state = select(own["retuned"], self.warm_up.carry_over(tuning, state), state)
+                draws = window["draws"] if self.side_by_side else window["draws"] * own["live"] * lane["live"]
+                key, observed = (
+                    _stream(words, _DRAWS, lane["number"]),
+                    window["observed"] if self.observing else None,
+                )
+                chunk = advance(kernel, key, state, own["iteration"], draws, WINDOW, observed)
+                return chunk._replace(
+                    state=select(window["warming"], self.warm_up.rescued(chunk, draws), chunk.state)
+                )
+
+            return self._each(chain, states, chains)
+
+        return self._each(one, words, tunings, states, series)
+
+
+@dataclass(frozen=True)
+class Update(_Program):
+    """`chunks` are the blocks of chains that hold the pilots."""
+
+    def __call__(
+        self, tunings: Tuning, chunks: list[Chunk], draws: Array, number: Array, windows: Array
+    ) -> Tuning:
+        pilots = jax.tree.map(
+            lambda *parts: jnp.concatenate(parts, axis=1)[:, : self.warm_up.pilots], *chunks
+        )
+
+        def one(tuning: Tuning, chunk: Chunk) -> Tuning:
+            return self.warm_up.update(
+                tuning, Window(chunk.params, chunk.stats, chunk.state, draws, number, windows)
+            )
+
+        return self._each(one, tunings, pilots)
+
+
+@dataclass(frozen=True)
+class TakeMoreCare(_Program):
+    def __call__(self, tunings: Tuning) -> Tuning:
+        return lax.map(self.warm_up.with_more_care, tunings)

@@ -1,0 +1,88 @@
+"""A study's scores of one scalar's draws, on the device. They equal those of `svjax.diagnostics`."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+RANKED_DRAWS = 99
+
+
+def _halves(chains: Array) -> Array:
+    half = chains.shape[1] // 2
+    return jnp.concatenate([chains[:, :half], chains[:, chains.shape[1] - half :]])
+
+
+def _normal_scores(chains: Array) -> Array:
+    """Ties, which every rejection makes, share their mean rank."""
+    places = jnp.arange(chains.size)
+    ordered, order = lax.sort((chains.ravel(), places), num_keys=1, is_stable=False)
+    differs = ordered[1:] != ordered[:-1]
+    first = lax.cummax(jnp.where(jnp.append(True, differs), places, 0))
+    last = lax.cummin(jnp.where(jnp.append(differs, True), places, chains.size), reverse=True)
+    scores = ndtri(((first + last) / 2 + 1 - 3 / 8) / (chains.size + 1 / 4))
+    return jnp.zeros_like(scores).at[order].set(scores, unique_indices=True).reshape(chains.shape)
+
+
+def _scale_reduction(chains: Array) -> Array:
+    within, between = chains.var(axis=1, ddof=1).mean(), chains.mean(axis=1).var(ddof=1)
+    return jnp.sqrt(1 - 1 / chains.shape[1] + between / within)
+
+
+def _autocovariance(chains: Array) -> Array:
+    """Pooled over the chains."""
+    length = chains.shape[1]
+    size = 2 ** (2 * length - 1).bit_length()
+    spectrum = jnp.abs(jnp.fft.rfft(chains - chains.mean(axis=1, keepdims=True), size)) ** 2
+    return jnp.fft.irfft(spectrum.mean(axis=0), size)[:length] / length
+
+
+def _effective_size(chains: Array) -> Array:
+    """Geyer's estimator: sums of adjacent pairs, up to the first that is not positive, made monotone."""
+    length, covariance = chains.shape[1], _autocovariance(chains)
+    pooled_variance = covariance[0] + chains.mean(axis=1).var(ddof=int(len(chains) > 1))
+    correlation = (1 - (covariance[0] * length / (length - 1) - covariance) / pooled_variance).at[0].set(1)
+    count = max((length - 1) // 2, 1)
+    pairs = correlation[0 : 2 * count : 2] + correlation[1 : 2 * count : 2]
+    end = jnp.where(jnp.any(pairs <= 0), jnp.argmax(pairs <= 0), count - 1)
+    last = jnp.where(pairs[end] >= 0, correlation[2 * end], jnp.maximum(correlation[2 * end], 0))
+    time = 2 * jnp.sum(jnp.where(jnp.arange(count) < end, lax.cummin(pairs), 0)) - 1 + last
+    return jnp.where(
+        pooled_variance > 0, chains.size / jnp.maximum(time, 1 / math.log10(chains.size)), jnp.nan
+    )
+
+
+def _inefficiency(chains: Array) -> Array:
+    """With Parzen's window, ten autocorrelation times wide."""
+    length, covariance = chains.shape[1], _autocovariance(chains)
+    time = chains.size / _effective_size(chains - chains.mean(axis=1, keepdims=True))
+    lags = jnp.arange(length) / jnp.clip(jnp.ceil(10 * jnp.maximum(time, 1 / time)), 1, max(length // 3, 1))
+    weights = jnp.where(lags <= 0.5, 1 - 6 * lags**2 * (1 - lags), 2 * jnp.maximum(1 - lags, 0) ** 3)
+    return jnp.maximum(2 * weights @ covariance - covariance[0], 0) / covariance[0]
+
+
+def _diagnostics(chains: Array, quantiles: Array) -> dict[str, Array]:
+    if chains.shape[1] < 4:
+        return dict.fromkeys(("r_hat", "inefficiency", "ess"), jnp.array(jnp.nan))
+    halves = _halves(chains)
+    location, spread = lax.map(_normal_scores, jnp.stack([halves, jnp.abs(halves - quantiles[1])]))
+    sizes = lax.map(_effective_size, jnp.stack([location, halves <= quantiles[0], halves <= quantiles[2]]))
+    r_hat = jnp.fmax(_scale_reduction(location), _scale_reduction(spread))
+    return {"r_hat": r_hat, "inefficiency": _inefficiency(chains), "ess": jnp.nanmin(sizes)}
+
+
+def score(chains: Array, truth: Array, level: Array, weights: Array | None = None) -> dict[str, Array]:
+    """`chains` is (chain, draw), and so are any importance `weights`, which sum to one."""
+    draws, tails = chains.ravel(), jnp.stack([1 - level, 1 + level]) / 2
+    quantiles = jnp.quantile(draws, jnp.append(tails, jnp.array([0.05, 0.5, 0.95])))
+    mean, sd, (lower, upper) = draws.mean(), draws.std(ddof=1), quantiles[:2]
+    spacing = (jnp.arange(RANKED_DRAWS) + 0.5) / RANKED_DRAWS
+    places = (spacing * draws.size).astype(int)
+    if weights is not None:
+        weights, order = weights.ravel(), jnp.argsort(draws)
+        mean, places = weights @ draws, jnp.searchsorted(jnp.cumsum(weights), spacing)
+        sd = jnp.sqrt(weights @ (draws - mean) ** 2)
+        lower, upper = draws[order][jnp.searchsorted(jnp.cumsum(weights[order]), tails)]
+    table = {"truth": truth, "mean": mean, "sd": sd, "lower": lower, "upper": upper}
+    return {**table, **_diagnostics(chains, quantiles[2:]), "rank": jnp.sum(draws[places] < truth)}

@@ -1,0 +1,156 @@
+"""A posterior's modes: Newton steps on the parameters, in turn with refinements of the sites."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from svjax_kernels.modes.ascent import ascend
+from svjax_kernels.platforms import batched, repeat_until
+from svjax_kernels.pytrees import Params, select, total
+from svjax_kernels.samplers.mapped import MappedTarget, Target
+
+_ROUNDS, _FIXED_ROUNDS = 80, 30  # at most on a CPU, and always on an accelerator
+_REFINEMENTS, _OPENING_ROUNDS = 2, 2  # in the opening rounds only the sites move
+_FIRST_REACH, _MAX_REACH = 0.5, 1.0
+_MAX_SD = 2.0
+_SETTLED_SDS, _SAME_MODE_SDS = 0.1, 3.0
+
+
+class Modes(NamedTuple):
+    """Where the climb from each start ended. A start that led nowhere, or to an earlier mode, has no mass."""
+
+    params: Params
+    theta: Array
+    sds: Array
+    log_mass: Array  # by Laplace's approximation, up to a constant
+
+
+class _Climb(NamedTuple):
+    sites: Any
+    theta: Array
+    before: Array  # the last point that was no worse than the one before it
+    reach: Array
+    covariance: Array
+    value: Array
+    is_settled: Array
+    is_known: Array  # whether it has come to the first start's mode
+
+
+def positive_inverse(curvature: Array, least: float) -> Array:
+    values, vectors = jnp.linalg.eigh(jnp.nan_to_num(curvature + curvature.T, posinf=0, neginf=0) / 2)
+    return (vectors / jnp.maximum(jnp.abs(values), least)) @ vectors.T
+
+
+def probe(target: Target) -> tuple[Array, ...]:
+    """One fixed standard normal point in the latent coordinates."""
+    generator = np.random.default_rng(0)
+    return tuple(jnp.asarray(generator.standard_normal(shape)) for shape in target.latent_shapes)
+
+
+def _survey(target: Target, sites: Any, thetas: Array) -> tuple[Array, Array]:
+    """The log density and its gradient at each row.
+
+    The latent coordinates are nearly standard normal, so an antithetic pair nearly integrates them out.
+    """
+    noise = probe(target)
+    signs = jnp.array([1.0, -1.0] if noise else [1.0])
+
+    def log_density(theta: Array, sign: Array) -> Array:
+        log_prior, terms = target.log_terms(sites, theta, tuple(sign * part for part in noise))
+        return log_prior + total(terms)
+
+    points = jnp.repeat(thetas, len(signs), axis=0), jnp.tile(signs, len(thetas))
+    values, gradients = batched(jax.value_and_grad(log_density), *points)
+    return values.reshape(-1, len(signs)).mean(axis=1), gradients.reshape(len(thetas), len(signs), -1).mean(
+        axis=1
+    )
+
+
+def _round(target: Target, first: tuple[Array, Array], number: Array, climb: _Climb) -> _Climb:
+    """Differencing the gradient spares compiling a Hessian, and judging the last step here spares a line search."""
+    theta, size, sites = climb.theta, len(climb.theta), climb.sites
+    if target.latent_shapes:
+        refined = lax.fori_loop(0, _REFINEMENTS, lambda _, sites: target.refine_sites(sites, theta), sites)
+        is_sound = jnp.isfinite(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(refined)))
+        sites = select(is_sound, refined, sites)
+    nudge = 1e-5 if theta.dtype == jnp.float64 else 1e-2
+    values, gradients = _survey(
+        target, sites, jnp.vstack([theta + nudge * jnp.eye(size + 1, size), climb.before])
+    )
+    value, gradient = values[size], gradients[size]
+    covariance = positive_inverse((gradient - gradients[:size]) / nudge, _MAX_SD**-2)
+    move = covariance @ gradient
+    is_near = jnp.all(jnp.abs(move) < _SETTLED_SDS * jnp.sqrt(jnp.diag(covariance)))
+    move *= jnp.minimum(climb.reach / jnp.max(jnp.abs(move)), 1)
+    is_moving = number >= (_OPENING_ROUNDS if target.latent_shapes else 0)
+    is_known = jnp.all(jnp.abs(theta - first[0]) < _SAME_MODE_SDS * first[1])
+    onwards = _Climb(
+        sites,
+        jnp.where(is_moving, theta + move, theta),
+        theta,
+        jnp.where(is_moving, jnp.minimum(1.5 * climb.reach, _MAX_REACH), climb.reach),
+        covariance,
+        value,
+        is_near & (number > 2 * _OPENING_ROUNDS),
+        is_known,
+    )
+    reach = jnp.max(jnp.abs(theta - climb.before)) / 3
+    back = climb._replace(theta=(theta + 2 * climb.before) / 3, reach=reach, is_settled=reach < 1e-4)
+    is_better = jnp.isfinite(value + jnp.sum(gradient)) & ~(value < values[-1] - 1e-6 * jnp.abs(value) - 1e-3)
+    return select(is_better, onwards, back)
+
+
+def _climb(target: Target, start: Params, first: tuple[Array, Array], is_rival: bool) -> _Climb:
+    sites, theta = target.first_sites(start)
+    if is_rival and not target.latent_shapes:
+        theta = ascend(lambda theta: _log_posterior(target, theta), theta)[0]
+    no, nowhere = jnp.array(False), jnp.array(-jnp.inf, theta.dtype)
+    climb = _Climb(
+        sites, theta, theta, jnp.array(_FIRST_REACH, theta.dtype), jnp.eye(len(theta)), nowhere, no, no
+    )
+    return repeat_until(
+        lambda climb: climb.is_settled | climb.is_known,
+        lambda number, climb: _round(target, first, number, climb),
+        climb,
+        _ROUNDS,
+        _FIXED_ROUNDS,
+    )
+
+
+def _log_posterior(target: Target, theta: Array) -> Array:
+    log_prior, terms = target.log_terms(None, theta, ())
+    return log_prior + total(terms)
+
+
+def _map_without_parameters(target: Target, starts: Params) -> tuple[MappedTarget, Modes]:
+    sites, theta = target.first_sites(jax.tree.map(lambda leaf: leaf[0], starts))
+    if target.latent_shapes:
+        sites = lax.fori_loop(0, 12, lambda _, sites: target.refine_sites(sites, theta), sites)
+    return MappedTarget(target, sites, theta, jnp.eye(0)), Modes({}, theta[None], theta[None], jnp.zeros(1))
+
+
+def find_map(target: Target, starts: Params) -> tuple[MappedTarget, Modes]:
+    """The target in coordinates about the mode of most mass. `starts` has a row for each point to climb from."""
+    size, count = target.space.size, len(jax.tree.leaves(starts)[0])
+    if not size:
+        return _map_without_parameters(target, starts)
+
+    def climb_from(first: tuple[Array, Array], start: Params) -> tuple[tuple[Array, Array], _Climb]:
+        climb = _climb(target, start, first, count > 1)
+        found = climb.before, jnp.sqrt(jnp.diag(climb.covariance))
+        # A wide mode may hide a narrow one, so only a near approach counts as the same.
+        found = found[0], jnp.minimum(found[1], 0.25)
+        return select(jnp.isnan(first[0][0]) & jnp.isfinite(climb.value), found, first), climb
+
+    climbs = lax.scan(climb_from, (jnp.full(size, jnp.nan), jnp.zeros(size)), starts)[1]
+    scales = jnp.linalg.cholesky(climbs.covariance)
+    log_mass = climbs.value + jnp.sum(jnp.log(jnp.diagonal(scales, axis1=1, axis2=2)), axis=1)
+    log_mass = jnp.where(climbs.is_known | jnp.isnan(log_mass), -jnp.inf, log_mass)
+    params = jax.vmap(lambda *at: target.space.free(target.parameters(*at)[0]))(climbs.sites, climbs.before)
+    sds = jnp.sqrt(jnp.diagonal(climbs.covariance, axis1=1, axis2=2))
+    best = jnp.argmax(log_mass)
+    sites, centre, scale = jax.tree.map(lambda leaf: leaf[best], (climbs.sites, climbs.before, scales))
+    return MappedTarget(target, sites, centre, scale), Modes(params, climbs.before, sds, log_mass)

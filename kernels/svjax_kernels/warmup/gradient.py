@@ -1,0 +1,244 @@
+"""The warm-up of the gradient samplers: find the map, then refit its scale and the step size, window by window."""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from svjax_kernels.modes.newton import find_map, probe
+from svjax_kernels.pytrees import Params, select
+from svjax_kernels.samplers.chain import Chunk, Kernel
+from svjax_kernels.samplers.mapped import MappedTarget, Position, State, standard_normal, unevaluated
+from svjax_kernels.samplers.nuts import NUTS
+from svjax_kernels.samplers.regime_gibbs import RegimeGibbs
+from svjax_kernels.samplers.sv_target import SVTarget
+from svjax_kernels.samplers.transport import QUARTER_TURN, TransportHMC
+from svjax_kernels.warmup.base import WINDOW, Status, Tuning, Variant, WarmUp, Window, steps_too_long_by
+from svjax_kernels.warmup.expanding import expand, with_exact_map
+
+# Few numbers of steps, so that series can share a batch without waiting for one another.
+STEPS = (3, 4, 5, 6, 8, 11, 16, 22, 32, 45, 64, 90, 128)
+_TRUST, _MEMORY = (
+    30.0,
+    0.8,
+)  # the draws that the mode's curvature counts as, and the weight that a window keeps
+_SETTLING = 5  # draws left out of the first window, while the chains leave their starting points
+_CALM_WINDOWS = 2
+_MAX_EXPANDED_DIVERGENCES = 1
+_EASY_STEPS = 8
+_STUCK = 0.1  # a chain's acceptance rate over a window
+_CAREFUL_SHARE = 0.2  # of the rejections that were allowed before
+
+
+class Memory(NamedTuple):
+    centre: Array  # with the scale, the coordinates that the chains' states are still in
+    scale: Array
+    is_remapped: Array  # whether their densities are another map's
+    weight: Array  # the draws behind the present scale
+    fineness: Array  # the steps wanted, or the reciprocal of a step size
+    target_acceptance: Array
+    calm_windows: Array  # the latest ones in a row
+    divergences: Array
+
+
+def _refitted(
+    mapped: MappedTarget, window: Window, skip: Array, trust: Array
+) -> tuple[MappedTarget, Array, Array]:
+    """With its centre and scale moved towards the draws'. Also their number, and whether they fitted the old ones."""
+    moving = window.mean(window.stats["acceptance_rate"]) >= _STUCK
+    count = jnp.sum(moving) * jnp.maximum(window.draws - skip, 0)
+    if not mapped.target.space.size:
+        return mapped, count, jnp.array(True)
+    white, weights = window.stats["coordinates"], moving / jnp.maximum(jnp.sum(moving), 1)
+    share, mean = count / (count + trust), weights @ window.mean(white, skip)
+    second = jnp.tensordot(weights, window.mean(white[..., None] * white[..., None, :], skip), 1)
+    covariance = share * second + (1 - share) * jnp.eye(len(mean)) - share**2 * jnp.outer(mean, mean)
+    moved = replace(
+        mapped,
+        centre=mapped.centre + share * mapped.scale @ mean,
+        scale=mapped.scale @ jnp.linalg.cholesky(covariance),
+    )
+    return moved, count, jnp.all(moving) & jnp.all(jnp.diag(second) < 2.5)
+
+
+@dataclass(frozen=True)
+class GradientWarmUp(WarmUp):
+    target_acceptance: float
+    gibbs_regimes: bool
+    expands: bool = True  # whether to fit an expansion, which only a caller that can switch programs can use
+
+    stops_early: ClassVar = True
+    can_retune: ClassVar = True
+
+    def _first_fineness(self, mapped: MappedTarget) -> float:
+        raise NotImplementedError
+
+    def _kernel(self, mapped: MappedTarget, fineness: Array) -> Any:
+        raise NotImplementedError
+
+    def _steps(self, kernel: Any) -> Array:
+        return jnp.array(0)
+
+    def _present_fineness(self, kernel: Any) -> Array:
+        raise NotImplementedError
+
+    def _is_easy(self, old: Any, new: Any) -> Array:
+        """Whether a window with the `old` kernel vouches for the `new` one."""
+        raise NotImplementedError
+
+    def _tuning(self, mapped: MappedTarget, memory: Memory, status: Status, modes: Any) -> Tuning:
+        kernel = self._kernel(mapped, memory.fineness)
+        return Tuning(kernel, memory, status._replace(steps=self._steps(kernel)), modes)
+
+    def init(self, key: Array, target: Any, starts: Params) -> Tuning:
+        mapped, modes = find_map(target, starts)
+        if mapped.centre.dtype != jnp.float64:
+            mapped = replace(mapped, baseline=mapped.log_terms(Position(0 * mapped.centre, probe(target)))[1])
+        no, zero = jnp.array(False), jnp.zeros(())
+        mapped, is_expanded = expand(mapped) if self.expands else (mapped, no)
+        numbers = (
+            zero + _TRUST,
+            zero + self._first_fineness(mapped),
+            zero + self.target_acceptance,
+            zero,
+            zero,
+        )
+        status = Status(jnp.isfinite(jnp.max(modes.log_mass)), no, is_expanded, jnp.array(0))
+        return self._tuning(mapped, Memory(mapped.centre, mapped.scale, no, *numbers), status, modes)
+
+    def start(self, key: Array, tuning: Tuning) -> State:
+        """An overdispersed draw from the map's approximation."""
+        mapped = tuning.kernel.mapped
+        white = standard_normal(
+            key, Position(mapped.centre, tuple(map(jnp.zeros, mapped.target.latent_shapes)))
+        )
+        return unevaluated(white._replace(parameters=2 * white.parameters))
+
+    def update(self, tuning: Tuning, window: Window) -> Tuning:
+        old, memory, status = tuning.kernel, tuning.memory, tuning.status
+        skip = jnp.where(window.number == 0, jnp.minimum(_SETTLING, window.draws // 2), 0)
+        mapped, count, did_fit = _refitted(old.mapped, window, skip, memory.weight)
+        wanted = self._present_fineness(old) * steps_too_long_by(window, memory.target_acceptance, skip)
+        # Early windows jump to what they find; late ones average, since a short window misses rare trouble.
+        is_late = (window.number >= 3) & (window.number >= window.windows - 4)
+        fineness = jnp.where(is_late, (wanted + 2 * memory.fineness) / 3, wanted)
+        diverged = jnp.sum(window.mean(window.stats["diverging"], skip)) * (window.draws - skip)
+        divergences = memory.divergences + diverged
+        # Then the posterior reaches beyond where the quadratic holds.
+        is_remapped = status.is_expanded & (divergences > _MAX_EXPANDED_DIVERGENCES + 0.5)
+        is_calm = did_fit & (diverged == 0) & self._is_easy(old, self._kernel(mapped, fineness))
+        calm_windows = jnp.where(is_calm, memory.calm_windows + 1, 0)
+        memory = Memory(
+            old.mapped.centre,
+            old.mapped.scale,
+            is_remapped,
+            _TRUST + _MEMORY * (memory.weight - _TRUST + count),
+            fineness,
+            memory.target_acceptance,
+            calm_windows,
+            divergences,
+        )
+        # A chain that has once diverged gets the whole warm-up.
+        is_tuned = (calm_windows >= _CALM_WINDOWS) & (divergences == 0)
+        status = status._replace(is_tuned=is_tuned, is_expanded=status.is_expanded & ~is_remapped)
+        return self._tuning(mapped, memory, status, tuning.modes)
+
+    def carry_over(self, tuning: Tuning, state: State) -> State:
+        """The same point under a new centre and scale, which leave its log density as it was."""
+        memory, mapped = tuning.memory, tuning.kernel.mapped
+        position, gradient = state.position, state.logdensity_grad
+        if mapped.target.space.size:
+            theta = memory.centre + memory.scale @ position.parameters
+            slope = solve_triangular(memory.scale, gradient.parameters, lower=True, trans=1)
+            position = position._replace(
+                parameters=solve_triangular(mapped.scale, theta - mapped.centre, lower=True)
+            )
+            gradient = gradient._replace(parameters=mapped.scale.T @ slope)
+        return State(position, jnp.where(memory.is_remapped, -jnp.inf, state.logdensity), gradient)
+
+    def rescued(self, chunk: Chunk, draws: Array) -> State:
+        """A chain that started far out may be where no step is short enough. It sets out again from nearer in."""
+        state, rates = chunk.state, jnp.where(jnp.arange(WINDOW) < draws, chunk.stats["acceptance_rate"], 0)
+        nearer = state.position.parameters / jnp.maximum(jnp.linalg.norm(state.position.parameters), 2)
+        restarted = unevaluated(state.position._replace(parameters=nearer))
+        return select((jnp.sum(rates) < _STUCK * draws) & (draws > _SETTLING), restarted, state)
+
+    def with_more_care(self, tuning: Tuning) -> Tuning:
+        memory, mapped, no = tuning.memory, tuning.kernel.mapped, jnp.array(False)
+        memory = memory._replace(
+            centre=mapped.centre,
+            scale=mapped.scale,
+            is_remapped=jnp.array(True),
+            fineness=2 * self._present_fineness(tuning.kernel),
+            target_acceptance=1 - _CAREFUL_SHARE * (1 - memory.target_acceptance),
+            divergences=memory.divergences + 1,
+        )
+        return self._tuning(mapped, memory, tuning.status._replace(is_tuned=no, is_expanded=no), tuning.modes)
+
+    def can_expand(self, tuning: Tuning) -> bool:
+        return getattr(tuning.kernel.mapped.sites, "expansion", None) is not None
+
+    def kernel(self, tuning: Tuning, variant: Variant) -> Kernel:
+        kernel = tuning.kernel
+        if not variant.expanded:
+            kernel = replace(kernel, mapped=with_exact_map(kernel.mapped))
+        if isinstance(kernel, TransportHMC):
+            kernel = replace(kernel, trips=variant.trips)
+        return RegimeGibbs(kernel) if self.gibbs_regimes else kernel
+
+
+def _quarter_turns(mapped: MappedTarget) -> float:
+    """A little past a quarter turn, successive draws correlate negatively, which sharpens every mean.
+
+    Where the map fits loosely the parameters turn slowly, and a still longer trajectory gains more than it costs.
+    """
+    target = mapped.target
+    return 1.25 if isinstance(target, SVTarget) and not target.law.dynamics.has_close_map else 1.15
+
+
+@dataclass(frozen=True)
+class TransportWarmUp(GradientWarmUp):
+    """Looks for the fewest steps that reach the target acceptance rate."""
+
+    steps: int | None = None
+
+    def _first_fineness(self, mapped: MappedTarget) -> float:
+        return STEPS[0]
+
+    def _kernel(self, mapped: MappedTarget, fineness: Array) -> TransportHMC:
+        rungs = jnp.array(STEPS)
+        steps = rungs[jnp.minimum(jnp.sum(rungs < fineness), len(STEPS) - 1)]
+        length = jnp.array(QUARTER_TURN * _quarter_turns(mapped), float)
+        return TransportHMC(mapped, jnp.array(self.steps, int) if self.steps else steps, length)
+
+    def _steps(self, kernel: TransportHMC) -> Array:
+        return kernel.steps
+
+    def _present_fineness(self, kernel: TransportHMC) -> Array:
+        return kernel.steps.astype(float)
+
+    def _is_easy(self, old: TransportHMC, new: TransportHMC) -> Array:
+        return (new.steps <= old.steps + 1) & (old.steps <= _EASY_STEPS)
+
+
+@dataclass(frozen=True)
+class NUTSWarmUp(GradientWarmUp):
+    max_depth: int = 10
+
+    def _first_fineness(self, mapped: MappedTarget) -> float:
+        return (
+            max(mapped.target.space.size + sum(shape[0] for shape in mapped.target.latent_shapes), 1) ** 0.25
+        )
+
+    def _kernel(self, mapped: MappedTarget, fineness: Array) -> NUTS:
+        return NUTS(mapped, 1 / fineness, self.max_depth)
+
+    def _present_fineness(self, kernel: NUTS) -> Array:
+        return 1 / kernel.step_size
+
+    def _is_easy(self, old: NUTS, new: NUTS) -> Array:
+        return (jnp.abs(jnp.log(new.step_size / old.step_size)) < 0.2) & (
+            old.step_size * self._first_fineness(old.mapped) > 0.6
+        )

@@ -1,0 +1,267 @@
+"""Running a batch's programs: its chains in blocks, each block on a worker."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from svjax.engine import arrays
+from svjax.engine.batch import Batch, Effort, Stage
+from svjax.engine.placement import Placement
+from svjax.runtime.programs import Clock, Polish
+from svjax_kernels.fitting import batches
+from svjax_kernels.samplers.chain import END, Chunk
+from svjax_kernels.warmup.base import WINDOW, Variant, WarmUp
+
+_DAYS_TO_EXPECT_AN_EXPANSION = 1200
+_FEW_CHAINS, _LITTLE_WORK = 64, 50_000  # the work is days times the square of the parameters
+
+
+def key_words(seeds: Sequence[int]) -> np.ndarray:
+    return np.array(seeds, "<u8").view("<u4").reshape(-1, 2)
+
+
+@dataclass(frozen=True)
+class Chains:
+    warm_up: WarmUp
+    effort: Effort
+    placement: Placement
+    numbers: np.ndarray  # of the chains that run here, the pilots first
+    block: int
+    devices: tuple[
+        Any, ...
+    ]  # the first holds the tunings and the draws; the blocks take turns among them all
+    pool: Executor | None
+    clock: Clock
+
+    @cached_property
+    def _lanes(self) -> list[dict[str, np.ndarray]]:
+        places = np.arange(-(-len(self.numbers) // self.block) * self.block).reshape(-1, self.block)
+        numbers = self.numbers[places.clip(max=len(self.numbers) - 1)].astype(np.int32)
+        return [
+            {"number": own, "live": live}
+            for own, live in zip(numbers, places < len(self.numbers), strict=True)
+        ]
+
+    @cached_property
+    def kept_numbers(self) -> np.ndarray:
+        return self.numbers[self.numbers < self.effort.chains]
+
+    def device_of(self, block: int) -> Any:
+        return self.devices[block % len(self.devices)]
+
+    def _program(self, kind: type, *options: Any) -> Any:
+        return kind(self.warm_up, self.placement.side_by_side, *options)
+
+    def _polish(self, width: int, work: int = 0) -> Polish:
+        """What runs once for one small series is over before a careful compiler would be."""
+        is_brief = (
+            width == 1
+            and len(self.numbers) <= _FEW_CHAINS
+            and self.warm_up.stops_early
+            and work < _LITTLE_WORK
+        )
+        return "none" if is_brief else "light"
+
+    def _at_home(self, function: Any, *args: Any, polish: Polish) -> Any:
+        return arrays.on_device(
+            self.clock.call(function, *args, device=self.devices[0], polish=polish), self.devices[0]
+        )
+
+    def _each_block(self, function: Callable[[int], Any]) -> list[Any]:
+        def in_context(block: int) -> Any:
+            with self.placement.context():
+                return function(block)
+
+        blocks = range(len(self._lanes))
+        return list(self.pool.map(in_context, blocks) if self.pool else map(function, blocks))
+
+    def _moved(self, tree: Any, device: Any) -> Any:
+        return tree if arrays.is_host(device) or len(self.devices) == 1 else arrays.on_device(tree, device)
+
+    def _origins(self, block: int) -> np.ndarray:
+        return self._lanes[block]["number"] % np.int32(self.effort.superchains or 2**31 - 1)
+
+    def variant(self, is_expanded: Any, steps: Any) -> Variant:
+        return Variant(bool(is_expanded), int(steps) or None if self.placement.at_once else None)
+
+    def _advance_arguments(self, batch: Batch, block: int, draws: int) -> tuple[Any, ...]:
+        series = {name: batch.series[name] for name in ("live", "retuned", "iteration")}
+        window = {"draws": np.int32(draws), "observed": np.zeros(WINDOW, bool), "warming": np.True_}
+        shared = self._moved((batch.words, batch.tunings), self.device_of(block))
+        return *shared, batch.states[block], series, self._lanes[block], window
+
+    def _advance(self, variant: Variant) -> Any:
+        return self._program(batches.Advance, variant, self.effort.thin > 0)
+
+    def _order_programs(self, batch: Batch, days: int) -> None:
+        """While the search compiles, the rest are traced, in the form that the series most likely needs."""
+        device, order = self.devices[0], self.clock.order
+        states = order(
+            self._program(batches.Start),
+            batch.words,
+            batch.tunings,
+            self._origins(0),
+            device=device,
+            polish=self._polish(batch.width),
+        )
+        if self.placement.at_once:
+            return
+        variant = Variant(self.warm_up.can_expand(batch.tunings) and days >= _DAYS_TO_EXPECT_AN_EXPANSION)
+        arguments = self._advance_arguments(replace(batch, states=[states]), 0, 0)
+        chunk = order(self._advance(variant), *arguments, device=device, polish="light")
+        if self.effort.warmup:
+            pilots = [chunk._replace(daily={})] * -(-self.warm_up.pilots // self.block)
+            order(
+                self._program(batches.Update),
+                batch.tunings,
+                pilots,
+                *[np.int32(0)] * 3,
+                device=device,
+                polish=self._polish(batch.width),
+            )
+
+    def search(
+        self, numbers: np.ndarray, width: int, problems: Callable[..., Any], days: int | None
+    ) -> Batch:
+        """A batch with its tunings found, and no chain started. With `days`, later programs are ordered at once."""
+        filled = np.r_[numbers, np.full(width - len(numbers), numbers[-1])]
+        words, *rest = arrays.on_device(problems(filled, self.devices[0], self.clock), self.devices[0])
+        series = {"number": filled, "live": np.arange(width) < len(numbers), "retuned": np.zeros(width, bool)}
+        series |= {name: np.zeros(width, np.int32) for name in ("iteration", "warmup")}
+        series |= {f"{phase} seconds": np.zeros(width) for phase in self.clock.seconds}
+        search, polish = (
+            self._program(batches.Search),
+            self._polish(width, rest[0].space.size ** 2 * len(rest[0].series.y[0])),
+        )
+        shapes = self.clock.order(search, words, *rest, device=self.devices[0], polish=polish)
+        batch = Batch(Stage(self.effort.warmup), series, words, shapes, [])
+        if days:
+            self._order_programs(batch, days)
+        return replace(batch, tunings=self._at_home(search, words, *rest, polish=polish))
+
+    def start(self, batch: Batch) -> Batch:
+        def states(block: int) -> Any:
+            device = self.device_of(block)
+            arguments = *self._moved((batch.words, batch.tunings), device), self._origins(block)
+            return arrays.on_device(
+                self.clock.call(
+                    self._program(batches.Start), *arguments, device=device, polish=self._polish(batch.width)
+                ),
+                device,
+            )
+
+        return replace(batch, states=list(map(states, range(len(self._lanes)))))
+
+    def _compiled(self, batch: Batch, variant: Variant) -> dict[Any, Any]:
+        """For each device. Only this thread waits for them, so the clock counts the wait once."""
+        blocks = {self.device_of(block): block for block in range(len(self._lanes))}
+        calls = {
+            device: (self._advance(variant), *self._advance_arguments(batch, block, 0))
+            for device, block in blocks.items()
+        }
+        for device, call in list(calls.items())[1:]:
+            self.clock.order(*call, device=device, polish="light")
+        return {
+            device: self.clock.compile(*call, device=device, polish="light") for device, call in calls.items()
+        }
+
+    def warm(self, batch: Batch, variant: Variant) -> Batch:
+        """One window of warm-up."""
+        stage, programs = batch.stage, self._compiled(batch, variant)
+        draws, pilots = (stage.warmup + stage.window) // stage.windows, -(-self.warm_up.pilots // self.block)
+
+        def run(block: int) -> Chunk:
+            device, arguments = (
+                self.device_of(block),
+                self._advance_arguments(batch, block, draws),
+            )
+            chunk = programs[device](*arguments)._replace(daily={})
+            return arrays.on_device(chunk if block < pilots else Chunk(chunk.state, {}, {}, {}), device)
+
+        chunks, counts = self._each_block(run), map(np.int32, (draws, stage.window, stage.windows))
+        tunings = self._at_home(
+            self._program(batches.Update),
+            batch.tunings,
+            self._moved(chunks[:pilots], self.devices[0]),
+            *counts,
+            polish=self._polish(batch.width),
+        )
+        later = {name: batch.series[name] + np.int32(draws) for name in ("iteration", "warmup")}
+        batch = replace(batch, tunings=tunings, states=[chunk.state for chunk in chunks])
+        return batch.with_series(**later, retuned=np.ones(batch.width, bool))
+
+    def take_more_care(self, batch: Batch) -> Batch:
+        tunings = self._at_home(self._program(batches.TakeMoreCare), batch.tunings, polish="none")
+        return replace(batch, tunings=tunings, kept=()).with_series(retuned=np.ones(batch.width, bool))
+
+    def pilots(self, batch: Batch) -> tuple[Any, list[Any]]:
+        """The first series' kernel and its pilot chains' states, on the host."""
+        count, tuning = self.warm_up.pilots, arrays.take(arrays.to_host(batch.tunings), np.s_[0, ...])
+        blocks = batch.states[: -(-count // self.block)]
+        states = arrays.joined(arrays.to_host(arrays.take(blocks, np.s_[0, :count])), 0)
+        if self.effort.chains < count:
+            states = arrays.take(
+                states, np.arange(count) % self.effort.chains
+            )  # the others stopped with the warm-up
+        kernel = self.warm_up.kernel(tuning, Variant(bool(tuning.status.is_expanded)))
+        return kernel, [arrays.take(states, np.s_[chain, ...]) for chain in range(count)]
+
+    def _keep(self, chunk: Chunk, block: int, counts: np.ndarray, stage: Stage) -> dict[str, Any]:
+        """`counts` numbers the chunk's draws from 1. Only the rows that are wanted outlive this call."""
+        effort, numbers = self.effort, self._lanes[block]["number"][self._lanes[block]["live"]]
+        chains, path_chains = (
+            slice(np.sum(numbers < limit)) for limit in (effort.chains, effort.path_chains)
+        )
+        stats = {name: values for name, values in chunk.stats.items() if name != "coordinates"}
+        daily, rows = dict(chunk.daily), np.s_[:, chains, : len(counts)]
+        ends = {END: daily.pop(END)} if END in daily else {}
+        groups: dict[str, Any] = {"params": (chunk.params, rows), "stats": (stats, rows)}
+        for name, values, own, thin in (
+            ("ends", ends, chains, effort.thin),
+            ("paths", daily, path_chains, effort.path_thin),
+        ):
+            groups[name] = (
+                values,
+                (slice(None), own, np.flatnonzero(counts % (max(thin, 1) << stage.doublings) == 0)),
+            )
+        as_array = np.asarray if arrays.is_host(self.devices[0]) else lambda values: values
+        return {
+            group: {name: as_array(values)[which].copy() for name, values in found.items()}
+            for group, (found, which) in groups.items()
+        }
+
+    def sample(self, batch: Batch, variant: Variant, draws: int) -> Batch:
+        stage, programs = batch.stage, self._compiled(batch, variant)
+        thin = max(self.effort.thin, 1) << stage.doublings
+
+        def run(block: int) -> tuple[Any, dict[str, Any]]:
+            device, kept = self.device_of(block), []
+            words, tunings, states, series, lanes, _ = self._advance_arguments(batch, block, 0)
+            lanes = {**lanes, "live": lanes["live"] & (lanes["number"] < self.effort.chains)}
+            for first in range(0, draws, WINDOW):
+                counts, count = stage.done + first + 1 + np.arange(WINDOW), min(WINDOW, draws - first)
+                window = {"draws": np.int32(count), "observed": counts % thin == 0, "warming": np.False_}
+                chunk = programs[device](words, tunings, states, series, lanes, window)
+                series = {
+                    **series,
+                    "iteration": series["iteration"] + np.int32(count),
+                    "retuned": np.zeros(batch.width, bool),
+                }
+                states = chunk.state
+                kept.append(self._keep(chunk, block, counts[:count], stage))
+            return arrays.on_device(states, device), self._moved(arrays.joined(kept, 2), self.devices[0])
+
+        states, kept = zip(*self._each_block(run), strict=True)
+        batch = replace(
+            batch,
+            stage=stage._replace(done=stage.done + draws),
+            states=list(states),
+            kept=(*batch.kept, arrays.joined(kept, 1)),
+        )
+        return batch.with_series(
+            iteration=batch.series["iteration"] + np.int32(draws), retuned=np.zeros(batch.width, bool)
+        )

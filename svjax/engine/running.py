@@ -1,0 +1,147 @@
+"""Seeing a job through: a thread for each core or device takes batch after batch, and hosts share the work."""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from threading import Event, Lock
+from typing import Any
+
+import numpy as np
+
+from svjax.engine import snapshots
+from svjax.engine.batch import Batch, Effort
+from svjax.engine.chains import Chains
+from svjax.engine.checkpoint import Checkpoint
+from svjax.engine.hosts import exchange
+from svjax.engine.placement import Placement
+from svjax.engine.stages import Job, Results, Stages
+from svjax.runtime.programs import Clock
+from svjax_kernels.warmup.base import WINDOW, WarmUp
+
+_WORKING_COPIES = 64  # of a series, in float64, that a chain takes while it moves
+_BYTES_A_DRAW = 200
+_POLL_SECONDS = 0.2
+
+
+@dataclass(frozen=True)
+class Progress:
+    draws: Callable[[str, int, int], None] = lambda *_: None
+    fits: Callable[[int], Any] = lambda _: None
+
+
+@dataclass
+class _Board:
+    """What is waiting, under way and done. Each change is made whole under the lock."""
+
+    waiting: deque  # saved batches, then arrays of the numbers of series not begun
+    under_way: dict[int, list[Any]] = field(default_factory=dict)  # by worker
+    results: Results = field(default_factory=dict)
+    unsaved: Results = field(default_factory=dict)
+    lock: Any = field(default_factory=Lock)
+    stopped: Event = field(default_factory=Event)
+
+
+def _work(board: _Board, worker: int, stages: Stages, progress: Progress) -> None:
+    own: list[Any] = []
+    is_first = True
+    with stages.chains.placement.context():
+        while not board.stopped.is_set():
+            with board.lock:
+                if not own and not board.waiting:
+                    return
+                own = board.under_way[worker] = own or [board.waiting.popleft()]
+            if isinstance(own[-1], Batch):
+                later, results = stages.step(own[-1])
+            elif isinstance(own[-1], dict):
+                later, results = [snapshots.from_plain(own[-1], stages)], {}
+            else:
+                (later, results), is_first = stages.begin(own[-1], is_first), False
+            with board.lock:
+                own = board.under_way[worker] = own[:-1] + later
+                board.results |= results
+                board.unsaved |= results
+            progress.fits(len(results))
+
+
+def _save(board: _Board, checkpoint: Checkpoint, chains: int) -> None:
+    with board.lock:
+        work = [*(item for own in board.under_way.values() for item in own), *board.waiting]
+        results = dict(board.unsaved)
+    batches = [snapshots.to_plain(item, chains) for item in work if isinstance(item, Batch)]
+    checkpoint.save(results, batches + [item for item in work if isinstance(item, dict)])
+    with board.lock:
+        board.unsaved = {number: result for number, result in board.unsaved.items() if number not in results}
+
+
+def _agreed(checkpoint: Checkpoint, number: int) -> tuple[Results, list[dict[str, Any]]]:
+    """Hosts that share a series' chains meet after each run of draws, so they must resume within the same one."""
+    stages = [(saved["stage"]["retunings"], saved["stage"]["doublings"]) for saved in checkpoint.batches]
+    everyone = exchange({"result": checkpoint.results.get(number), "stages": stages})
+    if finished := [host["result"] for host in everyone if host["result"]]:
+        return {number: finished[0]}, []
+    return {}, checkpoint.batches if all(host["stages"] == everyone[0]["stages"] for host in everyone) else []
+
+
+def _widths(job: Job, effort: Effort, placement: Placement, series: int, chains: int) -> tuple[int, int]:
+    paths = min(effort.chains, effort.path_chains) * effort.draws // effort.path_thin if effort.thin else 0
+    a_chain = job.days * (8 * _WORKING_COPIES + 4 * WINDOW * bool(effort.thin))
+    return placement.widths(
+        series, chains, a_chain, 12 * paths * job.days + _BYTES_A_DRAW * effort.chains * effort.draws
+    )
+
+
+def run(
+    job: Job,
+    numbers: Sequence[int],
+    warm_up: WarmUp,
+    effort: Effort,
+    placement: Placement,
+    checkpoint: Checkpoint,
+    progress: Progress,
+) -> Results:
+    """The result of each of the job's series with these `numbers`, or under "failure" why it has none."""
+    is_alone = len(numbers) == 1
+    chains, own = np.arange(max(effort.chains, warm_up.pilots)), numbers[placement.host :: placement.hosts]
+    results, saved = {n: checkpoint.results[n] for n in own if n in checkpoint.results}, checkpoint.batches
+    if shares_chains := is_alone and placement.hosts > 1:
+        chains = chains[(chains < warm_up.pilots) | (chains % placement.hosts == placement.host)]
+        own, (results, saved) = numbers, _agreed(checkpoint, numbers[0])
+    saved = [batch for batch in saved if np.isin(batch["series"]["number"], own).all()]
+    fresh = np.setdiff1d(
+        own, [*results, *(number for batch in saved for number in batch["series"]["number"])]
+    )
+    width, block = _widths(job, effort, placement, max(len(own), 1 if is_alone else 2), len(chains))
+    board = _Board(
+        deque([*saved, *(fresh[first : first + width] for first in range(0, len(fresh), width))]),
+        results=results,
+    )
+    progress.fits(len(results))
+    # One series shares its chains among the workers. Many give each worker batches of its own.
+    teams = (
+        [tuple(dict.fromkeys(placement.workers))] if is_alone else [(device,) for device in placement.workers]
+    )
+    with ExitStack() as stack:
+        helpers = stack.enter_context(ThreadPoolExecutor(len(placement.workers))) if is_alone else None
+        pool, tasks = stack.enter_context(ThreadPoolExecutor(len(teams))), []
+        if board.waiting:
+            stack.enter_context(checkpoint.kept_on_exit(lambda: _save(board, checkpoint, len(chains))))
+        stack.callback(board.stopped.set)
+        for worker, devices in enumerate(teams):
+            team = Chains(warm_up, effort, placement, chains, block, devices, helpers, Clock())
+            tasks.append(
+                pool.submit(
+                    _work, board, worker, Stages(job, team, width, shares_chains, progress.draws), progress
+                )
+            )
+        while wait(tasks, _POLL_SECONDS, FIRST_EXCEPTION).not_done and not any(
+            task.done() and task.exception() for task in tasks
+        ):
+            if checkpoint.is_due:
+                _save(board, checkpoint, len(chains))
+        for task in sorted(tasks, key=lambda task: not task.done()):
+            task.result()
+    if placement.hosts > 1 and not shares_chains:
+        return {int(number): result for part in exchange(board.results) for number, result in part.items()}
+    return board.results

@@ -1,0 +1,177 @@
+"""A batch's next step: more warm-up, more draws, or a verdict. Series that fall short go on in a smaller one."""
+
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from svjax.engine import arrays
+from svjax.engine.batch import Batch, Stage
+from svjax.engine.chains import Chains
+from svjax.engine.hosts import from_every_host
+from svjax.engine.placement import power_of_two
+from svjax.runtime.programs import Clock
+from svjax_kernels.warmup.base import WINDOW, Variant
+
+MAX_DIVERGENT_SHARE = 0.005
+_MAX_RETUNINGS, _RETUNING_WARMUP = 2, 150
+_STUCK_ACCEPTANCE = 0.5
+_STEP_SECONDS = 0.25  # so that the progress bar moves, and a checkpoint is never far behind
+_NARROWEST_ON_AN_ACCELERATOR = 8
+_NO_DENSITY = (
+    "the posterior density is not finite at the starting values; check that the priors and fixed values suit the "
+    "data's scale"
+)
+
+Results = dict[int, dict[str, Any]]  # by the series' number, as plain values and arrays
+
+
+class Verdict(NamedTuple):
+    """On the draws of a batch so far."""
+
+    has_converged: np.ndarray
+    is_stuck: np.ndarray  # so far from converging that more of the same draws would not do
+    results: Callable[[np.ndarray], list[dict[str, Any]]]  # of some rows
+
+
+class Job(Protocol):
+    """Series to fit, by number. The engine knows nothing else of them."""
+
+    @property
+    def days(self) -> int: ...
+
+    def problems(self, numbers: np.ndarray, device: Any, clock: Clock) -> tuple[Any, ...]:
+        """Each series' key words, target and starting points, as rows."""
+
+    def judge(self, batch: Batch, chains: Chains, kept: dict[str, Any], can_go_on: bool) -> Verdict: ...
+
+
+@dataclass
+class Stages:
+    job: Job
+    chains: Chains
+    width: int
+    shares_chains: bool  # with other hosts
+    report: Callable[[str, int, int], None]  # a phase, the draws just taken in it, and those newly planned
+    _draws_a_step: dict[Any, int] = field(default_factory=dict)
+
+    def _parts(self, batch: Batch, rows: np.ndarray) -> Iterator[tuple[np.ndarray, Batch]]:
+        """Batches of a few fixed widths. In turn an idle row costs nothing, so one width serves."""
+        placement = self.chains.placement
+        while len(rows):
+            width = batch.width
+            if placement.side_by_side:
+                narrowest = 1 if placement.on_cpu else min(_NARROWEST_ON_AN_ACCELERATOR, width)
+                width = power_of_two(len(rows))
+                width = max(width if len(rows) > 0.8 * width else width // 2, narrowest)
+            yield rows[:width], batch.narrowed(rows[:width], width)
+            rows = rows[width:]
+
+    def _alike(self, batch: Batch, rows: np.ndarray) -> Iterator[tuple[np.ndarray, Batch]]:
+        """Series that need the same program, and if they run side by side, the same number of steps."""
+        status = arrays.to_host(batch.tunings.status)
+        kinds = (status.is_expanded + 2 * status.steps * self.chains.placement.side_by_side)[rows]
+        for kind in np.unique(kinds):
+            yield from self._parts(batch, rows[kinds == kind])
+
+    def _variant(self, batch: Batch) -> Variant:
+        status = arrays.to_host(batch.tunings.status)
+        return self.chains.variant(status.is_expanded[0], status.steps[0])
+
+    def _timed(self, phase: str, work: Callable[[], Batch]) -> Batch:
+        """A batch's seconds are shared among its series."""
+        clock = self.chains.clock
+        before = dict(clock.seconds)
+        with clock.phase(phase):
+            batch = work()
+        shares = {
+            f"{name} seconds": (clock.seconds[name] - before[name]) / len(batch.live) for name in before
+        }
+        return batch.with_series(**{name: batch.series[name] + share for name, share in shares.items()})
+
+    def begin(self, numbers: np.ndarray, is_first: bool) -> tuple[list[Batch], Results]:
+        chains, days = self.chains, self.job.days if is_first else None
+        width = min(self.width, power_of_two(len(numbers))) if chains.placement.side_by_side else self.width
+        batch = self._timed(
+            "warmup", lambda: chains.start(chains.search(numbers, width, self.job.problems, days))
+        )
+        is_usable = arrays.to_host(batch.tunings.status.is_usable)
+        failures = {int(numbers[row]): {"failure": _NO_DENSITY} for row in batch.live if not is_usable[row]}
+        batch = batch.with_series(live=batch.series["live"] & is_usable)
+        if batch.stage.warmup:
+            return [batch] if len(batch.live) else [], failures
+        return [part for _, part in self._alike(batch, batch.live)], failures
+
+    def _warm(self, batch: Batch) -> list[Batch]:
+        chains, stage = self.chains, batch.stage
+        may_stop = chains.effort.is_adaptive and chains.warm_up.stops_early
+        warming = batch.series["live"] & ~(may_stop & arrays.to_host(batch.tunings.status.is_tuned))
+        if stage.window == stage.windows or not warming.any():
+            batch = replace(batch, stage=Stage(0, retunings=stage.retunings))
+            return [part for _, part in self._alike(batch, batch.live)]
+        for rows, part in list(self._alike(batch, np.flatnonzero(warming))):
+            batch = batch.merged(rows, self._timed("warmup", partial(chains.warm, part, self._variant(part))))
+        self.report("warm-up", *[(stage.warmup + stage.window) // stage.windows] * 2)
+        return [replace(batch, stage=stage._replace(window=stage.window + 1))]
+
+    def _sample(self, batch: Batch, wanted: int) -> Batch:
+        pace = batch.stage.retunings, int(batch.series["number"][0])
+        draws, clock = (
+            min(self._draws_a_step.get(pace, 2 * WINDOW), wanted - batch.stage.done),
+            self.chains.clock,
+        )
+        start = time.perf_counter() - clock.seconds["compile"]
+        batch = self._timed("sampling", lambda: self.chains.sample(batch, self._variant(batch), draws))
+        affordable = draws * _STEP_SECONDS / (time.perf_counter() - clock.seconds["compile"] - start)
+        self._draws_a_step = {pace: WINDOW * int(np.clip(affordable / WINDOW, 1, 80))}
+        self.report("sampling", draws, 0)
+        return batch
+
+    def _in_trouble(self, stats: dict[str, Any]) -> np.ndarray:
+        diverging = stats["diverging"].mean(axis=(1, 2)) > MAX_DIVERGENT_SHARE
+        return arrays.to_host(
+            diverging | (stats["acceptance_rate"].mean(axis=2).min(axis=1) < _STUCK_ACCEPTANCE)
+        )
+
+    def _judge(self, batch: Batch) -> tuple[list[Batch], Results]:
+        chains, stage, effort, live = self.chains, batch.stage, self.chains.effort, batch.series["live"]
+        kept = own = arrays.joined(batch.kept, 2)
+        if self.shares_chains:
+            kept = from_every_host(own, chains.kept_numbers, effort)
+        may_retune = effort.is_adaptive and chains.warm_up.can_retune and stage.retunings < _MAX_RETUNINGS
+        may_double = stage.doublings < effort.doublings
+        verdict = self.job.judge(batch, chains, kept, may_retune or may_double)
+        retuning = np.zeros_like(live)
+        if may_retune and "diverging" in kept["stats"]:
+            # Only a warm-up that stopped early is to blame for chains that are far from converging.
+            was_short = batch.series["warmup"] < effort.warmup
+            retuning = live & (self._in_trouble(kept["stats"]) | (verdict.is_stuck & was_short))
+        # R-hat's excess falls with the draws, so from this far off the remaining doublings would not do.
+        is_hopeless = verdict.is_stuck & (stage.doublings + 2 >= effort.doublings)
+        doubling = live & ~retuning & ~verdict.has_converged & ~is_hopeless & may_double
+        again = replace(batch, stage=Stage(_RETUNING_WARMUP, retunings=stage.retunings + 1), kept=())
+        later = [chains.take_more_care(part) for _, part in self._parts(again, np.flatnonzero(retuning))]
+        if doubling.any():
+            # Twice the draws keep no more paths than before.
+            halved = {
+                **own,
+                **arrays.take({name: own[name] for name in ("ends", "paths")}, np.s_[:, :, 1::2]),
+            }
+            longer = replace(batch, stage=stage._replace(doublings=stage.doublings + 1), kept=(halved,))
+            later += [part for _, part in self._parts(longer, np.flatnonzero(doubling))]
+        if later:
+            self.report("sampling", 0, stage.done if doubling.any() else effort.draws)
+        finished = np.flatnonzero(live & ~retuning & ~doubling)
+        results = verdict.results(finished) if len(finished) else []
+        return later, dict(zip(batch.series["number"][finished].tolist(), results, strict=True))
+
+    def step(self, batch: Batch) -> tuple[list[Batch], Results]:
+        """The batches that take this one's place, and the results of any series that it finished."""
+        if batch.stage.warmup:
+            return self._warm(batch), {}
+        if batch.stage.done < (wanted := self.chains.effort.draws << batch.stage.doublings):
+            return [self._sample(batch, wanted)], {}
+        return self._judge(batch)

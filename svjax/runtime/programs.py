@@ -1,0 +1,150 @@
+"""Programs compiled once: kept in memory and on disk, and built side by side while others are traced."""
+
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from threading import Lock
+from typing import Any, Literal, NamedTuple
+
+import jax
+
+from svjax.runtime import stored
+from svjax.runtime.cache import cache_folder, read_entry, write_entry
+from svjax.runtime.precision import cores, host_device, settings
+from svjax_kernels.platforms import associative
+
+_MAX_PROGRAMS = 96
+# How hard the CPU's compiler tries. "light" halves its time, and the samplers run no slower. "none" halves it again,
+# and a program then takes four times as long.
+Polish = Literal["full", "light", "none"]
+
+
+class Program(NamedTuple):
+    results: Any  # their shapes, which are known before the compiler has finished
+    executable: Future
+
+
+_programs: dict[Any, Program] = {}
+_lock = Lock()
+
+
+@cache
+def _compilers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(max(cores(), 2), "svjax-compile")
+
+
+@cache
+def _is_known(option: str, value: Any) -> bool:
+    """The names of XLA's options change, so each is tried first."""
+    try:
+        jax.jit(lambda: None).lower().compile({option: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def _options(polish: Polish, device: Any) -> dict[str, Any] | None:
+    if polish == "full" or device.platform != "cpu":
+        return None
+    wanted = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_llvm_disable_expensive_passes": True,
+        "xla_backend_optimization_level": 1 if polish == "light" else 0,
+    }
+    return {name: value for name, value in wanted.items() if _is_known(name, value)}
+
+
+def _build(
+    function: Callable[..., Any],
+    structure: Any,
+    shapes: tuple[Any, ...],
+    device: Any,
+    context: tuple[bool, bool],
+    polish: Polish,
+) -> Program:
+    folder = cache_folder()
+    key = folder and stored.key_of(function, structure, shapes, device, context, polish)
+    if (
+        folder
+        and key
+        and (content := read_entry(folder, key))
+        and (loaded := stored.from_bytes(content, device))
+    ):
+        done: Future = Future()
+        done.set_result(loaded)
+        return Program(loaded.out_info, done)
+    arguments = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
+    with jax.default_device(device):
+        lowered = jax.jit(function).lower(*arguments)
+    options = _options(polish, device)
+
+    def compile_and_store() -> Any:
+        with settings(*context):
+            compiled = lowered.compile(options)
+        if folder and key and (content := stored.to_bytes(compiled, "lapack" in lowered.as_text())):
+            write_entry(folder, key, content)
+        return compiled
+
+    return Program(lowered.out_info, _compilers().submit(compile_and_store))
+
+
+def _program_for(
+    function: Callable[..., Any], args: tuple[Any, ...], device: Any, polish: Polish
+) -> tuple[Program, bool]:
+    """And whether it had to be loaded or traced."""
+    leaves, structure = jax.tree.flatten(args)
+    shapes, context = (
+        tuple([(leaf.shape, leaf.dtype) for leaf in leaves]),
+        (jax.enable_x64.value, associative.value),
+    )
+    signature = function, structure, shapes, device, context, polish
+    if (program := _programs.get(signature)) is not None:
+        return program, False
+    with _lock:
+        if (program := _programs.get(signature)) is None:
+            program = _programs[signature] = _build(*signature)
+            if len(_programs) > _MAX_PROGRAMS:
+                del _programs[next(iter(_programs))]
+    return program, True
+
+
+class Clock:
+    """Seconds by phase. Time spent waiting for a program is charged to "compile", whatever phase it falls in."""
+
+    def __init__(self) -> None:
+        self.seconds = {"compile": 0.0, "warmup": 0.0, "sampling": 0.0}
+
+    @contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        start = time.perf_counter() - self.seconds["compile"]
+        yield
+        self.seconds[name] += time.perf_counter() - self.seconds["compile"] - start
+
+    def _find(
+        self, function: Callable[..., Any], args: tuple[Any, ...], device: Any, polish: Polish, wait: bool
+    ) -> Program:
+        start = time.perf_counter()
+        program, is_new = _program_for(function, args, device or host_device(), polish)
+        if wait and not program.executable.done():
+            is_new = bool(program.executable.result())
+        self.seconds["compile"] += (time.perf_counter() - start) * is_new
+        return program
+
+    def order(
+        self, function: Callable[..., Any], *args: Any, device: Any = None, polish: Polish = "full"
+    ) -> Any:
+        """Start on a program that will be needed, and give the shapes of its results."""
+        return self._find(function, args, device, polish, wait=False).results
+
+    def compile(
+        self, function: Callable[..., Any], *args: Any, device: Any = None, polish: Polish = "full"
+    ) -> Any:
+        """`function` for arguments of these shapes, in this thread's precision."""
+        return self._find(function, args, device, polish, wait=True).executable.result()
+
+    def call(
+        self, function: Callable[..., Any], *args: Any, device: Any = None, polish: Polish = "full"
+    ) -> Any:
+        return self.compile(function, *args, device=device, polish=polish)(*args)
