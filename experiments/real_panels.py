@@ -47,8 +47,11 @@ def below_arch(model: svjax.GARCH, y: pd.Series) -> float:
     return theirs - svjax.mle(model, y, zeros="keep").log_likelihood
 
 
-def below_the_maximum(fit: svjax.Fit) -> float:
-    """The grid's log likelihood at its maximum, less that at the posterior mean, from a parabola through its values."""
+def below_the_maximum(fit: svjax.Fit, limit: float) -> float:
+    """The grid's log likelihood at its maximum, less that at the posterior mean.
+
+    A parabola through its values is quick. Where that puts it past `limit`, `mle` finds the maximum itself.
+    """
     table = fit.summary()
     mean, root = table["mean"].to_numpy(), np.linalg.cholesky(np.cov([v.ravel() for v in fit.draws.values()]))
 
@@ -60,7 +63,9 @@ def below_the_maximum(fit: svjax.Fit) -> float:
     # Along the posterior's axes the curvature is about one.
     centre, nudge = height(0 * mean), 0.05
     slopes = np.array([height(nudge * axis) - centre for axis in np.eye(len(mean))]) / nudge + nudge / 2
-    return float(slopes @ slopes / 2)
+    if (estimate := float(slopes @ slopes / 2)) <= limit:
+        return estimate
+    return svjax.mle(fit.model, fit.y).log_likelihood - centre
 
 
 def row_of(name: str, fit: svjax.Fit) -> dict[str, object]:
@@ -70,7 +75,8 @@ def row_of(name: str, fit: svjax.Fit) -> dict[str, object]:
     if name == "gjr-t":
         shortfall, limit = below_arch(fit.model, fit.y), 0.5
     else:
-        shortfall, limit = below_the_maximum(fit), stats.chi2.ppf(NEAR, len(fit.draws)) / 2
+        limit = stats.chi2.ppf(NEAR, len(fit.draws)) / 2
+        shortfall = below_the_maximum(fit, limit)
     return {**row, "near": shortfall <= limit, "shortfall": shortfall, "doubts": " | ".join(doubts)}
 
 

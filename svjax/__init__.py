@@ -10,9 +10,11 @@ if TYPE_CHECKING:
     from svjax import diagnostics, priors, pure, samplers, statespace
     from svjax.api.backtest import backtest
     from svjax.api.compare import compare
+    from svjax.api.factor_fit import FactorFit
     from svjax.api.fit import fit
     from svjax.api.fits import Fits
-    from svjax.api.fitted import Fit, load
+    from svjax.api.fitted import Fit
+    from svjax.api.loading import load
     from svjax.api.many import fit_many
     from svjax.api.mle import mle
     from svjax.api.study import simulation_study
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
     from svjax.data.files import read_panel, read_returns
     from svjax.exceptions import FitWarning, InputError
     from svjax.likelihood.evaluate import Estimate, log_likelihood
+    from svjax.models.factor import FactorSV
     from svjax.models.garch import GARCH, MSGARCH
     from svjax.models.sv import SV
     from svjax.results.mle import MLE
@@ -50,7 +53,9 @@ _HOMES = {
     "Fits": "api.fits",
     "simulation_study": "api.study",
     "Study": "results.study",
-    "load": "api.fitted",
+    "load": "api.loading",
+    "FactorFit": "api.factor_fit",
+    "FactorSV": "models.factor",
     "read_panel": "data.files",
     "read_returns": "data.files",
 }
@@ -61,6 +66,8 @@ __all__ = [
     "MSGARCH",
     "SV",
     "Estimate",
+    "FactorFit",
+    "FactorSV",
     "Fit",
     "FitWarning",
     "Fits",

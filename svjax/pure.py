@@ -11,7 +11,7 @@ from jax import Array
 from svjax.data.series import MIN_OBSERVATIONS
 from svjax.exceptions import InputError, check_count
 from svjax.models.base import Model
-from svjax.models.preparation import blank_data, check_model
+from svjax.models.preparation import blank_data, check_one_series
 from svjax.models.starts import template_of
 from svjax.runtime.precision import float64
 from svjax.samplers.choice import choose_sampler
@@ -57,7 +57,7 @@ def sampler(
     raises no doubt: check its draws with `svjax.diagnostics`, and its "diverging" statistic. Series under one
     `vmap` need keys of their own.
     """
-    check_model(model)
+    check_one_series(model, "svjax.pure.sampler")
     if needed := [name for name, is_needed in model.takes.items() if is_needed]:
         raise InputError(f"{model} needs {needed[0]}=, and a pure sampler takes y alone; use svjax.fit")
     if model.needs_ordering:

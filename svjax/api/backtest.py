@@ -1,41 +1,34 @@
 """`svjax.backtest`: one-day forecasts, each from the days before it alone."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Integral, Real
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from svjax.api.plan import Plan
 from svjax.api.sampling import draw_posterior
 from svjax.data.labels import as_dates, label, period_of
+from svjax.data.panel import portfolio_returns, to_weights
 from svjax.data.series import MIN_OBSERVATIONS, Data
-from svjax.data.stale import find_stale
 from svjax.engine.progress import progress_bar
 from svjax.exceptions import FitWarning, InputError, check_count, warn, warn_all
 from svjax.forecast.coverage import coverage_tests
-from svjax.forecast.paths import posterior_cloud
-from svjax.forecast.risk import check_level, tail_risks
-from svjax.likelihood.particles import warn_if_collapsed
+from svjax.forecast.one_step import filter_portfolio_through, filter_through
+from svjax.forecast.risk import check_level
+from svjax.models.base import Model
+from svjax.models.factor import FactorSV
 from svjax.models.preparation import prepare_data
 from svjax.models.returns import ReturnsModel
-from svjax.results.posterior import Posterior
-from svjax.runtime.precision import float64, make_key
-from svjax.runtime.programs import Clock
 from svjax.samplers import Sampler
-from svjax_kernels.prediction.predictive import Predictive
-from svjax_kernels.pytrees import Method
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_DAYS_A_CALL = 50
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,7 +41,7 @@ class Backtest:
         doubts: the warnings of each window's fit, by its first day.
     """
 
-    model: ReturnsModel
+    model: Model
     levels: tuple[float, ...]
     forecasts: pd.DataFrame
     failures: dict[Any, str]
@@ -56,7 +49,7 @@ class Backtest:
 
     def scores(self) -> pd.Series:
         """Means over the days. A higher log score is better, and so is a lower QLIKE."""
-        return self.forecasts[["log_score", "qlike"]].mean()
+        return self.forecasts.filter(["log_score", "qlike", "joint_log_score"]).mean()
 
     def tests(self) -> pd.DataFrame:
         """A row for each level: how often its value at risk was passed, and the p-values of that."""
@@ -95,16 +88,6 @@ def _position_of(dates: pd.Index, start: Any) -> int:
         raise InputError(f"start must be a number of days or a date, not {start!r}") from None
 
 
-def _as_the_fit_read(fit: Posterior, ahead: Data) -> Data:
-    """Later repeats of a value that was stale throughout the fit's days are missing too."""
-    if fit.zeros_are == "keep":
-        return ahead
-    stale = [*find_stale(fit.data.unmasked).pervasive, *([0.0] if fit.zeros_are == "missing" else [])]
-    y = ahead.y.mask(ahead.y.isin(stale))
-    y.iloc[0] = fit.data.y.iloc[-1]
-    return replace(ahead, y=y)
-
-
 def _first_position(index: pd.Index, start: Any) -> int:
     if isinstance(start, Integral) and not isinstance(start, bool):
         position = int(start)
@@ -120,48 +103,24 @@ def _first_position(index: pd.Index, start: Any) -> int:
     return position
 
 
-def _filter_through(
-    fit: Posterior, data: Data, levels: tuple[float, ...], particles: int, seed: int
-) -> pd.DataFrame:
-    """`data` begins on the fit's last day."""
-    (cloud, held), model, blocks = posterior_cloud(fit, particles), fit.model, []
-    for first in range(0, data.days - 1, _DAYS_A_CALL):
-        rows = data.rows(slice(first, first + _DAYS_A_CALL + 1))
-        with float64():
-            key, series = (
-                jax.random.fold_in(make_key(fit.data.stream(seed)), first),
-                model.series(rows, _DAYS_A_CALL + 1),
-            )
-            # The model would read a zero by the scale of these rows, which include later days.
-            series = series._replace(
-                y=jnp.asarray(np.pad(np.nan_to_num(rows.y), (0, len(series.y) - rows.days)))
-            )
-            cloud, expected = Clock().call(
-                Method(Predictive(model.law), "filter"), key, cloud, held, series, np.int64(rows.days - 1)
-            )
-        expected, y = (
-            jax.tree.map(lambda part, n=rows.days - 1: np.asarray(part)[:n], expected),
-            rows.y.iloc[1:],
-        )
-        block = pd.DataFrame(
-            {"realized": y, **{name: getattr(expected, name) for name in ("volatility", "mean", "variance")}}
-        )
-        for level in levels:
-            block[f"var_{level:g}"], block[f"es_{level:g}"] = tail_risks(expected.draws, level)
-        below = np.sum(expected.draws < y.to_numpy()[:, None], axis=1)
-        qlike = np.log(expected.variance) + (y - expected.mean) ** 2 / expected.variance
-        scores = {"log_score": expected.log_score, "qlike": qlike, "uniform": (below + 0.5) / (particles + 1)}
-        blocks.append(
-            block.assign(**{name: np.where(y.notna(), values, np.nan) for name, values in scores.items()})
-        )
-        warn_if_collapsed(expected.ess, y.index, particles)
-    return pd.concat(blocks)
+def _subject(model: Model, data: Data, weights: Any) -> tuple[pd.Series, Callable[..., pd.DataFrame]]:
+    """The returns that are forecast, and the filter that forecasts them."""
+    if isinstance(model, FactorSV):
+        count = data.y.shape[1]
+        held = to_weights(np.full(count, 1 / count) if weights is None else weights, data.y.columns)
+        return portfolio_returns(data.y, held), partial(filter_portfolio_through, held)
+    if not isinstance(model, ReturnsModel):
+        raise InputError(f"backtest is for SV and GARCH models, not {model}")
+    if weights is not None:
+        raise InputError(f"{model} would ignore weights, which are for FactorSV")
+    return data.y, filter_through
 
 
 def backtest(
-    model: ReturnsModel,
+    model: Model,
     y: Any,
     *,
+    weights: Any = None,
     start: Any = 500,
     refit_every: int = 250,
     window: int | None = None,
@@ -181,6 +140,7 @@ def backtest(
     """Forecast each day from `start` on. The model is refitted now and then, and filtered in between.
 
     Args:
+        weights: for `FactorSV`, the portfolio to forecast. By default they are equal.
         start: the first day to forecast: a date, or how many days come before it.
         window: how many of the latest days each fit uses. By default, all of them.
         levels: of the value at risk and the expected shortfall.
@@ -192,8 +152,7 @@ def backtest(
     whole = prepare_data(model, y, zeros, x=x, w=w, measured=measured)
     # Each window decides what is stale from its own days, so that no forecast rests on a later one.
     data = replace(whole, y=whole.unmasked, given=None)
-    if not isinstance(model, ReturnsModel):
-        raise InputError(f"backtest is for SV and GARCH models, not {model}")
+    realized, filtered = _subject(model, data, weights)
     first, stride = _first_position(data.y.index, start), check_count("refit_every", refit_every)
     window = data.days if window is None else check_count("window", window, MIN_OBSERVATIONS)
     levels = tuple(dict.fromkeys(map(check_level, levels if isinstance(levels, Iterable) else [levels])))
@@ -202,7 +161,7 @@ def backtest(
     options |= {"seed": seed, "zeros": zeros}
     # Every window is padded to the longest, so that one program serves them all.
     padded = model.padded_length(min(window, origins[-1])) if getattr(model, "stationary", True) else None
-    Plan.checked(model, data.rows(slice(first)), **options)
+    Plan.checked(model, data if isinstance(model, FactorSV) else data.rows(slice(first)), **options)
     blocks, failures, doubts, earlier = [], {}, {}, None
     with progress_bar(progress, total=data.days - first, desc="backtest", unit=" days") as bar:
         for origin in origins:
@@ -218,13 +177,12 @@ def backtest(
                     plan = replace(Plan.checked(model, past, **options, start=typical), padded=padded)
                     earlier = draw_posterior(model, past, plan, False)
                     warn_all(earlier.doubts())
-                    ahead = _as_the_fit_read(earlier, ahead)
-                    blocks.append(_filter_through(earlier, ahead, levels, particles, seed))
+                    blocks.append(filtered(earlier, ahead, levels, particles, seed))
                 if messages := [str(warning.message) for warning in caught if warning.category is FitWarning]:
                     doubts[data.y.index[origin]] = messages
             except (ValueError, ArithmeticError) as error:
                 failures[data.y.index[origin]], earlier = str(error), None
-                blocks.append(ahead.y.iloc[1:].to_frame("realized"))
+                blocks.append(realized.iloc[origin : origin + stride].to_frame("realized"))
             bar.update(ahead.days - 1)
     # The last days are scored but never fitted, so only the whole series can show what is wrong with them.
     if whole.doubts:

@@ -12,6 +12,7 @@ from svjax.evidence import deviance
 from svjax.evidence.marginal import log_marginal_likelihood
 from svjax.exceptions import InputError, check_flag, warn_all
 from svjax.models.returns import ReturnsModel
+from svjax.results.factors import FactorPosterior
 
 _PARTICLES = 1000
 # Jeffreys' grades, each from this log10 Bayes factor up.
@@ -34,6 +35,8 @@ def _check_comparable(fits: Mapping[Any, Fit]) -> None:
     if not isinstance(fits, Mapping) or not fits:
         raise InputError('compare takes a dict of fits by name, such as {"sv": a, "asv": b}')
     for name, fit in fits.items():
+        if isinstance(fit, FactorPosterior):
+            raise InputError(f"{name!r} is a factor model; rank those by their log_scores on later days")
         if not isinstance(fit, Fit):
             raise InputError(f"{name!r} is not a Fit from svjax.fit, but a {type(fit).__name__}")
         if not isinstance(fit.model, ReturnsModel):

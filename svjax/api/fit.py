@@ -4,6 +4,7 @@ from os import PathLike
 from typing import Any
 
 from svjax.api.fitted import Fit
+from svjax.api.loading import faced
 from svjax.api.plan import Plan
 from svjax.api.sampling import draw_posterior
 from svjax.exceptions import check_choice, warn_all
@@ -36,7 +37,8 @@ def fit(
     """Draw from the exact posterior of `model` given the returns `y`.
 
     Args:
-        y: a list, an array or a pandas Series. NaN marks a missing day.
+        y: a list, an array or a pandas Series. NaN marks a missing day. For `FactorSV` it is a DataFrame, and
+            the result a `FactorFit`.
         x, w, measured: regressors for the mean and for the volatility, and a second measurement.
         sampler: a name, or an object from `svjax.samplers`. By default, the fastest for the model.
         warmup: draws discarded from each chain. By default as many as the series needs, and more again if
@@ -65,4 +67,4 @@ def fit(
     run |= {"zeros": zeros, "keep_paths": keep_paths, "superchains": superchains}
     plan = Plan.checked(model, data, **run, precision=precision, batch=batch)
     warn_all(data.doubts)  # before the wait, which such data can make a long one
-    return Fit(**vars(draw_posterior(model, data, plan, progress, checkpoint))).with_warnings(but=data.doubts)
+    return faced(draw_posterior(model, data, plan, progress, checkpoint)).with_warnings(but=data.doubts)

@@ -1,14 +1,13 @@
 """The result of `svjax.fit`."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from os import PathLike
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from svjax.exceptions import InputError, check_choice, warn_all
-from svjax.results.posterior import Posterior
+from svjax.api.face import Face
+from svjax.exceptions import InputError, check_choice
 
 # The methods import what they need, so that a fit does not wait for Matplotlib, xarray or SciPy's statistics.
 if TYPE_CHECKING:
@@ -21,7 +20,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Fit(Posterior):
+class Fit(Face):
     """Draws from a posterior, with the model, data and seed that gave them.
 
     Attributes:
@@ -107,10 +106,6 @@ class Fit(Posterior):
         longer = update(self, new_y, draws, seed, progress, x=x, w=w, measured=measured)
         return type(self)(**vars(longer)).with_warnings(but=longer.data.doubts)
 
-    def with_warnings(self, but: Sequence[str] = ()) -> Self:
-        warn_all(doubt for doubt in self.doubts() if doubt not in but)
-        return self
-
     def plot(self, path: str | PathLike[str] | None = None, *, kind: str | None = None) -> "Figure":
         """Draw a figure, and write it to `path` if one is given.
 
@@ -123,18 +118,6 @@ class Fit(Posterior):
         kind = kind or ("volatility" if "median" in self.daily else "states")
         check_choice("kind of plot", kind, plots.KINDS)
         return plots.draw(plots.KINDS[kind], self, path)
-
-    def to_arviz(self) -> Any:
-        """The draws as ArviZ's own container: `InferenceData` before ArviZ 1, and a `DataTree` since."""
-        from svjax.results.storage import to_arviz
-
-        return to_arviz(self)
-
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write a netCDF file that `svjax.load` and ArviZ can read. A failed write leaves `path` as it was."""
-        from svjax.results.storage import save
-
-        save(self, path)
 
     def report(
         self,
@@ -152,15 +135,3 @@ class Fit(Posterior):
         from svjax.report.page import write_report
 
         write_report(self, path, source, horizon, x=x, w=w)
-
-    def _repr_html_(self) -> str:
-        from svjax.report.notebook import card
-
-        return card(self._heading(), self.summary(), self.doubts())
-
-
-def load(path: str | PathLike[str]) -> Fit:
-    """Read a fit that `Fit.save` wrote, in this version of svjax or an earlier one."""
-    from svjax.results.storage import read
-
-    return Fit(**vars(read(path)))

@@ -16,7 +16,7 @@ from svjax.data.frames import as_pandas
 from svjax.data.series import Data
 from svjax.exceptions import InputError, check_choice, listed
 from svjax.models.base import Model
-from svjax.models.preparation import check_model, prepare_data
+from svjax.models.preparation import check_one_series, prepare_data
 from svjax.runtime.memory import check_memory
 from svjax.samplers.base import Sampler
 
@@ -112,7 +112,7 @@ def fit_many(
     """
     for option in unknown:
         check_choice("option", option, fit_many.__kwdefaults__ or ())
-    check_model(model)
+    check_one_series(model, "fit_many")
     datasets, failures = _prepared(model, frame, zeros, {"x": x, "w": w, "measured": measured})
     _refuse_if_none(datasets, failures)
     longest = max(datasets.values(), key=lambda data: data.days)

@@ -13,7 +13,7 @@ from svjax.likelihood.maximum import Search, Summit, find_summit, values_of
 from svjax.likelihood.ordering import ordered_for
 from svjax.models.base import Model
 from svjax.models.parameters import Values, by_label, check_names, satisfies
-from svjax.models.preparation import prepare_data
+from svjax.models.preparation import check_one_series, prepare_data
 from svjax.models.sv import SV
 from svjax.results.mle import MLE
 from svjax.runtime.precision import float64
@@ -163,6 +163,7 @@ def mle(
             others set out from where the model is known to have local optima.
     """
     iterations, seed = check_count("max_iterations", max_iterations), check_seed(seed)
+    check_one_series(model, "mle")
     data = prepare_data(model, y, "missing" if method == "quasi" else zeros, x=x, w=w, measured=measured)
     _check_method(model, data, method)
     search = Search(method, None if starts is None else check_count("starts", starts), iterations, seed)

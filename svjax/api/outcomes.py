@@ -14,6 +14,7 @@ from svjax.engine.batch import Batch
 from svjax.engine.chains import Chains, key_words
 from svjax.engine.stages import Verdict
 from svjax.models.base import Model
+from svjax.models.factor import FactorSV
 from svjax.results.conflicts import mode_doubts
 from svjax.results.health import judge_chains
 from svjax.runtime.programs import Clock
@@ -28,7 +29,7 @@ Outcome = dict[str, Any]
 class ObservedJob:
     model: Model
     plan: Plan
-    days: int  # with the padding
+    days: int  # with the padding, in all of a series' log variances together
     problems_by_number: dict[int, tuple[Any, Any]]  # a target and its starting points
     datasets: dict[int, Data]
     resumable: dict[int, tuple] = field(default_factory=dict)  # filled in for a lone series
@@ -62,8 +63,15 @@ class _Collector:
     chains: Chains
     kept: dict[str, Any]
 
+    @property
+    def _keeps_panel(self) -> bool:
+        """Its covariance on any day needs the paths themselves."""
+        return isinstance(self.job.model, FactorSV)
+
     def _daily(self, rows: np.ndarray, stats: dict[str, np.ndarray]) -> list[dict[str, np.ndarray]]:
         paths, effort = self.kept["paths"], self.chains.effort
+        if self._keeps_panel:
+            return [{} for _ in rows]
         if "log_weight" in stats:
             thin = effort.path_thin << self.batch.stage.doublings
             log_weights = stats["log_weight"][:, : effort.path_chains, thin - 1 :: thin]
@@ -101,7 +109,7 @@ class _Collector:
             timings["sampling"] += summarising
             paths = (
                 arrays.to_host(self.kept["paths"]["h"][row, ..., : data.days])
-                if job.plan.keep_paths
+                if job.plan.keep_paths or self._keeps_panel
                 else None
             )
             outcomes.append(
@@ -119,4 +127,6 @@ class _Collector:
                     else [],
                 }
             )
+            if self._keeps_panel:
+                outcomes[-1]["path_thin"] = self.chains.effort.path_thin << batch.stage.doublings
         return outcomes

@@ -8,6 +8,7 @@ from svjax.engine.batch import Effort
 from svjax.engine.placement import Placement
 from svjax.exceptions import InputError, check_count, check_flag, check_seed
 from svjax.models.base import Model
+from svjax.models.factor import FactorSV
 from svjax.models.parameters import Values
 from svjax.models.returns import ReturnsModel
 from svjax.results.health import MIN_ESS
@@ -17,7 +18,8 @@ from svjax.samplers.choice import choose_sampler
 
 # However long the run, daily summaries rest on about this many paths, and forecasts on this many last days.
 SUMMARY_PATHS, _LAST_DAYS = 1000, 4000
-_MAX_DOUBLINGS = 4
+_PANEL_PATHS = 400  # which a fit of a panel keeps
+_MAX_DOUBLINGS, _MAX_PANEL_DOUBLINGS = 4, 2
 _USUAL_CHAINS = 4
 
 
@@ -69,7 +71,7 @@ class Plan:
             Placement.found(precision, batch),
         )
         sampler = choose_sampler(model, data, sampler, placement.side_by_side)
-        if check_flag("keep_paths", keep_paths) and not isinstance(model, ReturnsModel):
+        if check_flag("keep_paths", keep_paths) and not isinstance(model, ReturnsModel | FactorSV):
             raise InputError(f"{model} would ignore keep_paths: it has no log variance")
         _check_superchains(chains, superchains)
         asked = {"model": model.to_plain(), "sampler": [sampler.name, asdict(sampler)], "chains": chains}
@@ -82,7 +84,8 @@ class Plan:
         }
         brief, is_adaptive = brief or start is not None, warmup is None
         # With every path kept, a longer run could outgrow the memory that was checked for.
-        doublings = _MAX_DOUBLINGS + brief if draws is None and not keep_paths else 0
+        most = _MAX_PANEL_DOUBLINGS if isinstance(model, FactorSV) else _MAX_DOUBLINGS
+        doublings = most + brief if draws is None and not keep_paths else 0
         usual_warmup = sampler.default_warmup // (2 if brief else 1)
         # More chains share the usual number of draws, but each stays long enough for R-hat.
         usual_draws = round(
@@ -90,14 +93,25 @@ class Plan:
         )
         warmup = usual_warmup if warmup is None else check_count("warmup", warmup, 0)
         draws = usual_draws if draws is None else check_count("draws", draws)
+        paths, log_variances = (
+            (_PANEL_PATHS, data.y.shape[1] + model.factors)
+            if isinstance(model, FactorSV)
+            else (SUMMARY_PATHS, 1)
+        )
         thin = 1 if keep_paths else min(draws, max(1, chains * draws // _LAST_DAYS))
-        path_thin = 1 if keep_paths else thin * max(min(draws, chains * draws // SUMMARY_PATHS) // thin, 1)
-        path_chains = chains if keep_paths else min(chains, SUMMARY_PATHS)
-        check_memory(chains, draws, model.space(data).size, data.days, path_chains * (draws // path_thin))
+        path_thin = 1 if keep_paths else thin * max(min(draws, chains * draws // paths) // thin, 1)
+        path_chains = chains if keep_paths else min(chains, paths)
+        check_memory(
+            chains,
+            draws,
+            model.space(data).size,
+            data.days * log_variances,
+            path_chains * (draws // path_thin),
+        )
         effort = Effort(
             chains, warmup, draws, thin, path_thin, path_chains, doublings, is_adaptive, superchains
         )
-        wanted = MIN_ESS if brief else sampler.wanted_ess
+        wanted = MIN_ESS if brief or isinstance(model, FactorSV) else sampler.wanted_ess
         return cls(sampler, effort, placement, wanted, seed, keep_paths, zeros, asked, start)
 
     def length(self, model: Model, days: int) -> int:

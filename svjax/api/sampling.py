@@ -13,6 +13,7 @@ import pandas as pd
 
 from svjax.api.outcomes import ObservedJob, Outcome
 from svjax.api.plan import SUMMARY_PATHS, Plan
+from svjax.data.panel import PanelData
 from svjax.data.series import Data
 from svjax.engine import running
 from svjax.engine.checkpoint import Checkpoint
@@ -23,6 +24,7 @@ from svjax.likelihood.ordering import ordered_for
 from svjax.models.base import Model
 from svjax.models.starts import starting_points
 from svjax.results.conflicts import overruling_prior_doubts, prior_doubts
+from svjax.results.factors import FactorPosterior, in_stated_order
 from svjax.results.posterior import Posterior
 
 
@@ -52,6 +54,9 @@ def _with_old_draws(outcome: Outcome, inherited: dict[str, Any], plan: Plan, fir
 
 
 def _as_posterior(model: Model, data: Data, plan: Plan, outcome: Outcome, resumable: Any) -> Posterior:
+    kind: Any = Posterior
+    if isinstance(data, PanelData):
+        kind, outcome = FactorPosterior, in_stated_order(outcome, data.scales)
     parts: dict[str, Any] = {
         **outcome,
         "daily": pd.DataFrame(outcome["daily"], data.y.index),
@@ -59,7 +64,7 @@ def _as_posterior(model: Model, data: Data, plan: Plan, outcome: Outcome, resuma
     }
     if not prior_doubts(model, data, parts["draws"], parts["daily"]):
         parts["run_doubts"] += tuple(overruling_prior_doubts(model, data, parts["draws"]))
-    return Posterior(
+    return kind(
         model=model,
         data=data,
         sampler=plan.sampler,
@@ -99,7 +104,8 @@ def draw_posteriors(
     with progress_of(progress, len(datasets), plan.effort.draws) as bars:
         for (own, days, inherited, *_), problems in groups.items():
             old = checkpoint.inherited.get(inherited)
-            job = ObservedJob(own, _plan_for(plan, old), days, problems, {n: datasets[n] for n in problems})
+            size = max([days, *(shape[0] for shape in next(iter(problems.values()))[0].latent_shapes)])
+            job = ObservedJob(own, _plan_for(plan, old), size, problems, {n: datasets[n] for n in problems})
             warm_up = plan.sampler.warm_up(own, plan.effort.warmup)
             outcomes = running.run(
                 job, list(problems), warm_up, job.plan.effort, plan.placement, checkpoint, bars

@@ -18,7 +18,7 @@ from svjax.exceptions import InputError, check_choice, check_count, check_number
 from svjax.likelihood.ordering import ordered_at
 from svjax.models.base import Model
 from svjax.models.parameters import Values, by_label
-from svjax.models.preparation import blank_data, check_model
+from svjax.models.preparation import blank_data, check_one_series
 from svjax.results.study import Study
 from svjax.samplers.base import Sampler
 
@@ -67,7 +67,7 @@ def simulation_study(
     """
     for option in unknown:
         check_choice("option", option, simulation_study.__kwdefaults__ or ())
-    check_model(model)
+    check_one_series(model, "simulation_study")
     replications, level = check_count("replications", replications, 2), check_number("level", level, 0, 1)
     blank = blank_data(model, n, x=x, w=w)
     check_informative(blank.y)

@@ -3,16 +3,18 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from svjax.api.plan import Plan
 from svjax.api.sampling import draw_posterior
 from svjax.data.appending import continuation_doubts, later_rows
-from svjax.data.extras import same_columns
+from svjax.data.extras import is_plain, same_columns
 from svjax.data.frames import as_pandas
 from svjax.data.origin import origin_of
+from svjax.data.panel import PanelData, to_frame
 from svjax.data.series import Data, to_series
-from svjax.exceptions import InputError, warn_all
+from svjax.exceptions import InputError, listed, warn_all
 from svjax.models.preparation import prepare_data, with_extras
 from svjax.results.posterior import Posterior
 
@@ -40,12 +42,36 @@ def _extras_of_later_days(
     ).extras
 
 
-def appended(fit: Posterior, new_y: Any, **extras: Any) -> Data:
-    old, given = fit.data, to_series(new_y, "new_y")
+def _later(fit: Posterior, old: pd.Series, given: pd.Series) -> tuple[pd.Series, int]:
     # A fit saved without its zeros has NaN where a refreshed series has them.
-    comparable = given.mask(given == 0) if fit.zeros_are == "missing" else given
-    history = old.unmasked.mask(old.unmasked == 0) if fit.zeros_are == "missing" else old.unmasked
-    later, skipped = later_rows(history, comparable)
+    return later_rows(*(y.mask(y == 0) if fit.zeros_are == "missing" else y for y in (old, given)))
+
+
+def _appended_panel(fit: Posterior, new_y: Any) -> Data:
+    old, new, columns, lasting = fit.data, to_frame(new_y, "new_y"), [], list(fit.data.history_doubts)
+    if is_plain(new.columns) and new.shape[1] == old.y.shape[1]:
+        new = new.set_axis(old.y.columns, axis=1)
+    if set(new.columns) != set(old.y.columns):
+        raise InputError(f"new_y has the columns {listed(new)}, but the fit's were {listed(old.y)}")
+    for name, past in old.unmasked.items():
+        try:
+            columns.append(pd.concat([past, _later(fit, past, to_series(new[name], "new_y"))[0]]))
+        except InputError as error:
+            raise InputError(f"in column {name!r}, {error}") from None
+        lasting += [
+            doubt if "a gap" in doubt else f"{name}: {doubt}"
+            for doubt in continuation_doubts(past, columns[-1])
+        ]
+    frame = pd.DataFrame(np.column_stack(columns), columns[0].index.rename(old.y.index.name), old.y.columns)
+    data = prepare_data(fit.model, frame, fit.zeros_are)
+    return replace(data, history_doubts=tuple(dict.fromkeys(lasting)), file=old.file, percent=old.percent)
+
+
+def appended(fit: Posterior, new_y: Any, **extras: Any) -> Data:
+    if isinstance(fit.data, PanelData):
+        return _appended_panel(fit, new_y)
+    old, given = fit.data, to_series(new_y, "new_y")
+    later, skipped = _later(fit, old.unmasked, given)
     index = old.y.index.append(later.index).rename(old.y.index.name)
     joined = {}
     for name, more in _extras_of_later_days(fit, given, skipped, extras).items():
@@ -71,7 +97,7 @@ def update(
         draws=draws,
         seed=fit.seed if seed is None else seed,
         zeros=fit.zeros_are,
-        keep_paths=fit.paths is not None,
+        keep_paths=fit.paths is not None and not isinstance(data, PanelData),
         superchains=fit.superchains,
         start=fit.typical_values(),
     )

@@ -35,18 +35,19 @@ def _extras(options: argparse.Namespace, security: str | None) -> dict[str, Any]
     return extras
 
 
-def _adjusted(options: argparse.Namespace, y: Any, extras: dict[str, Any]) -> dict[str, Any]:
+def _demeaned(y: Any, zeros: str) -> Any:
     from svjax.data.stale import find_stale
 
+    y = y.mask(y == 0) if zeros == "missing" else y  # before demeaning hides them
+    return y - (y if zeros == "keep" else y.mask(find_stale(y).days)).mean()
+
+
+def _adjusted(options: argparse.Namespace, y: Any, extras: dict[str, Any]) -> dict[str, Any]:
     print(f"read {y.attrs['source']}")
     if options.after_closure:
         dummy = svjax.after_closure(y)
         extras = {**extras, "w": extras["w"].join(dummy) if "w" in extras else dummy}
-    if options.zeros == "missing":
-        y = y.mask(y == 0)  # before demeaning hides them
-    if getattr(options, "demean", False):
-        y = y - (y if options.zeros == "keep" else y.mask(find_stale(y).days)).mean()
-    return {"y": y, **extras}
+    return {"y": _demeaned(y, options.zeros) if getattr(options, "demean", False) else y, **extras}
 
 
 def read_data(options: argparse.Namespace) -> dict[str, Any]:
@@ -78,3 +79,12 @@ def read_many(options: argparse.Namespace) -> dict[str, Any]:
     roles = list(each[names[0]])
     by_role = {role: {name: data[role] for name, data in each.items()} for role in roles}
     return {"frame": by_role.pop("y"), **by_role}
+
+
+def read_frame(options: argparse.Namespace) -> Any:
+    """Every column, or those named, on common dates."""
+    frame = svjax.read_panel(options.file, options.column, **_reading(options), **_layout(options))
+    print(f"read {frame.shape[1]} series of {len(frame):,} returns")
+    for name in frame if options.demean else ():
+        frame[name] = _demeaned(frame[name], options.zeros)
+    return frame

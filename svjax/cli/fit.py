@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import svjax
-from svjax.cli import flags
+from svjax.cli import flags, portfolio
 from svjax.cli.data import read_data, read_many
 from svjax.cli.output import add_table_flags, check_outputs, records, write_outputs
 from svjax.exceptions import InputError
@@ -21,6 +21,7 @@ def register(commands: Any) -> None:
     parser = commands.add_parser("fit", help=summary, description=summary, allow_abbrev=False)
     flags.add_data_flags(parser, many=True)
     flags.add_model_flags(parser)
+    portfolio.add_flags(parser)
     flags.add_run_flags(parser)
     flags.add_scale_flags(parser)
     output = add_table_flags(parser, "the volatility plot")
@@ -56,7 +57,11 @@ def _write(fit: Any, paths: dict[str, Path], source: str) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    check_outputs(options, options.file)
+    check_outputs(options, options.file, *filter(None, [options.weights]))
+    if options.factors is not None:
+        return portfolio.run(options)
+    if options.weights or options.shrink:
+        raise InputError("--weights and --shrink need --factors")
     many = options.all_columns or len(options.column or ()) > 1
     data = read_many(options) if many else read_data(options)
     series = data["frame"] if many else {"": data["y"]}

@@ -210,6 +210,27 @@ def build_model(options: argparse.Namespace) -> Any:
     return model.with_priors(**_assignments("--prior", options.prior, "phi=Beta(20, 1.5)"))
 
 
+def build_factor_model(options: argparse.Namespace) -> Any:
+    unused = (
+        "model",
+        "unrestricted_phi",
+        "x",
+        "w",
+        "after_closure",
+        "measured",
+        "measured_scale",
+        *_MODEL_FLAGS,
+    )
+    for name in unused:
+        if name != "mean" and getattr(options, name) not in (None, False, "sv", "normal"):
+            raise InputError(f"--factors would ignore --{name.replace('_', '-')}")
+    chosen = {"factors": options.factors, "mean": options.mean or "zero", "shrink": options.shrink}
+    model = svjax.FactorSV(
+        **chosen, priors=options.priors, fixed=_assignments("--fix", options.fix, "factor_phi=[0.98]")
+    )
+    return model.with_priors(**_assignments("--prior", options.prior, "phi=Beta(20, 1.5)"))
+
+
 def _build_sampler(options: argparse.Namespace) -> Any:
     from svjax.samplers.choice import SAMPLERS
 

@@ -70,6 +70,8 @@ def run(options: argparse.Namespace) -> None:
             "plot",
         )
         fit = svjax.load(options.file)
+        if isinstance(fit, svjax.FactorFit):
+            raise InputError("a factor model's forecast needs weights; use fit.forecast().portfolio(weights)")
         future = _future_regressors(options, fit.data.extras)
     else:
         data = read_data(options)

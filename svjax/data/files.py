@@ -6,11 +6,13 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from svjax.data.origin import attach_origins, describe_origin
 from svjax.data.reading.cells import read_sheet
 from svjax.data.reading.locating import find_table
+from svjax.data.reading.numbers import is_number, parse_numbers
 from svjax.data.reading.returns import Read, Reading, one_row_a_date, returns_in, without_codes
 from svjax.data.reading.table import Table
 from svjax.exceptions import InputError, check_flag, warn, warn_all
@@ -139,3 +141,21 @@ def read_panel(
     frame = pd.concat({name: read.returns for name, read in reads.items()}, axis=1, sort=True)
     frame.attrs["failures"] = failures
     return _with_origins(frame, path, list(reads.values()))
+
+
+def read_weights(path: str | PathLike[str]) -> pd.Series:
+    """A name and a weight on each row, under a heading or none; or a row of names above a row of weights."""
+    try:
+        sheet = read_sheet(Path(path).expanduser(), None, None)
+        rows, lines = sheet.sample(len(sheet)), sheet.lines
+        if len(rows) == 2 and all(map(is_number, rows[1])):
+            rows, lines = [list(pair) for pair in zip(*rows, strict=False)], np.full(len(rows[0]), lines[1])
+        if rows and not is_number(rows[0][-1]):
+            rows, lines = rows[1:], lines[1:]
+        if not rows or any(len(row) != 2 for row in rows):
+            raise InputError("each row must hold a name and a weight")
+        names, cells = np.array(rows, object).T
+        hundredths = np.array(["%" in cell for cell in cells])
+        return pd.Series(parse_numbers(cells, lines, None, ".", False) / np.where(hundredths, 100, 1), names)
+    except InputError as error:
+        raise InputError(f"cannot read the weights in {path}: {error}") from None

@@ -135,7 +135,7 @@ class Chains:
         series |= {f"{phase} seconds": np.zeros(width) for phase in self.clock.seconds}
         search, polish = (
             self._program(batches.Search),
-            self._polish(width, rest[0].space.size ** 2 * len(rest[0].series.y[0])),
+            self._polish(width, rest[0].space.size ** 2 * rest[0].series.y[0].size),
         )
         shapes = self.clock.order(search, words, *rest, device=self.devices[0], polish=polish)
         batch = Batch(Stage(self.effort.warmup), series, words, shapes, [])

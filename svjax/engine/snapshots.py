@@ -10,6 +10,7 @@ from svjax.engine import arrays
 from svjax.engine.batch import Batch, Stage
 from svjax.engine.placement import power_of_two
 from svjax.engine.stages import Stages
+from svjax.exceptions import InputError
 
 
 def _by_path(tree: Any) -> dict[str, np.ndarray]:
@@ -19,7 +20,9 @@ def _by_path(tree: Any) -> dict[str, np.ndarray]:
 def _filled(template: Any, saved: dict[str, np.ndarray], rows: np.ndarray) -> Any:
     like = _by_path(template)
     if any(name not in saved or saved[name].shape[2:] != leaf.shape[2:] for name, leaf in like.items()):
-        raise ValueError("its sampler is laid out differently from this version's")
+        raise InputError(
+            "cannot resume: the checkpoint's sampler is not laid out as this one is. Choose a new file"
+        )
     return jax.tree.unflatten(jax.tree.structure(template), [saved[name][rows] for name in like])
 
 

@@ -48,7 +48,7 @@ class Forecast:
         first = self.fit.model.first_step_without_moments
         return self._steps.to_numpy() >= (np.inf if first is None else first)
 
-    def _moment_doubts(self) -> list[str]:
+    def moment_doubts(self) -> list[str]:
         if not self._lacks_moments.any():
             return []
         return [
@@ -59,7 +59,7 @@ class Forecast:
 
     def doubts(self) -> list[str]:
         """The fit's doubts, and the forecast's own."""
-        return self.fit.doubts() + self._moment_doubts()
+        return self.fit.doubts() + self.moment_doubts()
 
     def _moment(self, values: np.ndarray) -> np.ndarray:
         return np.where(self._lacks_moments, np.nan, values)
@@ -74,7 +74,7 @@ class Forecast:
     @property
     def variance(self) -> pd.Series:
         """The expected square of each step's volatility."""
-        warn_all(self._moment_doubts())
+        warn_all(self.moment_doubts())
         return pd.Series(
             self._moment(np.mean(self.volatility_draws**2, axis=0)), self._steps, name="variance"
         )
@@ -103,7 +103,7 @@ class Forecast:
 
     def expected_shortfall(self, level: float = 0.01, *, cumulative: bool = False) -> pd.Series:
         """The mean loss beyond the value at risk."""
-        warn_all(self._moment_doubts())
+        warn_all(self.moment_doubts())
         return pd.Series(self._risks(level, cumulative)[1], self._steps, name=f"es_{level:g}")
 
     def _by_level(self, figures: Any, levels: tuple[float, ...]) -> pd.DataFrame:

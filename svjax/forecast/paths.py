@@ -17,7 +17,7 @@ from svjax_kernels.densities.series import Series
 from svjax_kernels.prediction.predictive import Cloud, Predictive
 from svjax_kernels.pytrees import Method
 
-_CANDIDATES = 16  # first returns drawn for each that is kept
+CANDIDATES = 16  # first returns drawn for each that is kept
 _PATHS_A_CALL = 5000
 
 
@@ -63,6 +63,14 @@ def _by_block(program: Any, rows: tuple[Any, ...], *shared: Any) -> Any:
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
 
 
+def evenly_spaced(candidates: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    """The places, in order, of one candidate from each run of neighbours in size."""
+    count = len(candidates) // CANDIDATES
+    return np.sort(
+        np.argsort(candidates)[CANDIDATES * np.arange(count) + generator.integers(CANDIDATES, size=count)]
+    )
+
+
 def simulate_paths(
     fit: Posterior, horizon: int, draws: int, seed: int, **regressors: Any
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -71,7 +79,7 @@ def simulate_paths(
     The paths set out from evenly spaced quantiles of that sample, which gives a one-day figure its precision.
     """
     horizon, draws = check_count("horizon", horizon), check_count("draws", draws, 100)
-    if (needed := 8 * 8 * (horizon + _CANDIDATES) * draws) > available_bytes():
+    if (needed := 8 * 8 * (horizon + CANDIDATES) * draws) > available_bytes():
         raise InputError(
             f"{draws:,} paths of {horizon:,} steps need about {needed / 1e9:,.1f} GB of memory; ask for fewer"
         )
@@ -79,13 +87,12 @@ def simulate_paths(
     (cloud, held), predictive = posterior_cloud(fit, draws), Predictive(fit.model.law)
     with float64():
         key, two_days = make_key(stream), jax.tree.map(lambda column: column[:2], series)
-        shared = key, held, two_days, np.zeros(_CANDIDATES)
+        shared = key, held, two_days, np.zeros(CANDIDATES)
         candidates = _by_block(
             Method(predictive, "first_returns"), (np.arange(draws), cloud), *shared
         ).ravel()
-        offsets = np.random.default_rng(stream).integers(_CANDIDATES, size=draws)
-        kept = np.sort(np.argsort(candidates)[_CANDIDATES * np.arange(draws) + offsets])
-        origins = kept // _CANDIDATES
+        kept = evenly_spaced(candidates, np.random.default_rng(stream))
+        origins = kept // CANDIDATES
         rows = kept, origins, jax.tree.map(lambda leaf: leaf[origins], cloud), candidates[kept]
         days = _by_block(Method(predictive, "simulate"), rows, key, held, series)
     return days.y[..., 0], np.exp(days.h[..., 0] / 2), candidates

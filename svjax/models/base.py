@@ -192,12 +192,7 @@ class Model(metaclass=CheckedOptions):
         if data is not None and data.priors_from is not None:
             pairs = zip(declared, self.declare(data.priors_from), strict=True)
             declared = [replace(own, prior=other.prior, stretch=other.stretch) for own, other in pairs]
-        return [
-            replace(p, prior=replaced[p.name], stretch=1.0, anchor=None, prior_follows=False)
-            if p.name in replaced
-            else p
-            for p in declared
-        ]
+        return [p.with_prior(replaced[p.name]) if p.name in replaced else p for p in declared]
 
     def free_parameters(self, data: Data | None) -> list[Parameter]:
         return [p for p in self.parameters(data) if p.name not in self.fixed_values]
@@ -254,10 +249,7 @@ class Model(metaclass=CheckedOptions):
             name: np.broadcast_to(value, (count, *np.shape(value))) for name, value in space.fixed.items()
         }
         while sum(inside.sum() for _, inside in parts) < count:
-            table = {
-                p.name: p.stretch * p.resolved_prior().quantile(generator.random((count, *p.shape)))
-                for p in free
-            }
+            table = {p.name: p.prior_quantile(generator.random((count, *p.shape))) for p in free}
             inside = np.ones(count, bool)
             for constraint in self.constraints():
                 inside &= satisfies(constraint, {**fixed, **table})

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,9 @@ class Parameter:
     includes_high: bool = False
     unit: Any = 1.0
     labels: tuple[str, ...] | None = None  # of a vector's elements
+    columns: tuple[str, ...] | None = None  # of a matrix, whose rows have the labels
     stretch: Any = 1.0  # of the default prior, for each element
+    shift: Any = 0.0  # and what is then added to it
     # With (a, b), the default prior and the start are those of the value less (1 - a) b.
     anchor: tuple[str, str] | None = None
     # 1 for autoregressive coefficients and -1 for a moving average's. The range is then their partials'.
@@ -42,7 +45,14 @@ class Parameter:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return () if self.labels is None else (len(self.labels),)
+        return tuple(len(names) for names in (self.labels, self.columns) if names is not None)
+
+    def with_prior(self, prior: Prior) -> "Parameter":
+        """Taken as it stands, whatever the data's scale."""
+        return replace(self, prior=prior, stretch=1.0, shift=0.0, anchor=None, prior_follows=False)
+
+    def prior_quantile(self, probability: Any) -> np.ndarray:
+        return self.shift + self.stretch * self.resolved_prior().quantile(probability)
 
     @property
     def range(self) -> str:
@@ -79,15 +89,12 @@ class Parameter:
 
     def check_value(self, value: Any) -> np.ndarray:
         array = self.check_range(value)
-        if array.size != math.prod(self.shape) or array.ndim > 1:
+        if array.size != math.prod(self.shape) or (array.ndim > 1 and array.shape != self.shape):
             raise InputError(f"{self.name} takes {math.prod(self.shape)} value(s), not {array.size}")
         return array.reshape(self.shape)
 
     def starting_value(self) -> np.ndarray:
-        prior = self.resolved_prior()
-        start = np.clip(
-            self.start, self.stretch * prior.quantile(0.001), self.stretch * prior.quantile(0.999)
-        )
+        start = np.clip(self.start, self.prior_quantile(0.001), self.prior_quantile(0.999))
         return np.broadcast_to(start, self.shape).astype(float)
 
     def _block(
@@ -103,8 +110,12 @@ class Parameter:
     def block(self) -> Block:
         prior, stretch = self.resolved_prior(), self.stretch
         lower, median, upper = prior.quantile([0.158655, 0.5, 0.841345])
-        placed = prior.origin * stretch, prior.width * stretch, prior.log_constant - np.log(stretch)
-        summaries = median * stretch, (upper - lower) / 2 * stretch
+        placed = (
+            self.shift + prior.origin * stretch,
+            prior.width * stretch,
+            prior.log_constant - np.log(stretch),
+        )
+        summaries = self.shift + median * stretch, (upper - lower) / 2 * stretch
         return self._block(prior.family, prior.squared, prior.a, prior.b, *prior.support, *placed, *summaries)
 
     def flat_block(self) -> Block:
@@ -177,6 +188,9 @@ def by_label(parameters: Sequence[Parameter], values: Mapping[str, Any]) -> dict
     for p in parameters:
         if p.labels is None:
             scalars[p.name] = values[p.name]
+        elif p.columns:
+            for (i, row), (j, column) in product(enumerate(p.labels), enumerate(p.columns)):
+                scalars[f"{p.name}[{row}, {column}]"] = values[p.name][..., i, j]
         else:
             scalars.update({f"{p.name}[{label}]": values[p.name][..., i] for i, label in enumerate(p.labels)})
     return scalars

@@ -8,10 +8,23 @@ import pandas as pd
 
 from svjax.data.extras import check_independent, to_measurement, to_regressors
 from svjax.data.origin import origin_of
+from svjax.data.panel import PanelData, check_not_collinear, to_frame
 from svjax.data.series import Data, check_informative, to_series
 from svjax.data.stale import find_stale, stale_doubt
 from svjax.exceptions import InputError, check_choice, check_count, warn_all
 from svjax.models.base import Model
+from svjax.models.factor import FactorSV
+from svjax.models.parameters import Parameter
+from svjax.models.returns import ReturnsModel
+
+
+class _OneSeries(ReturnsModel):
+    """Stands for any model of returns, to check one column of a panel."""
+
+    law, samplers = None, ()
+
+    def declare(self, data: Data | None) -> list[Parameter]:
+        return []
 
 
 def check_model(model: Any) -> None:
@@ -59,6 +72,40 @@ def prepare_data(
 ) -> Data:
     """Estimating asks more of a series than evaluating a likelihood does. The caller warns of the doubts."""
     check_model(model)
+    if isinstance(model, FactorSV):
+        return _prepare_panel(model, y, zeros, extras)
+    return _prepare_series(model, y, zeros, estimating, extras)
+
+
+def _prepare_panel(model: FactorSV, values: Any, zeros: str, extras: dict[str, Any]) -> PanelData:
+    """Each series is checked, and its doubts found, as it would be alone."""
+    for name in (name for name, given in extras.items() if given is not None):
+        raise InputError(f"{model} would ignore {name}")
+    frame, alone, columns = to_frame(values), _OneSeries(), {}
+    model.check_data(PanelData(frame))
+    for name, y in frame.items():
+        try:
+            columns[name] = _prepare_series(alone, y, zeros, True, {})
+        except InputError as error:
+            raise InputError(f"in column {name!r}, {error}") from None
+    masked, given = (
+        pd.DataFrame(
+            np.column_stack([getattr(own, part) for own in columns.values()]), frame.index, frame.columns
+        )
+        for part in ("y", "unmasked")
+    )
+    check_not_collinear(given)
+    return PanelData(
+        masked,
+        given=None if given.equals(masked) else given,
+        value_doubts=tuple(f"{name}: {doubt}" for name, own in columns.items() for doubt in own.value_doubts),
+        history_doubts=tuple(doubt for own in columns.values() for doubt in own.history_doubts),
+        file=next(iter(columns.values())).file,
+        percent=all(own.percent for own in columns.values()),
+    )
+
+
+def _prepare_series(model: Model, y: Any, zeros: str, estimating: bool, extras: dict[str, Any]) -> Data:
     given = to_series(y)
     if estimating or given.isna().all():
         check_informative(given)
@@ -88,8 +135,15 @@ def doubts_of_saved_data(model: Model, data: Data) -> tuple[str, ...]:
     return (*_without_stale(model, data.y, "keep")[1], *model.data_doubts(data))
 
 
+def check_one_series(model: Any, call: str) -> None:
+    check_model(model)
+    if isinstance(model, FactorSV):
+        raise InputError(f"{call} is for models of one series; svjax.fit and svjax.backtest take {model}")
+
+
 def data_to_evaluate(model: Model, y: Any, zeros: str = "auto", **extras: Any) -> Data:
     """For a function whose result has no place for doubts, so they are warned of here."""
+    check_one_series(model, "evaluating a likelihood")
     data = prepare_data(model, y, zeros, estimating=False, **extras)
     warn_all(data.doubts)
     return data

@@ -12,14 +12,14 @@ from svjax.data.calendar import after_closure
 from svjax.data.labels import label
 from svjax.evidence.residuals import residuals
 from svjax.exceptions import check_count
-from svjax.forecast.ahead import forecast
+from svjax.forecast.ahead import Forecast, forecast
 from svjax.report import words
 from svjax.report.markup import Markup, bullets, joined, picture, table, tag
 from svjax.results import check_plots, plots
 from svjax.results.posterior import Posterior
 from svjax.runtime.writing import check_writable, replacing
 
-_PATHS, _PARTICLES = 50_000, 1000
+PATHS, _PARTICLES = 50_000, 1000
 _HEAD = Markup("""<!doctype html><html lang="en"><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
@@ -36,7 +36,7 @@ th, td { padding: .25rem .7rem; text-align: right; border-bottom: 1px solid #ddd
 """)
 
 
-def _figure(painter: Callable[..., None], subject: Any, description: str) -> Markup:
+def figure_of(painter: Callable[..., None], subject: Any, description: str) -> Markup:
     figure = plots.painted(painter, subject)
     # The page has its own heading, and a browser has fonts for names that Matplotlib may lack.
     figure.axes[0].set_title("", loc="left")
@@ -85,7 +85,7 @@ def _posterior(fit: Posterior, summary: pd.DataFrame) -> list[Any]:
         tag("p", "Each parameter lies between lower and upper with probability 95%.", kind="note"),
         tag("h2", "Prior against posterior"),
         tag("p", "Where the posterior is much narrower than the prior, the data have decided."),
-        _figure(plots.priors, fit, "Each parameter's prior and posterior density"),
+        figure_of(plots.priors, fit, "Each parameter's prior and posterior density"),
     ]
 
 
@@ -99,7 +99,7 @@ def _diagnostics(fit: Posterior, summary: pd.DataFrame) -> list[Any]:
                 "R-hat should be at most 1.01, and the effective sample sizes (ess) at least 400.",
                 kind="note",
             ),
-            _figure(plots.draws, fit, "Each parameter's autocorrelation, trace and density"),
+            figure_of(plots.draws, fit, "Each parameter's autocorrelation, trace and density"),
         ]
     return parts
 
@@ -125,10 +125,11 @@ def _forecast(fit: Posterior, horizon: int, given: dict[str, Any]) -> list[Any]:
         return [
             tag("p", "A forecast needs the regressors' future values; pass them to Fit.report as x= and w=.")
         ]
-    ahead, noun = (
-        forecast(fit, horizon, regressors.get("x"), regressors.get("w"), _PATHS, 0),
-        fit.data.period.noun,
-    )
+    return risk_section(forecast(fit, horizon, regressors.get("x"), regressors.get("w"), PATHS, 0))
+
+
+def risk_section(ahead: Forecast) -> list[Any]:
+    fit, horizon, noun = ahead.fit, ahead.returns.shape[1], ahead.fit.data.period.noun
     risks = ahead.as_text((0.01,))
     names = {
         "volatility_median": "median volatility",
@@ -147,13 +148,26 @@ def _forecast(fit: Posterior, horizon: int, given: dict[str, Any]) -> list[Any]:
         ),
         table(risks.loc[steps, list(names)].rename(columns=names).rename_axis(f"{noun}s ahead")),
         tag("p", "After ± stands a figure's Monte Carlo standard error.", kind="note"),
-        *(
-            tag("p", f"Note that {doubt}.", kind="note")
-            for doubt in ahead.doubts()
-            if doubt not in fit.doubts()
-        ),
-        _figure(check_plots.fan, ahead, "Fan charts of the cumulative return and the volatility"),
+        *(tag("p", f"Note that {doubt}.", kind="note") for doubt in ahead.moment_doubts()),
+        figure_of(check_plots.fan, ahead, "Fan charts of the cumulative return and the volatility"),
     ]
+
+
+def verdict_on(fit: Posterior) -> Markup:
+    good = "The sampler converged, and nothing raises a doubt: these estimates can be trusted for this model."
+    return _box(good, "Treat these estimates with care.", fit.doubts())
+
+
+def write_page(path: str | PathLike[str], title: str, body: list[Any]) -> None:
+    parts = [
+        _HEAD,
+        tag("title", title),
+        tag("h1", title),
+        *body,
+        tag("p", f"Made by svjax {__version__}.", kind="note"),
+    ]
+    with replacing(path) as scratch:
+        scratch.write_text(joined(parts) + "</html>\n", encoding="utf-8", errors="replace")
 
 
 def write_report(
@@ -164,13 +178,7 @@ def write_report(
     of_returns = fit.ends is not None
     given = {role: values for role, values in regressors.items() if values is not None}
     outlook = [tag("h2", "Forecast"), *_forecast(fit, horizon, given)] if of_returns else []
-    verdict = [
-        _box(
-            "The sampler converged, and nothing raises a doubt: these estimates can be trusted for this model.",
-            "Treat these estimates with care.",
-            fit.doubts(),
-        )
-    ]
+    verdict = [verdict_on(fit)]
     checks: list[Any] = []
     if of_returns:
         one_step = residuals(fit, _PARTICLES, 0)
@@ -185,11 +193,9 @@ def write_report(
         checks = [
             tag("p", "If the model is right, its one-step residuals are independent and normal."),
             table(tests),
-            _figure(check_plots.residuals, one_step, "Checks of the one-step residuals"),
+            figure_of(check_plots.residuals, one_step, "Checks of the one-step residuals"),
         ]
     body = [
-        tag("title", title),
-        tag("h1", title),
         tag("p", repr(fit.model), kind="note"),
         *verdict,
         bullets(words.findings(fit)),
@@ -200,12 +206,12 @@ def write_report(
         tag("h2", "The posterior"),
         *_posterior(fit, summary),
         tag("h2", "Volatility" if of_returns else "States"),
-        _figure(plots.volatility if of_returns else plots.states, fit, "The series, and what lies behind it"),
+        figure_of(
+            plots.volatility if of_returns else plots.states, fit, "The series, and what lies behind it"
+        ),
         tag("h2", "Diagnostics"),
         *_diagnostics(fit, summary),
         *checks,
         *outlook,
-        tag("p", f"Made by svjax {__version__}.", kind="note"),
     ]
-    with replacing(path) as scratch:
-        scratch.write_text(joined([_HEAD, *body]) + "</html>\n", encoding="utf-8", errors="replace")
+    write_page(path, title, body)

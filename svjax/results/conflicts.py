@@ -4,15 +4,18 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from svjax.data.panel import PanelData
 from svjax.data.series import Data
 from svjax.likelihood.locating import plausible_values
 from svjax.models.base import Model
 from svjax.models.parameters import Parameter, Values, by_label
 from svjax_kernels.modes.newton import Modes
 
-_SURPRISE = 4.0  # in standard deviations
+_SURPRISE, _SHOCK = 4.0, 6.0  # in standard deviations
+_PULL = 2.0  # about how far the prior moves the posterior, in the posterior's standard deviations
 _LEAST_GAIN = 0.15  # below this share of the prior's variance, the data's part is lost in Monte Carlo error
 _FEWEST_DRAWS = 200
+_ALIKE, _CLOSE = 0.9, 5.0  # the cosine between two modes' columns, and their gap in log mass
 _OVERRULING, _LEAN = 0.6, 0.1  # the variance and the mean of the draws' normal scores
 _LEAST_WEIGHT, _APART = 0.03, 3.0  # of a mode that matters, and its distance in sds from the highest
 _LEAST_SEPARATION = 1.7  # a gap whose posterior is cut in half has a mean of 1.32 sds
@@ -23,7 +26,9 @@ def normal_scores(parameter: Parameter, values: Values) -> np.ndarray:
     own = values[parameter.name]
     if parameter.anchor:
         own = own - (1 - values[parameter.anchor[0]]) * values[parameter.anchor[1]]
-    return special.ndtri(np.clip(parameter.resolved_prior().cdf(own / parameter.stretch), 1e-15, 1 - 1e-15))
+    return special.ndtri(
+        np.clip(parameter.resolved_prior().cdf((own - parameter.shift) / parameter.stretch), 1e-15, 1 - 1e-15)
+    )
 
 
 def has_marginal_prior(parameter: Parameter) -> bool:
@@ -32,7 +37,7 @@ def has_marginal_prior(parameter: Parameter) -> bool:
 
 
 def conflict_doubt(parameter: Parameter, label: str, found: float) -> str:
-    low, high = np.mean(parameter.stretch) * parameter.resolved_prior().quantile([0.005, 0.995])
+    low, high = (np.mean(parameter.prior_quantile(level)) for level in (0.005, 0.995))
     expected = "" if parameter.anchor else f", which expects {low:.3g} to {high:.3g},"
     return (
         f"the prior of {label}, {parameter.prior}{expected} conflicts with the data, which point to {found:.3g} or "
@@ -62,7 +67,9 @@ def prior_doubts(model: Model, data: Data, draws: Values, daily: pd.DataFrame) -
             [parameter], {parameter.name: normal_scores(parameter, values)}
         ).items():
             gain = max(1 - scores.var(), _LEAST_GAIN)
-            if scores.size >= _FEWEST_DRAWS and abs(scores.mean()) > _SURPRISE * np.sqrt(gain):
+            surprise, pull = abs(scores.mean()) / np.sqrt(gain), abs(scores.mean()) * scores.std()
+            # Somewhat far out in a mild tail, a prior is surprised but moves nothing.
+            if scores.size >= _FEWEST_DRAWS and surprise > (_SURPRISE if pull > _PULL else _SHOCK):
                 doubts.append(conflict_doubt(parameter, label, float(np.median(own[label]))))
     return doubts
 
@@ -80,10 +87,32 @@ def ordering_doubts(model: Model, draws: Values) -> list[str]:
     return doubts
 
 
+def _factor_mode_doubts(names: tuple[str, ...], scales: np.ndarray, modes: Modes) -> list[str]:
+    """Modes that differ only in their factors' order and sign are the same one."""
+    if "loadings" not in modes.params:
+        return []
+    columns = modes.params["loadings"] / scales[:, None]
+    columns, best = columns / np.linalg.norm(columns, axis=1, keepdims=True), int(modes.log_mass.argmax())
+    for rival in np.argsort(-modes.log_mass)[1:]:
+        likeness, gap = (
+            np.abs(columns[best].T @ columns[rival]).max(axis=0),
+            modes.log_mass[best] - modes.log_mass[rival],
+        )
+        if gap < _CLOSE and likeness.min() < _ALIKE:
+            leaders = np.argsort(-np.abs(columns[rival][:, likeness.argmin()]))[:3]
+            return [
+                f"the posterior has a second mode, only about {gap:.0f} lower in log mass, with a factor led by "
+                f"{', '.join(names[place] for place in leaders)}. The draws leave it out; try one more factor"
+            ]
+    return []
+
+
 def mode_doubts(model: Model, data: Data, draws: Values, modes: Modes) -> list[str]:
     """A mode that the search found and that matters, but that the draws do not give its weight."""
     if np.isfinite(modes.log_mass).sum() < 2:
         return []
+    if isinstance(data, PanelData):
+        return _factor_mode_doubts(data.names, data.scales, modes)
     best, parameters = int(modes.log_mass.argmax()), model.free_parameters(data)
     places, scalars = by_label(parameters, modes.params), by_label(parameters, draws)
     for rival in np.argsort(-modes.log_mass)[1:]:

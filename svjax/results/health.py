@@ -26,7 +26,9 @@ def _nested_limit(draws: int, superchains: int) -> float:
 
 def judge_chains(draws: dict[str, np.ndarray], wanted_ess: int, superchains: int | None) -> tuple[bool, bool]:
     """Whether they have converged, and whether they are stuck far from it."""
-    scalars = [v for values in draws.values() for v in np.moveaxis(np.atleast_3d(values), 2, 0)]
+    scalars = [
+        v for values in draws.values() for v in np.moveaxis(values.reshape(*values.shape[:2], -1), 2, 0)
+    ]
     if not scalars:
         return True, False
     mixing, limit = r_hat, MAX_R_HAT

@@ -159,9 +159,12 @@ class Posterior:
     def _heading(self) -> str:
         y = self.data.y
         data = f"{len(y):,} {self.data.period.noun}s, {label(y.index, 0)} to {label(y.index, -1)}"
-        data += f"; {y.isna().sum():,} missing, {self.zeros:,} exact zeros"
+        data += f"; {y.isna().to_numpy().sum():,} missing, {self.zeros:,} exact zeros"
         times = ", ".join(f"{phase} {seconds:.1f} s" for phase, seconds in self.timings.items())
         return f"Fit of {self.model!r}\ndata     {data}\nsampler  {self.describe_run()}\ntime     {times}"
 
+    def _footing(self) -> str:
+        return "".join(f"\n\ndoubt: {doubt}" for doubt in self.doubts())
+
     def __repr__(self) -> str:
-        return f"{self._heading()}\n\n{format_table(self.summary())}"
+        return f"{self._heading()}\n\n{format_table(self.summary())}{self._footing()}"

@@ -1,6 +1,7 @@
 """The models that a saved fit may name."""
 
 from svjax.models.base import Model
+from svjax.models.factor import FactorSV
 from svjax.models.garch import GARCH, MSGARCH
 from svjax.models.sv import SV
 from svjax.statespace import linear_models, markov_models
@@ -9,6 +10,7 @@ MODELS: dict[str, type[Model]] = {
     cls.__name__: cls
     for cls in (
         SV,
+        FactorSV,
         GARCH,
         MSGARCH,
         linear_models.LocalLevel,

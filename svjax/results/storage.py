@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import asdict, replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,10 +14,12 @@ import pandas as pd
 import xarray as xr
 
 from svjax._version import __version__
+from svjax.data.panel import PanelData
 from svjax.data.series import Data
 from svjax.exceptions import InputError
 from svjax.models.preparation import doubts_of_saved_data
 from svjax.results import index_codec
+from svjax.results.factors import FactorPosterior
 from svjax.results.posterior import Posterior
 from svjax.results.registry import MODELS
 from svjax.runtime.writing import replacing
@@ -38,25 +41,31 @@ def _groups(fit: Posterior) -> dict[str, xr.Dataset]:
     posterior = xr.Dataset(coords=run)
     for parameter in fit.model.free_parameters(fit.data):
         elements = {} if parameter.labels is None else {f"{parameter.name}_element": list(parameter.labels)}
+        if parameter.columns:
+            elements[f"{parameter.name}_column"] = list(parameter.columns)
         posterior[parameter.name] = xr.DataArray(
             fit.draws[parameter.name], {**run, **elements}, (*run, *elements)
         )
-    if fit.paths is not None:
+    axes, is_panel = ("time", "series")[: y.ndim], isinstance(fit, FactorPosterior)
+    if fit.paths is not None and not is_panel:
         posterior["h"] = xr.DataArray(fit.paths, {**run, **time}, (*run, "time"))
     extras = {
         name: (("time", f"{name}_column")[: v.ndim], v.to_numpy()) for name, v in fit.data.extras.items()
     }
+    daily: dict[str, Any] = {name: ("time", column.to_numpy()) for name, column in fit.daily.items()}
+    if is_panel:
+        daily["h"] = ("path_chain", "path_draw", "log_variance", "time"), fit.paths
     ends = {} if fit.ends is None else {"state": (("chain", "kept_draw", "element"), fit.ends)}
     return {
         "posterior": posterior,
         "sample_stats": xr.Dataset({name: (_DRAW_AXES, v) for name, v in fit.sample_stats.items()}, run),
-        "observed_data": xr.Dataset({"y": ("time", y.to_numpy())}, time),
+        "observed_data": xr.Dataset({"y": (axes, y.to_numpy())}, time),
         "constant_data": xr.Dataset(extras, time),
         "given_data": xr.Dataset(
-            {} if fit.data.given is None else {"y": ("time", fit.data.given.to_numpy())}, time
+            {} if fit.data.given is None else {"y": (axes, fit.data.given.to_numpy())}, time
         ),
         "last_day": xr.Dataset(ends),
-        "daily": xr.Dataset({name: ("time", column.to_numpy()) for name, column in fit.daily.items()}, time),
+        "daily": xr.Dataset(daily, time),
     }
 
 
@@ -108,7 +117,6 @@ def save(fit: Posterior, path: str | PathLike[str]) -> None:
         "zeros": fit.zeros_are,
         "superchains": fit.superchains,
         "columns": {name: list(v.columns) for name, v in fit.data.extras.items() if v.ndim == 2},
-        "name": index_codec.plain_label(fit.data.y.name),
         "index": index_codec.encode(fit.data.y.index),
         "doubts": {
             "values": fit.data.value_doubts,
@@ -118,6 +126,10 @@ def save(fit: Posterior, path: str | PathLike[str]) -> None:
         "file": fit.data.file,
         "percent": fit.data.percent,
     }
+    if isinstance(fit, FactorPosterior):
+        description |= {"series": index_codec.encode(fit.data.y.columns), "path_thin": fit.path_thin}
+    else:
+        description["name"] = index_codec.plain_label(fit.data.y.name)
     text, groups = json.dumps(description, default=index_codec.plain_label), _groups(fit)
     attributes = {
         "format": "svjax-fit",
@@ -145,8 +157,14 @@ def _rebuild(tree: xr.DataTree) -> Posterior:
         name: pd.DataFrame(v, index, description["columns"][name]) if v.ndim == 2 else pd.Series(v, index)
         for name, v in arrays("constant_data").items()
     }
-    name = index_codec.restored_label(description["name"])
-    data = Data(pd.Series(arrays("observed_data")["y"], index, name=name), **extras)
+    is_panel, daily = "series" in description, arrays("daily")
+
+    def labelled(values: np.ndarray) -> Any:
+        if is_panel:
+            return pd.DataFrame(values, index, index_codec.decode(description["series"]))
+        return pd.Series(values, index, name=index_codec.restored_label(description["name"]))
+
+    data = (PanelData if is_panel else Data)(labelled(arrays("observed_data")["y"]), **extras)
     posterior, doubts = arrays("posterior"), description.get("doubts")
     if doubts is None:
         data = replace(data, value_doubts=doubts_of_saved_data(model, data))
@@ -154,13 +172,15 @@ def _rebuild(tree: xr.DataTree) -> Posterior:
         given = arrays("given_data").get("y")
         data = replace(
             data,
-            given=None if given is None else pd.Series(given, index, name=name),
+            given=None if given is None else labelled(given),
             value_doubts=tuple(doubts["values"]),
             history_doubts=tuple(doubts["history"]),
             file=description["file"],
             percent=description["percent"],
         )
-    return Posterior(
+    paths = daily.pop("h") if is_panel else posterior.get("h")
+    kind: Any = partial(FactorPosterior, path_thin=description["path_thin"]) if is_panel else Posterior
+    return kind(
         model=model,
         data=data,
         sampler=SAMPLERS[description["sampler"]["name"]](**description["sampler"]["options"]),
@@ -168,8 +188,8 @@ def _rebuild(tree: xr.DataTree) -> Posterior:
         warmup=description["warmup"],
         draws={parameter.name: posterior[parameter.name] for parameter in model.free_parameters(data)},
         sample_stats=arrays("sample_stats"),
-        daily=pd.DataFrame(arrays("daily"), index),
-        paths=posterior.get("h"),
+        daily=pd.DataFrame(daily, index),
+        paths=paths,
         timings=description["timings"],
         ends=arrays("last_day").get("state"),
         thin=description["thin"],

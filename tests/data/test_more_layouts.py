@@ -176,6 +176,13 @@ def test_securities_that_follow_one_another_are_questioned(tmp_path):
     np.testing.assert_allclose(svjax.read_returns(path, "B"), RETURNS[1, :19])
 
 
+def test_a_name_typed_in_two_ways_is_one_security(tmp_path):
+    rows = [*rows_of(0, before="aaa.,")[:3], *rows_of(0, before="AAA,")[3:], *rows_of(1, before="BBB,")]
+    frame = svjax.read_panel(file_of(tmp_path, "ticker,date,close", *rows))
+    assert list(frame) == ["AAA", "BBB"]
+    np.testing.assert_allclose(frame, RETURNS.T)
+
+
 def test_a_real_value_of_minus_99_is_no_code(tmp_path):
     points = pd.Series(np.round(50 * RETURNS[0]), DAYS[1:], name="return").mask(
         lambda y: y.index == DAYS[5], -99.0

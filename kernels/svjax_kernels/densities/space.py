@@ -1,5 +1,6 @@
 """The unconstrained coordinates that samplers and optimisers work in."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -44,7 +45,7 @@ def partials_from_coefficients(coefficients: Array, sign: int) -> Array:
 
 @pytree
 class Block:
-    """One free parameter, a scalar or a vector."""
+    """One free parameter, a scalar or an array."""
 
     name: str = static()
     shape: tuple[int, ...] = static()
@@ -55,7 +56,7 @@ class Block:
 
     @property
     def size(self) -> int:
-        return self.shape[0] if self.shape else 1
+        return math.prod(self.shape)
 
     @property
     def limits(self) -> Limits:

@@ -7,15 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from svjax_kernels import random
 from svjax_kernels.modes.ascent import ascend
-from svjax_kernels.platforms import batched, repeat_until
-from svjax_kernels.pytrees import Params, select, total
+from svjax_kernels.platforms import batched, prefers_associative, repeat, repeat_until
+from svjax_kernels.pytrees import Params, select, squared_norm, total
 from svjax_kernels.samplers.mapped import MappedTarget, Target
 
 _ROUNDS, _FIXED_ROUNDS = 80, 30  # at most on a CPU, and always on an accelerator
 _REFINEMENTS, _OPENING_ROUNDS = 2, 2  # in the opening rounds only the sites move
 _FIRST_REACH, _MAX_REACH = 0.5, 1.0
 _MAX_SD = 2.0
+# With more parameters than this, the curvature is found only now and then, since it costs a gradient for each.
+_MANY, _CURVATURE_ROUNDS, _LAST_CURVATURE = 24, 10, 30
+_MODE_PROBES = 64
 _SETTLED_SDS, _SAME_MODE_SDS = 0.1, 3.0
 
 
@@ -50,8 +54,8 @@ def probe(target: Target) -> tuple[Array, ...]:
     return tuple(jnp.asarray(generator.standard_normal(shape)) for shape in target.latent_shapes)
 
 
-def _survey(target: Target, sites: Any, thetas: Array) -> tuple[Array, Array]:
-    """The log density and its gradient at each row.
+def _survey(target: Target, sites: Any, thetas: Array, count: Array | None) -> tuple[Array, Array]:
+    """The log density and its gradient at each row, or on a CPU at just the first `count`.
 
     The latent coordinates are nearly standard normal, so an antithetic pair nearly integrates them out.
     """
@@ -63,10 +67,31 @@ def _survey(target: Target, sites: Any, thetas: Array) -> tuple[Array, Array]:
         return log_prior + total(terms)
 
     points = jnp.repeat(thetas, len(signs), axis=0), jnp.tile(signs, len(thetas))
-    values, gradients = batched(jax.value_and_grad(log_density), *points)
+    if count is None or prefers_associative():
+        values, gradients = batched(jax.value_and_grad(log_density), *points)
+    else:
+
+        def at(row: Array, _: None) -> tuple[None, tuple[Array, Array]]:
+            return None, jax.value_and_grad(log_density)(points[0][row], points[1][row])
+
+        values, gradients = repeat(at, None, count * len(signs), None, (0 * points[1], 0 * points[0]))[1]
     return values.reshape(-1, len(signs)).mean(axis=1), gradients.reshape(len(thetas), len(signs), -1).mean(
         axis=1
     )
+
+
+def _mean_log_density(target: Target, sites: Any, theta: Array) -> Array:
+    """Over many latent points, where one pair would leave more noise than there is between two modes."""
+
+    def at(key: Array) -> Array:
+        white = tuple(
+            random.normal(own, shape)
+            for own, shape in zip(jax.random.split(key, 8), target.latent_shapes, strict=False)
+        )
+        log_prior, terms = target.log_terms(sites, theta, white)
+        return log_prior + total(terms) + 0.5 * squared_norm(white)
+
+    return lax.map(at, jax.random.split(random.key_from_words(jnp.zeros(2, jnp.uint32)), _MODE_PROBES)).mean()
 
 
 def _round(target: Target, first: tuple[Array, Array], number: Array, climb: _Climb) -> _Climb:
@@ -77,11 +102,19 @@ def _round(target: Target, first: tuple[Array, Array], number: Array, climb: _Cl
         is_sound = jnp.isfinite(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(refined)))
         sites = select(is_sound, refined, sites)
     nudge = 1e-5 if theta.dtype == jnp.float64 else 1e-2
-    values, gradients = _survey(
-        target, sites, jnp.vstack([theta + nudge * jnp.eye(size + 1, size), climb.before])
+    points = jnp.vstack([theta, climb.before, theta + nudge * jnp.eye(size)])
+    is_fresh = (
+        jnp.array(True)
+        if size <= _MANY
+        else (number % _CURVATURE_ROUNDS == _OPENING_ROUNDS) & (number < _LAST_CURVATURE)
     )
-    value, gradient = values[size], gradients[size]
-    covariance = positive_inverse((gradient - gradients[:size]) / nudge, _MAX_SD**-2)
+    values, gradients = _survey(
+        target, sites, points, None if size <= _MANY else jnp.where(is_fresh, size + 2, 2)
+    )
+    value, gradient = values[0], gradients[0]
+    covariance = jnp.where(
+        is_fresh, positive_inverse((gradient - gradients[2:]) / nudge, _MAX_SD**-2), climb.covariance
+    )
     move = covariance @ gradient
     is_near = jnp.all(jnp.abs(move) < _SETTLED_SDS * jnp.sqrt(jnp.diag(covariance)))
     move *= jnp.minimum(climb.reach / jnp.max(jnp.abs(move)), 1)
@@ -99,7 +132,7 @@ def _round(target: Target, first: tuple[Array, Array], number: Array, climb: _Cl
     )
     reach = jnp.max(jnp.abs(theta - climb.before)) / 3
     back = climb._replace(theta=(theta + 2 * climb.before) / 3, reach=reach, is_settled=reach < 1e-4)
-    is_better = jnp.isfinite(value + jnp.sum(gradient)) & ~(value < values[-1] - 1e-6 * jnp.abs(value) - 1e-3)
+    is_better = jnp.isfinite(value + jnp.sum(gradient)) & ~(value < values[1] - 1e-6 * jnp.abs(value) - 1e-3)
     return select(is_better, onwards, back)
 
 
@@ -147,7 +180,10 @@ def find_map(target: Target, starts: Params) -> tuple[MappedTarget, Modes]:
 
     climbs = lax.scan(climb_from, (jnp.full(size, jnp.nan), jnp.zeros(size)), starts)[1]
     scales = jnp.linalg.cholesky(climbs.covariance)
-    log_mass = climbs.value + jnp.sum(jnp.log(jnp.diagonal(scales, axis1=1, axis2=2)), axis=1)
+    heights = climbs.value
+    if size > _MANY and target.latent_shapes and count > 1:
+        heights = lax.map(lambda at: _mean_log_density(target, *at), (climbs.sites, climbs.before))
+    log_mass = heights + jnp.sum(jnp.log(jnp.diagonal(scales, axis1=1, axis2=2)), axis=1)
     log_mass = jnp.where(climbs.is_known | jnp.isnan(log_mass), -jnp.inf, log_mass)
     params = jax.vmap(lambda *at: target.space.free(target.parameters(*at)[0]))(climbs.sites, climbs.before)
     sds = jnp.sqrt(jnp.diagonal(climbs.covariance, axis1=1, axis2=2))

@@ -29,7 +29,7 @@ def splitting(steps: int) -> tuple[np.ndarray, np.ndarray]:
     if steps not in _LOBATTO_STEPS:
         return np.full(steps, 1 / steps), np.r_[0.5, np.ones(steps - 1), 0.5] / steps
     legendre = np.polynomial.Legendre.basis(steps)
-    nodes = np.r_[-1, legendre.deriv().roots(), 1]
+    nodes = np.r_[-1, legendre.deriv().roots().real, 1]
     nodes = (nodes - nodes[::-1]) / 2  # to the last bit, since only a symmetric splitting is reversible
     return np.diff(nodes) / 2, 1 / (steps * (steps + 1) * legendre(nodes) ** 2)
 

@@ -12,6 +12,7 @@ from svjax_kernels.pytrees import Params, select
 from svjax_kernels.samplers.chain import Chunk, Kernel
 from svjax_kernels.samplers.mapped import MappedTarget, Position, State, standard_normal, unevaluated
 from svjax_kernels.samplers.nuts import NUTS
+from svjax_kernels.samplers.paths_target import PathsTarget
 from svjax_kernels.samplers.regime_gibbs import RegimeGibbs
 from svjax_kernels.samplers.sv_target import SVTarget
 from svjax_kernels.samplers.transport import QUARTER_TURN, TransportHMC
@@ -19,7 +20,7 @@ from svjax_kernels.warmup.base import WINDOW, Status, Tuning, Variant, WarmUp, W
 from svjax_kernels.warmup.expanding import expand, with_exact_map
 
 # Few numbers of steps, so that series can share a batch without waiting for one another.
-STEPS = (3, 4, 5, 6, 8, 11, 16, 22, 32, 45, 64, 90, 128)
+STEPS = (3, 4, 5, 6, 8, 10, 13, 16, 20, 26, 32, 45, 64, 90, 128)
 _TRUST, _MEMORY = (
     30.0,
     0.8,
@@ -28,6 +29,7 @@ _SETTLING = 5  # draws left out of the first window, while the chains leave thei
 _CALM_WINDOWS = 2
 _MAX_EXPANDED_DIVERGENCES = 1
 _EASY_STEPS = 8
+_MANY_PARAMETERS = 25
 _STUCK = 0.1  # a chain's acceptance rate over a window
 _CAREFUL_SHARE = 0.2  # of the rejections that were allowed before
 
@@ -55,6 +57,9 @@ def _refitted(
     share, mean = count / (count + trust), weights @ window.mean(white, skip)
     second = jnp.tensordot(weights, window.mean(white[..., None] * white[..., None, :], skip), 1)
     covariance = share * second + (1 - share) * jnp.eye(len(mean)) - share**2 * jnp.outer(mean, mean)
+    # A window's draws can tell a few parameters' correlations, but only the spreads of many.
+    known = 1 / (1 + (len(mean) / _MANY_PARAMETERS) ** 4)
+    covariance = known * covariance + (1 - known) * jnp.diag(jnp.diag(covariance))
     moved = replace(
         mapped,
         centre=mapped.centre + share * mapped.scale @ mean,
@@ -114,7 +119,9 @@ class GradientWarmUp(WarmUp):
         white = standard_normal(
             key, Position(mapped.centre, tuple(map(jnp.zeros, mapped.target.latent_shapes)))
         )
-        return unevaluated(white._replace(parameters=2 * white.parameters))
+        return unevaluated(
+            white._replace(parameters=(2 if len(mapped.centre) < _MANY_PARAMETERS else 1) * white.parameters)
+        )
 
     def update(self, tuning: Tuning, window: Window) -> Tuning:
         old, memory, status = tuning.kernel, tuning.memory, tuning.status
@@ -195,6 +202,8 @@ def _quarter_turns(mapped: MappedTarget) -> float:
     Where the map fits loosely the parameters turn slowly, and a still longer trajectory gains more than it costs.
     """
     target = mapped.target
+    if isinstance(target, PathsTarget):
+        return 1.5
     return 1.25 if isinstance(target, SVTarget) and not target.law.dynamics.has_close_map else 1.15
 
 
@@ -205,7 +214,7 @@ class TransportWarmUp(GradientWarmUp):
     steps: int | None = None
 
     def _first_fineness(self, mapped: MappedTarget) -> float:
-        return STEPS[0]
+        return _EASY_STEPS if isinstance(mapped.target, PathsTarget) else STEPS[0]
 
     def _kernel(self, mapped: MappedTarget, fineness: Array) -> TransportHMC:
         rungs = jnp.array(STEPS)

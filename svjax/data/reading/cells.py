@@ -123,10 +123,14 @@ def _text_rows(text: str) -> Iterator[Row]:
     def sample(separator: str) -> list[list[str]]:
         return [cells for _, cells in islice(_split(lines(), separator), SAMPLE_ROWS)]
 
-    def score(separator: str) -> tuple[int, int]:
+    def score(separator: str) -> tuple[int, int, int]:
         rows = sample(separator)
         dated = sum(len(cells) > 1 and any(split_date(cell, True) for cell in cells) for cells in rows)
-        return dated * (1 if separator == _BLANKS else 2), sum(all(map(is_number, cells)) for cells in rows)
+        return (
+            dated * (1 if separator == _BLANKS else 2),
+            sum(all(map(is_number, cells)) for cells in rows),
+            sum(is_number(cells[-1]) for cells in rows if cells),
+        )
 
     separator = max((",", ";", "\t", "|", _BLANKS), key=score)
     return _split(lines(), separator, Counter(map(len, sample(separator))).most_common(1)[0][0])

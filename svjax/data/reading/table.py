@@ -84,7 +84,7 @@ class Table:
             if not self._could_name_securities(place):
                 continue
             codes, distinct = pd.factorize(self.sheet.column(place))
-            left = pd.DataFrame({"date": self.index, "code": codes}).duplicated().sum()
+            left = self._repeats(codes)
             is_telling = names.names_securities(self.header[place]) or repeated.mean() > 0.1
             if is_telling and left <= 0.1 * repeated.sum() and 2 * len(distinct) <= len(codes):
                 return place
@@ -99,8 +99,20 @@ class Table:
                     return distinct
         return []
 
-    def _grouped(self, place: int) -> dict[str, "Table"]:
+    def _names(self, place: int) -> tuple[np.ndarray, np.ndarray]:
+        """As codes. Names that differ only in case or a last full stop are one, unless they share a date."""
         codes, distinct = pd.factorize(self.sheet.column(place))
+        folded, keys = pd.factorize(np.array([name.casefold().rstrip(".") for name in distinct], object))
+        if len(keys) == len(distinct) or self._repeats(folded[codes]) > self._repeats(codes):
+            return codes, distinct
+        commonest = pd.Series(np.bincount(codes)).groupby(folded).idxmax().to_numpy()
+        return folded[codes], distinct[commonest]
+
+    def _repeats(self, codes: np.ndarray) -> int:
+        return int(pd.DataFrame({"date": self.index, "code": codes}).duplicated().sum())
+
+    def _grouped(self, place: int) -> dict[str, "Table"]:
+        codes, distinct = self._names(place)
         groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
         return {name: self.rows(rows, place) for name, rows in zip(distinct, groups, strict=True)}
 

@@ -1,0 +1,87 @@
+"""Factor SV on a file of prices or returns: its time and memory, a gradient's cost, or a portfolio's backtest."""
+
+import argparse
+import resource
+import time
+import warnings
+
+import jax
+import numpy as np
+import pandas as pd
+from common import machine, markdown
+
+import svjax
+from svjax.models.preparation import prepare_data
+from svjax.runtime.precision import float64
+from svjax.runtime.programs import Clock
+from svjax_kernels.samplers.mapped import MappedTarget, Position
+
+
+def fit_and_time(model: svjax.FactorSV, frame: pd.DataFrame, draws: int | None) -> None:
+    began = time.perf_counter()
+    fit = svjax.fit(model, frame, draws=draws)
+    seconds, table = time.perf_counter() - began, fit.summary()
+    sizes = table[["ess_bulk", "ess_tail"]].min(axis=1)
+    slowest = sizes[~sizes.index.str.startswith(("loadings", "factor_"))].min()
+    print(
+        fit, f"{seconds:.0f} s in all, at {fit.sample_stats['n_steps'].mean():.0f} gradients a draw", sep="\n"
+    )
+    print(
+        f"the slowest, loadings and factors aside: {slowest / fit.timings['sampling']:.1f} effective draws a second"
+    )
+    print(f"peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f} GB")
+
+
+def gradient_costs(factors: int, days: int = 1000) -> None:
+    model, rows = svjax.FactorSV(factors=factors), {}
+    for series in (10, 30, 100):
+        data = prepare_data(model, np.random.default_rng(0).normal(size=(days, series)))
+        with float64():
+            target = jax.device_put(model.target(data, days))
+            sites, theta = jax.jit(type(target).first_sites)(target, model.starting_values(data))
+            mapped = MappedTarget(target, sites, theta, jax.numpy.eye(len(theta)))
+            point = Position(0 * theta, (np.ones(target.latent_shapes[0]),))
+            program, times = Clock().compile(MappedTarget.evaluate, mapped, point, polish="light"), []
+            for _ in range(50):
+                began = time.perf_counter()
+                jax.block_until_ready(program(mapped, point))
+                times.append(time.perf_counter() - began)
+        rows[series] = {"milliseconds a gradient": 1e3 * min(times)}
+    print(markdown(pd.DataFrame(rows).T.rename_axis("series"), 2))
+
+
+def backtests(model: svjax.FactorSV, frame: pd.DataFrame, start: str, draws: int | None) -> None:
+    results = {
+        "factor SV": svjax.backtest(model, frame, start=start, refit_every=260, draws=draws),
+        "SV of the portfolio": svjax.backtest(svjax.SV(), frame.mean(axis=1), start=start, refit_every=260),
+    }
+    for name, result in results.items():
+        print(name, result, *(doubt for own in result.doubts.values() for doubt in own), sep="\n", end="\n\n")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("file", nargs="?", help="with a column for each series; without one, time a gradient")
+    parser.add_argument("--columns", nargs="+")
+    parser.add_argument("--first")
+    parser.add_argument("--last")
+    parser.add_argument("--factors", type=int, default=2)
+    parser.add_argument("--priors")
+    parser.add_argument("--draws", type=int)
+    parser.add_argument(
+        "--backtest", metavar="START", help="forecast the equally weighted portfolio from this date"
+    )
+    options = parser.parse_args()
+    print(machine())
+    warnings.simplefilter("ignore", svjax.FitWarning)  # the results print their doubts
+    if options.file is None:
+        return gradient_costs(options.factors)
+    frame = svjax.read_panel(options.file, options.columns).loc[options.first : options.last]
+    model = svjax.FactorSV(factors=options.factors, priors=options.priors)
+    if options.backtest:
+        return backtests(model, frame, options.backtest, options.draws)
+    return fit_and_time(model, frame, options.draws)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,148 @@
+"""A posterior with several log variances: independent AR(1) or random-walk paths, and a likelihood of them all.
+
+Each path gets sites of its own, from the likelihood's mean slope and curvature in it. The sites ignore the coupling
+between paths, and HMC corrects for that. Arrays are (path, day).
+"""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from svjax_kernels.densities.motion import Motion, mean_derivatives, motion_terms
+from svjax_kernels.densities.space import Space
+from svjax_kernels.linalg.tridiagonal import GaussianPath, factorise
+from svjax_kernels.pytrees import Params, pytree, static
+
+
+class PathSites(NamedTuple):
+    precision: Array  # a day's log density is about pull h - precision h²/2
+    pull: Array
+    smoothed: (
+        Array  # for each path, its mean, first and last values where the data see it, and how many those are
+    )
+    frame: Any = None  # whatever else a target's coordinates depend on
+
+
+class PathsLaw(Protocol):
+    """Hashable, since it is part of a program's structure."""
+
+    def paths(self, series: Any) -> int: ...
+
+    def motion(self, params: Params) -> Motion: ...
+
+    def terms_given(self, params: Params, series: Any, h: Array) -> Array:
+        """The log likelihood, as a term for each day."""
+
+    def slope_and_curvature(self, params: Params, series: Any, h: Array) -> tuple[Array, Array]:
+        """The likelihood's first derivative in each h, and its second with the sign changed."""
+
+    def describe(self, key: Array, params: Params, series: Any, h: Array) -> dict[str, Array]:
+        """The daily quantities of one draw."""
+
+
+def surrogate(motion: Motion, precision: Array, pull: Array) -> GaussianPath:
+    """Of h - mu. The paths stand end to end with nothing to link them, so that the scalar recurrences serve."""
+    day, (mu, phi, sigma, first_variance) = np.arange(pull.shape[1]), (part[:, None] for part in motion)
+    onwards = jnp.where(day < day[-1], 1 / sigma**2, 0)
+    diagonal = precision + jnp.where(day > 0, 1 / sigma**2, 1 / first_variance) + onwards * phi**2
+    return factorise(diagonal.ravel(), (onwards * phi).ravel(), (pull - precision * mu).ravel())
+
+
+def level_given(
+    motion: Motion, smoothed: Array, prior_mean: Array, prior_variance: Array
+) -> tuple[Array, Array]:
+    """About the mean and sd of each mu given the rest. That sd grows as phi nears 1, so coordinates count it."""
+    (mean, first, last, days), phi = smoothed, motion.phi
+    step_weight, first_weight = (1 - phi) / motion.sigma**2, 1 / motion.first_variance
+    precision = days * (1 - phi) * step_weight + first_weight
+    estimate = (step_weight * (days * (1 - phi) * mean + last - first) + first_weight * first) / precision
+    variance = 1 / precision + 2 / days
+    both = 1 / variance + 1 / prior_variance
+    return (estimate / variance + prior_mean / prior_variance) / both, jax.lax.rsqrt(both)
+
+
+def _summary(h: Array, precision: Array) -> Array:
+    seen = precision > 0
+    days, rows = jnp.maximum(jnp.sum(seen, axis=1), 1), jnp.arange(len(h))
+    first, last = jnp.argmax(seen, axis=1), h.shape[1] - 1 - jnp.argmax(seen[:, ::-1], axis=1)
+    mean = jnp.where(jnp.any(seen, axis=1), jnp.sum(seen * h, axis=1) / days, h[:, 0])
+    return jnp.stack([mean, h[rows, first], h[rows, last], days])
+
+
+@pytree
+class PathsTarget:
+    law: PathsLaw = static()
+    space: Space
+    series: Any
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        return self.law.paths(self.series), len(self.series.live)
+
+    @property
+    def latent_shapes(self) -> tuple[tuple[int, ...], ...]:
+        return ((self._shape[0] * self._shape[1],),)
+
+    @property
+    def _maps_level(self) -> bool:
+        return "mu" in self.space.names and not any(self.space.prior("mu").bounded)
+
+    def parameters(self, sites: PathSites, theta: Array) -> tuple[Params, Array]:
+        """The paths that `mu` belongs to come first."""
+        params, log_prior = self.space.constrain(theta)
+        if not self._maps_level:
+            return params, log_prior
+        prior, count = self.space.prior("mu"), params["mu"].size
+        motion = jax.tree.map(lambda part: part[:count], self.law.motion(params))
+        mean, sd = level_given(motion, sites.smoothed[:, :count], prior.median, prior.spread**2)
+        mu = (mean + sd * params["mu"]).reshape(params["mu"].shape)
+        log_prior += prior.log_density(mu) - prior.log_density(params["mu"]) + jnp.sum(jnp.log(sd))
+        return {**params, "mu": mu}, log_prior
+
+    def path(self, sites: PathSites, params: Params, white: Array) -> tuple[Motion, Array, Array]:
+        motion = self.law.motion(params)
+        path = surrogate(motion, sites.precision, sites.pull)
+        log_map = jnp.ones(self._shape[0]) @ path.log_determinants().reshape(self._shape)
+        return motion, path.transport(white).reshape(self._shape), log_map
+
+    def log_terms(self, sites: PathSites, theta: Array, latent: tuple[Array, ...]) -> tuple[Array, Array]:
+        params, log_prior = self.parameters(sites, theta)
+        motion, x, log_map = self.path(sites, params, latent[0])
+        terms = self.law.terms_given(params, self.series, motion.mu[:, None] + x)
+        return log_prior, terms + motion_terms(motion, x) + log_map
+
+    def observe(
+        self, key: Array, sites: PathSites, theta: Array, latent: tuple[Array, ...]
+    ) -> dict[str, Array]:
+        params, _ = self.parameters(sites, theta)
+        motion, x, _ = self.path(sites, params, latent[0])
+        return self.law.describe(key, params, self.series, motion.mu[:, None] + x)
+
+    def first_sites(self, params: Params) -> tuple[PathSites, Array]:
+        """From one cautious Newton step away from level paths."""
+        level = jnp.broadcast_to(self.law.motion(params).mu[:, None], self._shape)
+        slope, curvature = self.law.slope_and_curvature(params, self.series, level)
+        precision = jnp.where((slope != 0) | (curvature != 0), 0.25, 0)
+        sites = PathSites(
+            precision, precision * (level + jnp.clip(2 * slope, -1, 3)), _summary(level, precision)
+        )
+        at_the_centre = {**params, "mu": jnp.zeros_like(params["mu"])} if self._maps_level else params
+        return sites, self.space.unconstrain(at_the_centre)
+
+    def refine_sites(self, sites: PathSites, theta: Array) -> PathSites:
+        """Move halfway to the sites that match the likelihood on average under the present surrogate."""
+        params, _ = self.parameters(sites, theta)
+        motion = self.law.motion(params)
+        path = surrogate(motion, sites.precision, sites.pull)
+        mean = motion.mu[:, None] + path.mean().reshape(self._shape)
+        spread = jnp.sqrt(jnp.clip(path.marginal_variance(), 1e-8, 2.0)).reshape(self._shape)
+        slope, curvature = mean_derivatives(
+            lambda h: self.law.slope_and_curvature(params, self.series, h), mean, spread
+        )
+        # A site may not point further off than one Newton step can be trusted.
+        precision = jnp.maximum(curvature, jnp.abs(slope) / 20)
+        precision, pull = (sites.precision + precision) / 2, (sites.pull + slope + precision * mean) / 2
+        return PathSites(precision, pull, _summary(mean, precision), sites.frame)

@@ -1,0 +1,182 @@
+"""Factor stochastic volatility, for a panel of returns."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from svjax.data.panel import PanelData
+from svjax.data.series import Data
+from svjax.exceptions import InputError, check_choice, check_count, check_flag, check_seed
+from svjax.models.base import Model
+from svjax.models.factor_analysis import rough_loadings
+from svjax.models.parameters import Parameter, Values
+from svjax.priors import Beta, Gamma, Normal, Prior, Squared
+from svjax_kernels.densities.factor import FactorLaw, Panel
+from svjax_kernels.fitting.templates import SIZE_OF_ZERO
+from svjax_kernels.samplers.factor_target import FactorTarget
+
+MAX_FACTORS = 10
+_KASTNER: dict[str, Prior] = {
+    "mu": Normal(0, 10),
+    "loadings": Normal(0, 1),
+    **dict.fromkeys(("phi", "factor_phi"), Beta(10, 3)),
+    **dict.fromkeys(("sigma", "factor_sigma"), Squared(Gamma(0.5, 0.5))),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class FactorSimulation:
+    """Returns `y`, the series' own log variances `h`, and the factors' `g`, each with a row a day."""
+
+    y: np.ndarray
+    h: np.ndarray
+    g: np.ndarray
+
+
+def most_factors(series: int) -> int:
+    """Ledermann's bound: beyond it, a covariance matrix has fewer entries than the model has parameters."""
+    return int((2 * series + 1 - math.sqrt(8 * series + 1)) / 2)
+
+
+@lru_cache(maxsize=2)
+def _rough_points(data: PanelData, factors: int) -> list[dict[str, np.ndarray]]:
+    # The mean of a log variance lies below the log of the mean variance.
+    sizes = np.sqrt(
+        np.exp(np.log((data.y**2).rolling(10, min_periods=1).mean() + 1e-3 * data.scales**2).mean())
+    ).to_numpy()
+    return [
+        {
+            "loadings": sizes[:, None] * own,
+            "mu": np.log(sizes**2 * np.clip(1 - np.sum(own**2, axis=1), 0.02, 1)),
+        }
+        for own in rough_loadings(data.y, factors)
+    ]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class FactorSV(Model):
+    """y_t = const + Λ f_t + e_t, where each factor and each series' error has an AR(1) log variance of its own.
+
+    Args:
+        factors: how many. docs/portfolios.md has the equations.
+        mean: "zero" or "constant".
+        shrink: draw loadings that are small beside the rest of their column towards zero.
+        priors: "default", which follow each series' scale; "kastner"; or a dict that replaces some default priors.
+        fixed: values at which to hold parameters, with one for each series or factor.
+    """
+
+    factors: int = 1
+    mean: str = "zero"
+    shrink: bool = False
+
+    prior_sets: ClassVar = ("default", "kastner")
+    minds_stale_values: ClassVar = True
+
+    def __post_init__(self) -> None:
+        if check_count("factors", self.factors) > MAX_FACTORS:
+            raise InputError(f"factors must be at most {MAX_FACTORS}, since their algebra is unrolled")
+        check_choice("mean", self.mean, ("zero", "constant"))
+        object.__setattr__(self, "shrink", check_flag("shrink", self.shrink))
+        super().__post_init__()
+        if not isinstance(self.replaced_priors.get("loadings", Normal(0, 1)), Normal):
+            raise InputError("the prior of loadings must be a Normal; shrink=True adds a peak at zero")
+        if self.replaced_priors.get("loadings", Normal(0, 1)).mean:  # type: ignore[attr-defined]
+            raise InputError(
+                "the prior of loadings must have a mean of 0, since a factor has no sign of its own"
+            )
+
+    @property
+    def law(self) -> FactorLaw:
+        return FactorLaw(self.factors)
+
+    @property
+    def samplers(self) -> tuple[str, ...]:
+        return "transport", "nuts"
+
+    @property
+    def factor_names(self) -> tuple[str, ...]:
+        return tuple(f"factor {number + 1}" for number in range(self.factors))
+
+    def why_no_mle(self) -> str | None:
+        return "its state is more than one number, so no grid gives its likelihood"
+
+    def declare(self, data: Data | None) -> list[Parameter]:
+        panel = data if isinstance(data, PanelData) else None
+        names, scales = (panel.names, panel.scales) if panel else (("0",), np.ones(1))
+        rough = _rough_points(panel, self.factors)[0] if panel else {"mu": 0.0, "loadings": 0.5}
+        own: dict[str, Any] = {"labels": names}
+        shared: dict[str, Any] = {"labels": self.factor_names}
+        each = scales[:, None] * np.ones(self.factors)
+        parameters = [
+            Parameter("mu", Normal(0, 5), rough["mu"], shift=2 * np.log(scales) - 1, **own),
+            Parameter("phi", Beta(5, 1.5), 0.85, -1, 1, **own),
+            Parameter("sigma", Gamma(2, 4), 0.45, 0, **own),
+            Parameter(
+                "loadings",
+                Normal(0, 0.7 / math.sqrt(self.factors)),
+                rough["loadings"],
+                unit=each,
+                stretch=each,
+                columns=self.factor_names,
+                **own,
+            ),
+            Parameter("factor_phi", Beta(5, 1.5), 0.96, -1, 1, **shared),
+            Parameter("factor_sigma", Gamma(2, 4), 0.25, 0, **shared),
+        ]
+        if self.mean == "constant":
+            start = panel.y.mean().to_numpy() if panel else 0.0
+            parameters.append(Parameter("const", Normal(0, 10), start, unit=scales, stretch=scales, **own))
+        named = _KASTNER if self._prior_set == "kastner" else {}
+        return [p.with_prior(named[p.name]) if p.name in named else p for p in parameters]
+
+    def rivals(self, data: Data, usual: Values) -> list[dict[str, Any]]:
+        assert isinstance(data, PanelData)
+        return _rough_points(data, self.factors)[1:]
+
+    def constants(self, data: Data) -> dict[str, Any]:
+        assert isinstance(data, PanelData)
+        return {"scales": data.scales}
+
+    def check_data(self, data: Data) -> None:
+        count = data.y.shape[1]
+        if self.factors > most_factors(count):
+            advice = "use svjax.fit_many" if count < 3 else "ask for fewer"
+            raise InputError(
+                f"{count} series can identify at most {most_factors(count)} factors, not {self.factors}; {advice}"
+            )
+
+    def panel(self, y: np.ndarray, scales: np.ndarray, days: int) -> Panel:
+        """From (day, series) returns, padded to `days` by missing ones."""
+        values = np.pad(
+            np.where(y == 0, SIZE_OF_ZERO * scales, y).T, ((0, 0), (0, days - len(y))), constant_values=np.nan
+        )
+        parts: list[Any] = [np.nan_to_num(values), 1.0 * ~np.isnan(values), 1.0 * (np.arange(days) < len(y))]
+        return Panel(*parts)
+
+    def target(self, data: Data, days: int) -> FactorTarget:
+        assert isinstance(data, PanelData)
+        return FactorTarget(
+            self.law, self.space(data), self.panel(data.y.to_numpy(), data.scales, days), self.shrink
+        )
+
+    def simulate(self, params: dict[str, Any], n: int = 1000, *, seed: int = 0) -> FactorSimulation:
+        """Draw `n` days of as many series as `params["loadings"]` has rows."""
+        from scipy.signal import lfilter
+
+        count = len(np.atleast_2d({**self.fixed_values, **params}.get("loadings", [[0]])))
+        generator, n = np.random.default_rng(check_seed(seed)), check_count("n", n)
+        blank = PanelData(pd.DataFrame(generator.normal(size=(20, count))))
+        values = replace(self, priors=None).complete(params, blank)
+        phi, sigma = (np.r_[values[name], values[f"factor_{name}"]] for name in ("phi", "sigma"))
+        shocks = sigma[:, None] * generator.normal(size=(len(phi), n))
+        shocks[:, 0] /= np.sqrt(1 - phi**2)
+        paths = np.array([lfilter([1], [1, -own], row) for own, row in zip(phi, shocks, strict=True)]).T
+        h, g = values["mu"] + paths[:, :count], paths[:, count:]
+        common = (np.exp(g / 2) * generator.normal(size=g.shape)) @ values["loadings"].T
+        return FactorSimulation(
+            values.get("const", 0) + common + np.exp(h / 2) * generator.normal(size=h.shape), h, g
+        )

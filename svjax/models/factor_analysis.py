@@ -1,0 +1,45 @@
+"""Rough loadings to search from. Factor SV has several modes, and each of these leads to the best on some panel."""
+
+import numpy as np
+import pandas as pd
+
+_SPAN = 21  # days of the local volatility
+_ROUNDS = 50
+
+
+def _correlations(frame: pd.DataFrame) -> np.ndarray:
+    found = frame.corr(min_periods=10).fillna(0.0).to_numpy(copy=True)
+    np.fill_diagonal(found, 1)
+    return found
+
+
+def _leading(matrix: np.ndarray, count: int) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.sqrt(np.maximum(values, 0.02)))[:, ::-1][:, :count]
+
+
+def _principal_axes(correlations: np.ndarray, count: int) -> np.ndarray:
+    own = np.full(len(correlations), 0.5)
+    for _ in range(_ROUNDS):
+        loadings = _leading(correlations - np.diag(own), count)
+        own = np.clip(1 - np.sum(loadings**2, axis=1), 0.02, 1)
+    return loadings
+
+
+def _varimax(loadings: np.ndarray) -> np.ndarray:
+    """Kaiser's (1958) rotation, towards columns whose loadings are either large or near zero."""
+    rotated = loadings
+    for _ in range(_ROUNDS):
+        left, _, right = np.linalg.svd(loadings.T @ (rotated**3 - rotated * np.mean(rotated**2, axis=0)))
+        rotated = loadings @ left @ right
+    return rotated
+
+
+def rough_loadings(frame: pd.DataFrame, factors: int) -> list[np.ndarray]:
+    """In units of each series' size, and the likeliest first."""
+    local = (frame**2).rolling(_SPAN, center=True, min_periods=1).mean() + 1e-3 * (frame**2).mean()
+    calm = _principal_axes(_correlations(frame / np.sqrt(local)), factors)
+    plain = _principal_axes(_correlations(frame), factors)
+    if factors == 1:
+        return [calm, plain]
+    return [_varimax(calm), calm, _varimax(plain)]

@@ -1,0 +1,64 @@
+"""The report of a factor SV fit."""
+
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from svjax.data.labels import label
+from svjax.exceptions import check_count
+from svjax.forecast.joint import JointForecast
+from svjax.report import words
+from svjax.report.markup import table, tag
+from svjax.report.page import PATHS, figure_of, risk_section, verdict_on, write_page
+from svjax.results import factor_plots
+from svjax.results.factors import FactorPosterior
+from svjax.runtime.writing import check_writable
+
+
+def write_report(fit: FactorPosterior, path: str | PathLike[str], weights: Any, horizon: int) -> None:
+    check_writable(path)
+    y, noun, joint = (
+        fit.data.y,
+        fit.data.period.noun,
+        JointForecast(fit, check_count("horizon", horizon), PATHS, 0),
+    )
+    whose = "equal weights" if weights is None else "the given weights"
+    portfolio = joint.portfolio(np.full(y.shape[1], 1 / y.shape[1]) if weights is None else weights)
+    explained, summary = fit.explained().mean(), fit.summary()
+    series = fit.loadings().assign(
+        **{"share explained": explained, "last volatility": np.sqrt(np.diag(fit.covariance()))}
+    )
+    slowest = summary.drop(columns=["lower", "upper"]).nsmallest(5, "ess_bulk")
+    body = [
+        tag("p", repr(fit.model), kind="note"),
+        verdict_on(fit),
+        tag(
+            "p",
+            f"{y.shape[1]} series over {len(y):,} {noun}s, from {label(y.index, 0)} to {label(y.index, -1)}, with "
+            f"{y.isna().to_numpy().sum():,} values missing. The factors explain {explained.mean():.0%} of a series' "
+            f"variance on average. Figures are in {words.units(fit)}.",
+        ),
+        tag("h2", f"The portfolio, with {whose}"),
+        *risk_section(portfolio),
+        tag(
+            "p", f"Each holding's part of the next {noun}'s value at risk (var) and expected shortfall (es):"
+        ),
+        table(portfolio.contributions().rename(index=str)),
+        tag("h2", "The factors"),
+        tag(
+            "p",
+            "Posterior means. The factor that explains most comes first, and its loadings have a positive sum.",
+        ),
+        table(series.rename(index=str)),
+        figure_of(factor_plots.loadings, fit, "Each series' loading on each factor"),
+        figure_of(factor_plots.volatility, fit, "Each factor's volatility: its median and 95% band"),
+        tag("h2", f"Correlations on {label(y.index, -1)}"),
+        figure_of(factor_plots.matrix, fit.correlation(), "The posterior mean of the correlations"),
+        tag("h2", "Diagnostics"),
+        tag(
+            "p", f"Sampler: {fit.describe_run()}. These mix slowest among the parameters and the covariances:"
+        ),
+        table(slowest),
+    ]
+    write_page(path, f"Risk of {fit.data.file.rsplit('.', 1)[0] if fit.data.file else 'a portfolio'}", body)

@@ -1,0 +1,169 @@
+"""Factor SV's likelihood, sampler and filter, against dense algebra and simulation."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+
+import svjax
+from svjax.data.panel import PanelData
+from svjax.diagnostics import joint_distribution_test
+from svjax.priors import Beta, Gamma, Normal
+from svjax.results.factors import covariances
+from svjax_kernels.densities.factor import FactorLaw, directions
+from svjax_kernels.prediction.factor_filter import FactorFilter
+from svjax_kernels.pytrees import pytree
+from svjax_kernels.samplers.factor_target import FactorTarget
+from svjax_kernels.samplers.mapped import MappedTarget, Position
+from svjax_kernels.samplers.transport import TransportHMC
+from tests.joint import prior_sampler
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def random_case(series=5, factors=3, days=6):
+    generator = np.random.default_rng(0)
+    y = np.where(generator.random((days, series)) < 0.2, np.nan, generator.normal(size=(days, series)))
+    params = {"loadings": generator.normal(size=(series, factors)), "scales": 1 + generator.random(series)}
+    params["const"] = generator.normal(size=series)
+    return (
+        y,
+        params,
+        generator.normal(size=(series + factors, days)),
+        svjax.FactorSV().panel(y, params["scales"], days),
+    )
+
+
+def test_the_likelihood_equals_a_dense_normal_with_any_cell_missing():
+    y, params, h, panel = random_case()
+    ours, matrices = (
+        FactorLaw(3).terms_given(params, panel, h),
+        covariances(np.array(directions(params)[0]), h.T),
+    )
+    for term, returns, matrix in zip(ours, y, matrices, strict=True):
+        seen = ~np.isnan(returns)
+        assert term == pytest.approx(
+            stats.multivariate_normal(params["const"][seen], matrix[seen][:, seen]).logpdf(returns[seen])
+        )
+
+
+def test_the_sites_derivatives_equal_automatic_ones():
+    _, params, h, panel = random_case()
+
+    def total(h):
+        return FactorLaw(3).terms_given(params, panel, h).sum()
+
+    slope, curvature = FactorLaw(3).slope_and_curvature(params, panel, h)
+    np.testing.assert_allclose(slope, jax.jit(jax.grad(total))(h), atol=1e-10)
+    np.testing.assert_allclose(
+        curvature.ravel(), -np.diag(jax.jit(jax.hessian(total))(h).reshape(h.size, -1)), atol=1e-10
+    )
+
+
+@pytree
+class WithoutJacobian(FactorTarget):
+    def parameters(self, sites, theta):
+        params, log_prior = FactorTarget.parameters(self, sites, theta)
+        return params, log_prior - jnp.sum(directions(params)[1])
+
+
+def joint_test(kind):
+    """Three series and one factor over eight days, with a missing cell. The first loading is positive."""
+    priors = {"mu": Normal(0, 0.6), "loadings": Normal(0, 1), "phi": Beta(10, 3), "factor_phi": Beta(10, 2)}
+    model = svjax.FactorSV(priors={**priors, "sigma": Gamma(6, 12), "factor_sigma": Gamma(6, 12)})
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(8, 3)))
+    frame.iloc[4, 1] = np.nan
+    data = PanelData(frame)
+    blank, draw_params = jax.device_put(model.target(data, 8)), prior_sampler(model, data)
+    start = {**model.starting_values(data), "loadings": np.array([[2.0], [0.1], [0.1]])}
+
+    def draw_joint(key):
+        keys = jax.random.split(key, 3)
+        params = draw_params(keys[0])
+        params["loadings"] *= jnp.sign(params["loadings"][0])
+        motion, shocks = blank.law.motion(params), jax.random.normal(keys[1], (8, 4))
+        x = [shocks[0] * jnp.sqrt(motion.first_variance)]
+        for shock in shocks[1:]:
+            x.append(motion.phi * x[-1] + motion.sigma * shock)
+        x = jnp.stack(x, axis=1)
+        parts = jnp.exp((jnp.append(params["mu"], 0)[:, None] + x) / 2) * jax.random.normal(keys[2], (4, 8))
+        return (params, x), blank.series._replace(
+            y=blank.series.observed * (parts[:3] + params["loadings"] * parts[3])
+        )
+
+    def move(key, state, panel):
+        (params, x), target = state, kind(blank.law, blank.space, panel)
+        sites, centre = target.first_sites(start)
+        sites, space = target.refine_sites(sites, centre), target.space
+        standard = params["loadings"][:, 0] / params["scales"]
+        theta = space.unconstrain(params).at[space.where("loadings")].set(standard / standard[0])
+        # Each level is affine in its own coordinate, and the paths in theirs.
+        places = np.r_[0:3, space.where("loadings").start]
+        at = [target.law.motion(target.parameters(sites, theta.at[places].set(v))[0]).mu for v in (0.0, 1.0)]
+        theta = theta.at[places].set((target.law.motion(params).mu - at[0]) / (at[1] - at[0]))
+        images = jax.vmap(lambda white: target.path(sites, params, white)[1].ravel())(jnp.eye(33, 32))
+        white = jnp.linalg.solve((images[:-1] - images[-1]).T, x.ravel() - images[-1])
+        mapped = MappedTarget(target, sites, centre, 0.4 * jnp.eye(len(centre)))
+        kernel, state = (
+            TransportHMC(mapped, 8, 1.0),
+            mapped.evaluate(Position((theta - centre) / 0.4, (white,))),
+        )
+        state = jax.lax.scan(
+            lambda state, key: (kernel.step(key, state)[0], None), state, jax.random.split(key, 6)
+        )[0]
+        params = target.parameters(sites, mapped.theta(state.position))[0]
+        return params, target.path(sites, params, state.position.latent[0])[1]
+
+    def statistics(state, panel):
+        params, x = state
+        fit = blank.law.terms_given(params, panel, blank.law.motion(params).mu[:, None] + x)
+        return {
+            **blank.space.free(params),
+            "length": directions(params)[1],
+            "x": x[:, [0, 4, 7]],
+            "fit": fit.mean(),
+        }
+
+    return joint_distribution_test(draw_joint, move, statistics=statistics, sweeps=1, replications=2000)
+
+
+def test_the_sampler_keeps_the_joint_distribution():
+    result = joint_test(FactorTarget)
+    assert result.passed and result.table["moved"].min() > 0.7, result.table
+
+
+@pytest.mark.slow
+def test_it_fails_with_a_wrong_jacobian():
+    assert joint_test(WithoutJacobian).p_value < 1e-10
+
+
+def test_the_filters_scores_are_near_a_large_particle_filters():
+    params = {
+        "mu": np.full(3, -0.5),
+        "phi": np.full(3, 0.9),
+        "sigma": np.full(3, 0.4),
+        "loadings": np.ones((3, 1)),
+    }
+    params |= {"factor_phi": np.array([0.95]), "factor_sigma": np.array([0.3])}
+    model, generator = svjax.FactorSV(), np.random.default_rng(0)
+    y, held = model.simulate(params, 60).y, {**params, "scales": np.full(3, 2.0)}
+    panel, mean = model.panel(y, held["scales"], 60), np.r_[params["mu"], 0]
+    beliefs = jax.jit(FactorFilter(model.law))(jax.random.key(0), {}, held, np.tile(mean, (50, 1)), panel)
+    h, theirs = np.tile(mean, (50_000, 1)), []
+    for returns in y:
+        h = (
+            mean
+            + np.array([0.9, 0.9, 0.9, 0.95]) * (h - mean)
+            + np.array([0.4, 0.4, 0.4, 0.3]) * generator.normal(size=h.shape)
+        )
+        matrices = covariances(params["loadings"], h)
+        logs = -0.5 * (
+            np.linalg.slogdet(2 * np.pi * matrices)[1] + np.linalg.solve(matrices, returns) @ returns
+        )
+        theirs.append(special.logsumexp(logs) - np.log(len(h)))
+        h = h[generator.choice(len(h), len(h), p=special.softmax(logs))]
+    errors = special.logsumexp(beliefs.log_score, axis=0) - np.log(50) - theirs
+    print(errors.mean(), errors.std())
+    assert abs(errors.mean()) < 0.02 and errors.std() < 0.08
