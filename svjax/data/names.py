@@ -67,9 +67,10 @@ def calendar_part(name: str) -> str | None:
 
 
 def names_periods(name: str) -> bool:
-    return calendar_part(name) in ("year", "quarter", "month") or _has(
-        r"period\w*|yyyymm|yearmonth|年月", name
-    )
+    """Short names such as MO are more often tickers."""
+    return (
+        (not name.isascii() or len(name) > 3) and calendar_part(name) in ("year", "quarter", "month")
+    ) or _has(r"period\w*|yyyymm|yearmonth|年月", name)
 
 
 def names_securities(name: str) -> bool:
@@ -86,7 +87,7 @@ def preference(name: str) -> int:
     """How fit a column is to be read by default: 0 if its name does not say, and -1 if it is something else."""
     if names_returns(name):
         return 1
-    if _has(_OTHER, name) or "%" in name or calendar_part(name):
+    if _has(_OTHER, name) or "%" in name:
         return -1
     if _has(f"(adj)?({_CLOSE})", name):
         return 4 if _has(_ADJUSTED, name) else 3

@@ -183,6 +183,12 @@ def test_a_name_typed_in_two_ways_is_one_security(tmp_path):
     np.testing.assert_allclose(frame, RETURNS.T)
 
 
+def test_tickers_that_look_like_parts_of_a_date_are_read(tmp_path):
+    names = ["DD", "MO", "DIA", "HR", "DAY", "MIN"]
+    pd.DataFrame(dict.fromkeys(names, PRICES[0]), DAYS).assign(year=DAYS.year).to_csv(tmp_path / "wide.csv")
+    assert list(svjax.read_panel(tmp_path / "wide.csv")) == names
+
+
 def test_a_real_value_of_minus_99_is_no_code(tmp_path):
     points = pd.Series(np.round(50 * RETURNS[0]), DAYS[1:], name="return").mask(
         lambda y: y.index == DAYS[5], -99.0
@@ -197,6 +203,10 @@ def test_the_hour_that_comes_twice_is_kept(tmp_path):
     y = svjax.read_returns(tmp_path / "hours.csv")
     assert y.index.tolist() == hours[1:].tolist()
     np.testing.assert_allclose(y, RETURNS[0])
+
+
+def test_no_column_of_a_real_panel_is_lost():
+    assert svjax.read_panel(shared("data/dow30_returns_1987_2009.csv")).shape == (5521, 30)
 
 
 @pytest.mark.parametrize(

@@ -36,6 +36,14 @@ def ar_mh(key: Array, log_density: LogDensity, proposal: Proposal, theta: Array)
     return jnp.where(moved, drawn[:-1], theta), moved
 
 
+def _walk(key: Array, log_density: LogDensity, proposal: Proposal, theta: Array) -> Array:
+    """Far out in a tail every tailored proposal can fail for thousands of draws. A random walk finds the way back."""
+    draw_key, accept_key = jax.random.split(key)
+    candidate = theta + (proposal.draw(draw_key) - proposal.mode) * (2 / len(theta) ** 0.5)
+    here, there = jax.lax.map(log_density, jnp.stack([theta, candidate]))
+    return jnp.where(random.accept(accept_key, there - here), candidate, theta)
+
+
 @pytree
 class ARMH:
     """For a posterior with no latent variables, whose mode is therefore found once."""
@@ -44,7 +52,9 @@ class ARMH:
     proposal: Proposal
 
     def step(self, key: Array, theta: Array) -> tuple[Array, Params, dict[str, Array]]:
-        theta, moved = ar_mh(key, self.target.log_density, self.proposal, theta)
+        move_key, walk_key = jax.random.split(key)
+        theta, moved = ar_mh(move_key, self.target.log_density, self.proposal, theta)
+        theta = _walk(walk_key, self.target.log_density, self.proposal, theta)
         space = self.target.space
         return theta, space.free(space.constrain(theta)[0]), {"acceptance_rate": moved.astype(float)}
 

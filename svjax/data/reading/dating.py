@@ -141,7 +141,11 @@ def _time_columns(
     dates = dating.cells(Sheet.of(enumerate(sample)))
     found = [(split_date(date, dating.named), cells) for date, cells in zip(dates, sample, strict=True)]
     rows = [cells for date, cells in found if date and date[0].span == "day"]
-    if not rows or len({date[1] for date, _ in found if date}) > 1:
+    # Where no date repeats there are no times to find, and HR is a ticker.
+    if (
+        len({date[0] for date, _ in found if date}) >= len(rows)
+        or len({date[1] for date, _ in found if date}) > 1
+    ):
         return {}
     parts = {names.calendar_part(text): place for place, texts in headings.items() for text in texts}
     for place in (place for place in range(width) if place not in dating.places):

@@ -35,8 +35,13 @@ class Table:
     def _opening(self, place: int) -> np.ndarray:
         return self.sheet.rows(slice(SAMPLE_ROWS)).column(place)
 
+    def _repeats_the_date(self, place: int) -> bool:
+        """By its values too, since DD, MO and DIA are tickers."""
+        is_named_so = names.calendar_part(self.header[place]) is not None
+        return is_named_so and all(text.isdecimal() or not is_number(text) for text in self._opening(place))
+
     def numeric_columns(self) -> list[str]:
-        places = (place for place in self._places if not names.calendar_part(self.header[place]))
+        places = (place for place in self._places if not self._repeats_the_date(place))
         return [self.header[place] for place in places if any(map(is_number, self.sheet.column(place)))]
 
     def find(self, column: str | None, option: str = "column") -> int:
@@ -45,7 +50,10 @@ class Table:
             if self.header.count(column) > 1:
                 raise InputError(f"more than one column is named {column!r}")
             return self.header.index(column)
-        ranks = {place: names.preference(self.header[place]) for place in self._places}
+        ranks = {
+            place: -1 if self._repeats_the_date(place) else names.preference(self.header[place])
+            for place in self._places
+        }
         numeric = [
             place for place, rank in ranks.items() if rank > 1 or any(map(is_number, self._opening(place)))
         ]
