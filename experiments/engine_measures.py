@@ -22,27 +22,22 @@ def study(replications: int = 64, truth: Any = TRUTH, **options: Any) -> Any:
     return svjax.simulation_study(LEVERAGE, truth, n=1000, replications=replications, draws=250, **options)
 
 
-def best_throughput(run: Any, effective: Any) -> float:
-    """The first call compiles. The better of two more counts."""
+def throughput(run: Any, effective: Any) -> float:
+    """The first call compiles."""
     run()
-    rates = []
-    for _ in range(2):
-        began = time.perf_counter()
-        result = run()
-        seconds = time.perf_counter() - began
-        rates.append(effective(result) / seconds)
-    return max(rates)
+    began = time.perf_counter()
+    result = run()
+    seconds = time.perf_counter() - began
+    return effective(result) / seconds
 
 
 def study_throughput() -> float:
-    return best_throughput(
-        study, lambda result: result.replications["ess"].groupby("replication").min().sum()
-    )
+    return throughput(study, lambda result: result.replications["ess"].groupby("replication").min().sum())
 
 
 def panel_throughput(path: str) -> float:
     frame = pd.read_pickle(path)
-    return best_throughput(
+    return throughput(
         lambda: svjax.fit_many(LEVERAGE, frame, draws=500),
         lambda fits: sum(smallest_ess(fit.draws) for fit in fits.values()),
     )

@@ -18,6 +18,10 @@ class _Origins(dict):
     def __deepcopy__(self, memo: Any) -> "_Origins":
         return self
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickled series opens without svjax."""
+        return dict, (dict(self),)
+
 
 class Finding(NamedTuple):
     """A doubt about a series as it was read. One with a `day` lapses when that day is cut off."""

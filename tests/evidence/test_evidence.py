@@ -109,6 +109,7 @@ OTHERS = {
 
 @slow
 @pytest.mark.parametrize("name", OTHERS)
+@pytest.mark.filterwarnings("ignore:the effective sample size", "ignore:R-hat is")
 def test_two_methods_agree_and_forecasts_run_on_the_other_models(name):
     model, truth = OTHERS[name]
     run = model.simulate(truth, n=400, seed=1)
