@@ -1,12 +1,12 @@
-"""Effective draws a second on the S&P 500, and whole-process times, beside NumPyro in the same run.
+"""Effective draws a second on the S&P 500, and whole-process times, beside NumPyro and stochvol in the same run.
 
 The measure is the smallest bulk or tail effective sample size over the parameters, divided by the seconds
 spent sampling after compilation and warm-up, in float64, under the "stochvol" priors. svjax's seconds
-include its volatility summaries; NumPyro keeps no volatilities, and is credited with its best setting.
+include its volatility summaries; the peers keep none, and NumPyro is credited with its best setting.
 """
 
 import argparse
-import json
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -17,17 +17,13 @@ from pathlib import Path
 import jax
 import numpy as np
 from common import SP500_DAYS, machine, smallest_ess, sp500
+from peers import STYLES, numpyro_figures, stochvol_figures
 
 import svjax
 from svjax.runtime.precision import float64, make_key
 from svjax_kernels import random
 
 MODELS = {"sv": {}, "svt": {"errors": "t"}, "asv": {"leverage": True}}
-PEERS = {
-    # A dense mass matrix for the parameters beat the default one. Which target wins varies with the case.
-    "tuned": [["--dense", "--target", "0.65"], ["--dense", "--target", "0.8"]],
-    "plain": [["--plain"]],
-}
 NEW_PROCESS = """
 import sys, numpy, svjax
 if sys.argv[2:]:
@@ -57,49 +53,24 @@ def svjax_process_times(kind: str, days: int, folder: Path) -> list[float]:
     return times
 
 
-def numpyro_figures(kind: str, days: int, draws: int, style: str, folder: Path) -> tuple[float, float]:
-    """Its rate; and the seconds of a new process to the end of its warm-up, plus 1,000 effective draws at that rate."""
-    rates, times, peer = [], [], Path(__file__).with_name("numpyro_peer.py")
-    np.save(folder / "y.npy", sp500(days).to_numpy())
-    for settings in PEERS[style]:
-        command, began = (
-            [sys.executable, peer, kind, folder / "y.npy", "--draws", str(draws), *settings],
-            time.time(),
-        )
-        result = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout)
-        rates.append(result["ess"] / result["seconds"])
-        times.append(result["warmed_at"] - began + 1000 / rates[-1])
-    return max(rates), min(times)
-
-
-def against_numpyro(options: argparse.Namespace) -> None:
-    times = ["new process", "NumPyro", "share", "cache warm", "share"] * options.processes
-    print("|", " | ".join(["days", "model", "sampler", "svjax", "NumPyro", "ratio", *times]), "|")
-    print("|---" * (6 + len(times)) + "|")
+def against_peers(options: argparse.Namespace) -> None:
+    waits = ["cold wait", "warm wait", "NumPyro's", "stochvol's"] * options.processes
+    columns = ["days", "model", "sampler", "svjax", "NumPyro", "stochvol", "over the better", *waits]
+    print("|", " | ".join(columns), "|\n" + "|---" * len(columns) + "|")
     for days in options.days:
         for kind in options.models:
-            with tempfile.TemporaryDirectory() as folder:
-                peer, wait = numpyro_figures(kind, days, options.peer_draws, options.peer, Path(folder))
-                if options.processes:
-                    cold, warm = svjax_process_times(kind, days, Path(folder))
-                    times = [
-                        f"{cold:.1f} s",
-                        f"{wait:.1f} s",
-                        f"{cold / wait:.2f}",
-                        f"{warm:.1f} s",
-                        f"{warm / cold:.2f}",
-                    ]
+            y = sp500(days).to_numpy()
+            peers = [numpyro_figures(kind, y, options.peer_draws, options.peer)]
+            peers += [stochvol_figures(kind, y, options.rscript)] if options.rscript else []
+            absent = [""] * (2 - len(peers))
+            if options.processes:
+                with tempfile.TemporaryDirectory() as folder:
+                    seconds = [*svjax_process_times(kind, days, Path(folder)), *(peer.wait for peer in peers)]
+                waits = [f"{value:,.1f} s" for value in seconds] + absent
             for sampler in options.samplers:
                 ours = svjax_rate(kind, days, sampler)
-                row = [
-                    f"{days:,}",
-                    f"`{kind}`",
-                    sampler,
-                    f"{ours:,.0f}",
-                    f"{peer:.1f}",
-                    f"{ours / peer:.1f}",
-                    *times,
-                ]
+                rates = [f"{ours:,.0f}", *(f"{peer.rate:.3g}" for peer in peers), *absent]
+                row = [f"{days:,}", f"`{kind}`", sampler, *rates, f"{ours / max(peers).rate:.1f}", *waits]
                 print("|", " | ".join(row), "|", flush=True)
 
 
@@ -110,12 +81,7 @@ def sweep_chains(options: argparse.Namespace) -> None:
     for days in options.days:
         for kind in options.models:
             for chains in options.chains:
-                run = {
-                    "chains": chains,
-                    "warmup": 100,
-                    "draws": max(4000 // chains, 100),
-                    "batch": options.batch,
-                }
+                run = {"chains": chains, "draws": max(16_000 // chains, 100), "batch": options.batch}
                 fit = svjax.fit(
                     svjax.SV(priors="stochvol", **MODELS[kind]),
                     sp500(days),
@@ -157,7 +123,8 @@ def main() -> None:
     parser.add_argument("--days", nargs="+", type=int, choices=SP500_DAYS, default=list(SP500_DAYS))
     parser.add_argument("--samplers", nargs="+", default=["transport"])
     parser.add_argument("--peer-draws", type=int, default=500, help="in each of NumPyro's two chains")
-    parser.add_argument("--peer", choices=PEERS, default="tuned", help="how the NumPyro model is written")
+    parser.add_argument("--peer", choices=STYLES, default="tuned", help="how the NumPyro model is written")
+    parser.add_argument("--rscript", default=shutil.which("Rscript"), help="an R that has stochvol")
     parser.add_argument("--processes", action="store_true", help="also time new processes, cold and cached")
     parser.add_argument(
         "--floor", action="store_true", help="instead, compare a draw with the least it could cost"
@@ -172,7 +139,7 @@ def main() -> None:
         for days in options.days:
             floor(days)
     else:
-        (sweep_chains if options.chains else against_numpyro)(options)
+        (sweep_chains if options.chains else against_peers)(options)
 
 
 if __name__ == "__main__":

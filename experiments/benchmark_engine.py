@@ -10,6 +10,7 @@ import tarfile
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -25,6 +26,16 @@ fit = svjax.fit(svjax.SV(priors="stochvol", leverage={leverage}), numpy.load(sys
 assert fit.summary()[["ess_bulk", "ess_tail"]].min(axis=None) >= 1000
 """
 REPEATS = 3
+RATES = (
+    "sv 1258",
+    "asv 1258",
+    "sv 5030",
+    "asv 5030",
+    "t, leverage",
+    "superposition",
+    "long memory",
+    "switching",
+)
 
 
 def run(tree: Path, cache: Path, *arguments: object) -> tuple[str, float]:
@@ -80,8 +91,26 @@ def waits(earlier: Path, folder: Path) -> None:
         row(f"warm wait, `{name}`, seconds", warm, imports, "importing JAX and pandas")
 
 
+def daily_job(folder: Path) -> None:
+    """The commands, on prices. The first round fills the cache."""
+    prices, times = np.exp(sp500(1258).cumsum() / 100).rename("close"), []
+    for last in range(-REPEATS - 2, -1):
+        prices[:last].to_csv(folder / "old.csv")
+        prices[: last + 1].to_csv(folder / "new.csv")
+        commands = (
+            "fit old.csv --leverage --save fit.nc",
+            "update fit.nc new.csv --save fit.nc",
+            "forecast fit.nc",
+        )
+        times.append(
+            [run(ROOT, folder / "daily", "-m", "svjax", *command.split())[1] for command in commands]
+        )
+    fit, update, forecast = np.median(times[1:], axis=0)
+    row("`svjax update` and `svjax forecast`, warm, seconds", update + forecast, 2 * fit, "two warm fits")
+
+
 def main() -> None:
-    parts = ["waits", "throughput", "host"]
+    parts = ["waits", "daily", "throughput", "rates", "host"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "panel", nargs="?", help="a file with a column for each series; by default, 30 spans of the S&P 500"
@@ -99,7 +128,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder, earlier = Path(name), exported(options.against, Path(name))
 
-        def measure(tree: Path, *arguments: object) -> float:
+        def measure(tree: Path, *arguments: object) -> Any:
             return json.loads(
                 run(
                     tree,
@@ -111,6 +140,12 @@ def main() -> None:
 
         if "waits" in options.parts:
             waits(earlier, folder)
+        if "daily" in options.parts:
+            daily_job(folder)
+        for case in RATES if "rates" in options.parts else ():
+            ours, theirs = (measure(tree, "rates", case) for tree in (ROOT, earlier))
+            row(f"rate, {case}", ours[0], theirs[0])
+            row("the same for the last day's volatility", ours[1], theirs[1])
         if "throughput" in options.parts:
             panel(options).to_pickle(folder / "panel.pickle")
             for text, *arguments in (

@@ -33,7 +33,9 @@ def chains(_: argparse.Namespace) -> None:
 
 def study(options: argparse.Namespace) -> None:
     began = time.perf_counter()
-    result = svjax.simulation_study(svjax.SV(), "prior", n=1000, replications=500, draws=options.draws)
+    result = svjax.simulation_study(
+        svjax.SV(), "prior", n=options.days, replications=options.replications, draws=options.draws
+    )
     print(f"{result}\n{time.perf_counter() - began:.0f} s; peak {peak()}")
 
 
@@ -78,6 +80,8 @@ def series(options: argparse.Namespace) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", nargs="?", choices=CASES, help="by default, all")
+    parser.add_argument("--days", type=int, default=1000, help="in each series of the study")
+    parser.add_argument("--replications", type=int, default=500)
     parser.add_argument("--draws", type=int, help="in each chain of the study")
     parser.add_argument(
         "--prices", help="a CSV file with dates and a column for each series; by default, simulated"

@@ -14,7 +14,7 @@ import svjax
 from svjax.diagnostics import gelman_rubin, inefficiency_factor
 
 TABLE_5 = {"mu": 2 * math.log(1.2056), "phi": 0.9511, "sigma": 0.1343, "rho": -0.3617}
-DRAWS = {"transport": 150, "nuts": 100, "mixture": 400, "multi-move": 1000, "single-move": 8000}
+DRAWS = {"transport": 150, "nuts": 100, "mixture": 400, "multi-move": 12_000, "single-move": 8000}
 
 
 def report(model: svjax.SV, y: object, sampler: str, chains: int, length: float) -> str:
@@ -36,6 +36,7 @@ def main() -> None:
     parser.add_argument("--days", type=int, default=1232)
     parser.add_argument("--chains", type=int, default=64)
     parser.add_argument("--length", type=float, default=1.0, help="scales every sampler's run")
+    parser.add_argument("--samplers", nargs="+", choices=DRAWS, default=list(DRAWS))
     options = parser.parse_args()
     warnings.simplefilter("ignore", svjax.FitWarning)  # slow mixing is what the table measures
     y = svjax.SV(leverage=True).simulate(TABLE_5, n=options.days, seed=0).y
@@ -44,7 +45,7 @@ def main() -> None:
     )
     print("|---" * 9 + "|")
     for leverage, samplers in ((False, list(DRAWS)), (True, ["transport", "nuts", "mixture"])):
-        for sampler in samplers:
+        for sampler in (name for name in samplers if name in options.samplers):
             row = report(
                 svjax.SV(leverage=leverage, priors="omori"), y, sampler, options.chains, options.length
             )

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+from cases import SV_CASES
 from common import smallest_ess, sp500
 
 import svjax
@@ -41,6 +42,25 @@ def panel_throughput(path: str) -> float:
         lambda: svjax.fit_many(LEVERAGE, frame, draws=500),
         lambda fits: sum(smallest_ess(fit.draws) for fit in fits.values()),
     )
+
+
+def rates(case: str) -> list[float]:
+    """Of the slowest parameter and of the last day's volatility. Another run keeps paths, which costs time."""
+    if case in SV_CASES:
+        model, seeds, draws = svjax.SV(**SV_CASES[case][0]), 2, 500
+        y = model.simulate(SV_CASES[case][1], 3000).y
+    else:
+        name, days = case.split()
+        model, y, seeds, draws = (
+            svjax.SV(priors="stochvol", leverage=name == "asv"),
+            sp500(int(days)),
+            7,
+            1000,
+        )
+    fits = [svjax.fit(model, y, draws=draws, seed=seed) for seed in range(seeds)]
+    last = smallest_ess({"h": svjax.fit(model, y, draws=draws, keep_paths=True).paths[:, :, -1]})
+    seconds = np.array([fit.timings["sampling"] for fit in fits])
+    return [np.median([smallest_ess(fit.draws) for fit in fits] / seconds), last / np.median(seconds)]
 
 
 def python_calls() -> float:

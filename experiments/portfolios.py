@@ -8,7 +8,8 @@ import warnings
 import jax
 import numpy as np
 import pandas as pd
-from common import machine, markdown
+from common import machine, markdown, sp500
+from peers import numpyro_figures
 
 import svjax
 from svjax.models.preparation import prepare_data
@@ -32,6 +33,11 @@ def fit_and_time(model: svjax.FactorSV, frame: pd.DataFrame, draws: int | None) 
     print(f"peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f} GB")
 
 
+def peer_rate() -> None:
+    rate = numpyro_figures("sv", sp500(1258).to_numpy()).rate
+    print(f"NumPyro on basic SV of 1,258 days: {rate:.0f} effective draws a second")
+
+
 def gradient_costs(factors: int, days: int = 1000) -> None:
     model, rows = svjax.FactorSV(factors=factors), {}
     for series in (10, 30, 100):
@@ -50,10 +56,12 @@ def gradient_costs(factors: int, days: int = 1000) -> None:
     print(markdown(pd.DataFrame(rows).T.rename_axis("series"), 2))
 
 
-def backtests(model: svjax.FactorSV, frame: pd.DataFrame, start: str, draws: int | None) -> None:
+def backtests(model: svjax.FactorSV, frame: pd.DataFrame, start: str, draws: int | None, stride: int) -> None:
     results = {
-        "factor SV": svjax.backtest(model, frame, start=start, refit_every=260, draws=draws),
-        "SV of the portfolio": svjax.backtest(svjax.SV(), frame.mean(axis=1), start=start, refit_every=260),
+        "factor SV": svjax.backtest(model, frame, start=start, refit_every=stride, draws=draws),
+        "SV of the portfolio": svjax.backtest(
+            svjax.SV(), frame.mean(axis=1), start=start, refit_every=stride
+        ),
     }
     for name, result in results.items():
         print(name, result, *(doubt for own in result.doubts.values() for doubt in own), sep="\n", end="\n\n")
@@ -71,15 +79,21 @@ def main() -> None:
     parser.add_argument(
         "--backtest", metavar="START", help="forecast the equally weighted portfolio from this date"
     )
+    parser.add_argument("--refit-every", type=int, default=260)
+    parser.add_argument("--demean", action="store_true")
+    parser.add_argument("--peer", action="store_true", help="also measure NumPyro's rate on a single series")
     options = parser.parse_args()
     print(machine())
     warnings.simplefilter("ignore", svjax.FitWarning)  # the results print their doubts
     if options.file is None:
         return gradient_costs(options.factors)
     frame = svjax.read_panel(options.file, options.columns).loc[options.first : options.last]
+    frame = frame - frame.mean() if options.demean else frame
     model = svjax.FactorSV(factors=options.factors, priors=options.priors)
+    if options.peer:
+        peer_rate()
     if options.backtest:
-        return backtests(model, frame, options.backtest, options.draws)
+        return backtests(model, frame, options.backtest, options.draws, options.refit_every)
     return fit_and_time(model, frame, options.draws)
 
 

@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from svjax import diagnostics, priors, pure, samplers, statespace
     from svjax.api.backtest import backtest
     from svjax.api.compare import compare
+    from svjax.api.compare_forecasts import compare_forecasts
+    from svjax.api.estimate import MLE
     from svjax.api.factor_fit import FactorFit
     from svjax.api.fit import fit
     from svjax.api.fits import Fits
@@ -17,23 +19,33 @@ if TYPE_CHECKING:
     from svjax.api.loading import load
     from svjax.api.many import fit_many
     from svjax.api.mle import mle
+    from svjax.api.predictive import simulate_prior
     from svjax.api.study import simulation_study
     from svjax.data.calendar import after_closure
     from svjax.data.example import example_returns
     from svjax.data.files import read_panel, read_returns
+    from svjax.data.realized import realized_variance
     from svjax.exceptions import FitWarning, InputError
     from svjax.likelihood.evaluate import Estimate, log_likelihood
+    from svjax.models.custom import Custom
     from svjax.models.factor import FactorSV
     from svjax.models.garch import GARCH, MSGARCH
     from svjax.models.sv import SV
-    from svjax.results.mle import MLE
     from svjax.results.study import Study
     from svjax.runtime.cache import disable_cache, enable_cache
+    from svjax.statespace.har import HAR
+    from svjax.statespace.trend import UCSV
 
 # Names load on first use, so that `import svjax` and `svjax --help` do not wait for JAX.
 _HOMES = {
+    "Custom": "models.custom",
+    "UCSV": "statespace.trend",
+    "simulate_prior": "api.predictive",
     "GARCH": "models.garch",
-    "MLE": "results.mle",
+    "MLE": "api.estimate",
+    "HAR": "statespace.har",
+    "compare_forecasts": "api.compare_forecasts",
+    "realized_variance": "data.realized",
     "backtest": "api.backtest",
     "compare": "api.compare",
     "MSGARCH": "models.garch",
@@ -62,9 +74,12 @@ _HOMES = {
 
 __all__ = [
     "GARCH",
+    "HAR",
     "MLE",
     "MSGARCH",
     "SV",
+    "UCSV",
+    "Custom",
     "Estimate",
     "FactorFit",
     "FactorSV",
@@ -77,6 +92,7 @@ __all__ = [
     "after_closure",
     "backtest",
     "compare",
+    "compare_forecasts",
     "diagnostics",
     "disable_cache",
     "enable_cache",
@@ -90,7 +106,9 @@ __all__ = [
     "pure",
     "read_panel",
     "read_returns",
+    "realized_variance",
     "samplers",
+    "simulate_prior",
     "simulation_study",
     "statespace",
 ]

@@ -2,24 +2,29 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import KW_ONLY, dataclass, fields, replace
+from collections.abc import Callable
+from dataclasses import KW_ONLY, InitVar, dataclass, field, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from svjax.exceptions import InputError, check_number
+from svjax.runtime import tabulating
 
 __all__ = [
     "Beta",
+    "Density",
     "Exponential",
     "Gamma",
+    "HalfCauchy",
     "HalfNormal",
     "InverseGamma",
     "LogNormal",
     "Normal",
     "Prior",
     "Squared",
+    "StudentT",
     "Truncated",
     "Uniform",
 ]
@@ -67,6 +72,13 @@ _FAMILIES = {
         lambda z, a, b: special.ndtr(np.log(z) / a),
         lambda p, a, b: np.exp(a * special.ndtri(p)),
     ),
+    "student-t": _Family(
+        (-math.inf, math.inf),
+        lambda a, b: special.betaln(a / 2, 0.5) + 0.5 * math.log(a),
+        lambda z, a, b: special.stdtr(a, z),
+        lambda p, a, b: special.stdtrit(a, p),
+    ),
+    "table": _Family((-math.inf, math.inf), lambda a, b: 0.0, tabulating.cdf, tabulating.quantile),
 }
 
 
@@ -75,8 +87,8 @@ class Resolved:
     """Any prior, in one form: a standard family that is moved, stretched, maybe of a square, and cut."""
 
     family: str
-    a: float = 1.0
-    b: float = 1.0
+    a: Any = 1.0
+    b: Any = 1.0
     origin: float = 0.0
     width: float = 1.0
     squared: bool = False
@@ -116,7 +128,7 @@ class Resolved:
 
 
 class Prior(ABC):
-    """The base class of the priors here. A prior on a vector applies to each element."""
+    """The base class of the priors here. A prior on a vector applies to each element. `Density` makes another."""
 
     @abstractmethod
     def _resolve(self, low: float, high: float) -> Resolved:
@@ -174,6 +186,61 @@ class HalfNormal(Prior):
 
     def _resolve(self, low: float, high: float) -> Resolved:
         return Resolved("normal", width=self.scale, cut=(0, math.inf))
+
+
+@dataclass(frozen=True)
+class StudentT(Prior):
+    """`centre` plus `scale` times a draw from Student's t with `df` degrees of freedom."""
+
+    df: float
+    centre: float = 0.0
+    scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        self._require("centre")
+        self._require("df", "scale", above=0)
+
+    def _resolve(self, low: float, high: float) -> Resolved:
+        return Resolved("student-t", self.df, origin=self.centre, width=self.scale)
+
+
+@dataclass(frozen=True)
+class HalfCauchy(Prior):
+    """The size of a Cauchy draw. Its median is `scale`."""
+
+    scale: float
+
+    def __post_init__(self) -> None:
+        self._require("scale", above=0)
+
+    def _resolve(self, low: float, high: float) -> Resolved:
+        return Resolved("student-t", 1.0, width=self.scale, cut=(0, math.inf))
+
+
+@dataclass(frozen=True)
+class Density(Prior):
+    """Any prior, from its log density up to a constant: `Density(scipy.stats.laplace(0, 1).logpdf)`.
+
+    The function takes a NumPy array. It is normalised and tabulated here, so a saved fit holds the prior whole.
+
+    Args:
+        low, high: the ends of its support, where it has any.
+    """
+
+    log_density: InitVar[Callable[[np.ndarray], np.ndarray] | None]
+    _: KW_ONLY
+    low: float | None = None
+    high: float | None = None
+    _table: tuple[tuple[float, ...], ...] = field(default=(), repr=False)
+
+    def __post_init__(self, log_density: Any) -> None:
+        _check_interval(self)
+        table = self._table or tabulating.tabulate(log_density, *_interval(self, -math.inf, math.inf))
+        object.__setattr__(self, "_table", tuple(tuple(map(float, part)) for part in table))
+
+    def _resolve(self, low: float, high: float) -> Resolved:
+        ends = _interval(self, -math.inf, math.inf)
+        return Resolved("table", self._table[0], (*ends, *self._table[1]), cut=ends)
 
 
 @dataclass(frozen=True)
@@ -307,12 +374,16 @@ class Truncated(Prior):
 
 def to_plain(prior: Any) -> dict[str, Any]:
     """A form that JSON can hold."""
-    values = {field.name: getattr(prior, field.name) for field in fields(prior)}
+    values = {own.name: getattr(prior, own.name) for own in fields(prior)}
     if "prior" in values:
         values["prior"] = to_plain(values["prior"])
     return {"family": type(prior).__name__, **values}
 
 
 def from_plain(plain: dict[str, Any]) -> Prior:
-    values = {name: from_plain(v) if name == "prior" else v for name, v in plain.items() if name != "family"}
+    values: dict[str, Any] = {
+        name: from_plain(v) if name == "prior" else v for name, v in plain.items() if name != "family"
+    }
+    if plain["family"] == "Density":
+        return Density(None, **values)
     return {cls.__name__: cls for cls in Prior.__subclasses__()}[plain["family"]](**values)

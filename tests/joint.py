@@ -29,6 +29,9 @@ PRIORS = {
     "rho": Beta(3, 6),
     "nu": Gamma(4, 1, shift=2),
     "lam": Beta(5, 3),
+    "skew": Beta(3, 6),
+    "power": Gamma(12, 7),
+    "eta": Gamma(4, 8),
     "phi1": Beta(12, 2),
     "phi2": Beta(4, 3),
     "sigma1": Gamma(6, 18),
@@ -63,7 +66,9 @@ PRIORS = {
 
 def small_model(priors=(), family=svjax.SV, regressors=False, **options):
     model = family(**options)
-    names = [p.name for p in model.free_parameters(None) if regressors or p.name not in ("delta", "gamma")]
+    names = [
+        p.name for p in model.free_parameters(None) if regressors or p.name not in ("delta", "gamma", "eta")
+    ]
     return model.with_priors(**{name: {**PRIORS, **dict(priors)}[name] for name in names})
 
 
@@ -72,6 +77,8 @@ def placeholder_data(model=None):
     column = pd.DataFrame({"a": np.cos(np.arange(DAYS))})
     priors = model.replaced_priors if model else {}
     extras = {name: column for name, owner in (("x", "delta"), ("w", "gamma")) if owner in priors}
+    if "eta" in priors:
+        extras["w"] = column**2
     measured = (
         pd.Series(np.ones(DAYS)).mask(np.arange(DAYS) == 9) if getattr(model, "measurement", None) else None
     )
@@ -136,12 +143,15 @@ def check_sv_kernel(model, step, padding=0, **options):
             "h": h[jnp.array([0, MISSING_DAY, DAYS - 1])],
             "shock size": jnp.mean(shock**2),
             "error size": jnp.mean(error**2),
-            "leverage": jnp.mean(error * shock),
+            "leverage": jnp.mean(error * law.beside_returns(shock)),
+            "skew": jnp.mean(error**3),
             "mixing": [jnp.mean(jnp.abs(error) * jnp.log(mixing)) for mixing in latent[count:]],
         }
 
     simple = not (law.switching or law.jumps or law.measurement or padding or count > 1)
-    can_redraw = simple and (not model.leverage or isinstance(law.errors, NormalErrors))
+    can_redraw = simple and (
+        not model.leverage or (model.leverage is True and isinstance(law.errors, NormalErrors))
+    )
     result = joint_distribution_test(
         draw_joint, move, redraw_data=redraw if can_redraw else None, statistics=statistics, **options
     )

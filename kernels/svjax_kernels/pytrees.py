@@ -29,9 +29,11 @@ def select(condition: Array, chosen: T, otherwise: T) -> T:
 
 def total(terms: Array) -> Array:
     """As a product with ones. On a CPU a plain sum draws the terms' arithmetic into a library six times as slow."""
-    if terms.size < _SHORT or terms.size % _WIDTH:
+    if terms.size < _SHORT:
         return jnp.sum(terms)
-    rows = terms.reshape(-1, _WIDTH)
+    rows = (jnp.pad(terms.ravel(), (0, -terms.size % _WIDTH)) if terms.size % _WIDTH else terms).reshape(
+        -1, _WIDTH
+    )
     return jnp.sum(jnp.ones(len(rows), rows.dtype) @ rows)
 
 

@@ -1,78 +1,36 @@
-"""`svjax.backtest`: one-day forecasts, each from the days before it alone."""
+"""`svjax.backtest`: forecasts, each from the days before it alone."""
 
 import warnings
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from numbers import Integral, Real
-from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from svjax.api.plan import Plan
 from svjax.api.sampling import draw_posterior
-from svjax.data.labels import as_dates, label, period_of
+from svjax.data.extras import align, is_plain
+from svjax.data.frames import as_pandas
+from svjax.data.labels import as_dates, label
 from svjax.data.panel import portfolio_returns, to_weights
 from svjax.data.series import MIN_OBSERVATIONS, Data
 from svjax.engine.progress import progress_bar
-from svjax.exceptions import FitWarning, InputError, check_count, warn, warn_all
-from svjax.forecast.coverage import coverage_tests
-from svjax.forecast.one_step import filter_portfolio_through, filter_through
+from svjax.exceptions import FitWarning, InputError, check_choice, check_count, warn, warn_all
+from svjax.forecast.levels import variances_through
+from svjax.forecast.one_step import Scoring, filter_portfolio_through, filter_through, summed_ahead
 from svjax.forecast.risk import check_level
+from svjax.forecast.scored import Backtest
 from svjax.models.base import Model
 from svjax.models.factor import FactorSV
 from svjax.models.preparation import prepare_data
 from svjax.models.returns import ReturnsModel
 from svjax.samplers import Sampler
+from svjax.statespace.har import HAR
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Backtest:
-    """The result of `svjax.backtest`.
-
-    Attributes:
-        forecasts: a row for each day forecast, labelled with that day. A window that failed leaves NaN.
-        failures: why each such window failed, by its first day.
-        doubts: the warnings of each window's fit, by its first day.
-    """
-
-    model: Model
-    levels: tuple[float, ...]
-    forecasts: pd.DataFrame
-    failures: dict[Any, str]
-    doubts: dict[Any, list[str]]
-
-    def scores(self) -> pd.Series:
-        """Means over the days. A higher log score is better, and so is a lower QLIKE."""
-        return self.forecasts.filter(["log_score", "qlike", "joint_log_score"]).mean()
-
-    def tests(self) -> pd.DataFrame:
-        """A row for each level: how often its value at risk was passed, and the p-values of that."""
-        known = self.forecasts.dropna(subset=["realized", "volatility"])
-        rows = [
-            coverage_tests((known["realized"] < -known[f"var_{level:g}"]).to_numpy(), level)
-            for level in self.levels
-        ]
-        return pd.DataFrame(rows, pd.Index(self.levels, name="level"))
-
-    def plot(self, path: str | PathLike[str] | None = None) -> "Figure":
-        from svjax.results import check_plots, plots
-
-        return plots.draw(check_plots.backtest, self, path)
-
-    def __repr__(self) -> str:
-        index, scores = self.forecasts.index, self.scores()
-        head = f"Backtest of {self.model!r}\n"
-        head += f"{len(index):,} {period_of(index).noun}s, {label(index, 0)} to {label(index, -1)}"
-        head += f"; {len(self.failures)} windows failed" * bool(self.failures)
-        head += f"\nlog score {scores['log_score']:.4f}, QLIKE {scores['qlike']:.4f}"
-        doubtful = f"\n\n{len(self.doubts)} windows are doubtful; see Backtest.doubts" if self.doubts else ""
-        return f"{head}\n\n{self.tests().round(3).to_string()}{doubtful}"
+_PLAUSIBLE_RATIO = 30
 
 
 def _position_of(dates: pd.Index, start: Any) -> int:
@@ -109,11 +67,48 @@ def _subject(model: Model, data: Data, weights: Any) -> tuple[pd.Series, Callabl
         count = data.y.shape[1]
         held = to_weights(np.full(count, 1 / count) if weights is None else weights, data.y.columns)
         return portfolio_returns(data.y, held), partial(filter_portfolio_through, held)
-    if not isinstance(model, ReturnsModel):
-        raise InputError(f"backtest is for SV and GARCH models, not {model}")
+    if not isinstance(model, ReturnsModel | HAR):
+        raise InputError(f"backtest is for SV, GARCH and HAR models, not {model}")
     if weights is not None:
         raise InputError(f"{model} would ignore weights, which are for FactorSV")
-    return data.y, filter_through
+    return data.y, _filter_variance if isinstance(model, HAR) else filter_through
+
+
+def _filter_variance(fit: Any, data: Data, totals: pd.Series, scoring: Scoring) -> pd.DataFrame:
+    return variances_through(fit, data, scoring.horizon, scoring.particles, scoring.seed)
+
+
+def _checked_proxy(proxy: Any, y: pd.Series, first: int, size: float) -> pd.Series:
+    """On y's days. It is needed only from the `first` forecast on, and `size` is what it should average."""
+    given = as_pandas(proxy)
+    if (
+        isinstance(given, pd.Series | pd.DataFrame)
+        and not is_plain(y.index)
+        and not given.index.has_duplicates
+    ):
+        proxy = given.reindex(y.index)
+    if (frame := align(proxy, y, "proxy")).shape[1] > 1:
+        raise InputError(f"proxy has {frame.shape[1]} columns; pass one")
+    values = frame.iloc[:, 0]
+    if values.iloc[first:].isna().all():
+        raise InputError(
+            "proxy has no value on any day that is forecast; give it y's dates, or pass an array"
+        )
+    if (values < 0).any():
+        raise InputError(
+            f"proxy is negative at {label(y.index, int((values < 0).argmax()))}; it must be a variance"
+        )
+    if not 1 / _PLAUSIBLE_RATIO < (ratio := values.mean() / size) < _PLAUSIBLE_RATIO:
+        raise InputError(
+            f"proxy averages {ratio:.2g} times the variance that is forecast; it must be in the squared units of the "
+            "returns, so for percent multiply a variance of fractions by 10,000"
+        )
+    return values
+
+
+def _against_proxy(table: pd.DataFrame, proxy: pd.Series, horizon: int) -> pd.DataFrame:
+    totals = summed_ahead(proxy, horizon).iloc[-len(table) :].to_numpy()
+    return table.assign(proxy=totals, qlike=np.log(table["variance"]) + totals / table["variance"])
 
 
 def backtest(
@@ -121,6 +116,9 @@ def backtest(
     y: Any,
     *,
     weights: Any = None,
+    proxy: Any = None,
+    horizon: int = 1,
+    position: str = "long",
     start: Any = 500,
     refit_every: int = 250,
     window: int | None = None,
@@ -141,6 +139,10 @@ def backtest(
 
     Args:
         weights: for `FactorSV`, the portfolio to forecast. By default they are equal.
+        proxy: a realised variance, in the squared units of `y`, for QLIKE to use in place of the squared return. For
+            `HAR`, `y` is the realised variance, and the default proxy.
+        horizon: each forecast is of the sum over so many days, from the one that labels it.
+        position: "long", or "short" for the risk of a rise.
         start: the first day to forecast: a date, or how many days come before it.
         window: how many of the latest days each fit uses. By default, all of them.
         levels: of the value at risk and the expected shortfall.
@@ -154,13 +156,27 @@ def backtest(
     data = replace(whole, y=whole.unmasked, given=None)
     realized, filtered = _subject(model, data, weights)
     first, stride = _first_position(data.y.index, start), check_count("refit_every", refit_every)
+    check_choice("position", position, ("long", "short"))
+    if (horizon := check_count("horizon", horizon)) > data.days - first:
+        raise InputError(f"the horizon is {horizon}, but only {data.days - first} days follow start")
+    if horizon > 1 and (x is not None or w is not None):
+        raise InputError("with regressors the horizon must be 1: a longer one would read their later values")
+    of_variance, totals = isinstance(model, HAR), summed_ahead(realized, horizon)
+    if proxy is not None or of_variance:
+        size = realized.mean() if of_variance else (realized**2).mean()
+        proxy = _checked_proxy(realized if proxy is None else proxy, realized, first, size)
     window = data.days if window is None else check_count("window", window, MIN_OBSERVATIONS)
     levels = tuple(dict.fromkeys(map(check_level, levels if isinstance(levels, Iterable) else [levels])))
     particles, origins = check_count("particles", particles, 100), range(first, data.days, stride)
+    scoring = Scoring(levels, horizon, 1 if position == "long" else -1, particles, seed)
     options: dict[str, Any] = {"sampler": sampler, "chains": chains, "warmup": warmup, "draws": draws}
     options |= {"seed": seed, "zeros": zeros}
     # Every window is padded to the longest, so that one program serves them all.
-    padded = model.padded_length(min(window, origins[-1])) if getattr(model, "stationary", True) else None
+    padded = (
+        model.padded_length(min(window, origins[-1]))
+        if getattr(model, "stationary", True) and not isinstance(model, HAR)
+        else None
+    )
     Plan.checked(model, data if isinstance(model, FactorSV) else data.rows(slice(first)), **options)
     blocks, failures, doubts, earlier = [], {}, {}, None
     with progress_bar(progress, total=data.days - first, desc="backtest", unit=" days") as bar:
@@ -174,15 +190,20 @@ def backtest(
                     warnings.simplefilter("always", FitWarning)
                     past = prepare_data(model, past.y, zeros, **past.extras)
                     typical: Any = earlier.typical_values() if earlier else None
-                    plan = replace(Plan.checked(model, past, **options, start=typical), padded=padded)
+                    plan = replace(
+                        Plan.checked(model, past, **options, start=typical, brief=typical is not None),
+                        padded=padded,
+                    )
                     earlier = draw_posterior(model, past, plan, False)
                     warn_all(earlier.doubts())
-                    blocks.append(filtered(earlier, ahead, levels, particles, seed))
+                    blocks.append(
+                        filtered(earlier, ahead, totals.iloc[origin - 1 : origin + stride], scoring)
+                    )
                 if messages := [str(warning.message) for warning in caught if warning.category is FitWarning]:
                     doubts[data.y.index[origin]] = messages
             except (ValueError, ArithmeticError) as error:
                 failures[data.y.index[origin]], earlier = str(error), None
-                blocks.append(realized.iloc[origin : origin + stride].to_frame("realized"))
+                blocks.append(scoring.sign * totals.iloc[origin : origin + stride].to_frame("realized"))
             bar.update(ahead.days - 1)
     # The last days are scored but never fitted, so only the whole series can show what is wrong with them.
     if whole.doubts:
@@ -200,4 +221,8 @@ def backtest(
                 f"{len(found)} of {len(origins)} windows {fate}; see Backtest.{name}. The first, at "
                 f"{label(pd.Index([day]), 0)}: {np.ravel(reason)[0]}"
             )
-    return Backtest(model, levels, pd.concat(blocks), failures, doubts)
+    table = pd.concat(blocks) if proxy is None else _against_proxy(pd.concat(blocks), proxy, horizon)
+    table = table.drop(columns="realized", errors="ignore") if of_variance else table
+    return Backtest(
+        model, levels, table.iloc[: len(table) - horizon + 1], failures, doubts, horizon, position
+    )

@@ -11,8 +11,11 @@ from svjax.api.fitted import Fit
 from svjax.evidence import deviance
 from svjax.evidence.marginal import log_marginal_likelihood
 from svjax.exceptions import InputError, check_flag, warn_all
+from svjax.likelihood.evaluate import has_paths
+from svjax.models.custom import Custom
 from svjax.models.returns import ReturnsModel
 from svjax.results.factors import FactorPosterior
+from svjax.statespace.trend import UCSV
 
 _PARTICLES = 1000
 # Jeffreys' grades, each from this log10 Bayes factor up.
@@ -39,9 +42,10 @@ def _check_comparable(fits: Mapping[Any, Fit]) -> None:
             raise InputError(f"{name!r} is a factor model; rank those by their log_scores on later days")
         if not isinstance(fit, Fit):
             raise InputError(f"{name!r} is not a Fit from svjax.fit, but a {type(fit).__name__}")
-        if not isinstance(fit.model, ReturnsModel):
+        if not isinstance(fit.model, ReturnsModel | Custom | UCSV):
             raise InputError(
-                f"{name!r} is no SV or GARCH model; a diffuse or conditional likelihood gives no Bayes factor"
+                f"{name!r} is no SV, GARCH, UCSV or Custom model; a diffuse or conditional likelihood gives no "
+                "Bayes factor"
             )
     (first_name, first), *others = fits.items()
     for name, fit in others:
@@ -77,7 +81,8 @@ def compare(fits: Mapping[Any, Fit], *, dic: bool = True, seed: int = 0) -> pd.D
     table["probability"] = special.softmax(logs.to_numpy())
     if dic:
         table[["dic", "dic_std_error"]] = [
-            deviance.dic(fit, None, _PARTICLES, seed)[:2] for fit in fits.values()
+            (np.nan, np.nan) if has_paths(fit.model) else deviance.dic(fit, None, _PARTICLES, seed)[:2]
+            for fit in fits.values()
         ]
     table = table.sort_values("log_marginal_likelihood", ascending=False)
     table.attrs["doubts"] = {str(name): own for name, own in doubts.items() if own}

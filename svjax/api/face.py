@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from os import PathLike
 from typing import Any, Self
 
-from svjax.exceptions import warn_all
+from svjax.exceptions import InputError, check_flag, warn_all
 from svjax.results.posterior import Posterior
 
 
@@ -13,11 +13,21 @@ class Face(Posterior):
         warn_all(doubt for doubt in self.doubts() if doubt not in but)
         return self
 
-    def to_arviz(self) -> Any:
-        """The draws as ArviZ's own container: `InferenceData` before ArviZ 1, and a `DataTree` since."""
-        from svjax.results.storage import to_arviz
+    def to_arviz(self, *, predictive: bool = False, draws: int | None = None) -> Any:
+        """The draws as ArviZ's own container: `InferenceData` before ArviZ 1, and a `DataTree` since.
 
-        return to_arviz(self)
+        Args:
+            predictive: add the groups `log_likelihood` and `posterior_predictive`, which docs/workflow.md defines.
+            draws: with those, the most draws to keep. By default 4,000, or 1,000 where each costs a filter.
+        """
+        from svjax.api.predictive import to_predictive_arviz
+        from svjax.results.storage import arviz_groups, as_arviz
+
+        if check_flag("predictive", predictive):
+            return to_predictive_arviz(self.with_warnings(), draws)
+        if draws is not None:
+            raise InputError("to_arviz would ignore draws without predictive=True")
+        return as_arviz(arviz_groups(self))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a netCDF file that `svjax.load` and ArviZ can read. A failed write leaves `path` as it was."""

@@ -70,8 +70,19 @@ class FactorFit(Face, FactorPosterior):
             return plots.draw(factor_plots.matrix, self.correlation(day), path)
         return plots.draw(getattr(factor_plots, kind), self, path)
 
-    def report(self, path: str | PathLike[str], *, weights: Any = None, horizon: int = 10) -> None:
-        """Write one self-contained HTML page, with the risk of a portfolio. By default its weights are equal."""
+    def report(
+        self,
+        path: str | PathLike[str],
+        *,
+        weights: Any = None,
+        horizon: int = 10,
+        value: float | None = None,
+        units: str | None = None,
+    ) -> None:
+        """Write one self-contained HTML page, with the risk of a portfolio. By default its weights are equal.
+
+        With the portfolio's `value`, its forecast is in money.
+        """
         from svjax.report.factor_page import write_report
 
-        write_report(self, path, weights, horizon)
+        write_report(self, path, weights, horizon, (value, units))

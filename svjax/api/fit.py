@@ -1,5 +1,7 @@
 """`svjax.fit`."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
@@ -9,7 +11,8 @@ from svjax.api.plan import Plan
 from svjax.api.sampling import draw_posterior
 from svjax.exceptions import check_choice, warn_all
 from svjax.models.base import Model
-from svjax.models.preparation import prepare_data
+from svjax.models.preparation import check_model, prepare_data
+from svjax.models.starts import users_start
 from svjax.samplers.base import Sampler
 
 
@@ -32,6 +35,7 @@ def fit(
     superchains: int | None = None,
     precision: str | None = None,
     batch: int | None = None,
+    start: Mapping[str, Any] | None = None,
     **unknown: Any,
 ) -> Fit:
     """Draw from the exact posterior of `model` given the returns `y`.
@@ -53,9 +57,13 @@ def fit(
         superchains: start the chains from this many points, and judge them by nested R-hat.
         precision: "float64" or "float32". By default the first, except on a TPU.
         batch: the most chains side by side on a device. By default one on a CPU, or else as many as fit.
+        start: values of some parameters, from which the search for the mode sets out. The chains start about that
+            mode.
     """
     for name in unknown:
         check_choice("option", name, fit.__kwdefaults__ or ())
+    check_model(model)
+    model = model.started_at(start)
     data = prepare_data(model, y, zeros, x=x, w=w, measured=measured)
     run: dict[str, Any] = {
         "sampler": sampler,
@@ -66,5 +74,8 @@ def fit(
     }
     run |= {"zeros": zeros, "keep_paths": keep_paths, "superchains": superchains}
     plan = Plan.checked(model, data, **run, precision=precision, batch=batch)
+    if start is not None:
+        values = users_start(model, data, start)
+        plan = replace(plan, start=values, asked={**plan.asked, "start": values})
     warn_all(data.doubts)  # before the wait, which such data can make a long one
     return faced(draw_posterior(model, data, plan, progress, checkpoint)).with_warnings(but=data.doubts)

@@ -8,6 +8,9 @@ import pandas as pd
 
 from svjax.api.face import Face
 from svjax.exceptions import InputError, check_choice
+from svjax.models.returns import ReturnsModel
+from svjax.statespace.har import HAR
+from svjax.statespace.trend import UCSV
 
 # The methods import what they need, so that a fit does not wait for Matplotlib, xarray or SciPy's statistics.
 if TYPE_CHECKING:
@@ -30,22 +33,24 @@ class Fit(Face):
         timings: seconds spent on "compile", "warmup" and "sampling".
     """
 
-    def volatility(self, *, kind: str = "smoothed") -> pd.DataFrame:
+    def volatility(self, *, kind: str = "smoothed", of: int | str | None = None) -> pd.DataFrame:
         """Each day's conditional standard deviation exp(h/2): its mean, median and 95% band.
 
         "smoothed" is given every return. "filtered" is given the returns up to and including that day, with
-        the parameters drawn from the whole sample's posterior.
+        the parameters drawn from the whole sample's posterior. Where there are several, `of` is a `Custom`
+        volatility's number, or "noise" or "trend" in `UCSV`. The default is the first.
         """
         check_choice("kind of volatility", kind, ("smoothed", "filtered"))
-        smoothed = self.smoothed_volatility()
+        smoothed = self.smoothed_volatility(of)
         if kind == "smoothed":
             return smoothed
+        self._require_returns("a filtered volatility")
         from svjax.forecast.filtered import filtered_volatility
 
         return filtered_volatility(self)
 
     def _require_returns(self, what: str) -> None:
-        if self.ends is None:
+        if not isinstance(self.model, ReturnsModel):
             raise InputError(f"{what} is for SV and GARCH models, not {self.model}")
 
     def log_marginal_likelihood(
@@ -79,11 +84,48 @@ class Fit(Face):
     def forecast(
         self, horizon: int = 10, *, x: Any = None, w: Any = None, draws: int = 50_000, seed: int = 0
     ) -> "Forecast":
-        """Simulate `draws` paths of the next `horizon` days. `x` and `w` give the regressors on those days."""
-        from svjax.forecast.ahead import forecast
+        """Simulate `draws` paths of the next `horizon` days. `x` and `w` give the regressors on those days.
 
+        A `UCSV` fit gives a forecast of the series and of its trend, and a `HAR` fit of the realised variance.
+        """
+        from svjax.forecast.ahead import forecast
+        from svjax.forecast.levels import forecast_trend, forecast_variance
+
+        if isinstance(self.model, UCSV | HAR):
+            if x is not None or w is not None:
+                raise InputError("the forecast would ignore its regressors: the fit had none")
+            of_level = forecast_trend if isinstance(self.model, UCSV) else forecast_variance
+            return of_level(self.with_warnings(), horizon, draws, seed)  # type: ignore[return-value]
         self._require_returns("forecast")
         return forecast(self.with_warnings(), horizon, x, w, draws, seed)
+
+    def option_prices(
+        self,
+        spot: float,
+        strikes: Any,
+        days: int,
+        *,
+        rate: float = 0.0,
+        dividend: float = 0.0,
+        units: str | None = None,
+        w: Any = None,
+        draws: int = 200_000,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """European options by strike: `call`, `put`, `implied_volatility`, and the prices' Monte Carlo `std_error`.
+
+        The prices average over the posterior. The table's `attrs["doubts"]` keeps the fit's doubts.
+
+        Args:
+            days: trading days to expiry, of which a year has 252.
+            rate, dividend: yearly and continuous, as fractions. So is the implied volatility.
+            units: "percent" or "fraction". It is asked for unless the returns are plainly in percent.
+            w: the volatility's regressors on those days.
+        """
+        from svjax.forecast.options import option_prices
+
+        self._require_returns("option_prices")
+        return option_prices(self.with_warnings(), spot, strikes, days, rate, dividend, units, w, draws, seed)
 
     def update(
         self,
@@ -115,7 +157,7 @@ class Fit(Face):
         """
         from svjax.results import plots
 
-        kind = kind or ("volatility" if "median" in self.daily else "states")
+        kind = kind or plots.usual_kind(self)
         check_choice("kind of plot", kind, plots.KINDS)
         return plots.draw(plots.KINDS[kind], self, path)
 
@@ -127,11 +169,14 @@ class Fit(Face):
         horizon: int = 10,
         x: Any = None,
         w: Any = None,
+        value: float | None = None,
+        units: str | None = None,
     ) -> None:
         """Write one self-contained HTML page, with a forecast of `horizon` days.
 
-        `source` says where the data came from. `x` and `w` give the regressors on the days forecast.
+        `source` says where the data came from. `x` and `w` give the regressors on the days forecast. With a
+        position's `value` the risks are in money, as in a forecast's `position`.
         """
         from svjax.report.page import write_report
 
-        write_report(self, path, source, horizon, x=x, w=w)
+        write_report(self, path, source, horizon, (value, units), x=x, w=w)

@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from svjax.api.estimate import MLE
 from svjax.data.series import Data
 from svjax.exceptions import InputError, check_choice, check_count, check_seed, listed, warn_all
 from svjax.likelihood.maximum import Search, Summit, find_summit, values_of
 from svjax.likelihood.ordering import ordered_for
 from svjax.models.base import Model
+from svjax.models.custom import Custom
 from svjax.models.parameters import Values, by_label, check_names, satisfies
 from svjax.models.preparation import check_one_series, prepare_data
 from svjax.models.sv import SV
-from svjax.results.mle import MLE
 from svjax.runtime.precision import float64
 from svjax.statespace.linear_models import ARMA
 
@@ -29,6 +30,8 @@ def _check_method(model: Model, data: Data, method: str) -> None:
         if not isinstance(model, SV):
             raise InputError(f"method='quasi' is for SV models, not {model}")
         parts = {*model.chosen_options(), *data.extras} - _QUASI_OPTIONS - {"w"}
+        if not hasattr(model.law.errors, "log_square_moments"):
+            parts.add(f"errors={model.errors}")
         if parts or model.dynamics not in ("ar1", "random-walk"):
             raise InputError(
                 f"method='quasi' sees only log y², so it cannot take {listed(sorted(parts) or [model.dynamics])}"
@@ -123,9 +126,11 @@ def _at_the_top(model: Model, data: Data, method: str, summit: Summit) -> MLE:
 
 def _completed(model: Model, data: Data, start: Mapping[str, Any]) -> Values:
     """The parameters that `start` leaves out make room for those that it gives."""
+    if isinstance(model, Custom):
+        return model.starting_values(data, flat=True)
     given = replace(model, priors=None, fixed={**start, **model.fixed_values})
     rest = given.starting_values(data, flat=True)
-    return model.complete({**{p.name: rest[p.name] for p in model.parameters(data)}, **start}, data)
+    return model.complete({**{p.name: rest[p.name] for p in model.every_parameter(data)}, **start}, data)
 
 
 def _ordered_as(model: Model, data: Data, start: Mapping[str, Any]) -> Model:
@@ -164,11 +169,12 @@ def mle(
     """
     iterations, seed = check_count("max_iterations", max_iterations), check_seed(seed)
     check_one_series(model, "mle")
+    model = model.started_at(start)
     data = prepare_data(model, y, "missing" if method == "quasi" else zeros, x=x, w=w, measured=measured)
     _check_method(model, data, method)
     search = Search(method, None if starts is None else check_count("starts", starts), iterations, seed)
     if start is not None:
-        check_names("start", start, [parameter.name for parameter in model.parameters(data)])
+        check_names("start", start, [parameter.name for parameter in model.every_parameter(data)])
     model = ordered_for(model, data) if start is None else _ordered_as(model, data, start)
     first = model.starting_values(data, flat=True) if start is None else _completed(model, data, start)
     with float64(), np.errstate(all="ignore"):

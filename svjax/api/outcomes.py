@@ -88,6 +88,12 @@ class _Collector:
         )
         return [daily_columns(arrays.take(summaries, row)) for row in rows]
 
+    def _paths(self, row: int, days: int) -> np.ndarray:
+        """Several volatilities get a last axis."""
+        names = ["h", *(f"h {place}" for place in range(1, len(self.job.model.volatility_names)))]
+        paths = arrays.to_host([self.kept["paths"][name][row, ..., :days] for name in names])
+        return paths[0] if len(paths) == 1 else np.stack(paths, axis=-1)
+
     def results(self, rows: np.ndarray) -> list[Outcome]:
         job, batch, start = self.job, self.batch, time.perf_counter()
         stats, ends, modes = arrays.to_host((self.kept["stats"], self.kept["ends"], batch.tunings.modes))
@@ -107,11 +113,7 @@ class _Collector:
                 phase: float(batch.series[f"{phase} seconds"][row]) for phase in self.chains.clock.seconds
             }
             timings["sampling"] += summarising
-            paths = (
-                arrays.to_host(self.kept["paths"]["h"][row, ..., : data.days])
-                if job.plan.keep_paths or self._keeps_panel
-                else None
-            )
+            paths = self._paths(row, data.days) if job.plan.keep_paths or self._keeps_panel else None
             outcomes.append(
                 {
                     "warmup": int(batch.series["warmup"][row]),

@@ -10,14 +10,12 @@ from svjax.exceptions import InputError, check_count, check_flag, check_seed
 from svjax.models.base import Model
 from svjax.models.factor import FactorSV
 from svjax.models.parameters import Values
-from svjax.models.returns import ReturnsModel
 from svjax.results.health import MIN_ESS
 from svjax.runtime.memory import check_memory
 from svjax.samplers.base import Sampler
 from svjax.samplers.choice import choose_sampler
 
-# However long the run, daily summaries rest on about this many paths, and forecasts on this many last days.
-SUMMARY_PATHS, _LAST_DAYS = 1000, 4000
+_LAST_DAYS = 4000  # however long the run, forecasts rest on about this many
 _PANEL_PATHS = 400  # which a fit of a panel keeps
 _MAX_DOUBLINGS, _MAX_PANEL_DOUBLINGS = 4, 2
 _USUAL_CHAINS = 4
@@ -42,7 +40,7 @@ class Plan:
     keep_paths: bool
     zeros: str
     asked: dict[str, Any]  # the model and options as given, which a checkpoint must match
-    start: Values | None  # from an earlier fit
+    start: Values | None  # the user's, or an earlier fit's
     padded: int | None = None  # a length to pad to, in place of the usual one
 
     @classmethod
@@ -64,14 +62,16 @@ class Plan:
         start: Values | None = None,
         brief: bool = False,
     ) -> Self:
-        """A `brief` run stops at the fewest effective draws that raise no warning. So does one with a `start`."""
+        """A `brief` run stops at the fewest effective draws that raise no warning."""
         chains, seed, placement = (
             check_count("chains", chains),
             check_seed(seed),
             Placement.found(precision, batch),
         )
         sampler = choose_sampler(model, data, sampler, placement.side_by_side)
-        if check_flag("keep_paths", keep_paths) and not isinstance(model, ReturnsModel | FactorSV):
+        if check_flag("keep_paths", keep_paths) and not (
+            model.volatility_names or isinstance(model, FactorSV)
+        ):
             raise InputError(f"{model} would ignore keep_paths: it has no log variance")
         _check_superchains(chains, superchains)
         asked = {"model": model.to_plain(), "sampler": [sampler.name, asdict(sampler)], "chains": chains}
@@ -82,7 +82,7 @@ class Plan:
             "keep_paths": keep_paths,
             "superchains": superchains,
         }
-        brief, is_adaptive = brief or start is not None, warmup is None
+        is_adaptive = warmup is None
         # With every path kept, a longer run could outgrow the memory that was checked for.
         most = _MAX_PANEL_DOUBLINGS if isinstance(model, FactorSV) else _MAX_DOUBLINGS
         doublings = most + brief if draws is None and not keep_paths else 0
@@ -96,7 +96,7 @@ class Plan:
         paths, log_variances = (
             (_PANEL_PATHS, data.y.shape[1] + model.factors)
             if isinstance(model, FactorSV)
-            else (SUMMARY_PATHS, 1)
+            else (model.summary_paths, max(len(model.volatility_names), 1))
         )
         thin = 1 if keep_paths else min(draws, max(1, chains * draws // _LAST_DAYS))
         path_thin = 1 if keep_paths else thin * max(min(draws, chains * draws // paths) // thin, 1)

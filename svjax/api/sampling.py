@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from svjax.api.outcomes import ObservedJob, Outcome
-from svjax.api.plan import SUMMARY_PATHS, Plan
+from svjax.api.plan import Plan
 from svjax.data.panel import PanelData
 from svjax.data.series import Data
 from svjax.engine import running
@@ -34,6 +34,8 @@ def digest(datasets: Iterable[Data]) -> str:
         for name, values in {"y": data.y, **data.extras}.items():
             total.update(f"{name}{values.shape}".encode())
             total.update(np.nan_to_num(values.to_numpy(), nan=np.inf).astype("<f8").tobytes())
+        if data.signature is not None:
+            total.update(f"{data.signature:.8g}".encode())
     return total.hexdigest()
 
 
@@ -47,7 +49,7 @@ def _plan_for(plan: Plan, inherited: dict[str, Any] | None) -> Plan:
 
 def _with_old_draws(outcome: Outcome, inherited: dict[str, Any], plan: Plan, first_draws: int) -> Outcome:
     chains, placement = plan.effort.chains, plan.placement
-    thin = 1 if plan.keep_paths else min(first_draws, max(1, chains * first_draws // SUMMARY_PATHS))
+    thin = 1 if plan.keep_paths else min(first_draws, max(1, chains * first_draws // Model.summary_paths))
     own = np.arange(chains)
     own = own if len(inherited["counts"]) == chains else own[placement.host :: placement.hosts]
     return with_inherited(outcome, inherited, own, thin * inherited["draws"] // first_draws)

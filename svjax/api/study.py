@@ -17,10 +17,12 @@ from svjax.engine.progress import progress_of
 from svjax.exceptions import InputError, check_choice, check_count, check_number
 from svjax.likelihood.ordering import ordered_at
 from svjax.models.base import Model
+from svjax.models.custom import Custom
 from svjax.models.parameters import Values, by_label
 from svjax.models.preparation import blank_data, check_one_series
 from svjax.results.study import Study
 from svjax.samplers.base import Sampler
+from svjax.statespace.har import HAR
 
 
 def _ordered(model: Model, truth: Values | None, days: int) -> Model:
@@ -68,6 +70,12 @@ def simulation_study(
     for option in unknown:
         check_choice("option", option, simulation_study.__kwdefaults__ or ())
     check_one_series(model, "simulation_study")
+    if isinstance(model, Custom):
+        raise InputError(
+            "a Custom model gives only a density, so a study cannot simulate from it; use fit_many"
+        )
+    if isinstance(model, HAR) and (params is None or isinstance(params, str)):
+        raise InputError("HAR's priors allow series that explode, so a study of it needs params")
     replications, level = check_count("replications", replications, 2), check_number("level", level, 0, 1)
     blank = blank_data(model, n, x=x, w=w)
     check_informative(blank.y)

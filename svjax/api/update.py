@@ -68,7 +68,7 @@ def _appended_panel(fit: Posterior, new_y: Any) -> Data:
 
 
 def appended(fit: Posterior, new_y: Any, **extras: Any) -> Data:
-    if isinstance(fit.data, PanelData):
+    if fit.data.y.ndim == 2:
         return _appended_panel(fit, new_y)
     old, given = fit.data, to_series(new_y, "new_y")
     later, skipped = _later(fit, old.unmasked, given)
@@ -100,6 +100,7 @@ def update(
         keep_paths=fit.paths is not None and not isinstance(data, PanelData),
         superchains=fit.superchains,
         start=fit.typical_values(),
+        brief=True,
     )
     warn_all(data.doubts)
     return draw_posterior(fit.model, data, plan, progress)

@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any, NoReturn
 
 from svjax._version import __version__
-from svjax.cli import backtest, compare, fit, forecast
+from svjax.cli import backtest, compare, fit, forecast, report, update
 from svjax.exceptions import FitWarning, InputError
 from svjax.runtime.cache import without_cache
 
@@ -33,7 +33,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="svjax", description="Exact, fast Bayesian volatility models.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"svjax {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for command in (fit, compare, forecast, backtest):
+    for command in (fit, update, forecast, report, compare, backtest):
         command.register(commands)
     for own in commands.choices.values():
         own.add_argument("--no-cache", action="store_true", help="neither read nor keep compiled programs")

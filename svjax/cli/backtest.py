@@ -5,7 +5,11 @@ from typing import Any
 
 import svjax
 from svjax.cli import flags, output
-from svjax.cli.data import read_data
+from svjax.cli.data import read_data, read_proxy
+from svjax.cli.models import NAMED, named_model
+from svjax.exceptions import InputError
+
+_LOSSES = ["qlike", "mse", "log_score", "var", "es"]
 
 
 def register(commands: Any) -> None:
@@ -20,28 +24,86 @@ def register(commands: Any) -> None:
     )
     group.add_argument("--refit-every", type=int, default=250, metavar="DAYS", help="default: 250")
     group.add_argument("--window", type=int, metavar="DAYS", help="fit the latest days only; by default, all")
+    group.add_argument("--horizon", type=int, default=1, help="the days that each forecast sums; default: 1")
+    group.add_argument("--short", action="store_true", help="judge the risk of a short position")
+    group.add_argument("--proxy", metavar="COLUMN", help="a realised variance to score the variance against")
+    group.add_argument("--proxy-scale", type=float, metavar="FACTOR", help="multiply --proxy, say by 10000")
     flags.add_levels_flag(group)
+    flags.add_value_flags(group)
+    group = parser.add_argument_group("ranking")
+    names = [*NAMED, "har"]
+    group.add_argument(
+        "--models", nargs="+", choices=names, metavar="NAME", help=f"rank some of {', '.join(names)}"
+    )
+    group.add_argument("--loss", choices=_LOSSES, help="default: qlike. var and es use the first of --levels")
     output.add_table_flags(parser, "the returns against the value at risk")
-    parser.set_defaults(run=run)
+    parser.set_defaults(run=run, parser=parser)
+
+
+def _models(options: argparse.Namespace) -> dict[str, Any]:
+    if not options.models:
+        return {options.model: flags.build_model(options)}
+    for name in (*flags.MODEL_FLAGS, "model", "unrestricted_phi", "same_day_leverage", "prior", "fix"):
+        if name != "mean" and getattr(options, name) != options.parser.get_default(name):
+            raise InputError(f"--{name.replace('_', '-')} would be ignored with --models")
+    if "har" in options.models and (not options.proxy or options.loss not in (None, "qlike", "mse")):
+        raise InputError(
+            "har forecasts a realised variance, so it needs --proxy, and a --loss of qlike or mse"
+        )
+    return {name: svjax.HAR() if name == "har" else named_model(name, options) for name in options.models}
+
+
+def _plain(result: Any, forecasts: Any) -> dict[str, Any]:
+    risks = {"tests": result.tests, "traffic_light": result.traffic_light} if "uniform" in forecasts else {}
+    return {
+        "scores": {name: None if value != value else value for name, value in result.scores().items()},
+        **{name: output.records(table()) for name, table in risks.items()},
+        "failures": {str(day): reason for day, reason in result.failures.items()},
+        "doubts": {str(day): doubts for day, doubts in result.doubts.items()},
+        "forecasts": output.records(forecasts),
+    }
+
+
+def _worth(options: argparse.Namespace, model: Any, data: dict[str, Any]) -> float | None:
+    """Of a return of 1."""
+    from svjax.data.units import unit_of
+    from svjax.models.preparation import prepare_data
+
+    if not flags.value_options(options):
+        return None
+    return abs(options.value) * unit_of(prepare_data(model, **data), options.units)
 
 
 def run(options: argparse.Namespace) -> None:
     output.check_outputs(options, options.file)
-    result = svjax.backtest(
-        flags.build_model(options),
-        **read_data(options),
-        **flags.run_options(options),
-        start=int(options.start) if options.start.isdecimal() else options.start,
-        refit_every=options.refit_every,
-        window=options.window,
-        levels=options.levels,
+    models, data, run = _models(options), read_data(options), flags.run_options(options)
+    if (is_ranking := len(models) > 1) and options.plot:
+        raise InputError("--plot is for one model")
+    if options.loss and not is_ranking:
+        raise InputError("--loss needs two or more --models")
+    proxy, worth, results = read_proxy(options, data["y"]), None, {}
+    for model in (model for name, model in models.items() if name != "har"):
+        flags.check_run(model, data, run)
+        worth = _worth(options, model, data)
+    run |= {name: getattr(options, name) for name in ("refit_every", "window", "levels", "horizon")}
+    run["start"] = int(options.start) if options.start.isdecimal() else options.start
+    side = {"position": "short" if options.short or (options.value or 0) < 0 else "long", "proxy": proxy}
+    for name, model in models.items():
+        results[name] = svjax.backtest(model, **({"y": proxy} if name == "har" else data | side), **run)
+        print(results[name], end="\n\n" if is_ranking else "\n")
+    tables = {}
+    for name, result in results.items():
+        in_money = result.forecasts.filter(regex="^(realized|var_|es_)") * (worth or 0)
+        tables[name] = result.forecasts.join(in_money.add_suffix("_money")) if worth else result.forecasts
+        if worth and not in_money.empty:
+            print(
+                f"{name}, in money, on the last day\n{in_money.iloc[-1].to_string(float_format='{:,.0f}'.format)}"
+            )
+    if not is_ranking:
+        return output.write_outputs(options, tables[name], _plain(result, tables[name]), result)
+    ranking = svjax.compare_forecasts(
+        results, loss=options.loss or "qlike", level=options.levels[0], seed=options.seed
     )
-    print(result)
-    plain = {
-        "scores": output.records(result.scores().to_frame().T.set_index("log_score"))[0],
-        "tests": output.records(result.tests()),
-        "failures": {str(day): reason for day, reason in result.failures.items()},
-        "doubts": {str(day): doubts for day, doubts in result.doubts.items()},
-        "forecasts": output.records(result.forecasts),
-    }
-    output.write_outputs(options, result.forecasts, plain, result)
+    print(ranking.round(4).to_string())
+    each = {name: _plain(result, tables[name]) for name, result in results.items()}
+    return output.write_outputs(options, ranking, {"ranking": output.records(ranking), "backtests": each})

@@ -6,25 +6,9 @@ from typing import Any
 import svjax
 from svjax.cli import flags, output
 from svjax.cli.data import read_data
+from svjax.cli.models import NAMED, named_model
 from svjax.exceptions import InputError
 
-# Each name's family and options.
-_MODELS: dict[str, tuple[str, dict[str, Any]]] = {
-    **{
-        "a" * leverage + "sv" + suffix: ("SV", {"leverage": leverage, "errors": suffix or "normal"})
-        for leverage in (False, True)
-        for suffix in ("", "t", "ged")
-    },
-    **{name: ("SV", {"dynamics": name, "leverage": True}) for name in ("superposition", "long-memory")},
-    "switching": ("SV", {"dynamics": "switching"}),
-    "jumps": ("SV", {"jumps": True, "leverage": True}),
-    **{
-        kind + suffix: ("GARCH", {"kind": kind, "errors": suffix[1:] or "normal"})
-        for kind in ("garch", "gjr", "egarch")
-        for suffix in ("", "-t")
-    },
-    "msgarch": ("MSGARCH", {}),
-}
 _USUAL = ["sv", "asv", "garch", "gjr"]
 
 
@@ -37,9 +21,9 @@ def register(commands: Any) -> None:
     group.add_argument(
         "--models",
         nargs="+",
-        choices=list(_MODELS),
+        choices=list(NAMED),
         metavar="NAME",
-        help=f"of {', '.join(_MODELS)}; default: {' '.join(_USUAL)}",
+        help=f"of {', '.join(NAMED)}; default: {' '.join(_USUAL)}",
     )
     group.add_argument("--mean", help="zero (the default) or constant")
     group.add_argument("--priors", help="default, omori or stochvol")
@@ -61,11 +45,7 @@ def run(options: argparse.Namespace) -> None:
                 f"{options.file} is no saved fit, so it must be the only file; choose its models with --models"
             )
         data, run = read_data(options), flags.run_options(options)
-        shared = {"mean": options.mean or "zero", "priors": options.priors}
-        models = {
-            name: getattr(svjax, _MODELS[name][0])(**_MODELS[name][1], **shared)
-            for name in options.models or _USUAL
-        }
+        models = {name: named_model(name, options) for name in options.models or _USUAL}
         for model in models.values():
             flags.check_run(model, data, run)
         fits = {name: svjax.fit(model, **data, **run) for name, model in models.items()}

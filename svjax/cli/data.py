@@ -19,6 +19,44 @@ def _reading(options: argparse.Namespace) -> dict[str, Any]:
     return {name: getattr(options, name) for name in ("field", "kind", "nonpositive")}
 
 
+def _in_range(options: argparse.Namespace, y: Any) -> Any:
+    import pandas as pd
+
+    if options.first is None and options.last is None:
+        return y
+    if not isinstance(y.index, pd.DatetimeIndex | pd.PeriodIndex):
+        raise InputError("--from and --to need a file with dates")
+    for flag, text in (("--from", options.first), ("--to", options.last)):
+        if text is not None and not re.fullmatch(r"\d{4}(-\d\d){0,2}([ T]\d\d:\d\d(:\d\d)?)?", text):
+            raise InputError(f"write {flag} with the year first, as in 2008-09-15, not {text!r}")
+    try:
+        cut = y.loc[options.first : options.last]
+    except (KeyError, TypeError, ValueError):
+        raise InputError(f"--from {options.first} or --to {options.last} is no date") from None
+    if cut.empty:
+        raise InputError(
+            f"no return lies between --from and --to; the file runs from {y.index[0]} to {y.index[-1]}"
+        )
+    return cut
+
+
+def read_proxy(options: argparse.Namespace, y: Any) -> Any:
+    from svjax.data.files import read_columns
+
+    if options.proxy is None:
+        if options.proxy_scale is not None:
+            raise InputError("--proxy-scale needs --proxy")
+        return None
+    frame = read_columns(options.file, [options.proxy], (options.column or [None])[0], **_layout(options))
+    # Without dates, prices have one row more than their returns.
+    values = (
+        frame.iloc[:, 0].reindex(y.index)
+        if hasattr(y.index, "tz")
+        else frame.iloc[-len(y) :, 0].set_axis(y.index)
+    )
+    return values * (1 if options.proxy_scale is None else options.proxy_scale)
+
+
 def _extras(options: argparse.Namespace, security: str | None) -> dict[str, Any]:
     from svjax.data.files import read_columns
 
@@ -47,6 +85,7 @@ def _adjusted(options: argparse.Namespace, y: Any, extras: dict[str, Any]) -> di
     if options.after_closure:
         dummy = svjax.after_closure(y)
         extras = {**extras, "w": extras["w"].join(dummy) if "w" in extras else dummy}
+    y = _in_range(options, y)
     return {"y": _demeaned(y, options.zeros) if getattr(options, "demean", False) else y, **extras}
 
 
@@ -84,6 +123,7 @@ def read_many(options: argparse.Namespace) -> dict[str, Any]:
 def read_frame(options: argparse.Namespace) -> Any:
     """Every column, or those named, on common dates."""
     frame = svjax.read_panel(options.file, options.column, **_reading(options), **_layout(options))
+    frame = _in_range(options, frame).copy()
     print(f"read {frame.shape[1]} series of {len(frame):,} returns")
     for name in frame if options.demean else ():
         frame[name] = _demeaned(frame[name], options.zeros)

@@ -27,6 +27,7 @@ def register(commands: Any) -> None:
     output = add_table_flags(parser, "the volatility plot")
     output.add_argument("--report", metavar="FILE", help="write a report as one HTML page")
     output.add_argument("--save", metavar="FILE", help="write the fit as netCDF")
+    flags.add_value_flags(output)
     parser.epilog = "With many columns, --report, --plot and --save add each column's name to the file's."
     parser.set_defaults(run=run)
 
@@ -50,9 +51,9 @@ def _paths(options: argparse.Namespace, tag: str) -> dict[str, Path]:
     return paths
 
 
-def _write(fit: Any, paths: dict[str, Path], source: str) -> None:
+def _write(fit: Any, paths: dict[str, Path], reporting: dict[str, Any]) -> None:
     for name, path in paths.items():
-        getattr(fit, name)(path, **({"source": source} if name == "report" else {}))
+        getattr(fit, name)(path, **(reporting if name == "report" else {}))
         print(f"wrote {path}")
 
 
@@ -62,6 +63,8 @@ def run(options: argparse.Namespace) -> None:
         return portfolio.run(options)
     if options.weights or options.shrink:
         raise InputError("--weights and --shrink need --factors")
+    if (holding := flags.value_options(options)) and not options.report:
+        raise InputError("--value is for the risks in --report, or for svjax forecast")
     many = options.all_columns or len(options.column or ()) > 1
     data = read_many(options) if many else read_data(options)
     series = data["frame"] if many else {"": data["y"]}
@@ -70,6 +73,10 @@ def run(options: argparse.Namespace) -> None:
     result = fitter(flags.build_model(options), **data, **flags.run_options(options))
     print(result)
     for name, fit in result.items() if many else [("", result)]:
-        _write(fit, paths[name], f"{Path(options.file).name}: {series[name].attrs.get('source', '')}")
+        _write(
+            fit,
+            paths[name],
+            {"source": f"{Path(options.file).name}: {series[name].attrs.get('source', '')}", **holding},
+        )
     table = result.summary() if many else result.summary().rename_axis("parameter")
     write_outputs(options, table, records(table))

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import svjax
-from svjax.exceptions import InputError, check_choice
+from svjax.exceptions import InputError, check_choice, check_number
 
 _FAMILIES: dict[str, tuple[str, dict[str, str]]] = {
     "sv": ("SV", {}),
@@ -16,7 +16,7 @@ _FAMILIES: dict[str, tuple[str, dict[str, str]]] = {
     "msgarch": ("MSGARCH", {}),
 }
 _SCALE_FLAGS = ("checkpoint", "superchains", "precision", "batch")
-_MODEL_FLAGS = (
+MODEL_FLAGS = (
     "errors",
     "leverage",
     "dynamics",
@@ -36,7 +36,9 @@ def add_data_flags(
     file: str = "a file of prices or returns",
     demean: bool = True,
     many: bool = False,
+    fresh: bool = True,
 ) -> None:
+    """A command that is not `fresh` goes on from a fit, which has settled its mean and its zeros."""
     parser.add_argument("file", metavar="FILE", help=file)
     group = parser.add_argument_group("data")
     again = "; repeat it to fit each of many" * many
@@ -45,6 +47,12 @@ def add_data_flags(
         group.add_argument("--all-columns", action="store_true", help="fit every column of numbers")
     group.add_argument(
         "--field", help="in a long file, where --column picks the security: the column of figures"
+    )
+    group.add_argument(
+        "--from", "--first", dest="first", metavar="DATE", help="leave out the returns before this"
+    )
+    group.add_argument(
+        "--to", "--last", dest="last", metavar="DATE", help="and those after this: 2008, 2008-09 or a day"
     )
     group.add_argument("--kind", choices=["prices", "returns"], help="what the column holds")
     group.add_argument(
@@ -66,6 +74,9 @@ def add_data_flags(
     group.add_argument(
         "--measured-scale", type=float, metavar="FACTOR", help="multiply --measured, say by 10000"
     )
+    if not fresh:
+        parser.set_defaults(demean=False, zeros="auto")
+        return
     if demean:
         group.add_argument("--demean", action="store_true", help="subtract the mean return")
     group.add_argument(
@@ -79,8 +90,11 @@ def add_data_flags(
 def add_model_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("model")
     group.add_argument("--model", choices=list(_FAMILIES), default="sv", help="default: sv")
-    group.add_argument("--errors", default="normal", help="normal (the default), t or ged")
+    group.add_argument(
+        "--errors", default="normal", help="normal (the default), t, ged, skew-t or generalised-t"
+    )
     group.add_argument("--leverage", action="store_true", help="let returns move the next day's volatility")
+    group.add_argument("--same-day-leverage", action="store_true", help="or the same day's")
     group.add_argument(
         "--dynamics", help="ar1 (the default), random-walk, superposition, switching or long-memory"
     )
@@ -151,6 +165,25 @@ def add_levels_flag(group: Any) -> None:
     )
 
 
+def add_value_flags(group: Any) -> None:
+    group.add_argument(
+        "--value", type=float, help="of a position, to give its risk in money; a negative one is short"
+    )
+    group.add_argument(
+        "--units", choices=["percent", "fraction"], help="of the returns, if --value cannot tell"
+    )
+
+
+def value_options(options: argparse.Namespace) -> dict[str, Any]:
+    if options.value is None:
+        if options.units:
+            raise InputError("--units needs --value")
+        return {}
+    if not check_number("--value", options.value):
+        raise InputError("--value must not be zero")
+    return {"value": options.value, "units": options.units}
+
+
 def is_saved_fit(path: str) -> bool:
     with suppress(OSError), Path(path).expanduser().open("rb") as file:
         return file.read(4) == b"\x89HDF"
@@ -177,7 +210,9 @@ def _value(node: ast.expr) -> Any:
         return ast.unparse(node).replace(" ", "")  # a bare word, such as tailored-hessian
     if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Name)):
         return ast.literal_eval(node)
-    check_choice("prior", node.func.id, [name for name in svjax.priors.__all__ if name != "Prior"])
+    check_choice(
+        "prior", node.func.id, [name for name in svjax.priors.__all__ if name not in ("Prior", "Density")]
+    )
     keywords = {str(keyword.arg): _value(keyword.value) for keyword in node.keywords}
     return getattr(svjax.priors, node.func.id)(*map(_value, node.args), **keywords)
 
@@ -197,8 +232,12 @@ def _assignments(flag: str, texts: list[str], example: str) -> dict[str, Any]:
 
 def build_model(options: argparse.Namespace) -> Any:
     name, chosen = _FAMILIES[options.model]
-    family, values = getattr(svjax, name), {flag: getattr(options, flag) for flag in _MODEL_FLAGS}
+    family, values = getattr(svjax, name), {flag: getattr(options, flag) for flag in MODEL_FLAGS}
     given = {flag: value for flag, value in values.items() if value is not None and value is not False}
+    if options.same_day_leverage:
+        if options.leverage:
+            raise InputError("give --leverage or --same-day-leverage, not both")
+        given["leverage"] = "same-day"
     if options.unrestricted_phi:
         given["stationary"] = False
     for option in given.keys() - {field.name for field in fields(family)}:
@@ -214,12 +253,13 @@ def build_factor_model(options: argparse.Namespace) -> Any:
     unused = (
         "model",
         "unrestricted_phi",
+        "same_day_leverage",
         "x",
         "w",
         "after_closure",
         "measured",
         "measured_scale",
-        *_MODEL_FLAGS,
+        *MODEL_FLAGS,
     )
     for name in unused:
         if name != "mean" and getattr(options, name) not in (None, False, "sv", "normal"):

@@ -21,11 +21,15 @@ def register(commands: Any) -> None:
         "--future", metavar="FILE", help="the regressors on those days, under the same column names"
     )
     flags.add_levels_flag(group)
+    flags.add_value_flags(group)
+    group.add_argument(
+        "--weights", metavar="FILE", help="of a saved factor model's portfolio; by default they are equal"
+    )
     output.add_table_flags(parser, "the fan chart")
     parser.set_defaults(run=run, parser=parser)
 
 
-def _future_regressors(options: argparse.Namespace, past: dict[str, Any]) -> dict[str, Any]:
+def future_regressors(options: argparse.Namespace, past: dict[str, Any]) -> dict[str, Any]:
     from svjax.data.files import read_columns
 
     names = {
@@ -51,11 +55,16 @@ def _future_regressors(options: argparse.Namespace, past: dict[str, Any]) -> dic
 
 
 def run(options: argparse.Namespace) -> None:
+    from svjax.data.files import read_weights
     from svjax.forecast.risk import check_level
 
     output.check_outputs(options, options.file, *filter(None, [options.future]))
     levels, horizon = tuple(map(check_level, options.levels)), check_count("--horizon", options.horizon)
-    if flags.is_saved_fit(options.file):
+    holding, is_saved = flags.value_options(options), flags.is_saved_fit(options.file)
+    fit: Any = svjax.load(options.file) if is_saved else None
+    if options.weights and not isinstance(fit, svjax.FactorFit):
+        raise InputError("--weights is for a saved factor model")
+    if is_saved:
         flags.refuse_unused(
             options,
             "a saved fit",
@@ -64,22 +73,33 @@ def run(options: argparse.Namespace) -> None:
             "dayfirst",
             "decimal",
             "levels",
+            "value",
+            "units",
+            "weights",
             "seed",
             "csv",
             "json",
             "plot",
         )
-        fit = svjax.load(options.file)
-        if isinstance(fit, svjax.FactorFit):
-            raise InputError("a factor model's forecast needs weights; use fit.forecast().portfolio(weights)")
-        future = _future_regressors(options, fit.data.extras)
+        future = future_regressors(options, fit.data.extras)
     else:
         data = read_data(options)
-        future = _future_regressors(options, data)
+        future = future_regressors(options, data)
         fit = svjax.fit(flags.build_model(options), **data, **flags.run_options(options))
     forecast = fit.forecast(horizon, **future, seed=options.seed)
+    if isinstance(fit, svjax.FactorFit):
+        equal = dict.fromkeys(fit.y, 1 / fit.y.shape[1])
+        forecast = forecast.portfolio(read_weights(options.weights) if options.weights else equal)
+    if not hasattr(forecast, "value_at_risk"):
+        if holding:
+            raise InputError(f"--value would be ignored: {fit.model} forecasts no return")
+        print(forecast)
+        return output.write_outputs(options, forecast.summary(), output.records(forecast.summary()), forecast)
+    if holding:
+        forecast = forecast.position(**holding)
+        print(f"in money, for a position of {options.value:,.10g}")
     table = forecast.summary(levels)
     warn_all(forecast.doubts())
     print(f"a step is one {fit.data.period.noun}, and ± a Monte Carlo standard error")
     print(forecast.as_text(levels).to_string())
-    output.write_outputs(options, table, output.records(table), forecast)
+    return output.write_outputs(options, table, output.records(table), forecast)

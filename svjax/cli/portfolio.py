@@ -27,13 +27,15 @@ def run(options: argparse.Namespace) -> None:
     model, frame = flags.build_factor_model(options), read_frame(options)
     weights = read_weights(options.weights) if options.weights else None
     held = to_weights(dict.fromkeys(frame, 1 / frame.shape[1]) if weights is None else weights, frame.columns)
+    holding = flags.value_options(options)
     fit: Any = svjax.fit(model, frame, **flags.run_options(options))
-    parts = fit.forecast(1).portfolio(held).contributions()
-    print(f"{fit}\n\nthe next {fit.data.period.noun}'s risk, by holding")
+    ahead = fit.forecast(1).portfolio(held)
+    parts = (ahead.position(**holding) if holding else ahead).contributions()
+    print(f"{fit}\n\nthe next {fit.data.period.noun}'s risk{' in money' * bool(holding)}, by holding")
     print(parts.T.assign(**{"(total)": parts.sum()}).T.to_string(float_format="{:.3g}".format))
     for path, write in (
         (options.save, fit.save),
-        (options.report, lambda path: fit.report(path, weights=weights)),
+        (options.report, lambda path: fit.report(path, weights=weights, **holding)),
     ):
         if path:
             write(path)

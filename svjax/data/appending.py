@@ -1,5 +1,7 @@
 """Joining new days to a fitted series, and questioning those that do not look like its continuation."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -109,3 +111,10 @@ def _gap_doubts(old: pd.Index, joined: pd.Index) -> list[str]:
 
 def continuation_doubts(old: pd.Series, joined: pd.Series) -> list[str]:
     return _size_doubts(old, joined.iloc[len(old) :]) + _gap_doubts(old.index, joined.index)
+
+
+def check_repeats(old: Any, new: Any) -> None:
+    """For a series or a panel that was read again, and has no later day."""
+    for past, again in zip(*([y for _, y in pd.DataFrame(part).items()] for part in (old, new)), strict=True):
+        shared = again[again.index >= past.index[0]]
+        _check_overlap(past, past.reindex(shared.index).fillna(shared.where(shared == 0)).to_numpy(), shared)

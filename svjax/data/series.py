@@ -31,6 +31,7 @@ class Data:
     ] = ()  # from how they were read or appended, which the values cannot show again
     file: str | None = None  # that y was read from
     percent: bool = False  # whether y is known to hold percent log returns
+    signature: float | None = None  # of the code of a `Custom` model
 
     @property
     def extras(self) -> dict[str, Any]:

@@ -9,9 +9,9 @@ from svjax_kernels.fitting.daily import BANDS
 
 def daily_columns(summaries: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """What `summarise_paths` gives, in float64 and in order, with h turned into the volatility."""
-    columns = {
-        name: np.exp(summaries[name].astype(float) / 2) for name in ("mean", *BANDS) if name in summaries
-    }
+    numbers = sorted(name.removeprefix("median") for name in summaries if name.startswith("median"))
+    names = [f"{band}{number}" for number in numbers for band in ("mean", *BANDS)]
+    columns = {name: np.exp(summaries[name].astype(float) / 2) for name in names}
     return columns | {
         name: summaries[name].astype(float) for name in sorted(summaries) if name not in columns
     }

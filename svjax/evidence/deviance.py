@@ -8,7 +8,7 @@ import numpy as np
 from svjax.evidence.averages import variance_of_mean
 from svjax.evidence.parameter_space import ParameterSpace
 from svjax.exceptions import check_count, check_seed
-from svjax.likelihood.evaluate import evaluate_likelihood
+from svjax.likelihood.evaluate import evaluate_likelihood, require_likelihood
 from svjax.results.posterior import Posterior
 
 
@@ -22,6 +22,7 @@ class DIC(NamedTuple):
 
 def dic(fit: Posterior, draws: int | None, particles: int, seed: int) -> DIC:
     """The plug-in point is the posterior mean in unconstrained coordinates, which is always a valid one."""
+    require_likelihood(fit.model, "dic")
     points = ParameterSpace(fit, check_seed(seed), check_count("particles", particles, 2))
     thetas = points.posterior(
         (2000 if points.is_cheap else 100) if draws is None else check_count("draws", draws, 8)

@@ -8,7 +8,7 @@ from svjax.evidence.bridging import bridge_from_normal
 from svjax.evidence.chib import chib
 from svjax.evidence.parameter_space import Ellipse, ParameterSpace
 from svjax.exceptions import check_choice, check_count, check_seed, warn
-from svjax.likelihood.evaluate import Estimate, evaluate_likelihood
+from svjax.likelihood.evaluate import Estimate, evaluate_likelihood, has_paths, require_likelihood
 from svjax.models.sv import SV
 from svjax.results.posterior import Posterior
 
@@ -40,7 +40,7 @@ def _shape_and_draws(points: ParameterSpace, count: int, degrees: float | None) 
 
 
 def _bridge(points: ParameterSpace, draws: int | None) -> Estimate:
-    if isinstance(points.fit.model, SV):
+    if isinstance(points.fit.model, SV) or has_paths(points.fit.model):
         return bridge_from_normal(points.fit, draws, points.seed)
     if not points.is_cheap:
         # A bridge needs the likelihood itself. Importance sampling needs only an unbiased estimate.
@@ -105,8 +105,10 @@ def log_marginal_likelihood(
 ) -> Estimate:
     check_choice("method", method, _METHODS)
     draws = None if draws is None else check_count("draws", draws, 32)
+    if method != "bridge" or not has_paths(fit.model):
+        require_likelihood(fit.model, f"method={method!r}")
     points = ParameterSpace(fit, check_seed(seed), check_count("particles", particles, 2))
-    if not fit.draws:
+    if not fit.draws and not has_paths(fit.model):
         return evaluate_likelihood(fit.model, fit.data, fit.model.complete({}, fit.data), seed=seed)
     estimate = _METHODS[method](points, draws)
     if method in ("bridge", "chib") and not estimate.std_error < _DOUBTFUL_ERROR:

@@ -1,14 +1,15 @@
 """Draws from the predictive distribution of the days after a fit."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from svjax.data.units import unit_of
 from svjax.diagnostics.daily import BANDS
-from svjax.exceptions import check_flag, warn, warn_all
+from svjax.exceptions import InputError, check_flag, check_number, warn, warn_all
 from svjax.forecast.paths import simulate_paths
 from svjax.forecast.risk import check_level, tail_risk_errors, tail_risks, with_error
 from svjax.results.posterior import Posterior
@@ -33,6 +34,9 @@ class Forecast:
     returns: np.ndarray
     volatility_draws: np.ndarray
     first_returns: np.ndarray | None = None  # the larger sample that the paths' first step stands for
+    _: KW_ONLY
+    value: float | None = None  # of the position, if the forecast is in money
+    worth: float = 1.0  # of a return of 1
 
     @property
     def period(self) -> str:
@@ -77,6 +81,26 @@ class Forecast:
         warn_all(self.moment_doubts())
         return pd.Series(
             self._moment(np.mean(self.volatility_draws**2, axis=0)), self._steps, name="variance"
+        )
+
+    def position(self, value: float, *, units: str | None = None) -> "Forecast":
+        """The same forecast in money, for a position of this `value`. A negative one is short.
+
+        A gain is the value times the return. `units` is "percent" or "fraction", for returns whose size leaves it open.
+        """
+        if not check_number("value", value):
+            raise InputError("value must not be zero")
+        if self.value is not None:
+            raise InputError("this forecast is in money already")
+        worth = value * unit_of(self.fit.data, units)
+        firsts = None if self.first_returns is None else worth * self.first_returns
+        return Forecast(
+            self.fit,
+            worth * self.returns,
+            abs(worth) * self.volatility_draws,
+            firsts,
+            value=value,
+            worth=worth,
         )
 
     def _outcomes(self, cumulative: bool) -> np.ndarray:
@@ -139,6 +163,7 @@ class Forecast:
     def __repr__(self) -> str:
         head = f"Forecast of {self.fit.model!r}, from {len(self.returns):,} paths"
         head += f"; a step is one {self.fit.data.period.noun}, and ± a Monte Carlo standard error"
+        head += "" if self.value is None else f"\nin money, for a position of {self.value:,.10g}"
         doubts = "".join(f"\ndoubt: {doubt}" for doubt in self.doubts())
         return f"{head}\n{self.as_text((0.05,)).to_string()}{doubts}"
 

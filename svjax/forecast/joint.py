@@ -170,13 +170,21 @@ class PortfolioForecast(Forecast):
         assert self.joint
         return self.joint.doubts()
 
+    def position(self, value: float, *, units: str | None = None) -> Forecast:
+        # Its own record is of the portfolio alone, and could not find the panel's doubts.
+        own = super().position(value, units=units)
+        return replace(self, **{field.name: getattr(own, field.name) for field in fields(own)})
+
     def contributions(self, level: float = 0.01) -> pd.DataFrame:
         """Each holding's part of the next day's value at risk and expected shortfall. The parts sum to the whole."""
         assert self.joint and self.weights is not None
         wholes = self.value_at_risk(check_level(level)).iloc[0], self.expected_shortfall(level).iloc[0]
         table = pd.DataFrame({"weight": self.weights}, self.joint.fit.data.y.columns)
         for name, parts, whole in zip(
-            ("var", "es"), self.joint._contributions(self.weights, wholes[0]), wholes, strict=True
+            ("var", "es"),
+            self.joint._contributions(self.worth * self.weights, wholes[0]),
+            wholes,
+            strict=True,
         ):
             table[f"{name}_{level:g}"] = parts * whole / parts.sum()
         return table

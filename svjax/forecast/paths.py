@@ -30,7 +30,7 @@ def posterior_cloud(fit: Posterior, size: int) -> tuple[Cloud, Any]:
     return Cloud(free, np.concatenate(list(fit.ends))[places]), fit.model.space(fit.data, flat=True).fixed
 
 
-def _future(fit: Posterior, horizon: int, **given: Any) -> Series:
+def future_series(fit: Posterior, horizon: int, **given: Any) -> Series:
     """The last day seen, then the days to simulate."""
     data, blank, ahead = fit.data, pd.Series(np.ones(horizon)), {}
     for name, values in given.items():
@@ -45,6 +45,7 @@ def _future(fit: Posterior, horizon: int, **given: Any) -> Series:
             if np.ndim(values) and len(values) != horizon:
                 raise InputError(f"{name} has {len(values)} rows, but the horizon is {horizon}")
             ahead[name] = same_columns(to_regressors(values, blank, name), past, values, name)
+    fit.model.check_data(Data(blank, **ahead))
     last = jax.tree.map(
         lambda column: column[-1:],
         fit.model.series(data, data.days)._replace(measured=None, has_measured=None),
@@ -54,7 +55,7 @@ def _future(fit: Posterior, horizon: int, **given: Any) -> Series:
     )
 
 
-def _by_block(program: Any, rows: tuple[Any, ...], *shared: Any) -> Any:
+def by_block(program: Any, rows: tuple[Any, ...], *shared: Any) -> Any:
     """Blocks of one size share a program, and bound the memory that a large state takes."""
     count, results = len(rows[0]), []
     places = np.arange(-(-count // _PATHS_A_CALL) * _PATHS_A_CALL).clip(max=count - 1)
@@ -71,6 +72,15 @@ def evenly_spaced(candidates: np.ndarray, generator: np.random.Generator) -> np.
     )
 
 
+def check_size(horizon: int, draws: int) -> tuple[int, int]:
+    horizon, draws = check_count("horizon", horizon), check_count("draws", draws, 100)
+    if (needed := 8 * 8 * (horizon + CANDIDATES) * draws) > available_bytes():
+        raise InputError(
+            f"{draws:,} paths of {horizon:,} steps need about {needed / 1e9:,.1f} GB of memory; ask for fewer"
+        )
+    return horizon, draws
+
+
 def simulate_paths(
     fit: Posterior, horizon: int, draws: int, seed: int, **regressors: Any
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -78,21 +88,15 @@ def simulate_paths(
 
     The paths set out from evenly spaced quantiles of that sample, which gives a one-day figure its precision.
     """
-    horizon, draws = check_count("horizon", horizon), check_count("draws", draws, 100)
-    if (needed := 8 * 8 * (horizon + CANDIDATES) * draws) > available_bytes():
-        raise InputError(
-            f"{draws:,} paths of {horizon:,} steps need about {needed / 1e9:,.1f} GB of memory; ask for fewer"
-        )
-    series, stream = _future(fit, horizon, **regressors), fit.data.stream(seed)
+    horizon, draws = check_size(horizon, draws)
+    series, stream = future_series(fit, horizon, **regressors), fit.data.stream(seed)
     (cloud, held), predictive = posterior_cloud(fit, draws), Predictive(fit.model.law)
     with float64():
         key, two_days = make_key(stream), jax.tree.map(lambda column: column[:2], series)
         shared = key, held, two_days, np.zeros(CANDIDATES)
-        candidates = _by_block(
-            Method(predictive, "first_returns"), (np.arange(draws), cloud), *shared
-        ).ravel()
+        candidates = by_block(Method(predictive, "first_returns"), (np.arange(draws), cloud), *shared).ravel()
         kept = evenly_spaced(candidates, np.random.default_rng(stream))
         origins = kept // CANDIDATES
         rows = kept, origins, jax.tree.map(lambda leaf: leaf[origins], cloud), candidates[kept]
-        days = _by_block(Method(predictive, "simulate"), rows, key, held, series)
+        days = by_block(Method(predictive, "simulate"), rows, key, held, series)
     return days.y[..., 0], np.exp(days.h[..., 0] / 2), candidates

@@ -45,6 +45,18 @@ def has_filter(model: Model) -> bool:
     return hasattr(model.law, "log_likelihood_terms")
 
 
+def has_paths(model: Model) -> bool:
+    """Whether its likelihood is known only given its log variances."""
+    return hasattr(model.law, "terms_given")
+
+
+def require_likelihood(model: Model, what: str) -> None:
+    if not has_filter(model) and not isinstance(model, ReturnsModel):
+        raise InputError(
+            f"{what} needs the likelihood with every latent state summed out, which no filter gives for {model}"
+        )
+
+
 def exact_log_likelihood(model: Model, data: Data, values: Values, least_points: int = 0) -> float:
     if not has_filter(model):
         return float(run_grid(model, data, values, least_points).result.log_likelihood_terms.sum())
@@ -58,6 +70,7 @@ def exact_log_likelihood(model: Model, data: Data, values: Values, least_points:
 def evaluate_likelihood(
     model: Model, data: Data, values: Values, method: str | None = None, particles: int = 5000, seed: int = 0
 ) -> Estimate:
+    require_likelihood(model, "log_likelihood")
     exact = has_filter(model) or grid_refusal(model) is None
     if method == "exact" and not exact:
         raise InputError(f"{model} has no exact filter; method='particle' estimates its likelihood")

@@ -55,7 +55,7 @@ def _first_range(model: SV, data: Data, values: Values) -> tuple[float, float]:
 
 def _widest_spacing(model: SV, series: Any, values: Values) -> float:
     """Finer than a return, or a second measurement, can resolve."""
-    curvature = 1 / (1 + min(float(values.get("lam", 0)), 0)) ** 2 / 0.5**2
+    curvature = max(float(model.law.errors.tail_power(values)), 2) ** 2  # type: ignore[arg-type]
     if model.measurement == "realized":
         curvature += 2 / values["sigma_u"] ** 2
     elif model.measurement == "andersen":

@@ -8,11 +8,20 @@ from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
+import pandas as pd
 
 from svjax import priors as prior_module
-from svjax.data.series import Data
+from svjax.data.series import Data, to_series
 from svjax.exceptions import CheckedOptions, InputError, check_choice, listed
-from svjax.models.parameters import Parameter, Values, build_space, check_names, constrained_part, satisfies
+from svjax.models.parameters import (
+    Parameter,
+    Values,
+    build_space,
+    by_label,
+    check_names,
+    constrained_part,
+    satisfies,
+)
 from svjax.priors import Prior
 from svjax.runtime.precision import float64, padded_length
 from svjax_kernels.densities.scaling import Scaling
@@ -31,6 +40,11 @@ class Model(metaclass=CheckedOptions):
     prior_sets: ClassVar[tuple[str, ...]] = ("default",)
     simulates_by: ClassVar[str] = "simulate"  # a method of the law
     minds_stale_values: ClassVar[bool] = False
+    takes_columns: ClassVar[bool] = False  # whether y may have several
+    later_options: ClassVar[
+        tuple[str, ...]
+    ] = ()  # saved only when chosen, so that older checkpoints still match
+    summary_paths: ClassVar[int] = 1000  # however long the run, daily summaries rest on about this many
     usual_starts: ClassVar[int] = 1  # of `mle`; more where the likelihood has local optima
 
     def __post_init__(self) -> None:
@@ -92,6 +106,19 @@ class Model(metaclass=CheckedOptions):
     def needs_ordering(self) -> bool:
         """Whether the data have still to choose what numbers the regimes."""
         return False
+
+    @property
+    def volatility_names(self) -> tuple[Any, ...]:
+        """Of the log variances that a fit summarises."""
+        return ()
+
+    def signature(self, data: Data) -> float | None:
+        """A number by which to know the model's code again, if the user wrote any."""
+        return None
+
+    def started_at(self, start: Mapping[str, Any] | None) -> Self:
+        """For a model that must know the user's starting values to check itself."""
+        return self
 
     def why_no_mle(self) -> str | None:
         return None
@@ -187,7 +214,7 @@ class Model(metaclass=CheckedOptions):
         """This model with some priors replaced: `SV(priors="omori").with_priors(mu=Normal(0, 10))`."""
         return replace(self, priors={**self.replaced_priors, **priors})
 
-    def parameters(self, data: Data | None) -> list[Parameter]:
+    def every_parameter(self, data: Data | None) -> list[Parameter]:
         declared, replaced = self.declare(data), self.replaced_priors
         if data is not None and data.priors_from is not None:
             pairs = zip(declared, self.declare(data.priors_from), strict=True)
@@ -195,11 +222,11 @@ class Model(metaclass=CheckedOptions):
         return [p.with_prior(replaced[p.name]) if p.name in replaced else p for p in declared]
 
     def free_parameters(self, data: Data | None) -> list[Parameter]:
-        return [p for p in self.parameters(data) if p.name not in self.fixed_values]
+        return [p for p in self.every_parameter(data) if p.name not in self.fixed_values]
 
     def space(self, data: Data, flat: bool = False) -> Space:
         return build_space(
-            self.parameters(data), self.fixed_values, self.constraints(), self.constants(data), flat
+            self.every_parameter(data), self.fixed_values, self.constraints(), self.constants(data), flat
         )
 
     def starting_values(self, data: Data, flat: bool = False) -> Values:
@@ -210,7 +237,7 @@ class Model(metaclass=CheckedOptions):
         }
         if not all(np.all(satisfies(c, {**self.fixed_values, **values})) for c in self.constraints()):
             # The constraints are convex, so the mean of points inside them is inside too.
-            inside = constrained_part(self.parameters(data), self.fixed_values, self.constraints())[1]
+            inside = constrained_part(self.every_parameter(data), self.fixed_values, self.constraints())[1]
             values.update({name: np.asarray(draws.mean()) for name, draws in inside.items()})
         lagged = {p.name: p.lag_sign for p in free if p.lag_sign and not flat}
         values.update(
@@ -225,6 +252,49 @@ class Model(metaclass=CheckedOptions):
             {p.name: values[p.name] + (1 - known[p.anchor[0]]) * known[p.anchor[1]] for p in free if p.anchor}
         )
         return self.complete(values, data)
+
+    def checked_start(self, start: Mapping[str, Any] | None, data: Data | None) -> Values:
+        """The user's starting values, for some of the free parameters."""
+        free, start = {p.name: p for p in self.free_parameters(data)}, {} if start is None else start
+        check_names("start", start, [*free, *self.fixed_values])
+        values = {}
+        for name, value in dict(start).items():
+            if name in self.fixed_values:
+                raise InputError(f"start gives {name}, but the model fixes it")
+            own, (low, high) = free[name], free[name].resolved_prior().support
+            values[name] = own.check_value(np.full(own.shape, value) if np.ndim(value) == 0 else value)
+            standard = (values[name] - own.shift) / own.stretch
+            if not (own.lag_sign or own.anchor) and not np.all((standard > low) & (standard < high)):
+                raise InputError(
+                    f"start gives {name} = {value!r}, where its prior, {own.prior}, has no density"
+                )
+        return values
+
+    def prior_summary(self, y: Any = None) -> pd.DataFrame:
+        """A row for each parameter: its prior, and that prior's median and central 95% interval.
+
+        A prior that `follows_data` is shown at the scale of `y`, or without it at a scale of 1. The quantiles ignore
+        any constraint between parameters, and those of `ar` and `ma` are of the partial autocorrelations.
+        """
+        return self.describe_priors(None if y is None else self.data_for_priors(y))
+
+    def data_for_priors(self, y: Any) -> Data:
+        return Data(to_series(y))
+
+    def describe_priors(self, data: Data | None) -> pd.DataFrame:
+        rows: dict[str, Any] = {}
+        for p in self.every_parameter(data):
+            if data is None and p.name in ("delta", "gamma", "eta") and p.labels == ("0",) and self.takes:
+                continue  # there are no regressors to speak of
+            held = self.fixed_values.get(p.name)
+            ends = [p.prior_quantile(level) if held is None else held for level in (0.025, 0.5, 0.975)]
+            follows = p.prior_follows and bool(p.scaling or np.any(p.stretch != 1) or np.any(p.shift != 0))
+            columns = by_label([p], {p.name: np.array([np.broadcast_to(end, p.shape) for end in ends])})
+            text = repr(p.prior) if held is None else "fixed"
+            rows |= {name: (text, *values, follows and held is None) for name, values in columns.items()}
+        return pd.DataFrame.from_dict(
+            rows, "index", columns=["prior", "lower", "median", "upper", "follows_data"]
+        )
 
     def other_starts(self, data: Data, flat: bool = False) -> list[Values]:
         """The `rivals`, as far as the fixed values, the priors and the constraints allow."""
@@ -270,7 +340,7 @@ class Model(metaclass=CheckedOptions):
 
     def complete(self, params: Mapping[str, Any], data: Data) -> Values:
         """The user's values, checked, with the fixed ones and the constants added."""
-        parameters = self.parameters(data)
+        parameters = self.every_parameter(data)
         check_names("params", params, [p.name for p in parameters])
         given = {**self.fixed_values, **params}
         if missing := [p.name for p in parameters if p.name not in given]:
@@ -295,7 +365,11 @@ class Model(metaclass=CheckedOptions):
         """A form that JSON can hold."""
         return {
             "class": type(self).__name__,
-            "options": {field.name: getattr(self, field.name) for field in self._own_options()},
+            "options": {
+                field.name: getattr(self, field.name)
+                for field in self._own_options()
+                if field.name not in self.later_options or getattr(self, field.name) != field.default
+            },
             "prior_set": self._prior_set,
             "priors": {name: prior_module.to_plain(prior) for name, prior in self.replaced_priors.items()},
             "fixed": dict(self.fixed_values),

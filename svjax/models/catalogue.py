@@ -19,7 +19,9 @@ from svjax.priors import (
     Squared,
     Truncated,
     Uniform,
+    from_plain,
 )
+from svjax_kernels.densities.errors import ErrorLaw
 from svjax_kernels.densities.scaling import Scaling
 
 LIKE_RETURNS, LIKE_VARIANCE, LIKE_LOG_VARIANCE = Scaling(power=1), Scaling(power=2), Scaling(logs=2)
@@ -111,11 +113,12 @@ def mean_parameters(
     ], spread
 
 
-def shared_parameters() -> list[Parameter]:
+def shared_parameters(errors: ErrorLaw) -> list[Parameter]:
     return [
-        Parameter("nu", Gamma(2, 0.1, shift=2), 12.0, 2),
-        # Towards -1 the law has hard edges, which no sampler crosses well and no returns show.
-        Parameter("lam", Beta(5, 1.5), 0.2, -1, 1, includes_high=True),
+        *(
+            Parameter(s.name, from_plain(s.prior), s.start, s.low, s.high, False, s.includes_high)
+            for s in errors.shapes
+        ),
         # A regime is a spell of days. Regimes that flip daily would only stand in for heavy tails.
         Parameter("p00", Beta(50, 1.5), 0.99, 0, 1),
         Parameter("p11", Beta(50, 1.5), 0.98, 0, 1),

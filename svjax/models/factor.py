@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from svjax.data.panel import PanelData
+from svjax.data.panel import PanelData, to_frame
 from svjax.data.series import Data
 from svjax.exceptions import InputError, check_choice, check_count, check_flag, check_seed
 from svjax.models.base import Model
@@ -132,6 +132,9 @@ class FactorSV(Model):
             parameters.append(Parameter("const", Normal(0, 10), start, unit=scales, stretch=scales, **own))
         named = _KASTNER if self._prior_set == "kastner" else {}
         return [p.with_prior(named[p.name]) if p.name in named else p for p in parameters]
+
+    def data_for_priors(self, y: Any) -> Data:
+        return PanelData(to_frame(y))
 
     def rivals(self, data: Data, usual: Values) -> list[dict[str, Any]]:
         assert isinstance(data, PanelData)

@@ -8,13 +8,14 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
+from svjax.data.labels import label
 from svjax.data.series import Data
 from svjax.exceptions import InputError, check_choice, check_number
 from svjax.models import catalogue
 from svjax.models.parameters import Parameter, Values
 from svjax.models.preparation import blank_data
 from svjax.models.returns import ReturnsModel, Simulation
-from svjax.priors import Beta, LogNormal, Normal, Truncated
+from svjax.priors import Beta, HalfNormal, LogNormal, Normal, Truncated
 from svjax.runtime.precision import float64, make_key
 from svjax.runtime.programs import Clock
 from svjax_kernels.densities.errors import ERROR_LAWS
@@ -93,7 +94,9 @@ class _GARCHFamily(ReturnsModel):
     def _declare(self, data: Data | None, own: tuple[str, ...], exponential: bool = False) -> list[Parameter]:
         means, scale = catalogue.mean_parameters(data, self.mean == "constant", self.arma)
         variance = _exponential_parameters() if exponential else _quadratic_parameters(scale**2)
-        known = catalogue.by_name(means + catalogue.shared_parameters() + variance, self._prior_set)
+        known = catalogue.by_name(
+            means + catalogue.shared_parameters(ERROR_LAWS[self.errors]) + variance, self._prior_set
+        )
         return [known[name] for name in self.mean_names(data) + own + ERROR_LAWS[self.errors].parameters]
 
     def constants(self, data: Data) -> dict[str, Any]:
@@ -108,13 +111,13 @@ class _GARCHFamily(ReturnsModel):
         return {"start_variance": self._usual_variance(values), **values}
 
     def simulate(
-        self, params: Mapping[str, Any], n: int | None = None, *, x: Any = None, seed: int = 0
+        self, params: Mapping[str, Any], n: int | None = None, *, x: Any = None, w: Any = None, seed: int = 0
     ) -> Simulation:
-        """Draw `n` days: by default one for each row of `x`, or else 1,000.
+        """Draw `n` days: by default one for each row of the regressors, or else 1,000.
 
         Without a `start_variance` the series sets out from the unconditional variance.
         """
-        data = blank_data(self, n, x=x)
+        self.check_data(data := blank_data(self, n, x=x, w=w))
         values = self.values_to_simulate(self.complete(params, data))
         with float64():
             run = Clock().call(
@@ -129,7 +132,7 @@ class GARCH(_GARCHFamily):
     """v_t = omega + alpha e²_{t-1} + beta v_{t-1}, or an asymmetric relative. docs/garch.md has the equations.
 
     Args:
-        kind: "garch", "gjr" or "egarch".
+        kind: "garch", "gjr" or "egarch". Each takes regressors `w` for its variance, with coefficients `eta`.
         start_variance: v and e² before the first day. By default, the mean squared residual.
         errors, mean, arma, in_mean, priors, fixed: as for `SV`.
     """
@@ -150,7 +153,37 @@ class GARCH(_GARCHFamily):
 
     def declare(self, data: Data | None) -> list[Parameter]:
         own = ("omega", "alpha", "beta") if self.kind == "garch" else ("omega", "alpha", "gamma", "beta")
-        return self._declare(data, own, self.kind == "egarch")
+        declared = self._declare(data, own, self.kind == "egarch")
+        return declared if data is not None and data.w is None else [*declared, self._regressors(data)]
+
+    def _regressors(self, data: Data | None) -> Parameter:
+        eta = catalogue.coefficients("eta", data.w if data else None, 0.5, 0.1)
+        if self.kind == "egarch":
+            return eta
+        variance = catalogue.least_squares(data, self.mean == "constant")[2] ** 2 if data else 1.0
+        sizes: dict[str, Any] = {"start": 0.03 * variance * eta.stretch, "unit": variance * eta.stretch}
+        return replace(
+            eta,
+            prior=HalfNormal(0.5 * variance),
+            low=0,
+            includes_low=True,
+            scaling=catalogue.LIKE_VARIANCE,
+            **sizes,
+        )
+
+    @property
+    def takes(self) -> Mapping[str, bool]:
+        return {"x": False, "w": False}
+
+    def constant_beside(self, regressors: str) -> str | None:
+        return "omega" if regressors == "w" else super().constant_beside(regressors)
+
+    def check_data(self, data: Data) -> None:
+        if self.kind != "egarch" and data.w is not None and (bad := np.argwhere(data.w.to_numpy() < 0)).size:
+            raise InputError(
+                f"column {data.w.columns[bad[0, 1]]!r} of w is negative at {label(data.y.index, bad[0, 0])}, which "
+                'could make the variance negative. Shift or square it, or use kind="egarch"'
+            )
 
     def rivals(self, data: Data, usual: Values) -> list[dict[str, Any]]:
         if self.kind != "egarch":
@@ -163,7 +196,11 @@ class GARCH(_GARCHFamily):
     def first_step_without_moments(self) -> int | None:
         # The log variance is linear in |ε|, and a t variable has no exponential moment (Nelson, 1991).
         alpha, gamma = (self.fixed_values.get(name, math.inf) for name in ("alpha", "gamma"))
-        return 2 if self.kind == "egarch" and self.errors == "t" and alpha + abs(gamma) > 0 else None
+        return (
+            2
+            if self.kind == "egarch" and ERROR_LAWS[self.errors].has_power_tails and alpha + abs(gamma) > 0
+            else None
+        )
 
     def constraints(self) -> tuple[Constraint, ...]:
         if self.kind != "gjr":

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from svjax.data.extras import check_independent, to_measurement, to_regressors
+from svjax.data.frames import as_pandas
 from svjax.data.origin import origin_of
 from svjax.data.panel import PanelData, check_not_collinear, to_frame
 from svjax.data.series import Data, check_informative, to_series
@@ -74,7 +75,22 @@ def prepare_data(
     check_model(model)
     if isinstance(model, FactorSV):
         return _prepare_panel(model, y, zeros, extras)
-    return _prepare_series(model, y, zeros, estimating, extras)
+    if model.takes_columns and np.ndim(y := as_pandas(y)) == 2 and np.shape(y)[1] > 1:
+        data = _prepare_columns(model, y, zeros, extras)
+    else:
+        data = _prepare_series(model, y, zeros, estimating, extras)
+    return replace(data, signature=model.signature(data))
+
+
+def _prepare_columns(model: Model, values: Any, zeros: str, extras: dict[str, Any]) -> Data:
+    """For a model that reads them as it likes, so that a column may well be constant."""
+    check_choice("zeros", zeros, ("auto", "keep", "missing"))
+    frame = to_frame(values)
+    columns = [to_series(y, f"column {name!r} of y") for name, y in frame.items()]
+    given = pd.DataFrame(np.column_stack(columns), frame.index, frame.columns)
+    check_informative(pd.Series(given.to_numpy().ravel()))
+    data = with_extras(model, given.mask(given == 0) if zeros == "missing" else given, extras)
+    return replace(data, value_doubts=tuple(model.data_doubts(data)))
 
 
 def _prepare_panel(model: FactorSV, values: Any, zeros: str, extras: dict[str, Any]) -> PanelData:

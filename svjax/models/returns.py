@@ -67,6 +67,10 @@ class ReturnsModel(Model):
         return self.mean == "constant"
 
     @property
+    def volatility_names(self) -> tuple[Any, ...]:
+        return (0,)
+
+    @property
     def mean_law(self) -> Mean:
         return Mean(self.mean == "constant", *self.arma, self.in_mean)
 

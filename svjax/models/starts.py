@@ -1,5 +1,7 @@
 """A model as the kernels take it up: its starting points, and a template for series that they alone will see."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -16,6 +18,20 @@ def starting_points(model: Model, data: Data, earlier: Values | None = None) -> 
     """A row for each. An `earlier` fit's values come first, and the others still look for a better mode."""
     starts = [{**model.starting_values(data), **(earlier or {})}, *model.other_starts(data)]
     return jax.tree.map(lambda *values: np.stack(values), *starts)
+
+
+def users_start(model: Model, data: Data, start: Mapping[str, Any]) -> Values:
+    """With the other parameters moved to make room for those that are given."""
+    given = model.checked_start(start, data)
+    if not model.constraints():
+        return given
+    rest = replace(
+        model,
+        priors={n: p for n, p in model.replaced_priors.items() if n not in given},
+        fixed={**model.fixed_values, **given},
+    )
+    values = rest.starting_values(data)
+    return {p.name: values[p.name] for p in model.free_parameters(data)}
 
 
 def template_of(model: Model, blank: Data, days: int, priors_follow: bool) -> Template:

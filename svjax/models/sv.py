@@ -27,6 +27,7 @@ from svjax_kernels.densities.dynamics import (
 )
 from svjax_kernels.densities.errors import ERROR_LAWS
 from svjax_kernels.densities.measurements import MEASUREMENTS
+from svjax_kernels.densities.same_day import SameDayLaw
 from svjax_kernels.densities.scaling import Scaling
 from svjax_kernels.densities.series import Series
 from svjax_kernels.densities.space import Constraint
@@ -49,8 +50,8 @@ class SV(ReturnsModel):
     """y_t = m_t + exp(h_t/2) ε_t, with a latent log variance h. docs/models.md has the equations.
 
     Args:
-        errors: "normal", "t" or "ged".
-        leverage: let today's return move tomorrow's volatility.
+        errors: "normal", "t", "ged", "skew-t" or "generalised-t".
+        leverage: let today's return move tomorrow's volatility; or with "same-day", today's.
         dynamics: "ar1", "random-walk", "superposition", "switching" or "long-memory".
         stationary: if False, φ of the "ar1" dynamics is unrestricted, to test for a unit root.
         mean: "zero" or "constant".
@@ -63,7 +64,7 @@ class SV(ReturnsModel):
         fixed: values at which to hold parameters, by name.
     """
 
-    leverage: bool = False
+    leverage: bool | str = False
     dynamics: str = "ar1"
     stationary: bool = True
     jumps: bool = False
@@ -79,13 +80,23 @@ class SV(ReturnsModel):
     def _check_combination(self) -> None:
         check_choice("dynamics", self.dynamics, DYNAMICS)
         check_choice("measurement", self.measurement, (None, *MEASUREMENTS))
-        self._check_flags("leverage", "stationary", "jumps")
+        if isinstance(self.leverage, str):
+            check_choice("leverage, if it is not True or False,", self.leverage, ("same-day",))
+        else:
+            self._check_flags("leverage")
+        self._check_flags("stationary", "jumps")
+        is_mixture, same_day = ERROR_LAWS[self.errors].is_normal_mixture, self.leverage == "same-day"
         if self.count_unit is not None:
             object.__setattr__(self, "count_unit", check_number("count_unit", self.count_unit, 0))
         arma, volume = any(self.arma), self.measurement in ("tauchen-pitts", "andersen")
         clashes = {
-            "jumps=True with errors='ged': their sum has no closed density": self.jumps
-            and self.errors == "ged",
+            f"jumps=True with errors={self.errors!r}: their sum has no closed density": self.jumps
+            and not is_mixture,
+            f"leverage='same-day' with errors={self.errors!r}: a return given its h would have no closed law": same_day
+            and not is_mixture,
+            "leverage='same-day' with jumps=True": same_day and self.jumps,
+            f"leverage='same-day' with dynamics={self.dynamics!r}": same_day
+            and self.dynamics not in ("ar1", "random-walk"),
             "jumps=True with arma: the jumps could not be summed out": self.jumps and arma,
             "dynamics='switching' with both arma and in_mean: the regimes could not be summed out": (
                 self.dynamics == "switching" and arma and self.in_mean
@@ -106,9 +117,11 @@ class SV(ReturnsModel):
 
     @property
     def law(self) -> SVLaw:
-        dynamics = (DYNAMICS[self.dynamics] if self.stationary else Unrestricted)(self.leverage)
+        dynamics = (DYNAMICS[self.dynamics] if self.stationary else Unrestricted)(
+            bool(self.leverage), self.leverage == "same-day"
+        )
         measurement = MEASUREMENTS.get(self.measurement or "")
-        return SVLaw(
+        return (SameDayLaw if dynamics.same_day else SVLaw)(
             ERROR_LAWS[self.errors],
             self.mean_law,
             dynamics,
@@ -129,7 +142,11 @@ class SV(ReturnsModel):
 
     def _catalogue(self, data: Data | None) -> dict[str, Parameter]:
         means, scale = catalogue.mean_parameters(data, self.mean == "constant", self.arma)
-        every = means + catalogue.shared_parameters() + catalogue.volatility_parameters(data, scale)
+        every = (
+            means
+            + catalogue.shared_parameters(ERROR_LAWS[self.errors])
+            + catalogue.volatility_parameters(data, scale)
+        )
         if self.measurement:
             values = (
                 np.ones(0)
@@ -167,6 +184,13 @@ class SV(ReturnsModel):
             rivals.append({"phi": 0.99, "sigma": 0.08, "sigma2": 0.1, "nu": 4.0, "lam": 0.7, "kappa": 0.05})
         return rivals
 
+    @property
+    def first_step_without_moments(self) -> int | None:
+        # Under leverage the log variance is linear in ε itself, which then has no exponential moment.
+        law, rhos = ERROR_LAWS[self.errors], self.law.dynamics.parameters
+        moves = any(self.fixed_values.get(name) != 0 for name in rhos if name.startswith("rho"))
+        return 2 if moves and law.has_power_tails and not law.is_normal_mixture else None
+
     def why_no_mle(self) -> str | None:
         on_grid = isinstance(self.law.dynamics, AR1) and not (self.in_mean and any(self.arma))
         return None if on_grid else "its state is more than one number, so no grid gives its likelihood"
@@ -175,7 +199,7 @@ class SV(ReturnsModel):
         if self.dynamics != "superposition":
             return ()
         circle = Constraint(("rho1", "rho2"), (1, 1), 1, "rho1² + rho2² < 1", squared=True)
-        return (Constraint(("phi1", "phi2"), (-1, 1), 0, "phi2 < phi1"),) + (circle,) * self.leverage
+        return (Constraint(("phi1", "phi2"), (-1, 1), 0, "phi2 < phi1"),) + (circle,) * bool(self.leverage)
 
     def constants(self, data: Data) -> dict[str, Any]:
         if self.dynamics != "random-walk":

@@ -10,13 +10,15 @@ from svjax.exceptions import check_count
 from svjax.forecast.joint import JointForecast
 from svjax.report import words
 from svjax.report.markup import table, tag
-from svjax.report.page import PATHS, figure_of, risk_section, verdict_on, write_page
+from svjax.report.page import PATHS, Holding, figure_of, risk_section, verdict_on, write_page
 from svjax.results import factor_plots
 from svjax.results.factors import FactorPosterior
 from svjax.runtime.writing import check_writable
 
 
-def write_report(fit: FactorPosterior, path: str | PathLike[str], weights: Any, horizon: int) -> None:
+def write_report(
+    fit: FactorPosterior, path: str | PathLike[str], weights: Any, horizon: int, holding: Holding
+) -> None:
     check_writable(path)
     y, noun, joint = (
         fit.data.y,
@@ -40,7 +42,7 @@ def write_report(fit: FactorPosterior, path: str | PathLike[str], weights: Any, 
             f"variance on average. Figures are in {words.units(fit)}.",
         ),
         tag("h2", f"The portfolio, with {whose}"),
-        *risk_section(portfolio),
+        *risk_section(portfolio, holding),
         tag(
             "p", f"Each holding's part of the next {noun}'s value at risk (var) and expected shortfall (es):"
         ),

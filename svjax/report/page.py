@@ -11,14 +11,16 @@ from svjax._version import __version__
 from svjax.data.calendar import after_closure
 from svjax.data.labels import label
 from svjax.evidence.residuals import residuals
-from svjax.exceptions import check_count
+from svjax.exceptions import InputError, check_count
 from svjax.forecast.ahead import Forecast, forecast
+from svjax.models.returns import ReturnsModel
 from svjax.report import words
 from svjax.report.markup import Markup, bullets, joined, picture, table, tag
 from svjax.results import check_plots, plots
 from svjax.results.posterior import Posterior
 from svjax.runtime.writing import check_writable, replacing
 
+Holding = tuple[float | None, str | None]  # a position's value, and the units of the returns
 PATHS, _PARTICLES = 50_000, 1000
 _HEAD = Markup("""<!doctype html><html lang="en"><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
@@ -57,6 +59,8 @@ def _box(good: str, bad: str, problems: list[str]) -> Markup:
 def _data(fit: Posterior, source: str | None) -> list[Any]:
     y, period = fit.data.y, fit.data.period
     source = source or fit.data.file
+    if y.ndim == 2:
+        return [tag("p", f"{len(y):,} {period.noun}s of {y.shape[1]} series."), table(y.describe().T)]
     facts = {"mean": y.mean(), "sd": y.std(), "skew": y.skew(), "excess kurtosis": y.kurt()}
     extremes = [
         f"{word} was {y.iloc[place]:.3g}, on {label(y.index, place)}"
@@ -70,7 +74,7 @@ def _data(fit: Posterior, source: str | None) -> list[Any]:
             f"{y.isna().sum():,} are missing and {fit.zeros:,} exactly zero. "
             f"The {extremes[0]}; the {extremes[1]}. Figures are in {words.units(fit)}.",
         ),
-        table(pd.DataFrame(facts, ["returns" if fit.ends is not None else "series"])),
+        table(pd.DataFrame(facts, ["returns" if isinstance(fit.model, ReturnsModel) else "series"])),
     ]
 
 
@@ -104,6 +108,15 @@ def _diagnostics(fit: Posterior, summary: pd.DataFrame) -> list[Any]:
     return parts
 
 
+def _latent(fit: Posterior) -> list[Any]:
+    parts = []
+    if "median" in fit.daily:
+        parts += [tag("h2", "Volatility"), figure_of(plots.volatility, fit, "The series, and its volatility")]
+    if "state 0" in fit.daily or (not parts and len(fit.daily.columns)):
+        parts += [tag("h2", "States"), figure_of(plots.states, fit, "The series, and what lies behind it")]
+    return parts
+
+
 def _future_regressors(fit: Posterior, horizon: int) -> dict[str, Any] | None:
     """None, unless the calendar alone gives them."""
     data = fit.data
@@ -120,16 +133,19 @@ def _future_regressors(fit: Posterior, horizon: int) -> dict[str, Any] | None:
     return {"w": after_closure(pd.Series(1.0, days)).iloc[1:].to_numpy()}
 
 
-def _forecast(fit: Posterior, horizon: int, given: dict[str, Any]) -> list[Any]:
+def _forecast(fit: Posterior, horizon: int, given: dict[str, Any], holding: Holding) -> list[Any]:
     if (regressors := given or _future_regressors(fit, horizon)) is None:
         return [
             tag("p", "A forecast needs the regressors' future values; pass them to Fit.report as x= and w=.")
         ]
-    return risk_section(forecast(fit, horizon, regressors.get("x"), regressors.get("w"), PATHS, 0))
+    return risk_section(forecast(fit, horizon, regressors.get("x"), regressors.get("w"), PATHS, 0), holding)
 
 
-def risk_section(ahead: Forecast) -> list[Any]:
-    fit, horizon, noun = ahead.fit, ahead.returns.shape[1], ahead.fit.data.period.noun
+def risk_section(ahead: Forecast, holding: Holding) -> list[Any]:
+    (value, given_units), units = holding, words.units(ahead.fit)
+    if value is not None:
+        ahead, units = ahead.position(value, units=given_units), f"money, for a position of {value:,.10g}"
+    _fit, horizon, noun = ahead.fit, ahead.returns.shape[1], ahead.fit.data.period.noun
     risks = ahead.as_text((0.01,))
     names = {
         "volatility_median": "median volatility",
@@ -144,7 +160,7 @@ def risk_section(ahead: Forecast) -> list[Any]:
             "p",
             f"The next {noun}'s loss passes {risks['var_0.01'].iloc[0]} with a chance of 1%, which is the value at "
             f"risk (VaR). If it does, it averages {risks['es_0.01'].iloc[0]}, the expected shortfall (ES). Both are "
-            f"in {words.units(fit)}.",
+            f"in {units}.",
         ),
         table(risks.loc[steps, list(names)].rename(columns=names).rename_axis(f"{noun}s ahead")),
         tag("p", "After ± stands a figure's Monte Carlo standard error.", kind="note"),
@@ -171,13 +187,20 @@ def write_page(path: str | PathLike[str], title: str, body: list[Any]) -> None:
 
 
 def write_report(
-    fit: Posterior, path: str | PathLike[str], source: str | None, horizon: int, **regressors: Any
+    fit: Posterior,
+    path: str | PathLike[str],
+    source: str | None,
+    horizon: int,
+    holding: Holding,
+    **regressors: Any,
 ) -> None:
     check_writable(path)
     horizon, summary, title = check_count("horizon", horizon), fit.summary(), words.title(fit)
-    of_returns = fit.ends is not None
+    of_returns = isinstance(fit.model, ReturnsModel)
+    if holding[0] is not None and not of_returns:
+        raise InputError(f"the report would ignore value: {fit.model} forecasts no return")
     given = {role: values for role, values in regressors.items() if values is not None}
-    outlook = [tag("h2", "Forecast"), *_forecast(fit, horizon, given)] if of_returns else []
+    outlook = [tag("h2", "Forecast"), *_forecast(fit, horizon, given, holding)] if of_returns else []
     verdict = [verdict_on(fit)]
     checks: list[Any] = []
     if of_returns:
@@ -205,10 +228,7 @@ def write_report(
         tag("p", words.describe_model(fit)),
         tag("h2", "The posterior"),
         *_posterior(fit, summary),
-        tag("h2", "Volatility" if of_returns else "States"),
-        figure_of(
-            plots.volatility if of_returns else plots.states, fit, "The series, and what lies behind it"
-        ),
+        *_latent(fit),
         tag("h2", "Diagnostics"),
         *_diagnostics(fit, summary),
         *checks,

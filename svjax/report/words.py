@@ -8,17 +8,16 @@ import pandas as pd
 
 from svjax.data.labels import DAILY, Period
 from svjax.data.names import is_generic
+from svjax.data.units import daily_size, looks_like_percent
 from svjax.models.base import Model
+from svjax.models.custom import Custom
 from svjax.models.garch import GARCH, MSGARCH
 from svjax.models.returns import ReturnsModel
 from svjax.models.sv import SV
 from svjax.results.posterior import Posterior
+from svjax.statespace.har import HAR
+from svjax_kernels.densities.errors import ERROR_LAWS
 
-_ERRORS = {
-    "normal": "normal shock",
-    "t": "heavy-tailed shock from Student's t law",
-    "ged": "shock from the generalised error law, whose tails are estimated",
-}
 _DYNAMICS = {
     "ar1": "reverts to its mean as a first-order autoregression",
     "random-walk": "follows a random walk",
@@ -41,8 +40,8 @@ _MEANINGS = {
     "phi": "persistence of the log variance",
     "sigma": "size of the log variance's shocks",
     "rho": "correlation of a return with the next volatility shock",
-    "nu": "degrees of freedom; fewer mean heavier tails",
-    "lam": "weight of the tails: 0 is normal, 1 is Laplace",
+    **{shape.name: shape.meaning for law in ERROR_LAWS.values() for shape in law.shapes},
+    "eta": "regressor's effect on the variance, or in EGARCH on its logarithm",
     "const": "constant in the mean return",
     "delta": "regressor's effect on the return",
     "ar": "autoregressive coefficient of the errors",
@@ -87,7 +86,8 @@ def in_period(text: str, period: Period) -> str:
 
 
 def title(fit: Posterior) -> str:
-    subject, name = "Volatility" if fit.ends is not None else "A state-space model", fit.data.y.name
+    subject = "Volatility" if isinstance(fit.model, ReturnsModel | HAR) else "A state-space model"
+    name = fit.data.y.name if fit.data.y.ndim == 1 else None
     if fit.data.file and (name is None or is_generic(str(name))):
         name = fit.data.file.removesuffix(".gz").rsplit(".", 1)[0]
     return subject if name is None else f"{subject} of {name}"
@@ -96,13 +96,11 @@ def title(fit: Posterior) -> str:
 def units(fit: Posterior) -> str:
     if fit.data.percent:
         return "percent"
-    if fit.ends is None:
+    if not isinstance(fit.model, ReturnsModel):
         return "the units of the series"
-    # No market moves by a quarter of its value on a usual day, and few by less than a tenth of a percent.
-    daily_size = fit.data.scale / math.sqrt(max(fit.data.period.days, 1))
-    if fit.data.period.days and 0.25 < daily_size < 15:
+    if looks_like_percent(fit.data):
         return "the units of the returns, which look like percent"
-    if fit.data.period.days and 0.001 < daily_size < 0.05:
+    if fit.data.period.days and 0.001 < daily_size(fit.data) < 0.05:
         return "the units of the returns, which look like fractions (0.01 for 1%)"
     return "the units of the returns"
 
@@ -135,7 +133,10 @@ def _volatility_sentences(model: ReturnsModel) -> list[str]:
     )
     return [
         f"The volatility is never seen directly. Its logarithm has shocks of its own, and {dynamics}.",
-        *["Today's return moves tomorrow's volatility, which is the leverage effect."] * model.leverage,
+        *["Today's return moves tomorrow's volatility, which is the leverage effect."]
+        * (model.leverage is True),
+        *["Today's return moves with today's volatility, so its mean is not zero."]
+        * (model.leverage == "same-day"),
         *["On rare days the return also jumps."] * model.jumps,
         *([f"{_MEASUREMENTS[model.measurement]} is a second reading of it."] if model.measurement else []),
     ]
@@ -143,6 +144,14 @@ def _volatility_sentences(model: ReturnsModel) -> list[str]:
 
 def describe_model(fit: Posterior) -> str:
     model, data = fit.model, fit.data
+    if isinstance(model, HAR):
+        return (
+            "The log realised variance is regressed on the logs of its means over the last 1, 5 and 22 days."
+        )
+    if isinstance(model, Custom):
+        return f"The likelihood is the user's own, with {model.volatilities or 'no'} log variance(s)."
+    if model.volatility_names and not isinstance(model, ReturnsModel):
+        return f"{type(model).__name__} is a state-space model, whose shocks have stochastic volatility."
     if not isinstance(model, ReturnsModel):
         return f"{type(model).__name__} is a state-space model, whose likelihood comes from an exact filter."
     mean = [
@@ -152,7 +161,7 @@ def describe_model(fit: Posterior) -> str:
         *[f"ARMA{model.arma} terms"] * any(model.arma),
     ]
     held = ", ".join(f"{name} = {value}" for name, value in model.fixed_values.items())
-    shock = f"Each day's return is its mean plus that day's volatility times a {_ERRORS[model.errors]}."
+    shock = f"Each day's return is its mean plus that day's volatility times a {ERROR_LAWS[model.errors].description}."
     sentences = [in_period(shock, data.period), f"The mean is {' plus '.join(mean) or 'zero'}."]
     sentences += [in_period(sentence, data.period) for sentence in _volatility_sentences(model)]
     if data.w is not None:
@@ -163,7 +172,7 @@ def describe_model(fit: Posterior) -> str:
 
 
 def findings(fit: Posterior) -> list[str]:
-    if "median" not in fit.daily:
+    if not isinstance(fit.model, ReturnsModel):
         return []
     bands, draws = fit.smoothed_volatility(), fit.draws
     last, usual = bands.iloc[-1], bands["median"].median()

@@ -27,12 +27,14 @@ def fan(figure: Figure, forecast: Any) -> None:
     figure.set_size_inches(10, 5.5)
     fit, (top, bottom) = forecast.fit, figure.subplots(2, 1, sharex=True)
     shown = min(max(3 * forecast.returns.shape[1], 40), fit.data.days)
-    past, y = np.arange(1 - shown, 1), np.nan_to_num(fit.data.y.to_numpy()[-shown:])
+    past, y = np.arange(1 - shown, 1), forecast.worth * np.nan_to_num(fit.data.y.to_numpy()[-shown:])
     title(top, fit.model, fit.data.y.name)
     top.plot(past, y.cumsum() - y.sum(), color=GREY)
     _fan(top, forecast.returns.cumsum(axis=1))
-    top.set_ylabel("cumulative return")
-    bottom.plot(past, fit.smoothed_volatility()["median"].to_numpy()[-shown:], color=GREY)
+    top.set_ylabel("cumulative return" if forecast.value is None else "cumulative gain")
+    bottom.plot(
+        past, abs(forecast.worth) * fit.smoothed_volatility()["median"].to_numpy()[-shown:], color=GREY
+    )
     _fan(bottom, forecast.volatility_draws)
     bottom.set(
         ylabel=f"{fit.period} volatility",
@@ -40,6 +42,38 @@ def fan(figure: Figure, forecast: Any) -> None:
         ylim=(0, None),
     )
     figure.legend(*bottom.get_legend_handles_labels(), frameon=False, ncols=4, loc="outside lower center")
+
+
+def level_fan(figure: Figure, forecast: Any) -> None:
+    figure.set_size_inches(10, 4)
+    fit, axes = forecast.fit, figure.subplots()
+    shown = min(max(3 * forecast.draws.shape[1], 40), fit.data.days)
+    title(axes, fit.model, fit.data.y.name)
+    axes.plot(np.arange(1 - shown, 1), fit.data.y.to_numpy()[-shown:], color=GREY)
+    if "state 0" in fit.daily:
+        axes.plot(
+            np.arange(1 - shown, 1), fit.trend()["median"].to_numpy()[-shown:], color="C1", label="trend"
+        )
+    _fan(axes, forecast.draws)
+    axes.set_xlabel(f"{fit.data.period.noun}s from the last one seen")
+    axes.legend(frameon=False, ncols=5)
+
+
+def variances(figure: Figure, result: Any) -> None:
+    figure.set_size_inches(10, 4.5)
+    axes, table = figure.subplots(), result.forecasts
+    title(axes, result.model, None)
+    axes.semilogy(
+        time_axis(table.index),
+        table["proxy"].to_numpy(),
+        color=GREY,
+        linewidth=0.5,
+        label="realised variance",
+    )
+    axes.semilogy(
+        time_axis(table.index), table["variance"].to_numpy(), color=INK, linewidth=1, label="forecast"
+    )
+    axes.legend(frameon=False)
 
 
 def backtest(figure: Figure, result: Any) -> None:

@@ -8,6 +8,7 @@ from svjax.data.panel import PanelData
 from svjax.data.series import Data
 from svjax.likelihood.locating import plausible_values
 from svjax.models.base import Model
+from svjax.models.custom import Custom
 from svjax.models.parameters import Parameter, Values, by_label
 from svjax_kernels.modes.newton import Modes
 
@@ -50,10 +51,12 @@ def _level_conflict(model: Model, data: Data, daily: pd.DataFrame) -> list[str]:
     mu = next((p for p in model.free_parameters(data) if p.name == "mu"), None)
     if mu is None or "median" not in daily or "regime 1" in daily or data.w is not None:
         return []
-    path = 2 * np.log(daily["median"].to_numpy())
-    low, high = mu.resolved_prior().quantile([0.0005, 0.9995])
-    is_outside = not low - path.std() - 0.5 < path.mean() < high + path.std() + 0.5
-    return [conflict_doubt(mu, "mu", path.mean())] if is_outside else []
+    lows, highs = (np.broadcast_to(mu.prior_quantile(level), mu.shape or 1) for level in (0.0005, 0.9995))
+    for number, low, high in zip(mu.labels or ("0",), lows, highs, strict=True):
+        path = 2 * np.log(daily["median" if number == "0" else f"median {number}"].to_numpy())
+        if not low - path.std() - 0.5 < path.mean() < high + path.std() + 0.5:
+            return [conflict_doubt(mu, f"mu[{number}]" if mu.labels else "mu", path.mean())]
+    return []
 
 
 def prior_doubts(model: Model, data: Data, draws: Values, daily: pd.DataFrame) -> list[str]:
@@ -134,6 +137,8 @@ def mode_doubts(model: Model, data: Data, draws: Values, modes: Modes) -> list[s
 
 def overruling_prior_doubts(model: Model, data: Data, draws: Values) -> list[str]:
     """A prior so narrow that the data hardly move it shows a conflict only by a slight lean. That prompts a search."""
+    if isinstance(model, Custom):  # its own parameters have no wide default to fall back on
+        return []
     values, suspects = {**model.constants(data), **model.fixed_values, **draws}, []
     for parameter in model.free_parameters(data):
         if (

@@ -1,4 +1,4 @@
-"""The result of `svjax.mle`."""
+"""The record of a maximum-likelihood estimate, and what can be read from it."""
 
 import math
 from dataclasses import dataclass
@@ -26,15 +26,7 @@ _KINDS = ("smoothed", "filtered")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class MLE:
-    """A maximum-likelihood estimate. Its daily results take the estimate as the truth.
-
-    Attributes:
-        params: each free parameter's estimate, by name.
-        converged: whether the search ended at a maximum.
-        boundary: the parameters that ended on a boundary, or are not identified.
-    """
-
+class Maximum:
     model: Model
     data: Data
     method: str

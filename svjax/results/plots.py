@@ -18,6 +18,7 @@ from svjax.data.labels import as_dates
 from svjax.diagnostics import autocorrelation, ess_bulk
 from svjax.exceptions import InputError, listed
 from svjax.models.parameters import Parameter, by_label
+from svjax.models.returns import ReturnsModel
 from svjax.results.posterior import Posterior
 from svjax.runtime.writing import check_writable, replacing
 
@@ -97,9 +98,9 @@ def volatility(figure: Figure, fit: Posterior) -> None:
     time = time_axis(y.index)
     figure.set_size_inches(10, 5.5)
     top, bottom = figure.subplots(2, 1, sharex=True, height_ratios=[2, 3])
-    title(top, fit.model, fit.data.y.name)
+    title(top, fit.model, y.name if y.ndim == 1 else None)
     top.plot(time, y.to_numpy(), color=GREY, linewidth=0.5)
-    top.set_ylabel(f"{fit.period} return")
+    top.set_ylabel(f"{fit.period} return" if isinstance(fit.model, ReturnsModel) else "series")
     if "jump" in fit.daily and (likely := fit.daily["jump"].to_numpy() > 0.5).any():
         top.plot(time[likely], y.to_numpy()[likely], "o", color="C3", markersize=3, label="probably a jump")
         top.legend(frameon=False)
@@ -108,7 +109,12 @@ def volatility(figure: Figure, fit: Posterior) -> None:
     bottom.fill_between(
         time, bands["lower"], bands["upper"], color=INK, alpha=0.25, linewidth=0, label="95% band"
     )
-    bottom.plot(time, bands["median"].to_numpy(), color=INK, linewidth=1, label="posterior median")
+    first, *others = fit.model.volatility_names
+    shown = f"volatility {first}" if others else "posterior median"
+    bottom.plot(time, bands["median"].to_numpy(), color=INK, linewidth=1, label=shown)
+    for place, name in enumerate(others, 1):
+        median = fit.smoothed_volatility(name)["median"].to_numpy()
+        bottom.plot(time, median, color=f"C{place}", linewidth=1, label=f"volatility {name}")
     bottom.set_ylabel(f"{fit.period} volatility")
     bottom.set_ylim(bottom=0)
     bottom.legend(frameon=False, ncols=3)
@@ -179,8 +185,8 @@ def _prior_cdfs(fit: Posterior) -> dict[str, Callable[[np.ndarray], np.ndarray]]
     tied = [p for p in free if p.name in constrained or p.anchor or (p.lag_sign and p.shape != (1,))]
     sample = fit.model.draw_from_prior(fit.data, np.random.default_rng(0), _PRIOR_DRAWS) if tied else []
 
-    def exact(parameter: Parameter, stretch: float, x: np.ndarray) -> np.ndarray:
-        return parameter.resolved_prior().cdf(x / stretch)
+    def exact(parameter: Parameter, shift: float, stretch: float, x: np.ndarray) -> np.ndarray:
+        return parameter.resolved_prior().cdf((x - shift) / stretch)
 
     def simulated(values: np.ndarray, x: np.ndarray) -> np.ndarray:
         levels = np.linspace(0, 1, 41)
@@ -193,8 +199,10 @@ def _prior_cdfs(fit: Posterior) -> dict[str, Callable[[np.ndarray], np.ndarray]]
             columns = by_label([p], {p.name: np.array([draw[p.name] for draw in sample])})
             cdfs |= {name: partial(simulated, values) for name, values in columns.items()}
         else:
-            stretches = by_label([p], {p.name: np.broadcast_to(p.stretch, p.shape)})
-            cdfs |= {name: partial(exact, p, stretch) for name, stretch in stretches.items()}
+            lines = by_label(
+                [p], {p.name: np.array([np.broadcast_to(part, p.shape) for part in (p.shift, p.stretch)])}
+            )
+            cdfs |= {name: partial(exact, p, *line) for name, line in lines.items()}
     return cdfs
 
 
@@ -215,6 +223,12 @@ def priors(figure: Figure, fit: Posterior) -> None:
         axes.set(yticks=[], ylim=(0, 1.15 * max(heights.max(), np.quantile(prior, 0.9))))
         axes.locator_params(axis="x", nbins=5)
     figure.legend(*axes.get_legend_handles_labels(), frameon=False, ncols=2, loc="outside lower center")
+
+
+def usual_kind(fit: Posterior) -> str:
+    if "median" in fit.daily and "state 0" not in fit.daily:
+        return "volatility"
+    return "states" if len(fit.daily.columns) else "draws"
 
 
 KINDS = {"volatility": volatility, "states": states, "draws": draws, "priors": priors}

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,13 +12,14 @@ from svjax.data.series import Data
 from svjax.diagnostics import nested_r_hat
 from svjax.diagnostics.daily import BANDS, regime_table, state_table
 from svjax.diagnostics.weights import normalised
-from svjax.exceptions import InputError, check_number
+from svjax.exceptions import InputError, check_choice, check_number
 from svjax.models.base import Model
 from svjax.models.parameters import Values, by_label
 from svjax.results.conflicts import ordering_doubts, prior_doubts
 from svjax.results.health import find_doubts, regime_doubts
 from svjax.results.summary import format_table, summarise
 from svjax.samplers.base import Sampler
+from svjax.samplers.particle import ParticleMH
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -92,6 +94,7 @@ class Posterior:
             *prior_doubts(self.model, self.data, self.draws, self.daily),
             *self.run_doubts,
             *find_doubts(self.scalar_draws(), self.sample_stats, self.superchains),
+            *(self.sampler.doubts(self._likelihood_noise) if isinstance(self.sampler, ParticleMH) else []),
             *ordering_doubts(self.model, self.draws),
             *regimes,
         )
@@ -104,9 +107,34 @@ class Posterior:
         if column not in self.daily:
             raise InputError(f"{self.model} has no {what}")
 
-    def smoothed_volatility(self) -> pd.DataFrame:
+    @property
+    def _likelihood_noise(self) -> float:
+        return float(self.sample_stats["likelihood_noise"].mean())
+
+    def prior_summary(self) -> pd.DataFrame:
+        """The priors that were used: a row for each parameter, with its prior's median and central 95% interval."""
+        return self.model.describe_priors(self.data)
+
+    def smoothed_volatility(self, of: Any = None) -> pd.DataFrame:
         self._require("median", "volatility")
-        return self.daily[["mean", *BANDS]].copy()
+        names, columns = self.model.volatility_names, ["mean", *BANDS]
+        check_choice("volatility", of, (None, *names))
+        place = 0 if of is None else names.index(of)
+        return (
+            self.daily[[f"{column} {place}" if place else column for column in columns]]
+            .set_axis(columns, axis=1)
+            .copy()
+        )
+
+    def trend(self) -> pd.DataFrame:
+        """The posterior mean, median and 95% band of a `UCSV` model's trend."""
+        if self.model.state_names(self.data) != ("trend",):
+            raise InputError(f"{self.model} has no trend")
+        return (
+            self.daily[["state 0", *(f"state 0 {band}" for band in BANDS)]]
+            .set_axis(["mean", *BANDS], axis=1)
+            .copy()
+        )
 
     def regime_probabilities(self) -> pd.DataFrame:
         """Each day's posterior probability of each regime."""
@@ -154,6 +182,8 @@ class Posterior:
         if "tree_depth" in self.sample_stats:
             depth = self.sample_stats["tree_depth"]
             run += f", tree depth {depth.mean():.1f} on average and {depth.max()} at most"
+        if isinstance(self.sampler, ParticleMH):
+            run += f"; {self.sampler.advice(self._likelihood_noise)}"
         return run if self.weights is None else f"{run}; weighted"
 
     def _heading(self) -> str:

@@ -48,7 +48,9 @@ def _groups(fit: Posterior) -> dict[str, xr.Dataset]:
         )
     axes, is_panel = ("time", "series")[: y.ndim], isinstance(fit, FactorPosterior)
     if fit.paths is not None and not is_panel:
-        posterior["h"] = xr.DataArray(fit.paths, {**run, **time}, (*run, "time"))
+        posterior["h"] = xr.DataArray(
+            fit.paths, {**run, **time}, (*run, "time", "volatility")[: fit.paths.ndim]
+        )
     extras = {
         name: (("time", f"{name}_column")[: v.ndim], v.to_numpy()) for name, v in fit.data.extras.items()
     }
@@ -69,13 +71,17 @@ def _groups(fit: Posterior) -> dict[str, xr.Dataset]:
     }
 
 
-def to_arviz(fit: Posterior) -> Any:
+def arviz_groups(fit: Posterior) -> dict[str, xr.Dataset]:
+    return {
+        name: group for name, group in _groups(fit).items() if name not in ("daily", "last_day", "given_data")
+    }
+
+
+def as_arviz(groups: Mapping[str, Any]) -> Any:
     try:
         import arviz
     except ImportError:
         raise ImportError("to_arviz needs ArviZ: pip install arviz") from None
-    groups: dict[str, Any] = _groups(fit)
-    del groups["daily"], groups["last_day"], groups["given_data"]
     return (
         arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(groups)
     )
@@ -125,9 +131,12 @@ def save(fit: Posterior, path: str | PathLike[str]) -> None:
         },
         "file": fit.data.file,
         "percent": fit.data.percent,
+        "signature": fit.data.signature,
     }
     if isinstance(fit, FactorPosterior):
         description |= {"series": index_codec.encode(fit.data.y.columns), "path_thin": fit.path_thin}
+    elif fit.data.y.ndim == 2:
+        description["series"] = index_codec.encode(fit.data.y.columns)
     else:
         description["name"] = index_codec.plain_label(fit.data.y.name)
     text, groups = json.dumps(description, default=index_codec.plain_label), _groups(fit)
@@ -157,10 +166,10 @@ def _rebuild(tree: xr.DataTree) -> Posterior:
         name: pd.DataFrame(v, index, description["columns"][name]) if v.ndim == 2 else pd.Series(v, index)
         for name, v in arrays("constant_data").items()
     }
-    is_panel, daily = "series" in description, arrays("daily")
+    is_panel, daily = "path_thin" in description, arrays("daily")
 
     def labelled(values: np.ndarray) -> Any:
-        if is_panel:
+        if "series" in description:
             return pd.DataFrame(values, index, index_codec.decode(description["series"]))
         return pd.Series(values, index, name=index_codec.restored_label(description["name"]))
 
@@ -177,6 +186,7 @@ def _rebuild(tree: xr.DataTree) -> Posterior:
             history_doubts=tuple(doubts["history"]),
             file=description["file"],
             percent=description["percent"],
+            signature=description.get("signature"),
         )
     paths = daily.pop("h") if is_panel else posterior.get("h")
     kind: Any = partial(FactorPosterior, path_thin=description["path_thin"]) if is_panel else Posterior

@@ -77,7 +77,7 @@ def _description(value: Any) -> str:
         return f"({', '.join(map(_description, value))})"
     kind = value if isinstance(value, FunctionType | type) else type(value)
     name = f"{kind.__module__}.{kind.__qualname__}"
-    if kind.__module__.partition(".")[0] in _OWN_PACKAGES and "<" not in name:
+    if str(kind.__module__).partition(".")[0] in _OWN_PACKAGES and "<" not in name:
         if kind is value:
             return name
         if is_dataclass(value):

@@ -4,5 +4,16 @@ from svjax.samplers.base import Sampler
 from svjax.samplers.garch import ARMH, GibbsHMC
 from svjax.samplers.gibbs import Mixture, MultiMove, SingleMove
 from svjax.samplers.gradient import NUTS, Transport
+from svjax.samplers.particle import ParticleMH
 
-__all__ = ["ARMH", "NUTS", "GibbsHMC", "Mixture", "MultiMove", "Sampler", "SingleMove", "Transport"]
+__all__ = [
+    "ARMH",
+    "NUTS",
+    "GibbsHMC",
+    "Mixture",
+    "MultiMove",
+    "ParticleMH",
+    "Sampler",
+    "SingleMove",
+    "Transport",
+]

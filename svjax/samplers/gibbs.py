@@ -12,6 +12,8 @@ from svjax.samplers.base import Sampler
 from svjax_kernels.densities.log_chi_square import MIXTURES
 from svjax_kernels.warmup.base import WarmUp
 
+_LOG_CONCAVE = {"errors='t'", "errors='ged'"}  # in h, as the proposals assume
+
 
 def unsupported_part(model: Model, data: Data, supported: set[str]) -> str | None:
     """`supported` holds whole options, such as "errors='t'", or the names of those that may take any value."""
@@ -35,7 +37,7 @@ class SingleMove(_GibbsSampler):
     default_draws: ClassVar = 25000
 
     def refusal(self, model: Model, data: Data) -> str | None:
-        return unsupported_part(model, data, {"errors", "mean", "arma", "stationary", "x", "w"})
+        return unsupported_part(model, data, {*_LOG_CONCAVE, "mean", "arma", "stationary", "x", "w"})
 
     def warm_up(self, model: Model, warmup: int) -> WarmUp:
         from svjax_kernels.warmup.gibbs import SingleMoveWarmUp
@@ -66,7 +68,7 @@ class MultiMove(_GibbsSampler):
             raise InputError(
                 f"{self.knots} knots are too many for {data.days} days; the most is {data.days - 2}"
             )
-        return unsupported_part(model, data, {"errors"})
+        return unsupported_part(model, data, _LOG_CONCAVE)
 
     def warm_up(self, model: Model, warmup: int) -> WarmUp:
         from svjax_kernels.warmup.gibbs import MultiMoveWarmUp

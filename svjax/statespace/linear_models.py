@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from svjax.data.series import Data
-from svjax.exceptions import check_count, check_flag
+from svjax.exceptions import check_choice, check_count, check_flag
 from svjax.models import catalogue
 from svjax.models.parameters import Parameter
 from svjax.models.returns import check_orders
@@ -15,6 +15,8 @@ from svjax.priors import Beta, Gamma, Normal
 from svjax.statespace.ready import ReadyModel
 from svjax_kernels.densities import structural
 from svjax_kernels.densities.scaling import Scaling
+from svjax_kernels.densities.trend import SVRegressionLaw
+from svjax_kernels.samplers.paths_target import PathsTarget
 
 
 def _variance(name: str, scale: float, share: float, measure: str = "spread") -> Parameter:
@@ -24,7 +26,7 @@ def _variance(name: str, scale: float, share: float, measure: str = "spread") ->
     )
 
 
-def _step_size(data: Data | None) -> float:
+def step_size(data: Data | None) -> float:
     """The root mean square change."""
     changes = np.diff(data.observed) if data else np.zeros(0)
     return float(np.sqrt(np.mean(changes**2))) if changes.any() else 1.0
@@ -52,26 +54,55 @@ class LocalLevel(ReadyModel):
 
     def declare(self, data: Data | None) -> list[Parameter]:
         return [
-            _variance("var_obs", _step_size(data), 0.35, "step"),
-            _variance("var_level", _step_size(data), 0.3, "step"),
+            _variance("var_obs", step_size(data), 0.35, "step"),
+            _variance("var_level", step_size(data), 0.3, "step"),
         ]
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class TimeVaryingRegression(ReadyModel):
-    """A regression on `x` whose coefficients are random walks: `var_obs`, and `var_coef` for each."""
+    """A regression on `x` whose coefficients are random walks: `var_obs`, and `var_coef` for each.
+
+    Args:
+        constant: add a coefficient that multiplies 1.
+        reverting: each coefficient is a stationary AR(1) about zero, with its own `phi_coef`.
+        errors: "normal"; or "sv", for noise whose log variance is an AR(1) with `mu`, `phi` and `sigma`, in place
+            of `var_obs`.
+    """
 
     constant: bool = True
+    reverting: bool = False
+    errors: str = "normal"
 
     usual_starts: ClassVar = 3
+    later_options: ClassVar = ("reverting", "errors")
 
     def __post_init__(self) -> None:
         check_flag("constant", self.constant)
+        object.__setattr__(self, "reverting", check_flag("reverting", self.reverting))
+        check_choice("errors", self.errors, ("normal", "sv"))
         super().__post_init__()
 
     @property
-    def law(self) -> structural.LinearLaw:
-        return structural.TimeVaryingLaw(self.constant)
+    def law(self) -> Any:
+        linear = structural.TimeVaryingLaw(self.constant)
+        return SVRegressionLaw(linear) if self.errors == "sv" else linear
+
+    @property
+    def samplers(self) -> tuple[str, ...]:
+        return ("transport", "nuts") if self.errors == "sv" else super().samplers
+
+    @property
+    def volatility_names(self) -> tuple[Any, ...]:
+        return ("noise",) if self.errors == "sv" else ()
+
+    def why_no_mle(self) -> str | None:
+        return "no filter gives its likelihood exactly" if self.errors == "sv" else None
+
+    def target(self, data: Data, days: int) -> Any:
+        if self.errors == "sv":
+            return PathsTarget(self.law, self.space(data), self.series(data, days))
+        return super().target(data, days)
 
     @property
     def takes(self) -> Mapping[str, bool]:
@@ -88,7 +119,13 @@ class TimeVaryingRegression(ReadyModel):
         stretch = np.r_[sizes, [] if data is None or data.x is None else catalogue.column_sizes(data.x)] ** -2
         each = _variance("var_coef", spread, 0.01)
         each = replace(each, start=each.start * stretch, unit=each.unit * stretch, stretch=stretch)
-        return [_variance("var_obs", spread, 0.5), replace(each, labels=self.state_names(data))]
+        noise, labels = [_variance("var_obs", spread, 0.5)], self.state_names(data)
+        if self.errors == "sv":
+            noise = catalogue.volatility_parameters(None, spread)[:3]
+        reverting = (
+            [Parameter("phi_coef", Beta(10, 1.5), 0.95, -1, 1, labels=labels)] if self.reverting else []
+        )
+        return [*noise, replace(each, labels=labels), *reverting]
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -177,5 +214,5 @@ class PreliminaryFinal(ReadyModel):
         (const, *delta), _ = _regression(data)
         starts: list[Any] = [replace(p, start=0.2 * p.start) for p in (const, *delta)]
         loading = [Parameter("gamma", Normal(1, 1), 1.0)] * (data is None or data.measured is not None)
-        variances = [_variance(name, _step_size(data), 0.3, "step") for name in ("var_obs", "var_final")]
+        variances = [_variance(name, step_size(data), 0.3, "step") for name in ("var_obs", "var_final")]
         return [*starts, Parameter("phi", Normal(0, 1), 0.8, unit=0.3), *loading, *variances]

@@ -104,6 +104,7 @@ def test_any_prior_that_fights_the_data_is_named(model, name):
     assert any(f"the prior of {name}" in doubt for doubt in quietly(svjax.fit, model, SP500).doubts())
 
 
+@pytest.mark.slow
 def test_regimes_of_one_mean_are_ordered_by_variance():
     generator, regime = np.random.default_rng(0), np.zeros(800, int)
     for day in range(1, 800):

@@ -129,6 +129,25 @@ def joint_test(kind):
     return joint_distribution_test(draw_joint, move, statistics=statistics, sweeps=1, replications=2000)
 
 
+def test_with_several_factors_the_coordinates_carry_their_jacobian_in_any_frame():
+    model, generator = svjax.FactorSV(factors=2), np.random.default_rng(0)
+    data = PanelData(pd.DataFrame(generator.normal(size=(30, 5))))
+    target = jax.device_put(model.target(data, 30))
+    sites, centre = jax.jit(FactorTarget.first_sites)(target, model.starting_values(data))
+    theta, space = centre + generator.normal(size=centre.shape), target.space
+
+    def values(theta, sites=sites):
+        params = target.parameters(sites, theta)[0]
+        return jnp.concatenate([jnp.ravel(params[name]) for name in space.names])
+
+    params, log_prior = jax.jit(FactorTarget.parameters)(target, sites, theta)
+    expected = sum(space.prior(name).log_density(params[name]) for name in space.names)
+    assert log_prior == pytest.approx(expected + np.linalg.slogdet(jax.jit(jax.jacfwd(values))(theta))[1])
+    moved, (again,) = jax.jit(FactorTarget.reframed)(target, sites, theta[None])
+    assert not np.array_equal(moved.frame.anchors, sites.frame.anchors)
+    np.testing.assert_allclose(np.abs(jax.jit(values)(again, moved)), np.abs(jax.jit(values)(theta)))
+
+
 def test_the_sampler_keeps_the_joint_distribution():
     result = joint_test(FactorTarget)
     assert result.passed and result.table["moved"].min() > 0.7, result.table

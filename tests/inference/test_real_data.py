@@ -73,3 +73,10 @@ def test_volume_on_the_sp500(options):
 def test_path_dependent_garch(name):
     summary = converged(svjax.MSGARCH(mean="constant"), table(name)["ret"])
     assert summary.loc[["alpha", "beta"], "mean"].sum() < 0.97
+
+
+@pytest.mark.slow
+def test_switching_sv_converges_by_default_where_its_regimes_are_unclear():
+    fit = svjax.fit(svjax.SV(dynamics="switching"), series("sp500_1999_2018").iloc[-1500:])
+    print(fit)
+    assert fit.doubts() == []

@@ -28,7 +28,7 @@ def unit_ged(lam):
 )
 def test_error_laws_match_scipy(name, params, reference):
     law, x, params = ERROR_LAWS[name], jnp.linspace(-3, 3, 13), jax.tree.map(jnp.asarray, params)
-    np.testing.assert_allclose(law.log_density(params, x**2), reference.logpdf(x), rtol=1e-10)
+    np.testing.assert_allclose(law.log_density(params, x), reference.logpdf(x), rtol=1e-10)
     np.testing.assert_allclose(law.cdf(params, x), reference.cdf(x), atol=1e-10)
     assert (
         stats.kstest(np.asarray(law.sample(make_key(0), params, (50_000,))[0]), reference.cdf).pvalue > 1e-3

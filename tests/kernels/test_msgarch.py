@@ -83,7 +83,7 @@ def test_the_particle_likelihood_matches_enumeration():
 
 def check_kernel(model, step):
     """`step(key, space, series, theta, regimes)` returns new coordinates and regimes."""
-    data = placeholder_data()
+    data = placeholder_data(model)
     with float64():
         (space, blank), draw_params = (
             jax.device_put((model.space(data), model.series(data, DAYS))),
@@ -140,6 +140,8 @@ def test_path_dependent_samplers_keep_the_joint_distribution(sampler):
     ("sampler", "options"),
     [
         ("ar-mh", {"family": svjax.GARCH, "errors": "t"}),
+        ("nuts", {"family": svjax.GARCH, "errors": "skew-t", "regressors": True}),
+        ("nuts", {"family": svjax.GARCH, "errors": "generalised-t"}),
         ("nuts", {"family": svjax.MSGARCH, "form": "klaassen"}),
     ],
 )
@@ -147,7 +149,10 @@ def test_filterable_samplers_keep_the_joint_distribution(sampler, options):
     model = small_model(**options, start_variance=1.0)
 
     def step(key, space, series, theta, regimes):
-        target, size = dataclasses.replace(model.target(placeholder_data(), DAYS), series=series), len(theta)
+        target, size = (
+            dataclasses.replace(model.target(placeholder_data(model), DAYS), series=series),
+            len(theta),
+        )
         centre, scale = space.unconstrain(medians(model)), 0.6 * jnp.eye(size)
         if sampler == "ar-mh":
             return ARMH(target, Proposal(centre, scale, jnp.eye(size) / 0.6)).step(key, theta)[0], None

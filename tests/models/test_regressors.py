@@ -22,7 +22,7 @@ def test_regressors_are_aligned_by_date_and_keep_their_names():
     pd.testing.assert_frame_equal(
         data.x[["oil", "rate"]].drop(DATES[9]), X.iloc[5:].drop(DATES[9]), check_column_type=False
     )
-    labels = {p.name: p.labels for p in CONSTANT.parameters(data)}
+    labels = {p.name: p.labels for p in CONSTANT.every_parameter(data)}
     assert (labels["delta"], labels["gamma"]) == (("oil", "rate", "up"), ("after_closure",))
 
 

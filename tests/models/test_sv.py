@@ -30,7 +30,7 @@ def test_models_are_immutable_values():
     model = svjax.SV(errors="t", priors="omori", fixed={"nu": 8}).with_priors(mu=Normal(0, 3))
     assert pickle.loads(pickle.dumps(model)) == model != svjax.SV(errors="t")
     assert eval(repr(model), {"SV": svjax.SV, "Normal": Normal}) == model
-    assert [p.prior for p in model.parameters(None)][:2] == [Normal(0, 3), svjax.priors.Beta(20, 1.5)]
+    assert [p.prior for p in model.every_parameter(None)][:2] == [Normal(0, 3), svjax.priors.Beta(20, 1.5)]
     with pytest.raises(dataclasses.FrozenInstanceError):
         model.errors = "ged"
 

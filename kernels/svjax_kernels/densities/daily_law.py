@@ -49,7 +49,7 @@ class DailyLaw(ABC):
         return jnp.broadcast_to(error, h.shape), h
 
     def return_log_density(self, params: Params, error: Array, h: Array) -> Array:
-        return self.errors.log_density(params, error * error * jnp.exp(-h)) - 0.5 * h
+        return self.errors.log_density(params, error * jnp.exp(-0.5 * h)) - 0.5 * h
 
     def today_log_density(self, params: Params, state: Today, day: Series) -> Array:
         return day.observed * self.return_log_density(params, *self.today_error(params, state, day))
@@ -62,6 +62,10 @@ class DailyLaw(ABC):
         """The return's mean and variance."""
         h = self.today_log_variance(params, state)
         return self.mean.prediction(params, day, h, state["arma"]), jnp.exp(h)
+
+    def foreseen_return(self, params: Params, state: Today, day: Series) -> Array:
+        """What to take from the return, to leave a shock whose mean is zero given the days before it."""
+        return self.today_moments(params, state, day)[0]
 
     def draw_error(self, key: Array, params: Params, state: Today, h: Array) -> Array:
         return jnp.exp(0.5 * h) * self.errors.sample(key, params, h.shape)[0]

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from svjax_kernels import random
 from svjax_kernels.densities.motion import Motion, stationary
 from svjax_kernels.elementary import LOG_2PI, log
 from svjax_kernels.pytrees import Params
@@ -96,3 +97,12 @@ class FactorLaw:
         """With the factors' log variances about their mean of zero, as in the model."""
         h = h.at[len(panel.y) :].add(-directions(params)[1][:, None])
         return {"h": h, "end": h[:, jnp.sum(panel.live > 0) - 1]}
+
+    def as_paths(self, params: Params, h: Array) -> Array:
+        """From the log variances that `describe` gives."""
+        return h.at[-self.factors :].add(directions(params)[1][:, None])
+
+    def replicate_given(self, key: Array, params: Params, panel: Panel, h: Array) -> Array:
+        """As (day, series)."""
+        own, factors = jnp.split(jnp.exp(h / 2) * random.normal(key, h.shape), [len(panel.y)])
+        return (own + directions(params)[0] @ factors).T + params.get("const", 0)

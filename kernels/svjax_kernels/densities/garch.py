@@ -9,9 +9,9 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from svjax_kernels.densities.daily_law import DailyLaw, Today
-from svjax_kernels.densities.series import Series
+from svjax_kernels.densities.series import Series, regress
 from svjax_kernels.elementary import log
-from svjax_kernels.linalg.recurrences import carried_recurrence, lag
+from svjax_kernels.linalg.recurrences import carried_recurrence, lag, lead
 from svjax_kernels.linalg.recursion import State, recursion
 from svjax_kernels.pytrees import Params
 
@@ -37,9 +37,10 @@ class GARCHLaw(DailyLaw):
 
     def _first_level(self, params: Params, series: Series) -> Array:
         before = presample_variance(params, series, self.mean.errors(params, series))
+        constant = params["omega"] + regress(params, "eta", [column[0] for column in series.w])
         if self.kind == "egarch":
-            return params["omega"] + params["beta"] * jnp.log(before)
-        return params["omega"] + self._persistence(params) * before
+            return constant + params["beta"] * jnp.log(before)
+        return constant + self._persistence(params) * before
 
     def _link_and_drive(self, params: Params, error: Array, observed: Array) -> tuple[Array, Array]:
         impact = params["alpha"] + params["gamma"] * (error < 0) if "gamma" in params else params["alpha"]
@@ -56,18 +57,24 @@ class GARCHLaw(DailyLaw):
         return params["omega"] + news + params["beta"] * level
 
     def _step(self, state: State, day: Series, params: Params) -> State:
+        """The `w` of `day` is tomorrow's."""
         level, memory = state[0], state[1:]
         error = day.observed * (day.y - self.mean.prediction(params, day, self._log_variance(level), memory))
-        return self._next_level(params, level, error, day.observed), *self.mean.remember(
-            params, memory, error
-        )
+        following = self._next_level(params, level, error, day.observed) + regress(params, "eta", day.w)
+        return following, *self.mean.remember(params, memory, error)
 
     def states(self, params: Params, series: Series) -> State:
         """Each day's level, then the mean's memory."""
         first = self._first_level(params, series)
         if self.mean.in_mean or self.kind == "egarch":
-            return recursion(self._step, (first, *(jnp.zeros(()),) * self.mean.order), series, params)
+            return recursion(
+                self._step,
+                (first, *(jnp.zeros(()),) * self.mean.order),
+                series._replace(w=tuple(map(lead, series.w))),
+                params,
+            )
         link, drive = self._link_and_drive(params, self.mean.errors(params, series), series.observed)
+        drive += regress(params, "eta", tuple(map(lead, series.w)))
         return carried_recurrence(link, lag(drive, first)), *self.mean.memories(params, series, None)
 
     def _all_days(self, params: Params, series: Series) -> Today:
@@ -96,5 +103,5 @@ class GARCHLaw(DailyLaw):
         return self._log_variance(state["level"])
 
     def next_day(self, key: Array, params: Params, state: Today, day: Series, tomorrow: Series) -> Today:
-        level, *memory = self._step((state["level"], *state["arma"]), day, params)
+        level, *memory = self._step((state["level"], *state["arma"]), day._replace(w=tomorrow.w), params)
         return {"level": level, "arma": tuple(memory)}

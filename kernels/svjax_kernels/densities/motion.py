@@ -1,5 +1,6 @@
 """Several independent log variances, as (path, day) arrays."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from svjax_kernels import random
 from svjax_kernels.elementary import LOG_2PI
+from svjax_kernels.linalg.recurrences import linear_recurrence
+
+_NUDGE = 0.02
+_DAYS_APART = 6  # that are nudged together
 
 
 class Motion(NamedTuple):
@@ -23,11 +29,16 @@ def stationary(mu: Array, phi: Array, sigma: Array) -> Motion:
     return Motion(mu, phi, sigma, sigma**2 / (1 - phi**2))
 
 
+def sum_over_paths(values: Array) -> Array:
+    """As a product with ones, for the reason that `total` gives."""
+    return values[0] if len(values) == 1 else jnp.ones(len(values)) @ values
+
+
 def motion_terms(motion: Motion, x: Array) -> Array:
     """The log density of the paths less their means, as a term for each day."""
     shocks = (x[:, 1:] - motion.phi[:, None] * x[:, :-1]) * (1 / motion.sigma[:, None])
     first = jnp.sum(x[:, 0] ** 2 / motion.first_variance + jnp.log(motion.first_variance))
-    squares = jnp.append(first, jnp.ones(len(x)) @ (shocks * shocks) + 2 * jnp.sum(jnp.log(motion.sigma)))
+    squares = jnp.append(first, sum_over_paths(shocks * shocks) + 2 * jnp.sum(jnp.log(motion.sigma)))
     return -0.5 * (squares + len(x) * LOG_2PI)
 
 
@@ -36,3 +47,33 @@ def mean_derivatives(derivatives: Any, mean: Array, spread: Array) -> tuple[Arra
     signs = np.random.default_rng(0).choice([-1, 1], (2, *mean.shape)).astype(np.int8)
     at_points = jax.lax.map(lambda sign: derivatives(mean + sign * spread), np.concatenate([signs, -signs]))
     return at_points[0].mean(axis=0), at_points[1].mean(axis=0)
+
+
+def differenced_derivatives(terms_at: Callable[[Array], Array], h: Array) -> tuple[Array, Array]:
+    """The slope of any likelihood in each h, and its curvature by differencing that slope.
+
+    Days that are far enough apart hardly interact, and what they do cancels, since their nudges differ in sign.
+    """
+    slope_at, day = jax.grad(lambda h: jnp.sum(terms_at(h))), np.arange(h.shape[1])
+    signs = np.random.default_rng(0).choice([-1, 1], len(day)).astype(np.int8)
+
+    def add(found: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], None]:
+        # The turn before the first nudges nothing and finds the slope, which spares compiling the gradient twice.
+        chosen = (jnp.arange(len(h))[:, None] == number // _DAYS_APART) & (
+            day % _DAYS_APART == number % _DAYS_APART
+        )
+        moved = slope_at(h + _NUDGE * chosen * signs)
+        slope = jnp.where(number < 0, moved, found[0])
+        return (slope, jnp.where(chosen, (slope - moved) * signs / _NUDGE, found[1])), None
+
+    return jax.lax.scan(add, (0 * h, 0 * h), jnp.arange(-1, len(h) * _DAYS_APART))[0]
+
+
+def draw_paths(key: Array, motion: Motion, days: int) -> Array:
+    sds = jnp.where(np.arange(days) > 0, motion.sigma[:, None], jnp.sqrt(motion.first_variance)[:, None])
+    return motion.mu[:, None] + jax.vmap(linear_recurrence)(motion.phi, sds * random.normal(key, sds.shape))
+
+
+def volatility_columns(h: Array) -> dict[str, Array]:
+    """As daily quantities: "h", "h 1", "h 2" and so on."""
+    return {f"h {place}" if place else "h": path for place, path in enumerate(h)}

@@ -24,8 +24,8 @@ def _draw_regimes(key: Array, share: Array, size: int) -> Array:
 
 @dataclass(frozen=True)
 class _SwitchingLaw(DailyLaw):
-    def variance_log_density(self, params: Params, squared: Array, variance: Array) -> Array:
-        return self.errors.log_density(params, squared / variance) - 0.5 * log(variance)
+    def variance_log_density(self, params: Params, error: Array, variance: Array) -> Array:
+        return self.errors.log_density(params, error * jax.lax.rsqrt(variance)) - 0.5 * log(variance)
 
     def _first_low(self, params: Params, series: Series) -> Array:
         """The first day's variance in regime 0."""
@@ -53,8 +53,8 @@ class PathDependentLaw(_SwitchingLaw):
 
     def log_joint(self, params: Params, series: Series, regimes: Array) -> Array:
         """log p(y, S | θ)."""
-        squared, variances = self.mean.errors(params, series) ** 2, self.variances(params, series, regimes)
-        days = series.observed * self.variance_log_density(params, squared, variances)
+        error, variances = self.mean.errors(params, series), self.variances(params, series, regimes)
+        days = series.observed * self.variance_log_density(params, error, variances)
         return jnp.sum(days) + two_regimes.path_log_density(params, regimes, series.live)
 
     def describe_path(self, params: Params, series: Series, regimes: Array) -> dict[str, Array]:
@@ -85,10 +85,8 @@ class FilterableLaw(_SwitchingLaw):
     form: str
 
     def _step(self, state: State, day: tuple[Array, Array], params: Params) -> State:
-        (share, low, high), (squared, observed) = state, day
-        gap = self.variance_log_density(params, squared, high) - self.variance_log_density(
-            params, squared, low
-        )
+        (share, low, high), (error, observed) = state, day
+        gap = self.variance_log_density(params, error, high) - self.variance_log_density(params, error, low)
         filtered = share / (share + (1 - share) * jnp.exp(jnp.minimum(-observed * gap, 80)))
         following = two_regimes.following_share(params, filtered)
         if self.form == "haas":
@@ -99,7 +97,7 @@ class FilterableLaw(_SwitchingLaw):
             weights = filtered * (1 - params["p11"]) / (1 - following), filtered * params["p11"] / following
         link, drive = (
             params["beta"] + params["alpha"] * (1 - observed),
-            params["omega"] + params["alpha"] * squared,
+            params["omega"] + params["alpha"] * error**2,
         )
         next_low, next_high = (drive + link * (low + weight * (high - low)) for weight in weights)
         return following, next_low, next_high + params["omega_shift"]
@@ -110,9 +108,9 @@ class FilterableLaw(_SwitchingLaw):
 
     def run_filter(self, params: Params, series: Series) -> tuple[State, two_regimes.TwoRegimes, Array]:
         """The states, the Hamilton filter, and each day's log density in regime 1 less that in regime 0."""
-        squared = self.mean.errors(params, series) ** 2
-        states = recursion(self._step, self._first_state(params, series), (squared, series.observed), params)
-        low, high = (series.observed * self.variance_log_density(params, squared, v) for v in states[1:])
+        error = self.mean.errors(params, series)
+        states = recursion(self._step, self._first_state(params, series), (error, series.observed), params)
+        low, high = (series.observed * self.variance_log_density(params, error, v) for v in states[1:])
         return states, two_regimes.update(states[0], low, high), high - low
 
     def log_likelihood_terms(self, params: Params, series: Series) -> Array:
@@ -147,7 +145,7 @@ class FilterableLaw(_SwitchingLaw):
     def next_day(self, key: Array, params: Params, state: Today, day: Series, tomorrow: Series) -> Today:
         error, _ = self.today_error(params, state, day)
         return {
-            "filter": self._step(state["filter"], (error**2, day.observed), params),
+            "filter": self._step(state["filter"], (error, day.observed), params),
             "regime": _draw_regimes(key, two_regimes.following_share(params, state["regime"]), len(error)),
             "arma": self.mean.remember(params, state["arma"], error),
         }

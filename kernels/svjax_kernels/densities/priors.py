@@ -7,6 +7,18 @@ from jax import Array
 
 from svjax_kernels.pytrees import pytree, static
 
+TABLE_REACH = 30.0
+
+
+def _tabulated(x: Array, table: Array, placing: Array) -> Array:
+    """Between knots that are evenly spaced in the inverse sinh of x's unbounded coordinate."""
+    low, high, centre, width = placing
+    has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
+    free = jnp.log(jnp.where(has_low, x - low, 1)) - jnp.log(jnp.where(has_high, high - x, 1))
+    knot = jnp.arcsinh((jnp.where(has_low | has_high, free, x) - centre) / width)
+    return jnp.interp(knot, jnp.linspace(-TABLE_REACH, TABLE_REACH, len(table)), table, -jnp.inf, -jnp.inf)
+
+
 # Each family's log density in its standard form, up to a constant, given its shapes a and b.
 _FAMILIES: dict[str, Callable[[Array, Array, Array], Array]] = {
     "normal": lambda z, a, b: -0.5 * z * z,
@@ -15,6 +27,8 @@ _FAMILIES: dict[str, Callable[[Array, Array, Array], Array]] = {
     "gamma": lambda z, a, b: (a - 1) * jnp.log(z) - z,
     "inverse-gamma": lambda z, a, b: -(a + 1) * jnp.log(z) - 1 / z,
     "log-normal": lambda z, a, b: -jnp.log(z) - 0.5 * (jnp.log(z) / a) ** 2,
+    "student-t": lambda z, a, b: -0.5 * (a + 1) * jnp.log1p(z * z / a),
+    "table": _tabulated,
 }
 
 

@@ -18,7 +18,7 @@ class QuasiLikelihood:
     law: SVLaw
 
     def log_likelihood_terms(self, params: Params, series: Series) -> Array:
-        dynamics, (shift, noise) = self.law.dynamics, self.law.errors.log_square_moments(params)
+        dynamics, (shift, noise) = self.law.dynamics, self.law.errors.log_square_moments(params)  # type: ignore[attr-defined]
         assert isinstance(dynamics, AR1)
         z = log(jnp.where(series.observed > 0, series.y**2, 1)) - shift - params["mu"]
         precision = series.observed / noise

@@ -59,6 +59,14 @@ class LinearLaw(ABC):
         states, y = kalman_smoothers.simulate(key, self.system(params, series), len(series.y))
         return y[:, 0], states[:, : self.reported(series)]
 
+    def replicate(self, key: Array, params: Params, series: Series) -> Array:
+        """A new series. A diffuse start has no law of its own, so it is drawn given the data."""
+        (start_key, key), system = jax.random.split(key), self.system(params, series)
+        if system.first.diffuse is not None:
+            first = kalman_smoothers.draw_states(start_key, system, self.observations(series))[0]
+            system = system._replace(first=Belief(first, 0 * system.first.cov))
+        return kalman_smoothers.simulate(key, system, len(series.y))[1][:, 0]
+
     def expectations(self, params: Params, series: Series) -> Belief:
         """EM's first step."""
         return kalman_smoothers.with_yesterday(self.system(params, series), self.observations(series))
@@ -115,11 +123,13 @@ class TimeVaryingLaw(LinearLaw):
 
     def system(self, params: Params, series: Series) -> System:
         design = jnp.stack((jnp.ones_like(series.y),) * self.constant + series.x, axis=1)[:, None]
-        size, noise = design.shape[2], params["var_obs"].reshape(1, 1)
-        matrices = Matrices(
-            design, jnp.zeros(1), noise, jnp.eye(size), jnp.zeros(size), jnp.diag(params["var_coef"])
+        size, noise, steps = design.shape[2], params["var_obs"][..., None, None], params["var_coef"]
+        phi, first = params.get("phi_coef", jnp.ones(size)), _diffuse(size)
+        if "phi_coef" in params:
+            first = Belief(jnp.zeros(size), jnp.diag(steps / (1 - phi**2)))
+        return System(
+            Matrices(design, jnp.zeros(1), noise, jnp.diag(phi), jnp.zeros(size), jnp.diag(steps)), first
         )
-        return System(matrices, _diffuse(size))
 
 
 class ARMALaw(LinearLaw):

@@ -85,7 +85,7 @@ class SVLaw(DailyLaw):
 
     def branches(self, params: Params, error: Array, h: Array, mixing: Mixing) -> list[Branch]:
         standard = error * jnp.exp(-0.5 * h)
-        log_density = self.errors.log_density(params, standard * standard) - 0.5 * h
+        log_density = self.errors.log_density(params, standard) - 0.5 * h
         shock = normal_shock(params, standard, mixing["shock"]) if "shock" in mixing else standard
         if not self.jumps:
             return [Branch(log_density, shock, None)]
@@ -103,6 +103,18 @@ class SVLaw(DailyLaw):
             return jnp.zeros(())
         return series.has_measured * self.measurement.log_density(params, series.measured, h)
 
+    def leveraged_days(self, series: Series) -> Array:
+        """1 where a return is correlated with a shock to the volatility."""
+        return series.moves
+
+    def beside_returns(self, shocks: Array) -> Array:
+        """The shocks out of each day, on the days of the returns that they are correlated with."""
+        return shocks
+
+    def beside_shocks(self, values: Array) -> Array:
+        """The inverse of `beside_returns`."""
+        return values
+
     def branch_densities(
         self, params: Params, series: Series, h: Array, mixing: Mixing, shocks: Factors
     ) -> list[Array]:
@@ -110,10 +122,13 @@ class SVLaw(DailyLaw):
         if not self.dynamics.leverage:
             return [branch.log_density for branch in branches]
         rhos = self.dynamics.correlations(params)
-        expected = reduce(jnp.add, [rho * shock for rho, shock in zip(rhos, shocks, strict=True)])
+        expected = reduce(
+            jnp.add, [rho * self.beside_returns(shock) for rho, shock in zip(rhos, shocks, strict=True)]
+        )
         explained = reduce(jnp.add, [rho * rho for rho in rhos])
         return [
-            b.log_density + series.moves * leverage_coupling(b.shock, expected, explained, b.doubt)
+            b.log_density
+            + self.leveraged_days(series) * leverage_coupling(b.shock, expected, explained, b.doubt)
             for b in branches
         ]
 
@@ -168,7 +183,8 @@ class SVLaw(DailyLaw):
         keys, shape, count = jax.random.split(key, 8), series.y.shape, self.dynamics.factors
         standard, shock = self.errors.sample(keys[0], params, shape)
         white = random.normal(keys[1], (count, *shape))
-        shocks = self._shocks_given(params, series.moves * shock, 1 - series.moves, white)
+        is_paired = self.beside_shocks(self.leveraged_days(series))
+        shocks = self._shocks_given(params, is_paired * self.beside_shocks(shock), 1 - is_paired, white)
         factors = self.dynamics.build(params, series, random.normal(keys[2], (count,)), shocks)
         regimes = two_regimes.simulate(keys[3], params, *shape) if self.switching else None
         h, jumps = self.log_variance(params, factors, regimes), None

@@ -12,6 +12,10 @@ def _quantile(ordered: Any, level: float) -> Any:
     return below + place % 1 * (above - below)
 
 
+def is_a_log_variance(name: str) -> bool:
+    return name.partition(" ")[0] == "h"
+
+
 def summarise_paths(paths: dict[str, Any]) -> dict[str, Any]:
     """From (..., day, path) arrays: means, with bands for h and for a linear model's states.
 
@@ -20,16 +24,15 @@ def summarise_paths(paths: dict[str, Any]) -> dict[str, Any]:
     columns = {}
     for name, values in paths.items():
         xp = values.__array_namespace__()
-        ordered = (
-            xp.sort(values, axis=-1, stable=False) if name == "h" or name.startswith("state") else values
-        )
-        if name == "h":
+        kind, is_log_variance = name.partition(" ")[0], is_a_log_variance(name)
+        ordered = xp.sort(values, axis=-1, stable=False) if is_log_variance or kind == "state" else values
+        if is_log_variance:
             # Centred, so that single precision cannot overflow in any units.
-            centred = xp.exp((ordered - ordered[..., -1:]) / 2)
-            columns["mean"] = 2 * xp.log(xp.mean(centred, axis=-1)) + ordered[..., -1]
-            columns |= {band: _quantile(ordered, level) for band, level in BANDS.items()}
+            centred, number = xp.exp((ordered - ordered[..., -1:]) / 2), name.removeprefix("h")
+            columns[f"mean{number}"] = 2 * xp.log(xp.mean(centred, axis=-1)) + ordered[..., -1]
+            columns |= {f"{band}{number}": _quantile(ordered, level) for band, level in BANDS.items()}
             continue
         columns[name] = xp.mean(values, axis=-1)
-        if name.startswith("state"):
-            columns |= {f"{name} {band}": _quantile(ordered, BANDS[band]) for band in ("lower", "upper")}
+        if kind == "state":
+            columns |= {f"{name} {band}": _quantile(ordered, level) for band, level in BANDS.items()}
     return columns

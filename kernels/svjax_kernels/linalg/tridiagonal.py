@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from svjax_kernels.elementary import log
-from svjax_kernels.linalg.recurrences import carried_recurrence, inverse_pivots, lag, linear_recurrence
+from svjax_kernels.linalg.recurrences import carried_recurrence, inverse_pivots, lag, lead, linear_recurrence
 
 
 class GaussianPath(NamedTuple):
@@ -19,6 +19,9 @@ class GaussianPath(NamedTuple):
     def transport(self, white: Array) -> Array:
         """The path that standard normal coordinates stand for."""
         return linear_recurrence(self.link, self.offset + jnp.sqrt(self.variance) * white, reverse=True)
+
+    def whiten(self, path: Array) -> Array:
+        return (path - self.link * lead(path) - self.offset) / jnp.sqrt(self.variance)
 
     def log_determinants(self) -> Array:
         """Each day's term in that of `transport`."""

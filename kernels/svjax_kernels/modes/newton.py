@@ -18,8 +18,10 @@ _REFINEMENTS, _OPENING_ROUNDS = 2, 2  # in the opening rounds only the sites mov
 _FIRST_REACH, _MAX_REACH = 0.5, 1.0
 _MAX_SD = 2.0
 # With more parameters than this, the curvature is found only now and then, since it costs a gradient for each.
-_MANY, _CURVATURE_ROUNDS, _LAST_CURVATURE = 24, 10, 30
+_MANY, _CURVATURE_ROUNDS, _MANY_ROUNDS = 24, (2, 10, 30, 60, 100, 159), 160
+_SMALL_GAIN = 3.0  # that a Newton step promises, in log density
 _MODE_PROBES = 64
+_QUICK_REFINEMENTS, _QUICK_ROUNDS = 6, 6
 _SETTLED_SDS, _SAME_MODE_SDS = 0.1, 3.0
 
 
@@ -41,6 +43,7 @@ class _Climb(NamedTuple):
     value: Array
     is_settled: Array
     is_known: Array  # whether it has come to the first start's mode
+    is_stale: Array  # whether it would have settled, had its curvature been fresh
 
 
 def positive_inverse(curvature: Array, least: float) -> Array:
@@ -94,29 +97,46 @@ def _mean_log_density(target: Target, sites: Any, theta: Array) -> Array:
     return lax.map(at, jax.random.split(random.key_from_words(jnp.zeros(2, jnp.uint32)), _MODE_PROBES)).mean()
 
 
+def _secant_updated(covariance: Array, step: Array, fall: Array) -> Array:
+    """BFGS, from a step and the gradient's fall over it."""
+    bend, image = step @ fall, covariance @ fall
+    cross = jnp.outer(step, image)
+    updated = covariance + ((1 + fall @ image / bend) * jnp.outer(step, step) - cross - cross.T) / bend
+    return jnp.where((bend > 0) & jnp.all(jnp.diag(updated) < 4 * _MAX_SD**2), updated, covariance)
+
+
 def _round(target: Target, first: tuple[Array, Array], number: Array, climb: _Climb) -> _Climb:
     """Differencing the gradient spares compiling a Hessian, and judging the last step here spares a line search."""
-    theta, size, sites = climb.theta, len(climb.theta), climb.sites
+    size, is_fresh = len(climb.theta), jnp.array(True)
+    if size > _MANY:
+        is_fresh = jnp.isin(number, jnp.array(_CURVATURE_ROUNDS)) | climb.is_stale | prefers_associative()
+    if hasattr(target, "reframed"):
+        sites, (before, theta) = target.reframed(climb.sites, jnp.stack([climb.before, climb.theta]))
+        climb = select(is_fresh, climb._replace(sites=sites, before=before, theta=theta), climb)
+    theta, sites = climb.theta, climb.sites
     if target.latent_shapes:
         refined = lax.fori_loop(0, _REFINEMENTS, lambda _, sites: target.refine_sites(sites, theta), sites)
         is_sound = jnp.isfinite(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(refined)))
         sites = select(is_sound, refined, sites)
     nudge = 1e-5 if theta.dtype == jnp.float64 else 1e-2
     points = jnp.vstack([theta, climb.before, theta + nudge * jnp.eye(size)])
-    is_fresh = (
-        jnp.array(True)
-        if size <= _MANY
-        else (number % _CURVATURE_ROUNDS == _OPENING_ROUNDS) & (number < _LAST_CURVATURE)
-    )
     values, gradients = _survey(
         target, sites, points, None if size <= _MANY else jnp.where(is_fresh, size + 2, 2)
     )
     value, gradient = values[0], gradients[0]
-    covariance = jnp.where(
-        is_fresh, positive_inverse((gradient - gradients[2:]) / nudge, _MAX_SD**-2), climb.covariance
-    )
+
+    def afresh() -> Array:
+        return positive_inverse((gradient - gradients[2:]) / nudge, _MAX_SD**-2)
+
+    def by_secant() -> Array:
+        return _secant_updated(climb.covariance, theta - climb.before, gradients[1] - gradient)
+
+    covariance = afresh() if size <= _MANY else lax.cond(is_fresh, afresh, by_secant)
     move = covariance @ gradient
     is_near = jnp.all(jnp.abs(move) < _SETTLED_SDS * jnp.sqrt(jnp.diag(covariance)))
+    if size > _MANY:
+        is_near = move @ gradient / 2 < jnp.where(is_fresh, _SMALL_GAIN, _SMALL_GAIN / 10)
+    is_near &= number > 2 * _OPENING_ROUNDS
     move *= jnp.minimum(climb.reach / jnp.max(jnp.abs(move)), 1)
     is_moving = number >= (_OPENING_ROUNDS if target.latent_shapes else 0)
     is_known = jnp.all(jnp.abs(theta - first[0]) < _SAME_MODE_SDS * first[1])
@@ -127,11 +147,17 @@ def _round(target: Target, first: tuple[Array, Array], number: Array, climb: _Cl
         jnp.where(is_moving, jnp.minimum(1.5 * climb.reach, _MAX_REACH), climb.reach),
         covariance,
         value,
-        is_near & (number > 2 * _OPENING_ROUNDS),
+        is_near & is_fresh,
         is_known,
+        is_near,
     )
     reach = jnp.max(jnp.abs(theta - climb.before)) / 3
     back = climb._replace(theta=(theta + 2 * climb.before) / 3, reach=reach, is_settled=reach < 1e-4)
+    if size > _MANY:
+        kept = jnp.where(
+            jnp.all(jnp.isfinite(covariance)) & jnp.isfinite(value), covariance, climb.covariance
+        )
+        back = back._replace(covariance=kept, is_settled=back.is_settled & is_fresh, is_stale=back.is_settled)
     is_better = jnp.isfinite(value + jnp.sum(gradient)) & ~(value < values[1] - 1e-6 * jnp.abs(value) - 1e-3)
     return select(is_better, onwards, back)
 
@@ -142,13 +168,13 @@ def _climb(target: Target, start: Params, first: tuple[Array, Array], is_rival: 
         theta = ascend(lambda theta: _log_posterior(target, theta), theta)[0]
     no, nowhere = jnp.array(False), jnp.array(-jnp.inf, theta.dtype)
     climb = _Climb(
-        sites, theta, theta, jnp.array(_FIRST_REACH, theta.dtype), jnp.eye(len(theta)), nowhere, no, no
+        sites, theta, theta, jnp.array(_FIRST_REACH, theta.dtype), jnp.eye(len(theta)), nowhere, no, no, no
     )
     return repeat_until(
         lambda climb: climb.is_settled | climb.is_known,
         lambda number, climb: _round(target, first, number, climb),
         climb,
-        _ROUNDS,
+        _ROUNDS if len(theta) <= _MANY else _MANY_ROUNDS,
         _FIXED_ROUNDS,
     )
 
@@ -190,3 +216,29 @@ def find_map(target: Target, starts: Params) -> tuple[MappedTarget, Modes]:
     best = jnp.argmax(log_mass)
     sites, centre, scale = jax.tree.map(lambda leaf: leaf[best], (climbs.sites, climbs.before, scales))
     return MappedTarget(target, sites, centre, scale), Modes(params, climbs.before, sds, log_mass)
+
+
+def quick_map(target: Target, anchor: Params) -> MappedTarget:
+    """From near the mode, in as few rounds as will do: it stops after a Newton step of less than one sd."""
+    sites, theta = target.first_sites(anchor)
+    size, nudge = len(theta), 1e-5 if theta.dtype == jnp.float64 else 1e-2
+
+    def one_round(number: Array, found: tuple[Any, Array, Array, Array]) -> tuple[Any, Array, Array, Array]:
+        sites, theta, covariance, _ = found
+        refinements = jnp.where(number == 0, _QUICK_REFINEMENTS, 1)
+        sites = repeat(
+            lambda _, sites: (target.refine_sites(sites, theta), None), sites, refinements, _QUICK_REFINEMENTS
+        )[0]
+        if not size:
+            return sites, theta, covariance, jnp.array(True)
+        gradients = _survey(target, sites, jnp.vstack([theta, theta + nudge * jnp.eye(size)]), None)[1]
+        covariance = positive_inverse((gradients[0] - gradients[1:]) / nudge, _MAX_SD**-2)
+        move = jnp.nan_to_num(covariance @ gradients[0], posinf=0, neginf=0)
+        is_near = move @ gradients[0] < size
+        return sites, theta + move * jnp.minimum(_MAX_REACH / jnp.max(jnp.abs(move)), 1), covariance, is_near
+
+    first = sites, theta, jnp.eye(size), jnp.array(False)
+    sites, theta, covariance, _ = repeat_until(
+        lambda found: found[3], one_round, first, _QUICK_ROUNDS, _QUICK_ROUNDS
+    )
+    return MappedTarget(target, sites, theta, jnp.linalg.cholesky(covariance))

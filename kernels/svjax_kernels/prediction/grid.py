@@ -5,7 +5,7 @@ deviation the result is exact to many digits.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from svjax_kernels.densities.series import Series
 from svjax_kernels.densities.sv import Mixing, SVLaw
 from svjax_kernels.elementary import normal_log_density
 from svjax_kernels.filters import two_regimes
+from svjax_kernels.linalg.recurrences import lag
 from svjax_kernels.pytrees import Params
 
 _STEP_SDS_APART = 0.85
@@ -66,6 +67,9 @@ class Grid:
             high = jnp.stack([1 - params["p00"], params["p11"], two_regimes.stationary_share(params)])
             switch, shares = jnp.stack([1 - high[:2], high[:2]]), jnp.stack([1 - high[2], high[2]])
 
+        if dynamics.same_day:
+            return self._filter_same_day(params, series, x, gap, tilt)
+
         def kernel(mean: Array, variance: Array) -> Array:
             return jnp.exp((x - mean[..., None]) ** 2 * (-0.5 / variance[..., None]))
 
@@ -109,6 +113,44 @@ class Grid:
         terms, filtered = lax.scan(
             jax.checkpoint(step), first, (series, law.mean.errors(params, series), drift, tilt)
         )[1]
+        return OnGrid(terms * series.live, filtered, h)
+
+    def _filter_same_day(
+        self, params: Params, series: Series, x: Array, gap: Array, tilt: Array | None
+    ) -> OnGrid:
+        """The step into a day depends on that day's return, so the scan carries the filtered law."""
+        law, dynamics, h = self.law, self.law.dynamics, params["mu"] + x[None]
+        assert isinstance(dynamics, AR1)
+        phi, sigma, rho = dynamics.persistence(params), params["sigma"], params["rho"]
+        mixing, (weights, _) = _mixing_quadrature(law, params)
+        first = gap * jnp.exp(normal_log_density(x, 0.0, dynamics.first_variance(params)))
+
+        def step(before: Array, today: tuple[Any, ...]) -> tuple[Array, tuple[Array, Array]]:
+            number, day, error, drift, tilt = today
+            error = error - params["b"] * jnp.exp(h) if law.mean.in_mean else error
+            ((log_density, shock, _),) = law.branches(params, day.observed * error, h[None], mixing)
+            logs = (
+                day.observed * log_density[0]
+                + law.measured_log_density(params, day, h)
+                + (0 if tilt is None else tilt)
+            )
+            origins, variance = (
+                x - drift - sigma * rho * day.observed * shock,
+                sigma**2 * (1 - rho**2 * day.observed),
+            )
+            kernel = jnp.exp((origins[..., None] - phi * x) ** 2 * (-0.5 / variance))
+            arrived = (
+                jnp.sum(weights * jnp.sum(kernel * before, axis=-1), axis=0)
+                * gap
+                * lax.rsqrt(2 * jnp.pi * variance)
+            )
+            peak = lax.stop_gradient(jnp.max(logs))
+            joint = jnp.where(number > 0, arrived, first) * jnp.exp(logs - peak)
+            return joint[0] / jnp.sum(joint), (jnp.log(jnp.sum(joint)) + peak, joint / jnp.sum(joint))
+
+        drift = lag(jnp.broadcast_to(dynamics.drift(params, series), series.y.shape))
+        days = jnp.arange(len(drift)), series, law.mean.errors(params, series), drift, tilt
+        terms, filtered = lax.scan(jax.checkpoint(step), first, days)[1]
         return OnGrid(terms * series.live, filtered, h)
 
     def smooth(self, params: Params, series: Series) -> OnGrid:

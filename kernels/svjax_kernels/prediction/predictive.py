@@ -38,6 +38,7 @@ class Predictive:
     """In every method the first row of `series` is the last day seen, and `held` has the fixed parameters."""
 
     law: DailyLaw
+    horizon: int = 1  # the days whose sum `filter` forecasts
 
     def _restore(self, key: Array, params: Params, series: Series, end: Array, copies: int) -> Today:
         shapes = jax.eval_shape(lambda: self.law.first_day(key, params, series, 1))
@@ -84,38 +85,95 @@ class Predictive:
 
         return jax.vmap(path)(numbers, origins, *cloud, firsts)
 
+    def compound(
+        self, numbers: Array, cloud: Cloud, key: Array, held: Params, series: Series, unit: Array
+    ) -> Array:
+        """For each draw, what 1 grows to if each day's simple return is its shock times `unit`.
+
+        A day can lose no more than everything. It is capped at a like gain, which keeps its mean at zero.
+        """
+
+        def path(number: Array, free: Params, end: Array) -> Array:
+            params, own_key = {**held, **free}, jax.random.fold_in(jax.random.split(key, 3)[2], number)
+
+            def step(carry: tuple[Today, Array], day: Array) -> tuple[tuple[Today, Array], None]:
+                (state, value), today = carry, series.on(day)
+                return_key, move_key = jax.random.split(jax.random.fold_in(own_key, day))
+                y = self.law.draw_return(return_key, params, state, today)
+                shock = jnp.nan_to_num(unit * (y - self.law.foreseen_return(params, state, today)), nan=-1)
+                state = self.law.next_day(move_key, params, state, today._replace(y=y), series.on(day + 1))
+                return (state, value * (1 + jnp.clip(shock, -1, 1))), None
+
+            first = self._tomorrow(key, number, params, series, end), jnp.ones(1)
+            return lax.scan(step, first, jnp.arange(1, len(series.y)))[0][1][0]
+
+        return jax.vmap(path)(numbers, *cloud)
+
+    def _ahead(
+        self, key: Array, params: Params, state: Today, day: Series, total: Array
+    ) -> tuple[Array, ...]:
+        """Summed over the horizon: a draw, its days' means and their variances. And the log density of `total`."""
+        law, day = self.law, day._replace(measured=None)
+        if self.horizon == 1:
+            drawn = law.draw_return(key, params, state, day), *law.today_moments(params, state, day)
+            return *drawn, law.today_log_density(params, state, day)
+        day = day._replace(observed=jnp.ones(()))
+
+        def step(carry: tuple[Today, Array], key: Array) -> tuple[tuple[Today, Array], Array]:
+            (state, sums), (return_key, move_key) = carry, jax.random.split(key)
+            y, density = (
+                law.draw_return(return_key, params, state, day),
+                law.today_log_density(params, state, day._replace(y=total - sums[0])),
+            )
+            sums += jnp.stack(jnp.broadcast_arrays(y, *law.today_moments(params, state, day)))
+            return (law.next_day(move_key, params, state, day._replace(y=y), day), sums), density
+
+        (_, sums), densities = lax.scan(step, (state, jnp.zeros((3, 1))), jax.random.split(key, self.horizon))
+        return *sums, densities[-1]
+
     def filter(
-        self, key: Array, cloud: Cloud, held: Params, series: Series, count: Array
+        self, key: Array, cloud: Cloud, held: Params, series: Series, totals: Array, count: Array
     ) -> tuple[Cloud, OneStep]:
-        """Predict each of the next `count` days, then learn from it. Later rows of the result are zero."""
+        """Predict from each of the next `count` days on, then learn from it. Later rows of the result are zero.
+
+        `totals` has each row's sum of returns over the horizon, which is scored and never learnt from.
+        """
         law, size = self.law, len(cloud.ends)
 
         def particle(
-            key: Array, free: Params, end: Array, yesterday: Series, day: Series
+            key: Array, free: Params, end: Array, yesterday: Series, day: Series, total: Array
         ) -> tuple[Array, ...]:
             (move_key, return_key), params = jax.random.split(key), {**held, **free}
             state = law.next_day(move_key, params, self._restore(key, params, series, end, 1), yesterday, day)
             return ravel_pytree(state)[0], *(
                 jnp.broadcast_to(part, (1,))[0]
                 for part in (
-                    law.draw_return(return_key, params, state, day),
-                    *law.today_moments(params, state, day),
+                    *self._ahead(return_key, params, state, day, total),
                     jnp.exp(0.5 * law.today_log_variance(params, state)),
-                    law.today_log_density(params, state, day._replace(measured=None)),
                     law.today_log_density(params, state, day),
                 )
             )
 
         def step(cloud: Cloud, number: Array) -> tuple[Cloud, OneStep]:
             move_key, resample_key = jax.random.split(jax.random.fold_in(key, number))
-            ends, draws, means, variances, volatility, of_return, of_all = jax.vmap(
-                particle, (0, 0, 0, None, None)
-            )(jax.random.split(move_key, size), *cloud, series.on(number), series.on(number + 1))
-            weighed = redraw.normalise(jnp.where(jnp.isnan(of_all), -jnp.inf, of_all))
-            score, variance = (
-                redraw.normalise(of_return).log_total - jnp.log(size),
-                jnp.mean(variances) + jnp.var(means),
+            ends, draws, means, variances, of_return, volatility, of_all = jax.vmap(
+                particle, (0, 0, 0, None, None, None)
+            )(
+                jax.random.split(move_key, size),
+                *cloud,
+                series.on(number),
+                series.on(number + 1),
+                totals[number + 1],
             )
+            weighed = redraw.normalise(jnp.where(jnp.isnan(of_all), -jnp.inf, of_all))
+            score = redraw.normalise(
+                jnp.where(jnp.isnan(of_return), -jnp.inf, of_return)
+            ).log_total - jnp.log(size)
+            variance = jnp.mean(variances) + jnp.var(means)
+            if self.horizon > 1:
+                # A day's error moves the means of later ones.
+                variance += 2 * jnp.mean((means - jnp.mean(means)) * (draws - means))
+                volatility = jnp.sqrt(variances)
             expected = OneStep(draws, jnp.mean(means), variance, jnp.mean(volatility), score, weighed.ess)
             return take(Cloud(cloud.free, ends), redraw.resample(resample_key, weighed.weights)), expected
 

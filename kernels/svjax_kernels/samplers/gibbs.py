@@ -133,7 +133,7 @@ def tail_proposal(
 
     def log_density(theta: Array) -> Array:
         params, log_prior = space.constrain(theta)
-        return log_prior + jnp.sum(target.series.observed * errors.log_density(params, squared))
+        return log_prior + jnp.sum(target.series.observed * errors.log_density(params, jnp.sqrt(squared)))
 
     return space, log_density, tailored.newton(log_density, space.unconstrain(anchor), _SHAPE_NEWTON_STEPS)
 

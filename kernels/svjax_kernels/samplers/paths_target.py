@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from svjax_kernels.densities.motion import Motion, mean_derivatives, motion_terms
+from svjax_kernels.densities.motion import Motion, mean_derivatives, motion_terms, sum_over_paths
 from svjax_kernels.densities.space import Space
 from svjax_kernels.linalg.tridiagonal import GaussianPath, factorise
 from svjax_kernels.pytrees import Params, pytree, static
+from svjax_kernels.samplers.expansion import Expansion, MapSample
 
 
 class PathSites(NamedTuple):
@@ -24,6 +25,7 @@ class PathSites(NamedTuple):
         Array  # for each path, its mean, first and last values where the data see it, and how many those are
     )
     frame: Any = None  # whatever else a target's coordinates depend on
+    expansion: Expansion | None = None  # of the map in the parameters, to use in place of the sites
 
 
 class PathsLaw(Protocol):
@@ -104,9 +106,43 @@ class PathsTarget:
 
     def path(self, sites: PathSites, params: Params, white: Array) -> tuple[Motion, Array, Array]:
         motion = self.law.motion(params)
+        if sites.expansion is None:
+            path = surrogate(motion, sites.precision, sites.pull)
+            x, log_sds = path.transport(white).reshape(self._shape), path.log_determinants()
+        else:
+            h, log_sds = sites.expansion.transport(self._map_inputs(params), white)
+            x = h.reshape(self._shape) - motion.mu[:, None]
+        return motion, x, sum_over_paths(log_sds.reshape(self._shape))
+
+    @property
+    def has_one_path(self) -> bool:
+        return self._shape[0] == 1
+
+    @property
+    def _mapping_names(self) -> list[str]:
+        return [name for name in ("mu", "phi", "sigma") if name in self.space.names]
+
+    @property
+    def is_expandable(self) -> bool:
+        """With several paths the sites fit too loosely for a cheaper map to gain."""
+        return self.has_one_path and bool(self._mapping_names)
+
+    @property
+    def map_input_size(self) -> int:
+        return len(self._mapping_names)
+
+    def _map_inputs(self, params: Params) -> Array:
+        return jnp.stack(
+            [jnp.log(params[name]) if name == "sigma" else params[name] for name in self._mapping_names]
+        )
+
+    def sample_map(self, sites: PathSites, theta: Array) -> MapSample:
+        params, _ = self.parameters(sites, theta)
+        motion = self.law.motion(params)
         path = surrogate(motion, sites.precision, sites.pull)
-        log_map = jnp.ones(self._shape[0]) @ path.log_determinants().reshape(self._shape)
-        return motion, path.transport(white).reshape(self._shape), log_map
+        return MapSample(
+            self._map_inputs(params), (path.mean() + motion.mu,), (path.link, path.log_determinants())
+        )
 
     def log_terms(self, sites: PathSites, theta: Array, latent: tuple[Array, ...]) -> tuple[Array, Array]:
         params, log_prior = self.parameters(sites, theta)

@@ -33,7 +33,7 @@ class _Sweep(NamedTuple):
 
     law: PathDependentLaw
     params: Params
-    squared: Array
+    errors: Array
     observed: Array
     variances: Array
     log_reach: Array  # a change on day s has shrunk by exp(log_reach[t] - log_reach[s]) by day t
@@ -49,19 +49,19 @@ class _Sweep(NamedTuple):
         Earlier moves have added `pending` to the variance of day `first`. The candidates add `inside(day,
         decay)` to a chunk that begins on `day`, and `final` on day `last`.
         """
-        days, (at_first, at_last) = len(self.squared) - _CHUNK, (self.log_reach[first], self.log_reach[last])
+        days, (at_first, at_last) = len(self.errors) - _CHUNK, (self.log_reach[first], self.log_reach[last])
         negligible = (
             jnp.finfo(final.dtype).eps * self.params["omega"] / (jnp.max(jnp.abs(final)) + _LEAST_LINK)
         )
 
         def add_chunk(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             day, totals = carry
-            squared, observed, old, reach = (lax.dynamic_slice_in_dim(part, day, _CHUNK) for part in self[2:])
+            errors, observed, old, reach = (lax.dynamic_slice_in_dim(part, day, _CHUNK) for part in self[2:])
             decay = jnp.exp(reach - at_first)
             after = final[:, None] * jnp.exp(jnp.minimum(reach - at_last, 0))
             old += pending * decay
             new = old + jnp.where(day + jnp.arange(_CHUNK) <= last, inside(day, decay), after)
-            before, now = (self.law.variance_log_density(self.params, squared, v) for v in (old, new))
+            before, now = (self.law.variance_log_density(self.params, errors, v) for v in (old, new))
             return day + _CHUNK, totals + jnp.sum(jnp.where(observed > 0, now - before, 0), axis=1)
 
         def matters(carry: tuple[Array, Array]) -> Array:
@@ -73,7 +73,7 @@ class _Sweep(NamedTuple):
 def _begin(law: PathDependentLaw, params: Params, series: Series, regimes: Array) -> _Sweep:
     log_reach = _running_sum(lag(log(jnp.maximum(law.links(params, series.observed), _LEAST_LINK))))
     days = (
-        law.mean.errors(params, series) ** 2,
+        law.mean.errors(params, series),
         series.observed,
         law.variances(params, series, regimes),
         log_reach,

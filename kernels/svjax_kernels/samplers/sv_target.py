@@ -138,10 +138,20 @@ class SVTarget:
             factors = (h - params["mu"],)
         return Path(factors, mixing, log_jacobian + log_mixing)
 
+    def coordinates(self, sites: ReturnSites, params: Params, h: Array) -> tuple[Array, Array]:
+        """The inverse of `parameters` and `path`, for an autoregression with no mixing variables."""
+        theta = self.space.unconstrain(params)
+        if self._maps_level:
+            place = self.space.where("mu")
+            zero, one = (self.parameters(sites, theta.at[place].set(value))[0]["mu"] for value in (0.0, 1.0))
+            theta = theta.at[place].set((params["mu"] - zero) / (one - zero))
+        path = self.autoregression.surrogate(params, self.series, self._centred_sites(sites, params, {}))
+        return theta, path.whiten(h - params["mu"])
+
     @property
     def is_expandable(self) -> bool:
-        """The map must depend on the parameters alone. Other dynamics' posteriors proved too wide to gain."""
-        one_factor = isinstance(self.law.dynamics, AR1)
+        """The map must depend on the parameters alone. With regimes or other dynamics the posterior is too wide."""
+        one_factor = isinstance(self.law.dynamics, AR1) and not self.law.switching
         return one_factor and "shock" not in self.law.mixing_names and bool(self._mapping_blocks)
 
     @property
@@ -259,7 +269,9 @@ class SVTarget:
         precision = jnp.maximum(-_average(score * _NODES[:, None]) / spread, 0)
         slopes = jax.jacfwd(lambda f: _average(scores(f)))(features).T if len(features) else sites.pull_slopes
         branches, total = law.branches(params, error, nodes, mixing), log_density(params, nodes)
-        shocks = series.moves * sum(jnp.exp(branch.log_density - total) * branch.shock for branch in branches)
+        shocks = law.leveraged_days(series) * sum(
+            jnp.exp(branch.log_density - total) * branch.shock for branch in branches
+        )
         shock, shock_slope = _average(shocks), _average(shocks * _NODES[:, None]) / spread
         level = self._summarise(params["mu"] + x, shock)
         if share is not None:

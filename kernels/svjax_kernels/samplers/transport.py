@@ -17,21 +17,32 @@ from svjax_kernels.samplers.mapped import MappedTarget, Position, State, pulled_
 QUARTER_TURN = math.pi / 2
 MAX_STEPS = 128
 _JITTER = 0.2
-_LOBATTO_STEPS = range(3, 7)
+# The turns and kicks of Blanes, Casas and Sanz-Serna's (2014) schemes, which are made to lose few HMC proposals.
+_SCHEMES = {
+    1: ((1.0,), (0.5, 0.5)),
+    2: ((0.5, 0.5), (0.21178, 0.57644, 0.21178)),
+    3: ((0.29620, 0.40760, 0.29620), (0.11888, 0.38112, 0.38112, 0.11888)),
+    4: ((0.19167, 0.30833, 0.30833, 0.19167), (0.07135, 0.26855, 0.32020, 0.26855, 0.07135)),
+}
+
+
+def _stages(steps: int) -> list[int]:
+    """Schemes whose steps add up, in an order that reads the same backwards, as reversibility needs."""
+    if steps in _SCHEMES:
+        return [steps]
+    if steps == 5:
+        return [2, 1, 2]
+    rest = {6: [3, 3], 7: [2, 3, 2], 8: [4, 4], 11: [4, 3, 4]}.get(steps)
+    return rest or [3, *_stages(steps - 6), 3]
 
 
 def splitting(steps: int) -> tuple[np.ndarray, np.ndarray]:
-    """The shares of a trajectory taken by each turn and each kick.
-
-    The kicks integrate a small remainder along an exact rotation, so at Gauss-Lobatto nodes they lose a
-    third as many proposals as at even ones. Many steps mean a stiff target, where even ones are stabler.
-    """
-    if steps not in _LOBATTO_STEPS:
-        return np.full(steps, 1 / steps), np.r_[0.5, np.ones(steps - 1), 0.5] / steps
-    legendre = np.polynomial.Legendre.basis(steps)
-    nodes = np.r_[-1, legendre.deriv().roots().real, 1]
-    nodes = (nodes - nodes[::-1]) / 2  # to the last bit, since only a symmetric splitting is reversible
-    return np.diff(nodes) / 2, 1 / (steps * (steps + 1) * legendre(nodes) ** 2)
+    """The shares of a trajectory taken by each turn and each kick."""
+    turns, kicks = np.zeros(0), np.zeros(1)
+    for size in _stages(steps):
+        own_turns, own_kicks = (np.array(part) * size / steps for part in _SCHEMES[size])
+        turns, kicks = np.r_[turns, own_turns], np.r_[kicks[:-1], kicks[-1] + own_kicks[0], own_kicks[1:]]
+    return turns, kicks
 
 
 @cache
@@ -66,7 +77,8 @@ def rotating_integrator(steps: Array, trips: int | None) -> Callable[..., Callab
     def build(log_density: Callable[[Position], Array], _: Any) -> Callable[..., Any]:
         def integrate(state: Any, length: Array) -> Any:
             def kick(stage: Array, state: Any) -> Position:
-                size = length * kicks[stage]
+                # Between turns, a kick that is a little too long best makes up for the curve of the path.
+                size = length * kicks[stage] * (1 + (length / steps) ** 2 / 16)
                 return jax.tree.map(
                     lambda p, u, g: p + size * (g + u), state.momentum, state.position, state.logdensity_grad
                 )

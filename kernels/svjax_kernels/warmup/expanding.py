@@ -10,6 +10,7 @@ from jax import Array
 from svjax_kernels.platforms import batched
 from svjax_kernels.samplers.expansion import Expansion, LowRank, MapSample, monomials
 from svjax_kernels.samplers.mapped import MappedTarget
+from svjax_kernels.samplers.paths_target import PathsTarget
 from svjax_kernels.samplers.sv_target import SVTarget
 
 _REACH = 1.3  # of the design, in posterior standard deviations
@@ -45,7 +46,7 @@ def fit_expansion(samples: MapSample) -> tuple[Expansion, Array]:
 
 
 def with_exact_map(mapped: MappedTarget) -> MappedTarget:
-    if not isinstance(mapped.target, SVTarget):
+    if not isinstance(mapped.target, SVTarget | PathsTarget):
         return mapped
     return replace(mapped, sites=mapped.sites._replace(expansion=None))
 
@@ -53,7 +54,11 @@ def with_exact_map(mapped: MappedTarget) -> MappedTarget:
 def expand(mapped: MappedTarget) -> tuple[MappedTarget, Array]:
     """With an expansion of its map if it can have one, and whether that is nearly as good as the map."""
     target = mapped.target
-    if not isinstance(target, SVTarget) or not target.is_expandable or len(target.series.y) < _MIN_DAYS:
+    if (
+        not isinstance(target, SVTarget | PathsTarget)
+        or not target.is_expandable
+        or len(target.series.y) < _MIN_DAYS
+    ):
         return mapped, jnp.array(False)
     if (size := target.map_input_size) > _MAX_INPUTS:
         return mapped, jnp.array(False)

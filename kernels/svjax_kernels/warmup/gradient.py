@@ -20,7 +20,7 @@ from svjax_kernels.warmup.base import WINDOW, Status, Tuning, Variant, WarmUp, W
 from svjax_kernels.warmup.expanding import expand, with_exact_map
 
 # Few numbers of steps, so that series can share a batch without waiting for one another.
-STEPS = (3, 4, 5, 6, 8, 10, 13, 16, 20, 26, 32, 45, 64, 90, 128)
+STEPS = (3, 4, 6, 7, 9, 12, 15, 18, 24, 33, 45, 63, 90, 126)
 _TRUST, _MEMORY = (
     30.0,
     0.8,
@@ -28,7 +28,8 @@ _TRUST, _MEMORY = (
 _SETTLING = 5  # draws left out of the first window, while the chains leave their starting points
 _CALM_WINDOWS = 2
 _MAX_EXPANDED_DIVERGENCES = 1
-_EASY_STEPS = 8
+_EASY_STEPS = 9
+_USUAL_TURNS, _STEPS_A_TURN = 1.15, 2.6
 _MANY_PARAMETERS = 25
 _STUCK = 0.1  # a chain's acceptance rate over a window
 _CAREFUL_SHARE = 0.2  # of the rejections that were allowed before
@@ -196,15 +197,27 @@ class GradientWarmUp(WarmUp):
         return RegimeGibbs(kernel) if self.gibbs_regimes else kernel
 
 
-def _quarter_turns(mapped: MappedTarget) -> float:
+def _has_coupled_paths(target: Any) -> bool:
+    return isinstance(target, PathsTarget) and not target.has_one_path
+
+
+def _quarter_turns(mapped: MappedTarget) -> Any:
     """A little past a quarter turn, successive draws correlate negatively, which sharpens every mean.
 
     Where the map fits loosely the parameters turn slowly, and a still longer trajectory gains more than it costs.
     """
-    target = mapped.target
-    if isinstance(target, PathsTarget):
-        return 1.5
-    return 1.25 if isinstance(target, SVTarget) and not target.law.dynamics.has_close_map else 1.15
+    target: Any = mapped.target
+    if _has_coupled_paths(target):
+        return getattr(target.law, "quarter_turns", 1.5)
+    if not isinstance(target, SVTarget):
+        return _USUAL_TURNS
+    if target.law.switching:
+        # The map takes the regimes as known. The less they are, the further the posterior reaches beyond it.
+        share, live = mapped.sites.regime_share, target.series.live
+        return jnp.clip(45 * jnp.sum(live * share * (1 - share)) / jnp.sum(live), 1.3, 4.5)
+    return (
+        1.3 if "shock" in target.law.mixing_names or not target.law.dynamics.has_close_map else _USUAL_TURNS
+    )
 
 
 @dataclass(frozen=True)
@@ -213,11 +226,16 @@ class TransportWarmUp(GradientWarmUp):
 
     steps: int | None = None
 
-    def _first_fineness(self, mapped: MappedTarget) -> float:
-        return _EASY_STEPS if isinstance(mapped.target, PathsTarget) else STEPS[0]
+    def _first_fineness(self, mapped: MappedTarget) -> Any:
+        steps = _EASY_STEPS if _has_coupled_paths(mapped.target) else 0
+        return jnp.maximum(steps, self._fewest_steps(mapped))
+
+    def _fewest_steps(self, mapped: MappedTarget) -> Any:
+        """Longer steps lose the tails, even where the acceptance rate does not show it."""
+        return _STEPS_A_TURN * _quarter_turns(mapped)
 
     def _kernel(self, mapped: MappedTarget, fineness: Array) -> TransportHMC:
-        rungs = jnp.array(STEPS)
+        rungs, fineness = jnp.array(STEPS), jnp.maximum(fineness, self._fewest_steps(mapped))
         steps = rungs[jnp.minimum(jnp.sum(rungs < fineness), len(STEPS) - 1)]
         length = jnp.array(QUARTER_TURN * _quarter_turns(mapped), float)
         return TransportHMC(mapped, jnp.array(self.steps, int) if self.steps else steps, length)

@@ -7,7 +7,7 @@ from svjax_kernels.densities.dynamics.base import Dynamics, Factors, LevelSummar
 from svjax_kernels.densities.series import Series, regress
 from svjax_kernels.elementary import LOG_2PI, normal_log_density
 from svjax_kernels.linalg.recurrences import lag, lead, linear_recurrence
-from svjax_kernels.linalg.tridiagonal import GaussianPath, condition_autoregression
+from svjax_kernels.linalg.tridiagonal import GaussianPath, condition_autoregression, factorise
 from svjax_kernels.pytrees import Params
 
 
@@ -45,7 +45,21 @@ class AR1(Dynamics):
         drive = lag(steps, jnp.sqrt(self.first_variance(params)) * starts[0])
         return (linear_recurrence(self.persistence(params), drive),)
 
+    def _same_day_surrogate(self, params: Params, series: Series, sites: Sites) -> GaussianPath:
+        """Each step is then reach x[t+1] = phi x[t] + drift + noise."""
+        sigma, phi, rho = params["sigma"], self.persistence(params), params["rho"]
+        reach = 1 - sigma * rho * lead(sites.shock_slope)
+        drift = self.drift(params, series) + sigma * rho * lead(sites.shock_intercept)
+        weight = has_next_day(len(reach)) * (1 + lead(series.observed) * (rho**2 / (1 - rho**2))) / sigma**2
+        return factorise(
+            sites.precision + lag(weight * reach**2, 1 / self.first_variance(params)) + weight * phi**2,
+            weight * reach * phi,
+            sites.pull + lag(weight * reach * drift) - weight * phi * drift,
+        )
+
     def surrogate(self, params: Params, series: Series, sites: Sites) -> GaussianPath:
+        if self.same_day:
+            return self._same_day_surrogate(params, series, sites)
         sigma, slope = params["sigma"], self.persistence(params)
         step_precision, drift = 1 / sigma**2, self.drift(params, series)
         if self.leverage:

@@ -42,6 +42,7 @@ class LevelSummary(NamedTuple):
 @dataclass(frozen=True)
 class Dynamics(ABC):
     leverage: bool = False
+    same_day: bool = False  # whether a return goes with the shock into its day, and not the one out of it
     factors: ClassVar[int] = 1
     has_close_map: ClassVar[bool] = True  # whether the surrogate leaves the posterior near N(0, I)
 

@@ -1,33 +1,58 @@
-"""What every error law provides."""
+"""What every error law provides. A new one is a subclass in a file of its own, and a line in `ERROR_LAWS`."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from svjax_kernels.pytrees import Params
 
 
+class Shape(NamedTuple):
+    """A parameter of an error law."""
+
+    name: str
+    meaning: str
+    low: float
+    high: float
+    start: float
+    prior: dict[str, Any]  # the default, as a saved fit would hold it
+    includes_high: bool = False
+
+
 @dataclass(frozen=True)
 class ErrorLaw(ABC):
-    parameters: ClassVar[tuple[str, ...]] = ()
+    description: ClassVar[str]
+    shapes: ClassVar[tuple[Shape, ...]] = ()
+    has_power_tails: ClassVar[bool] = False  # and so no exponential moment
+    # Whether ε is a normal z times a scale. Under leverage z then moves the volatility, and otherwise ε itself does.
+    is_normal_mixture: ClassVar[bool] = False
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return tuple(shape.name for shape in self.shapes)
 
     @abstractmethod
-    def log_density(self, params: Params, squared: Array) -> Array:
-        """The log density of ε, given ε²."""
+    def log_density(self, params: Params, error: Array) -> Array: ...
 
     @abstractmethod
     def cdf(self, params: Params, error: Array) -> Array: ...
 
     @abstractmethod
     def sample(self, key: Array, params: Params, shape: tuple[int, ...]) -> tuple[Array, Array]:
-        """ε, and the shock z through which it moves tomorrow's volatility under leverage."""
+        """ε, and the shock z through which it moves the volatility under leverage."""
 
-    @abstractmethod
-    def log_square_moments(self, params: Params) -> tuple[Array, Array]:
-        """The mean and variance of log ε²."""
+    def tail_power(self, params: Params) -> Any:
+        """The power of |ε| by which the log density first falls. A higher one needs a finer grid."""
+        return 2.0
 
     def straighten(self, params: Params) -> Params:
         """Swap parameters for ones in which the score is nearly linear. It is its own inverse."""
         return params
+
+
+def symmetric_cdf(error: Array, beyond: Array) -> Array:
+    """From the chance of an ε that is larger in size."""
+    return jnp.where(error < 0, beyond / 2, 1 - beyond / 2)

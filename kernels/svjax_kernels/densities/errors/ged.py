@@ -6,7 +6,7 @@ from jax import Array
 from jax.scipy.special import digamma, gammaincc, gammaln, polygamma
 
 from svjax_kernels import random
-from svjax_kernels.densities.errors.base import ErrorLaw
+from svjax_kernels.densities.errors.base import ErrorLaw, Shape, symmetric_cdf
 from svjax_kernels.elementary import log
 from svjax_kernels.pytrees import Params
 
@@ -16,7 +16,19 @@ def _log_gamma_ratio(lam: Array) -> Array:
 
 
 class GED(ErrorLaw):
-    parameters = ("lam",)
+    description = "shock from the generalised error law, whose tails are estimated"
+    # Towards -1 the law has hard edges, which no sampler crosses well and no returns show.
+    shapes = (
+        Shape(
+            "lam",
+            "weight of the tails: 0 is normal, 1 is Laplace",
+            -1,
+            1,
+            0.2,
+            {"family": "Beta", "a": 5, "b": 1.5},
+            True,
+        ),
+    )
 
     def energy(self, params: Params, squared: Array) -> Array:
         """b(λ)|ε|^(2/(1+λ)), which is Gamma((1+λ)/2) distributed."""
@@ -25,14 +37,16 @@ class GED(ErrorLaw):
         log_squared = log(squared + jnp.finfo(squared.dtype).tiny ** 0.5)
         return jnp.exp((_log_gamma_ratio(lam) + log_squared) * (1 / (1 + lam)))
 
-    def log_density(self, params: Params, squared: Array) -> Array:
+    def log_density(self, params: Params, error: Array) -> Array:
         lam = params["lam"]
         constant = 0.5 * _log_gamma_ratio(lam) - gammaln(0.5 * (1 + lam)) - jnp.log1p(lam)
-        return constant - self.energy(params, squared)
+        return constant - self.energy(params, error * error)
 
     def cdf(self, params: Params, error: Array) -> Array:
-        tail = 0.5 * gammaincc(0.5 * (1 + params["lam"]), self.energy(params, error * error))
-        return jnp.where(error < 0, tail, 1 - tail)
+        return symmetric_cdf(error, gammaincc(0.5 * (1 + params["lam"]), self.energy(params, error * error)))
+
+    def tail_power(self, params: Params) -> Array:
+        return 2 / (1 + params["lam"])
 
     def sample(self, key: Array, params: Params, shape: tuple[int, ...]) -> tuple[Array, Array]:
         lam = params["lam"]

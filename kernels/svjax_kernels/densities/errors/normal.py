@@ -11,8 +11,11 @@ from svjax_kernels.pytrees import Params
 
 
 class Normal(ErrorLaw):
-    def log_density(self, params: Params, squared: Array) -> Array:
-        return -0.5 * (LOG_2PI + squared)
+    description = "normal shock"
+    is_normal_mixture = True
+
+    def log_density(self, params: Params, error: Array) -> Array:
+        return -0.5 * (LOG_2PI + error * error)
 
     def cdf(self, params: Params, error: Array) -> Array:
         return ndtr(error)
@@ -22,4 +25,5 @@ class Normal(ErrorLaw):
         return shock, shock
 
     def log_square_moments(self, params: Params) -> tuple[Array, Array]:
+        """The mean and variance of log ε², which only the quasi-likelihood needs."""
         return digamma(0.5) + jnp.log(2), jnp.asarray(jnp.pi**2 / 2)

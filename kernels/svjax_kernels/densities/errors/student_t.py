@@ -6,25 +6,35 @@ from jax import Array
 from jax.scipy.special import betainc, digamma, gammaln, polygamma
 
 from svjax_kernels import random
-from svjax_kernels.densities.errors.base import ErrorLaw
+from svjax_kernels.densities.errors.base import ErrorLaw, Shape, symmetric_cdf
 from svjax_kernels.elementary import log
 from svjax_kernels.pytrees import Params
 
+DEGREES = Shape(
+    "nu",
+    "degrees of freedom; fewer mean heavier tails",
+    2,
+    jnp.inf,
+    12.0,
+    {"family": "Gamma", "shape": 2, "rate": 0.1, "shift": 2},
+)
 _SOFTNESS = 0.01  # rounds off the cube's base, so that it stays positive
 
 
 class StudentT(ErrorLaw):
-    parameters = ("nu",)
+    description = "heavy-tailed shock from Student's t law"
+    shapes = (DEGREES,)
+    has_power_tails = True
+    is_normal_mixture = True
 
-    def log_density(self, params: Params, squared: Array) -> Array:
+    def log_density(self, params: Params, error: Array) -> Array:
         nu = params["nu"]
         constant = gammaln((nu + 1) / 2) - gammaln(nu / 2) - 0.5 * jnp.log(jnp.pi * (nu - 2))
-        return constant - (nu + 1) / 2 * log(1 + squared * (1 / (nu - 2)))
+        return constant - (nu + 1) / 2 * log(1 + error * error * (1 / (nu - 2)))
 
     def cdf(self, params: Params, error: Array) -> Array:
         nu = params["nu"]
-        tail = 0.5 * betainc(nu / 2, 0.5, (nu - 2) / (nu - 2 + error * error))
-        return jnp.where(error < 0, tail, 1 - tail)
+        return symmetric_cdf(error, betainc(nu / 2, 0.5, (nu - 2) / (nu - 2 + error * error)))
 
     def sample(self, key: Array, params: Params, shape: tuple[int, ...]) -> tuple[Array, Array]:
         nu = params["nu"]

@@ -1,0 +1,70 @@
+"""`svjax update`."""
+
+import argparse
+from typing import Any
+
+import svjax
+from svjax.cli import flags, output
+from svjax.cli.data import read_data, read_frame
+from svjax.exceptions import InputError
+
+
+def register(commands: Any) -> None:
+    summary = "bring a saved fit up to date with a refreshed file"
+    parser = commands.add_parser("update", help=summary, description=summary, allow_abbrev=False)
+    parser.add_argument("fit", metavar="FIT", help="a saved fit")
+    flags.add_data_flags(parser, "the file of prices or returns, whole or just its latest days", fresh=False)
+    group = parser.add_argument_group("run")
+    group.add_argument("--draws", type=int, help="draws kept from each chain; by default, enough")
+    group.add_argument("--seed", type=int, help="by default, the fit's")
+    group = parser.add_argument_group("output")
+    group.add_argument("--save", metavar="FILE", help="write the new fit; it may replace FIT")
+    parser.set_defaults(run=run)
+
+
+def _read(options: argparse.Namespace, fit: Any) -> dict[str, Any]:
+    """What the flags leave unsaid is read as it was for the fit."""
+    if fit.y.ndim == 2:
+        options.column = options.column or list(map(str, fit.y.columns))
+        return {"y": read_frame(options)}
+    x, w = (list(fit.data.extras.get(name, ())) for name in ("x", "w"))
+    options.x, options.after_closure = options.x or x, options.after_closure or "after_closure" in w
+    options.w = options.w or [name for name in w if name != "after_closure"]
+    if options.column is None and fit.y.name is not None:
+        try:
+            return read_data(argparse.Namespace(**{**vars(options), "column": [str(fit.y.name)]}))
+        except InputError:
+            pass  # the series was renamed; the overlap is checked all the same
+    return read_data(options)
+
+
+def _as_demeaned(new: Any, old: Any) -> Any:
+    """If the shared days all differ by one number, the fit was of demeaned returns, and the new ones follow suit."""
+    if not hasattr(old.index, "tz") or getattr(new.index, "tz", 0) != old.index.tz:
+        return new
+    gaps = (new - old).dropna(how="all")
+    if len(gaps) < 2 or not ((gaps.max() - gaps.min() < 1e-9 * old.std()) & (gaps.mean() != 0)).all():
+        return new
+    print("took the same mean from the new returns as the fit's had lost")
+    return new - gaps.mean()
+
+
+def run(options: argparse.Namespace) -> None:
+    output.check_outputs(options, options.file)
+    fit = svjax.load(options.fit)
+    data, old = _read(options, fit), fit.data.unmasked
+    new = _as_demeaned(data.pop("y"), old)
+    if hasattr(new.index, "tz") and new.index[-1] == old.index[-1]:
+        from svjax.data.appending import check_repeats
+
+        check_repeats(old, new)
+        print("the file has no new days")
+        fit.with_warnings()
+    else:
+        fit = fit.update(new, **data, draws=options.draws, seed=options.seed)
+    print(fit)
+    if options.save is None:
+        print("nothing was saved; pass --save")
+        return
+    fit.save(options.save)
+    print(f"wrote {options.save}")

@@ -1,0 +1,121 @@
+"""European options, priced by simulation from a posterior. docs/options.md defines the pricing measure."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from svjax.data.series import to_floats
+from svjax.data.units import unit_of
+from svjax.exceptions import InputError, check_count, check_number, warn
+from svjax.forecast.paths import by_block, future_series, posterior_cloud
+from svjax.results.posterior import Posterior
+from svjax.runtime.precision import float64, make_key
+from svjax_kernels.prediction.predictive import Predictive
+from svjax_kernels.pytrees import Method
+
+YEAR = 252
+_GROUPS = 50
+_FEWEST_PAYING = 20  # paths
+_MAX_RATE = 0.6
+
+
+def black_price(strikes: np.ndarray, sd: Any) -> np.ndarray:
+    """Of the option that is out of the money, undiscounted, where the forward is 1."""
+    side, middle = np.where(strikes >= 1, 1, -1), -np.log(strikes) / sd
+    return side * (special.ndtr(side * (middle + sd / 2)) - strikes * special.ndtr(side * (middle - sd / 2)))
+
+
+def implied_sd(strikes: np.ndarray, prices: np.ndarray) -> np.ndarray:
+    """The inverse of `black_price`, by bisection in the logarithm."""
+    low, high = np.full(len(strikes), 1e-8), np.full(len(strikes), 30.0)
+    for _ in range(60):
+        is_low = black_price(strikes, middle := np.sqrt(low * high)) < prices
+        low, high = np.where(is_low, middle, low), np.where(is_low, high, middle)
+    return np.where(prices > 0, low, np.nan)
+
+
+def _yearly(name: str, value: Any) -> float:
+    if abs(rate := check_number(name, value)) > _MAX_RATE:
+        raise InputError(f"{name} is a yearly fraction, such as 0.04 for 4%, not {value!r}")
+    return rate
+
+
+def _final_prices(
+    fit: Posterior, days: int, drift: float, unit: float, w: Any, draws: int, seed: int
+) -> np.ndarray:
+    """Over the forward, in the order of the posterior draws."""
+    # The mean plays no part under the pricing measure, so its regressors may be anything.
+    x = None if fit.data.x is None else np.zeros((days, fit.data.x.shape[1]))
+    series, (cloud, held) = future_series(fit, days, x=x, w=w), posterior_cloud(fit, draws)
+    with float64():
+        shared: Any = (
+            make_key(fit.data.stream(seed)),
+            held,
+            series,
+            np.float64(unit * math.exp(-drift / YEAR)),
+        )
+        finals = by_block(Method(Predictive(fit.model.law), "compound"), (np.arange(draws), cloud), *shared)
+    # Matching the forward exactly keeps put-call parity, and removes much of the noise.
+    return np.asarray(jax.device_get(finals)) / np.mean(finals)
+
+
+def option_prices(
+    fit: Posterior,
+    spot: float,
+    strikes: Any,
+    days: int,
+    rate: float,
+    dividend: float,
+    units: str | None,
+    w: Any,
+    draws: int,
+    seed: int,
+) -> pd.DataFrame:
+    spot, days, draws = (
+        check_number("spot", spot, 0),
+        check_count("days", days),
+        check_count("draws", draws, 1000),
+    )
+    rate, dividend = _yearly("rate", rate), _yearly("dividend", dividend)
+    strikes = np.atleast_1d(to_floats(strikes, "strikes"))
+    if strikes.ndim != 1 or not strikes.size or not np.all((strikes > 0) & np.isfinite(strikes)):
+        raise InputError("strikes must be one or more positive numbers")
+    if fit.period != "daily":
+        raise InputError(f"option prices need a fit of daily returns, and these are {fit.period}")
+    years, finals = (
+        days / YEAR,
+        _final_prices(fit, days, rate - dividend, unit_of(fit.data, units), w, draws, seed),
+    )
+    relative, value = (
+        strikes / (spot * math.exp((rate - dividend) * years)),
+        spot * math.exp(-dividend * years),
+    )
+    rows = []
+    for strike in relative:
+        side = 1 if strike >= 1 else -1
+        payoffs = np.maximum(side * (finals - strike), 0)
+        # Matching the forward works as a hedge with the option's own delta.
+        hedged = payoffs - side * np.mean(finals * (payoffs > 0)) * finals
+        error = np.std([part.mean() for part in np.array_split(hedged, _GROUPS)], ddof=1) / math.sqrt(_GROUPS)
+        rows.append((payoffs.mean(), error, np.count_nonzero(payoffs)))
+    prices, errors, paying = np.array(rows).T
+    is_known = paying >= _FEWEST_PAYING
+    columns = {
+        "call": value * (prices + np.maximum(1 - relative, 0)),
+        "put": value * (prices + np.maximum(relative - 1, 0)),
+        "implied_volatility": np.where(is_known, implied_sd(relative, prices) / math.sqrt(years), np.nan),
+        "std_error": value * np.maximum(errors, ~is_known * finals.std() / draws),
+    }
+    table, own = pd.DataFrame(columns, pd.Index(strikes, name="strike")), []
+    if not is_known.all():
+        own.append(
+            f"fewer than {_FEWEST_PAYING} paths end beyond the strike {strikes[~is_known][0]:g}, so it has no implied "
+            "volatility; raise draws"
+        )
+        warn(own[0])
+    table.attrs["doubts"] = [*fit.doubts(), *own]
+    return table

@@ -1,0 +1,87 @@
+"""The result of `svjax.backtest`."""
+
+from dataclasses import dataclass
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from svjax.data.labels import label, period_of
+from svjax.exceptions import InputError
+from svjax.forecast.coverage import risk_tests, traffic_light
+from svjax.models.base import Model
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_BASEL_DAYS = 250
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Backtest:
+    """Forecasts of each day from the days before it, with their scores.
+
+    Attributes:
+        forecasts: a row for each forecast, labelled with its first day. A window that failed leaves NaN.
+        failures: why each such window failed, by its first day.
+        doubts: the warnings of each window's fit, by its first day.
+    """
+
+    model: Model
+    levels: tuple[float, ...]
+    forecasts: pd.DataFrame
+    failures: dict[Any, str]
+    doubts: dict[Any, list[str]]
+    horizon: int = 1
+    position: str = "long"
+
+    def scores(self) -> pd.Series:
+        """Means over the days. A higher log score is better, and so is a lower QLIKE."""
+        return self.forecasts.filter(["log_score", "qlike", "joint_log_score"]).mean()
+
+    def _by_level(self, judge: Any) -> pd.DataFrame:
+        if "uniform" not in self.forecasts:
+            raise InputError(f"{self.model} forecasts a variance and no return, so it has no value at risk")
+        known = self.forecasts.reset_index(drop=True).dropna(subset=["realized", "uniform"])
+        rows = [
+            judge((known["realized"] < -known[f"var_{level:g}"]).to_numpy(), known, level)
+            for level in self.levels
+        ]
+        return pd.DataFrame(rows, pd.Index(self.levels, name="level"))
+
+    def tests(self) -> pd.DataFrame:
+        """A row for each level: how often its value at risk was passed, and the p-values of that and of how far."""
+        return self._by_level(
+            lambda hits, known, level: risk_tests(
+                hits, known["uniform"].to_numpy(), known.index.to_numpy(), level, self.horizon
+            )
+        )
+
+    def traffic_light(self) -> pd.DataFrame:
+        """The Basel zone of each level, from the latest 250 forecasts that do not overlap."""
+        return self._by_level(
+            lambda hits, _, level: traffic_light(hits[:: -self.horizon][:_BASEL_DAYS], level)
+        )
+
+    def plot(self, path: str | PathLike[str] | None = None) -> "Figure":
+        """The returns against the value at risk, or for `HAR` the realised variance against its forecast."""
+        from svjax.results import check_plots, plots
+
+        return plots.draw(
+            check_plots.backtest if "uniform" in self.forecasts else check_plots.variances, self, path
+        )
+
+    def __repr__(self) -> str:
+        index, names = self.forecasts.index, {"log_score": "log score", "qlike": "QLIKE"}
+        head = f"Backtest of {self.model!r}\n"
+        head += f"{len(index):,} {period_of(index).noun}s, {label(index, 0)} to {label(index, -1)}"
+        head += f"; horizon {self.horizon}" * (self.horizon > 1) + "; short" * (self.position == "short")
+        head += f"; {len(self.failures)} windows failed" * bool(self.failures)
+        head += "\n" + ", ".join(
+            f"{names[name]} {value:.4f}" for name, value in self.scores().items() if name in names
+        )
+        if "uniform" in self.forecasts and self.levels:
+            table = self.tests().round(3).assign(zone=np.array(self.traffic_light()["zone"]))
+            head += f"\n\n{table.to_string()}"
+        return head + f"\n\n{len(self.doubts)} windows are doubtful; see Backtest.doubts" * bool(self.doubts)

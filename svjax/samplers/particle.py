@@ -1,0 +1,55 @@
+"""The sampler for a likelihood that only a particle filter can estimate."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+from svjax.exceptions import check_count
+from svjax.models.base import Model
+from svjax.samplers.base import Sampler
+from svjax_kernels.warmup.base import WarmUp
+
+# The sd of the log likelihood's estimate that costs least for each effective draw (Doucet and others, 2015).
+_BEST_NOISE, _MOST_NOISE = 1.2, 2.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class ParticleMH(Sampler):
+    """Particle marginal Metropolis-Hastings, for a `Custom` model of a `statespace.Nonlinear`.
+
+    Args:
+        particles: in each filter. Any number gives exact draws, but with too few the chains stick. The printed fit
+            says how many would be most efficient.
+    """
+
+    particles: int = 250
+
+    name: ClassVar = "particle"
+    default_warmup: ClassVar = 750
+    default_draws: ClassVar = 2000
+    wanted_ess: ClassVar = 400
+
+    def __post_init__(self) -> None:
+        check_count("particles", self.particles, 2)
+
+    def warm_up(self, model: Model, warmup: int) -> WarmUp:
+        from svjax_kernels.warmup.particle import ParticleWarmUp
+
+        return ParticleWarmUp(self.particles)
+
+    def advice(self, noise: float) -> str:
+        """The estimate's variance falls as the reciprocal of the number of particles."""
+        if not noise:
+            return "with no warm-up, the noise of its log likelihood was not measured"
+        best = 10 * math.ceil(self.particles * (noise / _BEST_NOISE) ** 2 / 10)
+        return (
+            f"with {self.particles:,} particles the log likelihood has an sd of {noise:.2g}, so about {best:,} would "
+            "be most efficient"
+        )
+
+    def doubts(self, noise: float) -> list[str]:
+        if noise <= _MOST_NOISE:
+            return []
+        return [
+            f"{self.advice(noise)}. The chains stick on lucky estimates; pass sampler=ParticleMH(particles=...)"
+        ]
