@@ -38,7 +38,8 @@ def _resampled_means(losses: np.ndarray, block: float, generator: np.random.Gene
 def confidence_set_p_values(losses: np.ndarray, horizon: int, generator: np.random.Generator) -> np.ndarray:
     """Of the model confidence set, by the range statistic (Hansen, Lunde and Nason, 2011). `losses` is (day, model)."""
     means = losses.mean(axis=0)
-    noise = _resampled_means(losses - means, max(math.isqrt(len(losses)), 2 * horizon), generator)
+    # Blocks as long as the square root of the days would lose the best model nearly twice as often as stated.
+    noise = _resampled_means(losses - means, max(round(len(losses) ** (1 / 3)), 2 * horizon), generator)
     noise = noise[:, :, None] - noise[:, None, :]
     sds = np.maximum(np.sqrt(np.mean(noise**2, axis=0)), 1e-12 * np.abs(losses).max() + 1e-300)
     gaps, noise = (means[:, None] - means) / sds, noise / sds

@@ -103,16 +103,14 @@ class Trial:
                 digest.update(np.asarray(constant).tobytes())
         return UserCode(self.function, digest.hexdigest())
 
-    def _run(self, series: CustomSeries) -> tuple[np.ndarray, list[str]]:
-        """The terms, and whatever the slope is not finite in."""
+    def _run(self, series: CustomSeries) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         with float64():
-            result = Clock().call(_Try(self.by_particles), series, self.params, self.h, polish="none")
-        terms, slopes = jax.device_get(result)
-        return terms, [name for name, slope in slopes.items() if not np.isfinite(slope).all()]
+            return jax.device_get(
+                Clock().call(_Try(self.by_particles), series, self.params, self.h, polish="none")
+            )
 
     def _is_sound(self, series: CustomSeries) -> bool:
-        terms, broken = self._run(series)
-        return bool(np.isfinite(terms).all()) and not broken
+        return all(np.isfinite(part).all() for part in jax.tree.leaves(self._run(series)))
 
     def series(self) -> CustomSeries:
         """A function that cannot take NaN is spared it, provided that no other day's term reads the missing value."""
@@ -131,17 +129,17 @@ class Trial:
         return low
 
     def signature(self, series: CustomSeries) -> float:
-        """The log likelihood here, by which the same function is known again."""
-        terms, broken = self._run(series)
+        """The log likelihood here with its slopes, in one number by which the same function is known again."""
+        terms, slopes = self._run(series)
         start = ", ".join(f"{name} = {np.round(value, 4)}" for name, value in self.params.items())
         if (bad := np.flatnonzero(~np.isfinite(terms))).size:
             raise InputError(
                 f"the log likelihood is not finite at the start, {start}: it is {terms[bad[0]]} at "
                 f"{label(self.data.y.index, bad[0])} ({bad.size} such days). {_ELSEWHERE}"
             )
-        if broken:
+        if broken := [name for name, slope in slopes.items() if not np.isfinite(slope).all()]:
             raise InputError(
                 f"the log likelihood's gradient in {listed(broken)} is not finite at the start, {start}. A NaN in the "
                 f"branch that jnp.where leaves out does this. {_ELSEWHERE}"
             )
-        return float(np.sum(terms))
+        return float(sum(np.abs(part).sum() for part in (terms, *slopes.values())))

@@ -48,7 +48,7 @@ def test_basic_sv_is_the_built_in_model(custom_fit, basic_fit):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("key", ["gbpusd:sv", "sp500_2014_2018:sv", "usdjpy_1987_1997:sv"])
+@pytest.mark.parametrize("key", ["gbpusd:sv", "sp500_2014_2018:sv", "sp500_1999_2018:sv"])
 def test_basic_sv_matches_the_references(key):
     _, y, reference = reference_case(key)
     fit = svjax.fit(Custom(basic, priors="omori"), y)

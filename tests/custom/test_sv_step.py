@@ -91,7 +91,7 @@ def test_in_single_precision_it_finds_the_posterior_from_residuals_unlike_the_fi
 def test_each_model_that_it_takes_matches_a_fit(options, returns, x64):
     model, y = svjax.SV(**options), returns.to_numpy().copy()
     y[[3, 100]] = np.nan
-    assert_same(chain(model, y, y), svjax.fit(model, y))
+    assert_same(chain(model, y, y, 3000), svjax.fit(model, y))
 
 
 @pytest.mark.parametrize(

@@ -58,7 +58,7 @@ def test_diebold_mariano_has_its_size_and_power(horizon):
 def test_the_confidence_set_is_archs():
     generator = np.random.default_rng(0)
     losses = generator.normal(size=(400, 5)) + generator.normal(size=(400, 1)) + [0, 0.03, 0.1, 0.15, 0.5]
-    (theirs := MCS(losses, 0.1, reps=5000, seed=0)).compute()
+    (theirs := MCS(losses, 0.1, reps=5000, block_size=7, seed=0)).compute()
     ours = confidence_set_p_values(losses, 1, generator)
     assert ours == pytest.approx(
         theirs.pvalues["Pvalue"].sort_index().to_numpy(), abs=4 * np.sqrt(0.5 / 5000)
