@@ -120,6 +120,7 @@ def main() -> None:
     parser.add_argument("--last", default="2006")
     parser.add_argument("--against", default="0bcf1d2", help="the earlier commit")
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--rounds", type=int, default=2, help="of each rate and throughput")
     options = parser.parse_args()
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     print(
@@ -138,12 +139,17 @@ def main() -> None:
                 )[0]
             )
 
+        def both(*arguments: object) -> np.ndarray:
+            """In turn, and each tree's best, since a busy machine can halve any one run."""
+            rounds = [[measure(tree, *arguments) for tree in (ROOT, earlier)] for _ in range(options.rounds)]
+            return np.max(rounds, axis=0)
+
         if "waits" in options.parts:
             waits(earlier, folder)
         if "daily" in options.parts:
             daily_job(folder)
         for case in RATES if "rates" in options.parts else ():
-            ours, theirs = (measure(tree, "rates", case) for tree in (ROOT, earlier))
+            ours, theirs = both("rates", case)
             row(f"rate, {case}", ours[0], theirs[0])
             row("the same for the last day's volatility", ours[1], theirs[1])
         if "throughput" in options.parts:
@@ -152,10 +158,7 @@ def main() -> None:
                 ("a study", "study_throughput"),
                 ("`fit_many`", "panel_throughput", "panel.pickle"),
             ):
-                row(
-                    f"throughput of {text}, effective draws a second",
-                    *(measure(tree, *arguments) for tree in (ROOT, earlier)),
-                )
+                row(f"throughput of {text}, effective draws a second", *both(*arguments))
         if "host" in options.parts:
             row("Python calls for each series of a study", measure(ROOT, "python_calls"), None)
             row(

@@ -27,6 +27,12 @@ def select(condition: Array, chosen: T, otherwise: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
+def in_float32(tree: T) -> T:
+    """With 32-bit integers too."""
+    narrower = {"float64": jnp.float32, "int64": jnp.int32}
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, narrower.get(jnp.result_type(leaf).name)), tree)
+
+
 def total(terms: Array) -> Array:
     """As a product with ones. On a CPU a plain sum draws the terms' arithmetic into a library six times as slow."""
     if terms.size < _SHORT:

@@ -19,6 +19,7 @@ from svjax_kernels.elementary import log, polynomial
 from svjax_kernels.platforms import by_platform, stored
 
 _SINE_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
+_MANY_DRAWS = 256
 _STRIDE = np.uint64(0x9E3779B97F4A7C15)
 _SHIFTS, _FACTORS = np.array([[30, 27], [0xBF58476D1CE4E5B9, 0x94D049BB133111EB]], np.uint64)
 _ONE_BITS = np.uint64(0x3FF0000000000000)
@@ -100,14 +101,25 @@ def uniform(key: Array, shape: tuple[int, ...]) -> Array:
     return _open_uniform(jax.random.bits(key, (), jnp.uint64), shape)
 
 
+def _sine(angle: Array) -> Array:
+    """Within ±π/2."""
+    return angle * polynomial(_SINE_SERIES, angle * angle)
+
+
 def normal(key: Array, shape: tuple[int, ...]) -> Array:
     """By the Box-Muller transform."""
     if not _in_float64():
         return jax.random.normal(key, shape)
-    seeds = jax.random.bits(key, (2,), jnp.uint64)
-    radius = jnp.sqrt(-2 * log(_open_uniform(seeds[0], shape)))
-    angle = math.pi * (_open_uniform(seeds[1], shape) - 0.5)
-    return radius * angle * polynomial(_SINE_SERIES, angle * angle)
+    seeds, size = jax.random.bits(key, (2,), jnp.uint64), math.prod(shape)
+    if size < _MANY_DRAWS:
+        radius = jnp.sqrt(-2 * log(_open_uniform(seeds[0], shape)))
+        return radius * _sine(math.pi * (_open_uniform(seeds[1], shape) - 0.5))
+    # Each radius serves twice, with the cosine and the sine of four times an angle that is within ±π/4.
+    radius = stored(jnp.sqrt(-2 * log(_open_uniform(seeds[0], ((size + 1) // 2,)))))
+    sine = stored(_sine(math.pi / 2 * (_open_uniform(seeds[1], radius.shape) - 0.5)))
+    square, cosine = sine * sine, jnp.sqrt(1 - sine * sine)
+    pair = 1 - 8 * square * (1 - square), 4 * sine * cosine * (1 - 2 * square)
+    return (radius * jnp.where(np.array([[True], [False]]), *pair)).ravel()[:size].reshape(shape)
 
 
 def gamma(key: Array, concentration: Array, shape: tuple[int, ...]) -> Array:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 
 from svjax.engine import arrays
@@ -86,7 +87,8 @@ class Chains:
         return self._lanes[block]["number"] % np.int32(self.effort.superchains or 2**31 - 1)
 
     def variant(self, is_expanded: Any, steps: Any) -> Variant:
-        return Variant(bool(is_expanded), int(steps) or None if self.placement.at_once else None)
+        trips = int(steps) or None if self.placement.at_once else None
+        return Variant(bool(is_expanded), trips, rough=bool(is_expanded))
 
     def _advance_arguments(self, batch: Batch, block: int, draws: int) -> tuple[Any, ...]:
         series = {name: batch.series[name] for name in ("live", "retuned", "iteration")}
@@ -110,9 +112,11 @@ class Chains:
         )
         if self.placement.at_once:
             return
-        variant = Variant(self.warm_up.can_expand(batch.tunings) and days >= _DAYS_TO_EXPECT_AN_EXPANSION)
+        variant = self.variant(
+            self.warm_up.can_expand(batch.tunings) and days >= _DAYS_TO_EXPECT_AN_EXPANSION, 0
+        )
         arguments = self._advance_arguments(replace(batch, states=[states]), 0, 0)
-        chunk = order(self._advance(variant), *arguments, device=device, polish="light")
+        chunk = order(self._advance(variant), *arguments, device=device, polish="native")
         if self.effort.warmup:
             pilots = [chunk._replace(daily={})] * -(-self.warm_up.pilots // self.block)
             order(
@@ -164,9 +168,10 @@ class Chains:
             for device, block in blocks.items()
         }
         for device, call in list(calls.items())[1:]:
-            self.clock.order(*call, device=device, polish="light")
+            self.clock.order(*call, device=device, polish="native")
         return {
-            device: self.clock.compile(*call, device=device, polish="light") for device, call in calls.items()
+            device: self.clock.compile(*call, device=device, polish="native")
+            for device, call in calls.items()
         }
 
     def warm(self, batch: Batch, variant: Variant) -> Batch:
@@ -242,6 +247,8 @@ class Chains:
             device, kept = self.device_of(block), []
             words, tunings, states, series, lanes, _ = self._advance_arguments(batch, block, 0)
             lanes = {**lanes, "live": lanes["live"] & (lanes["number"] < self.effort.chains)}
+            if draws > 2 * WINDOW:  # each call would otherwise take in every NumPy array afresh
+                words, tunings, lanes = jax.device_put((words, tunings, lanes), device)
             for first in range(0, draws, WINDOW):
                 counts, count = stage.done + first + 1 + np.arange(WINDOW), min(WINDOW, draws - first)
                 window = {"draws": np.int32(count), "observed": counts % thin == 0, "warming": np.False_}

@@ -10,15 +10,15 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 
-from svjax.runtime import stored
+from svjax.runtime import native, stored
 from svjax.runtime.cache import cache_folder, read_entry, write_entry
 from svjax.runtime.precision import cores, host_device, settings
 from svjax_kernels.platforms import associative
 
 _MAX_PROGRAMS = 96
 # How hard the CPU's compiler tries. "light" halves its time, and the samplers run no slower. "none" halves it again,
-# and a program then takes four times as long.
-Polish = Literal["full", "light", "none"]
+# and a program then takes four times as long. "native" is "light", as one function where that is possible.
+Polish = Literal["full", "native", "light", "none"]
 
 
 class Program(NamedTuple):
@@ -51,7 +51,7 @@ def _options(polish: Polish, device: Any) -> dict[str, Any] | None:
     wanted = {
         "xla_cpu_use_fusion_emitters": False,
         "xla_llvm_disable_expensive_passes": True,
-        "xla_backend_optimization_level": 1 if polish == "light" else 0,
+        "xla_backend_optimization_level": 0 if polish == "none" else 1,
     }
     return {name: value for name, value in wanted.items() if _is_known(name, value)}
 
@@ -77,8 +77,12 @@ def _build(
         return Program(loaded.out_info, done)
     arguments = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
     with jax.default_device(device):
-        lowered = jax.jit(function).lower(*arguments)
-    options = _options(polish, device)
+        jitted, options = jax.jit(function), _options(polish, device)
+        traced = jitted.trace(*arguments)
+        if polish == "native" and options is not None and native.is_plain(traced.jaxpr.jaxpr):
+            traced = jax.jit(native.as_one_function(jitted)).trace(*arguments)
+            options |= native.OPTIONS
+        lowered = traced.lower()
 
     def compile_and_store() -> Any:
         with settings(*context):

@@ -10,18 +10,26 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from svjax_kernels.platforms import by_platform
+from svjax_kernels.platforms import by_platform, prefers_associative
 
 # Four days a turn halves the cost of a day; eight would take the body past the size of a native loop.
 _UNROLL = 4
+
+# A shift that is fused into a loop puts a branch in it, which stops it from being vectorised. Under
+# `with shifts_apart(True)` a conditional keeps each one out, at some cost in compiling.
+shifts_apart = jax.make_user_context(default_value=False)
 
 
 def _shifted(x: Array, filler: Array | float, step: int) -> Array:
     widths = [(step, -step, 0)] + [(0, 0, 0)] * (x.ndim - 1)
     if not isinstance(filler, jax.Array):
-        return lax.pad(x, jnp.asarray(filler, x.dtype), widths)
+        shift = partial(lax.pad, padding_value=np.asarray(filler, x.dtype), padding_config=widths)
+        if shifts_apart.value and not prefers_associative():
+            return lax.cond(lax.optimization_barrier(jnp.array(True)), shift, lambda x: x, x)
+        return shift(x)
     # JAX cannot transpose a pad whose filler varies while the array does not.
     is_new = lax.broadcasted_iota(int, x.shape, 0) == (0 if step > 0 else len(x) - 1)
     return jnp.where(is_new, filler, lax.pad(x, jnp.zeros((), x.dtype), widths)).astype(x.dtype)
@@ -49,25 +57,36 @@ def _compose_lines(reverse: bool, link: Array, drive: Array) -> Array:
     return lax.associative_scan(after, (link, drive), reverse=reverse)[1]
 
 
-def _multiply_then_add(link: Array, drive: Array, reverse: bool) -> Array:
-    def step(carry: Array, day: tuple[Array, Array]) -> tuple[Array, Array]:
-        carry = day[0] * carry + day[1]
-        return carry, carry
+def _scan_lines(reverse: bool, adds_first: bool, link: Array, drive: Array) -> Array:
+    """A turn's days are first written as lines in its carry, so that they need not wait for one another."""
 
-    return by_platform(partial(_scan, step, reverse), partial(_compose_lines, reverse), link, drive)
+    def turn(carry: Array, days: tuple[Array, ...]) -> tuple[Array, Array]:
+        links, drives = ([part[day] for day in order] for part in days)
+        lines = [(1, drives[0]) if adds_first else (links[0], drives[0])]
+        for own, added in zip(links[:-1] if adds_first else links[1:], drives[1:], strict=True):
+            lines.append((own * lines[-1][0], own * lines[-1][1] + added))
+        values = [slope * carry + intercept for slope, intercept in lines]
+        slope, intercept = (links[-1] * part if adds_first else part for part in lines[-1])
+        return slope * carry + intercept, jnp.stack([values[day] for day in order])
+
+    order, rest = range(_UNROLL)[:: -1 if reverse else 1], drive.shape[1:]
+    widths = [(0, -len(drive) % _UNROLL)] + [(0, 0)] * len(rest)
+    turns = tuple(jnp.pad(part, widths).reshape(-1, _UNROLL, *rest) for part in (link, drive))
+    values = lax.scan(turn, jnp.zeros(rest, drive.dtype), turns, reverse=reverse)[1]
+    return values.reshape(-1, *rest)[: len(drive)]
+
+
+def _multiply_then_add(link: Array, drive: Array, reverse: bool) -> Array:
+    return by_platform(partial(_scan_lines, reverse, False), partial(_compose_lines, reverse), link, drive)
 
 
 def _add_then_multiply(link: Array, drive: Array, reverse: bool) -> Array:
     """The transpose of `_multiply_then_add`. It reads the same links, so none has to be shifted."""
 
-    def step(carry: Array, day: tuple[Array, Array]) -> tuple[Array, Array]:
-        value = carry + day[1]
-        return day[0] * value, value
-
     def at_once(link: Array, drive: Array) -> Array:
         return _compose_lines(reverse, lead(link) if reverse else lag(link), drive)
 
-    return by_platform(partial(_scan, step, reverse), at_once, link, drive)
+    return by_platform(partial(_scan_lines, reverse, True), at_once, link, drive)
 
 
 def linear_recurrence(link: Array, drive: Array, *, reverse: bool = False) -> Array:

@@ -1,7 +1,12 @@
 """Algebra on the small matrices inside a filter's loop, where a library call costs more than the sums."""
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from svjax_kernels.platforms import by_platform
 
 _LARGEST_FUSED = 16
 
@@ -32,6 +37,16 @@ def rounding(like: Array) -> float:
 def reciprocal_where(condition: Array, value: Array) -> Array:
     """1/value, or else zero, with a finite gradient either way."""
     return jnp.where(condition, 1 / jnp.where(condition, value, 1), 0)
+
+
+def solve_lower(lower: Array, vector: Array) -> Array:
+    def substitute(lower: Array, vector: Array) -> Array:
+        def find(place: Array, known: Array) -> Array:
+            return known.at[place].set((vector[place] - lower[place] @ known) / lower[place, place])
+
+        return lax.fori_loop(0, len(vector), find, jnp.zeros_like(vector))
+
+    return by_platform(substitute, partial(solve_triangular, lower=True), lower, vector)
 
 
 def ldl(matrix: Array) -> tuple[Array, Array]:

@@ -16,6 +16,7 @@ from svjax_kernels.densities.space import Block, Space
 from svjax_kernels.densities.sv import Mixing, SVLaw
 from svjax_kernels.elementary import log, log_add
 from svjax_kernels.filters import two_regimes
+from svjax_kernels.platforms import stored
 from svjax_kernels.pytrees import Params, pytree, static
 from svjax_kernels.samplers.expansion import Expansion, MapSample
 
@@ -182,6 +183,7 @@ class SVTarget:
 
     def log_terms(self, sites: ReturnSites, theta: Array, latent: tuple[Array, ...]) -> tuple[Array, Array]:
         params, log_prior = self.parameters(sites, theta)
+        params = stored(params)  # or every daily loop would work them out again
         factors, mixing, log_map = self.path(sites, params, latent)
         return log_prior, self.law.log_joint_terms(
             params, self.series, factors, mixing, self.regimes

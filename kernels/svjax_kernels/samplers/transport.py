@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from svjax_kernels.linalg.recurrences import shifts_apart
 from svjax_kernels.platforms import by_platform, repeat
-from svjax_kernels.pytrees import Params, pytree, squared_norm, static, total
+from svjax_kernels.pytrees import Params, in_float32, pytree, squared_norm, static, total
 from svjax_kernels.samplers.mapped import MappedTarget, Position, State, pulled_in, standard_normal
 
 QUARTER_TURN = math.pi / 2
@@ -70,8 +71,20 @@ def identity_metric(like: Position) -> Any:
     )
 
 
-def rotating_integrator(steps: Array, trips: int | None) -> Callable[..., Callable[..., Any]]:
-    """Rotate exactly under N(0, I), and kick with the remainder. One call covers a whole trajectory."""
+def _rough_gradient(rough: MappedTarget, position: Position) -> Position:
+    narrow = in_float32(position)
+    with jax.enable_x64(False), shifts_apart(True):
+        gradient = jax.grad(rough.log_density)(narrow)
+    return jax.tree.map(lambda part: part.astype(float), gradient)
+
+
+def rotating_integrator(
+    steps: Array, trips: int | None, rough: MappedTarget | None = None
+) -> Callable[..., Callable[..., Any]]:
+    """Rotate exactly under N(0, I), and kick with the remainder. One call covers a whole trajectory.
+
+    The kicks may follow a `rough` density: HMC is exact under any force that depends on the position alone.
+    """
     turns, kicks = jnp.asarray(_splittings(), float)[steps]
 
     def build(log_density: Callable[[Position], Array], _: Any) -> Callable[..., Any]:
@@ -88,9 +101,16 @@ def rotating_integrator(steps: Array, trips: int | None) -> Callable[..., Callab
                 cos, sin = jnp.cos(angle), jnp.sin(angle)
                 position = jax.tree.map(lambda u, p: cos * u + sin * p, state.position, momentum)
                 momentum = jax.tree.map(lambda u, p: cos * p - sin * u, state.position, momentum)
-                return type(state)(position, momentum, *jax.value_and_grad(log_density)(position)), None
+                if rough is None:
+                    return type(state)(position, momentum, *jax.value_and_grad(log_density)(position)), None
+                return type(state)(
+                    position, momentum, state.logdensity, _rough_gradient(rough, position)
+                ), None
 
             state, _ = repeat(kick_and_turn, state, steps, trips)
+            if rough is not None:
+                with shifts_apart(True):
+                    state = state._replace(logdensity=log_density(state.position))
             return state._replace(momentum=kick(steps, state))
 
         return integrate
@@ -103,9 +123,9 @@ class TransportHMC:
     mapped: MappedTarget
     steps: Array
     length: Array
-    trips: int | None = static(
-        default=None
-    )  # the most steps on an accelerator, where more shorten the trajectory
+    # The most steps on an accelerator, where more shorten the trajectory.
+    trips: int | None = static(default=None)
+    rough: MappedTarget | None = None  # the same in float32, for the kicks
 
     def step(self, key: Array, state: State) -> tuple[State, Params, dict[str, Array]]:
         from blackjax.mcmc import hmc
@@ -122,7 +142,7 @@ class TransportHMC:
         )
         # An unevaluated state stays where it is, and accepts its own density.
         length = jnp.where(jnp.isfinite(state.logdensity), length, 0)
-        kernel = hmc.build_kernel(integrator=rotating_integrator(steps, self.trips))
+        kernel = hmc.build_kernel(integrator=rotating_integrator(steps, self.trips, self.rough))
         moved, info = kernel(
             move_key,
             hmc.HMCState(*state),

@@ -5,10 +5,10 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
+from svjax_kernels.linalg.small import solve_lower
 from svjax_kernels.modes.newton import find_map, probe
-from svjax_kernels.pytrees import Params, select
+from svjax_kernels.pytrees import Params, in_float32, select
 from svjax_kernels.samplers.chain import Chunk, Kernel
 from svjax_kernels.samplers.mapped import MappedTarget, Position, State, standard_normal, unevaluated
 from svjax_kernels.samplers.nuts import NUTS
@@ -159,10 +159,8 @@ class GradientWarmUp(WarmUp):
         position, gradient = state.position, state.logdensity_grad
         if mapped.target.space.size:
             theta = memory.centre + memory.scale @ position.parameters
-            slope = solve_triangular(memory.scale, gradient.parameters, lower=True, trans=1)
-            position = position._replace(
-                parameters=solve_triangular(mapped.scale, theta - mapped.centre, lower=True)
-            )
+            slope = solve_lower(memory.scale.T[::-1, ::-1], gradient.parameters[::-1])[::-1]
+            position = position._replace(parameters=solve_lower(mapped.scale, theta - mapped.centre))
             gradient = gradient._replace(parameters=mapped.scale.T @ slope)
         return State(position, jnp.where(memory.is_remapped, -jnp.inf, state.logdensity), gradient)
 
@@ -193,8 +191,14 @@ class GradientWarmUp(WarmUp):
         if not variant.expanded:
             kernel = replace(kernel, mapped=with_exact_map(kernel.mapped))
         if isinstance(kernel, TransportHMC):
-            kernel = replace(kernel, trips=variant.trips)
+            rough = in_float32(kernel.mapped) if variant.rough and _bears_float32(kernel.mapped) else None
+            kernel = replace(kernel, trips=variant.trips, rough=rough)
         return RegimeGibbs(kernel) if self.gibbs_regimes else kernel
+
+
+def _bears_float32(mapped: MappedTarget) -> bool:
+    """A user's likelihood may not."""
+    return isinstance(mapped.target, SVTarget) and mapped.centre.dtype == jnp.float64
 
 
 def _has_coupled_paths(target: Any) -> bool:

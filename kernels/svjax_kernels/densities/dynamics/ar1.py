@@ -8,6 +8,7 @@ from svjax_kernels.densities.series import Series, regress
 from svjax_kernels.elementary import LOG_2PI, normal_log_density
 from svjax_kernels.linalg.recurrences import lag, lead, linear_recurrence
 from svjax_kernels.linalg.tridiagonal import GaussianPath, condition_autoregression, factorise
+from svjax_kernels.platforms import stored
 from svjax_kernels.pytrees import Params
 
 
@@ -38,7 +39,7 @@ class AR1(Dynamics):
         shocks = jnp.where(has_next_day(len(x)), steps, 0) * (1 / sigma)
         first = normal_log_density(x[0], 0.0, self.first_variance(params))
         shared = first - (len(x) - 1) * (jnp.log(sigma) + 0.5 * LOG_2PI)
-        return shared / len(x) - 0.5 * shocks * shocks, (shocks,)
+        return stored(shared / len(x)) - 0.5 * shocks * shocks, (shocks,)
 
     def build(self, params: Params, series: Series, starts: Array, shocks: Factors) -> Factors:
         steps = params["sigma"] * shocks[0] + self.drift(params, series)
