@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from svjax_kernels.padding import pad
+
 T = TypeVar("T")
 Params = dict[str, Array]
 
@@ -37,9 +39,7 @@ def total(terms: Array) -> Array:
     """As a product with ones. On a CPU a plain sum draws the terms' arithmetic into a library six times as slow."""
     if terms.size < _SHORT:
         return jnp.sum(terms)
-    rows = (jnp.pad(terms.ravel(), (0, -terms.size % _WIDTH)) if terms.size % _WIDTH else terms).reshape(
-        -1, _WIDTH
-    )
+    rows = pad(terms.ravel(), 0, -terms.size % _WIDTH).reshape(-1, _WIDTH)
     return jnp.sum(jnp.ones(len(rows), rows.dtype) @ rows)
 
 

@@ -49,3 +49,11 @@ def test_an_expansion_that_diverges_is_dropped(monkeypatch):
     assert fit.resumable[0].mapped.sites.expansion is None
     assert fit.summary()["ess_bulk"].min() > 1000
     assert fit.sample_stats["diverging"].mean() < 0.005
+
+
+@pytest.mark.parametrize("units", [1e-45, 1e45])
+def test_units_beyond_float32_give_the_same_posterior(units):
+    y, model = svjax.example_returns()[-1500:], svjax.SV()
+    usual, scaled = (svjax.fit(model, y * own).summary() for own in (1, units))
+    scaled.loc["mu", "mean"] -= 2 * np.log(units)
+    assert (abs(scaled["mean"] - usual["mean"]) < 4 * np.hypot(scaled["mcse"], usual["mcse"])).all()

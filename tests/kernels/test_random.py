@@ -35,3 +35,9 @@ def test_draws_follow_their_law_and_are_independent(draw, law):
     for first, second in ((places[:, 1:], places[:, :-1]), (places[1:], places[:-1])):
         cells = np.histogram2d(first.ravel(), second.ravel(), 30, [[0, 1], [0, 1]])[0]
         assert stats.chi2_contingency(cells).pvalue > 1e-3
+
+
+def test_normal_draws_that_share_a_radius_are_independent():
+    draws = jax.vmap(lambda key: random.normal(key, (301,)))(jax.random.split(make_key(0), 2000))
+    first, second = (stats.norm.cdf(part).ravel() for part in (draws[:, :150], draws[:, 151:]))
+    assert stats.chisquare(np.histogram2d(first, second, 30, [[0, 1], [0, 1]])[0].ravel()).pvalue > 1e-3

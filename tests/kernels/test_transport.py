@@ -1,7 +1,9 @@
+from dataclasses import replace
+
 import jax.numpy as jnp
 import pytest
 
-from svjax_kernels.pytrees import pytree
+from svjax_kernels.pytrees import in_float32, pytree
 from svjax_kernels.samplers.regime_gibbs import RegimeGibbs
 from svjax_kernels.samplers.sv_target import SVTarget
 from tests.joint import check_sv_kernel, mapped_step, small_model, transport_kernel
@@ -57,11 +59,12 @@ def test_gibbs_steps_for_the_regimes_keep_the_joint_distribution():
 
 
 @pytest.mark.slow
-def test_an_expanded_map_keeps_the_joint_distribution():
+def test_an_expanded_map_with_float32_kicks_keeps_the_joint_distribution():
+    def kernel(mapped):
+        return replace(transport_kernel(mapped, 7, 0.7), rough=in_float32(mapped))
+
     model = small_model(leverage=True)
-    step = mapped_step(
-        model, lambda mapped: transport_kernel(mapped, 7, 0.7), moves=8, scale=0.3, expanded=True
-    )
+    step = mapped_step(model, kernel, moves=8, scale=0.3, expanded=True)
     result = check_sv_kernel(model, step, sweeps=1, replications=4000)
     assert result.passed, result.table
 

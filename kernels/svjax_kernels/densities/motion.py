@@ -10,7 +10,8 @@ from jax import Array
 
 from svjax_kernels import random
 from svjax_kernels.elementary import LOG_2PI
-from svjax_kernels.linalg.recurrences import linear_recurrence
+from svjax_kernels.linalg.recurrences import lag, linear_recurrence
+from svjax_kernels.platforms import stored
 
 _NUDGE = 0.02
 _DAYS_APART = 6  # that are nudged together
@@ -36,9 +37,11 @@ def sum_over_paths(values: Array) -> Array:
 
 def motion_terms(motion: Motion, x: Array) -> Array:
     """The log density of the paths less their means, as a term for each day."""
-    shocks = (x[:, 1:] - motion.phi[:, None] * x[:, :-1]) * (1 / motion.sigma[:, None])
+    is_first, before = np.arange(x.shape[1]) == 0, lag(x.ravel()).reshape(x.shape)
+    shocks = jnp.where(is_first, 0, x - motion.phi[:, None] * before) * (1 / motion.sigma[:, None])
     first = jnp.sum(x[:, 0] ** 2 / motion.first_variance + jnp.log(motion.first_variance))
-    squares = jnp.append(first, sum_over_paths(shocks * shocks) + 2 * jnp.sum(jnp.log(motion.sigma)))
+    constants = stored((first, 2 * jnp.sum(jnp.log(motion.sigma))))
+    squares = sum_over_paths(shocks * shocks) + jnp.where(is_first, *constants)
     return -0.5 * (squares + len(x) * LOG_2PI)
 
 

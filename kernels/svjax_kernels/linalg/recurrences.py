@@ -10,29 +10,21 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from svjax_kernels.platforms import by_platform, prefers_associative
+from svjax_kernels.padding import pad
+from svjax_kernels.platforms import by_platform
 
 # Four days a turn halves the cost of a day; eight would take the body past the size of a native loop.
 _UNROLL = 4
 
-# A shift that is fused into a loop puts a branch in it, which stops it from being vectorised. Under
-# `with shifts_apart(True)` a conditional keeps each one out, at some cost in compiling.
-shifts_apart = jax.make_user_context(default_value=False)
-
 
 def _shifted(x: Array, filler: Array | float, step: int) -> Array:
-    widths = [(step, -step, 0)] + [(0, 0, 0)] * (x.ndim - 1)
     if not isinstance(filler, jax.Array):
-        shift = partial(lax.pad, padding_value=np.asarray(filler, x.dtype), padding_config=widths)
-        if shifts_apart.value and not prefers_associative():
-            return lax.cond(lax.optimization_barrier(jnp.array(True)), shift, lambda x: x, x)
-        return shift(x)
+        return pad(x, step, -step, filler)
     # JAX cannot transpose a pad whose filler varies while the array does not.
     is_new = lax.broadcasted_iota(int, x.shape, 0) == (0 if step > 0 else len(x) - 1)
-    return jnp.where(is_new, filler, lax.pad(x, jnp.zeros((), x.dtype), widths)).astype(x.dtype)
+    return jnp.where(is_new, filler, pad(x, step, -step)).astype(x.dtype)
 
 
 def lag(x: Array, first: Array | float = 0.0) -> Array:
@@ -70,8 +62,7 @@ def _scan_lines(reverse: bool, adds_first: bool, link: Array, drive: Array) -> A
         return slope * carry + intercept, jnp.stack([values[day] for day in order])
 
     order, rest = range(_UNROLL)[:: -1 if reverse else 1], drive.shape[1:]
-    widths = [(0, -len(drive) % _UNROLL)] + [(0, 0)] * len(rest)
-    turns = tuple(jnp.pad(part, widths).reshape(-1, _UNROLL, *rest) for part in (link, drive))
+    turns = tuple(pad(part, 0, -len(drive) % _UNROLL).reshape(-1, _UNROLL, *rest) for part in (link, drive))
     values = lax.scan(turn, jnp.zeros(rest, drive.dtype), turns, reverse=reverse)[1]
     return values.reshape(-1, *rest)[: len(drive)]
 

@@ -14,6 +14,7 @@ from jax import Array
 from svjax_kernels.densities.motion import Motion, mean_derivatives, motion_terms, sum_over_paths
 from svjax_kernels.densities.space import Space
 from svjax_kernels.linalg.tridiagonal import GaussianPath, factorise
+from svjax_kernels.platforms import stored
 from svjax_kernels.pytrees import Params, pytree, static
 from svjax_kernels.samplers.expansion import Expansion, MapSample
 
@@ -146,8 +147,9 @@ class PathsTarget:
 
     def log_terms(self, sites: PathSites, theta: Array, latent: tuple[Array, ...]) -> tuple[Array, Array]:
         params, log_prior = self.parameters(sites, theta)
+        params = stored(params)  # or every daily loop would work them out again
         motion, x, log_map = self.path(sites, params, latent[0])
-        terms = self.law.terms_given(params, self.series, motion.mu[:, None] + x)
+        terms = self.law.terms_given(params, self.series, stored(motion.mu[:, None] + x))
         return log_prior, terms + motion_terms(motion, x) + log_map
 
     def observe(

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from svjax_kernels.linalg.recurrences import shifts_apart
-from svjax_kernels.platforms import by_platform, repeat
+from svjax_kernels.padding import pads_apart
+from svjax_kernels.platforms import by_platform, prefers_associative, repeat
 from svjax_kernels.pytrees import Params, in_float32, pytree, squared_norm, static, total
 from svjax_kernels.samplers.mapped import MappedTarget, Position, State, pulled_in, standard_normal
 
@@ -72,9 +72,10 @@ def identity_metric(like: Position) -> Any:
 
 
 def _rough_gradient(rough: MappedTarget, position: Position) -> Position:
-    narrow = in_float32(position)
-    with jax.enable_x64(False), shifts_apart(True):
-        gradient = jax.grad(rough.log_density)(narrow)
+    is_double = rough.centre.dtype == jnp.float64
+    position = position if is_double else in_float32(position)
+    with jax.enable_x64(is_double):
+        gradient = jax.grad(rough.log_density)(position)
     return jax.tree.map(lambda part: part.astype(float), gradient)
 
 
@@ -109,8 +110,7 @@ def rotating_integrator(
 
             state, _ = repeat(kick_and_turn, state, steps, trips)
             if rough is not None:
-                with shifts_apart(True):
-                    state = state._replace(logdensity=log_density(state.position))
+                state = state._replace(logdensity=log_density(state.position))
             return state._replace(momentum=kick(steps, state))
 
         return integrate
@@ -125,9 +125,20 @@ class TransportHMC:
     length: Array
     # The most steps on an accelerator, where more shorten the trajectory.
     trips: int | None = static(default=None)
-    rough: MappedTarget | None = None  # the same in float32, for the kicks
+    rough: MappedTarget | None = (
+        None  # for the kicks, which then leave the density itself to the trajectory's end
+    )
+
+    @property
+    def _keeps_pads_apart(self) -> bool:
+        """It pays under an expanded map, on a CPU."""
+        return self.rough is not None and not prefers_associative()
 
     def step(self, key: Array, state: State) -> tuple[State, Params, dict[str, Array]]:
+        with pads_apart(self._keeps_pads_apart):
+            return self._step(key, state)
+
+    def _step(self, key: Array, state: State) -> tuple[State, Params, dict[str, Array]]:
         from blackjax.mcmc import hmc
 
         jitter_key, move_key = jax.random.split(key)
@@ -166,4 +177,5 @@ class TransportHMC:
         return state, self.mapped.free_parameters(state.position), stats
 
     def observe(self, key: Array, state: State) -> dict[str, Array]:
-        return self.mapped.observe(key, state.position)
+        with pads_apart(self._keeps_pads_apart):
+            return self.mapped.observe(key, state.position)

@@ -191,14 +191,16 @@ class GradientWarmUp(WarmUp):
         if not variant.expanded:
             kernel = replace(kernel, mapped=with_exact_map(kernel.mapped))
         if isinstance(kernel, TransportHMC):
-            rough = in_float32(kernel.mapped) if variant.rough and _bears_float32(kernel.mapped) else None
+            rough = _for_kicks(kernel.mapped) if variant.rough else None
             kernel = replace(kernel, trips=variant.trips, rough=rough)
         return RegimeGibbs(kernel) if self.gibbs_regimes else kernel
 
 
-def _bears_float32(mapped: MappedTarget) -> bool:
-    """A user's likelihood may not."""
-    return isinstance(mapped.target, SVTarget) and mapped.centre.dtype == jnp.float64
+def _for_kicks(mapped: MappedTarget) -> MappedTarget | None:
+    """In float32, except for a user's likelihood, which may need every digit."""
+    if mapped.centre.dtype != jnp.float64:
+        return None
+    return in_float32(mapped) if isinstance(mapped.target, SVTarget) else mapped
 
 
 def _has_coupled_paths(target: Any) -> bool:

@@ -1,0 +1,24 @@
+"""Padding that can be kept out of the loops around it.
+
+XLA fuses a pad into its neighbours as a branch, which stops their loop from being vectorised. Under
+`with pads_apart(True)` a conditional keeps each one out, at some cost in compiling.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+pads_apart = jax.make_user_context(default_value=False)
+
+
+def pad(x: Array, before: int, after: int, filler: float = 0.0) -> Array:
+    """Along the first axis. A negative width cuts."""
+    if not (before or after):
+        return x
+
+    def padded(x: Array) -> Array:
+        return lax.pad(x, jnp.asarray(filler, x.dtype), [(before, after, 0)] + [(0, 0, 0)] * (x.ndim - 1))
+
+    if not pads_apart.value:
+        return padded(x)
+    return lax.cond(lax.optimization_barrier(jnp.array(True)), padded, lambda x: jnp.zeros_like(padded(x)), x)
