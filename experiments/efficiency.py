@@ -1,6 +1,6 @@
 """The five samplers' efficiency, on data simulated at Omori and Watanabe's (2007) table 5.
 
-Their TOPIX series is not at hand. The single-move and multi-move samplers cannot take leverage, so all five
+The single-move and multi-move samplers cannot take leverage, so all five
 run on the basic model, and the three that can run on the leverage model too.
 """
 

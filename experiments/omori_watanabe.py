@@ -1,6 +1,6 @@
 """Omori and Watanabe (2007), tables 5-8 and figures 1-3.
 
-Their TOPIX series is not at hand, so by default 1,232 days are simulated at the posterior means of their table 5.
+By default 1,232 days are simulated at the posterior means of their table 5.
 """
 
 import math
@@ -110,7 +110,7 @@ def main() -> None:
     if options.file:
         y = svjax.read_returns(options.file, options.column)
     else:
-        print("The series is simulated at table 5's values: the paper's TOPIX data are not at hand.\n")
+        print("The series is simulated at the values of table 5, and is not the paper's TOPIX data.\n")
         y = pd.Series(svjax.SV(leverage=True).simulate(TABLE_5, n=1232, seed=0).y)
     figure_1(options.figures / "omori_watanabe_1.png")
     tables_5_and_6(y, options.figures)
