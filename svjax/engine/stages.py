@@ -148,7 +148,10 @@ class Stages:
         if may_retune and "diverging" in kept["stats"]:
             # Only a warm-up that stopped early is to blame for chains that are far from converging.
             was_short = batch.series["warmup"] < effort.warmup
-            retuning = live & (self._in_trouble(kept["stats"]) | (verdict.is_stuck & was_short))
+            # Where twice the draws did not do, even a rare divergence marks a region that needs shorter steps.
+            has_diverged = arrays.to_host(kept["stats"]["diverging"].any(axis=(1, 2)))
+            is_sticky = has_diverged & ~verdict.has_converged & (stage.doublings > 0)
+            retuning = live & (self._in_trouble(kept["stats"]) | (verdict.is_stuck & was_short) | is_sticky)
         # R-hat's excess falls with the draws, so from this far off the remaining doublings would not do.
         is_hopeless = verdict.is_stuck & (stage.doublings + 2 >= effort.doublings)
         doubling = live & ~retuning & ~verdict.has_converged & ~is_hopeless & may_double

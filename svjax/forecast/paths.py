@@ -17,7 +17,7 @@ from svjax_kernels.densities.series import Series
 from svjax_kernels.prediction.predictive import Cloud, Predictive
 from svjax_kernels.pytrees import Method
 
-CANDIDATES = 16  # first returns drawn for each that is kept
+CANDIDATES = 48  # first returns drawn for each that is kept
 _PATHS_A_CALL = 5000
 
 

@@ -168,12 +168,18 @@ def test_a_moment_that_does_not_exist_is_no_number(returns):
     "model", [svjax.SV(), pytest.param(svjax.SV(leverage=True, errors="t"), marks=slow)], ids=str
 )
 def test_value_at_risk_is_steady_and_knows_its_error(model):
-    forecasts = [svjax.fit(model, SP500, seed=seed).forecast(1, seed=seed) for seed in range(24)]
+    forecasts = [svjax.fit(model, SP500, seed=seed).forecast(1, seed=seed) for seed in range(48)]
     table = pd.concat([forecast.summary() for forecast in forecasts])
     print(table["var_0.01"].std() / table["var_0.01"].mean())
     assert table["var_0.01"].std() / table["var_0.01"].mean() < 0.007
     for name in ("var_0.01", "es_0.01", "var_0.05"):
         assert table[name].std() / table[f"{name}_se"].mean() == pytest.approx(1, abs=0.45)
+
+
+@pytest.mark.parametrize("seed", [0, 5, 6])
+def test_rare_divergences_that_hold_up_a_run_get_shorter_steps(returns, seed):
+    """Beta has a narrow peak near 0.87 here, in which a chain with the usual steps sticks."""
+    assert not svjax.fit(svjax.GARCH(), returns, seed=seed).doubts()
 
 
 def test_no_false_digits():
