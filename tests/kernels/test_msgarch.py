@@ -159,6 +159,8 @@ def test_filterable_samplers_keep_the_joint_distribution(sampler, options):
         mapped = MappedTarget(target, None, centre, scale)
         state = NUTS(mapped, 0.4, 3).step(key, mapped.evaluate(Position((theta - centre) / 0.6, ())))[0]
         theta = mapped.theta(state.position)
+        if options["family"] is svjax.GARCH:
+            return theta, None
         return theta, msgarch.PathTarget(model.law, space, series).start(
             jax.random.fold_in(key, 9), theta
         ).regimes

@@ -12,7 +12,7 @@ FUNCTIONS = {
     "batched product": lambda a: a.reshape(2, 100, 200) @ a.reshape(2, 200, 100),
     "scatter": lambda a: a.at[(9 * a[0]).astype(int)].add(1),
     "reductions": lambda a: jnp.cumsum(a, 0).max() + jnp.argmax(a, 0),
-    "special": lambda a: jax.scipy.special.gammaln(a) + jax.scipy.special.ndtr(a) + jnp.arctan2(a, a + 1),
+    "special": lambda a: jax.scipy.special.gammaln(a) + jax.scipy.special.erf(a) + jnp.arctan2(a, a + 1),
     "large": lambda a: jnp.exp(a.ravel()[:, None] * a[0, :100]).sum(1),
 }
 needs_a_tested_jaxlib = pytest.mark.skipif(
