@@ -62,6 +62,9 @@ def _work(board: _Board, worker: int, stages: Stages, progress: Progress) -> Non
                 own = board.under_way[worker] = own[:-1] + later
                 board.results |= results
                 board.unsaved |= results
+            # Only now, so that a checkpoint holds all that the bar has shown.
+            while stages.unreported:
+                progress.draws(*stages.unreported.popleft())
             progress.fits(len(results))
 
 
@@ -130,11 +133,7 @@ def run(
         stack.callback(board.stopped.set)
         for worker, devices in enumerate(teams):
             team = Chains(warm_up, effort, placement, chains, block, devices, helpers, Clock())
-            tasks.append(
-                pool.submit(
-                    _work, board, worker, Stages(job, team, width, shares_chains, progress.draws), progress
-                )
-            )
+            tasks.append(pool.submit(_work, board, worker, Stages(job, team, width, shares_chains), progress))
         while wait(tasks, _POLL_SECONDS, FIRST_EXCEPTION).not_done and not any(
             task.done() and task.exception() for task in tasks
         ):

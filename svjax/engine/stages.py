@@ -1,6 +1,7 @@
 """A batch's next step: more warm-up, more draws, or a verdict. Series that fall short go on in a smaller one."""
 
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -55,7 +56,8 @@ class Stages:
     chains: Chains
     width: int
     shares_chains: bool  # with other hosts
-    report: Callable[[str, int, int], None]  # a phase, the draws just taken in it, and those newly planned
+    # A phase, the draws just taken in it, and those newly planned.
+    unreported: deque[tuple[str, int, int]] = field(default_factory=deque)
     _draws_a_step: dict[Any, int] = field(default_factory=dict)
 
     def _parts(self, batch: Batch, rows: np.ndarray) -> Iterator[tuple[np.ndarray, Batch]]:
@@ -114,7 +116,8 @@ class Stages:
             return [part for _, part in self._alike(batch, batch.live)]
         for rows, part in list(self._alike(batch, np.flatnonzero(warming))):
             batch = batch.merged(rows, self._timed("warmup", partial(chains.warm, part, self._variant(part))))
-        self.report("warm-up", *[(stage.warmup + stage.window) // stage.windows] * 2)
+        draws = (stage.warmup + stage.window) // stage.windows
+        self.unreported.append(("warm-up", draws, draws))
         return [replace(batch, stage=stage._replace(window=stage.window + 1))]
 
     def _sample(self, batch: Batch, wanted: int) -> Batch:
@@ -127,7 +130,7 @@ class Stages:
         batch = self._timed("sampling", lambda: self.chains.sample(batch, self._variant(batch), draws))
         affordable = draws * _STEP_SECONDS / (time.perf_counter() - clock.seconds["compile"] - start)
         self._draws_a_step = {pace: WINDOW * int(np.clip(affordable / WINDOW, 1, 80))}
-        self.report("sampling", draws, 0)
+        self.unreported.append(("sampling", draws, 0))
         return batch
 
     def _in_trouble(self, stats: dict[str, Any]) -> np.ndarray:
@@ -166,7 +169,7 @@ class Stages:
             longer = replace(batch, stage=stage._replace(doublings=stage.doublings + 1), kept=(halved,))
             later += [part for _, part in self._parts(longer, np.flatnonzero(doubling))]
         if later:
-            self.report("sampling", 0, stage.done if doubling.any() else effort.draws)
+            self.unreported.append(("sampling", 0, stage.done if doubling.any() else effort.draws))
         finished = np.flatnonzero(live & ~retuning & ~doubling)
         results = verdict.results(finished) if len(finished) else []
         return later, dict(zip(batch.series["number"][finished].tolist(), results, strict=True))

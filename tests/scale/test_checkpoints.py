@@ -2,6 +2,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ import svjax
 from svjax.engine import checkpoint, stages
 from svjax.engine.chains import Chains
 from svjax.engine.placement import Placement
+from svjax.engine.running import Progress
 from svjax.runtime.packing import unpack
 from tests.scale.common import assert_same, frame_of, quietly
 
@@ -99,6 +101,18 @@ def test_a_stopped_process_resumes_to_the_same_draws(returns, tmp_path, monkeypa
     resumed, rest = counted(monkeypatch, svjax.fit, svjax.SV(), returns, checkpoint=path, **run)
     assert 0 < rest < total - whole.warmup
     assert_same(whole, resumed, 1e-6)
+
+
+def test_a_checkpoint_holds_every_draw_that_the_bar_has_shown(returns, tmp_path, monkeypatch):
+    def stop_at_once(phase, *_):
+        if phase == "sampling":
+            raise KeyboardInterrupt
+
+    options = {**RUN, "checkpoint": tmp_path / "run"}
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("svjax.engine.progress.Progress", partial(Progress, draws=stop_at_once))
+        svjax.fit(svjax.SV(), returns, **options)
+    assert counted(monkeypatch, svjax.fit, svjax.SV(), returns, **options)[1] < RUN["draws"]
 
 
 def test_a_write_does_not_grow_with_the_results_already_saved(tmp_path, monkeypatch):
