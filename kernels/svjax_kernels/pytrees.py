@@ -12,6 +12,7 @@ from svjax_kernels.padding import pad
 T = TypeVar("T")
 Params = dict[str, Array]
 
+NARROWER = {"float64": "float32", "int64": "int32"}
 _WIDTH, _SHORT = 32, 256
 
 
@@ -31,8 +32,7 @@ def select(condition: Array, chosen: T, otherwise: T) -> T:
 
 def in_float32(tree: T) -> T:
     """With 32-bit integers too."""
-    narrower = {"float64": jnp.float32, "int64": jnp.int32}
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, narrower.get(jnp.result_type(leaf).name)), tree)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, NARROWER.get(jnp.result_type(leaf).name)), tree)
 
 
 def total(terms: Array) -> Array:

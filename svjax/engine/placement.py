@@ -11,6 +11,7 @@ from svjax.data.series import Data
 from svjax.exceptions import InputError, check_choice, check_count
 from svjax.runtime.forking import check_not_forked
 from svjax.runtime.precision import cores, settings
+from svjax_kernels.pytrees import NARROWER
 
 _HOST_BYTES = 2**30  # that a batch may take on a device that does not state its memory
 _LANES_IN_TURN = (
@@ -91,7 +92,7 @@ class Placement:
 
     def lowered(self, tree: Any) -> Any:
         """As NumPy arrays in the chains' precision."""
-        narrower = {} if self.double else {"float64": np.float32, "int64": np.int32}
+        narrower = {} if self.double else NARROWER
         return jax.tree.map(lambda leaf: np.asarray(leaf, narrower.get(leaf.dtype.name)), tree)
 
 

@@ -178,7 +178,7 @@ def test_value_at_risk_is_steady_and_knows_its_error(model):
 
 @pytest.mark.parametrize("seed", [0, 5, 6])
 def test_rare_divergences_that_hold_up_a_run_get_shorter_steps(returns, seed):
-    """Beta has a narrow peak near 0.87 here, in which a chain with the usual steps sticks."""
+    """With the usual steps, these seeds' chains diverge now and then, and stick."""
     assert not svjax.fit(svjax.GARCH(), returns, seed=seed).doubts()
 
 

@@ -40,6 +40,8 @@ def reciprocal_where(condition: Array, value: Array) -> Array:
 
 
 def solve_lower(lower: Array, vector: Array) -> Array:
+    """Without LAPACK, which a sampler compiled as one native function cannot call."""
+
     def substitute(lower: Array, vector: Array) -> Array:
         def find(place: Array, known: Array) -> Array:
             return known.at[place].set((vector[place] - lower[place] @ known) / lower[place, place])

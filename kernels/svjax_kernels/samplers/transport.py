@@ -125,9 +125,8 @@ class TransportHMC:
     length: Array
     # The most steps on an accelerator, where more shorten the trajectory.
     trips: int | None = static(default=None)
-    rough: MappedTarget | None = (
-        None  # for the kicks, which then leave the density itself to the trajectory's end
-    )
+    # For the kicks, which then leave the density itself to the trajectory's end.
+    rough: MappedTarget | None = None
 
     @property
     def _keeps_pads_apart(self) -> bool:

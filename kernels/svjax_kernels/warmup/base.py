@@ -30,9 +30,8 @@ class Variant(NamedTuple):
 
     expanded: bool = False
     trips: int | None = None  # the integrator's stages where a loop's length must be fixed
-    rough: bool = (
-        False  # whether the kicks may be in float32. The exact map would lose its digits as σ nears 0
-    )
+    # Whether the kicks may be in float32. The exact map would lose its digits as σ nears 0.
+    rough: bool = False
 
 
 class Tuning(NamedTuple):
