@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from svjax._version import __version__
 from svjax.runtime import forking as _forking  # noqa: F401 (it must be loaded before a fork)
+from svjax.runtime.collector import collector_paused as _collector_paused
 
 if TYPE_CHECKING:
     from svjax import diagnostics, priors, pure, samplers, statespace
@@ -116,7 +117,8 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
-        return getattr(import_module(f"svjax.{_HOMES[name]}"), name)
+        with _collector_paused():
+            return getattr(import_module(f"svjax.{_HOMES[name]}"), name)
     if name in __all__:
         return import_module(f"svjax.{name}")
     raise AttributeError(f"module 'svjax' has no attribute {name!r}")

@@ -1,5 +1,3 @@
-import sys
+from svjax.cli import run_and_exit
 
-from svjax.cli import main
-
-sys.exit(main())
+run_and_exit()

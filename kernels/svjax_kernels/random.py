@@ -63,15 +63,31 @@ def _words(seed: Array) -> Array:
     return (seed[..., None] >> np.array([32, 0], np.uint64)).astype(jnp.uint32)
 
 
+def words_of_seed(seed: Any) -> Any:
+    """Of a JAX or a NumPy array."""
+    return _words(_mix(seed.astype(np.uint64)))
+
+
+def _split(words: Array, shape: Sequence[int]) -> Array:
+    return _words(_stream(_seed_of(words, 1, looped=True), shape))
+
+
+def _fold_in(words: Array, data: Any) -> Array:
+    return _words(_mix(_seed_of(words, 2) + _STRIDE * jnp.asarray(data, jnp.uint64)))
+
+
+def _bits(words: Array, width: int, shape: Sequence[int]) -> Array:
+    return (_stream(_seed_of(words, 3), shape) >> (64 - width)).astype(f"uint{width}")
+
+
 # Keys of this kind need 64-bit types. The functions below take keys of any kind.
+# Its parts have names, since a program that takes such a key could not be stored with a lambda.
 SPLITMIX = define_prng_impl(
     key_shape=(2,),
-    seed=lambda seed: _words(_mix(seed.astype(jnp.uint64))),
-    split=lambda words, shape: _words(_stream(_seed_of(words, 1, looped=True), shape)),
-    fold_in=lambda words, data: _words(_mix(_seed_of(words, 2) + _STRIDE * jnp.asarray(data, jnp.uint64))),
-    random_bits=lambda words, width, shape: (_stream(_seed_of(words, 3), shape) >> (64 - width)).astype(
-        f"uint{width}"
-    ),
+    seed=words_of_seed,
+    split=_split,
+    fold_in=_fold_in,
+    random_bits=_bits,
     name="splitmix64",
     tag="smx",
 )

@@ -1,6 +1,7 @@
 """The `svjax` command."""
 
 import argparse
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -51,3 +52,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print("svjax: interrupted", file=sys.stderr)
         return 130
     return 0
+
+
+def run_and_exit() -> NoReturn:
+    status = main()
+    gc.freeze()  # Python would otherwise spend half a second collecting what the process is about to give back
+    sys.exit(status)

@@ -56,7 +56,7 @@ def future_regressors(options: argparse.Namespace, past: dict[str, Any]) -> dict
 
 def run(options: argparse.Namespace) -> None:
     from svjax.data.files import read_weights
-    from svjax.forecast.risk import check_level
+    from svjax.forecast.risk import check_level, with_errors
 
     output.check_outputs(options, options.file, *filter(None, [options.future]))
     levels, horizon = tuple(map(check_level, options.levels)), check_count("--horizon", options.horizon)
@@ -101,5 +101,5 @@ def run(options: argparse.Namespace) -> None:
     table = forecast.summary(levels)
     warn_all(forecast.doubts())
     print(f"a step is one {fit.data.period.noun}, and ± a Monte Carlo standard error")
-    print(forecast.as_text(levels).to_string())
+    print(with_errors(table).to_string())
     return output.write_outputs(options, table, output.records(table), forecast)

@@ -12,6 +12,7 @@ import numpy as np
 from svjax.engine import arrays
 from svjax.engine.batch import Batch, Effort, Stage
 from svjax.engine.placement import Placement
+from svjax.runtime.collector import collector_paused
 from svjax.runtime.programs import Clock, Polish
 from svjax_kernels.fitting import batches
 from svjax_kernels.samplers.chain import END, Chunk
@@ -141,10 +142,11 @@ class Chains:
             self._program(batches.Search),
             self._polish(width, rest[0].space.size ** 2 * rest[0].series.y[0].size),
         )
-        shapes = self.clock.order(search, words, *rest, device=self.devices[0], polish=polish)
-        batch = Batch(Stage(self.effort.warmup), series, words, shapes, [])
-        if days:
-            self._order_programs(batch, days)
+        with collector_paused():
+            shapes = self.clock.order(search, words, *rest, device=self.devices[0], polish=polish)
+            batch = Batch(Stage(self.effort.warmup), series, words, shapes, [])
+            if days:
+                self._order_programs(batch, days)
         return replace(batch, tunings=self._at_home(search, words, *rest, polish=polish))
 
     def start(self, batch: Batch) -> Batch:

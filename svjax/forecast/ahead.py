@@ -11,7 +11,7 @@ from svjax.data.units import unit_of
 from svjax.diagnostics.daily import BANDS
 from svjax.exceptions import InputError, check_flag, check_number, warn, warn_all
 from svjax.forecast.paths import simulate_paths
-from svjax.forecast.risk import check_level, tail_risk_errors, tail_risks, with_error
+from svjax.forecast.risk import check_level, tail_risk_errors, tail_risks, with_errors
 from svjax.results.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -148,11 +148,7 @@ class Forecast:
 
     def as_text(self, levels: tuple[float, ...]) -> pd.DataFrame:
         """`summary` to print: each risk figure with its error, and no more digits than it has."""
-        table, shown = self.summary(levels), {}
-        for name in table.columns[~table.columns.str.endswith("_se")]:
-            errors = table.get(f"{name}_se", np.zeros(len(table)))
-            shown[name] = list(map(with_error, table[name], errors))
-        return pd.DataFrame(shown, self._steps)
+        return with_errors(self.summary(levels))
 
     def plot(self, path: str | PathLike[str] | None = None) -> "Figure":
         """A fan chart."""

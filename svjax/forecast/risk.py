@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from svjax.exceptions import InputError, check_number
 
@@ -47,3 +48,10 @@ def with_error(value: float, error: float) -> str:
         return f"{value:.3g}"
     places = -math.floor(math.log10(float(f"{error:.0e}")))
     return f"{round(value, places):.{max(places, 0)}f} ± {round(error, places):.{max(places, 0)}f}"
+
+
+def with_errors(table: pd.DataFrame) -> pd.DataFrame:
+    """Each column that ends in `_se` is folded into the one that it belongs to."""
+    names, exact = table.columns[~table.columns.str.endswith("_se")], np.zeros(len(table))
+    shown = {name: list(map(with_error, table[name], table.get(f"{name}_se", exact))) for name in names}
+    return pd.DataFrame(shown, table.index)

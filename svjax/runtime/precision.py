@@ -8,12 +8,13 @@ from functools import cache
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from svjax.exceptions import check_seed
 from svjax.runtime.forking import check_not_forked
 from svjax_kernels.platforms import associative
-from svjax_kernels.random import SPLITMIX
+from svjax_kernels.random import SPLITMIX, words_of_seed
 
 
 @cache
@@ -47,8 +48,9 @@ def float64() -> Iterator[None]:
 
 
 def make_key(seed: int) -> Array:
+    """In NumPy, since JAX would compile a program for it."""
     implementation: Any = SPLITMIX
-    return jax.random.key(check_seed(seed), impl=implementation)
+    return jax.random.wrap_key_data(words_of_seed(np.array([check_seed(seed)]))[0], impl=implementation)
 
 
 def cores() -> int:

@@ -12,6 +12,7 @@ import jax
 
 from svjax.runtime import native, stored
 from svjax.runtime.cache import cache_folder, read_entry, write_entry
+from svjax.runtime.collector import collector_paused
 from svjax.runtime.precision import cores, host_device, settings
 from svjax_kernels.platforms import associative
 
@@ -106,7 +107,7 @@ def _program_for(
     signature = function, structure, shapes, device, context, polish
     if (program := _programs.get(signature)) is not None:
         return program, False
-    with _lock:
+    with _lock, collector_paused():
         if (program := _programs.get(signature)) is None:
             program = _programs[signature] = _build(*signature)
             if len(_programs) > _MAX_PROGRAMS:

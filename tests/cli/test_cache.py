@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import subprocess
@@ -99,3 +100,25 @@ def test_the_command_keeps_its_programs_unless_told_not_to(tmp_path):
     assert not (tmp_path / "cache").exists()
     tables = [run(tmp_path / "cache", *command).split("\n\n")[1] for _ in range(2)]
     assert tables[0] == tables[1] and list((tmp_path / "cache").iterdir())
+
+
+def test_a_warm_forecast_compiles_nothing(basic_fit, tmp_path):
+    code = """
+import sys, jax, svjax
+events = []
+jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
+print(svjax.load(sys.argv[1]).forecast(5).returns.sum(), *(event for event in events if "compile" in event))
+"""
+    basic_fit.save(tmp_path / "fit.nc")
+    cold, warm = (run(tmp_path / "cache", "-c", code, tmp_path / "fit.nc").split() for _ in range(2))
+    assert len(cold) > 1 and warm == cold[:1]
+
+
+@pytest.mark.parametrize("is_running", [True, False])
+def test_the_collector_is_left_as_it_was_found(returns, is_running):
+    (gc.enable if is_running else gc.disable)()
+    try:
+        svjax.fit(svjax.SV(), returns)
+        assert gc.isenabled() == is_running
+    finally:
+        gc.enable()

@@ -41,3 +41,8 @@ def test_normal_draws_that_share_a_radius_are_independent():
     draws = jax.vmap(lambda key: random.normal(key, (301,)))(jax.random.split(make_key(0), 2000))
     first, second = (stats.norm.cdf(part).ravel() for part in (draws[:, :150], draws[:, 151:]))
     assert stats.chisquare(np.histogram2d(first, second, 30, [[0, 1], [0, 1]])[0].ravel()).pvalue > 1e-3
+
+
+def test_a_key_made_on_the_host_is_the_one_jax_would_make(x64):
+    for seed in (0, 7, 2**63 - 1):
+        assert make_key(seed) == jax.random.key(seed, impl=random.SPLITMIX)
