@@ -30,6 +30,7 @@ def covariance(params, days):
 Y = np.random.default_rng(0).multivariate_normal(np.full(50, 0.5), covariance({"s": 0.8}, 50))
 
 
+@pytest.mark.slow
 def test_it_matches_nuts_on_the_exact_likelihood(tmp_path):
     def exact(params, y):
         root = jnp.linalg.cholesky(covariance(params, 50))

@@ -164,9 +164,8 @@ def test_a_moment_that_does_not_exist_is_no_number(returns):
     assert forecast.value_at_risk().notna().all() and "no finite variance" in forecast.doubts()[-1]
 
 
-@pytest.mark.parametrize(
-    "model", [svjax.SV(), pytest.param(svjax.SV(leverage=True, errors="t"), marks=slow)], ids=str
-)
+@slow
+@pytest.mark.parametrize("model", [svjax.SV(), svjax.SV(leverage=True, errors="t")], ids=str)
 def test_value_at_risk_is_steady_and_knows_its_error(model):
     forecasts = [svjax.fit(model, SP500, seed=seed).forecast(1, seed=seed) for seed in range(48)]
     table = pd.concat([forecast.summary() for forecast in forecasts])

@@ -43,6 +43,7 @@ def test_four_devices_reproduce_one(alone, tmp_path):
     assert_same(alone, svjax.load(tmp_path / "0-fit.nc"), ROUNDING)
 
 
+@pytest.mark.slow
 def test_two_processes_reproduce_one(alone, returns, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
