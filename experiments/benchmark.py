@@ -16,8 +16,9 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from common import SP500_DAYS, machine, smallest_ess, sp500
-from peers import STYLES, numpyro_figures, stochvol_figures
+import pandas as pd
+from common import SP500_DAYS, machine, smallest_ess, sp500, sp500_spans
+from peers import STYLES, numpyro_figures, numpyro_throughput, stochvol_figures, stochvol_throughput
 
 import svjax
 from svjax.runtime.precision import float64, make_key
@@ -72,6 +73,28 @@ def against_peers(options: argparse.Namespace) -> None:
                 rates = [f"{ours:,.0f}", *(f"{peer.rate:.3g}" for peer in peers), *absent]
                 row = [f"{days:,}", f"`{kind}`", sampler, *rates, f"{ours / max(peers).rate:.1f}", *waits]
                 print("|", " | ".join(row), "|", flush=True)
+
+
+def throughputs(options: argparse.Namespace) -> None:
+    """Each side's second call, or its compiled program, with every series' set-up and warm-up."""
+    warnings.simplefilter("ignore", svjax.FitWarning)  # every side has a fixed number of draws
+    frame = sp500_spans(options.throughput)
+    rows = (frame - frame.mean()).to_numpy().T
+    print("| model | svjax | NumPyro | stochvol | over the better |\n" + "|---" * 5 + "|")
+    for kind in options.models:
+        for _ in range(2):
+            began = time.perf_counter()
+            fits = svjax.fit_many(
+                svjax.SV(priors="stochvol", **MODELS[kind]), pd.DataFrame(rows.T), draws=500
+            )
+            seconds = time.perf_counter() - began
+        ours = sum(smallest_ess(fit.draws) for fit in fits.values()) / seconds
+        peers = [numpyro_throughput(kind, rows, style=options.peer)]
+        peers.append(stochvol_throughput(kind, rows, options.rscript) if options.rscript else np.nan)
+        print(
+            f"| `{kind}` | {ours:,.0f} | {peers[0]:.3g} | {peers[1]:.3g} | {ours / np.nanmax(peers):.1f} |",
+            flush=True,
+        )
 
 
 def sweep_chains(options: argparse.Namespace) -> None:
@@ -129,6 +152,9 @@ def main() -> None:
     parser.add_argument(
         "--floor", action="store_true", help="instead, compare a draw with the least it could cost"
     )
+    parser.add_argument(
+        "--throughput", type=int, metavar="SERIES", help="instead, fit so many five-year spans"
+    )
     sweep = parser.add_argument_group("instead, sweep the number of chains on whatever devices JAX finds")
     sweep.add_argument("--chains", nargs="+", type=int)
     sweep.add_argument("--batch", type=int)
@@ -138,6 +164,8 @@ def main() -> None:
     if options.floor:
         for days in options.days:
             floor(days)
+    elif options.throughput:
+        throughputs(options)
     else:
         (sweep_chains if options.chains else against_peers)(options)
 

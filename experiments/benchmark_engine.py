@@ -15,7 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from common import machine, sp500
+from common import machine, sp500, sp500_spans
 
 import svjax
 
@@ -66,8 +66,7 @@ def exported(commit: str, folder: Path) -> Path:
 def panel(options: argparse.Namespace) -> pd.DataFrame:
     if options.panel:
         return svjax.read_panel(options.panel, kind=options.kind).loc[options.first : options.last]
-    y = sp500().to_numpy()
-    return pd.DataFrame({start: y[start : start + 1259] for start in range(0, 3750, 125)})
+    return sp500_spans(30)
 
 
 def row(measure: str, ours: float, theirs: float | None, against: str = "the earlier commit") -> None:

@@ -20,6 +20,12 @@ def sp500(days: int = 5030) -> pd.Series:
     return y - y.mean()
 
 
+def sp500_spans(count: int) -> pd.DataFrame:
+    """A column for each of `count` evenly spaced spans of 1,259 days."""
+    y = sp500().to_numpy()
+    return pd.DataFrame({start: y[start : start + 1259] for start in np.arange(count) * (3750 // count)})
+
+
 def smallest_ess(draws: dict[str, np.ndarray]) -> float:
     """ArviZ's bulk and tail effective sample sizes, at their smallest over the parameters."""
     with warnings.catch_warnings():

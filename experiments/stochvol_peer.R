@@ -5,7 +5,7 @@ suppressMessages(library(stochvol))
 sampler <- switch(arguments[1], sv = svsample, svt = svtsample, asv = svlsample)
 y <- scan(arguments[2], quiet = TRUE)
 set.seed(as.integer(arguments[4]))
-warm <- sampler(y, draws = 2, burnin = 500, quiet = TRUE)
+warmup_seconds <- system.time(warm <- sampler(y, draws = 2, burnin = 500, quiet = TRUE))[["elapsed"]]
 warmed_at <- as.numeric(Sys.time())
 start <- as.list(as.matrix(para(warm))[2, ])
 free <- c("mu", "phi", "sigma", switch(arguments[1], svt = "nu", asv = "rho"))
@@ -14,4 +14,4 @@ seconds <- system.time(
                  startpara = start[free], startlatent = as.matrix(latent(warm))[2, ])
 )[["elapsed"]]
 write.csv(as.matrix(para(fit))[, free], arguments[5], row.names = FALSE)
-cat(sprintf("%.3f %.3f\n", warmed_at, seconds))
+cat(sprintf("%.3f %.3f %.3f\n", warmed_at, warmup_seconds, seconds))
