@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from jax.test_util import check_grads
 
+from svjax_kernels.linalg.conjugate_gradient import conjugate_gradient
 from svjax_kernels.linalg.recurrences import carried_recurrence, inverse_pivots, linear_recurrence
 from svjax_kernels.linalg.tridiagonal import factorise
 
@@ -42,3 +43,14 @@ def test_gaussian_path_matches_dense_algebra():
     np.testing.assert_allclose(path.marginal_variance(), np.diag(covariance), rtol=1e-12)
     np.testing.assert_allclose(root @ root.T, covariance, atol=1e-14)
     np.testing.assert_allclose(path.log_determinants().sum(), np.linalg.slogdet(root)[1], rtol=1e-12)
+
+
+@pytest.mark.parametrize("steps", [4, 9])
+def test_conjugate_gradients_solve_in_as_many_steps_as_unknowns_and_then_stay(steps):
+    root = np.random.default_rng(0).normal(size=(4, 6))
+    matrix = root @ root.T
+    for vector in (root[:, 0], np.zeros(4)):
+        found = conjugate_gradient(
+            lambda x: matrix @ x, jnp.asarray(vector), lambda x: x / np.diag(matrix), steps
+        )
+        np.testing.assert_allclose(found, np.linalg.solve(matrix, vector), atol=1e-9)

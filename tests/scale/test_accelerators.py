@@ -48,7 +48,7 @@ def assert_forms_agree(function, *args):
 
 def block_path(a, b, c):
     path = block_tridiagonal.factorise((3 + a, b, 4 + c), ((a, b), (c, a * b)), (b, c))
-    return path.transport((c, a)), path.log_determinants()
+    return path.transport((c, a)), path.log_determinants(), path.variance_of_sum()
 
 
 RECURSIONS = {

@@ -17,7 +17,7 @@ from svjax_kernels.linalg.recursion import (
     times,
     transposed,
 )
-from svjax_kernels.platforms import stored
+from svjax_kernels.platforms import by_platform, stored
 
 
 def symmetric(packed: State) -> Matrix:
@@ -58,6 +58,26 @@ def _eliminate_at_once(_: State, days: tuple[State, Matrix], __: tuple[()]) -> S
     return tuple(map(lag, plus(rest, _eliminate(nothing, (own, attraction), ()))))
 
 
+def _day_before(later: State, link: Matrix, own: State) -> State:
+    return plus(pack(product(product(link, symmetric(later)), transposed(link))), own)
+
+
+def _covariances(links: Matrix, own: State) -> State:
+    def step(later: State, day: tuple[Matrix, State]) -> tuple[State, State]:
+        now = _day_before(later, *day)
+        return now, now
+
+    beyond: State = (jnp.zeros(()),) * 3
+    return lax.scan(step, beyond, (links, own), reverse=True)[1]
+
+
+def _covariances_at_once(links: Matrix, own: State) -> State:
+    def before(late: tuple[Matrix, State], early: tuple[Matrix, State]) -> tuple[Matrix, State]:
+        return product(early[0], late[0]), _day_before(late[1], *early)
+
+    return lax.associative_scan(before, (links, own), reverse=True)[1]
+
+
 class PairPath(NamedTuple):
     """Read backwards in time: x[t] given x[t+1] is N(link[t] x[t+1] + offset[t], covariance[t])."""
 
@@ -83,12 +103,8 @@ class PairPath(NamedTuple):
         return coupled_recurrence(self.link, self.offset, reverse=True)
 
     def variance_of_sum(self) -> Array:
-        def step(later: State, day: tuple[Matrix, State]) -> tuple[State, Array]:
-            now = plus(pack(product(product(day[0], symmetric(later)), transposed(day[0]))), day[1])
-            return now, now[0] + 2 * now[1] + now[2]
-
-        beyond: State = (jnp.zeros(()),) * 3
-        return lax.scan(step, beyond, (self.link, self.covariance), reverse=True)[1]
+        a, b, c = by_platform(_covariances, _covariances_at_once, self.link, self.covariance)
+        return a + 2 * b + c
 
 
 def factorise(own: State, attraction: Matrix, pull: State) -> PairPath:

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.sparse.linalg import cg
 
 from svjax_kernels.densities.dynamics.base import Dynamics, Factors, LevelSummary, Sites
 from svjax_kernels.densities.series import Series
 from svjax_kernels.elementary import LOG_2PI
+from svjax_kernels.linalg.conjugate_gradient import conjugate_gradient
 from svjax_kernels.linalg.recurrences import carried_recurrence, lag, lead, linear_recurrence
 from svjax_kernels.linalg.toeplitz import CausalFilter, causal_filter, inverse_root_weights
 from svjax_kernels.linalg.tridiagonal import GaussianPath, condition_autoregression
@@ -128,11 +128,11 @@ class LongMemory(Dynamics):
             self._root(params, series, sites),
             sites._replace(pull=0 * sites.pull, shock_intercept=0 * sites.pull),
         )
-        move, _ = cg(
+        move = conjugate_gradient(
             lambda x: -self._gradient(params, series, unforced, x),
             self._gradient(params, series, sites, sites.reference),
-            M=lambda gradient: series.live * root.apply(root.apply_transpose(gradient)),
-            maxiter=3,
+            lambda gradient: series.live * root.apply(root.apply_transpose(gradient)),
+            steps=3,
         )
         return sites.reference + move, root.local.marginal_variance()
 
