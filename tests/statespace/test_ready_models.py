@@ -15,7 +15,8 @@ X = pd.DataFrame({"rate": np.random.default_rng(0).normal(size=150)})
 CASES = {
     "ARMA": (
         ss.ARMA(order=(2, 1)),
-        {"const": 1, "delta": [0.5], "ar": [0.5, 0.2], "ma": [0.4], "var_shock": 2},
+        # No root of these two polynomials nearly cancels, which would leave the likelihood a flat ridge.
+        {"const": 1, "delta": [0.5], "ar": [0.9, -0.4], "ma": [0.4], "var_shock": 2},
     ),
     "regression": (ss.TimeVaryingRegression(), {"var_obs": 1, "var_coef": [0.1, 0.05]}),
     "cycle": (
