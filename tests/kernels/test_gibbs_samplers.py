@@ -4,11 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.stats import norm
 
+import svjax
+from svjax.models.preparation import prepare_data
 from svjax.priors import InverseGamma, Normal, Squared, Truncated, Uniform
 from svjax_kernels import random
 from svjax_kernels.densities.errors import StudentT
 from svjax_kernels.pytrees import pytree
+from svjax_kernels.samplers.day_walk import log_terms
 from svjax_kernels.samplers.gibbs import GibbsState
 from svjax_kernels.samplers.mixture import MOTION, Mixture
 from svjax_kernels.samplers.mixture_model import MixtureModel
@@ -146,3 +150,17 @@ def test_nuts_keeps_the_joint_distribution():
     model = small_model(leverage=True)
     result = check_sv_kernel(model, mapped_step(model, lambda mapped: NUTS(mapped, 0.4, 4)), sweeps=2)
     assert result.passed, result.table
+
+
+def test_the_walk_of_single_days_has_the_models_density_with_missing_days(x64):
+    model, generator = svjax.SV(leverage=True), np.random.default_rng(0)
+    y, params = generator.normal(size=14), {"mu": 0.3, "phi": 0.8, "sigma": 0.5, "rho": -0.6}
+    y[[0, 5, 6]] = np.nan
+    target, gaps = model.target(prepare_data(model, y), len(y)), []
+    for h in generator.normal(size=(3, len(y))):
+        shock, seen = np.nan_to_num(y * np.exp(-h / 2))[:-1], ~np.isnan(y[:-1])
+        mean, sd = 0.3 + 0.8 * (h[:-1] - 0.3) - 0.3 * shock, 0.5 * np.sqrt(1 - 0.36 * seen)
+        expected = norm.logpdf(h[0], 0.3, 0.5 / 0.6) + norm.logpdf(h[1:], mean, sd).sum()
+        expected += np.nansum(norm.logpdf(y, 0, np.exp(h / 2)))
+        gaps.append(log_terms(target, params, target.series.y, h).sum() - expected)
+    np.testing.assert_allclose(gaps, gaps[0])

@@ -17,6 +17,7 @@ from svjax_kernels.densities.space import Space
 from svjax_kernels.densities.sv import leverage_coupling
 from svjax_kernels.pytrees import Params, pytree, select, static
 from svjax_kernels.samplers import tailored
+from svjax_kernels.samplers.day_walk import walk_days
 from svjax_kernels.samplers.gibbs import GibbsState, has_free_tails, tail_proposal
 from svjax_kernels.samplers.mixture_model import Filtered, Indicated, MixtureModel
 
@@ -44,6 +45,11 @@ class Mixture:
     correcting: Array  # off only early in the warm-up, where a poor start could hold the chain
     parameter_step: str = static()
     exact: bool = static()
+
+    @property
+    def _walks_days(self) -> bool:
+        """Under leverage the weights have a long tail, and a path that has a large one would hold the chain."""
+        return self.exact and bool(self.model.target.law.dynamics.leverage)
 
     def init(self, key: Array, start: GibbsState, scale: Array | None = None) -> MixtureState:
         scale = jnp.ones_like(start.h) if scale is None else scale
@@ -147,7 +153,7 @@ class Mixture:
         return params, scale_of(params, mixing)
 
     def step(self, key: Array, state: MixtureState) -> tuple[MixtureState, Params, dict[str, Array]]:
-        target, keys = self.model.target, jax.random.split(key, 5)
+        target, keys = self.model.target, jax.random.split(key, 6)
         params, data, filtered, stats = self._update_motion(keys[0], state)
         proposed = GibbsState(*self.model.draw_level_and_path(keys[1], params, data, filtered))
         moved, accepted = self.init(keys[2], proposed, state.scale), jnp.array(True)
@@ -155,10 +161,13 @@ class Mixture:
             accepted = random.accept(
                 keys[3], jnp.where(self.correcting, moved.log_weight - state.log_weight, 0)
             )
-        old = GibbsState(state.params, state.h)
-        if isinstance(target.law.errors, StudentT):
+        old, has_tails = GibbsState(state.params, state.h), isinstance(target.law.errors, StudentT)
+        if has_tails or self._walks_days:
             state = select(accepted, moved, state)
-            params, scale = self._update_tails(keys[4], state)
+            if self._walks_days:
+                y = target.series.y / state.scale
+                state = state._replace(h=walk_days(keys[5], target, state.params, y, state.h))
+            params, scale = self._update_tails(keys[4], state) if has_tails else (state.params, state.scale)
             state = self.init(keys[2], GibbsState(params, state.h), scale)
         else:
             # The indicators are drawn afresh either way. After an acceptance, weighing has already done it.
