@@ -249,7 +249,8 @@ class Chains:
             device, kept = self.device_of(block), []
             words, tunings, states, series, lanes, _ = self._advance_arguments(batch, block, 0)
             lanes = {**lanes, "live": lanes["live"] & (lanes["number"] < self.effort.chains)}
-            if draws > 2 * WINDOW:  # each call would otherwise take in every NumPy array afresh
+            # Each call would otherwise take in every NumPy array afresh. Only a lone series' calls are that brief.
+            if self.pool and draws > 2 * WINDOW:
                 words, tunings, lanes = jax.device_put((words, tunings, lanes), device)
             for first in range(0, draws, WINDOW):
                 counts, count = stage.done + first + 1 + np.arange(WINDOW), min(WINDOW, draws - first)
