@@ -18,6 +18,7 @@ import jax
 import numpy as np
 import pandas as pd
 from common import SP500_DAYS, machine, smallest_ess, sp500, sp500_spans
+from engine_measures import many_throughput
 from peers import STYLES, numpyro_figures, numpyro_throughput, stochvol_figures, stochvol_throughput
 
 import svjax
@@ -82,13 +83,7 @@ def throughputs(options: argparse.Namespace) -> None:
     rows = (frame - frame.mean()).to_numpy().T
     print("| model | svjax | NumPyro | stochvol | over the better |\n" + "|---" * 5 + "|")
     for kind in options.models:
-        for _ in range(2):
-            began = time.perf_counter()
-            fits = svjax.fit_many(
-                svjax.SV(priors="stochvol", **MODELS[kind]), pd.DataFrame(rows.T), draws=500
-            )
-            seconds = time.perf_counter() - began
-        ours = sum(smallest_ess(fit.draws) for fit in fits.values()) / seconds
+        ours = many_throughput(svjax.SV(priors="stochvol", **MODELS[kind]), pd.DataFrame(rows.T))
         peers = [numpyro_throughput(kind, rows, style=options.peer)]
         peers.append(stochvol_throughput(kind, rows, options.rscript) if options.rscript else np.nan)
         print(

@@ -36,12 +36,15 @@ def study_throughput() -> float:
     return throughput(study, lambda result: result.replications["ess"].groupby("replication").min().sum())
 
 
-def panel_throughput(path: str) -> float:
-    frame = pd.read_pickle(path)
+def many_throughput(model: svjax.SV, frame: pd.DataFrame) -> float:
     return throughput(
-        lambda: svjax.fit_many(LEVERAGE, frame, draws=500),
+        lambda: svjax.fit_many(model, frame, draws=500),
         lambda fits: sum(smallest_ess(fit.draws) for fit in fits.values()),
     )
+
+
+def panel_throughput(path: str) -> float:
+    return many_throughput(LEVERAGE, pd.read_pickle(path))
 
 
 def rates(case: str) -> list[float]:

@@ -1,7 +1,6 @@
 """NumPyro and stochvol in new processes: each one's rate, its wait for 1,000 effective draws, and its throughput."""
 
 import json
-import os
 import subprocess
 import sys
 import tempfile
@@ -15,8 +14,10 @@ import numpy as np
 import pandas as pd
 from common import smallest_ess
 
+from svjax.runtime.precision import cores
+
 HERE = Path(__file__).parent
-CORES = os.cpu_count() or 1
+
 STYLES = {
     # A dense mass matrix for the parameters beat the default one. Which target wins varies with the case.
     "tuned": [["--dense", "--target", "0.65"], ["--dense", "--target", "0.8"]],
@@ -69,7 +70,7 @@ def _stochvol_chains(kind: str, rows: list[np.ndarray], rscript: str, draws: int
             times = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.split()
             return _Chain(pd.read_csv(file), *map(float, times))
 
-    with ThreadPoolExecutor(CORES) as pool:
+    with ThreadPoolExecutor(cores()) as pool:
         return list(pool.map(chain, range(len(rows)), rows))
 
 
@@ -80,7 +81,7 @@ def _effective_draws(chains: list[_Chain]) -> float:
 def stochvol_figures(kind: str, y: np.ndarray, rscript: str, draws: int = 10_000) -> Figures:
     """With a chain on each core."""
     began = time.time()
-    chains = _stochvol_chains(kind, [y] * CORES, rscript, draws)
+    chains = _stochvol_chains(kind, [y] * cores(), rscript, draws)
     rate = _effective_draws(chains) / max(chain.seconds for chain in chains)
     return Figures(rate, max(chain.warmed_at for chain in chains) - began + 1000 / rate)
 
@@ -88,5 +89,5 @@ def stochvol_figures(kind: str, y: np.ndarray, rscript: str, draws: int = 10_000
 def stochvol_throughput(kind: str, rows: np.ndarray, rscript: str, draws: int = 10_000) -> float:
     """With a series on each core. Neither R's start nor an idle core is charged."""
     chains = _stochvol_chains(kind, list(rows), rscript, draws)
-    seconds = sum(chain.warmup_seconds + chain.seconds for chain in chains) / CORES
+    seconds = sum(chain.warmup_seconds + chain.seconds for chain in chains) / cores()
     return sum(_effective_draws([chain]) for chain in chains) / seconds

@@ -43,6 +43,10 @@ def listed(names: Iterable[Any]) -> str:
     return ", ".join(repr(name) for name in names)
 
 
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
 def check_choice(name: str, value: Any, valid: Iterable[Any]) -> None:
     valid = list(valid)
     if not (value is None or isinstance(value, str | Integral)) or value not in valid:

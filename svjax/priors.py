@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import KW_ONLY, InitVar, dataclass, field, fields, replace
+from dataclasses import KW_ONLY, MISSING, InitVar, dataclass, field, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -134,6 +134,18 @@ class Prior(ABC):
     def _resolve(self, low: float, high: float) -> Resolved:
         """For a parameter that ranges over (low, high)."""
 
+    def __repr__(self) -> str:
+        """As the user would write it."""
+        shown = [own for own in fields(self) if own.repr and getattr(self, own.name) != own.default]  # type: ignore[arg-type]
+        parts = []
+        for own in shown:
+            value = getattr(self, own.name)
+            parts.append(
+                f"{own.name}=" * (own.default is not MISSING)
+                + (f"{value:.6g}" if isinstance(value, float) else repr(value))
+            )
+        return f"{type(self).__name__}({', '.join(parts)})"
+
     def _require(self, *names: str, above: float = -math.inf) -> None:
         for name in names:
             number = check_number(f"{type(self).__name__}'s {name}", getattr(self, name), above)
@@ -162,7 +174,7 @@ def _check_inner(prior: Any) -> None:
         raise InputError(f"{type(prior).__name__} takes a prior from svjax.priors, not {prior.prior!r}")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Normal(Prior):
     mean: float
     sd: float
@@ -175,7 +187,7 @@ class Normal(Prior):
         return Resolved("normal", origin=self.mean, width=self.sd)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class HalfNormal(Prior):
     """The size of a N(0, scale²) draw."""
 
@@ -188,7 +200,7 @@ class HalfNormal(Prior):
         return Resolved("normal", width=self.scale, cut=(0, math.inf))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class StudentT(Prior):
     """`centre` plus `scale` times a draw from Student's t with `df` degrees of freedom."""
 
@@ -204,7 +216,7 @@ class StudentT(Prior):
         return Resolved("student-t", self.df, origin=self.centre, width=self.scale)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class HalfCauchy(Prior):
     """The size of a Cauchy draw. Its median is `scale`."""
 
@@ -217,7 +229,7 @@ class HalfCauchy(Prior):
         return Resolved("student-t", 1.0, width=self.scale, cut=(0, math.inf))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Density(Prior):
     """Any prior, from its log density up to a constant: `Density(scipy.stats.laplace(0, 1).logpdf)`.
 
@@ -243,7 +255,7 @@ class Density(Prior):
         return Resolved("table", self._table[0], (*ends, *self._table[1]), cut=ends)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class LogNormal(Prior):
     """The parameter's logarithm is N(mean, sd²)."""
 
@@ -258,7 +270,7 @@ class LogNormal(Prior):
         return Resolved("log-normal", self.sd, width=math.exp(self.mean))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Uniform(Prior):
     """Over (low, high); an end left out is that of the parameter's range."""
 
@@ -272,7 +284,7 @@ class Uniform(Prior):
         return Resolved("uniform", **_stretched(self, low, high))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Beta(Prior):
     """Stretched over the parameter's range, or (low, high). On `phi`, it is the law of (φ+1)/2."""
 
@@ -290,7 +302,7 @@ class Beta(Prior):
         return Resolved("beta", self.a, self.b, **_stretched(self, low, high))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Gamma(Prior):
     """The law of the parameter less `shift`, with mean shape/rate."""
 
@@ -307,7 +319,7 @@ class Gamma(Prior):
         return Resolved("gamma", self.shape, origin=self.shift, width=1 / self.rate)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Exponential(Prior):
     """The law of the parameter less `shift`, with mean 1/rate."""
 
@@ -323,7 +335,7 @@ class Exponential(Prior):
         return Resolved("gamma", origin=self.shift, width=1 / self.rate)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class InverseGamma(Prior):
     shape: float
     scale: float
@@ -335,7 +347,7 @@ class InverseGamma(Prior):
         return Resolved("inverse-gamma", self.shape, width=self.scale)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Squared(Prior):
     """`prior` is the law of the parameter's square, as in the papers' priors on σ²."""
 
@@ -351,7 +363,7 @@ class Squared(Prior):
         return replace(inner, squared=True, cut=(math.sqrt(inner.support[0]), math.sqrt(inner.support[1])))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Truncated(Prior):
     """`prior` cut to (low, high) and renormalised. An end left out is that of the parameter's range."""
 

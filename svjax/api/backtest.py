@@ -12,13 +12,13 @@ import pandas as pd
 
 from svjax.api.plan import Plan
 from svjax.api.sampling import draw_posterior
-from svjax.data.extras import align, is_plain
+from svjax.data.extras import align, is_plain, labels_its_rows
 from svjax.data.frames import as_pandas
 from svjax.data.labels import as_dates, label
-from svjax.data.panel import portfolio_returns, to_weights
+from svjax.data.portfolio import portfolio_returns, to_weights, weight_doubts
 from svjax.data.series import MIN_OBSERVATIONS, Data
 from svjax.engine.progress import progress_bar
-from svjax.exceptions import FitWarning, InputError, check_choice, check_count, warn, warn_all
+from svjax.exceptions import FitWarning, InputError, check_choice, check_count, counted, warn, warn_all
 from svjax.forecast.levels import variances_through
 from svjax.forecast.one_step import Scoring, filter_portfolio_through, filter_through, summed_ahead
 from svjax.forecast.risk import check_level
@@ -30,7 +30,7 @@ from svjax.models.returns import ReturnsModel
 from svjax.samplers import Sampler
 from svjax.statespace.har import HAR
 
-_PLAUSIBLE_RATIO = 30
+_PLAUSIBLE_RATIO, _FAIR_RATIO = 30, 1.2
 
 
 def _position_of(dates: pd.Index, start: Any) -> int:
@@ -46,7 +46,7 @@ def _position_of(dates: pd.Index, start: Any) -> int:
         raise InputError(f"start must be a number of days or a date, not {start!r}") from None
 
 
-def _first_position(index: pd.Index, start: Any) -> int:
+def first_position(index: pd.Index, start: Any) -> int:
     if isinstance(start, Integral) and not isinstance(start, bool):
         position = int(start)
     elif (dates := as_dates(index)) is not None and not isinstance(start, Real | None):
@@ -63,10 +63,8 @@ def _first_position(index: pd.Index, start: Any) -> int:
 
 def _subject(model: Model, data: Data, weights: Any) -> tuple[pd.Series, Callable[..., pd.DataFrame]]:
     """The returns that are forecast, and the filter that forecasts them."""
-    if isinstance(model, FactorSV):
-        count = data.y.shape[1]
-        held = to_weights(np.full(count, 1 / count) if weights is None else weights, data.y.columns)
-        return portfolio_returns(data.y, held), partial(filter_portfolio_through, held)
+    if model.is_joint:
+        return portfolio_returns(data.y, weights), partial(filter_portfolio_through, weights)
     if not isinstance(model, ReturnsModel | HAR):
         raise InputError(f"backtest is for SV, GARCH and HAR models, not {model}")
     if weights is not None:
@@ -81,11 +79,7 @@ def _filter_variance(fit: Any, data: Data, totals: pd.Series, scoring: Scoring) 
 def _checked_proxy(proxy: Any, y: pd.Series, first: int, size: float) -> pd.Series:
     """On y's days. It is needed only from the `first` forecast on, and `size` is what it should average."""
     given = as_pandas(proxy)
-    if (
-        isinstance(given, pd.Series | pd.DataFrame)
-        and not is_plain(y.index)
-        and not given.index.has_duplicates
-    ):
+    if labels_its_rows(proxy) and not is_plain(y.index) and not given.index.has_duplicates:
         proxy = given.reindex(y.index)
     if (frame := align(proxy, y, "proxy")).shape[1] > 1:
         raise InputError(f"proxy has {frame.shape[1]} columns; pass one")
@@ -104,6 +98,20 @@ def _checked_proxy(proxy: Any, y: pd.Series, first: int, size: float) -> pd.Seri
             "returns, so for percent multiply a variance of fractions by 10,000"
         )
     return values
+
+
+def _proxy_doubts(proxy: pd.Series, y: pd.Series) -> list[str]:
+    """QLIKE favours whichever forecast is on the proxy's scale."""
+    pairs = pd.concat([proxy, (y - y.mean()) ** 2], axis=1).dropna().to_numpy()
+    ratio, gaps = pairs[:, 0].mean() / pairs[:, 1].mean(), pairs[:, 0] - pairs[:, 1]
+    is_chance = abs(gaps.mean()) < 3 * gaps.std() / np.sqrt(len(gaps)) and 0.5 < ratio < 2
+    if is_chance or 1 / _FAIR_RATIO < ratio < _FAIR_RATIO:
+        return []
+    return [
+        f"the proxy averages {ratio:.2f} times the squared returns, so its losses favour "
+        f"{'low' if ratio < 1 else 'high'} forecasts, and models of the proxy itself such as HAR. A realised "
+        f"variance without the night does this. Multiply it by {1 / ratio:.3g} (--proxy-scale auto)"
+    ]
 
 
 def _against_proxy(table: pd.DataFrame, proxy: pd.Series, horizon: int) -> pd.DataFrame:
@@ -154,8 +162,10 @@ def backtest(
     whole = prepare_data(model, y, zeros, x=x, w=w, measured=measured)
     # Each window decides what is stale from its own days, so that no forecast rests on a later one.
     data = replace(whole, y=whole.unmasked, given=None)
-    realized, filtered = _subject(model, data, weights)
-    first, stride = _first_position(data.y.index, start), check_count("refit_every", refit_every)
+    held = to_weights(weights, whole) if model.is_joint else weights
+    realized, filtered = _subject(model, data, held)
+    lasting = whole.doubts + (weight_doubts(whole, held) if model.is_joint else [])
+    first, stride = first_position(data.y.index, start), check_count("refit_every", refit_every)
     check_choice("position", position, ("long", "short"))
     if (horizon := check_count("horizon", horizon)) > data.days - first:
         raise InputError(f"the horizon is {horizon}, but only {data.days - first} days follow start")
@@ -165,6 +175,7 @@ def backtest(
     if proxy is not None or of_variance:
         size = realized.mean() if of_variance else (realized**2).mean()
         proxy = _checked_proxy(realized if proxy is None else proxy, realized, first, size)
+        lasting += [] if of_variance else _proxy_doubts(proxy, realized)
     window = data.days if window is None else check_count("window", window, MIN_OBSERVATIONS)
     levels = tuple(dict.fromkeys(map(check_level, levels if isinstance(levels, Iterable) else [levels])))
     particles, origins = check_count("particles", particles, 100), range(first, data.days, stride)
@@ -188,7 +199,10 @@ def backtest(
             try:
                 with warnings.catch_warnings(record=True) as caught:
                     warnings.simplefilter("always", FitWarning)
-                    past = prepare_data(model, past.y, zeros, **past.extras)
+                    past = replace(
+                        prepare_data(model, past.y, zeros, percent=past.percent, **past.extras),
+                        percent=past.percent,
+                    )
                     typical: Any = earlier.typical_values() if earlier else None
                     plan = replace(
                         Plan.checked(model, past, **options, start=typical, brief=typical is not None),
@@ -206,23 +220,21 @@ def backtest(
                 blocks.append(scoring.sign * totals.iloc[origin : origin + stride].to_frame("realized"))
             bar.update(ahead.days - 1)
     # The last days are scored but never fitted, so only the whole series can show what is wrong with them.
-    if whole.doubts:
+    if lasting:
         own = doubts.setdefault(data.y.index[origins[-1]], [])
-        own += [doubt for doubt in whole.doubts if doubt not in own]
+        own += [doubt for doubt in lasting if doubt not in own]
     if len(failures) == len(origins):
         raise InputError(f"every window failed; the first because {next(iter(failures.values()))}")
-    for found, name, fate in (
-        (failures, "failures", "failed, and their days have no forecast"),
-        (doubts, "doubts", "are doubtful"),
-    ):
+    for found, name, fate in ((failures, "failures", "no forecasts"), (doubts, "doubts", "doubts")):
         if found:
             day, reason = next(iter(found.items()))
             warn(
-                f"{len(found)} of {len(origins)} windows {fate}; see Backtest.{name}. The first, at "
-                f"{label(pd.Index([day]), 0)}: {np.ravel(reason)[0]}"
+                f"{len(found)} of {counted(len(origins), 'window')} {'has' if len(found) == 1 else 'have'} {fate}; "
+                f"see Backtest.{name}. The first, at {label(pd.Index([day]), 0)}: {np.ravel(reason)[0]}"
             )
     table = pd.concat(blocks) if proxy is None else _against_proxy(pd.concat(blocks), proxy, horizon)
     table = table.drop(columns="realized", errors="ignore") if of_variance else table
+    holdings = pd.Series(held, data.y.columns, name="weight") if model.is_joint else None
     return Backtest(
-        model, levels, table.iloc[: len(table) - horizon + 1], failures, doubts, horizon, position
+        model, levels, table.iloc[: len(table) - horizon + 1], failures, doubts, horizon, position, holdings
     )

@@ -1,6 +1,7 @@
 """`svjax.compare_forecasts`: which of several backtests forecast best."""
 
 from collections.abc import Mapping
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -52,8 +53,7 @@ def _check_comparable(backtests: Mapping[Any, Backtest], loss: str) -> None:
     for name, result in backtests.items():
         if not isinstance(result, Backtest):
             raise InputError(f"{name!r} is not the result of svjax.backtest, but a {type(result).__name__}")
-    (first_name, first), *others = backtests.items()
-    for name, other in others:
+    for (first_name, first), (name, other) in combinations(backtests.items(), 2):
         both, ours, theirs = f"{first_name!r} and {name!r}", first.forecasts, other.forecasts
         if other.horizon != first.horizon:
             raise InputError(f"{both} have different horizons, {first.horizon} and {other.horizon}")
@@ -65,9 +65,15 @@ def _check_comparable(backtests: Mapping[Any, Backtest], loss: str) -> None:
         mine, yours = _target(first_name, ours, loss), _target(name, theirs, loss)
         if mine.name != yours.name:
             raise InputError(f"only one of {both} has a proxy; give both the same")
-        if not np.all(np.isclose(mine, yours, 1e-9, 0) | mine.isna() | yours.isna()):
-            what = "proxies" if mine.name == "proxy" else "returns or positions"
-            raise InputError(f"{both} are scored against different data: their {what} differ")
+        pairs = {"proxies" if mine.name == "proxy" else "returns or positions": (mine, yours)}
+        if "realized" in ours and "realized" in theirs:
+            pairs["returns"] = (
+                ours["realized"],
+                theirs["realized"] * (1 if first.position == other.position else -1),
+            )
+        for what, (mine, yours) in pairs.items():
+            if not np.all(np.isclose(mine, yours, 1e-9, 0) | mine.isna() | yours.isna()):
+                raise InputError(f"{both} are scored against different data: their {what} differ")
 
 
 def compare_forecasts(

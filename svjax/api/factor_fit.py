@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from svjax.api.face import Face
-from svjax.exceptions import InputError, check_choice, check_count, check_seed
+from svjax.data.portfolio import stopped_doubts
+from svjax.exceptions import InputError, check_choice, check_count, check_seed, warn_all
 from svjax.results.factors import FactorPosterior
 
 if TYPE_CHECKING:
@@ -30,6 +31,7 @@ class FactorFit(Face, FactorPosterior):
         from svjax.forecast.joint import JointForecast
 
         options = check_count("horizon", horizon), check_count("draws", draws, 100), check_seed(seed)
+        warn_all(stopped_doubts(self.data))
         return JointForecast(self.with_warnings(), *options)
 
     def log_scores(self, new_y: Any, *, seed: int = 0) -> pd.Series:

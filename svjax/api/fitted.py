@@ -117,7 +117,7 @@ class Fit(Face):
         The prices average over the posterior. The table's `attrs["doubts"]` keeps the fit's doubts.
 
         Args:
-            days: trading days to expiry, of which a year has 252.
+            days: trading days to expiry, of which a year has 252, or 365 if the fitted series trades every day.
             rate, dividend: yearly and continuous, as fractions. So is the implied volatility.
             units: "percent" or "fraction". It is asked for unless the returns are plainly in percent.
             w: the volatility's regressors on those days.

@@ -12,7 +12,8 @@ from svjax.api.fits import Fits
 from svjax.api.fitted import Fit
 from svjax.api.plan import Plan
 from svjax.api.sampling import draw_posteriors
-from svjax.data.frames import as_pandas
+from svjax.data.extras import labels_its_rows, some_rows
+from svjax.data.frames import as_pandas, as_table
 from svjax.data.series import Data
 from svjax.exceptions import InputError, check_choice, listed
 from svjax.models.base import Model
@@ -52,16 +53,17 @@ def _own_data(model: Model, name: Hashable, y: pd.Series, zeros: str, extras: di
     present = np.flatnonzero(y.notna())
     rows, own = slice(present[0], present[-1] + 1) if present.size else slice(None), {}
     for role, values in extras.items():
+        if role == "measured" and isinstance(table := as_pandas(values), pd.DataFrame):
+            values = table if labels_its_rows(values) else {key: own.to_numpy() for key, own in table.items()}
         if isinstance(values, Mapping) or (role == "measured" and isinstance(values, pd.DataFrame)):
             if name not in values:
                 raise InputError(f"{role} has nothing under this name, only under {listed(values)}")
             values = values[name]
-        by_position = np.ndim(values) and not isinstance(values, pd.Series | pd.DataFrame)
-        if by_position and len(values) != len(y):
-            raise InputError(f"{role} has {len(values)} rows, and the frame has {len(y)}")
-        if by_position or (np.ndim(values) and values.index.equals(y.index)):
-            values = values[rows] if by_position else values.iloc[rows]
-        own[role] = values
+        if values is not None and not labels_its_rows(values) and np.shape(as_table(values))[:1] != y.shape:
+            raise InputError(
+                f"{role} has {len(np.atleast_1d(as_table(values)))} rows, and the frame has {len(y)}"
+            )
+        own[role] = some_rows(values, y, rows)
     return prepare_data(model, y.iloc[rows], zeros, **own)
 
 

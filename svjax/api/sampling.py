@@ -13,7 +13,6 @@ import pandas as pd
 
 from svjax.api.outcomes import ObservedJob, Outcome
 from svjax.api.plan import Plan
-from svjax.data.panel import PanelData
 from svjax.data.series import Data
 from svjax.engine import running
 from svjax.engine.checkpoint import Checkpoint
@@ -34,8 +33,8 @@ def digest(datasets: Iterable[Data]) -> str:
         for name, values in {"y": data.y, **data.extras}.items():
             total.update(f"{name}{values.shape}".encode())
             total.update(np.nan_to_num(values.to_numpy(), nan=np.inf).astype("<f8").tobytes())
-        if data.signature is not None:
-            total.update(f"{data.signature:.8g}".encode())
+        for signature in data.signatures[:1]:
+            total.update(f"{signature:.8g}".encode())
     return total.hexdigest()
 
 
@@ -57,7 +56,7 @@ def _with_old_draws(outcome: Outcome, inherited: dict[str, Any], plan: Plan, fir
 
 def _as_posterior(model: Model, data: Data, plan: Plan, outcome: Outcome, resumable: Any) -> Posterior:
     kind: Any = Posterior
-    if isinstance(data, PanelData):
+    if model.is_joint:
         kind, outcome = FactorPosterior, in_stated_order(outcome, data.scales)
     parts: dict[str, Any] = {
         **outcome,
@@ -87,7 +86,9 @@ def draw_posteriors(
     call: str = "fit",
 ) -> list[Posterior | str]:
     """For each series its posterior, or the reason why it has none. Series of one shape share their batches."""
-    checkpoint = Checkpoint(path, {"call": call, "data": digest(datasets), **plan.asked}, plan.placement)
+    code = [f"{signature:.8g}" for data in datasets for signature in data.signatures[1:]]
+    settings = {"call": call, "data": digest(datasets), **plan.asked}
+    checkpoint = Checkpoint(path, settings, plan.placement, {"code": code})
     if checkpoint.was_format_1 and model.needs_ordering:
         model = replace(model, ordered_by="mean")  # type: ignore[call-arg]
     found: dict[int, Posterior | str] = {}

@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 
 from svjax._version import __version__
 from svjax.cli import backtest, compare, fit, forecast, report, update
+from svjax.cli.output import say
 from svjax.exceptions import FitWarning, InputError
 from svjax.runtime.cache import without_cache
 
@@ -22,11 +23,11 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
 
 
-def _show_once(shown: set[str], message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_once(doubts: list[str], message: Warning | str, category: type, *_: Any, **__: Any) -> None:
     """A forecast repeats its fit's doubts, which one command need not."""
-    if str(message) not in shown:
-        shown.add(str(message))
-        print(f"svjax: warning: {message}", file=sys.stderr)
+    if str(message) not in doubts:
+        doubts.extend([str(message)] * issubclass(category, FitWarning))
+        say(f"svjax: warning: {message}", sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -38,20 +39,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
         command.register(commands)
     for own in commands.choices.values():
         own.add_argument("--no-cache", action="store_true", help="neither read nor keep compiled programs")
+        own.add_argument("--strict", action="store_true", help="exit with status 3 if a result is in doubt")
     options = parser.parse_args(arguments)
+    options.doubts = []
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", FitWarning)
-            warnings.showwarning = partial(_show_once, set())
+            warnings.showwarning = partial(_show_once, options.doubts)
             with without_cache() if options.no_cache else nullcontext():
                 options.run(options)
     except (InputError, OSError) as error:
-        print(f"svjax: error: {error}", file=sys.stderr)
+        say(f"svjax: error: {error}", sys.stderr)
         return 2
     except KeyboardInterrupt:
-        print("svjax: interrupted", file=sys.stderr)
+        say("svjax: interrupted", sys.stderr)
         return 130
-    return 0
+    return 3 if options.strict and options.doubts else 0
 
 
 def run_and_exit() -> NoReturn:

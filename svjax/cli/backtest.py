@@ -27,7 +27,12 @@ def register(commands: Any) -> None:
     group.add_argument("--horizon", type=int, default=1, help="the days that each forecast sums; default: 1")
     group.add_argument("--short", action="store_true", help="judge the risk of a short position")
     group.add_argument("--proxy", metavar="COLUMN", help="a realised variance to score the variance against")
-    group.add_argument("--proxy-scale", type=float, metavar="FACTOR", help="multiply --proxy, say by 10000")
+    group.add_argument(
+        "--proxy-scale",
+        type=lambda text: text if text == "auto" else float(text),
+        metavar="FACTOR",
+        help="multiply --proxy, say by 10000; auto matches it to the squared returns before --start",
+    )
     flags.add_levels_flag(group)
     flags.add_value_flags(group)
     group = parser.add_argument_group("ranking")
@@ -81,29 +86,36 @@ def run(options: argparse.Namespace) -> None:
         raise InputError("--plot is for one model")
     if options.loss and not is_ranking:
         raise InputError("--loss needs two or more --models")
-    proxy, worth, results = read_proxy(options, data["y"]), None, {}
+    start = int(options.start) if options.start.isdecimal() else options.start
+    proxy, worth = read_proxy(options, data["y"], start), None
     for model in (model for name, model in models.items() if name != "har"):
         flags.check_run(model, data, run)
         worth = _worth(options, model, data)
     run |= {name: getattr(options, name) for name in ("refit_every", "window", "levels", "horizon")}
-    run["start"] = int(options.start) if options.start.isdecimal() else options.start
     side = {"position": "short" if options.short or (options.value or 0) < 0 else "long", "proxy": proxy}
-    for name, model in models.items():
-        results[name] = svjax.backtest(model, **({"y": proxy} if name == "har" else data | side), **run)
-        print(results[name], end="\n\n" if is_ranking else "\n")
-    tables = {}
+    results = {
+        name: svjax.backtest(model, **({"y": proxy} if name == "har" else data | side), **run, start=start)
+        for name, model in models.items()
+    }
+    tables, texts = {}, []
     for name, result in results.items():
         in_money = result.forecasts.filter(regex="^(realized|var_|es_)") * (worth or 0)
         tables[name] = result.forecasts.join(in_money.add_suffix("_money")) if worth else result.forecasts
+        texts.append(str(result))
         if worth and not in_money.empty:
-            print(
+            texts.append(
                 f"{name}, in money, on the last day\n{in_money.iloc[-1].to_string(float_format='{:,.0f}'.format)}"
             )
-    if not is_ranking:
-        return output.write_outputs(options, tables[name], _plain(result, tables[name]), result)
-    ranking = svjax.compare_forecasts(
-        results, loss=options.loss or "qlike", level=options.levels[0], seed=options.seed
-    )
-    print(ranking.round(4).to_string())
     each = {name: _plain(result, tables[name]) for name, result in results.items()}
-    return output.write_outputs(options, ranking, {"ranking": output.records(ranking), "backtests": each})
+    table, plain = tables[name], each[name]
+    if is_ranking:
+        table = svjax.compare_forecasts(
+            results, loss=options.loss or "qlike", level=options.levels[0], seed=options.seed
+        )
+        plain = {"ranking": output.records(table), "backtests": each}
+        texts.append(table.round(4).to_string())
+    doubts = [doubt for own in results.values() for found in own.doubts.values() for doubt in found]
+    facts = output.provenance(options, data["y"].index, doubts, result.weights)
+    output.deliver(
+        "\n\n".join(texts), output.table_writers(options, table, facts, plain), [(options.plot, result.plot)]
+    )

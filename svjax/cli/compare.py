@@ -50,5 +50,5 @@ def run(options: argparse.Namespace) -> None:
             flags.check_run(model, data, run)
         fits = {name: svjax.fit(model, **data, **run) for name, model in models.items()}
     table = svjax.compare(fits, dic=not options.no_dic, seed=options.seed)
-    print(table.round(3).to_string())
-    output.write_outputs(options, table, output.records(table))
+    facts = output.provenance(options, next(iter(fits.values())).y.index, ())
+    output.deliver(table.round(3).to_string(), output.table_writers(options, table, facts))

@@ -6,6 +6,7 @@ import warnings
 from typing import Any
 
 import svjax
+from svjax.cli.output import say
 from svjax.exceptions import InputError
 
 
@@ -16,13 +17,24 @@ def _layout(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def _reading(options: argparse.Namespace) -> dict[str, Any]:
-    return {name: getattr(options, name) for name in ("field", "kind", "nonpositive")}
+    from svjax.data.reading.returns import Reading
+
+    # An update knows the price before a lone new one.
+    values = (
+        options.kind,
+        options.decimal,
+        options.duplicates,
+        options.nonpositive,
+        1 if "fit" in options else 2,
+    )
+    layout = {name: getattr(options, name) for name in ("dayfirst", "encoding", "sheet")}
+    return {"field": options.field, "reading": Reading(*values), **layout}
 
 
 def _in_range(options: argparse.Namespace, y: Any) -> Any:
     import pandas as pd
 
-    if options.first is None and options.last is None:
+    if (options.first is None and options.last is None) or y.empty:
         return y
     if not isinstance(y.index, pd.DatetimeIndex | pd.PeriodIndex):
         raise InputError("--from and --to need a file with dates")
@@ -40,7 +52,8 @@ def _in_range(options: argparse.Namespace, y: Any) -> Any:
     return cut
 
 
-def read_proxy(options: argparse.Namespace, y: Any) -> Any:
+def read_proxy(options: argparse.Namespace, y: Any, start: Any) -> Any:
+    from svjax.api.backtest import first_position
     from svjax.data.files import read_columns
 
     if options.proxy is None:
@@ -54,7 +67,15 @@ def read_proxy(options: argparse.Namespace, y: Any) -> Any:
         if hasattr(y.index, "tz")
         else frame.iloc[-len(y) :, 0].set_axis(y.index)
     )
-    return values * (1 if options.proxy_scale is None else options.proxy_scale)
+    if options.proxy_scale != "auto":
+        return values * (1 if options.proxy_scale is None else options.proxy_scale)
+    # By the days before the first forecast, so that none of them rests on a later day.
+    before = slice(first_position(y.index, start))
+    scale = (y.iloc[before] ** 2).where(values.iloc[before].notna()).mean() / values.iloc[before].mean()
+    if not 0 < scale < float("inf"):
+        raise InputError("--proxy-scale auto needs values of --proxy before the first day that is forecast")
+    say(f"multiplied the proxy by {scale:,.5g}, to match the squared returns before the first forecast")
+    return values * scale
 
 
 def _extras(options: argparse.Namespace, security: str | None) -> dict[str, Any]:
@@ -81,7 +102,7 @@ def _demeaned(y: Any, zeros: str) -> Any:
 
 
 def _adjusted(options: argparse.Namespace, y: Any, extras: dict[str, Any]) -> dict[str, Any]:
-    print(f"read {y.attrs['source']}")
+    say(f"read {y.attrs['source']}")
     if options.after_closure:
         dummy = svjax.after_closure(y)
         extras = {**extras, "w": extras["w"].join(dummy) if "w" in extras else dummy}
@@ -91,15 +112,18 @@ def _adjusted(options: argparse.Namespace, y: Any, extras: dict[str, Any]) -> di
 
 def read_data(options: argparse.Namespace) -> dict[str, Any]:
     """The arguments of `fit`."""
+    from svjax.data import files
+
     column, *others = options.column or [None]
     if others:
         raise InputError("this command takes one --column")
-    y = svjax.read_returns(options.file, column, **_reading(options), **_layout(options))
+    y = files.read_series(options.file, column, **_reading(options))
     return _adjusted(options, y, _extras(options, column))
 
 
 def read_many(options: argparse.Namespace) -> dict[str, Any]:
     """The arguments of `fit_many`."""
+    from svjax.data import files
     from svjax.data.origin import column_as_read
 
     if options.all_columns and options.column:
@@ -110,7 +134,7 @@ def read_many(options: argparse.Namespace) -> dict[str, Any]:
     with warnings.catch_warnings():
         for name in regressors:
             warnings.filterwarnings("ignore", re.escape(f"{name} was not read"))
-        frame = svjax.read_panel(options.file, options.column, **_reading(options), **_layout(options))
+        frame = files.read_frame(options.file, options.column, **_reading(options))
     names = [name for name in frame if name not in regressors]
     if not names:
         raise InputError("every column that holds numbers is a regressor")
@@ -122,9 +146,11 @@ def read_many(options: argparse.Namespace) -> dict[str, Any]:
 
 def read_frame(options: argparse.Namespace) -> Any:
     """Every column, or those named, on common dates."""
-    frame = svjax.read_panel(options.file, options.column, **_reading(options), **_layout(options))
+    from svjax.data import files
+
+    frame = files.read_frame(options.file, options.column, **_reading(options))
     frame = _in_range(options, frame).copy()
-    print(f"read {frame.shape[1]} series of {len(frame):,} returns")
+    say(f"read {frame.shape[1]} series of {len(frame):,} returns")
     for name in frame if options.demean else ():
         frame[name] = _demeaned(frame[name], options.zeros)
     return frame

@@ -3,13 +3,14 @@
 import argparse
 import re
 from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import svjax
 from svjax.cli import flags, portfolio
 from svjax.cli.data import read_data, read_many
-from svjax.cli.output import add_table_flags, check_outputs, records, write_outputs
+from svjax.cli.output import add_table_flags, check_outputs, deliver, provenance, table_writers
 from svjax.exceptions import InputError
 from svjax.runtime.writing import check_writable
 
@@ -51,12 +52,6 @@ def _paths(options: argparse.Namespace, tag: str) -> dict[str, Path]:
     return paths
 
 
-def _write(fit: Any, paths: dict[str, Path], reporting: dict[str, Any]) -> None:
-    for name, path in paths.items():
-        getattr(fit, name)(path, **(reporting if name == "report" else {}))
-        print(f"wrote {path}")
-
-
 def run(options: argparse.Namespace) -> None:
     check_outputs(options, options.file, *filter(None, [options.weights]))
     if options.factors is not None:
@@ -71,12 +66,13 @@ def run(options: argparse.Namespace) -> None:
     paths = {name: _paths(options, tag * many) for name, tag in _tags(series).items()}
     fitter: Any = svjax.fit_many if many else svjax.fit
     result = fitter(flags.build_model(options), **data, **flags.run_options(options))
-    print(result)
-    for name, fit in result.items() if many else [("", result)]:
-        _write(
-            fit,
-            paths[name],
-            {"source": f"{Path(options.file).name}: {series[name].attrs.get('source', '')}", **holding},
-        )
+    fits, writers = result if many else {"": result}, []
+    for kind in _FOR_EACH_FIT:
+        for name, fit in fits.items():
+            source = f"{Path(options.file).name}: {series[name].attrs.get('source', '')}"
+            extra = {"source": source, **holding} if kind == "report" else {}
+            writers.append((paths[name].get(kind), partial(getattr(fit, kind), **extra)))
     table = result.summary() if many else result.summary().rename_axis("parameter")
-    write_outputs(options, table, records(table))
+    each = {name: provenance(options, fit.y.index, ()) for name, fit in fits.items()}
+    as_of = [each[row[0] if many else ""]["as_of"] for row in table.index]
+    deliver(result, writers, table_writers(options, table, {**each[name], "as_of": as_of}))

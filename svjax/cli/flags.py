@@ -192,7 +192,13 @@ def is_saved_fit(path: str) -> bool:
 
 def refuse_unused(options: argparse.Namespace, source: str, *used: str) -> None:
     for name, value in vars(options).items():
-        if name not in ("file", "no_cache", *used) and value != options.parser.get_default(name):
+        if name not in (
+            "file",
+            "no_cache",
+            "strict",
+            "doubts",
+            *used,
+        ) and value != options.parser.get_default(name):
             raise InputError(f"--{name.replace('_', '-')} would be ignored with {source}")
 
 

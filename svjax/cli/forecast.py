@@ -47,7 +47,7 @@ def future_regressors(options: argparse.Namespace, past: dict[str, Any]) -> dict
         name: read_columns(options.future, columns, dayfirst=options.dayfirst, decimal=options.decimal)
         for name, columns in names.items()
     }
-    if any(len(frame) != options.horizon for frame in future.values()):
+    if any(len(frame) < options.horizon for frame in future.values()):
         raise InputError(
             f"{options.future} must have a row for each of the {options.horizon} days of --horizon"
         )
@@ -56,6 +56,8 @@ def future_regressors(options: argparse.Namespace, past: dict[str, Any]) -> dict
 
 def run(options: argparse.Namespace) -> None:
     from svjax.data.files import read_weights
+    from svjax.data.labels import label
+    from svjax.data.portfolio import describe_weights
     from svjax.forecast.risk import check_level, with_errors
 
     output.check_outputs(options, options.file, *filter(None, [options.future]))
@@ -87,19 +89,25 @@ def run(options: argparse.Namespace) -> None:
         future = future_regressors(options, data)
         fit = svjax.fit(flags.build_model(options), **data, **flags.run_options(options))
     forecast = fit.forecast(horizon, **future, seed=options.seed)
-    if isinstance(fit, svjax.FactorFit):
-        equal = dict.fromkeys(fit.y, 1 / fit.y.shape[1])
-        forecast = forecast.portfolio(read_weights(options.weights) if options.weights else equal)
+    weights, lines = None, []
+    if fit.model.is_joint:
+        forecast = forecast.portfolio(read_weights(options.weights) if options.weights else None)
+        lines.append(f"a portfolio of {describe_weights(weights := forecast.holdings)}")
     if not hasattr(forecast, "value_at_risk"):
         if holding:
             raise InputError(f"--value would be ignored: {fit.model} forecasts no return")
-        print(forecast)
-        return output.write_outputs(options, forecast.summary(), output.records(forecast.summary()), forecast)
-    if holding:
-        forecast = forecast.position(**holding)
-        print(f"in money, for a position of {options.value:,.10g}")
-    table = forecast.summary(levels)
+        table, lines = forecast.summary(), [str(forecast)]
+    else:
+        if holding:
+            forecast = forecast.position(**holding)
+            lines.append(f"in money, for a position of {options.value:,.10g}")
+        table = forecast.summary(levels)
+        lines.append(
+            f"from {label(fit.y.index, -1)}; a step is one {fit.data.period.noun}, and ± a Monte Carlo standard error"
+        )
+        lines.append(with_errors(table).to_string())
     warn_all(forecast.doubts())
-    print(f"a step is one {fit.data.period.noun}, and ± a Monte Carlo standard error")
-    print(with_errors(table).to_string())
-    return output.write_outputs(options, table, output.records(table), forecast)
+    facts = output.provenance(options, fit.y.index, forecast.doubts(), weights)
+    output.deliver(
+        "\n".join(lines), output.table_writers(options, table, facts), [(options.plot, forecast.plot)]
+    )

@@ -1,14 +1,31 @@
-"""Checking the output paths before any long work, and writing tables."""
+"""What a command writes and prints. Files come first, so that a reader who has gone cannot lose the work."""
 
 import argparse
 import json
+import os
+import sys
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 from svjax.exceptions import InputError
 from svjax.runtime.writing import check_writable, replacing
 
 _OUTPUTS = ("save", "plot", "csv", "json", "report", "checkpoint")
+Writers = Iterable[
+    tuple[Any, Callable[[Any], Any]]
+]  # a path, or None if none was asked for, and what writes it
+
+
+def say(text: object, stream: TextIO | None = None) -> None:
+    """Once a pipe is closed, the rest goes nowhere."""
+    stream = stream or sys.stdout
+    try:
+        print(text, file=stream, flush=True)
+    except BrokenPipeError:
+        with suppress(OSError, ValueError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def add_table_flags(parser: argparse.ArgumentParser, plot: str | None) -> Any:
@@ -39,15 +56,46 @@ def records(table: Any) -> list[dict[str, Any]]:
     return json.loads(table.reset_index().to_json(orient="records", date_format="iso", double_precision=15))
 
 
-def write_outputs(options: argparse.Namespace, table: Any, plain: Any, plotted: Any = None) -> None:
-    for name in ("csv", "json"):
-        if path := getattr(options, name):
-            with replacing(path) as scratch:
-                if name == "csv":
-                    table.rename(index=_as_text, columns=_as_text).to_csv(scratch)
-                else:
-                    scratch.write_text(json.dumps(plain, indent=1) + "\n")
-            print(f"wrote {path}")
-    if plotted is not None and options.plot:
-        plotted.plot(options.plot)
-        print(f"wrote {options.plot}")
+def provenance(
+    options: argparse.Namespace, index: Any, doubts: Iterable[str], weights: Any = None
+) -> dict[str, Any]:
+    """What a script must know before it trusts a figure. The doubts join those that the command has warned of."""
+    from svjax.data.labels import label
+
+    options.doubts.extend(doubt for doubt in doubts if not any(doubt in known for known in options.doubts))
+    held = None if weights is None else {str(name): float(weight) for name, weight in weights.items()}
+    return {"as_of": label(index, -1), "doubts": list(options.doubts), "weights": held}
+
+
+def table_writers(
+    options: argparse.Namespace, table: Any, facts: Mapping[str, Any], plain: dict[str, Any] | None = None
+) -> Writers:
+    """The `facts` become last columns, and keys of each JSON record or of `plain`, so that older readers still work."""
+
+    def write_csv(path: str) -> None:
+        weights = facts["weights"] and json.dumps(facts["weights"])
+        cells = {"as_of": facts["as_of"], "doubts": _as_text(" | ".join(facts["doubts"])), "weights": weights}
+        with replacing(path) as scratch:
+            table.rename(index=_as_text, columns=_as_text).assign(**cells).to_csv(scratch)
+
+    def write_json(path: str) -> None:
+        rows = records(table.assign(as_of=facts["as_of"]))
+        content = [row | {**facts, **row} for row in rows] if plain is None else {**facts, **plain}
+        with replacing(path) as scratch:
+            scratch.write_text(json.dumps(content, indent=1) + "\n")
+
+    return [(options.csv, write_csv), (options.json, write_json)]
+
+
+def deliver(text: object, *writers: Writers) -> None:
+    """One file's failure stops neither the others nor the printing."""
+    written, failures = [], []
+    for path, write in (pair for group in writers for pair in group if pair[0]):
+        try:
+            write(path)
+            written.append(f"\nwrote {path}")
+        except (InputError, OSError) as error:
+            failures.append(error)
+    say(f"{text}{''.join(written)}")
+    if failures:
+        raise failures[0]

@@ -6,7 +6,7 @@ from typing import Any
 import svjax
 from svjax.cli import flags
 from svjax.cli.data import read_frame
-from svjax.cli.output import records, write_outputs
+from svjax.cli.output import deliver, provenance, table_writers
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -22,23 +22,31 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     from svjax.data.files import read_weights
-    from svjax.data.panel import to_weights
+    from svjax.data.portfolio import describe_weights, to_weights
+    from svjax.data.series import Data
+    from svjax.results.summary import format_table
 
     model, frame = flags.build_factor_model(options), read_frame(options)
-    weights = read_weights(options.weights) if options.weights else None
-    held = to_weights(dict.fromkeys(frame, 1 / frame.shape[1]) if weights is None else weights, frame.columns)
-    holding = flags.value_options(options)
+    weights, holding = (
+        read_weights(options.weights) if options.weights else None,
+        flags.value_options(options),
+    )
+    to_weights(weights, Data(frame))
     fit: Any = svjax.fit(model, frame, **flags.run_options(options))
-    ahead = fit.forecast(1).portfolio(held)
+    deliver(fit, [(options.save, fit.save)])
+    ahead = fit.forecast(1).portfolio(weights)
     parts = (ahead.position(**holding) if holding else ahead).contributions()
-    print(f"{fit}\n\nthe next {fit.data.period.noun}'s risk{' in money' * bool(holding)}, by holding")
-    print(parts.T.assign(**{"(total)": parts.sum()}).T.to_string(float_format="{:.3g}".format))
-    for path, write in (
-        (options.save, fit.save),
-        (options.report, lambda path: fit.report(path, weights=weights, **holding)),
-    ):
-        if path:
-            write(path)
-            print(f"wrote {path}")
-    table = fit.summary().rename_axis("parameter")
-    write_outputs(options, table, records(table), fit)
+    heading = f"the next {fit.data.period.noun}'s risk{' in money' * bool(holding)}, by holding"
+    table, facts = (
+        fit.summary().rename_axis("parameter"),
+        provenance(options, frame.index, (), ahead.holdings),
+    )
+    deliver(
+        f"\n{heading}, with "
+        f"{describe_weights(ahead.holdings)}\n{format_table(parts.T.assign(**{'(total)': parts.sum()}).T)}",
+        table_writers(options, table, facts),
+        [
+            (options.report, lambda path: fit.report(path, weights=weights, **holding)),
+            (options.plot, fit.plot),
+        ],
+    )

@@ -38,4 +38,4 @@ def run(options: argparse.Namespace) -> None:
     fit.with_warnings().report(
         options.report, horizon=options.horizon, **extra, **flags.value_options(options)
     )
-    print(f"wrote {options.report}")
+    output.say(f"wrote {options.report}")

@@ -24,6 +24,8 @@ def register(commands: Any) -> None:
 
 def _read(options: argparse.Namespace, fit: Any) -> dict[str, Any]:
     """What the flags leave unsaid is read as it was for the fit."""
+    if options.kind is None and any(basis and basis.last_price for basis in fit.data.bases):
+        options.kind = "prices"
     if fit.y.ndim == 2:
         options.column = options.column or list(map(str, fit.y.columns))
         return {"y": read_frame(options)}
@@ -40,31 +42,28 @@ def _read(options: argparse.Namespace, fit: Any) -> dict[str, Any]:
 
 def _as_demeaned(new: Any, old: Any) -> Any:
     """If the shared days all differ by one number, the fit was of demeaned returns, and the new ones follow suit."""
-    if not hasattr(old.index, "tz") or getattr(new.index, "tz", 0) != old.index.tz:
+    if new.empty or not hasattr(old.index, "tz") or getattr(new.index, "tz", 0) != old.index.tz:
         return new
     gaps = (new - old).dropna(how="all")
     if len(gaps) < 2 or not ((gaps.max() - gaps.min() < 1e-9 * old.std()) & (gaps.mean() != 0)).all():
         return new
-    print("took the same mean from the new returns as the fit's had lost")
+    output.say("took the same mean from the new returns as the fit's had lost")
     return new - gaps.mean()
 
 
 def run(options: argparse.Namespace) -> None:
+    from svjax.data.appending import append
+
     output.check_outputs(options, options.file)
     fit = svjax.load(options.fit)
-    data, old = _read(options, fit), fit.data.unmasked
-    new = _as_demeaned(data.pop("y"), old)
-    if hasattr(new.index, "tz") and new.index[-1] == old.index[-1]:
-        from svjax.data.appending import check_repeats
-
-        check_repeats(old, new)
-        print("the file has no new days")
+    data, old = _read(options, fit), fit.data
+    new = data.pop("y") if any(old.bases) else _as_demeaned(data.pop("y"), old.unmasked)
+    joined = append(old, new, fit.zeros_are)
+    if len(joined.y) == old.days and joined.given.index[-1] == old.y.index[-1]:
+        output.say("the file has no new days")
         fit.with_warnings()
     else:
         fit = fit.update(new, **data, draws=options.draws, seed=options.seed)
-    print(fit)
-    if options.save is None:
-        print("nothing was saved; pass --save")
-        return
-    fit.save(options.save)
-    print(f"wrote {options.save}")
+    output.deliver(
+        f"{fit}" + "\nnothing was saved; pass --save" * (not options.save), [(options.save, fit.save)]
+    )

@@ -1,17 +1,21 @@
-"""Joining new days to a fitted series, and questioning those that do not look like its continuation."""
+"""Joining new days to the fitted series, whether there is one or several."""
 
-from typing import Any
+from itertools import repeat
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from svjax.data.continuation import size_doubts, spacing_doubts
 from svjax.data.extras import is_plain
-from svjax.data.labels import as_dates, gaps_in_days, label, period_of
-from svjax.exceptions import InputError
+from svjax.data.labels import as_dates, label
+from svjax.data.origin import AsRead, Basis, basis_of, column_behind, origin_of
+from svjax.data.outliers import split_doubts
+from svjax.data.panel import checked_frame
+from svjax.data.series import Data, to_series
+from svjax.exceptions import InputError, listed
 
 _AGREEMENT = 1e-3  # of the series' scale, which allows for prices that were rounded again
-_WILD, _OTHER_UNITS = 20, 15  # times the usual size
-_LONGEST_CLOSURE = 10  # days
 
 
 def _numbered_on(old: pd.Series, new: pd.Series) -> pd.Series:
@@ -33,7 +37,7 @@ def _check_overlap(old: pd.Series, before: np.ndarray, again: pd.Series) -> None
     tolerance = _AGREEMENT * np.sqrt(np.nanmean(old**2))
     differs = ~np.isclose(again, before, 0, tolerance, equal_nan=True)
     # A return taken afresh from prices has none on its first day.
-    differs[:1] &= again.notna().to_numpy()[:1]
+    differs &= again.notna().cummax().to_numpy()
     if differs.any():
         row = int(differs.argmax())
         raise InputError(
@@ -43,8 +47,8 @@ def _check_overlap(old: pd.Series, before: np.ndarray, again: pd.Series) -> None
         )
 
 
-def later_rows(old: pd.Series, new: pd.Series) -> tuple[pd.Series, int]:
-    """The days of `new` that follow `old`, and how many came before them."""
+def _later_rows(old: pd.Series, new: pd.Series) -> pd.Series:
+    """The days of `new` that follow `old`. The others must repeat it."""
     if is_plain(new.index):
         new = _numbered_on(old, new)
     old_keys, new_keys = as_dates(old.index), as_dates(new.index)
@@ -58,63 +62,106 @@ def later_rows(old: pd.Series, new: pd.Series) -> tuple[pd.Series, int]:
         raise InputError(f"the labels of new_y cannot be compared with the fitted series': {error}") from None
     if not (new_keys.is_monotonic_increasing and new_keys.is_unique):
         raise InputError("the labels of new_y must increase")
-    if skipped == len(new):
-        raise InputError(
-            f"new_y ends at {label(new.index, -1)}, and the fit at {label(old.index, -1)}; its dates must come "
-            "after that"
-        )
     before = np.where(places >= 0, old.to_numpy()[places], np.nan)
-    _check_overlap(old, before[within], new.iloc[:skipped][within])
+    if skipped < len(new) or (skipped and places[-1] == len(old) - 1):
+        _check_overlap(old, before[within], new.iloc[:skipped][within])
     later = new.iloc[skipped:]
     if isinstance(old.index, pd.DatetimeIndex):
-        later = later.set_axis(
+        return later.set_axis(
             new_keys[skipped:].tz_convert(old.index.tz) if old.index.tz else new_keys[skipped:]
         )
-    return later, skipped
+    return later
 
 
-def _size_doubts(old: pd.Series, new: pd.Series) -> list[str]:
-    past, values = old.dropna().to_numpy(), new.dropna()
-    if values.empty:
-        return []
-    centre = np.median(past)
-    spread, distances = np.sqrt(np.mean((past - centre) ** 2)), (values - centre).abs()
-    if distances.max() > max(_WILD * spread, 1.5 * np.abs(past - centre).max()):
-        row = int(distances.to_numpy().argmax())
-        return [
-            f"the new value {values.iloc[row]:.6g} at {label(values.index, row)} lies {distances.max() / spread:,.0f} "
-            "standard deviations from the fitted ones. If it is a price, or in other units, pass the return instead"
-        ]
-    recent = np.mean(np.abs(past[-20:]))
-    if len(values) >= 3 and 0 < _OTHER_UNITS * values.abs().max() < min(recent, spread):
-        return [
-            f"the new values, from {label(values.index, 0)}, are {recent / values.abs().mean():,.0f} times "
-            "smaller than the last fitted ones; check that they are in the same units"
-        ]
-    return []
+def _has_lost_its_first(past: pd.Series, new: pd.Series, read: AsRead) -> bool:
+    """Whether the file's first price comes after the fit, so that the file alone gives that day no return."""
+    dates, prices = as_dates(past.index), read.prices
+    if prices is None or dates is None or not isinstance(prices.index, pd.DatetimeIndex):
+        return False
+    is_uncut = len(prices) == 1 or new.first_valid_index() == prices.index[1]
+    return is_uncut and (dates.tz is None) == (prices.index.tz is None) and prices.index[0] > dates[-1]
 
 
-def _gap_doubts(old: pd.Index, joined: pd.Index) -> list[str]:
-    if (dates := as_dates(joined)) is None:
-        return []
-    gaps, period = gaps_in_days(dates), period_of(old)
-    past, new = gaps[: len(old) - 1], gaps[len(old) - 1 :]
-    longest = max(1.6 * period.days, _LONGEST_CLOSURE if period.days else 5, 1.5 * np.quantile(past, 0.99))
-    if new.max() <= longest:
-        return []
-    row = len(old) + int(new.argmax())
-    return [
-        f"there is a gap of {new.max():,.0f} days between {label(joined, row - 1)} and {label(joined, row)}, which "
-        f"counts as one {period.noun}. Pass the {period.noun}s between as well, as NaN if they are unknown"
+def _carried_on(
+    past: pd.Series, new: pd.Series, read: AsRead | None, basis: Basis | None
+) -> tuple[pd.Series, Basis | None, list[str]]:
+    """Returns that come straight from a file are scaled and demeaned as the fitted ones were, and gain their first."""
+    own = Basis() if read and read.returns.empty else basis_of(read, new)
+    if read is None or own is None:
+        return new, basis if basis is None or new.isna().all() else basis._replace(last_price=None), []
+    if basis and own[:2] == (1, 0) and (read.prices is not None or basis.stretch == 1):
+        new, own = basis.stretch * new + basis.shift, basis._replace(last_price=own.last_price)
+    if read.prices is None or not _has_lost_its_first(past, new, read):
+        return new, own, []
+    first, doubts = read.prices.iloc[:1], []
+    if basis is None or basis.last_price is None:
+        first, day = first * np.nan, label(first.index, 0)
+        doubts.append(
+            f"the new prices begin on {day}, and the fit does not know the price before, so that day's return is "
+            "missing. Pass a file that begins on the fit's last day, or earlier"
+        )
+    else:
+        first = own.stretch * 100 * np.log(first / basis.last_price) + own.shift
+    new = pd.concat([first, new.drop(first.index, errors="ignore")]).sort_index()
+    return new, own._replace(last_price=float(read.prices.loc[: new.index[-1]].iloc[-1])), doubts
+
+
+def _as_columns(old: Data, new_y: Any) -> pd.DataFrame:
+    """In the fit's order. A file of one new price has no return of its own."""
+    is_bare = isinstance(new_y, pd.Series | pd.DataFrame) and not len(new_y) and bool(new_y.attrs)
+    if old.y.ndim == 1:
+        return pd.DataFrame(new_y if is_bare else to_series(new_y, "new_y"))
+    new = new_y if is_bare else checked_frame(new_y, "new_y")
+    if is_plain(new.columns) and new.shape[1] == old.y.shape[1]:
+        return new.set_axis(old.y.columns, axis=1)
+    if set(new.columns) != set(old.y.columns):
+        raise InputError(f"new_y has the columns {listed(new)}, but the fit's were {listed(old.y)}")
+    return new[old.y.columns]
+
+
+def _file_doubts(new_y: Any, joined: pd.Series, later: int, is_percent: bool) -> list[str]:
+    """The reader's; and a split among the new days, which a short file has too few days to show."""
+    doubts = list(origin_of(new_y, joined).doubts)
+    splits = split_doubts(joined.dropna()) if is_percent else {}
+    days = {label(joined.index, row) for row in range(len(joined) - later, len(joined))}
+    return doubts + [
+        text for day, text in splits.items() if day in days and not any(day in own for own in doubts)
     ]
 
 
-def continuation_doubts(old: pd.Series, joined: pd.Series) -> list[str]:
-    return _size_doubts(old, joined.iloc[len(old) :]) + _gap_doubts(old.index, joined.index)
+class Appended(NamedTuple):
+    y: pd.Series | pd.DataFrame  # the old days and the later ones
+    given: pd.Series | pd.DataFrame  # the new rows, with any that repeat old ones
+    bases: tuple[Basis | None, ...]
+    doubts: list[str]
 
 
-def check_repeats(old: Any, new: Any) -> None:
-    """For a series or a panel that was read again, and has no later day."""
-    for past, again in zip(*([y for _, y in pd.DataFrame(part).items()] for part in (old, new)), strict=True):
-        shared = again[again.index >= past.index[0]]
-        _check_overlap(past, past.reindex(shared.index).fillna(shared.where(shared == 0)).to_numpy(), shared)
+def append(old: Data, new_y: Any, zeros: str) -> Appended:
+    """There may be no later day."""
+    pasts, news, is_lone = pd.DataFrame(old.unmasked), _as_columns(old, new_y), old.y.ndim == 1
+    # A fit saved without its zeros has NaN where a refreshed series has them.
+    known, news = (y.mask(y == 0) if zeros == "missing" else y for y in (pasts, news))
+    columns, bases, losses = zip(
+        *(
+            _carried_on(past, new, column_behind(new_y, name), basis)
+            for (_, past), (name, new), basis in zip(
+                known.items(), news.items(), old.bases or repeat(None), strict=False
+            )
+        ),
+        strict=True,
+    )
+    given = pd.concat(columns, axis=1, sort=any(len(own) > len(news) for own in columns))
+    if not len(given):
+        raise InputError("new_y has no data: it is empty")
+    joined, doubts = [], list(old.history_doubts)
+    for (name, past), (_, new), lost in zip(known.items(), given.items(), losses, strict=True):
+        try:
+            later = _later_rows(past, new)
+        except InputError as error:
+            raise error if is_lone else InputError(f"in column {name!r}, {error}") from None
+        joined.append(y := pd.concat([pasts[name], later]).rename(old.y.name if is_lone else name))
+        doubts += _file_doubts(new_y, y, len(later), old.percent)
+        doubts += [doubt if is_lone else f"{name}: {doubt}" for doubt in lost + size_doubts(past, later)]
+    index = joined[0].index.rename(old.y.index.name)
+    y = joined[0].set_axis(index) if is_lone else pd.DataFrame(np.column_stack(joined), index, old.y.columns)
+    return Appended(y, given, bases, list(dict.fromkeys(doubts + spacing_doubts(old.y.index, index))))

@@ -1,13 +1,18 @@
-"""Regressors made from the dates."""
+"""What the dates say of a market: when it is open, and what that does to its volatility."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from svjax.data.frames import as_pandas
 from svjax.data.labels import as_dates
+from svjax.data.series import Data
 from svjax.exceptions import InputError
+
+_DAYS_A_YEAR = {6: 304, 7: 365}  # by the days a week; others have 252
+_FEWEST_DAYS, _PATTERN_P_VALUE, _PATTERN_RATIO = 5, 1e-5, 1.5
 
 
 def after_closure(y: Any) -> pd.Series:
@@ -29,3 +34,52 @@ def after_closure(y: Any) -> pd.Series:
         dummy[1:] |= y.isna().to_numpy()[:-1]
         dummy &= y.notna().to_numpy()
     return pd.Series(dummy.astype(float), index, name="after_closure")
+
+
+def trading_weekdays(y: pd.Series) -> list[int]:
+    """From 0 for Monday. A series without dates trades five days a week."""
+    if (dates := as_dates(y.index)) is None:
+        return list(range(5))
+    counts = np.bincount(dates[y.notna().to_numpy()].day_of_week, minlength=7)
+    return np.flatnonzero(counts >= counts.max() / 2).tolist()
+
+
+def trading_days_a_year(y: pd.Series) -> int:
+    return _DAYS_A_YEAR.get(len(trading_weekdays(y)), 252)
+
+
+def _sizes_by_time(data: Data, dates: pd.DatetimeIndex) -> pd.DataFrame:
+    """Each day's mean absolute return in its first interval and in each half hour, less what `w` explains."""
+    clock, sizes = dates.tz_localize(None), data.y.abs().where(data.y != 0).to_numpy()
+    if data.w is not None:
+        seen, design = ~np.isnan(sizes), np.column_stack([np.ones(data.days), data.w])
+        sizes = sizes / np.exp(design @ np.linalg.lstsq(design[seen], np.log(sizes[seen]))[0])
+    days, minutes = clock.normalize(), np.asarray(60 * clock.hour + clock.minute // 30 * 30)
+    return pd.Series(sizes).groupby([days, np.where(days.duplicated(), minutes, -1)]).mean().unstack()
+
+
+def time_of_day_doubts(data: Data) -> list[str]:
+    """By Friedman's test, which ranks the times within each day, so that the days' own levels do not count."""
+    if data.period.days or (dates := as_dates(data.y.index)) is None:
+        return []
+    table = _sizes_by_time(data, dates)
+    table = table.loc[:, table.count() >= max(_FEWEST_DAYS, table.count().max() / 2)]
+    if table.shape[1] < 2:
+        return []
+    ranks = table.rank(axis=1).sub(0.5).div(table.count(axis=1), axis=0) - 0.5
+    statistic = 12 * (ranks.count() * ranks.mean() ** 2).sum() * table.shape[1] / (table.shape[1] + 1)
+    usual = table.div(table.mean(axis=1), axis=0).mean()
+    if (
+        special.chdtrc(len(usual) - 1, statistic) > _PATTERN_P_VALUE
+        or usual.max() < _PATTERN_RATIO * usual.min()
+    ):
+        return []
+    wild, calm = (
+        "in a day's first interval" if minute < 0 else f"about {minute // 60:02}:{minute % 60:02}"
+        for minute in (usual.idxmax(), usual.idxmin())
+    )
+    return [
+        f"the returns follow the time of day: they are {usual.max() / usual.min():.2g} times as large {wild} as "
+        f"{calm}. The model does not, so its volatility and risk are wrong at both times. Divide each return by the "
+        "usual size for its time, and multiply the forecast by it"
+    ]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svjax.data.frames import as_pandas
+from svjax.data.frames import as_table
 from svjax.data.labels import check_order, label
 from svjax.data.series import to_floats
 from svjax.exceptions import InputError, listed
@@ -29,15 +29,18 @@ def _by_label(frame: pd.DataFrame, y: pd.Series, name: str) -> pd.DataFrame:
     return frame.reindex(y.index)
 
 
+def labels_its_rows(values: Any) -> bool:
+    """A pandas object always does. Another library's table is matched by position, unless it has dates."""
+    table = as_table(values)
+    return isinstance(table, pd.Series | pd.DataFrame) and (table is values or not is_plain(table.index))
+
+
 def align(values: Any, y: pd.Series, name: str) -> pd.DataFrame:
     """Columns of floats on y's index: by label if both have labels, and otherwise by position."""
-    if (converted := as_pandas(values)) is not values:
-        # Those that come without labels are matched by position, as arrays are.
-        has_place = len(converted) == len(y) and is_plain(getattr(converted, "index", y.index))
-        values = converted.set_axis(y.index) if has_place and hasattr(converted, "index") else converted
-    frame = values.to_frame() if isinstance(values, pd.Series) else values
+    table = as_table(values)
+    frame = table.to_frame() if isinstance(table, pd.Series) else table
     labelled = isinstance(frame, pd.DataFrame)
-    if labelled and not is_plain(y.index):
+    if labels_its_rows(values) and not is_plain(y.index):
         frame = _by_label(frame, y, name)
     elif labelled and not is_plain(frame.index):
         check_order(frame.index, name)
@@ -92,8 +95,20 @@ def check_independent(frame: pd.DataFrame, y: pd.Series, name: str, constant: st
 
 
 def same_columns(new: pd.DataFrame, past: pd.DataFrame, given: Any, name: str) -> pd.DataFrame:
-    """Later rows of some regressors. If they were `given` as a DataFrame, they are matched by name."""
-    by_name = isinstance(given, pd.DataFrame) and list(past) != [str(place) for place in range(past.shape[1])]
+    """Later rows of some regressors. If they were `given` as a table, they are matched by name."""
+    by_name = isinstance(as_table(given), pd.DataFrame) and list(past) != [
+        str(place) for place in range(past.shape[1])
+    ]
     if new.shape[1] != past.shape[1] or (by_name and set(new) != set(past)):
         raise InputError(f"{name} has the columns {listed(new)}, but the fit's were {listed(past)}")
     return new[past.columns] if by_name else new.set_axis(past.columns, axis=1)
+
+
+def some_rows(values: Any, y: pd.Series | pd.DataFrame, rows: slice) -> Any:
+    """Of what goes with y row for row. What has other labels or another length is left whole, to be aligned."""
+    table = as_table(values)
+    if labels_its_rows(values):
+        return table.iloc[rows] if table.index.equals(y.index) else table
+    if not np.ndim(table) or len(table) != len(y):
+        return values
+    return table.set_axis(y.index).iloc[rows] if isinstance(table, pd.Series | pd.DataFrame) else table[rows]

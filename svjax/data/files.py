@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svjax.data.origin import attach_origins, describe_origin
+from svjax.data.origin import AsRead, attach_origins, describe_origin
 from svjax.data.reading.cells import read_sheet
 from svjax.data.reading.locating import find_table
 from svjax.data.reading.numbers import is_number, parse_numbers
@@ -47,10 +47,59 @@ def _with_origins(target: Any, path: str | PathLike[str], reads: Sequence[Read])
     for read in reads:
         warn_all(finding.text for finding in read.findings)
         origins |= describe_origin(
-            read.returns, Path(path).name, read.source, read.from_prices, read.findings
+            read.returns, Path(path).name, read.source, read.prices is not None, read.findings
         )
-    attach_origins(target, origins)
+    attach_origins(
+        target, origins, {str(own.returns.name): AsRead(own.returns.copy(), own.prices) for own in reads}
+    )
     return target
+
+
+def _place_of(column: str, whole: Table, own: Table | None) -> tuple[Table, int]:
+    """Among the security's `own` fields; or else another series of a wide file."""
+    if whole.security_column is None and (own is None or column not in own.numeric_columns()):
+        if other := whole.securities().get(column):
+            return other, other.find(None)
+        own = None if whole.securities() else own
+    return own or whole, (own or whole).find(column)
+
+
+def read_series(
+    path: str | PathLike[str], column: str | None, field: str | None, reading: Reading, **layout: Any
+) -> pd.Series:
+    with _table_of(path, **layout) as table:
+        read = _read_one(table, column, field, reading)
+    read.returns.attrs["source"] = read.source
+    return _with_origins(read.returns, path, [read])
+
+
+def read_frame(
+    path: str | PathLike[str],
+    columns: Sequence[str] | None,
+    field: str | None,
+    reading: Reading,
+    **layout: Any,
+) -> pd.DataFrame:
+    reads, failures = {}, {}
+    with _table_of(path, **layout) as table:
+        securities = table.securities()
+        if field is not None and not securities:
+            raise InputError("it has one row a date, so field= (--field) would be ignored")
+        wanted = [columns] if isinstance(columns, str) else list(() if columns is None else columns)
+        for name in wanted or securities or table.numeric_columns():
+            own = securities.get(name) or table.security(name)
+            place = own.find(field, "field") if own else table.find(name)
+            try:
+                reads[name] = returns_in(own or table, place, reading, name if own else None)
+            except InputError as error:
+                failures[name] = str(error)
+        if not reads:
+            raise InputError(next(iter(failures.values()), "it has no data: no column holds numbers"))
+    for name, cause in failures.items():
+        warn(f"{name} was not read: {cause}")
+    frame = pd.concat({name: read.returns for name, read in reads.items()}, axis=1, sort=True)
+    frame.attrs["failures"] = failures
+    return _with_origins(frame, path, list(reads.values()))
 
 
 def read_columns(
@@ -59,9 +108,10 @@ def read_columns(
     """Regressors or measurements, as they stand. `layout` holds options of `read_returns`."""
     reading, found = Reading(decimal=layout.get("decimal"), duplicates=layout.get("duplicates")), {}
     with _table_of(path, *map(layout.get, ("dayfirst", "encoding", "sheet"))) as whole:
-        table = whole.security(security) or whole
+        own = None if security is None and whole.security_column is None else whole.security(security)
         for column in columns:
-            numbers, findings = without_codes(table.numbers(table.find(column), reading.decimal), column)
+            table, place = _place_of(column, whole, own)
+            numbers, findings = without_codes(table.numbers(place, reading.decimal), column)
             warn_all(finding.text for finding in findings)
             found[column] = one_row_a_date(table, numbers, reading.duplicates)["value"]
     return pd.concat([found[column] for column in columns], axis=1).set_axis(columns, axis=1)
@@ -97,10 +147,7 @@ def read_returns(
         nonpositive: "skip" a price that is not positive.
     """
     reading = Reading(kind, decimal, duplicates, nonpositive)
-    with _table_of(path, dayfirst, encoding, sheet) as table:
-        read = _read_one(table, column, field, reading)
-    read.returns.attrs["source"] = read.source
-    return _with_origins(read.returns, path, [read])
+    return read_series(path, column, field, reading, dayfirst=dayfirst, encoding=encoding, sheet=sheet)
 
 
 def read_panel(
@@ -121,26 +168,8 @@ def read_panel(
     `columns` picks some columns of a wide file, or some securities of a long one. One that cannot be read is
     warned of, and listed with the reason in `attrs["failures"]`. The other options are those of `read_returns`.
     """
-    reading, reads, failures = Reading(kind, decimal, duplicates, nonpositive), {}, {}
-    with _table_of(path, dayfirst, encoding, sheet) as table:
-        securities = table.securities()
-        if field is not None and not securities:
-            raise InputError("it has one row a date, so field= (--field) would be ignored")
-        wanted = [columns] if isinstance(columns, str) else list(() if columns is None else columns)
-        for name in wanted or securities or table.numeric_columns():
-            own = securities.get(name) or table.security(name)
-            place = own.find(field, "field") if own else table.find(name)
-            try:
-                reads[name] = returns_in(own or table, place, reading, name if own else None)
-            except InputError as error:
-                failures[name] = str(error)
-        if not reads:
-            raise InputError(next(iter(failures.values()), "it has no data: no column holds numbers"))
-    for name, cause in failures.items():
-        warn(f"{name} was not read: {cause}")
-    frame = pd.concat({name: read.returns for name, read in reads.items()}, axis=1, sort=True)
-    frame.attrs["failures"] = failures
-    return _with_origins(frame, path, list(reads.values()))
+    reading = Reading(kind, decimal, duplicates, nonpositive)
+    return read_frame(path, columns, field, reading, dayfirst=dayfirst, encoding=encoding, sheet=sheet)
 
 
 def read_weights(path: str | PathLike[str]) -> pd.Series:

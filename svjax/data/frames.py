@@ -1,5 +1,6 @@
-"""Polars and xarray objects as pandas ones, with their dates."""
+"""Tables of other libraries as pandas ones, with their dates."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -17,16 +18,19 @@ def _from_polars_column(column: Any) -> pd.Series:
     return values
 
 
-def _from_polars(values: Any) -> pd.Series | pd.DataFrame:
-    values = values.collect() if hasattr(values, "collect") else values
-    if not hasattr(values, "get_columns"):
-        return _from_polars_column(values)
-    frame = pd.DataFrame({column.name: _from_polars_column(column) for column in values.get_columns()})
+def _dated(frame: pd.DataFrame) -> pd.DataFrame:
     for name, column in frame.items():
         could_be = not pd.api.types.is_numeric_dtype(column) or names_dates(str(name))
         if could_be and frame.shape[1] > 1 and (dates := as_dates(pd.Index(column))) is not None:
             return frame.drop(columns=name).set_axis(dates.rename(name))
     return frame
+
+
+def _from_polars(values: Any) -> pd.Series | pd.DataFrame:
+    values = values.collect() if hasattr(values, "collect") else values
+    if not hasattr(values, "get_columns"):
+        return _from_polars_column(values)
+    return _dated(pd.DataFrame({column.name: _from_polars_column(column) for column in values.get_columns()}))
 
 
 def _from_xarray(values: Any) -> Any:
@@ -43,8 +47,19 @@ def _from_xarray(values: Any) -> Any:
 
 
 def as_pandas(values: Any) -> Any:
-    """Anything else comes back as it is. Neither library is imported."""
+    """From polars, xarray, Arrow or a record array, none of which is imported. Anything else comes back as it is."""
     library = type(values).__module__.partition(".")[0]
     if library == "polars":
         return _from_polars(values)
+    if library == "pyarrow" and hasattr(values, "column_names"):
+        return _dated(values.to_pandas())
+    if isinstance(values, np.ndarray) and values.dtype.names:
+        return _dated(pd.DataFrame(values))
     return _from_xarray(values) if library == "xarray" else values
+
+
+def as_table(values: Any) -> Any:
+    """As `as_pandas`, and a dict of columns as a DataFrame too."""
+    if isinstance(values, Mapping) and values:
+        return pd.concat({key: pd.Series(as_pandas(own)) for key, own in values.items()}, axis=1, sort=True)
+    return as_pandas(values)

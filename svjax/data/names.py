@@ -18,6 +18,7 @@ _RETURN = (
     r"(log)?(ret|returns?)|rendite\w*|rendements?|rendimiento|rendimento|retorno|доходность|"
     r"収益率|リターン|收益率|수익률"
 )
+_INDEX = r"tot|total|ind|idx|cum\w*"  # beside a word for returns, these may name their running product
 _OTHER = (
     r"open|high|low|vol|volume|turnover|bid|ask|prev\w*|pre|prior|yesterday\w*|lag\w*|vortag\w*|change|chg|time|eroffnung\w*|erster|hoch|tief|umsatz|stucke|"
     r"始値|高値|安値|出来高|前日\w*|[昨前]收\w*"
@@ -56,6 +57,11 @@ def names_prices(name: str) -> bool:
     return _has(f"(adj)?({_CLOSE})|{_PRICE}", name)
 
 
+def names_an_index(name: str) -> bool:
+    """Such as TOT RETURN IND, whose values are like prices."""
+    return names_returns(name) and _has(_INDEX, name)
+
+
 def names_dates(name: str) -> bool:
     return _has(_DATE, name)
 
@@ -89,7 +95,7 @@ def preference(name: str) -> int:
         return 1
     if _has(_OTHER, name) or "%" in name:
         return -1
-    if _has(f"(adj)?({_CLOSE})", name):
+    if _has(f"(adj)?({_CLOSE})|adjusted", name):
         return 4 if _has(_ADJUSTED, name) else 3
     return 2 if _has(_PRICE, name) else 0
 
@@ -100,3 +106,19 @@ def is_generic(name: str) -> bool:
         rf"(?<![a-z])(adj)?({_CLOSE}|{_ADJUSTED}|{_PRICE}|{_RETURN}|log|rate|px)(?![a-z])", "", _plain(name)
     )
     return not re.search(r"[^\W\d_]", rest) and (rest != _plain(name) or len(name) < 3)
+
+
+def is_field(name: str) -> bool:
+    """Whether it names a kind of figure, such as PX_OPEN or Adj Close, and nothing else."""
+    words = (
+        f"{_CLOSE}|{_ADJUSTED}|{_PRICE}|{_RETURN}|{_OTHER}|{_INDEX}|px|mid|gross|net|dvds|dividends|splits"
+    )
+    rest = re.sub(rf"(?<![a-z])(adj)?({words})(?![a-z])", "", _plain(name))
+    return rest != _plain(name) and not re.search(r"[^\W_]", rest)
+
+
+def names_codes(name: str) -> bool:
+    """Whether a header row with this label holds the series' short names."""
+    return _has(r"tickers?|symbols?|code|ric|mnemonic|isin", name) and not _has(
+        "currency|transform\\w*", name
+    )

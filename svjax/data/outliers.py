@@ -72,3 +72,14 @@ def find_splits(percent_returns: np.ndarray) -> list[int]:
             ):
                 found.append(day)
     return found
+
+
+def split_doubts(returns: pd.Series) -> dict[str, str]:
+    """By the day's label."""
+    return {
+        label(returns.index, day): (
+            f"the price in {returns.name!r} moves by a factor of {np.exp(abs(returns.iloc[day]) / 100):.3g} on "
+            f"{label(returns.index, day)}, like a split that was not adjusted for. If it is one, use adjusted prices"
+        )
+        for day in find_splits(returns.to_numpy())
+    }

@@ -1,41 +1,23 @@
-"""Several series on common dates, and a portfolio's weights in them."""
+"""Several series on common dates."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from svjax.data.frames import as_pandas
-from svjax.data.series import Data, to_floats
-from svjax.exceptions import InputError, listed, suggestion
+from svjax.data.frames import as_table
+from svjax.data.labels import as_dates, label
+from svjax.data.series import to_floats, to_series
+from svjax.exceptions import InputError, listed
 
 _COLLINEAR = 1e-7  # the share of a column's size that the others leave
-
-
-@dataclass(frozen=True, eq=False)
-class PanelData(Data):
-    """Its `y` is a DataFrame with a column for each series, and so is `given`."""
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return tuple(map(str, self.y.columns))
-
-    @cached_property
-    def scales(self) -> np.ndarray:
-        """Each series' root mean square."""
-        return np.sqrt(np.nanmean(self.y.to_numpy() ** 2, axis=0))
-
-    def rows(self, which: slice) -> "PanelData":
-        return PanelData(self.y.iloc[which])
+_SPANNING_SHARE = 0.02  # of a series' returns; fewer lower its correlations by under 1%
+_OTHER_UNITS = 25  # times the size of the other series
+_KINDRED = 0.4  # a correlation that a peg or a cash fund does not reach
 
 
 def to_frame(values: Any, name: str = "y") -> pd.DataFrame:
-    values = as_pandas(values)
-    if isinstance(values, Mapping) and values:
-        values = pd.concat({key: pd.Series(as_pandas(own)) for key, own in values.items()}, axis=1, sort=True)
+    values = as_table(values)
     if not isinstance(values, pd.DataFrame):
         if np.ndim(values) != 2:
             raise InputError(
@@ -45,6 +27,13 @@ def to_frame(values: Any, name: str = "y") -> pd.DataFrame:
     if (repeated := values.columns.astype(str).duplicated()).any():
         raise InputError(f"{name} has more than one column named {values.columns[repeated][0]!r}")
     return values
+
+
+def checked_frame(values: Any, name: str = "y") -> pd.DataFrame:
+    """Columns of finite or missing numbers, in time order."""
+    frame = to_frame(values, name)
+    columns = [to_series(y, f"column {key!r} of {name}") for key, y in frame.items()]
+    return pd.DataFrame(np.column_stack(columns), frame.index, frame.columns)
 
 
 def check_not_collinear(frame: pd.DataFrame) -> None:
@@ -66,28 +55,48 @@ def check_not_collinear(frame: pd.DataFrame) -> None:
         )
 
 
-def to_weights(weights: Any, columns: pd.Index) -> np.ndarray:
-    """By name, with zero for a series that is not named; or by position."""
-    weights = as_pandas(weights)
-    if isinstance(weights, Mapping | pd.Series):
-        given = pd.Series(weights)
-        names, known = given.index.astype(str), columns.astype(str)
-        if unknown := [name for name in names if name not in known]:
-            raise InputError(
-                f"weights names {listed(unknown)}, which the panel lacks{suggestion(unknown[0], known)}"
-            )
-        if names.has_duplicates:
-            raise InputError(f"weights names {names[names.duplicated()][0]!r} more than once")
-        weights = pd.Series(to_floats(given, "weights"), names).reindex(known, fill_value=0.0)
-    values = to_floats(weights, "weights")
-    if values.shape != (len(columns),):
-        raise InputError(f"weights must name its series, or have one number for each of the {len(columns)}")
-    if not np.isfinite(values).all() or not values.any():
-        raise InputError("weights must be finite, and not all zero")
-    return values
+def _rests_on_a_weekday(y: pd.Series) -> bool:
+    if (dates := as_dates(y.index)) is None:
+        return False
+    by_weekday = y.notna().groupby(dates.day_of_week.to_numpy())
+    return bool(
+        ((by_weekday.mean() < 0.1 * by_weekday.mean().max()) & (by_weekday.size() > 0.05 * len(y))).any()
+    )
 
 
-def portfolio_returns(frame: pd.DataFrame, weights: np.ndarray) -> pd.Series:
-    """Missing on a day when any holding is."""
-    held = weights != 0
-    return pd.Series(frame.to_numpy()[:, held] @ weights[held], frame.index, name="portfolio")
+def spanning_returns(frame: pd.DataFrame, from_prices: bool) -> pd.DataFrame:
+    """Flags for returns that also cover earlier rows, on which only other markets traded, if there are many.
+
+    A return made from prices is known to. Otherwise a gap counts as a closure if it comes on one day of every week.
+    """
+    after_gap = frame.notna() & frame.isna().shift(fill_value=False) & (frame.notna().cumsum() > 1)
+    is_often = after_gap.sum() >= np.maximum(_SPANNING_SHARE * frame.count(), 3)
+    return after_gap & [
+        often and (from_prices or _rests_on_a_weekday(frame[name])) for name, often in is_often.items()
+    ]
+
+
+def calendar_doubts(spanning: pd.DataFrame) -> list[str]:
+    if not (counts := spanning.sum()).any():
+        return []
+    return [
+        f"the markets trade on different days: {counts.sum():,} returns of {listed(counts.index[counts > 0])}, the "
+        f"first on {label(spanning.index, int(spanning.any(axis=1).argmax()))}, span days on which only others "
+        "traded. They would lower the correlations, so they count as missing, and a step of a forecast is one row of "
+        "the panel. To use them, keep the prices of the common days alone, and take returns from those"
+    ]
+
+
+def unit_doubts(frame: pd.DataFrame, if_kindred: bool) -> list[str]:
+    """Series whose sizes stand far from the rest. With `if_kindred`, only those that move with the rest."""
+    sizes = frame.abs().where(frame != 0).median().sort_values()
+    ratios = sizes.to_numpy()[1:] / sizes.to_numpy()[:-1]
+    if not (ratios > _OTHER_UNITS).any():
+        return []
+    odd, rest = sorted(np.split(sizes.index.to_numpy(), [np.nanargmax(ratios) + 1]), key=len)
+    if if_kindred and not (frame.corr().loc[odd, rest].abs().max(axis=1) > _KINDRED).any():
+        return []
+    return [
+        f"the returns of {listed(odd)} are about {sizes[odd].median() / sizes[rest].median():.3g} times the others' in "
+        "size. If they are in other units, such as fractions beside percent, a portfolio's weights and risk are wrong"
+    ]

@@ -10,6 +10,7 @@ import pandas as pd
 
 from svjax.data.frames import as_pandas
 from svjax.data.labels import Period, check_order, label, period_of
+from svjax.data.origin import Basis
 from svjax.exceptions import InputError, check_seed
 
 MIN_OBSERVATIONS = 10
@@ -17,21 +18,20 @@ MIN_OBSERVATIONS = 10
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """A series that has passed the checks. NaN marks a missing day."""
+    """One series or several, which have passed the checks. NaN marks a missing day."""
 
-    y: pd.Series
+    y: pd.Series | pd.DataFrame
     x: pd.DataFrame | None = None
     w: pd.DataFrame | None = None
     measured: pd.Series | None = None
     priors_from: "Data | None" = None  # other data, whose scale the default priors follow
-    given: pd.Series | None = None  # y with its stale values, if any were taken as missing
+    given: pd.Series | pd.DataFrame | None = None  # y with any values that were taken as missing
     value_doubts: tuple[str, ...] = ()  # that the values show
-    history_doubts: tuple[
-        str, ...
-    ] = ()  # from how they were read or appended, which the values cannot show again
+    history_doubts: tuple[str, ...] = ()  # from reading or appending, which the values cannot show again
     file: str | None = None  # that y was read from
     percent: bool = False  # whether y is known to hold percent log returns
-    signature: float | None = None  # of the code of a `Custom` model
+    bases: tuple[Basis | None, ...] = ()  # for each series, if it was read from a file
+    signatures: tuple[float, ...] = ()  # of a user's code, at one point after another
 
     @property
     def extras(self) -> dict[str, Any]:
@@ -39,11 +39,16 @@ class Data:
         return {name: values for name, values in every.items() if values is not None}
 
     def rows(self, which: slice) -> "Data":
-        return Data(self.y.iloc[which], **{name: values.iloc[which] for name, values in self.extras.items()})
+        extras = {name: values.iloc[which] for name, values in self.extras.items()}
+        return Data(self.y.iloc[which], **extras, percent=self.percent)
 
     @property
     def days(self) -> int:
         return len(self.y)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(map(str, pd.DataFrame(self.y).columns))
 
     @cached_property
     def observed(self) -> np.ndarray:
@@ -56,6 +61,11 @@ class Data:
         return float(np.sqrt(np.mean(self.observed**2))) if self.observed.any() else 1.0
 
     @cached_property
+    def scales(self) -> np.ndarray:
+        """Each series' own."""
+        return np.sqrt(np.nanmean(self.y.to_numpy().reshape(self.days, -1) ** 2, axis=0))
+
+    @cached_property
     def period(self) -> Period:
         return period_of(self.y.index)
 
@@ -64,7 +74,7 @@ class Data:
         return [*self.history_doubts, *self.value_doubts]
 
     @property
-    def unmasked(self) -> pd.Series:
+    def unmasked(self) -> pd.Series | pd.DataFrame:
         return self.y if self.given is None else self.given
 
     def stream(self, seed: int) -> int:

@@ -24,11 +24,11 @@ def as_chains(draws: Any, least: int = MIN_DRAWS) -> np.ndarray:
     return chains
 
 
-def autocovariance(chains: np.ndarray) -> np.ndarray:
-    """Of each chain about its own mean, at every lag, with the chain's length as the divisor."""
+def autocovariance(chains: np.ndarray, pooled: bool = False) -> np.ndarray:
+    """Of each chain about its own mean or the `pooled` one, at every lag, with the chain's length as the divisor."""
     length = chains.shape[1]
     padded = 2 ** (2 * length - 1).bit_length()
-    transform = np.fft.rfft(chains - chains.mean(axis=1, keepdims=True), padded)
+    transform = np.fft.rfft(chains - chains.mean(axis=None if pooled else 1, keepdims=True), padded)
     return np.fft.irfft(transform.real**2 + transform.imag**2, padded)[:, :length] / length
 
 

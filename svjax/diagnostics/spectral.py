@@ -21,18 +21,34 @@ def _parzen(x: np.ndarray) -> np.ndarray:
 _WINDOWS = {"parzen": (_parzen, 10), "daniell": (np.sinc, 5)}
 
 
-def _long_run_variance(chains: np.ndarray, window: str, bandwidth: int | None) -> float:
-    """2π times the spectral density at zero."""
+def _variance_of(
+    contrast: np.ndarray, chains: np.ndarray, window: str, bandwidth: int | None
+) -> tuple[float, float]:
+    """Of a weighted sum of one stationary chain's draws, and that estimate's degrees of freedom.
+
+    `contrast` has the weights' own autocovariance by lag. If that is all ones, the result is 2π times the spectral
+    density at zero. The chains share a mean: about their own, short ones would hide much of their autocorrelation.
+    """
     check_choice("window", window, _WINDOWS)
     bandwidth = None if bandwidth is None else check_count("bandwidth", bandwidth)
     if not np.ptp(chains, axis=1).any():
-        return 0.0
+        return 0.0, math.inf
     (weight, times), length = _WINDOWS[window], chains.shape[1]
     if bandwidth is None:
-        time = chains.size / effective_size(chains - chains.mean(axis=1, keepdims=True))
-        bandwidth = max(min(math.ceil(times * max(time, 1 / time)), length * times // 30), 1)
-    covariance = autocovariance(chains).mean(axis=0)
-    return max(float(2 * weight(np.arange(length) / bandwidth) @ covariance - covariance[0]), 0.0)
+        time = chains.size / effective_size(chains)
+        widest = min(chains.size // 3, 2 * length) * times // 10
+        bandwidth = max(min(math.ceil(times * max(time, 1 / time)), widest), 1)
+    lags = np.arange(length)
+    weights = np.where(lags, 2, 1) * weight(lags / bandwidth) * contrast[:length]
+    # The mean's own error lowers every autocovariance alike.
+    kept = max(1 - np.sum(weights) / contrast[0] / chains.size, 0.25)
+    covariance = autocovariance(chains, pooled=True).mean(axis=0) * length / (length - lags)
+    spread = np.sum(weights**2 / np.where(lags, 2, 1) / (length - lags)) / len(chains)
+    return max(float(weights @ covariance) / kept, 0.0), kept * contrast[0] ** 2 / spread
+
+
+def _long_run_variance(chains: np.ndarray, window: str, bandwidth: int | None) -> float:
+    return _variance_of(np.ones(chains.shape[1]), chains, window, bandwidth)[0]
 
 
 def autocorrelation(draws: Any, lags: int = 100) -> np.ndarray:
@@ -49,7 +65,9 @@ def inefficiency_factor(draws: Any, *, window: str = "parzen", bandwidth: int | 
     """
     chains = as_chains(draws)
     variance = _long_run_variance(chains, window, bandwidth)
-    return variance / float(chains.var(axis=1).mean()) if np.ptp(chains, axis=1).any() else math.nan
+    return (
+        variance / float(chains.var() + variance / chains.size) if np.ptp(chains, axis=1).any() else math.nan
+    )
 
 
 def numerical_standard_error(draws: Any, *, window: str = "parzen", bandwidth: int | None = None) -> float:
@@ -68,18 +86,24 @@ def geweke(
 ) -> Geweke:
     """Geweke's (1992) test that the chains' first and last parts have one mean. Constant chains give NaN.
 
-    Several chains are pooled into one test; pass a single row to test that chain.
+    The first part is too short to show its own autocorrelation, so that comes from the draws after it. Several chains
+    are tested for a common drift and for drifts that differ. `z` is the normal score of the joint p-value, with the
+    common drift's sign.
     """
     if check_number("first", first, 0, 1) + check_number("last", last, 0, 1) > 1:
         raise InputError(f"the first {first:g} and the last {last:g} of a chain overlap")
     chains = as_chains(draws, math.ceil(_MIN_SEGMENT / min(first, last)))
-    length = chains.shape[1]
-    early, late = chains[:, : round(first * length)], chains[:, length - round(last * length) :]
-    error = math.hypot(
-        *(numerical_standard_error(part, window=window, bandwidth=bandwidth) for part in (early, late))
-    )
+    count, length = chains.shape
+    early, late, weights = round(first * length), round(last * length), np.zeros(length)
+    weights[:early], weights[length - late :] = 1 / early, -1 / late
+    contrast = length * autocovariance(weights[None])[0]
+    variance, degrees = _variance_of(contrast, chains[:, early:], window, bandwidth)
     if not np.ptp(chains, axis=1).any():
         return Geweke(math.nan, math.nan)
+    drifts = chains @ weights
     with np.errstate(divide="ignore", invalid="ignore"):
-        z = float((early.mean() - late.mean()) / np.float64(error))
-    return Geweke(z, float(2 * special.ndtr(-abs(z))))
+        p_value = special.fdtrc(1, degrees, count * drifts.mean() ** 2 / np.float64(variance))
+        if count > 1:
+            least = min(p_value, special.fdtrc(count - 1, degrees, drifts.var(ddof=1) / np.float64(variance)))
+            p_value = least * (2 - least)
+    return Geweke(float(np.copysign(special.ndtri(p_value / 2), drifts.mean())), float(p_value))

@@ -37,6 +37,11 @@ class Stage(NamedTuple):
     def windows(self) -> int:
         return -(-self.warmup // WINDOW)
 
+    @property
+    def window_draws(self) -> int:
+        """In the present window of the warm-up."""
+        return (self.warmup + self.window) // self.windows
+
 
 @dataclass(frozen=True)
 class Batch:

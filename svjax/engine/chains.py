@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 
 from svjax.engine import arrays
@@ -179,7 +178,7 @@ class Chains:
     def warm(self, batch: Batch, variant: Variant) -> Batch:
         """One window of warm-up."""
         stage, programs = batch.stage, self._compiled(batch, variant)
-        draws, pilots = (stage.warmup + stage.window) // stage.windows, -(-self.warm_up.pilots // self.block)
+        draws, pilots = stage.window_draws, -(-self.warm_up.pilots // self.block)
 
         def run(block: int) -> Chunk:
             device, arguments = (
@@ -249,9 +248,6 @@ class Chains:
             device, kept = self.device_of(block), []
             words, tunings, states, series, lanes, _ = self._advance_arguments(batch, block, 0)
             lanes = {**lanes, "live": lanes["live"] & (lanes["number"] < self.effort.chains)}
-            # Each call would otherwise take in every NumPy array afresh. Only a lone series' calls are that brief.
-            if self.pool and draws > 2 * WINDOW:
-                words, tunings, lanes = jax.device_put((words, tunings, lanes), device)
             for first in range(0, draws, WINDOW):
                 counts, count = stage.done + first + 1 + np.arange(WINDOW), min(WINDOW, draws - first)
                 window = {"draws": np.int32(count), "observed": counts % thin == 0, "warming": np.False_}

@@ -65,14 +65,25 @@ class Checkpoint:
     """
 
     def __init__(
-        self, path: str | os.PathLike[str] | None, settings: dict[str, Any], placement: Placement
+        self,
+        path: str | os.PathLike[str] | None,
+        settings: dict[str, Any],
+        placement: Placement,
+        newer_settings: dict[str, Any] | None = None,
     ) -> None:
+        """The file must match the `settings`, and those of the `newer_settings` that its release knew of."""
+        self._newer_settings = newer_settings or {}
         if not isinstance(path, str | os.PathLike | None):
             raise InputError(f"checkpoint must be the name of a file, not {path!r}")
         if path is not None and placement.host:
             path = f"{path}.{placement.host}"
         self.path = None if path is None else check_writable(path)
-        settings = {**settings, "precision": placement.precision, "number of processes": placement.hosts}
+        settings = {
+            **settings,
+            **self._newer_settings,
+            "precision": placement.precision,
+            "number of processes": placement.hosts,
+        }
         self._settings = json.loads(json.dumps(settings, default=lambda value: value.tolist()))
         self.results: dict[int, Any] = {}
         self.batches: list[dict[str, Any]] = []
@@ -104,7 +115,8 @@ class Checkpoint:
                 f"it has format version {version}, and this svjax reads up to {FORMAT_VERSION}; upgrade svjax"
             )
         first = records[0][0]
-        if other := [name for name, value in self._settings.items() if first["settings"].get(name) != value]:
+        saved = {**self._newer_settings, **first["settings"]}
+        if other := [name for name, value in self._settings.items() if saved.get(name) != value]:
             differing = "call" if "call" in other else " and ".join(other)
             hint = (
                 ' A run that kept its stale values needs zeros="keep".'

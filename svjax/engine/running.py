@@ -17,6 +17,7 @@ from svjax.engine.checkpoint import Checkpoint
 from svjax.engine.hosts import exchange
 from svjax.engine.placement import Placement
 from svjax.engine.stages import Job, Results, Stages
+from svjax.runtime import native
 from svjax.runtime.programs import Clock
 from svjax_kernels.warmup.base import WINDOW, WarmUp
 
@@ -105,6 +106,8 @@ def run(
     progress: Progress,
 ) -> Results:
     """The result of each of the job's series with these `numbers`, or under "failure" why it has none."""
+    if placement.on_cpu:
+        native.warn_if_untested()
     is_alone = len(numbers) == 1
     chains, own = np.arange(max(effort.chains, warm_up.pilots)), numbers[placement.host :: placement.hosts]
     results, saved = {n: checkpoint.results[n] for n in own if n in checkpoint.results}, checkpoint.batches

@@ -116,8 +116,7 @@ class Stages:
             return [part for _, part in self._alike(batch, batch.live)]
         for rows, part in list(self._alike(batch, np.flatnonzero(warming))):
             batch = batch.merged(rows, self._timed("warmup", partial(chains.warm, part, self._variant(part))))
-        draws = (stage.warmup + stage.window) // stage.windows
-        self.unreported.append(("warm-up", draws, draws))
+        self.unreported.append(("warm-up", stage.window_draws, stage.window_draws))
         return [replace(batch, stage=stage._replace(window=stage.window + 1))]
 
     def _sample(self, batch: Batch, wanted: int) -> Batch:

@@ -85,6 +85,9 @@ def running_chains(fit: Posterior, sampler: Sampler, seed: int) -> tuple[Pilots,
     seeds = np.random.default_rng([fit.data.stream(seed), 2]).integers(2**62, size=2).tolist()
     is_alike = fit.sampler.name == sampler.name and getattr(fit.sampler, "regimes", "summed") == "summed"
     if fit.resumable is not None and is_alike:
+        fit.model.series(
+            fit.data, fit.data.days
+        )  # the kernel may hold a user's function that has since changed
         return Pilots(seeds[0]), fit.resumable[0], fit.resumable[1]
     device, warmup = host_device(), sampler.default_warmup
     placement = Placement((device,), True, None, device.platform != "cpu")

@@ -1,16 +1,17 @@
 """Draws from the predictive distribution of the days after a fit."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
+from svjax.data.series import Data
 from svjax.data.units import unit_of
 from svjax.diagnostics.daily import BANDS
 from svjax.exceptions import InputError, check_flag, check_number, warn, warn_all
-from svjax.forecast.paths import simulate_paths
+from svjax.forecast.paths import check_size, future_regressors, simulate_paths
 from svjax.forecast.risk import check_level, tail_risk_errors, tail_risks, with_errors
 from svjax.results.posterior import Posterior
 
@@ -37,6 +38,7 @@ class Forecast:
     _: KW_ONLY
     value: float | None = None  # of the position, if the forecast is in money
     worth: float = 1.0  # of a return of 1
+    input_doubts: tuple[str, ...] = ()  # about the future regressors, or a portfolio's weights
 
     @property
     def period(self) -> str:
@@ -63,7 +65,7 @@ class Forecast:
 
     def doubts(self) -> list[str]:
         """The fit's doubts, and the forecast's own."""
-        return self.fit.doubts() + self.moment_doubts()
+        return [*self.fit.doubts(), *self.input_doubts, *self.moment_doubts()]
 
     def _moment(self, values: np.ndarray) -> np.ndarray:
         return np.where(self._lacks_moments, np.nan, values)
@@ -83,7 +85,12 @@ class Forecast:
             self._moment(np.mean(self.volatility_draws**2, axis=0)), self._steps, name="variance"
         )
 
-    def position(self, value: float, *, units: str | None = None) -> "Forecast":
+    @property
+    def _holdings_data(self) -> Data:
+        """The returns whose size shows their units."""
+        return self.fit.data
+
+    def position(self, value: float, *, units: str | None = None) -> Self:
         """The same forecast in money, for a position of this `value`. A negative one is short.
 
         A gain is the value times the return. `units` is "percent" or "fraction", for returns whose size leaves it open.
@@ -92,16 +99,10 @@ class Forecast:
             raise InputError("value must not be zero")
         if self.value is not None:
             raise InputError("this forecast is in money already")
-        worth = value * unit_of(self.fit.data, units)
+        worth = value * unit_of(self._holdings_data, units)
         firsts = None if self.first_returns is None else worth * self.first_returns
-        return Forecast(
-            self.fit,
-            worth * self.returns,
-            abs(worth) * self.volatility_draws,
-            firsts,
-            value=value,
-            worth=worth,
-        )
+        scaled = {"returns": worth * self.returns, "volatility_draws": abs(worth) * self.volatility_draws}
+        return replace(self, **scaled, first_returns=firsts, value=value, worth=worth)
 
     def _outcomes(self, cumulative: bool) -> np.ndarray:
         return (self.returns.cumsum(axis=1) if check_flag("cumulative", cumulative) else self.returns).T
@@ -165,4 +166,6 @@ class Forecast:
 
 
 def forecast(fit: Posterior, horizon: int, x: Any, w: Any, draws: int, seed: int) -> Forecast:
-    return Forecast(fit, *simulate_paths(fit, horizon, draws, seed, x=x, w=w))
+    horizon, draws = check_size(horizon, draws)
+    regressors, doubts = future_regressors(fit, horizon, x=x, w=w)
+    return Forecast(fit, *simulate_paths(fit, horizon, draws, seed, regressors), input_doubts=tuple(doubts))

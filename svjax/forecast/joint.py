@@ -9,9 +9,17 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from svjax.data.panel import portfolio_returns, to_weights
+from svjax.data.panel import unit_doubts
+from svjax.data.portfolio import (
+    describe_weights,
+    portfolio_returns,
+    stopped_doubts,
+    stopped_series,
+    to_weights,
+    weight_doubts,
+)
 from svjax.data.series import Data
-from svjax.exceptions import InputError, check_count, check_flag
+from svjax.exceptions import InputError, check_count, check_flag, warn_all
 from svjax.forecast.ahead import Forecast
 from svjax.forecast.paths import CANDIDATES, evenly_spaced
 from svjax.forecast.risk import check_level
@@ -68,7 +76,8 @@ class JointForecast:
             yield np.exp(h)
 
     def doubts(self) -> list[str]:
-        return self.fit.doubts()
+        """The fit's, and any series that has stopped trading."""
+        return self.fit.doubts() + stopped_doubts(self.fit.data)
 
     @cached_property
     def returns(self) -> np.ndarray:
@@ -106,19 +115,31 @@ class JointForecast:
         )
 
     def minimum_variance_weights(self, *, long_only: bool = False) -> pd.Series:
-        """The weights of sum one that give the next day's return the least variance."""
-        covariance = self.covariance()
+        """The weights of sum one that give the next day's return the least variance.
+
+        A series that has stopped trading gets none.
+        """
+        whole, data = self.covariance(), self.fit.data
+        warn_all([] if data.percent else unit_doubts(data.y, if_kindred=False))
+        trading = np.setdiff1d(np.arange(len(whole)), list(stopped_series(data)))
+        covariance = whole.iloc[trading, trading]
         root, ones = np.linalg.cholesky(covariance), np.ones(len(covariance))
         weights = np.linalg.solve(covariance, ones)
         if check_flag("long_only", long_only):
             from scipy.optimize import nnls
 
             weights = nnls(root.T, np.linalg.solve(root, ones))[0]
-        return pd.Series(weights / weights.sum(), covariance.index, name="weight")
+        return pd.Series(weights / weights.sum(), covariance.index, name="weight").reindex(
+            whole.index, fill_value=0.0
+        )
 
     def portfolio(self, weights: Any) -> "PortfolioForecast":
-        """The forecast of the weighted sum of the returns. Weights align by name, and may be negative."""
-        held = to_weights(weights, self.fit.data.y.columns)
+        """The forecast of the weighted sum of the returns. Weights align by name, and may be negative.
+
+        They are shares of the portfolio's value, such as 0.6 for 60%. None stands for equal weights.
+        """
+        held = to_weights(weights, self.fit.data)
+        warn_all(doubts := weight_doubts(self.fit.data, held))
         (params, _, origins), generator = self._posterior, self._generator(2)
         loads = exposures(params["loadings"], held)[origins]
         means = (params["const"] @ held)[origins] if "const" in params else np.zeros(self.draws)
@@ -133,7 +154,9 @@ class JointForecast:
         )
         returns = means[rows, None] + sds * generator.standard_normal(sds.shape)
         returns[:, 0] = candidates[kept]
-        return PortfolioForecast(_as_one_series(self.fit, held), returns, sds, candidates, self, held)
+        return PortfolioForecast(
+            _as_one_series(self.fit, held), returns, sds, candidates, self, held, input_doubts=tuple(doubts)
+        )
 
     def _contributions(self, weights: np.ndarray, loss: float) -> tuple[np.ndarray, np.ndarray]:
         """Each holding's mean loss when the portfolio's is `loss`, and when it is more. Given h, returns are normal."""
@@ -167,19 +190,29 @@ class PortfolioForecast(Forecast):
     weights: np.ndarray | None = None
 
     def doubts(self) -> list[str]:
-        assert self.joint
-        return self.joint.doubts()
-
-    def position(self, value: float, *, units: str | None = None) -> Forecast:
         # Its own record is of the portfolio alone, and could not find the panel's doubts.
-        own = super().position(value, units=units)
-        return replace(self, **{field.name: getattr(own, field.name) for field in fields(own)})
+        assert self.joint
+        return [*self.joint.fit.doubts(), *self.input_doubts]
+
+    @property
+    def _holdings_data(self) -> Data:
+        assert self.joint
+        return Data(self.joint.fit.data.y.loc[:, self.weights != 0], percent=self.fit.data.percent)
+
+    @property
+    def holdings(self) -> pd.Series:
+        """The weights by name."""
+        assert self.joint
+        return pd.Series(self.weights, self.joint.fit.data.y.columns, name="weight")
+
+    def __repr__(self) -> str:
+        return f"A portfolio of {describe_weights(self.holdings)}\n{super().__repr__()}"
 
     def contributions(self, level: float = 0.01) -> pd.DataFrame:
         """Each holding's part of the next day's value at risk and expected shortfall. The parts sum to the whole."""
         assert self.joint and self.weights is not None
         wholes = self.value_at_risk(check_level(level)).iloc[0], self.expected_shortfall(level).iloc[0]
-        table = pd.DataFrame({"weight": self.weights}, self.joint.fit.data.y.columns)
+        table = self.holdings.to_frame()
         for name, parts, whole in zip(
             ("var", "es"),
             self.joint._contributions(self.worth * self.weights, wholes[0]),

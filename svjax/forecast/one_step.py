@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from svjax.data.panel import spanning_returns
 from svjax.data.series import Data
 from svjax.data.stale import find_stale
 from svjax.exceptions import warn
@@ -108,6 +109,7 @@ def panel_beliefs(
     places = ((np.arange(_FILTERED_DRAWS) + 0.5) * len(ends) / _FILTERED_DRAWS).astype(int)
     params = {name: values[places] for name, values in params.items()}
     y = np.column_stack([_without_stale(past[name], later[name], fit.zeros_are) for name in past])
+    y[spanning_returns(pd.concat([past, later]), fit.data.percent).to_numpy()[len(past) :]] = np.nan
     panel = fit.model.panel(y, params["scales"][0], padded_length(len(y)))  # type: ignore[attr-defined]
     with float64():
         arguments: Any = make_key(fit.data.stream(seed)), params, {}, ends[places], panel

@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from svjax.data.calendar import trading_days_a_year
 from svjax.data.series import to_floats
 from svjax.data.units import unit_of
 from svjax.exceptions import InputError, check_count, check_number, warn
-from svjax.forecast.paths import by_block, future_series, posterior_cloud
+from svjax.forecast.paths import by_block, future_regressors, future_series, posterior_cloud
 from svjax.results.posterior import Posterior
 from svjax.runtime.precision import float64, make_key
 from svjax_kernels.prediction.predictive import Predictive
 from svjax_kernels.pytrees import Method
 
-YEAR = 252
 _GROUPS = 50
 _FEWEST_PAYING = 20  # paths
 _MAX_RATE = 0.6
@@ -45,19 +45,12 @@ def _yearly(name: str, value: Any) -> float:
 
 
 def _final_prices(
-    fit: Posterior, days: int, drift: float, unit: float, w: Any, draws: int, seed: int
+    fit: Posterior, days: int, unit: float, regressors: dict[str, Any], draws: int, seed: int
 ) -> np.ndarray:
     """Over the forward, in the order of the posterior draws."""
-    # The mean plays no part under the pricing measure, so its regressors may be anything.
-    x = None if fit.data.x is None else np.zeros((days, fit.data.x.shape[1]))
-    series, (cloud, held) = future_series(fit, days, x=x, w=w), posterior_cloud(fit, draws)
+    series, (cloud, held) = future_series(fit, days, regressors), posterior_cloud(fit, draws)
     with float64():
-        shared: Any = (
-            make_key(fit.data.stream(seed)),
-            held,
-            series,
-            np.float64(unit * math.exp(-drift / YEAR)),
-        )
+        shared: Any = (make_key(fit.data.stream(seed)), held, series, np.float64(unit))
         finals = by_block(Method(Predictive(fit.model.law), "compound"), (np.arange(draws), cloud), *shared)
     # Matching the forward exactly keeps put-call parity, and removes much of the noise.
     return np.asarray(jax.device_get(finals)) / np.mean(finals)
@@ -86,10 +79,11 @@ def option_prices(
         raise InputError("strikes must be one or more positive numbers")
     if fit.period != "daily":
         raise InputError(f"option prices need a fit of daily returns, and these are {fit.period}")
-    years, finals = (
-        days / YEAR,
-        _final_prices(fit, days, rate - dividend, unit_of(fit.data, units), w, draws, seed),
-    )
+    # The mean plays no part under the pricing measure, so its regressors may be anything.
+    x = None if fit.data.x is None else np.zeros((days, fit.data.x.shape[1]))
+    (regressors, own), years = future_regressors(fit, days, x=x, w=w), days / trading_days_a_year(fit.data.y)
+    unit = unit_of(fit.data, units) * math.exp((dividend - rate) * years / days)
+    finals = _final_prices(fit, days, unit, regressors, draws, seed)
     relative, value = (
         strikes / (spot * math.exp((rate - dividend) * years)),
         spot * math.exp(-dividend * years),
@@ -110,12 +104,12 @@ def option_prices(
         "implied_volatility": np.where(is_known, implied_sd(relative, prices) / math.sqrt(years), np.nan),
         "std_error": value * np.maximum(errors, ~is_known * finals.std() / draws),
     }
-    table, own = pd.DataFrame(columns, pd.Index(strikes, name="strike")), []
+    table = pd.DataFrame(columns, pd.Index(strikes, name="strike"))
     if not is_known.all():
         own.append(
             f"fewer than {_FEWEST_PAYING} paths end beyond the strike {strikes[~is_known][0]:g}, so it has no implied "
             "volatility; raise draws"
         )
-        warn(own[0])
+        warn(own[-1])
     table.attrs["doubts"] = [*fit.doubts(), *own]
     return table

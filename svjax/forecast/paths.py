@@ -6,9 +6,11 @@ import jax
 import numpy as np
 import pandas as pd
 
+from svjax.data.continuation import future_rows
 from svjax.data.extras import same_columns, to_regressors
+from svjax.data.frames import as_table
 from svjax.data.series import Data
-from svjax.exceptions import InputError, check_count
+from svjax.exceptions import InputError, check_count, warn_all
 from svjax.results.posterior import Posterior
 from svjax.runtime.memory import available_bytes
 from svjax.runtime.precision import float64, make_key
@@ -30,11 +32,11 @@ def posterior_cloud(fit: Posterior, size: int) -> tuple[Cloud, Any]:
     return Cloud(free, np.concatenate(list(fit.ends))[places]), fit.model.space(fit.data, flat=True).fixed
 
 
-def future_series(fit: Posterior, horizon: int, **given: Any) -> Series:
-    """The last day seen, then the days to simulate."""
-    data, blank, ahead = fit.data, pd.Series(np.ones(horizon)), {}
+def future_regressors(fit: Posterior, horizon: int, **given: Any) -> tuple[dict[str, Any], list[str]]:
+    """A row for each step, and any doubts about their dates."""
+    blank, ahead, doubts = pd.Series(np.ones(horizon)), {}, list[str]()
     for name, values in given.items():
-        past = getattr(data, name)
+        past = getattr(fit.data, name)
         if past is None and values is not None:
             raise InputError(f"the forecast would ignore {name}: the fit had none")
         if past is not None and values is None:
@@ -42,17 +44,24 @@ def future_series(fit: Posterior, horizon: int, **given: Any) -> Series:
                 f"the fit had regressors {name}, so the forecast needs {name}= with a row for each of its steps"
             )
         if past is not None:
-            if np.ndim(values) and len(values) != horizon:
-                raise InputError(f"{name} has {len(values)} rows, but the horizon is {horizon}")
-            ahead[name] = same_columns(to_regressors(values, blank, name), past, values, name)
-    fit.model.check_data(Data(blank, **ahead))
-    last = jax.tree.map(
-        lambda column: column[-1:],
-        fit.model.series(data, data.days)._replace(measured=None, has_measured=None),
-    )
-    return jax.tree.map(
-        lambda *parts: np.concatenate(parts), last, fit.model.series(Data(blank, **ahead), horizon)
-    )
+            rows, own = future_rows(fit.data.y.index, as_table(values), horizon, name)
+            if np.ndim(rows) and len(rows) != horizon:
+                raise InputError(f"{name} has {len(rows)} rows, but the horizon is {horizon}")
+            ahead[name], doubts = (
+                same_columns(to_regressors(rows, blank, name), past, rows, name),
+                doubts + own,
+            )
+    if ahead:
+        fit.model.check_data(Data(blank, **ahead))
+    warn_all(doubts)
+    return ahead, doubts
+
+
+def future_series(fit: Posterior, horizon: int, regressors: dict[str, Any]) -> Series:
+    """The last day seen, then the days to simulate."""
+    past = fit.model.series(fit.data, fit.data.days)._replace(measured=None, has_measured=None)
+    ahead = fit.model.series(Data(pd.Series(np.ones(horizon)), **regressors), horizon)
+    return jax.tree.map(lambda old, new: np.concatenate([old[-1:], new]), past, ahead)
 
 
 def by_block(program: Any, rows: tuple[Any, ...], *shared: Any) -> Any:
@@ -82,14 +91,13 @@ def check_size(horizon: int, draws: int) -> tuple[int, int]:
 
 
 def simulate_paths(
-    fit: Posterior, horizon: int, draws: int, seed: int, **regressors: Any
+    fit: Posterior, horizon: int, draws: int, seed: int, regressors: dict[str, Any]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Returns and volatilities as (path, step), and the larger sample of first returns.
 
     The paths set out from evenly spaced quantiles of that sample, which gives a one-day figure its precision.
     """
-    horizon, draws = check_size(horizon, draws)
-    series, stream = future_series(fit, horizon, **regressors), fit.data.stream(seed)
+    series, stream = future_series(fit, horizon, regressors), fit.data.stream(seed)
     (cloud, held), predictive = posterior_cloud(fit, draws), Predictive(fit.model.law)
     with float64():
         key, two_days = make_key(stream), jax.tree.map(lambda column: column[:2], series)

@@ -45,9 +45,9 @@ def with_error(value: float, error: float) -> str:
     if not math.isfinite(value):
         return "none"
     if not 0 < error < math.inf:
-        return f"{value:.3g}"
+        return f"{float(f'{value:.3g}'):,.15g}"
     places = -math.floor(math.log10(float(f"{error:.0e}")))
-    return f"{round(value, places):.{max(places, 0)}f} ± {round(error, places):.{max(places, 0)}f}"
+    return f"{round(value, places):,.{max(places, 0)}f} ± {round(error, places):,.{max(places, 0)}f}"
 
 
 def with_errors(table: pd.DataFrame) -> pd.DataFrame:

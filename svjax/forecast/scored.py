@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from svjax.data.labels import label, period_of
-from svjax.exceptions import InputError
+from svjax.data.portfolio import describe_weights
+from svjax.exceptions import InputError, counted
 from svjax.forecast.coverage import risk_tests, traffic_light
 from svjax.models.base import Model
 
@@ -26,6 +27,7 @@ class Backtest:
         forecasts: a row for each forecast, labelled with its first day. A window that failed leaves NaN.
         failures: why each such window failed, by its first day.
         doubts: the warnings of each window's fit, by its first day.
+        weights: of the portfolio, if the series is one.
     """
 
     model: Model
@@ -35,6 +37,7 @@ class Backtest:
     doubts: dict[Any, list[str]]
     horizon: int = 1
     position: str = "long"
+    weights: pd.Series | None = None
 
     def scores(self) -> pd.Series:
         """Means over the days. A higher log score is better, and so is a lower QLIKE."""
@@ -77,11 +80,14 @@ class Backtest:
         head = f"Backtest of {self.model!r}\n"
         head += f"{len(index):,} {period_of(index).noun}s, {label(index, 0)} to {label(index, -1)}"
         head += f"; horizon {self.horizon}" * (self.horizon > 1) + "; short" * (self.position == "short")
-        head += f"; {len(self.failures)} windows failed" * bool(self.failures)
+        head += "" if self.weights is None else f"; {describe_weights(self.weights)}"
+        head += f"; {counted(len(self.failures), 'window')} failed" * bool(self.failures)
         head += "\n" + ", ".join(
             f"{names[name]} {value:.4f}" for name, value in self.scores().items() if name in names
         )
         if "uniform" in self.forecasts and self.levels:
             table = self.tests().round(3).assign(zone=np.array(self.traffic_light()["zone"]))
             head += f"\n\n{table.to_string()}"
-        return head + f"\n\n{len(self.doubts)} windows are doubtful; see Backtest.doubts" * bool(self.doubts)
+        return head + f"\n\ndoubts about {counted(len(self.doubts), 'window')}; see Backtest.doubts" * bool(
+            self.doubts
+        )

@@ -41,6 +41,7 @@ class Model(metaclass=CheckedOptions):
     simulates_by: ClassVar[str] = "simulate"  # a method of the law
     minds_stale_values: ClassVar[bool] = False
     takes_columns: ClassVar[bool] = False  # whether y may have several
+    is_joint: ClassVar[bool] = False  # whether y is a panel, each of whose series is checked as one
     later_options: ClassVar[
         tuple[str, ...]
     ] = ()  # saved only when chosen, so that older checkpoints still match
@@ -112,9 +113,9 @@ class Model(metaclass=CheckedOptions):
         """Of the log variances that a fit summarises."""
         return ()
 
-    def signature(self, data: Data) -> float | None:
-        """A number by which to know the model's code again, if the user wrote any."""
-        return None
+    def signatures(self, data: Data) -> tuple[float, ...]:
+        """Numbers by which to know the model's code again, if the user wrote any."""
+        return ()
 
     def started_at(self, start: Mapping[str, Any] | None) -> Self:
         """For a model that must know the user's starting values to check itself."""

@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy import special
 
 from svjax import priors as prior_module
 from svjax.data.outliers import reversal_doubts
@@ -15,7 +16,7 @@ from svjax.exceptions import InputError, check_choice, check_count, listed
 from svjax.models import catalogue
 from svjax.models.base import Model
 from svjax.models.parameters import Parameter, Values, check_names
-from svjax.models.user_code import Trial, as_function
+from svjax.models.user_code import Point, Trial, as_function
 from svjax.priors import Beta, Normal, Prior
 from svjax_kernels.densities.custom import CustomLaw, CustomLikelihood
 from svjax_kernels.densities.scaling import Scaling
@@ -26,6 +27,7 @@ from svjax_kernels.samplers.paths_target import PathsTarget
 _OF_VOLATILITIES = ("mu", "phi", "sigma")
 _RESERVED = ("chain", "draw", "time", "h", "walk_start", "walk_variance")
 _RIVALS = 3
+_SCATTERS = (0.01, 0.1, 0.3, 0.7, 1.0, 1.5, 2.0)  # in prior sds; the least suit a vague prior
 _EXTREME = 1e6  # a vague prior's median may lie this near its edge, or this far from it
 
 
@@ -60,6 +62,14 @@ def _own_parameter(name: str, prior: Prior, shape: tuple[int, ...]) -> Parameter
         prior_follows=False,
         **axes,
     )
+
+
+def _scattered(
+    parameter: Parameter, value: np.ndarray, sds: float, generator: np.random.Generator
+) -> np.ndarray:
+    level = parameter.resolved_prior().cdf((value - parameter.shift) / parameter.stretch)
+    score = special.ndtri(np.clip(level, 1e-6, 1 - 1e-6)) + sds * generator.normal(size=parameter.shape)
+    return np.asarray(parameter.prior_quantile(special.ndtr(score.clip(-4.5, 4.5))), float)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -264,17 +274,23 @@ class Custom(Model):
         if self.volatilities:
             levels[~self._is_walk], levels[self._is_walk] = values["mu"], values.get("walk_start", 0)
         h = levels + 0.3 * np.sin(np.arange(data.days)[:, None] + np.arange(len(levels)))
-        return Trial(as_function(self.log_likelihood, len(levels)), data, values, h, self.by_particles)
+        points, generator = [Point(values, h)], np.random.default_rng(0)
+        for sds in _SCATTERS:
+            moved = {
+                p.name: _scattered(p, values[p.name], sds, generator) for p in self.free_parameters(data)
+            }
+            points.append(Point({**values, **moved}, levels + sds * generator.normal(size=h.shape)))
+        return Trial(as_function(self.log_likelihood, len(levels)), data, points, self.by_particles)
 
-    def signature(self, data: Data) -> float:
+    def signatures(self, data: Data) -> tuple[float, ...]:
         trial = self._trial(data)
-        return trial.signature(trial.series())
+        return trial.signatures(trial.series())
 
     def series(self, data: Data, days: int) -> Any:
         trial = self._trial(data)
         series = trial.series()
-        if data.signature is not None and not math.isclose(
-            trial.signature(series), data.signature, rel_tol=1e-7
+        if data.signatures and not np.allclose(
+            trial.signatures(series)[: len(data.signatures)], data.signatures, 1e-7, 0
         ):
             raise InputError(
                 "this log_likelihood is not the one that was fitted: it, or an array that it reads, gives other values"

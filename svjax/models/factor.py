@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from svjax.data.panel import PanelData, to_frame
+from svjax.data.panel import to_frame
 from svjax.data.series import Data
 from svjax.exceptions import InputError, check_choice, check_count, check_flag, check_seed
 from svjax.models.base import Model
@@ -43,7 +43,7 @@ def most_factors(series: int) -> int:
 
 
 @lru_cache(maxsize=2)
-def _rough_points(data: PanelData, factors: int) -> list[dict[str, np.ndarray]]:
+def _rough_points(data: Data, factors: int) -> list[dict[str, np.ndarray]]:
     # The mean of a log variance lies below the log of the mean variance.
     sizes = np.sqrt(
         np.exp(np.log((data.y**2).rolling(10, min_periods=1).mean() + 1e-3 * data.scales**2).mean())
@@ -75,6 +75,7 @@ class FactorSV(Model):
 
     prior_sets: ClassVar = ("default", "kastner")
     minds_stale_values: ClassVar = True
+    is_joint: ClassVar = True
 
     def __post_init__(self) -> None:
         if check_count("factors", self.factors) > MAX_FACTORS:
@@ -105,7 +106,7 @@ class FactorSV(Model):
         return "its state is more than one number, so no grid gives its likelihood"
 
     def declare(self, data: Data | None) -> list[Parameter]:
-        panel = data if isinstance(data, PanelData) else None
+        panel = data
         names, scales = (panel.names, panel.scales) if panel else (("0",), np.ones(1))
         rough = _rough_points(panel, self.factors)[0] if panel else {"mu": 0.0, "loadings": 0.5}
         own: dict[str, Any] = {"labels": names}
@@ -134,14 +135,14 @@ class FactorSV(Model):
         return [p.with_prior(named[p.name]) if p.name in named else p for p in parameters]
 
     def data_for_priors(self, y: Any) -> Data:
-        return PanelData(to_frame(y))
+        return Data(to_frame(y))
 
     def rivals(self, data: Data, usual: Values) -> list[dict[str, Any]]:
-        assert isinstance(data, PanelData)
+
         return _rough_points(data, self.factors)[1:]
 
     def constants(self, data: Data) -> dict[str, Any]:
-        assert isinstance(data, PanelData)
+
         return {"scales": data.scales}
 
     def check_data(self, data: Data) -> None:
@@ -161,7 +162,7 @@ class FactorSV(Model):
         return Panel(*parts)
 
     def target(self, data: Data, days: int) -> FactorTarget:
-        assert isinstance(data, PanelData)
+
         return FactorTarget(
             self.law, self.space(data), self.panel(data.y.to_numpy(), data.scales, days), self.shrink
         )
@@ -172,7 +173,7 @@ class FactorSV(Model):
 
         count = len(np.atleast_2d({**self.fixed_values, **params}.get("loadings", [[0]])))
         generator, n = np.random.default_rng(check_seed(seed)), check_count("n", n)
-        blank = PanelData(pd.DataFrame(generator.normal(size=(20, count))))
+        blank = Data(pd.DataFrame(generator.normal(size=(20, count))))
         values = replace(self, priors=None).complete(params, blank)
         phi, sigma = (np.r_[values[name], values[f"factor_{name}"]] for name in ("phi", "sigma"))
         shocks = sigma[:, None] * generator.normal(size=(len(phi), n))

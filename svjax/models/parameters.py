@@ -8,6 +8,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from svjax.data.series import to_floats
 from svjax.exceptions import InputError, listed, suggestion
@@ -87,8 +88,17 @@ class Parameter:
             raise InputError(f"{self.name} = {value!r} is outside its range {self.range}")
         return array
 
+    def _in_order(self, value: Any) -> Any:
+        """What carries this parameter's own labels is matched by them."""
+        if isinstance(value, pd.Series | pd.DataFrame):
+            for axis, labels in zip(range(value.ndim), (self.labels, self.columns), strict=False):
+                own = value.axes[axis].astype(str)
+                if labels and sorted(own) == sorted(labels):
+                    value = value.take(own.get_indexer(labels), axis=axis)
+        return value
+
     def check_value(self, value: Any) -> np.ndarray:
-        array = self.check_range(value)
+        array = self.check_range(self._in_order(value))
         if array.size != math.prod(self.shape) or (array.ndim > 1 and array.shape != self.shape):
             raise InputError(f"{self.name} takes {math.prod(self.shape)} value(s), not {array.size}")
         return array.reshape(self.shape)

@@ -8,13 +8,19 @@ import pandas as pd
 
 from svjax.data.extras import check_independent, to_measurement, to_regressors
 from svjax.data.frames import as_pandas
-from svjax.data.origin import origin_of
-from svjax.data.panel import PanelData, check_not_collinear, to_frame
+from svjax.data.origin import Origin, origin_of
+from svjax.data.panel import (
+    calendar_doubts,
+    check_not_collinear,
+    checked_frame,
+    spanning_returns,
+    to_frame,
+    unit_doubts,
+)
 from svjax.data.series import Data, check_informative, to_series
 from svjax.data.stale import find_stale, stale_doubt
 from svjax.exceptions import InputError, check_choice, check_count, warn_all
 from svjax.models.base import Model
-from svjax.models.factor import FactorSV
 from svjax.models.parameters import Parameter
 from svjax.models.returns import ReturnsModel
 
@@ -69,39 +75,55 @@ def _without_stale(model: Model, y: pd.Series, zeros: str) -> tuple[pd.Series, l
 
 
 def prepare_data(
-    model: Model, y: Any, zeros: str = "auto", *, estimating: bool = True, **extras: Any
+    model: Model,
+    y: Any,
+    zeros: str = "auto",
+    *,
+    estimating: bool = True,
+    percent: bool = False,
+    **extras: Any,
 ) -> Data:
-    """Estimating asks more of a series than evaluating a likelihood does. The caller warns of the doubts."""
+    """Estimating asks more of a series than evaluating a likelihood does. The caller warns of the doubts.
+
+    `percent` says that the returns were made from prices, where y itself no longer shows it.
+    """
     check_model(model)
-    if isinstance(model, FactorSV):
-        return _prepare_panel(model, y, zeros, extras)
-    if model.takes_columns and np.ndim(y := as_pandas(y)) == 2 and np.shape(y)[1] > 1:
+    if model.is_joint:
+        data = _prepare_panel(model, y, zeros, percent, extras)
+    elif model.takes_columns and np.ndim(y := as_pandas(y)) == 2 and np.shape(y)[1] > 1:
         data = _prepare_columns(model, y, zeros, extras)
     else:
         data = _prepare_series(model, y, zeros, estimating, extras)
-    return replace(data, signature=model.signature(data))
+    return replace(data, signatures=model.signatures(data))
+
+
+def _with_origins(data: Data, origins: list[Origin], value_doubts: list[str]) -> Data:
+    return replace(
+        data,
+        value_doubts=tuple(value_doubts),
+        history_doubts=tuple(doubt for origin in origins for doubt in origin.doubts),
+        file=origins[0].file,
+        percent=all(origin.percent for origin in origins),
+        bases=tuple(origin.basis for origin in origins),
+    )
 
 
 def _prepare_columns(model: Model, values: Any, zeros: str, extras: dict[str, Any]) -> Data:
     """For a model that reads them as it likes, so that a column may well be constant."""
     check_choice("zeros", zeros, ("auto", "keep", "missing"))
-    frame = to_frame(values)
-    columns = [to_series(y, f"column {name!r} of y") for name, y in frame.items()]
-    given = pd.DataFrame(np.column_stack(columns), frame.index, frame.columns)
+    given = checked_frame(values)
     check_informative(pd.Series(given.to_numpy().ravel()))
     data = with_extras(model, given.mask(given == 0) if zeros == "missing" else given, extras)
-    return replace(data, value_doubts=tuple(model.data_doubts(data)))
+    return _with_origins(data, [origin_of(values, y) for _, y in given.items()], model.data_doubts(data))
 
 
-def _prepare_panel(model: FactorSV, values: Any, zeros: str, extras: dict[str, Any]) -> PanelData:
+def _prepare_panel(model: Model, values: Any, zeros: str, percent: bool, extras: dict[str, Any]) -> Data:
     """Each series is checked, and its doubts found, as it would be alone."""
-    for name in (name for name, given in extras.items() if given is not None):
-        raise InputError(f"{model} would ignore {name}")
-    frame, alone, columns = to_frame(values), _OneSeries(), {}
-    model.check_data(PanelData(frame))
+    frame, columns = to_frame(values), {}
+    model.check_data(Data(frame))
     for name, y in frame.items():
         try:
-            columns[name] = _prepare_series(alone, y, zeros, True, {})
+            columns[name] = _prepare_series(_OneSeries(), y, zeros, True, {})
         except InputError as error:
             raise InputError(f"in column {name!r}, {error}") from None
     masked, given = (
@@ -111,14 +133,13 @@ def _prepare_panel(model: FactorSV, values: Any, zeros: str, extras: dict[str, A
         for part in ("y", "unmasked")
     )
     check_not_collinear(given)
-    return PanelData(
-        masked,
-        given=None if given.equals(masked) else given,
-        value_doubts=tuple(f"{name}: {doubt}" for name, own in columns.items() for doubt in own.value_doubts),
-        history_doubts=tuple(doubt for own in columns.values() for doubt in own.history_doubts),
-        file=next(iter(columns.values())).file,
-        percent=all(own.percent for own in columns.values()),
-    )
+    origins = [origin_of(frame[name], y) for name, y in given.items()]
+    percent = percent or all(origin.percent for origin in origins)
+    masked = masked.mask(spanning := spanning_returns(given, percent))
+    doubts = [f"{name}: {doubt}" for name, own in columns.items() for doubt in own.value_doubts]
+    doubts += calendar_doubts(spanning) + ([] if percent else unit_doubts(masked, if_kindred=True))
+    data = replace(with_extras(model, masked, extras), given=None if given.equals(masked) else given)
+    return _with_origins(data, origins, doubts)
 
 
 def _prepare_series(model: Model, y: Any, zeros: str, estimating: bool, extras: dict[str, Any]) -> Data:
@@ -136,14 +157,8 @@ def _prepare_series(model: Model, y: Any, zeros: str, estimating: bool, extras: 
         if frame is not None and estimating:
             check_independent(frame, series, name, model.constant_beside(name))
     model.check_data(data)
-    return replace(
-        data,
-        given=given if is_masked else None,
-        value_doubts=(*doubts, *model.data_doubts(data)),
-        history_doubts=origin.doubts,
-        file=origin.file,
-        percent=origin.percent,
-    )
+    data = replace(data, given=given if is_masked else None)
+    return _with_origins(data, [origin], doubts + model.data_doubts(data))
 
 
 def doubts_of_saved_data(model: Model, data: Data) -> tuple[str, ...]:
@@ -153,7 +168,7 @@ def doubts_of_saved_data(model: Model, data: Data) -> tuple[str, ...]:
 
 def check_one_series(model: Any, call: str) -> None:
     check_model(model)
-    if isinstance(model, FactorSV):
+    if model.is_joint:
         raise InputError(f"{call} is for models of one series; svjax.fit and svjax.backtest take {model}")
 
 

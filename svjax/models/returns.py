@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from svjax.data.calendar import time_of_day_doubts
 from svjax.data.outliers import reversal_doubts
 from svjax.data.series import Data, price_doubts
 from svjax.exceptions import InputError, check_choice, check_count, check_flag
@@ -85,7 +86,7 @@ class ReturnsModel(Model):
         return "const" if self.mean == "constant" else None
 
     def data_doubts(self, data: Data) -> list[str]:
-        return price_doubts(data) + reversal_doubts(data.y)
+        return price_doubts(data) + reversal_doubts(data.y) + time_of_day_doubts(data)
 
     def series(self, data: Data, days: int) -> Series:
         series = super().series(data, days)

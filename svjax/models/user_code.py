@@ -1,10 +1,9 @@
 """Checking a function that the user wrote, before any long work rests on it."""
 
-import hashlib
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +16,7 @@ from svjax.exceptions import InputError, listed
 from svjax.models.parameters import Values
 from svjax.runtime.precision import float64, make_key
 from svjax.runtime.programs import Clock
+from svjax.runtime.tracing import crossed_days, fingerprint, within_bounds
 from svjax_kernels.densities.custom import CustomSeries, UserCode
 from svjax_kernels.filters.nonlinear import Nonlinear
 from svjax_kernels.samplers.particle_mh import estimated_terms
@@ -39,15 +39,28 @@ def as_function(given: Any, volatilities: int) -> Callable[..., Array]:
     return given
 
 
+class Point(NamedTuple):
+    params: Values
+    h: np.ndarray
+
+
+class _Tried(NamedTuple):
+    terms: Any
+    slopes: dict[str, Any]  # of their sum, in the parameters and in h
+    within_bounds: Any  # the terms again, with NaN for any read past an array's end
+
+
 @dataclass(frozen=True)
 class _Try:
-    """The terms at one point, and their sum's slope in the parameters and in h."""
-
     by_particles: bool
 
-    def __call__(self, series: CustomSeries, params: Any, h: Array) -> tuple[Array, Any]:
+    def __call__(self, series: CustomSeries, params: Any, h: Array) -> _Tried:
         if self.by_particles:
-            return series.call(params, make_key(0), _TRIAL_PARTICLES), {}
+
+            def estimate(params: Any) -> Array:
+                return series.call(params, make_key(0), _TRIAL_PARTICLES)
+
+            return _Tried(estimate(params), {}, within_bounds(estimate, params))
 
         def total(params: Any, h: Array) -> tuple[Array, Array]:
             terms = series.call(params, h)
@@ -60,17 +73,23 @@ class _Try:
             return jnp.sum(terms), terms
 
         (slopes, path_slopes), terms = jax.grad(total, (0, 1), has_aux=True)(params, h)
-        return terms, {**slopes, "h": path_slopes}
+        return _Tried(terms, {**slopes, "h": path_slopes}, within_bounds(series.call, params, h))
+
+
+def _differ(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(~np.isclose(first, second, 1e-10, 0, equal_nan=True))
 
 
 @dataclass(frozen=True)
 class Trial:
-    """The user's function, and the point at which it is tried."""
+    """The user's function, and the points at which it is tried. The first is the start, where it must be finite.
+
+    One point would not do: a coefficient that starts at zero hides whatever it multiplies.
+    """
 
     function: Callable[..., Array]
     data: Data
-    params: Values
-    h: np.ndarray
+    points: list[Point]
     by_particles: bool
 
     def _series(self, stand_in: float, code: UserCode) -> CustomSeries:
@@ -79,67 +98,96 @@ class Trial:
         return CustomSeries(parts[0], parts[1], parts[2], parts[3], code)
 
     def _code(self) -> UserCode:
-        """Tracing finds most mistakes, and gives a text that holds every array which the function reads."""
-        # JAX keeps its traces by their arguments' structure, and this one must be new.
-        series, program = self._series(0, UserCode(self.function, "")), _Try(self.by_particles)
+        """Tracing finds most mistakes."""
+        series, (params, h) = self._series(0, UserCode(self.function, "")), self.points[0]
 
         def run(y: Array, observed: Array, params: Any, h: Array) -> Any:
-            return program(series._replace(y=y, observed=observed), params, h)
+            return _Try(self.by_particles)(series._replace(y=y, observed=observed), params, h)
 
         try:
             with float64():
-                traced = jax.jit(run).trace(series.y, series.observed, self.params, self.h)
-                digest = hashlib.sha256(traced.lower().as_text().encode())
+                code = UserCode(self.function, fingerprint(run, series.y, series.observed, params, h))
+                crossed = not self.by_particles and crossed_days(
+                    lambda y, params, h: self.function(params, y, h), series.y, params, h
+                )
         except InputError:
             raise
         except Exception as error:  # the user's code may raise anything
             cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
             raise InputError(
                 f"the likelihood failed when JAX traced it, with {cause}. It must be written in jax.numpy, and gets "
-                f"the parameters {listed(self.params)}, y of shape {series.y.shape} and h of shape {self.h.shape}"
+                f"the parameters {listed(params)}, y of shape {series.y.shape} and h of shape {h.shape}"
             ) from error
-        for constant in traced.jaxpr.consts:
-            if not jnp.issubdtype(constant.dtype, jax.dtypes.prng_key):
-                digest.update(np.asarray(constant).tobytes())
-        return UserCode(self.function, digest.hexdigest())
-
-    def _run(self, series: CustomSeries) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        with float64():
-            return jax.device_get(
-                Clock().call(_Try(self.by_particles), series, self.params, self.h, polish="none")
+        if crossed:
+            raise InputError(
+                f"log_likelihood broadcasts the shape {crossed[0]} against {crossed[1]}, which sets each day's y "
+                f"against every other day. y has the shape {series.y.shape} and h {h.shape}, so the first log "
+                "variance is h[:, 0]"
             )
+        return code
 
-    def _is_sound(self, series: CustomSeries) -> bool:
-        return all(np.isfinite(part).all() for part in jax.tree.leaves(self._run(series)))
+    def _run(self, series: CustomSeries) -> list[_Tried]:
+        with float64():
+            program = Clock().compile(_Try(self.by_particles), series, *self.points[0], polish="none")
+            return jax.device_get([program(series, *point) for point in self.points])
+
+    def _soundness(self, series: CustomSeries) -> np.ndarray:
+        return np.array(
+            [all(np.isfinite(part).all() for part in jax.tree.leaves(own[:2])) for own in self._run(series)]
+        )
 
     def series(self) -> CustomSeries:
         """A function that cannot take NaN is spared it, provided that no other day's term reads the missing value."""
-        code, gaps = self._code(), self.data.y.isna().to_numpy().reshape(self.data.days, -1)
+        code, observed = self._code(), self.data.observed
         plain = self._series(0, code)
-        if self.by_particles or not gaps.any() or self._is_sound(plain):
+        if self.by_particles or observed.size == self.data.y.size:
             return plain
-        stand_ins = self.data.observed.min(), self.data.observed.max()
-        low, high = (self._series(value, replace(code, sees_gaps=False)) for value in stand_ins)
-        if self._is_sound(low) and (moved := np.flatnonzero(self._run(low)[0] != self._run(high)[0])).size:
-            raise InputError(
-                f"y has missing values, and log_likelihood's term at {label(self.data.y.index, moved[0])} depends on "
-                "one. Drop or fill those days, or handle NaN in the function: replace it with jnp.where before it is "
-                "used, and leave its term out"
-            )
+        stand_ins = observed.min(), np.median(observed), observed.max()
+        low, *others = (self._series(value, replace(code, sees_gaps=False)) for value in stand_ins)
+        takes_nan, takes_stand_in = self._soundness(plain), self._soundness(low)
+        if takes_nan[0] and np.all(takes_nan >= takes_stand_in):
+            return plain
+        for other in others if takes_stand_in[0] else ():
+            for ours, theirs in zip(self._run(low), self._run(other), strict=True):
+                if (moved := _differ(ours.terms, theirs.terms)).size:
+                    raise InputError(
+                        f"y has missing values, and log_likelihood's term at {label(self.data.y.index, moved[0])} "
+                        "depends on one. Drop or fill those days, or handle NaN in the function: replace it with "
+                        "jnp.where before it is used, and leave its term out"
+                    )
         return low
 
-    def signature(self, series: CustomSeries) -> float:
-        """The log likelihood here with its slopes, in one number by which the same function is known again."""
-        terms, slopes = self._run(series)
-        start = ", ".join(f"{name} = {np.round(value, 4)}" for name, value in self.params.items())
+    def _check(self, tried: list[_Tried]) -> None:
+        (terms, slopes, _), index = tried[0], self.data.y.index
+        start = ", ".join(f"{name} = {np.round(value, 4)}" for name, value in self.points[0].params.items())
         if (bad := np.flatnonzero(~np.isfinite(terms))).size:
             raise InputError(
                 f"the log likelihood is not finite at the start, {start}: it is {terms[bad[0]]} at "
-                f"{label(self.data.y.index, bad[0])} ({bad.size} such days). {_ELSEWHERE}"
+                f"{label(index, bad[0])} ({bad.size} such days). {_ELSEWHERE}"
             )
         if broken := [name for name, slope in slopes.items() if not np.isfinite(slope).all()]:
             raise InputError(
                 f"the log likelihood's gradient in {listed(broken)} is not finite at the start, {start}. A NaN in the "
                 f"branch that jnp.where leaves out does this. {_ELSEWHERE}"
             )
-        return float(sum(np.abs(part).sum() for part in (terms, *slopes.values())))
+        for own in tried:
+            if (bad := _differ(own.terms, own.within_bounds)).size:
+                shapes = {"y": self.data.y, "h": self.points[0].h, **self.points[0].params}
+                raise InputError(
+                    f"the likelihood reads an index past the end of an array, first for {label(index, bad[0])}, and "
+                    "JAX would take the last element in its place. The shapes are "
+                    + ", ".join(
+                        f"{name} {np.shape(value)}" for name, value in shapes.items() if np.ndim(value)
+                    )
+                )
+
+    def signatures(self, series: CustomSeries) -> tuple[float, ...]:
+        """For each point, the terms and their slopes in one number, by which the same function is known again."""
+        first, *others = tried = self._run(series)
+        self._check(tried)
+        # Uneven weights, so that the same terms on other days give another sum.
+        weights = np.random.default_rng(0).uniform(1, 2, self.data.days)
+        return (
+            float(sum(np.abs(part).sum() for part in (first.terms, *first.slopes.values()))),
+            *(float(weights @ np.arcsinh(np.nan_to_num(np.abs(own.terms)))) for own in others),
+        )

@@ -26,7 +26,8 @@ def write_report(
         JointForecast(fit, check_count("horizon", horizon), PATHS, 0),
     )
     whose = "equal weights" if weights is None else "the given weights"
-    portfolio = joint.portfolio(np.full(y.shape[1], 1 / y.shape[1]) if weights is None else weights)
+    portfolio = joint.portfolio(weights)
+    portfolio = portfolio if holding[0] is None else portfolio.position(holding[0], units=holding[1])
     explained, summary = fit.explained().mean(), fit.summary()
     series = fit.loadings().assign(
         **{"share explained": explained, "last volatility": np.sqrt(np.diag(fit.covariance()))}
@@ -39,12 +40,14 @@ def write_report(
             "p",
             f"{y.shape[1]} series over {len(y):,} {noun}s, from {label(y.index, 0)} to {label(y.index, -1)}, with "
             f"{y.isna().to_numpy().sum():,} values missing. The factors explain {explained.mean():.0%} of a series' "
-            f"variance on average. Figures are in {words.units(fit)}.",
+            f"variance on average. Returns are in {words.units(fit)}.",
         ),
         tag("h2", f"The portfolio, with {whose}"),
-        *risk_section(portfolio, holding),
+        *risk_section(portfolio),
         tag(
-            "p", f"Each holding's part of the next {noun}'s value at risk (var) and expected shortfall (es):"
+            "p",
+            f"Each holding's part of the next {noun}'s value at risk (var) and expected shortfall (es), in the same "
+            "units:",
         ),
         table(portfolio.contributions().rename(index=str)),
         tag("h2", "The factors"),

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from svjax._version import __version__
-from svjax.data.calendar import after_closure
+from svjax.data.calendar import after_closure, trading_weekdays
 from svjax.data.labels import label
 from svjax.evidence.residuals import residuals
 from svjax.exceptions import InputError, check_count
@@ -129,7 +129,8 @@ def _future_regressors(fit: Posterior, horizon: int) -> dict[str, Any] | None:
         or fit.period != "daily"
     ):
         return None
-    days = data.y.index[-1:].append(pd.bdate_range(data.y.index[-1] + pd.offsets.BDay(), periods=horizon))
+    later = pd.date_range(data.y.index[-1], periods=7 * horizon + 1)[1:]
+    days = data.y.index[-1:].append(later[later.day_of_week.isin(trading_weekdays(data.y))][:horizon])
     return {"w": after_closure(pd.Series(1.0, days)).iloc[1:].to_numpy()}
 
 
@@ -138,14 +139,13 @@ def _forecast(fit: Posterior, horizon: int, given: dict[str, Any], holding: Hold
         return [
             tag("p", "A forecast needs the regressors' future values; pass them to Fit.report as x= and w=.")
         ]
-    return risk_section(forecast(fit, horizon, regressors.get("x"), regressors.get("w"), PATHS, 0), holding)
+    ahead = forecast(fit, horizon, regressors.get("x"), regressors.get("w"), PATHS, 0)
+    return risk_section(ahead if holding[0] is None else ahead.position(holding[0], units=holding[1]))
 
 
-def risk_section(ahead: Forecast, holding: Holding) -> list[Any]:
-    (value, given_units), units = holding, words.units(ahead.fit)
-    if value is not None:
-        ahead, units = ahead.position(value, units=given_units), f"money, for a position of {value:,.10g}"
-    _fit, horizon, noun = ahead.fit, ahead.returns.shape[1], ahead.fit.data.period.noun
+def risk_section(ahead: Forecast) -> list[Any]:
+    units = words.units(ahead.fit) if ahead.value is None else f"money, for a position of {ahead.value:,.10g}"
+    horizon, noun = ahead.returns.shape[1], ahead.fit.data.period.noun
     risks = ahead.as_text((0.01,))
     names = {
         "volatility_median": "median volatility",
@@ -156,6 +156,11 @@ def risk_section(ahead: Forecast, holding: Holding) -> list[Any]:
     }
     steps = sorted({step for step in (1, 2, 5, 10, 20, horizon) if step <= horizon})
     return [
+        *(
+            [_box("", "Treat this forecast with care.", list(ahead.input_doubts))]
+            if ahead.input_doubts
+            else []
+        ),
         tag(
             "p",
             f"The next {noun}'s loss passes {risks['var_0.01'].iloc[0]} with a chance of 1%, which is the value at "

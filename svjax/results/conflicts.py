@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from svjax.data.panel import PanelData
 from svjax.data.series import Data
 from svjax.likelihood.locating import plausible_values
 from svjax.models.base import Model
@@ -114,7 +113,7 @@ def mode_doubts(model: Model, data: Data, draws: Values, modes: Modes) -> list[s
     """A mode that the search found and that matters, but that the draws do not give its weight."""
     if np.isfinite(modes.log_mass).sum() < 2:
         return []
-    if isinstance(data, PanelData):
+    if model.is_joint:
         return _factor_mode_doubts(data.names, data.scales, modes)
     best, parameters = int(modes.log_mass.argmax()), model.free_parameters(data)
     places, scalars = by_label(parameters, modes.params), by_label(parameters, draws)

@@ -1,8 +1,9 @@
 """A fit as grouped netCDF. docs/storage.md describes the format."""
 
 import hashlib
+import io
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, replace
 from functools import partial
 from os import PathLike
@@ -14,7 +15,7 @@ import pandas as pd
 import xarray as xr
 
 from svjax._version import __version__
-from svjax.data.panel import PanelData
+from svjax.data.origin import Basis
 from svjax.data.series import Data
 from svjax.exceptions import InputError
 from svjax.models.preparation import doubts_of_saved_data
@@ -98,11 +99,14 @@ def _checksum(description: str, groups: Mapping[str, Any]) -> str:
     return digest.hexdigest()
 
 
-def _seal(path: Path) -> None:
-    """HDF5 ignores what follows its own bytes. A hash there keeps a damaged file from reaching its parser."""
-    with path.open("rb+") as file:
-        digest = hashlib.file_digest(file, "sha256").digest()
-        file.write(_SEAL + digest)
+def _sealed(tree: xr.DataTree) -> Iterator[bytes]:
+    """HDF5 ignores what follows its own bytes. A hash there keeps a damaged file from reaching its parser.
+
+    It is built in memory, since HDF5 ends the process if a write of its own fails.
+    """
+    tree.to_netcdf(buffer := io.BytesIO(), engine="h5netcdf")
+    yield buffer.getvalue()
+    yield _SEAL + hashlib.sha256(buffer.getbuffer()).digest()
 
 
 def _check_seal(path: Path) -> None:
@@ -131,7 +135,8 @@ def save(fit: Posterior, path: str | PathLike[str]) -> None:
         },
         "file": fit.data.file,
         "percent": fit.data.percent,
-        "signature": fit.data.signature,
+        "signatures": fit.data.signatures,
+        "bases": fit.data.bases,
     }
     if isinstance(fit, FactorPosterior):
         description |= {"series": index_codec.encode(fit.data.y.columns), "path_thin": fit.path_thin}
@@ -147,11 +152,8 @@ def save(fit: Posterior, path: str | PathLike[str]) -> None:
         "description": text,
         "checksum": _checksum(text, groups),
     }
-    with replacing(path) as scratch:
-        xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups}).to_netcdf(
-            scratch, engine="h5netcdf"
-        )
-        _seal(scratch)
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        file.writelines(_sealed(xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})))
 
 
 def _rebuild(tree: xr.DataTree) -> Posterior:
@@ -173,7 +175,7 @@ def _rebuild(tree: xr.DataTree) -> Posterior:
             return pd.DataFrame(values, index, index_codec.decode(description["series"]))
         return pd.Series(values, index, name=index_codec.restored_label(description["name"]))
 
-    data = (PanelData if is_panel else Data)(labelled(arrays("observed_data")["y"]), **extras)
+    data = Data(labelled(arrays("observed_data")["y"]), **extras)
     posterior, doubts = arrays("posterior"), description.get("doubts")
     if doubts is None:
         data = replace(data, value_doubts=doubts_of_saved_data(model, data))
@@ -186,7 +188,9 @@ def _rebuild(tree: xr.DataTree) -> Posterior:
             history_doubts=tuple(doubts["history"]),
             file=description["file"],
             percent=description["percent"],
-            signature=description.get("signature"),
+            bases=tuple(basis and Basis(*basis) for basis in description.get("bases", ())),
+            # An earlier release tried a user's code at the first point alone.
+            signatures=tuple(description.get("signatures") or filter(None, [description.get("signature")])),
         )
     paths = daily.pop("h") if is_panel else posterior.get("h")
     kind: Any = partial(FactorPosterior, path_thin=description["path_thin"]) if is_panel else Posterior

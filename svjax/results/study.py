@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from svjax.exceptions import InputError, warn_all
+from svjax.exceptions import InputError, counted, warn_all
 from svjax.models.base import Model
 from svjax.results.health import MAX_R_HAT, STUCK_R_HAT
 from svjax.results.summary import format_table
@@ -99,8 +99,8 @@ class Study:
         if self.failures:
             number, cause = next(iter(self.failures.items()))
             doubts.append(
-                f"{len(self.failures)} replications failed and are left out, which can bias the scores. In number "
-                f"{number}, {cause}"
+                f"{counted(len(self.failures), 'replication')} failed, and leaving such out can bias the scores. In "
+                f"number {number}, {cause}"
             )
         if (unmixed := worst > STUCK_R_HAT).mean() > _MAX_UNMIXED_SHARE:
             doubts.append(

@@ -59,7 +59,8 @@ def summarise(scalars: dict[str, np.ndarray], level: float, weights: np.ndarray 
 
 
 def format_cell(column: str, value: float) -> str:
-    return _FORMATS.get(column, "{:#.4g}").format(value)
+    """Sums of money are written out."""
+    return _FORMATS.get(column, "{:,.0f}" if 9999.5 <= abs(value) < 1e15 else "{:#.4g}").format(value)
 
 
 def format_table(table: pd.DataFrame) -> str:

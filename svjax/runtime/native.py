@@ -5,6 +5,7 @@ them scalar, and that traffic is a third to a half of its time. XLA can emit a c
 loops, but only if the call keeps to plain arithmetic. Some other operations would end the process, so none is tried.
 """
 
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -40,10 +41,25 @@ def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from _equations(inner)
 
 
+def is_tested() -> bool:
+    """XLA makes no promise about any of this, and a mistake ends the process, so an untested version is not asked."""
+    return _TESTED_JAXLIBS[0] <= jaxlib.version.__version_info__ <= _TESTED_JAXLIBS[1]
+
+
+def warn_if_untested() -> None:
+    if not is_tested():
+        last = ".".join(map(str, _TESTED_JAXLIBS[1]))
+        warnings.warn(
+            "svjax's fastest way to sample on a CPU is off, since it is untested with jaxlib "
+            f"{jaxlib.version.__version__}. The draws are as exact, but come more slowly. Upgrade svjax, or install "
+            f"jax=={last}",
+            stacklevel=1,
+        )
+
+
 def is_plain(jaxpr: Jaxpr) -> bool:
-    """Whether it can be one function. XLA makes no promise about this, so an untested version is not asked."""
-    is_tested = _TESTED_JAXLIBS[0] <= jaxlib.version.__version_info__ <= _TESTED_JAXLIBS[1]
-    return is_tested and all(equation.primitive.name in PLAIN for equation in _equations(jaxpr))
+    """Whether it can be one function."""
+    return is_tested() and all(equation.primitive.name in PLAIN for equation in _equations(jaxpr))
 
 
 def as_one_function(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -12,6 +12,8 @@ import pandas as pd
 from svjax.data.labels import label
 from svjax.exceptions import InputError, check_choice, check_count, check_flag, check_number, warn
 from svjax.likelihood.particles import warn_if_collapsed
+from svjax.runtime.precision import float64
+from svjax.runtime.tracing import fingerprint
 from svjax.statespace.calling import as_observations, dated, index_of, is_traced, run
 from svjax_kernels.filters import nonlinear, particle, redraw
 from svjax_kernels.filters import particle_smoother as smoother
@@ -73,6 +75,39 @@ def _check_shapes(model: Nonlinear, y: Any, size: int) -> None:
         raise InputError(f"log_observation must give one number for each particle, not the shape {shape}")
 
 
+def _as_it_stands(model: Nonlinear, y: Any, size: int, store: Any, log_bound: Any, *proposals: Any) -> object:
+    """A key for `jit`, which would otherwise know the user's functions by identity, whatever they have come to read.
+
+    The first proposal is a filter's, and a second one a smoother's.
+    """
+    if is_traced():
+        return object()
+
+    def each_once(model: Nonlinear, y: Any, day: Any) -> Any:
+        _check_shapes(model, y, size)
+        key, params = jax.random.key(day), model.params
+        old = model.initial(key, params, size)
+        new = model.transition(key, params, old, day)
+        calls = [
+            (model.log_observation, params, y[0], new, day),
+            (model.log_transition, params, new, old, day),
+            (model.look_ahead, params, old, day),
+            (model.cdf, params, y[0], new, day),
+            (log_bound, params, y[0], day),
+            (store, new, jnp.full(size, day / size)),
+        ]
+        for proposal, given in zip(proposals, (y[0], new), strict=False):
+            if proposal is not None:
+                calls += [
+                    (proposal.sample, key, params, old, given, day),
+                    (proposal.log_density, params, new, old, given, day),
+                ]
+        return old, new, [function(*arguments) for function, *arguments in calls if function]
+
+    with float64():
+        return fingerprint(each_once, model, y, np.int64(0))
+
+
 def _result(days: particle.Day, y: Any, size: int, stored_moments: bool) -> ParticleResult:
     index = index_of(y)
     if not is_traced():
@@ -94,13 +129,14 @@ def _result(days: particle.Day, y: Any, size: int, stored_moments: bool) -> Part
     )
 
 
-@partial(jax.jit, static_argnames=("size", "store", "method", "auxiliary", "log_bound"))
+@partial(jax.jit, static_argnames=("code", "size", "store", "method", "auxiliary", "log_bound"))
 def _filter(
     key: Any,
     model: Nonlinear,
     y: Any,
     proposal: Proposal | None,
     threshold: float,
+    code: object,
     size: int,
     store: Any,
     method: str = "resampling",
@@ -155,16 +191,18 @@ def particle_filter(
         "auxiliary": auxiliary,
         "log_bound": log_bound,
     }
-    days = run(_filter, model, as_observations(y), proposal, threshold, **options, seed=seed)
+    code = _as_it_stands(model, rows := as_observations(y), size, options["store"], log_bound, proposal)
+    days = run(_filter, model, rows, proposal, threshold, code, **options, seed=seed)
     return _result(days, y, size, store != "particles")
 
 
-@partial(jax.jit, static_argnums=(4, 5, 6, 7, 8, 9))
+@partial(jax.jit, static_argnums=(4, 5, 6, 7, 8, 9, 10))
 def _smooth(
     key: Any,
     model: Nonlinear,
     y: Any,
     proposals: tuple[Any, Any],
+    code: object,
     size: int,
     store: Any,
     source: str,
@@ -173,7 +211,7 @@ def _smooth(
     log_bound: Any,
 ) -> particle.Day:
     forward_key, back_key = jax.random.split(key)
-    forward = _filter(forward_key, model, y, proposals[0], 1.0, size, _cloud)
+    forward = _filter(forward_key, model, y, proposals[0], 1.0, code, size, _cloud)
     clouds = forward.stored["particles"], forward.stored["weights"]
     back = smoother.smooth(
         back_key, model, y, *clouds, store, source, method, points, proposals[1], log_bound
@@ -222,7 +260,10 @@ def particle_smoother(
         min(check_count("integration_points", integration_points), size),
         log_bound,
     )
-    days = run(_smooth, model, as_observations(y), (filter_proposal, proposal), *options, seed=seed)
+    code = _as_it_stands(
+        model, rows := as_observations(y), size, _store(store), log_bound, filter_proposal, proposal
+    )
+    days = run(_smooth, model, rows, (filter_proposal, proposal), code, *options, seed=seed)
     return _result(days, y, size, store != "particles")
 
 

@@ -12,8 +12,8 @@ from scipy import stats
 import svjax
 from svjax import Custom, InputError
 from svjax import statespace as ss
-from svjax.diagnostics import mcse
 from svjax.priors import Gamma, HalfCauchy, Normal
+from tests.agreement import mcse
 from tests.real_data import reference_case, shared
 
 

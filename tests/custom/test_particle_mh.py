@@ -8,11 +8,12 @@ from jax.scipy.stats import norm
 
 import svjax
 from svjax import statespace as ss
-from svjax.diagnostics import joint_distribution_test, mcse
+from svjax.diagnostics import joint_distribution_test
 from svjax.models.preparation import prepare_data
 from svjax.priors import Gamma, Normal
 from svjax.samplers import ParticleMH
 from svjax_kernels.samplers.particle_mh import ParticleTarget, ParticleWalk, WalkState
+from tests.agreement import mcse
 
 NOISY_AR = ss.Nonlinear(
     initial=lambda key, p, n: p["s"] / jnp.sqrt(1 - p["a"] ** 2) * jax.random.normal(key, (n,)),

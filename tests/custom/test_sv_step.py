@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import svjax
-from svjax.diagnostics import ess_bulk, joint_distribution_test, mcse
+from svjax.diagnostics import ess_bulk, joint_distribution_test
 from svjax.priors import Beta, Gamma, Normal
+from tests.agreement import mcse
 
 DAYS = 20
 X = np.random.default_rng(0).normal(size=DAYS)

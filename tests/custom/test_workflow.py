@@ -10,6 +10,7 @@ import svjax
 from svjax import InputError
 from svjax.models.parameters import Parameter
 from svjax.priors import Density, HalfCauchy, StudentT, Truncated, from_plain, to_plain
+from tests.agreement import mcse
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", FutureWarning)
@@ -55,7 +56,7 @@ def test_a_density_that_is_no_prior_is_refused(function, options, message):
 def test_a_fit_under_a_written_prior_and_a_start_is_the_same_fit(returns, basic_fit, tmp_path):
     model = svjax.SV(priors={"sigma": Density(lambda s: np.log(s) - 4 * s, low=0)})
     fit = svjax.fit(model, returns, start={"phi": 0.3, "sigma": 1.0})
-    errors = [svjax.diagnostics.mcse(own.draws["sigma"]) for own in (fit, basic_fit)]
+    errors = [mcse(own.draws["sigma"]) for own in (fit, basic_fit)]
     assert abs(fit.draws["sigma"].mean() - basic_fit.draws["sigma"].mean()) < 4 * np.hypot(*errors)
     fit.save(tmp_path / "fit.nc")
     assert svjax.load(tmp_path / "fit.nc").model == model

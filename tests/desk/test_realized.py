@@ -7,7 +7,7 @@ import statsmodels.api as sm
 
 import svjax
 from svjax import HAR, FitWarning, InputError
-from svjax.diagnostics import mcse
+from tests.agreement import mcse
 
 TRUTH = {"const": -0.05, "daily": 0.4, "weekly": 0.3, "monthly": 0.2, "sigma": 0.5}
 

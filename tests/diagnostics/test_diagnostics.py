@@ -54,6 +54,20 @@ def test_geweke_has_its_size_and_sees_a_drift():
     assert d.geweke(ar1(0.5) + np.linspace(1, 0, 1000)).p_value < 1e-4
 
 
+@pytest.mark.parametrize(
+    ("a", "chains", "draws"), [(0.9, 4, 1000), (-0.5, 4, 1000), (0.8, 64, 100), (0.8, 4, 250)]
+)
+def test_diagnostics_have_their_sizes_on_several_and_on_short_chains(a, chains, draws):
+    runs = ar1(a, 600 * chains, draws + 100)[:, 100:].reshape(600, chains, draws)
+    rejected = np.mean([d.geweke(run).p_value < 0.05 for run in runs])
+    assert abs(rejected - 0.05) < 3 * np.sqrt(0.05 * 0.95 / 600)
+    assert np.mean([d.inefficiency_factor(run) for run in runs]) == pytest.approx((1 + a) / (1 - a), rel=0.05)
+
+
+def test_geweke_sees_drifts_that_cancel():
+    assert d.geweke(ar1(0.5) + np.outer([1, -1, 1, -1], np.arange(1000) < 100)).p_value < 1e-6
+
+
 def test_raftery_lewis():
     independent = d.raftery_lewis(ar1(0, 1, 100_000))
     assert (

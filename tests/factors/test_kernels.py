@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import svjax
-from svjax.data.panel import PanelData
+from svjax.data.series import Data
 from svjax.diagnostics import joint_distribution_test
 from svjax.priors import Beta, Gamma, Normal
 from svjax.results.factors import covariances
@@ -75,7 +75,7 @@ def joint_test(kind):
     model = svjax.FactorSV(priors={**priors, "sigma": Gamma(6, 12), "factor_sigma": Gamma(6, 12)})
     frame = pd.DataFrame(np.random.default_rng(0).normal(size=(8, 3)))
     frame.iloc[4, 1] = np.nan
-    data = PanelData(frame)
+    data = Data(frame)
     blank, draw_params = jax.device_put(model.target(data, 8)), prior_sampler(model, data)
     start = {**model.starting_values(data), "loadings": np.array([[2.0], [0.1], [0.1]])}
 
@@ -131,7 +131,7 @@ def joint_test(kind):
 
 def test_with_several_factors_the_coordinates_carry_their_jacobian_in_any_frame():
     model, generator = svjax.FactorSV(factors=2), np.random.default_rng(0)
-    data = PanelData(pd.DataFrame(generator.normal(size=(30, 5))))
+    data = Data(pd.DataFrame(generator.normal(size=(30, 5))))
     target = jax.device_put(model.target(data, 30))
     sites, centre = jax.jit(FactorTarget.first_sites)(target, model.starting_values(data))
     theta, space = centre + generator.normal(size=centre.shape), target.space

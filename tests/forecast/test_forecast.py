@@ -10,6 +10,7 @@ import svjax
 from experiments.cases import BASIC
 from svjax.forecast.coverage import coverage_tests
 from svjax.runtime import programs
+from tests.agreement import errors_of
 
 slow = pytest.mark.slow
 PLAIN = {"omega": 0.05, "alpha": 0.12, "beta": 0.8}
@@ -88,7 +89,7 @@ def test_update_agrees_with_a_fresh_fit(basic_fit, returns, tmp_path):
     svjax.fit(svjax.SV(), returns[:460]).save(tmp_path / "fit.nc")
     updated = svjax.load(tmp_path / "fit.nc").update(returns[460:])
     ours, theirs = updated.summary(), basic_fit.summary()
-    assert ((ours["mean"] - theirs["mean"]).abs() < 4 * np.hypot(ours["mcse"], theirs["mcse"])).all()
+    assert ((ours["mean"] - theirs["mean"]).abs() < 4 * np.hypot(errors_of(ours), errors_of(theirs))).all()
     pd.testing.assert_series_equal(updated.y, returns, check_index_type=False)
     # About one update in six of this series doubles its draws.
     runs = [svjax.fit(svjax.SV(), returns[:460], seed=seed).update(returns[460:]) for seed in range(7)]

@@ -9,6 +9,7 @@ from svjax.runtime import cache, programs
 from svjax_kernels.modes.newton import find_map
 from svjax_kernels.samplers.mapped import MappedTarget, Position
 from svjax_kernels.warmup import expanding
+from tests.agreement import errors_of
 
 pytestmark = pytest.mark.usefixtures("x64")
 search = jax.jit(lambda *problem: expanding.expand(find_map(*problem)[0]))
@@ -56,4 +57,4 @@ def test_units_beyond_float32_give_the_same_posterior(units):
     y, model = svjax.example_returns()[-1500:], svjax.SV()
     usual, scaled = (svjax.fit(model, y * own).summary() for own in (1, units))
     scaled.loc["mu", "mean"] -= 2 * np.log(units)
-    assert (abs(scaled["mean"] - usual["mean"]) < 4 * np.hypot(scaled["mcse"], usual["mcse"])).all()
+    assert (abs(scaled["mean"] - usual["mean"]) < 4 * np.hypot(errors_of(scaled), errors_of(usual))).all()

@@ -5,10 +5,11 @@ import pytest
 
 import svjax
 from svjax import statespace as ss
-from svjax.diagnostics import mcse, r_hat
+from svjax.diagnostics import r_hat
 from svjax.models.preparation import blank_data, prepare_data
 from svjax.models.starts import template_of
 from svjax.priors import Beta, Normal
+from tests.agreement import mcse
 
 MODELS = [
     svjax.SV(mean="constant", in_mean=True, jumps=True, errors="t"),

@@ -7,6 +7,7 @@ import pytest
 from scipy.stats import beta, norm
 
 import svjax
+from tests.agreement import errors_of, mcse
 from tests.real_data import log_returns, series, table
 
 pytestmark = pytest.mark.slow
@@ -35,9 +36,11 @@ def test_asais_sampler_agrees_with_the_default():
         warnings.simplefilter("ignore", svjax.FitWarning)
         ours, his = (
             converged(model, y, **options),
-            converged(model, y, **options, sampler="single-move", draws=15_000),
+            converged(model, y, **options, sampler="single-move", draws=40_000),
         )
-    assert ((ours["mean"] - his["mean"]).abs() < 4 * (ours["mcse"] ** 2 + his["mcse"] ** 2) ** 0.5).all()
+    assert (
+        (ours["mean"] - his["mean"]).abs() < 4 * (errors_of(ours) ** 2 + errors_of(his) ** 2) ** 0.5
+    ).all()
 
 
 def test_long_memory_with_leverage_on_the_nikkei():
@@ -58,7 +61,7 @@ def test_jumps_on_the_sp500():
     jumped = draws["kappa"] * norm.pdf(y[day], draws["mu_jump"], np.hypot(sd, draws["sigma_jump"]))
     chances = jumped / (jumped + (1 - draws["kappa"]) * norm.pdf(y[day], 0, sd))
     assert fit.jump_probability()[day] == pytest.approx(chances.mean(), abs=1e-4)
-    assert abs(chances.mean() - 0.899) < 3 * np.hypot(svjax.diagnostics.mcse(chances), 0.007)
+    assert abs(chances.mean() - 0.899) < 3 * np.hypot(mcse(chances), 0.007)
 
 
 def test_realised_volatility_on_spy():

@@ -5,6 +5,7 @@ import pytest
 
 import svjax
 from experiments.cases import SV_CASES, regressors
+from tests.agreement import errors_of
 from tests.plain_sv import simulate
 
 DAYS = 3000
@@ -39,7 +40,7 @@ def test_gibbs_steps_for_the_regimes_give_the_same_posterior():
     options, truth = SV_CASES["switching"]
     y, samplers = simulate(options, truth, 400, 1)[0]["y"], (None, svjax.samplers.Transport(regimes="gibbs"))
     summed, drawn = (svjax.fit(svjax.SV(**options), y, sampler=sampler).summary() for sampler in samplers)
-    assert ((summed["mean"] - drawn["mean"]).abs() < 4 * np.hypot(summed["mcse"], drawn["mcse"])).all()
+    assert ((summed["mean"] - drawn["mean"]).abs() < 4 * np.hypot(errors_of(summed), errors_of(drawn))).all()
 
 
 SWITCHING = {"omega": 0.1, "omega_shift": 0.6, "alpha": 0.08, "beta": 0.7, "p00": 0.99, "p11": 0.98}

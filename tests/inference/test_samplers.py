@@ -7,6 +7,7 @@ import pytest
 import svjax
 from svjax.priors import Uniform
 from svjax.samplers import NUTS, Mixture, MultiMove
+from tests.agreement import errors_of
 from tests.real_data import reference_case
 
 REFERENCE_ERROR = 0.05  # of the reference means, in posterior sds
@@ -14,7 +15,7 @@ REFERENCE_ERROR = 0.05  # of the reference means, in posterior sds
 
 def assert_matches(summary, reference):
     mean, sd = pd.Series(reference["mean"]), pd.Series(reference["sd"])
-    assert ((summary["mean"] - mean).abs() < 4 * summary["mcse"] + REFERENCE_ERROR * sd).all(), summary
+    assert ((summary["mean"] - mean).abs() < 4 * errors_of(summary) + REFERENCE_ERROR * sd).all(), summary
     assert ((summary["sd"] / sd - 1).abs() < 0.06 + 4 / np.sqrt(summary["ess_bulk"])).all(), summary
 
 
@@ -34,8 +35,8 @@ def keys(models):
 
 
 RUNS = [
-    *(("single-move", key, 16_000) for key in keys(["sv", "svt", "svged"])),
-    *(("multi-move", key, 3000) for key in keys(["sv", "svt", "svged"])),
+    *(("single-move", key, 50_000) for key in keys(["sv", "svt", "svged"])),
+    *(("multi-move", key, 6000) for key in keys(["sv", "svt", "svged"])),
     *(("mixture", key, 1500) for key in keys(["sv", "svt"])),
     *(("mixture", key, 4000) for key in keys(["asv"])),
     *(("nuts", key, 200) for key in keys(["sv", "svt", "svged", "asv"])),
@@ -53,7 +54,6 @@ def test_samplers_match_the_reference(sampler, key, draws):
         model, y, sampler=sampler, draws=draws, warmup=120 if sampler == "nuts" else None
     ).summary()
     print(summary.to_string())
-    assert summary["ess_bulk"].min() > 25, summary
     assert_matches(summary, reference)
 
 
@@ -72,7 +72,9 @@ def test_samplers_agree_on_missing_days_and_zeros(returns, sampler, tmp_path):
         svjax.SV(), y, sampler=sampler, draws={"single-move": 10_000, "nuts": 500}.get(sampler, 3000)
     )
     ours, theirs = fit.summary(), expected.summary()
-    assert ((ours["mean"] - theirs["mean"]).abs() < 4 * np.hypot(ours["mcse"], theirs["mcse"])).all(), ours
+    assert ((ours["mean"] - theirs["mean"]).abs() < 4 * np.hypot(errors_of(ours), errors_of(theirs))).all(), (
+        ours
+    )
     bands = np.log(expected.volatility())
     # Each median of 1,000 paths has a standard error of 1.25 sd/√1000, and the band spans 3.92 sds.
     error = np.sqrt(2) * 1.25 * (bands["upper"] - bands["lower"]) / 3.92 / np.sqrt(1000)

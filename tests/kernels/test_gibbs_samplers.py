@@ -140,6 +140,13 @@ def test_the_mixtures_random_walk_keeps_the_joint_distribution(monkeypatch):
 
 
 @slow
+def test_mixture_fails_if_its_single_day_moves_ignore_the_leverage(monkeypatch):
+    monkeypatch.setattr("svjax_kernels.samplers.day_walk.leverage_coupling", lambda *_: 0)
+    model = small_model(leverage=True)
+    assert check_sv_kernel(model, mixture_step(model), sweeps=12, seed=1).p_value < 1e-10
+
+
+@slow
 def test_mixture_fails_without_its_correction():
     model = small_model(leverage=True)
     assert check_sv_kernel(model, mixture_step(model, exact=False), sweeps=20).p_value < 1e-10

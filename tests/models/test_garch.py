@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import svjax
+from tests.agreement import errors_of
 from tests.real_data import shared
 
 slow = pytest.mark.slow
@@ -122,7 +123,7 @@ def test_the_samplers_agree_whatever_the_units(y, kind, tmp_path):
     fits = svjax.fit(svjax.GARCH(kind=kind), y), svjax.fit(svjax.GARCH(kind=kind), y / 100, sampler="ar-mh")
     print(*fits)
     first, second = (fit.summary().drop("omega") for fit in fits)
-    assert ((first["mean"] - second["mean"]).abs() < 4 * np.hypot(first["mcse"], second["mcse"])).all()
+    assert ((first["mean"] - second["mean"]).abs() < 4 * np.hypot(errors_of(first), errors_of(second))).all()
     np.testing.assert_allclose(
         fits[0].volatility()["mean"], 100 * fits[1].volatility(kind="filtered")["mean"], rtol=0.03
     )

@@ -15,16 +15,12 @@ FUNCTIONS = {
     "special": lambda a: jax.scipy.special.gammaln(a) + jax.scipy.special.erf(a) + jnp.arctan2(a, a + 1),
     "large": lambda a: jnp.exp(a.ravel()[:, None] * a[0, :100]).sum(1),
 }
-needs_a_tested_jaxlib = pytest.mark.skipif(
-    not native.is_plain(jax.make_jaxpr(jnp.exp)(0.0).jaxpr), reason="this jaxlib is not asked"
-)
 
 
 def is_native(executable):
     return "inlineable" in executable.as_text()
 
 
-@needs_a_tested_jaxlib
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_one_function_gives_the_same_with_unread_and_empty_arguments(name, x64):
     arguments = MATRIX, MATRIX[0], MATRIX[:0]
@@ -40,7 +36,6 @@ def test_a_library_call_is_compiled_in_the_usual_way(function, x64):
     np.testing.assert_allclose(program(MATRIX), function(MATRIX))
 
 
-@needs_a_tested_jaxlib
 def test_the_default_sampler_is_one_function(monkeypatch):
     is_plain, verdicts = native.is_plain, []
     monkeypatch.setattr(native, "is_plain", lambda jaxpr: verdicts.append(is_plain(jaxpr)) or verdicts[-1])
@@ -48,3 +43,13 @@ def test_the_default_sampler_is_one_function(monkeypatch):
     monkeypatch.setattr(programs, "cache_folder", lambda: None)
     svjax.fit(svjax.SV(), svjax.example_returns()[-1500:])
     assert verdicts and all(verdicts)
+
+
+def test_this_jaxlib_is_among_the_tested_ones():
+    assert native.is_tested(), "run the slow tests with this jaxlib, and then widen native._TESTED_JAXLIBS"
+
+
+def test_a_user_is_told_when_a_newer_jaxlib_turns_it_off(basic_fit, returns, monkeypatch):
+    monkeypatch.setattr(native, "_TESTED_JAXLIBS", ((0, 1), (0, 2)))
+    with pytest.warns(UserWarning, match="fastest way to sample on a CPU is off.*jax==0.2"):
+        assert svjax.fit(svjax.SV(), returns).doubts() == []

@@ -8,6 +8,7 @@ from scipy import linalg, stats
 
 import svjax
 from svjax import statespace as ss
+from tests.agreement import errors_of
 from tests.real_data import shared
 
 slow = pytest.mark.slow
@@ -161,7 +162,7 @@ def test_nuts_matches_quadrature_on_the_local_level(tmp_path):
         -1, 2
     )
     exact = np.average(points, axis=0, weights=np.exp([peer.loglike(point) for point in points]))
-    assert ((fit.summary()["mean"] - exact).abs() < 4 * fit.summary()["mcse"]).all()
+    assert ((fit.summary()["mean"] - exact).abs() < 4 * errors_of(fit.summary())).all()
     assert fit.states().index.equals(y.index) and list(fit.states()) == [
         "level",
         "level_lower",

@@ -11,7 +11,6 @@ from jax import Array, lax
 from svjax_kernels import random
 from svjax_kernels.densities.daily_law import DailyLaw, Today
 from svjax_kernels.densities.dynamics import Dynamics, Factors
-from svjax_kernels.densities.errors import StudentT
 from svjax_kernels.densities.errors.student_t import normal_shock
 from svjax_kernels.densities.measurements import Measurement
 from svjax_kernels.densities.series import Series
@@ -64,7 +63,7 @@ class SVLaw(DailyLaw):
     def mixing_names(self) -> tuple[str, ...]:
         """The gamma variables of t errors that cannot be integrated out: one for leverage, one for jumps."""
         needed = ("shock",) * self.dynamics.leverage + ("jump",) * self.jumps
-        return needed if isinstance(self.errors, StudentT) else ()
+        return needed if self.errors.has_mixing else ()
 
     def mixing_shapes(self, params: Params) -> Mixing:
         return {name: (params["nu"] + (name == "shock")) / 2 for name in self.mixing_names}

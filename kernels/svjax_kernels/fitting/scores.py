@@ -30,17 +30,16 @@ def _scale_reduction(chains: Array) -> Array:
     return jnp.sqrt(1 - 1 / chains.shape[1] + between / within)
 
 
-def _autocovariance(chains: Array) -> Array:
+def _autocovariance(centred: Array) -> Array:
     """Pooled over the chains."""
-    length = chains.shape[1]
+    length = centred.shape[1]
     size = 2 ** (2 * length - 1).bit_length()
-    spectrum = jnp.abs(jnp.fft.rfft(chains - chains.mean(axis=1, keepdims=True), size)) ** 2
-    return jnp.fft.irfft(spectrum.mean(axis=0), size)[:length] / length
+    return jnp.fft.irfft((jnp.abs(jnp.fft.rfft(centred, size)) ** 2).mean(axis=0), size)[:length] / length
 
 
 def _effective_size(chains: Array) -> Array:
     """Geyer's estimator: sums of adjacent pairs, up to the first that is not positive, made monotone."""
-    length, covariance = chains.shape[1], _autocovariance(chains)
+    length, covariance = chains.shape[1], _autocovariance(chains - chains.mean(axis=1, keepdims=True))
     pooled_variance = covariance[0] + chains.mean(axis=1).var(ddof=int(len(chains) > 1))
     correlation = (1 - (covariance[0] * length / (length - 1) - covariance) / pooled_variance).at[0].set(1)
     count = max((length - 1) // 2, 1)
@@ -55,11 +54,16 @@ def _effective_size(chains: Array) -> Array:
 
 def _inefficiency(chains: Array) -> Array:
     """With Parzen's window, ten autocorrelation times wide."""
-    length, covariance = chains.shape[1], _autocovariance(chains)
-    time = chains.size / _effective_size(chains - chains.mean(axis=1, keepdims=True))
-    lags = jnp.arange(length) / jnp.clip(jnp.ceil(10 * jnp.maximum(time, 1 / time)), 1, max(length // 3, 1))
-    weights = jnp.where(lags <= 0.5, 1 - 6 * lags**2 * (1 - lags), 2 * jnp.maximum(1 - lags, 0) ** 3)
-    return jnp.maximum(2 * weights @ covariance - covariance[0], 0) / covariance[0]
+    length, time, lags = chains.shape[1], chains.size / _effective_size(chains), jnp.arange(chains.shape[1])
+    x = lags / jnp.clip(
+        jnp.ceil(10 * jnp.maximum(time, 1 / time)), 1, max(min(chains.size // 3, 2 * length), 1)
+    )
+    weights = jnp.where(lags, 2, 1) * jnp.where(
+        x <= 0.5, 1 - 6 * x**2 * (1 - x), 2 * jnp.maximum(1 - x, 0) ** 3
+    )
+    covariance = _autocovariance(chains - chains.mean()) * length / (length - lags)
+    variance = jnp.maximum(weights @ covariance, 0) / jnp.maximum(1 - jnp.sum(weights) / chains.size, 0.25)
+    return variance / (covariance[0] + variance / chains.size)
 
 
 def _diagnostics(chains: Array, quantiles: Array) -> dict[str, Array]:

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from svjax_kernels import random
-from svjax_kernels.densities.errors import StudentT
 from svjax_kernels.densities.errors.student_t import gamma_from_white, white_from_gamma
 from svjax_kernels.densities.space import Space
 from svjax_kernels.densities.sv import leverage_coupling
@@ -45,11 +44,6 @@ class Mixture:
     correcting: Array  # off only early in the warm-up, where a poor start could hold the chain
     parameter_step: str = static()
     exact: bool = static()
-
-    @property
-    def _walks_days(self) -> bool:
-        """Under leverage the weights have a long tail, and a path that has a large one would hold the chain."""
-        return self.exact and bool(self.model.target.law.dynamics.leverage)
 
     def init(self, key: Array, start: GibbsState, scale: Array | None = None) -> MixtureState:
         scale = jnp.ones_like(start.h) if scale is None else scale
@@ -152,8 +146,20 @@ class Mixture:
             mixing, _ = gamma_from_white((params["nu"] + 1) / 2, white)
         return params, scale_of(params, mixing)
 
+    def _exact_moves(self, key: Array, state: MixtureState) -> MixtureState | None:
+        """Those that follow a sweep, if the model needs any. They leave the indicators stale."""
+        (walk_key, tails_key), target, moved = jax.random.split(key), self.model.target, None
+        # Under leverage the weights have a long tail, and a path that has a large one would hold the chain.
+        if self.exact and target.law.dynamics.leverage:
+            y = target.series.y / state.scale
+            moved = state = state._replace(h=walk_days(walk_key, target, state.params, y, state.h))
+        if target.law.errors.has_mixing:
+            params, scale = self._update_tails(tails_key, state)
+            moved = state._replace(params=params, scale=scale)
+        return moved
+
     def step(self, key: Array, state: MixtureState) -> tuple[MixtureState, Params, dict[str, Array]]:
-        target, keys = self.model.target, jax.random.split(key, 6)
+        target, keys = self.model.target, jax.random.split(key, 5)
         params, data, filtered, stats = self._update_motion(keys[0], state)
         proposed = GibbsState(*self.model.draw_level_and_path(keys[1], params, data, filtered))
         moved, accepted = self.init(keys[2], proposed, state.scale), jnp.array(True)
@@ -161,14 +167,9 @@ class Mixture:
             accepted = random.accept(
                 keys[3], jnp.where(self.correcting, moved.log_weight - state.log_weight, 0)
             )
-        old, has_tails = GibbsState(state.params, state.h), isinstance(target.law.errors, StudentT)
-        if has_tails or self._walks_days:
-            state = select(accepted, moved, state)
-            if self._walks_days:
-                y = target.series.y / state.scale
-                state = state._replace(h=walk_days(keys[5], target, state.params, y, state.h))
-            params, scale = self._update_tails(keys[4], state) if has_tails else (state.params, state.scale)
-            state = self.init(keys[2], GibbsState(params, state.h), scale)
+        old = GibbsState(state.params, state.h)
+        if (later := self._exact_moves(keys[4], select(accepted, moved, state))) is not None:
+            state = self.init(keys[2], GibbsState(later.params, later.h), later.scale)
         else:
             # The indicators are drawn afresh either way. After an acceptance, weighing has already done it.
             state = lax.cond(accepted, lambda: moved, lambda: self.init(keys[2], old))

@@ -75,6 +75,14 @@ def _is_ordered(days: np.ndarray) -> bool:
     return bool(np.all(steps >= 0) or np.all(steps <= 0))
 
 
+def _preferring_months(readings: list[np.ndarray]) -> list[np.ndarray]:
+    """Dates that are all the first of a month are months, unless they could be one run of working days."""
+    monthly = [days for days in readings if (_as_index(days).day == 1).all()]
+    others = [days for days in readings if not any(days is own for own in monthly)]
+    could_be_days = any(np.ptp(days) < 31 and (_as_index(days).day_of_week < 5).all() for days in others)
+    return monthly if monthly and len(np.unique(monthly[0])) > 2 and not could_be_days else readings
+
+
 def _has_times(days: np.ndarray, seconds: np.ndarray) -> bool:
     """Times are kept only in a series with several of them on most days."""
     if not seconds.any():
@@ -96,7 +104,7 @@ def _in_utc_if_clocks_went_back(dates: pd.DatetimeIndex, cells: np.ndarray) -> p
 def possible_dates(spelled: Spelled) -> list[pd.DatetimeIndex]:
     """Every valid reading of a column in which each row has a date."""
     valid = [days for days in _readings(spelled, None) if days.min() > _NO_DAY]
-    return [_as_index(days, np.nan_to_num(spelled.seconds)) for days in valid]
+    return [_as_index(days, np.nan_to_num(spelled.seconds)) for days in _preferring_months(valid)]
 
 
 def parse_dates(
@@ -107,7 +115,7 @@ def parse_dates(
     if not (valid := [days for days in readings if days.min() > _NO_DAY]):
         row = int(min(readings, key=lambda days: np.sum(days == _NO_DAY)).argmin())
         raise InputError(f"line {lines[row]}: {cells[row]!r} is not a date, if it is written like the others")
-    valid = [days for days in valid if _is_ordered(days)] or valid
+    valid = _preferring_months([days for days in valid if _is_ordered(days)] or valid)
     for other in valid[1:]:
         if (differing := np.flatnonzero(other != valid[0])).size:
             row = differing[0]

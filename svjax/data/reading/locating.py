@@ -2,44 +2,22 @@
 
 from collections import Counter
 from dataclasses import replace
-from itertools import islice
+from itertools import islice, pairwise
 
 import numpy as np
 import pandas as pd
 
 from svjax.data import names
 from svjax.data.dates.columns import Spelled, parse_dates, spell
+from svjax.data.dates.spellings import split_date
 from svjax.data.reading.dating import find_dating
+from svjax.data.reading.headers import block_title, column_names, owners
 from svjax.data.reading.numbers import is_missing, is_number
 from svjax.data.reading.sheet import SAMPLE_ROWS, Sheet, cell
 from svjax.data.reading.table import Table
 from svjax.exceptions import InputError
 
-
-def _header(above: list[list[str]], width: int, date_columns: set[int]) -> tuple[list[str], int]:
-    """The columns' names, and how many rows gave them. Rows below the main one only tell apart equal names."""
-    places = [place for place in range(width) if place not in date_columns]
-    rows = [cells for cells in above[-4:] if any(cell(cells, place) for place in places)]
-    if not rows:
-        return [str(place + 1) for place in range(width)], 0
-
-    def merit(number: int) -> tuple[int, bool, int]:
-        cells = rows[number]
-        known = sum(names.is_known_name(text) and len(text) < 30 for text in cells)
-        return sum(bool(cell(cells, place)) for place in places), known > 0, known * 10 + number
-
-    main = rows[max(range(len(rows)), key=merit)]
-    header = [
-        cell(main, place) or str(place + 1) for place in range(max(width if len(main) < 2 else 0, len(main)))
-    ]
-    others, repeats = (
-        [cells for cells in rows if cells is not main and len(cells) == len(main)],
-        Counter(header),
-    )
-    return [
-        " ".join([name, *(cells[i] for cells in others)]).strip() if repeats[name] > 1 else name
-        for i, name in enumerate(header)
-    ], 1 + len(others)
+_HEADER_ROWS = 8
 
 
 def _undated(sheet: Sheet) -> Table:
@@ -47,7 +25,7 @@ def _undated(sheet: Sheet) -> Table:
     start = next((n for n in range(len(sheet)) if any(map(is_number, sheet.row(n)))), None)
     if start is None:
         raise InputError("it has no data")
-    header, used = _header(sheet.sample(start), int(sheet.widths[start]), set())
+    header, used = column_names(sheet.sample(start), int(sheet.widths[start]), set())
     promises_dates = any(names.names_dates(name) or names.names_periods(name) for name in header)
     for number in range(start, len(sheet)):
         cells = sheet.row(number)
@@ -129,7 +107,7 @@ def _check_rows(sheet: Sheet, dates: np.ndarray, is_dated: np.ndarray, table: Ta
             )
 
 
-def find_table(sheet: Sheet, dayfirst: bool | None) -> Table:
+def _one_table(sheet: Sheet, dayfirst: bool | None) -> Table:
     if not len(sheet):
         raise InputError("it has no data")
     if (dating := find_dating(sheet)) is None:
@@ -147,7 +125,7 @@ def find_table(sheet: Sheet, dayfirst: bool | None) -> Table:
         start -= 1
     end = _end(sheet, spelled, start, places)
     width = Counter(int(sheet.widths[n]) for n in opening if n < end).most_common(1)[0][0]
-    header, used = _header(sheet.sample(start), width, places)
+    header, used = column_names(sheet.sample(start), width, places)
     is_dated = (spans[:end] == span) & (np.arange(end) >= start)
     kept = np.flatnonzero(is_dated)
     rest = next(
@@ -155,4 +133,46 @@ def find_table(sheet: Sheet, dayfirst: bool | None) -> Table:
     )
     table = Table(header, sheet.rows(kept), pd.Index([]), places, len(sheet) - len(kept) - used, rest)
     _check_rows(sheet.rows(slice(end)), dates, is_dated, table, width)
-    return replace(table, index=parse_dates(spelled.rows(kept), dates[kept], table.sheet.lines, dayfirst))
+    table = replace(table, index=parse_dates(spelled.rows(kept), dates[kept], table.sheet.lines, dayfirst))
+    figures = [place for place in range(len(header)) if place not in places]
+    return replace(table, above=sheet.sample(start), owners=owners(sheet.sample(start), header, figures))
+
+
+def _block_starts(sheet: Sheet) -> list[int]:
+    """The columns of dates, if each has figures of its own to its right, and no date in it comes twice."""
+    sample, starts = sheet.sample(), []
+    if len(width := max(sample, key=len)) < 4:
+        return []
+    columns = [[text for cells in sample if (text := cell(cells, place))] for place in range(len(width))]
+    for place, column in enumerate(columns):
+        named = any(map(names.names_dates, column[:_HEADER_ROWS]))
+        if place and not named and not any(split_date(text) and not is_number(text) for text in column[-1:]):
+            continue
+        dates = [text for text in column if split_date(text, named)][_HEADER_ROWS // 4 :]
+        if 2 * len(dates) >= len(column) - _HEADER_ROWS and 0 < 0.9 * len(dates) <= len(set(dates)):
+            starts.append(place)
+    bounds = pairwise([*starts, len(columns)])
+    has_figures = all(any(is_number(text) for own in columns[a + 1 : b] for text in own) for a, b in bounds)
+    return starts if starts[1:] and starts[0] == 0 and has_figures else []
+
+
+def _side_by_side(blocks: list[Table]) -> Table:
+    """The first block, with every block's series as its parts."""
+    parts: dict[str, Table] = {}
+    for number, block in enumerate(blocks, 1):
+        columns = block.numeric_columns()
+        if any(names.is_field(name) and names.preference(name) > 0 for name in columns) or columns == ["2"]:
+            found = {block_title(block.above, columns) or f"series {number}": block}
+        else:
+            found = block.securities() or {name: block.only([block.find(name)]) for name in columns}
+        if repeated := found.keys() & parts.keys():
+            raise InputError(f"more than one of its blocks of columns is named {repeated.pop()!r}")
+        parts |= found
+    return replace(blocks[0], blocks=parts)
+
+
+def find_table(sheet: Sheet, dayfirst: bool | None) -> Table:
+    if not len(sheet) or not (starts := _block_starts(sheet)):
+        return _one_table(sheet, dayfirst)
+    bounds = pairwise([*starts, int(sheet.widths.max())])
+    return _side_by_side([_one_table(sheet.columns(*own), dayfirst) for own in bounds])

@@ -12,7 +12,7 @@ from svjax.exceptions import InputError
 _MISSING = re.compile(
     r"(|[-.\u2013\u2014\u2212?*]+|#?n\.?/?[adv]\.?|nan|null|none|nil|missing|(bank |public )?holiday|"
     r"(market )?closed|no data|"
-    r"k\.a\.|feiertag|#[\w/]+[!?]|休場|休業)",
+    r"#n/a .+|\$\$er:.*|k\.a\.|feiertag|#[\w/]+[!?]|休場|休業)",
     re.IGNORECASE,
 )
 _EVIDENCE = 10_000  # cells

@@ -9,7 +9,7 @@ import pandas as pd
 from svjax.data import names
 from svjax.data.labels import label, period_of
 from svjax.data.origin import Finding
-from svjax.data.outliers import find_splits
+from svjax.data.outliers import split_doubts
 from svjax.data.reading.numbers import missing_codes
 from svjax.data.reading.table import Table
 from svjax.data.series import looks_like_prices
@@ -24,6 +24,7 @@ class Reading:
     decimal: str | None = None
     duplicates: str | None = None
     nonpositive: str | None = None
+    fewest: int = 2  # values. One will do for an update, since the fit knows the price before it
 
     def __post_init__(self) -> None:
         check_choice("kind", self.kind, (None, "prices", "returns"))
@@ -34,7 +35,7 @@ class Reading:
 
 class Read(NamedTuple):
     returns: pd.Series
-    from_prices: bool
+    prices: pd.Series | None  # that they were taken from
     source: str
     findings: list[Finding]
 
@@ -80,7 +81,7 @@ def _is_priced(values: np.ndarray) -> bool:
 
 
 def _infer_kind(name: str, values: np.ndarray) -> str:
-    if names.names_returns(name) != names.names_prices(name):
+    if names.names_returns(name) != names.names_prices(name) and not names.names_an_index(name):
         return "returns" if names.names_returns(name) else "prices"
     if _is_priced(values):
         return "prices"
@@ -89,7 +90,7 @@ def _infer_kind(name: str, values: np.ndarray) -> str:
     raise InputError(f"cannot tell whether {name!r} holds prices or returns; say which with kind= (--kind)")
 
 
-def _from_prices(rows: pd.DataFrame, nonpositive: str | None) -> pd.Series:
+def _usable_prices(rows: pd.DataFrame, nonpositive: str | None) -> pd.Series:
     if nonpositive is None and len(bad := rows[rows["value"] <= 0]):
         advice = (
             'To leave it out, so that the next return spans it, pass nonpositive="skip" (--nonpositive skip)'
@@ -101,18 +102,7 @@ def _from_prices(rows: pd.DataFrame, nonpositive: str | None) -> pd.Series:
         raise InputError(
             f"line {bad['line'].iloc[0]}: the price {bad['value'].iloc[0]:g} is not positive. {advice}"
         )
-    return (100 * np.log(rows["value"][rows["value"] > 0]).diff()).iloc[1:]
-
-
-def _split_findings(returns: pd.Series) -> list[Finding]:
-    return [
-        Finding(
-            f"the price in {returns.name!r} moves by a factor of {np.exp(abs(returns.iloc[day]) / 100):.3g} on "
-            f"{label(returns.index, day)}, like a split that was not adjusted for. If it is one, use adjusted prices",
-            label(returns.index, day),
-        )
-        for day in find_splits(returns.to_numpy())
-    ]
+    return rows["value"][rows["value"] > 0]
 
 
 def returns_in(table: Table, place: int, reading: Reading, security: str | None = None) -> Read:
@@ -122,14 +112,15 @@ def returns_in(table: Table, place: int, reading: Reading, security: str | None 
     numbers, findings = without_codes(numbers, name)
     notes = [finding.text for finding in findings]
     rows = one_row_a_date(table, numbers, reading.duplicates)
-    if len(present := rows["value"].dropna().to_numpy()) < 2:
+    if len(present := rows["value"].dropna().to_numpy()) < reading.fewest:
         raise InputError(f"it has no data in column {column!r}")
     holds = kind or _infer_kind(column, present)
-    series = (rows["value"] if holds == "returns" else _from_prices(rows, reading.nonpositive)).rename(name)
-    if series.empty:
+    prices = None if holds == "returns" else _usable_prices(rows, reading.nonpositive)
+    series = (rows["value"] if prices is None else (100 * np.log(prices).diff()).iloc[1:]).rename(name)
+    if prices is not None and len(prices) < reading.fewest:
         raise InputError(f"it has fewer than two positive prices in column {column!r}")
     if holds == "prices":
-        findings += _split_findings(series)
+        findings += [Finding(text, day) for day, text in split_doubts(series).items()]
     elif kind is None and looks_like_prices(present):
         findings.append(
             Finding(
@@ -149,6 +140,6 @@ def returns_in(table: Table, place: int, reading: Reading, security: str | None 
         period_of(series.index).name,
     )
     source = f"{holds} in column {column!r}{f' of {security!r}' if security else ''}: {len(series):,} "
-    source += f"{'' if period == 'daily' else f'{period} '}returns, "
-    source += f"{label(series.index, 0)} to {label(series.index, -1)}"
-    return Read(series, holds == "prices", "; ".join([source, f"{skipped:,} rows skipped", *notes]), findings)
+    days = series.index if len(series) else rows.index
+    source += f"{'' if period == 'daily' else f'{period} '}returns, {label(days, 0)} to {label(days, -1)}"
+    return Read(series, prices, "; ".join([source, f"{skipped:,} rows skipped", *notes]), findings)

@@ -48,6 +48,13 @@ class Sheet:
     def rows(self, which: slice | np.ndarray) -> "Sheet":
         return Sheet(self.cells, self.starts[which], self.widths[which], self.lines[which])
 
+    def columns(self, first: int, end: int) -> "Sheet":
+        """Without the rows that are empty there."""
+        part = Sheet(
+            self.cells, self.starts + first, np.clip(self.widths - first, 0, end - first), self.lines
+        )
+        return part.rows(np.any([part.column(place) != "" for place in range(end - first)], axis=0))
+
     def sample(self, count: int = SAMPLE_ROWS) -> list[list[str]]:
         return [self.row(number) for number in range(min(count, len(self)))]
 

@@ -1,12 +1,13 @@
 """A table found in a file, and choosing the column and the security to read from it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from svjax.data import names
+from svjax.data.reading.headers import Owner, Rows
 from svjax.data.reading.numbers import decimal_evidence, is_number, parse_numbers
 from svjax.data.reading.sheet import SAMPLE_ROWS, Sheet
 from svjax.exceptions import InputError, check_choice, listed
@@ -22,6 +23,21 @@ class Table:
     date_columns: set[int]
     skipped: int  # titles, footers and notes
     next_table: int | None = None  # the line at which another begins
+    above: Rows = field(default_factory=list)  # the titles and the header
+    owners: dict[int, Owner] = field(default_factory=dict)  # where the header has tickers and fields
+    blocks: dict[str, "Table"] = field(default_factory=dict)  # where each series has a column of dates
+
+    def only(self, places: list[int]) -> "Table":
+        """One series' columns, under the names of their fields."""
+        header = [self.owners[p].field if p in self.owners else name for p, name in enumerate(self.header)]
+        return replace(self, header=header, date_columns=set(range(len(header))) - set(places), owners={})
+
+    @cached_property
+    def _by_columns(self) -> dict[str, "Table"]:
+        places: dict[str, list[int]] = {}
+        for place, owner in self.owners.items():
+            places.setdefault(owner.ticker, []).append(place)
+        return self.blocks or {ticker: self.only(own) for ticker, own in places.items()}
 
     def rows(self, which: np.ndarray, without: int) -> "Table":
         """One security's, for which the column of names is no figure."""
@@ -47,9 +63,10 @@ class Table:
     def find(self, column: str | None, option: str = "column") -> int:
         if column is not None:
             check_choice(option, column, [self.header[place] for place in self._places])
-            if self.header.count(column) > 1:
+            place, *others = (place for place in self._places if self.header[place] == column)
+            if others:
                 raise InputError(f"more than one column is named {column!r}")
-            return self.header.index(column)
+            return place
         ranks = {
             place: -1 if self._repeats_the_date(place) else names.preference(self.header[place])
             for place in self._places
@@ -125,12 +142,20 @@ class Table:
         return {name: self.rows(rows, place) for name, rows in zip(distinct, groups, strict=True)}
 
     def securities(self) -> dict[str, "Table"]:
-        """Each one's rows in a long file; nothing for a wide one."""
-        return {} if self.security_column is None else self._grouped(self.security_column)
+        """Each one's rows in a long file, or its columns in a wide one. Nothing if the header alone names them."""
+        return self._by_columns if self.security_column is None else self._grouped(self.security_column)
 
     def security(self, name: str | None) -> "Table | None":
         """The rows of the security so named. None for a wide file, in which `name` is a column's."""
         if (place := self.security_column) is None:
+            if name in self._by_columns:
+                return self._by_columns[name]
+            if len(self._by_columns) > 1 and name not in self.header:
+                if name is not None:
+                    check_choice("column", name, self._by_columns)
+                raise InputError(
+                    f"it has several series, {listed(self._by_columns)}; choose one with column= (--column)"
+                )
             if name is None or name in self.header:
                 return None
             labelled = (place for place in self._places if names.names_securities(self.header[place]))

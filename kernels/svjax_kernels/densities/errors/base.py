@@ -29,6 +29,7 @@ class ErrorLaw(ABC):
     has_power_tails: ClassVar[bool] = False  # and so no exponential moment
     # Whether ε is a normal z times a scale. Under leverage z then moves the volatility, and otherwise ε itself does.
     is_normal_mixture: ClassVar[bool] = False
+    has_mixing: ClassVar[bool] = False  # whether that scale is random, as Student's is
 
     @property
     def parameters(self) -> tuple[str, ...]:

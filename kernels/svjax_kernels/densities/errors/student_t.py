@@ -25,7 +25,7 @@ class StudentT(ErrorLaw):
     description = "heavy-tailed shock from Student's t law"
     shapes = (DEGREES,)
     has_power_tails = True
-    is_normal_mixture = True
+    is_normal_mixture = has_mixing = True
 
     def log_density(self, params: Params, error: Array) -> Array:
         nu = params["nu"]
