@@ -34,6 +34,7 @@ nav:
   - Sampling:
       - scale.md
       - samplers.md
+      - extending.md
       - method.md
       - performance.md
       - papers.md

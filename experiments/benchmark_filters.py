@@ -40,7 +40,7 @@ def local_level() -> tuple[str, float, float]:
     data = prepare_data(model, model.simulate({"var_obs": 2, "var_level": 0.5}, n=10_000).y)
     peer = UnobservedComponents(data.y, "llevel")
     with float64():
-        surface = Surface(model.law, model.space(data, flat=True), model.series(data, data.days))
+        surface = Surface(model.process, model.space(data, flat=True), model.series(data, data.days))
         ours = seconds(lambda: surface(np.zeros(2)), 50)
     theirs = seconds(lambda: (peer.loglike(variances), peer.score(variances)), 20)
     return "local-level likelihood and gradient, 10,000 points | statsmodels", ours, theirs

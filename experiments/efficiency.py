@@ -1,55 +1,66 @@
-"""The five samplers' efficiency, on data simulated at Omori and Watanabe's (2007) table 5.
-
-The single-move and multi-move samplers cannot take leverage, so all five
-run on the basic model, and the three that can run on the leverage model too.
-"""
+"""Every sampler's efficiency, on data simulated at Omori and Watanabe's (2007) table 5."""
 
 import argparse
 import math
 import warnings
 
-from common import machine, smallest_ess
+import blackjax
+import jax
+import jax.numpy as jnp
+import optax
+from common import machine
 
 import svjax
-from svjax.diagnostics import gelman_rubin, inefficiency_factor
+from svjax.samplers import BlackJAX
 
 TABLE_5 = {"mu": 2 * math.log(1.2056), "phi": 0.9511, "sigma": 0.1343, "rho": -0.3617}
-DRAWS = {"transport": 150, "nuts": 100, "mixture": 400, "multi-move": 12_000, "single-move": 8000}
 
 
-def report(model: svjax.SV, y: object, sampler: str, chains: int, length: float) -> str:
-    draws = round(length * DRAWS[sampler])
-    warmup = max(min(draws // 3, 5000), 120)
-    fit = svjax.fit(model, y, sampler=sampler, chains=chains, warmup=warmup, draws=draws)
-    factors = [f"{inefficiency_factor(fit.draws[name]):.1f}" if name in fit.draws else "" for name in TABLE_5]
-    rate, worst = (
-        smallest_ess(fit.draws) / fit.timings["sampling"],
-        max(map(gelman_rubin, fit.draws.values())),
-    )
-    return " | ".join(
-        ["asv" if model.leverage else "sv", sampler, f"{draws:,}", *factors, f"{rate:,.1f}", f"{worst:.3f}"]
-    )
+def nuts(log_density, step_size):
+    return blackjax.nuts(log_density, step_size, jnp.ones(log_density.size))
+
+
+def mclmc(log_density, step_size):
+    return blackjax.mclmc(log_density, L=math.sqrt(log_density.size), step_size=step_size)
+
+
+def chees(model, y) -> BlackJAX:
+    """ChEES tunes across chains, so it is tuned on the target first, and then run as any other algorithm."""
+    with jax.enable_x64(True):
+        target, (start_key, key) = svjax.pure.target(model, y), jax.random.split(jax.random.key(0))
+        starts = jax.vmap(target.initial_position)(jax.random.split(start_key, 16))
+        (_, tuned), _ = blackjax.chees_adaptation(target.log_density, 16).run(
+            key, starts, 0.1, optax.adam(0.05), 200
+        )
+        step_size = float(tuned["step_size"])
+        steps = float(tuned["integration_steps_params"][0])
+
+    def build(log_density, step_size):
+        jittered = lambda key: jnp.ceil(steps * jax.random.uniform(key)).astype(int)  # noqa: E731
+        return blackjax.dynamic_hmc(
+            log_density, step_size, jnp.ones(log_density.size), integration_steps_fn=jittered
+        )
+
+    return BlackJAX(build, step_size=step_size, name="chees")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--days", type=int, default=1232)
-    parser.add_argument("--chains", type=int, default=64)
-    parser.add_argument("--length", type=float, default=1.0, help="scales every sampler's run")
-    parser.add_argument("--samplers", nargs="+", choices=DRAWS, default=list(DRAWS))
+    parser.add_argument(
+        "--leverage", action="store_true", help="fit it too, which the single-move sampler cannot"
+    )
+    parser.add_argument("--plot")
     options = parser.parse_args()
     warnings.simplefilter("ignore", svjax.FitWarning)  # slow mixing is what the table measures
     y = svjax.SV(leverage=True).simulate(TABLE_5, n=options.days, seed=0).y
-    print(
-        machine(), "\n\n| model | sampler | draws a chain | μ | φ | σ | ρ | effective draws a second | √R |"
-    )
-    print("|---" * 9 + "|")
-    for leverage, samplers in ((False, list(DRAWS)), (True, ["transport", "nuts", "mixture"])):
-        for sampler in (name for name in samplers if name in options.samplers):
-            row = report(
-                svjax.SV(leverage=leverage, priors="omori"), y, sampler, options.chains, options.length
-            )
-            print(f"| {row} |", flush=True)
+    model = svjax.SV(leverage=options.leverage, priors="omori")
+    samplers = {name: name for name in ("transport", "mixture", "multi-move", "single-move")}
+    for coordinates in ("transport", "centred", "non-centred"):
+        samplers[f"NUTS, {coordinates}"] = BlackJAX(nuts, target_acceptance=0.8, coordinates=coordinates)
+    samplers |= {"ChEES": chees(model, y), "MCLMC": BlackJAX(mclmc, step_size=6.0, exact=False)}
+    table = svjax.compare_samplers(model, y, samplers, plot=options.plot)
+    print(machine(), table.to_string(float_format="{:.4g}".format), sep="\n\n")
 
 
 if __name__ == "__main__":

@@ -13,9 +13,10 @@ from peers import numpyro_figures
 
 import svjax
 from svjax.models.preparation import prepare_data
+from svjax.models.starts import starting_values
 from svjax.runtime.precision import float64
-from svjax.runtime.programs import Clock
-from svjax_kernels.samplers.mapped import MappedTarget, Position
+from svjax.runtime.programs import Runner
+from svjax_kernels.targets.mapped import MappedTarget, Position
 
 
 def fit_and_time(model: svjax.FactorSV, frame: pd.DataFrame, draws: int | None) -> None:
@@ -44,10 +45,10 @@ def gradient_costs(factors: int, days: int = 1000) -> None:
         data = prepare_data(model, np.random.default_rng(0).normal(size=(days, series)))
         with float64():
             target = jax.device_put(model.target(data, days))
-            sites, theta = jax.jit(type(target).first_sites)(target, model.starting_values(data))
+            sites, theta = jax.jit(type(target).first_sites)(target, starting_values(model, data))
             mapped = MappedTarget(target, sites, theta, jax.numpy.eye(len(theta)))
             point = Position(0 * theta, (np.ones(target.latent_shapes[0]),))
-            program, times = Clock().compile(MappedTarget.evaluate, mapped, point, polish="light"), []
+            program, times = Runner().compile(MappedTarget.evaluate, mapped, point, optimisation="light"), []
             for _ in range(50):
                 began = time.perf_counter()
                 jax.block_until_ready(program(mapped, point))

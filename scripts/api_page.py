@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import svjax
-from svjax.api.predictive import PriorSimulation
+from svjax.api.runs.predictive import PriorSimulation
 from svjax.evidence.residuals import Residuals
 from svjax.forecast.ahead import Forecast
 from svjax.forecast.joint import JointForecast, PortfolioForecast
@@ -16,7 +16,7 @@ from svjax.forecast.scored import Backtest
 from svjax.models.base import Model
 from svjax.models.factor import FactorSimulation
 from svjax.models.returns import Simulation
-from svjax.statespace.ready import StateSimulation
+from svjax.models.statespace.ready import StateSimulation
 
 PAGE = Path(__file__).parents[1] / "docs/api.md"
 HEAD = """# API
@@ -35,7 +35,11 @@ MEMBERS = {
         factor_volatility covariance correlation covariance_draws correlation_path explained forecast log_scores update
         plot report to_arviz save""",
     svjax.Fits: "failures summary volatility doubts",
-    svjax.Study: "replications ranks failures summary doubts",
+    svjax.Study: "replications ranks failures summary plot doubts",
+    svjax.BaseFit: "draws sample_stats model sampler summary doubts update to_arviz save",
+    svjax.ErrorLaw: "log_density sample cdf",
+    svjax.pure.Target: "size initial_position log_density parameters path",
+    svjax.samplers.Sampler: "doubts",
     svjax.MLE: """params std_errors robust_std_errors log_likelihood aic bic converged boundary summary doubts
         covariance volatility states regime_probabilities expected_durations forecast""",
     svjax.Estimate: "value std_error",

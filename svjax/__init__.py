@@ -9,19 +9,21 @@ from svjax.runtime.collector import collector_paused as _collector_paused
 
 if TYPE_CHECKING:
     from svjax import diagnostics, priors, pure, samplers, statespace
-    from svjax.api.backtest import backtest
-    from svjax.api.compare import compare
-    from svjax.api.compare_forecasts import compare_forecasts
-    from svjax.api.estimate import MLE
-    from svjax.api.factor_fit import FactorFit
     from svjax.api.fit import fit
-    from svjax.api.fits import Fits
-    from svjax.api.fitted import Fit
-    from svjax.api.loading import load
     from svjax.api.many import fit_many
     from svjax.api.mle import mle
-    from svjax.api.predictive import simulate_prior
-    from svjax.api.study import simulation_study
+    from svjax.api.ranking.backtest import backtest
+    from svjax.api.ranking.compare import compare
+    from svjax.api.ranking.compare_forecasts import compare_forecasts
+    from svjax.api.results.base import BaseFit
+    from svjax.api.results.estimate import MLE
+    from svjax.api.results.factor import FactorFit
+    from svjax.api.results.loading import load
+    from svjax.api.results.many import Fits
+    from svjax.api.results.series import Fit
+    from svjax.api.runs.predictive import simulate_prior
+    from svjax.api.studies.compare_samplers import compare_samplers
+    from svjax.api.studies.study import simulation_study
     from svjax.data.calendar import after_closure
     from svjax.data.example import example_returns
     from svjax.data.files import read_panel, read_returns
@@ -29,33 +31,37 @@ if TYPE_CHECKING:
     from svjax.exceptions import FitWarning, InputError
     from svjax.likelihood.evaluate import Estimate, log_likelihood
     from svjax.models.custom import Custom
+    from svjax.models.errors import ErrorLaw
     from svjax.models.factor import FactorSV
     from svjax.models.garch import GARCH, MSGARCH
+    from svjax.models.statespace.har import HAR
+    from svjax.models.statespace.trend import UCSV
     from svjax.models.sv import SV
     from svjax.results.study import Study
     from svjax.runtime.cache import disable_cache, enable_cache
-    from svjax.statespace.har import HAR
-    from svjax.statespace.trend import UCSV
 
 # Names load on first use, so that `import svjax` and `svjax --help` do not wait for JAX.
 _HOMES = {
+    "BaseFit": "api.results.base",
+    "ErrorLaw": "models.errors",
+    "compare_samplers": "api.studies.compare_samplers",
     "Custom": "models.custom",
-    "UCSV": "statespace.trend",
-    "simulate_prior": "api.predictive",
+    "UCSV": "models.statespace.trend",
+    "simulate_prior": "api.runs.predictive",
     "GARCH": "models.garch",
-    "MLE": "api.estimate",
-    "HAR": "statespace.har",
-    "compare_forecasts": "api.compare_forecasts",
+    "MLE": "api.results.estimate",
+    "HAR": "models.statespace.har",
+    "compare_forecasts": "api.ranking.compare_forecasts",
     "realized_variance": "data.realized",
-    "backtest": "api.backtest",
-    "compare": "api.compare",
+    "backtest": "api.ranking.backtest",
+    "compare": "api.ranking.compare",
     "MSGARCH": "models.garch",
     "SV": "models.sv",
     "Estimate": "likelihood.evaluate",
     "after_closure": "data.calendar",
     "log_likelihood": "likelihood.evaluate",
     "mle": "api.mle",
-    "Fit": "api.fitted",
+    "Fit": "api.results.series",
     "FitWarning": "exceptions",
     "InputError": "exceptions",
     "example_returns": "data.example",
@@ -63,11 +69,11 @@ _HOMES = {
     "disable_cache": "runtime.cache",
     "enable_cache": "runtime.cache",
     "fit_many": "api.many",
-    "Fits": "api.fits",
-    "simulation_study": "api.study",
+    "Fits": "api.results.many",
+    "simulation_study": "api.studies.study",
     "Study": "results.study",
-    "load": "api.loading",
-    "FactorFit": "api.factor_fit",
+    "load": "api.results.loading",
+    "FactorFit": "api.results.factor",
     "FactorSV": "models.factor",
     "read_panel": "data.files",
     "read_returns": "data.files",
@@ -80,7 +86,9 @@ __all__ = [
     "MSGARCH",
     "SV",
     "UCSV",
+    "BaseFit",
     "Custom",
+    "ErrorLaw",
     "Estimate",
     "FactorFit",
     "FactorSV",
@@ -94,6 +102,7 @@ __all__ = [
     "backtest",
     "compare",
     "compare_forecasts",
+    "compare_samplers",
     "diagnostics",
     "disable_cache",
     "enable_cache",

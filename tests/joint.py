@@ -18,8 +18,8 @@ from svjax_kernels.densities.errors import Normal as NormalErrors
 from svjax_kernels.densities.errors.student_t import white_from_gamma
 from svjax_kernels.densities.space import coefficients_from_partials
 from svjax_kernels.samplers import transport
-from svjax_kernels.samplers.expansion import Expansion, LowRank, monomials
-from svjax_kernels.samplers.mapped import MappedTarget, Position
+from svjax_kernels.targets.expansion import Expansion, LowRank, monomials
+from svjax_kernels.targets.mapped import MappedTarget, Position
 
 DAYS, MISSING_DAY = 16, 5
 PRIORS = {
@@ -110,23 +110,23 @@ def check_sv_kernel(model, step, padding=0, **options):
     data = placeholder_data(model)
     with float64():
         template, draw_params = jax.device_put(model.target(data, DAYS + padding)), prior_sampler(model, data)
-    law, blank, count = template.law, template.series, template.law.dynamics.factors
+    process, blank, count = template.process, template.series, template.process.dynamics.factors
 
     def draw_joint(key):
         prior_key, data_key = jax.random.split(key)
         params = draw_params(prior_key)
-        run = law.simulate(data_key, params, blank)
-        latent = run.factors + tuple(run.mixing[name] for name in law.mixing_names)
+        run = process.simulate(data_key, params, blank)
+        latent = run.factors + tuple(run.mixing[name] for name in process.mixing_names)
         return (params, latent), blank._replace(y=run.y, measured=run.measured)
 
     def redraw(key, state, series):
         params, factors = state
-        error, _ = law.errors.sample(key, params, (DAYS,))
+        error, _ = process.errors.sample(key, params, (DAYS,))
         if model.leverage:
-            (shock,), rho = law.dynamics.innovations(params, series, factors)[1], params["rho"]
+            (shock,), rho = process.dynamics.innovations(params, series, factors)[1], params["rho"]
             error = (rho * shock + jnp.sqrt(1 - rho**2) * error).at[-1].set(error[-1])
-        h = law.log_variance(params, factors)
-        return series._replace(y=law.mean.returns(params, series, h, jnp.exp(h / 2) * error))
+        h = process.log_variance(params, factors)
+        return series._replace(y=process.mean.returns(params, series, h, jnp.exp(h / 2) * error))
 
     def move(key, state, series):
         return step(key, dataclasses.replace(template, series=series), *state)
@@ -134,23 +134,23 @@ def check_sv_kernel(model, step, padding=0, **options):
     def statistics(state, series):
         params, latent = state
         h, shock = (
-            law.log_variance(params, latent[:count]),
-            law.dynamics.innovations(params, series, latent[:count])[1][0],
+            process.log_variance(params, latent[:count]),
+            process.dynamics.innovations(params, series, latent[:count])[1][0],
         )
-        error = law.mean.errors(params, series, h) * jnp.exp(-h / 2)
+        error = process.mean.errors(params, series, h) * jnp.exp(-h / 2)
         return {
             **template.space.free(params),
             "h": h[jnp.array([0, MISSING_DAY, DAYS - 1])],
             "shock size": jnp.mean(shock**2),
             "error size": jnp.mean(error**2),
-            "leverage": jnp.mean(error * law.beside_returns(shock)),
+            "leverage": jnp.mean(error * process.beside_returns(shock)),
             "skew": jnp.mean(error**3),
             "mixing": [jnp.mean(jnp.abs(error) * jnp.log(mixing)) for mixing in latent[count:]],
         }
 
-    simple = not (law.switching or law.jumps or law.measurement or padding or count > 1)
+    simple = not (process.switching or process.jumps or process.measurement or padding or count > 1)
     can_redraw = simple and (
-        not model.leverage or (model.leverage is True and isinstance(law.errors, NormalErrors))
+        not model.leverage or (model.leverage is True and isinstance(process.errors, NormalErrors))
     )
     result = joint_distribution_test(
         draw_joint, move, redraw_data=redraw if can_redraw else None, statistics=statistics, **options
@@ -162,21 +162,21 @@ def check_sv_kernel(model, step, padding=0, **options):
 
 def position_of(target, sites, params, latent):
     """Invert the transport map by dense algebra: it is affine in μ's coordinate, and in the factors'."""
-    theta, count, days = target.space.unconstrain(params), target.law.dynamics.factors, len(latent[0])
+    theta, count, days = target.space.unconstrain(params), target.process.dynamics.factors, len(latent[0])
     if "mu" in target.space.names:
         place = target.space.where("mu")
         at = jax.vmap(lambda v: target.parameters(sites, theta.at[place].set(v))[0]["mu"])(jnp.arange(2.0))
         theta = theta.at[place].set((params["mu"] - at[0]) / (at[1] - at[0]))
-    mixing = tuple(map(white_from_gamma, target.law.mixing_shapes(params).values(), latent[count:]))
+    mixing = tuple(map(white_from_gamma, target.process.mixing_shapes(params).values(), latent[count:]))
 
     def path(white):
         return jnp.concatenate(target.path(sites, params, (*white.reshape(count, days), *mixing)).factors)
 
     images = jax.vmap(path)(jnp.eye(count * days + 1, count * days))
     white = jnp.linalg.solve((images[:-1] - images[-1]).T, jnp.concatenate(latent[:count]) - images[-1])
-    if isinstance(target.law.dynamics, LongMemory):
+    if isinstance(target.process.dynamics, LongMemory):
         # Its padding is no part of the path, and has standard normal coordinates.
-        arriving = target.law.dynamics._whitening(params, days).apply(latent[0])
+        arriving = target.process.dynamics._whitening(params, days).apply(latent[0])
         white = jnp.where(target.series.live > 0, white, arriving)
     return theta, (*white.reshape(count, days), *mixing)
 
@@ -217,7 +217,7 @@ def mapped_step(model, make_kernel, wrap=lambda target: target, moves=3, scale=0
         )
         params, _ = target.parameters(sites, mapped.theta(state.position))
         path = target.path(sites, params, state.position.latent)
-        return params, path.factors + tuple(path.mixing[name] for name in target.law.mixing_names)
+        return params, path.factors + tuple(path.mixing[name] for name in target.process.mixing_names)
 
     return step
 

@@ -9,8 +9,8 @@ def _errors(generator, errors, p, n):
     if errors == "t":
         return z * np.sqrt((p["nu"] - 2) / generator.chisquare(p["nu"], n)), z
     if errors == "ged":
-        law = stats.gennorm(2 / (1 + p["lam"]))
-        z = law.rvs(n, random_state=generator) / law.std()
+        process = stats.gennorm(2 / (1 + p["lam"]))
+        z = process.rvs(n, random_state=generator) / process.std()
     return z, z
 
 

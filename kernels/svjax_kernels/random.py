@@ -110,6 +110,11 @@ def key_from_words(words: Array) -> Array:
     return jax.random.wrap_key_data(words, impl=implementation)
 
 
+def standard_key(key: Array) -> Array:
+    """Of JAX's usual kind, which all of its samplers take."""
+    return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
+
+
 def uniform(key: Array, shape: tuple[int, ...]) -> Array:
     """Draws on the open interval (0, 1)."""
     if not _in_float64():

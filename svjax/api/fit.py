@@ -5,10 +5,10 @@ from dataclasses import replace
 from os import PathLike
 from typing import Any
 
-from svjax.api.fitted import Fit
-from svjax.api.loading import faced
-from svjax.api.plan import Plan
-from svjax.api.sampling import draw_posterior
+from svjax.api.results.base import BaseFit
+from svjax.api.results.loading import as_fit
+from svjax.api.runs.plan import Plan
+from svjax.api.runs.sampling import draw_posterior
 from svjax.exceptions import check_choice, warn_all
 from svjax.models.base import Model
 from svjax.models.preparation import check_model, prepare_data
@@ -37,7 +37,7 @@ def fit(
     batch: int | None = None,
     start: Mapping[str, Any] | None = None,
     **unknown: Any,
-) -> Fit:
+) -> BaseFit:
     """Draw from the exact posterior of `model` given the returns `y`.
 
     Args:
@@ -78,4 +78,4 @@ def fit(
         values = users_start(model, data, start)
         plan = replace(plan, start=values, asked={**plan.asked, "start": values})
     warn_all(data.doubts)  # before the wait, which such data can make a long one
-    return faced(draw_posterior(model, data, plan, progress, checkpoint)).with_warnings(but=data.doubts)
+    return as_fit(draw_posterior(model, data, plan, progress, checkpoint)).with_warnings(but=data.doubts)

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svjax.api.fits import Fits
-from svjax.api.fitted import Fit
-from svjax.api.plan import Plan
-from svjax.api.sampling import draw_posteriors
+from svjax.api.results.many import Fits
+from svjax.api.results.series import Fit
+from svjax.api.runs.plan import Plan
+from svjax.api.runs.sampling import draw_posteriors
 from svjax.data.extras import labels_its_rows, some_rows
 from svjax.data.frames import as_pandas, as_table
 from svjax.data.series import Data
@@ -127,7 +127,7 @@ def fit_many(
     }
     run |= {"zeros": zeros, "keep_paths": keep_paths, "superchains": superchains}
     plan = Plan.checked(model, longest, **run, precision=precision, batch=batch)
-    every_chain, length = len(datasets) * plan.effort.chains, plan.effort.draws
+    every_chain, length = len(datasets) * plan.lengths.chains, plan.lengths.draws
     check_memory(
         every_chain, length, model.space(longest).size, longest.days, keep_paths * every_chain * length
     )

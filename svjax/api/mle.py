@@ -7,18 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from svjax.api.estimate import MLE
+from svjax.api.results.estimate import MLE
 from svjax.data.series import Data
 from svjax.exceptions import InputError, check_choice, check_count, check_seed, listed, warn_all
-from svjax.likelihood.maximum import Search, Summit, find_summit, values_of
+from svjax.likelihood.maximum import Optimum, Search, find_optimum, values_of
 from svjax.likelihood.ordering import ordered_for
 from svjax.models.base import Model
-from svjax.models.custom import Custom
 from svjax.models.parameters import Values, by_label, check_names, satisfies
 from svjax.models.preparation import check_one_series, prepare_data
-from svjax.models.sv import SV
+from svjax.models.starts import starting_values
 from svjax.runtime.precision import float64
-from svjax.statespace.linear_models import ARMA
+from svjax_kernels.capabilities import HasDynamics, HasExpectations
 
 _CLOSE, _APART = 0.5, 25.0  # a rival optimum's shortfall, and its squared distance in standard errors
 _QUASI_OPTIONS = {"errors", "stationary", "dynamics"}
@@ -26,22 +25,22 @@ _QUASI_OPTIONS = {"errors", "stationary", "dynamics"}
 
 def _check_method(model: Model, data: Data, method: str) -> None:
     check_choice("method", method, ("bfgs", "em", "quasi"))
+    process, options = model.process, model.chosen_options()
     if method == "quasi":
-        if not isinstance(model, SV):
+        if not isinstance(process, HasDynamics):
             raise InputError(f"method='quasi' is for SV models, not {model}")
-        parts = {*model.chosen_options(), *data.extras} - _QUASI_OPTIONS - {"w"}
-        if not hasattr(model.law.errors, "log_square_moments"):
-            parts.add(f"errors={model.errors}")
-        if parts or model.dynamics not in ("ar1", "random-walk"):
+        parts = {*options, *data.extras} - _QUASI_OPTIONS - {"w"}
+        if options.get("errors", "t") not in ("t", "ged"):
+            parts.add(f"errors={options['errors']}")
+        if parts or options.get("dynamics", "random-walk") != "random-walk":
             raise InputError(
-                f"method='quasi' sees only log y², so it cannot take {listed(sorted(parts) or [model.dynamics])}"
+                f"method='quasi' sees only log y², so it cannot take {listed(sorted(parts) or [options['dynamics']])}"
             )
     elif reason := model.why_no_mle():
         raise InputError(f"mle cannot take {model}: {reason}. svjax.fit estimates it exactly")
-    elif method == "em" and (isinstance(model, ARMA) or not hasattr(model.law, "expectations")):
-        reason = (
-            "its states fix the data, so EM could not move" if isinstance(model, ARMA) else "it has no E step"
-        )
+    elif method == "em" and not (isinstance(process, HasExpectations) and process.has_noise):
+        has_step = isinstance(process, HasExpectations)
+        reason = "its states fix the data, so EM could not move" if has_step else "it has no E step"
         raise InputError(f"method='em' cannot take {model}: {reason}. Use method='bfgs'")
 
 
@@ -60,14 +59,14 @@ def _boundary_doubts(model: Model, params: Values, boundary: tuple[str, ...]) ->
     ]
 
 
-def _rival_doubts(summit: Summit, labels: list[str], errors: np.ndarray) -> list[str]:
+def _rival_doubts(optimum: Optimum, labels: list[str], errors: np.ndarray) -> list[str]:
     """Another optimum that is nearly as high, far off, and across a valley."""
-    top = summit.surface(summit.theta)
-    for theta in summit.others:
-        other = summit.surface(theta)
+    top = optimum.surface(optimum.theta)
+    for theta in optimum.others:
+        other = optimum.surface(theta)
         distances = np.nan_to_num((other.params - top.params) ** 2 / np.diag(errors))
         if 0 <= top.value - other.value < _CLOSE and distances.max() > _APART:
-            place, between = int(distances.argmax()), summit.surface((theta + summit.theta) / 2)
+            place, between = int(distances.argmax()), optimum.surface((theta + optimum.theta) / 2)
             if between.value < other.value - 0.5:
                 return [
                     f"the likelihood has a second mode, only {top.value - other.value:.2g} lower, with {labels[place]} "
@@ -76,8 +75,8 @@ def _rival_doubts(summit: Summit, labels: list[str], errors: np.ndarray) -> list
     return []
 
 
-def _at_the_top(model: Model, data: Data, method: str, summit: Summit) -> MLE:
-    surface, theta, doubts = summit.surface, summit.theta, []
+def _at_the_top(model: Model, data: Data, method: str, optimum: Optimum) -> MLE:
+    surface, theta, doubts = optimum.surface, optimum.theta, []
     point, space = surface(theta), surface.space
     information, jacobian, scores = surface.slopes(theta, point)
     inside = ~surface.flat_coordinates(theta, point, information)
@@ -103,12 +102,12 @@ def _at_the_top(model: Model, data: Data, method: str, summit: Summit) -> MLE:
             f"the optimiser did not converge: {cause}. Raise max_iterations or starts, give start=, or "
             f"simplify the model"
         )
-    if not summit.is_precise:
+    if not optimum.is_precise:
         doubts.append(
             "the estimate runs towards sigma = 0 or |rho| = 1, where no grid holds the log variance, so it and "
             "its likelihood are imprecise; svjax.fit needs no grid"
         )
-    doubts += _boundary_doubts(model, params, boundary) or _rival_doubts(summit, labels, covariance)
+    doubts += _boundary_doubts(model, params, boundary) or _rival_doubts(optimum, labels, covariance)
     return MLE(
         model=model,
         data=data,
@@ -126,10 +125,10 @@ def _at_the_top(model: Model, data: Data, method: str, summit: Summit) -> MLE:
 
 def _completed(model: Model, data: Data, start: Mapping[str, Any]) -> Values:
     """The parameters that `start` leaves out make room for those that it gives."""
-    if isinstance(model, Custom):
-        return model.starting_values(data, flat=True)
+    if model.start is not None:
+        return starting_values(model, data, flat=True)
     given = replace(model, priors=None, fixed={**start, **model.fixed_values})
-    rest = given.starting_values(data, flat=True)
+    rest = starting_values(given, data, flat=True)
     return model.complete({**{p.name: rest[p.name] for p in model.every_parameter(data)}, **start}, data)
 
 
@@ -176,8 +175,8 @@ def mle(
     if start is not None:
         check_names("start", start, [parameter.name for parameter in model.every_parameter(data)])
     model = ordered_for(model, data) if start is None else _ordered_as(model, data, start)
-    first = model.starting_values(data, flat=True) if start is None else _completed(model, data, start)
+    first = starting_values(model, data, flat=True) if start is None else _completed(model, data, start)
     with float64(), np.errstate(all="ignore"):
-        estimate = _at_the_top(model, data, method, find_summit(model, data, first, search))
+        estimate = _at_the_top(model, data, method, find_optimum(model, data, first, search))
     warn_all(estimate.doubts())
     return estimate

@@ -53,7 +53,7 @@ def _in_range(options: argparse.Namespace, y: Any) -> Any:
 
 
 def read_proxy(options: argparse.Namespace, y: Any, start: Any) -> Any:
-    from svjax.api.backtest import first_position
+    from svjax.api.ranking.backtest import first_position
     from svjax.data.files import read_columns
 
     if options.proxy is None:

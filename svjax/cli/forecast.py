@@ -64,7 +64,7 @@ def run(options: argparse.Namespace) -> None:
     levels, horizon = tuple(map(check_level, options.levels)), check_count("--horizon", options.horizon)
     holding, is_saved = flags.value_options(options), flags.is_saved_fit(options.file)
     fit: Any = svjax.load(options.file) if is_saved else None
-    if options.weights and not isinstance(fit, svjax.FactorFit):
+    if options.weights and not (fit and fit.model.is_joint):
         raise InputError("--weights is for a saved factor model")
     if is_saved:
         flags.refuse_unused(
@@ -93,7 +93,7 @@ def run(options: argparse.Namespace) -> None:
     if fit.model.is_joint:
         forecast = forecast.portfolio(read_weights(options.weights) if options.weights else None)
         lines.append(f"a portfolio of {describe_weights(weights := forecast.holdings)}")
-    if not hasattr(forecast, "value_at_risk"):
+    if fit.model.forecasts != "returns":
         if holding:
             raise InputError(f"--value would be ignored: {fit.model} forecasts no return")
         table, lines = forecast.summary(), [str(forecast)]

@@ -32,7 +32,7 @@ def run(options: argparse.Namespace) -> None:
     fit: Any = svjax.load(options.fit)
     extra = future_regressors(options, fit.data.extras) if options.future else {}
     if options.weights:
-        if not isinstance(fit, svjax.FactorFit):
+        if not fit.model.is_joint:
             raise InputError("--weights would be ignored: the fit is of one series")
         extra["weights"] = read_weights(options.weights)
     fit.with_warnings().report(

@@ -10,7 +10,7 @@ from svjax_kernels.warmup.base import WINDOW, Tuning
 
 
 @dataclass(frozen=True)
-class Effort:
+class RunLength:
     """How long a run goes on."""
 
     chains: int

@@ -9,15 +9,14 @@ from typing import Any
 import numpy as np
 
 from svjax.engine import arrays
-from svjax.engine.batch import Batch, Effort, Stage
+from svjax.engine.batch import Batch, RunLength, Stage
 from svjax.engine.placement import Placement
 from svjax.runtime.collector import collector_paused
-from svjax.runtime.programs import Clock, Polish
+from svjax.runtime.programs import Optimisation, Runner
 from svjax_kernels.fitting import batches
 from svjax_kernels.samplers.chain import END, Chunk
 from svjax_kernels.warmup.base import WINDOW, Variant, WarmUp
 
-_DAYS_TO_EXPECT_AN_EXPANSION = 1200
 _FEW_CHAINS, _LITTLE_WORK = 64, 50_000  # the work is days times the square of the parameters
 
 
@@ -28,7 +27,7 @@ def key_words(seeds: Sequence[int]) -> np.ndarray:
 @dataclass(frozen=True)
 class Chains:
     warm_up: WarmUp
-    effort: Effort
+    lengths: RunLength
     placement: Placement
     numbers: np.ndarray  # of the chains that run here, the pilots first
     block: int
@@ -36,7 +35,7 @@ class Chains:
         Any, ...
     ]  # the first holds the tunings and the draws; the blocks take turns among them all
     pool: Executor | None
-    clock: Clock
+    runner: Runner
 
     @cached_property
     def _lanes(self) -> list[dict[str, np.ndarray]]:
@@ -49,7 +48,7 @@ class Chains:
 
     @cached_property
     def kept_numbers(self) -> np.ndarray:
-        return self.numbers[self.numbers < self.effort.chains]
+        return self.numbers[self.numbers < self.lengths.chains]
 
     def device_of(self, block: int) -> Any:
         return self.devices[block % len(self.devices)]
@@ -57,7 +56,7 @@ class Chains:
     def _program(self, kind: type, *options: Any) -> Any:
         return kind(self.warm_up, self.placement.side_by_side, *options)
 
-    def _polish(self, width: int, work: int = 0) -> Polish:
+    def _optimisation(self, width: int, work: int = 0) -> Optimisation:
         """What runs once for one small series is over before a careful compiler would be."""
         is_brief = (
             width == 1
@@ -67,9 +66,10 @@ class Chains:
         )
         return "none" if is_brief else "light"
 
-    def _at_home(self, function: Any, *args: Any, polish: Polish) -> Any:
+    def _at_home(self, function: Any, *args: Any, optimisation: Optimisation) -> Any:
         return arrays.on_device(
-            self.clock.call(function, *args, device=self.devices[0], polish=polish), self.devices[0]
+            self.runner.call(function, *args, device=self.devices[0], optimisation=optimisation),
+            self.devices[0],
         )
 
     def _each_block(self, function: Callable[[int], Any]) -> list[Any]:
@@ -84,11 +84,7 @@ class Chains:
         return tree if arrays.is_host(device) or len(self.devices) == 1 else arrays.on_device(tree, device)
 
     def _origins(self, block: int) -> np.ndarray:
-        return self._lanes[block]["number"] % np.int32(self.effort.superchains or 2**31 - 1)
-
-    def variant(self, is_expanded: Any, steps: Any) -> Variant:
-        trips = int(steps) or None if self.placement.at_once else None
-        return Variant(bool(is_expanded), trips, rough=bool(is_expanded))
+        return self._lanes[block]["number"] % np.int32(self.lengths.superchains or 2**31 - 1)
 
     def _advance_arguments(self, batch: Batch, block: int, draws: int) -> tuple[Any, ...]:
         series = {name: batch.series[name] for name in ("live", "retuned", "iteration")}
@@ -97,27 +93,25 @@ class Chains:
         return *shared, batch.states[block], series, self._lanes[block], window
 
     def _advance(self, variant: Variant) -> Any:
-        return self._program(batches.Advance, variant, self.effort.thin > 0)
+        return self._program(batches.Advance, variant, self.lengths.thin > 0)
 
     def _order_programs(self, batch: Batch, days: int) -> None:
         """While the search compiles, the rest are traced, in the form that the series most likely needs."""
-        device, order = self.devices[0], self.clock.order
+        device, order = self.devices[0], self.runner.order
         states = order(
             self._program(batches.Start),
             batch.words,
             batch.tunings,
             self._origins(0),
             device=device,
-            polish=self._polish(batch.width),
+            optimisation=self._optimisation(batch.width),
         )
         if self.placement.at_once:
             return
-        variant = self.variant(
-            self.warm_up.can_expand(batch.tunings) and days >= _DAYS_TO_EXPECT_AN_EXPANSION, 0
-        )
+        variant = self.warm_up.likely_variant(batch.tunings, days)
         arguments = self._advance_arguments(replace(batch, states=[states]), 0, 0)
-        chunk = order(self._advance(variant), *arguments, device=device, polish="native")
-        if self.effort.warmup:
+        chunk = order(self._advance(variant), *arguments, device=device, optimisation="native")
+        if self.lengths.warmup:
             pilots = [chunk._replace(daily={})] * -(-self.warm_up.pilots // self.block)
             order(
                 self._program(batches.Update),
@@ -125,7 +119,7 @@ class Chains:
                 pilots,
                 *[np.int32(0)] * 3,
                 device=device,
-                polish=self._polish(batch.width),
+                optimisation=self._optimisation(batch.width),
             )
 
     def search(
@@ -133,28 +127,33 @@ class Chains:
     ) -> Batch:
         """A batch with its tunings found, and no chain started. With `days`, later programs are ordered at once."""
         filled = np.r_[numbers, np.full(width - len(numbers), numbers[-1])]
-        words, *rest = arrays.on_device(problems(filled, self.devices[0], self.clock), self.devices[0])
+        words, *rest = arrays.on_device(problems(filled, self.devices[0], self.runner), self.devices[0])
         series = {"number": filled, "live": np.arange(width) < len(numbers), "retuned": np.zeros(width, bool)}
         series |= {name: np.zeros(width, np.int32) for name in ("iteration", "warmup")}
-        series |= {f"{phase} seconds": np.zeros(width) for phase in self.clock.seconds}
-        search, polish = (
+        series |= {f"{phase} seconds": np.zeros(width) for phase in self.runner.seconds}
+        search, optimisation = (
             self._program(batches.Search),
-            self._polish(width, rest[0].space.size ** 2 * rest[0].series.y[0].size),
+            self._optimisation(width, rest[0].space.size ** 2 * rest[0].series.y[0].size),
         )
         with collector_paused():
-            shapes = self.clock.order(search, words, *rest, device=self.devices[0], polish=polish)
-            batch = Batch(Stage(self.effort.warmup), series, words, shapes, [])
+            shapes = self.runner.order(
+                search, words, *rest, device=self.devices[0], optimisation=optimisation
+            )
+            batch = Batch(Stage(self.lengths.warmup), series, words, shapes, [])
             if days:
                 self._order_programs(batch, days)
-        return replace(batch, tunings=self._at_home(search, words, *rest, polish=polish))
+        return replace(batch, tunings=self._at_home(search, words, *rest, optimisation=optimisation))
 
     def start(self, batch: Batch) -> Batch:
         def states(block: int) -> Any:
             device = self.device_of(block)
             arguments = *self._moved((batch.words, batch.tunings), device), self._origins(block)
             return arrays.on_device(
-                self.clock.call(
-                    self._program(batches.Start), *arguments, device=device, polish=self._polish(batch.width)
+                self.runner.call(
+                    self._program(batches.Start),
+                    *arguments,
+                    device=device,
+                    optimisation=self._optimisation(batch.width),
                 ),
                 device,
             )
@@ -169,9 +168,9 @@ class Chains:
             for device, block in blocks.items()
         }
         for device, call in list(calls.items())[1:]:
-            self.clock.order(*call, device=device, polish="native")
+            self.runner.order(*call, device=device, optimisation="native")
         return {
-            device: self.clock.compile(*call, device=device, polish="native")
+            device: self.runner.compile(*call, device=device, optimisation="native")
             for device, call in calls.items()
         }
 
@@ -194,14 +193,14 @@ class Chains:
             batch.tunings,
             self._moved(chunks[:pilots], self.devices[0]),
             *counts,
-            polish=self._polish(batch.width),
+            optimisation=self._optimisation(batch.width),
         )
         later = {name: batch.series[name] + np.int32(draws) for name in ("iteration", "warmup")}
         batch = replace(batch, tunings=tunings, states=[chunk.state for chunk in chunks])
         return batch.with_series(**later, retuned=np.ones(batch.width, bool))
 
     def take_more_care(self, batch: Batch) -> Batch:
-        tunings = self._at_home(self._program(batches.TakeMoreCare), batch.tunings, polish="none")
+        tunings = self._at_home(self._program(batches.TakeMoreCare), batch.tunings, optimisation="none")
         return replace(batch, tunings=tunings, kept=()).with_series(retuned=np.ones(batch.width, bool))
 
     def pilots(self, batch: Batch) -> tuple[Any, list[Any]]:
@@ -209,26 +208,26 @@ class Chains:
         count, tuning = self.warm_up.pilots, arrays.take(arrays.to_host(batch.tunings), np.s_[0, ...])
         blocks = batch.states[: -(-count // self.block)]
         states = arrays.joined(arrays.to_host(arrays.take(blocks, np.s_[0, :count])), 0)
-        if self.effort.chains < count:
+        if self.lengths.chains < count:
             states = arrays.take(
-                states, np.arange(count) % self.effort.chains
+                states, np.arange(count) % self.lengths.chains
             )  # the others stopped with the warm-up
-        kernel = self.warm_up.kernel(tuning, Variant(bool(tuning.status.is_expanded)))
+        kernel = self.warm_up.kernel(tuning, self.warm_up.variant(tuning.status, False)._replace(rough=False))
         return kernel, [arrays.take(states, np.s_[chain, ...]) for chain in range(count)]
 
     def _keep(self, chunk: Chunk, block: int, counts: np.ndarray, stage: Stage) -> dict[str, Any]:
         """`counts` numbers the chunk's draws from 1. Only the rows that are wanted outlive this call."""
-        effort, numbers = self.effort, self._lanes[block]["number"][self._lanes[block]["live"]]
+        lengths, numbers = self.lengths, self._lanes[block]["number"][self._lanes[block]["live"]]
         chains, path_chains = (
-            slice(np.sum(numbers < limit)) for limit in (effort.chains, effort.path_chains)
+            slice(np.sum(numbers < limit)) for limit in (lengths.chains, lengths.path_chains)
         )
         stats = {name: values for name, values in chunk.stats.items() if name != "coordinates"}
         daily, rows = dict(chunk.daily), np.s_[:, chains, : len(counts)]
         ends = {END: daily.pop(END)} if END in daily else {}
         groups: dict[str, Any] = {"params": (chunk.params, rows), "stats": (stats, rows)}
         for name, values, own, thin in (
-            ("ends", ends, chains, effort.thin),
-            ("paths", daily, path_chains, effort.path_thin),
+            ("ends", ends, chains, lengths.thin),
+            ("paths", daily, path_chains, lengths.path_thin),
         ):
             groups[name] = (
                 values,
@@ -242,12 +241,12 @@ class Chains:
 
     def sample(self, batch: Batch, variant: Variant, draws: int) -> Batch:
         stage, programs = batch.stage, self._compiled(batch, variant)
-        thin = max(self.effort.thin, 1) << stage.doublings
+        thin = max(self.lengths.thin, 1) << stage.doublings
 
         def run(block: int) -> tuple[Any, dict[str, Any]]:
             device, kept = self.device_of(block), []
             words, tunings, states, series, lanes, _ = self._advance_arguments(batch, block, 0)
-            lanes = {**lanes, "live": lanes["live"] & (lanes["number"] < self.effort.chains)}
+            lanes = {**lanes, "live": lanes["live"] & (lanes["number"] < self.lengths.chains)}
             for first in range(0, draws, WINDOW):
                 counts, count = stage.done + first + 1 + np.arange(WINDOW), min(WINDOW, draws - first)
                 window = {"draws": np.int32(count), "observed": counts % thin == 0, "warming": np.False_}

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from svjax.engine import arrays
-from svjax.engine.batch import Effort
+from svjax.engine.batch import RunLength
 from svjax.runtime.packing import pack, unpack
 
 
@@ -21,12 +21,12 @@ def exchange(plain: Any) -> list[Any]:
     return [unpack(row[:length].tobytes()) for row, length in zip(rows, lengths, strict=True)]
 
 
-def from_every_host(kept: dict[str, Any], numbers: np.ndarray, effort: Effort) -> dict[str, Any]:
+def from_every_host(kept: dict[str, Any], numbers: np.ndarray, lengths: RunLength) -> dict[str, Any]:
     """The draws of all of one series' chains, in order. Every host runs the pilots, so theirs come more than once."""
     parts = exchange({"numbers": numbers, "kept": arrays.to_host(kept)})
     whole = {}
     for group in kept:
-        limit = effort.path_chains if group == "paths" else effort.chains
+        limit = lengths.path_chains if group == "paths" else lengths.chains
         held = np.concatenate([part["numbers"][part["numbers"] < limit] for part in parts])
         firsts = np.unique(held, return_index=True)[1]
         whole[group] = arrays.take(

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from svjax.engine import snapshots
-from svjax.engine.batch import Batch, Effort
+from svjax.engine.batch import Batch, RunLength
 from svjax.engine.chains import Chains
 from svjax.engine.checkpoint import Checkpoint
 from svjax.engine.hosts import exchange
 from svjax.engine.placement import Placement
 from svjax.engine.stages import Job, Results, Stages
 from svjax.runtime import native
-from svjax.runtime.programs import Clock
+from svjax.runtime.programs import Runner
 from svjax_kernels.warmup.base import WINDOW, WarmUp
 
 _WORKING_COPIES = 64  # of a series, in float64, that a chain takes while it moves
@@ -88,11 +88,13 @@ def _agreed(checkpoint: Checkpoint, number: int) -> tuple[Results, list[dict[str
     return {}, checkpoint.batches if all(host["stages"] == everyone[0]["stages"] for host in everyone) else []
 
 
-def _widths(job: Job, effort: Effort, placement: Placement, series: int, chains: int) -> tuple[int, int]:
-    paths = min(effort.chains, effort.path_chains) * effort.draws // effort.path_thin if effort.thin else 0
-    a_chain = job.days * (8 * _WORKING_COPIES + 4 * WINDOW * bool(effort.thin))
+def _widths(job: Job, lengths: RunLength, placement: Placement, series: int, chains: int) -> tuple[int, int]:
+    paths = (
+        min(lengths.chains, lengths.path_chains) * lengths.draws // lengths.path_thin if lengths.thin else 0
+    )
+    a_chain = job.days * (8 * _WORKING_COPIES + 4 * WINDOW * bool(lengths.thin))
     return placement.widths(
-        series, chains, a_chain, 12 * paths * job.days + _BYTES_A_DRAW * effort.chains * effort.draws
+        series, chains, a_chain, 12 * paths * job.days + _BYTES_A_DRAW * lengths.chains * lengths.draws
     )
 
 
@@ -100,7 +102,7 @@ def run(
     job: Job,
     numbers: Sequence[int],
     warm_up: WarmUp,
-    effort: Effort,
+    lengths: RunLength,
     placement: Placement,
     checkpoint: Checkpoint,
     progress: Progress,
@@ -109,7 +111,7 @@ def run(
     if placement.on_cpu:
         native.warn_if_untested()
     is_alone = len(numbers) == 1
-    chains, own = np.arange(max(effort.chains, warm_up.pilots)), numbers[placement.host :: placement.hosts]
+    chains, own = np.arange(max(lengths.chains, warm_up.pilots)), numbers[placement.host :: placement.hosts]
     results, saved = {n: checkpoint.results[n] for n in own if n in checkpoint.results}, checkpoint.batches
     if shares_chains := is_alone and placement.hosts > 1:
         chains = chains[(chains < warm_up.pilots) | (chains % placement.hosts == placement.host)]
@@ -118,7 +120,7 @@ def run(
     fresh = np.setdiff1d(
         own, [*results, *(number for batch in saved for number in batch["series"]["number"])]
     )
-    width, block = _widths(job, effort, placement, max(len(own), 1 if is_alone else 2), len(chains))
+    width, block = _widths(job, lengths, placement, max(len(own), 1 if is_alone else 2), len(chains))
     board = _Board(
         deque([*saved, *(fresh[first : first + width] for first in range(0, len(fresh), width))]),
         results=results,
@@ -135,7 +137,7 @@ def run(
             stack.enter_context(checkpoint.kept_on_exit(lambda: _save(board, checkpoint, len(chains))))
         stack.callback(board.stopped.set)
         for worker, devices in enumerate(teams):
-            team = Chains(warm_up, effort, placement, chains, block, devices, helpers, Clock())
+            team = Chains(warm_up, lengths, placement, chains, block, devices, helpers, Runner())
             tasks.append(pool.submit(_work, board, worker, Stages(job, team, width, shares_chains), progress))
         while wait(tasks, _POLL_SECONDS, FIRST_EXCEPTION).not_done and not any(
             task.done() and task.exception() for task in tasks

@@ -12,13 +12,15 @@ from svjax.engine.placement import power_of_two
 from svjax.engine.stages import Stages
 from svjax.exceptions import InputError
 
+_RENAMED = {".memory.fineness": ".memory.inverse_step"}  # as an earlier release saved them
+
 
 def _by_path(tree: Any) -> dict[str, np.ndarray]:
     return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
 def _filled(template: Any, saved: dict[str, np.ndarray], rows: np.ndarray) -> Any:
-    like = _by_path(template)
+    like, saved = _by_path(template), {_RENAMED.get(name, name): leaf for name, leaf in saved.items()}
     if any(name not in saved or saved[name].shape[2:] != leaf.shape[2:] for name, leaf in like.items()):
         raise InputError(
             "cannot resume: the checkpoint's sampler is not laid out as this one is. Choose a new file"

@@ -14,7 +14,7 @@ from svjax.engine.batch import Batch, Stage
 from svjax.engine.chains import Chains
 from svjax.engine.hosts import from_every_host
 from svjax.engine.placement import power_of_two
-from svjax.runtime.programs import Clock
+from svjax.runtime.programs import Runner
 from svjax_kernels.warmup.base import WINDOW, Variant
 
 MAX_DIVERGENT_SHARE = 0.005
@@ -44,7 +44,7 @@ class Job(Protocol):
     @property
     def days(self) -> int: ...
 
-    def problems(self, numbers: np.ndarray, device: Any, clock: Clock) -> tuple[Any, ...]:
+    def problems(self, numbers: np.ndarray, device: Any, runner: Runner) -> tuple[Any, ...]:
         """Each series' key words, target and starting points, as rows."""
 
     def judge(self, batch: Batch, chains: Chains, kept: dict[str, Any], can_go_on: bool) -> Verdict: ...
@@ -74,23 +74,28 @@ class Stages:
 
     def _alike(self, batch: Batch, rows: np.ndarray) -> Iterator[tuple[np.ndarray, Batch]]:
         """Series that need the same program, and if they run side by side, the same number of steps."""
-        status = arrays.to_host(batch.tunings.status)
-        kinds = (status.is_expanded + 2 * status.steps * self.chains.placement.side_by_side)[rows]
+        status = arrays.take(arrays.to_host(batch.tunings.status), rows)
+        _, firsts, places = np.unique(np.column_stack(status), axis=0, return_index=True, return_inverse=True)
+        variants = [
+            self.chains.warm_up.variant(arrays.take(status, row), self.chains.placement.side_by_side)
+            for row in firsts
+        ]
+        kinds = np.array([variants.index(variant) for variant in variants], int)[places.ravel()]
         for kind in np.unique(kinds):
             yield from self._parts(batch, rows[kinds == kind])
 
     def _variant(self, batch: Batch) -> Variant:
         status = arrays.to_host(batch.tunings.status)
-        return self.chains.variant(status.is_expanded[0], status.steps[0])
+        return self.chains.warm_up.variant(arrays.take(status, 0), self.chains.placement.at_once)
 
     def _timed(self, phase: str, work: Callable[[], Batch]) -> Batch:
         """A batch's seconds are shared among its series."""
-        clock = self.chains.clock
-        before = dict(clock.seconds)
-        with clock.phase(phase):
+        runner = self.chains.runner
+        before = dict(runner.seconds)
+        with runner.phase(phase):
             batch = work()
         shares = {
-            f"{name} seconds": (clock.seconds[name] - before[name]) / len(batch.live) for name in before
+            f"{name} seconds": (runner.seconds[name] - before[name]) / len(batch.live) for name in before
         }
         return batch.with_series(**{name: batch.series[name] + share for name, share in shares.items()})
 
@@ -109,7 +114,7 @@ class Stages:
 
     def _warm(self, batch: Batch) -> list[Batch]:
         chains, stage = self.chains, batch.stage
-        may_stop = chains.effort.is_adaptive and chains.warm_up.stops_early
+        may_stop = chains.lengths.is_adaptive and chains.warm_up.stops_early
         warming = batch.series["live"] & ~(may_stop & arrays.to_host(batch.tunings.status.is_tuned))
         if stage.window == stage.windows or not warming.any():
             batch = replace(batch, stage=Stage(0, retunings=stage.retunings))
@@ -121,13 +126,13 @@ class Stages:
 
     def _sample(self, batch: Batch, wanted: int) -> Batch:
         pace = batch.stage.retunings, int(batch.series["number"][0])
-        draws, clock = (
+        draws, runner = (
             min(self._draws_a_step.get(pace, 2 * WINDOW), wanted - batch.stage.done),
-            self.chains.clock,
+            self.chains.runner,
         )
-        start = time.perf_counter() - clock.seconds["compile"]
+        start = time.perf_counter() - runner.seconds["compile"]
         batch = self._timed("sampling", lambda: self.chains.sample(batch, self._variant(batch), draws))
-        affordable = draws * _STEP_SECONDS / (time.perf_counter() - clock.seconds["compile"] - start)
+        affordable = draws * _STEP_SECONDS / (time.perf_counter() - runner.seconds["compile"] - start)
         self._draws_a_step = {pace: WINDOW * int(np.clip(affordable / WINDOW, 1, 80))}
         self.unreported.append(("sampling", draws, 0))
         return batch
@@ -139,23 +144,23 @@ class Stages:
         )
 
     def _judge(self, batch: Batch) -> tuple[list[Batch], Results]:
-        chains, stage, effort, live = self.chains, batch.stage, self.chains.effort, batch.series["live"]
+        chains, stage, lengths, live = self.chains, batch.stage, self.chains.lengths, batch.series["live"]
         kept = own = arrays.joined(batch.kept, 2)
         if self.shares_chains:
-            kept = from_every_host(own, chains.kept_numbers, effort)
-        may_retune = effort.is_adaptive and chains.warm_up.can_retune and stage.retunings < _MAX_RETUNINGS
-        may_double = stage.doublings < effort.doublings
+            kept = from_every_host(own, chains.kept_numbers, lengths)
+        may_retune = lengths.is_adaptive and chains.warm_up.can_retune and stage.retunings < _MAX_RETUNINGS
+        may_double = stage.doublings < lengths.doublings
         verdict = self.job.judge(batch, chains, kept, may_retune or may_double)
         retuning = np.zeros_like(live)
         if may_retune and "diverging" in kept["stats"]:
             # Only a warm-up that stopped early is to blame for chains that are far from converging.
-            was_short = batch.series["warmup"] < effort.warmup
+            was_short = batch.series["warmup"] < lengths.warmup
             # Where twice the draws did not do, even a rare divergence marks a region that needs shorter steps.
             has_diverged = arrays.to_host(kept["stats"]["diverging"].any(axis=(1, 2)))
             is_sticky = has_diverged & ~verdict.has_converged & (stage.doublings > 0)
             retuning = live & (self._in_trouble(kept["stats"]) | (verdict.is_stuck & was_short) | is_sticky)
         # R-hat's excess falls with the draws, so from this far off the remaining doublings would not do.
-        is_hopeless = verdict.is_stuck & (stage.doublings + 2 >= effort.doublings)
+        is_hopeless = verdict.is_stuck & (stage.doublings + 2 >= lengths.doublings)
         doubling = live & ~retuning & ~verdict.has_converged & ~is_hopeless & may_double
         again = replace(batch, stage=Stage(_RETUNING_WARMUP, retunings=stage.retunings + 1), kept=())
         later = [chains.take_more_care(part) for _, part in self._parts(again, np.flatnonzero(retuning))]
@@ -168,7 +173,7 @@ class Stages:
             longer = replace(batch, stage=stage._replace(doublings=stage.doublings + 1), kept=(halved,))
             later += [part for _, part in self._parts(longer, np.flatnonzero(doubling))]
         if later:
-            self.unreported.append(("sampling", 0, stage.done if doubling.any() else effort.draws))
+            self.unreported.append(("sampling", 0, stage.done if doubling.any() else lengths.draws))
         finished = np.flatnonzero(live & ~retuning & ~doubling)
         results = verdict.results(finished) if len(finished) else []
         return later, dict(zip(batch.series["number"][finished].tolist(), results, strict=True))
@@ -177,6 +182,6 @@ class Stages:
         """The batches that take this one's place, and the results of any series that it finished."""
         if batch.stage.warmup:
             return self._warm(batch), {}
-        if batch.stage.done < (wanted := self.chains.effort.draws << batch.stage.doublings):
+        if batch.stage.done < (wanted := self.chains.lengths.draws << batch.stage.doublings):
             return [self._sample(batch, wanted)], {}
         return self._judge(batch)

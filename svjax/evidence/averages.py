@@ -25,12 +25,12 @@ def log_average(log_values: np.ndarray) -> Estimate:
     )
 
 
-def bridge(rungs: list[np.ndarray]) -> Estimate:
+def bridge(ladder: list[np.ndarray]) -> Estimate:
     """log ∫ q₁ - log ∫ q₀, by Meng and Wong's optimal bridge between each pair of neighbouring rungs.
 
     Of K + 1 rungs, number k holds log q₁ - log q₀ at draws from q₀^(1 - k/K) q₁^(k/K).
     """
-    steps = [np.nan_to_num(rung, nan=-1e300, neginf=-1e300) / (len(rungs) - 1) for rung in rungs]
+    steps = [np.nan_to_num(rung, nan=-1e300, neginf=-1e300) / (len(ladder) - 1) for rung in ladder]
     total, influences = 0.0, [np.zeros(step.shape) for step in steps]
     for k, (below, above) in enumerate(itertools.pairwise(steps)):
         centre, odds = float(np.median(above)), math.log(above.size / below.size)

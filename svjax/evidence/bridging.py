@@ -12,7 +12,7 @@ from svjax.likelihood.evaluate import Estimate
 from svjax.results.posterior import Posterior
 from svjax.runtime.precision import float64, in_parallel
 from svjax.samplers.gradient import Transport
-from svjax_kernels.samplers.mapped import MappedTarget, Position
+from svjax_kernels.targets.mapped import MappedTarget, Position
 
 _WANTED_ERROR = 0.045
 _SDS_A_RUNG = 1.2
@@ -48,21 +48,21 @@ def bridge_from_normal(fit: Posterior, draws: int | None, seed: int) -> Estimate
             if own
             else pilots.run(kernel, states, draws // len(states))[1]["log_ratio"]
         )
-        rungs = [_ratios_under_normal(mapped, draws, seed), top]
-        if _WANTED_ERROR < (estimate := bridge(rungs)).std_error < 1.4 * _WANTED_ERROR:
-            rungs[0] = np.r_[rungs[0], _ratios_under_normal(mapped, 2 * draws, seed + 1)]
-            estimate = bridge(rungs)
+        ladder = [_ratios_under_normal(mapped, draws, seed), top]
+        if _WANTED_ERROR < (estimate := bridge(ladder)).std_error < 1.4 * _WANTED_ERROR:
+            ladder[0] = np.r_[ladder[0], _ratios_under_normal(mapped, 2 * draws, seed + 1)]
+            estimate = bridge(ladder)
         if not estimate.std_error <= _WANTED_ERROR:
             # The gap between the ends' medians is about the variance of the log ratio along the way.
-            gap = np.median(top) - np.nanmedian(rungs[0])
+            gap = np.median(top) - np.nanmedian(ladder[0])
             count = int(np.clip(math.ceil(math.sqrt(min(abs(gap), 1e4)) / _SDS_A_RUNG), 2, _MAX_RUNGS))
             length = max(draws // 4 // len(states) * min(count, 4), 20)
             for rung in range(count - 1, 0, -1):
                 warmer = replace(kernel, mapped=replace(mapped, temperature=np.float64(rung / count)))
                 states = [evaluate(warmer.mapped, state.position) for state in states]
                 states, stats = pilots.run(warmer, pilots.run(warmer, states, 25)[0], length)
-                rungs.insert(1, stats["log_ratio"] * count / rung)
-            estimate = bridge(rungs)
+                ladder.insert(1, stats["log_ratio"] * count / rung)
+            estimate = bridge(ladder)
     dimension = mapped.target.space.size + sum(shape[0] for shape in mapped.target.latent_shapes)
     constant = np.log(np.diag(mapped.scale)).sum() + dimension / 2 * math.log(2 * math.pi)
     return estimate._replace(value=float(estimate.value + constant))

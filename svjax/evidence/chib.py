@@ -17,13 +17,13 @@ from svjax.evidence.parameter_space import Ellipse, ParameterSpace
 from svjax.evidence.resuming import Pilots, evaluate, running_chains
 from svjax.likelihood.evaluate import Estimate, evaluate_likelihood
 from svjax.models.parameters import Values
-from svjax.models.sv import SV
 from svjax.results.posterior import Posterior
 from svjax.runtime.precision import float64
-from svjax.runtime.programs import Clock
+from svjax.runtime.programs import Runner
 from svjax.samplers.garch import GibbsHMC
 from svjax.samplers.gradient import Transport
-from svjax_kernels.samplers.mapped import Position
+from svjax_kernels.capabilities import HasDynamics
+from svjax_kernels.targets.mapped import Position
 
 Pairs = Iterable[list[Any]]  # for each draw and chain, white parameters and the latent variables
 Joint = Callable[[np.ndarray, Any], float]
@@ -56,7 +56,7 @@ def _states(pilots: Pilots, kernel: Any, states: list[Any], count: int, thin: in
 
 def _for_sv(fit: Posterior, points: ParameterSpace, draws: int, seed: int) -> tuple[Values, float, Estimate]:
     pilots, kernel, states = running_chains(fit, Transport(), seed)
-    mapped, clock = kernel.mapped, Clock()
+    mapped, runner = kernel.mapped, Runner()
     held = replace(kernel, mapped=replace(mapped, scale=0 * mapped.scale, held=np.float64(1)))
     starts = [evaluate(held.mapped, state.position) for state in states]
     posterior, reduced = (
@@ -68,7 +68,7 @@ def _for_sv(fit: Posterior, points: ParameterSpace, draws: int, seed: int) -> tu
         return float(evaluate(mapped, Position(white, latent)).logdensity)
 
     values, log_prior = jax.device_get(
-        clock.call(type(mapped.target).parameters, mapped.target, mapped.sites, mapped.centre)
+        runner.call(type(mapped.target).parameters, mapped.target, mapped.sites, mapped.centre)
     )
     log_prior = log_prior + np.log(np.diag(mapped.scale)).sum()
     return values, log_prior, _log_ordinate(joint, posterior, reduced, points)
@@ -108,7 +108,7 @@ def _for_garch(
 
     def joint(white: np.ndarray, regimes: Any) -> float:
         return float(
-            Clock().call(type(target).log_density, target, ellipse.mean + ellipse.root @ white, regimes)
+            Runner().call(type(target).log_density, target, ellipse.mean + ellipse.root @ white, regimes)
         )
 
     return values, log_prior + ellipse.log_determinant, _log_ordinate(joint, posterior, reduced, points)
@@ -117,7 +117,7 @@ def _for_garch(
 def chib(points: ParameterSpace, draws: int | None) -> Estimate:
     fit, seed = points.fit, points.seed
     with float64():
-        values, log_prior, ordinate = (_for_sv if isinstance(fit.model, SV) else _for_garch)(
+        values, log_prior, ordinate = (_for_sv if isinstance(fit.model.process, HasDynamics) else _for_garch)(
             fit, points, draws or 2000, seed
         )
     method = None if points.is_cheap else "auxiliary"

@@ -9,8 +9,9 @@ from svjax.evidence.chib import chib
 from svjax.evidence.parameter_space import Ellipse, ParameterSpace
 from svjax.exceptions import check_choice, check_count, check_seed, warn
 from svjax.likelihood.evaluate import Estimate, evaluate_likelihood, has_paths, require_likelihood
-from svjax.models.sv import SV
+from svjax.models.prior_draws import draw_from_prior
 from svjax.results.posterior import Posterior
+from svjax_kernels.capabilities import HasDynamics, HasPaths
 
 _DEGREES = 6
 _GEWEKE_MASS = 0.9
@@ -40,7 +41,7 @@ def _shape_and_draws(points: ParameterSpace, count: int, degrees: float | None) 
 
 
 def _bridge(points: ParameterSpace, draws: int | None) -> Estimate:
-    if isinstance(points.fit.model, SV) or has_paths(points.fit.model):
+    if isinstance(points.fit.model.process, HasDynamics | HasPaths):
         return bridge_from_normal(points.fit, draws, points.seed)
     if not points.is_cheap:
         # A bridge needs the likelihood itself. Importance sampling needs only an unbiased estimate.
@@ -60,7 +61,7 @@ def _importance(points: ParameterSpace, draws: int | None) -> Estimate:
 
 
 def _prior(points: ParameterSpace, draws: int | None) -> Estimate:
-    values = points.fit.model.draw_from_prior(points.fit.data, points.generator, _count(points, draws))
+    values = draw_from_prior(points.fit.model, points.fit.data, points.generator, _count(points, draws))
     # The prior roams too widely for a grid.
     return _weights_average(
         points.log_likelihood(values) if points.is_cheap else points.by_particles(values), "prior"

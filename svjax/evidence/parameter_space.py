@@ -15,7 +15,7 @@ from svjax.likelihood.particles import run_particles
 from svjax.models.parameters import Values
 from svjax.results.posterior import Posterior
 from svjax.runtime.precision import float64, in_parallel
-from svjax.runtime.programs import Clock
+from svjax.runtime.programs import Runner
 from svjax_kernels.densities.space import Space
 from svjax_kernels.pytrees import Method
 
@@ -75,7 +75,7 @@ class ParameterSpace:
         with float64():
             for batch in places.reshape(-1, _BATCH):
                 results.append(
-                    Clock().call(function, self.space, *jax.tree.map(lambda a, b=batch: a[b], arguments))
+                    Runner().call(function, self.space, *jax.tree.map(lambda a, b=batch: a[b], arguments))
                 )
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:rows], *results)
 
@@ -109,7 +109,7 @@ class ParameterSpace:
         if self.is_cheap:
             with float64():
                 series = jax.device_put(model.series(data, model.padded_length(data.days)))
-                program = Clock().compile(Method(model.law, "log_likelihood_terms"), values[0], series)
+                program = Runner().compile(Method(model.process, "log_likelihood_terms"), values[0], series)
                 return np.nan_to_num(
                     [np.asarray(program(v, series)).sum() for v in values], nan=-np.inf, neginf=-np.inf
                 )

@@ -9,13 +9,14 @@ import numpy as np
 from jax import Array
 
 from svjax.likelihood.evaluate import has_filter, has_paths
-from svjax.likelihood.grid import GridTooFine, grid_refusal, run_grid
+from svjax.likelihood.grid import GridTooFine, run_grid
 from svjax.likelihood.particles import run_particles
 from svjax.models.parameters import Values
-from svjax.models.returns import ReturnsModel
 from svjax.results.posterior import Posterior
 from svjax.runtime.precision import float64, in_parallel, make_key
-from svjax.runtime.programs import Clock
+from svjax.runtime.programs import Runner
+from svjax_kernels.capabilities import CanReplicate, CanSimulate, HasPaths
+from svjax_kernels.prediction.grid import grid_refusal
 from svjax_kernels.pytrees import Method, Params
 
 _PARTICLES = 2000
@@ -31,38 +32,40 @@ class Pointwise(NamedTuple):
 
 @dataclass(frozen=True)
 class _GivenPaths:
-    law: Any
+    process: HasPaths
 
     def __call__(self, key: Array, params: Params, series: Any, h: Array) -> tuple[Array, Array | None]:
-        h = self.law.as_paths(params, h) if hasattr(self.law, "as_paths") else h
-        can_replicate = hasattr(self.law, "replicate_given")
-        replica = self.law.replicate_given(key, params, series, h) if can_replicate else None
-        return self.law.terms_given(params, series, h), replica
+        h = self.process.as_paths(params, h)
+        return self.process.terms_given(params, series, h), self.process.replicate_given(
+            key, params, series, h
+        )
 
 
 @dataclass(frozen=True)
 class _Replicate:
-    law: Any
-    method: str
+    process: CanReplicate | CanSimulate
 
     def __call__(self, key: Array, params: Params, series: Any) -> Array:
-        run = getattr(self.law, self.method)(key, params, series)
-        return (run.y if hasattr(run, "y") else run[0] if isinstance(run, tuple) else run).reshape(-1)
+        if isinstance(self.process, CanReplicate):
+            return self.process.replicate(key, params, series).reshape(-1)
+        return self.process.draw_series(
+            key, params, series._replace(observed=series.live, moves=series.live)
+        ).y
 
 
 def _each(function: Any, arguments: list[tuple[Any, ...]]) -> Any:
     with float64():
-        program = Clock().compile(function, *arguments[0], polish="light")
+        program = Runner().compile(function, *arguments[0], optimisation="light")
     return jax.tree.map(lambda *rows: np.stack(rows), *in_parallel(lambda own: program(*own), arguments))
 
 
 def _one_step_terms(fit: Posterior, values: list[Values], series: Any) -> np.ndarray:
     model, data = fit.model, fit.data
     if has_filter(model):
-        return _each(Method(model.law, "log_likelihood_terms"), [(own, series) for own in values])[
+        return _each(Method(model.process, "log_likelihood_terms"), [(own, series) for own in values])[
             :, : data.days
         ]
-    if grid_refusal(model) is None:
+    if grid_refusal(model.process) is None:
         with suppress(GridTooFine):
             points = run_grid(model, data, values[0]).grid.points
             terms = in_parallel(
@@ -85,16 +88,11 @@ def pointwise(fit: Posterior, paths: np.ndarray | None) -> Pointwise:
     if has_paths(model):
         assert paths is not None
         rows = [(key, own, series, h.astype(float)) for key, own, h in zip(keys, values, paths, strict=True)]
-        terms, replicas = _each(_GivenPaths(model.law), rows)
+        terms, replicas = _each(_GivenPaths(model.process), rows)
         return Pointwise(terms, replicas, "the earlier days, the parameters and the log variances")
-    method, replicas = "replicate" if hasattr(model.law, "replicate") else model.simulates_by, None
-    if hasattr(model.law, method):
-        whole = (
-            series._replace(observed=series.live, moves=series.live)
-            if isinstance(model, ReturnsModel)
-            else series
-        )
+    replicas = None
+    if isinstance(model.process, CanReplicate | CanSimulate):
         replicas = _each(
-            _Replicate(model.law, method), [(key, own, whole) for key, own in zip(keys, values, strict=True)]
+            _Replicate(model.process), [(key, own, series) for key, own in zip(keys, values, strict=True)]
         )
     return Pointwise(_one_step_terms(fit, values, series), replicas, "the earlier days and the parameters")

@@ -13,7 +13,6 @@ from svjax.diagnostics.chains import correlations
 from svjax.evidence.parameter_space import ParameterSpace
 from svjax.exceptions import check_count, check_seed
 from svjax.likelihood.particles import run_particles
-from svjax.models.garch import GARCH
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -67,7 +66,7 @@ class Residuals:
 def residuals(fit: Posterior, particles: int, seed: int) -> Residuals:
     points = ParameterSpace(fit, check_seed(seed), check_count("particles", particles, 2))
     centre = points.values(points.posterior(8000).mean(axis=(0, 1))[None])[0]
-    size = 2 if isinstance(fit.model, GARCH) else particles
+    size = 2 if fit.has_known_volatility else particles
     values = run_particles(fit.model, fit.data, 2 * centre, size, seed, with_cdf=True).predictive_cdf
     return Residuals(
         pd.Series(np.mean(values, axis=0), fit.data.y.index, name="uniform").where(fit.data.y.notna())

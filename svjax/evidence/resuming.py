@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from svjax.engine import arrays, running
-from svjax.engine.batch import Batch, Effort
+from svjax.engine.batch import Batch, RunLength
 from svjax.engine.chains import Chains, key_words
 from svjax.engine.checkpoint import Checkpoint
 from svjax.engine.placement import Placement
@@ -17,15 +17,15 @@ from svjax.exceptions import InputError
 from svjax.models.starts import starting_points
 from svjax.results.posterior import Posterior
 from svjax.runtime.precision import host_device, in_parallel, make_key
-from svjax.runtime.programs import Clock
+from svjax.runtime.programs import Runner
 from svjax.samplers.base import Sampler
 from svjax_kernels.samplers.chain import Kernel, advance
-from svjax_kernels.samplers.mapped import MappedTarget, Position, State
+from svjax_kernels.targets.mapped import MappedTarget, Position, State
 from svjax_kernels.warmup.base import PILOTS, WINDOW
 
 
 def evaluate(mapped: MappedTarget, position: Position) -> State:
-    return Clock().call(MappedTarget.evaluate, mapped, position, polish="light")
+    return Runner().call(MappedTarget.evaluate, mapped, position, optimisation="light")
 
 
 def _advance(
@@ -45,7 +45,7 @@ class Pilots:
         """The states after `draws` more, and those draws' statistics as (chain, draw)."""
         start, self._iteration = self._iteration, self._iteration + draws
         kernel, zero = jax.device_put(kernel), np.int64(0)
-        program = Clock().compile(_advance, kernel, self._key, zero, states[0], zero, zero)
+        program = Runner().compile(_advance, kernel, self._key, zero, states[0], zero, zero)
 
         def chain(number: int) -> tuple[Any, Any]:
             state, stats = states[number], []
@@ -71,7 +71,7 @@ class _WarmUpJob:
     seed: int
     days: int
 
-    def problems(self, numbers: np.ndarray, device: Any, clock: Clock) -> tuple[Any, ...]:
+    def problems(self, numbers: np.ndarray, device: Any, runner: Runner) -> tuple[Any, ...]:
         model, data = self.fit.model, self.fit.data
         problem = model.target(data, self.days), starting_points(model, data, self.fit.typical_values())
         return key_words([self.seed]), *arrays.stacked([problem])
@@ -83,7 +83,9 @@ class _WarmUpJob:
 def running_chains(fit: Posterior, sampler: Sampler, seed: int) -> tuple[Pilots, Any, list[Any]]:
     """The fit's own kernel and states, if it still has them and they are of this kind, or else freshly warmed ones."""
     seeds = np.random.default_rng([fit.data.stream(seed), 2]).integers(2**62, size=2).tolist()
-    is_alike = fit.sampler.name == sampler.name and getattr(fit.sampler, "regimes", "summed") == "summed"
+    is_alike = (
+        type(fit.sampler) is type(sampler) and fit.sampler.options().get("regimes", "summed") == "summed"
+    )
     if fit.resumable is not None and is_alike:
         fit.model.series(
             fit.data, fit.data.days
@@ -92,12 +94,18 @@ def running_chains(fit: Posterior, sampler: Sampler, seed: int) -> tuple[Pilots,
     device, warmup = host_device(), sampler.default_warmup
     placement = Placement((device,), True, None, device.platform != "cpu")
     job = _WarmUpJob(fit, seeds[1], fit.model.padded_length(fit.data.days))
-    effort, nowhere = (
-        Effort(PILOTS, warmup, 4 * WINDOW, 1, 4 * WINDOW, PILOTS, 0, True),
+    lengths, nowhere = (
+        RunLength(PILOTS, warmup, 4 * WINDOW, 1, 4 * WINDOW, PILOTS, 0, True),
         Checkpoint(None, {}, placement),
     )
     result = running.run(
-        job, [0], sampler.warm_up(fit.model, warmup), effort, placement, nowhere, running.Progress()
+        job,
+        [0],
+        sampler.warm_up(fit.model, fit.data, warmup),
+        lengths,
+        placement,
+        nowhere,
+        running.Progress(),
     )[0]
     if "failure" in result:
         raise InputError(result["failure"])

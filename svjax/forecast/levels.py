@@ -13,8 +13,8 @@ from svjax.diagnostics.daily import BANDS
 from svjax.forecast.paths import check_size, posterior_cloud
 from svjax.results.posterior import Posterior
 from svjax.runtime.precision import float64, make_key
-from svjax.runtime.programs import Clock
-from svjax_kernels.densities.har import MEMORY, HARPaths
+from svjax.runtime.programs import Runner
+from svjax_kernels.processes.har import MEMORY, HARPaths
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -99,7 +99,7 @@ def _variance_paths(fit: Posterior, pasts: list[np.ndarray], horizon: int, draws
     for number, past in enumerate(pasts):
         with float64():
             key = jax.random.fold_in(make_key(fit.data.stream(seed)), number)
-            paths = Clock().call(HARPaths(horizon), key, params, past[-MEMORY:])
+            paths = Runner().call(HARPaths(horizon), key, params, past[-MEMORY:])
         yield np.asarray(paths).T
 
 

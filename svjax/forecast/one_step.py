@@ -19,7 +19,7 @@ from svjax.likelihood.particles import warn_if_collapsed
 from svjax.results.factors import FactorPosterior
 from svjax.results.posterior import Posterior
 from svjax.runtime.precision import float64, make_key, padded_length
-from svjax.runtime.programs import Clock
+from svjax.runtime.programs import Runner
 from svjax_kernels.prediction.factor_filter import Beliefs, FactorFilter
 from svjax_kernels.prediction.predictive import OneStep, Predictive
 from svjax_kernels.pytrees import Method
@@ -74,19 +74,23 @@ def _scored(totals: pd.Series, expected: OneStep, scoring: Scoring) -> pd.DataFr
 
 def filter_through(fit: Posterior, data: Data, totals: pd.Series, scoring: Scoring) -> pd.DataFrame:
     """`data` begins on the fit's last day, and so do the `totals` of the returns over the horizon."""
-    y = _without_stale(fit.data.unmasked, data.y, fit.zeros_are).copy()
+    y = _without_stale(
+        fit.data.unmasked,
+        data.y,
+        fit.zeros_are if fit.model.of_returns or fit.zeros_are == "missing" else "keep",
+    ).copy()
     y.iloc[0] = fit.data.y.iloc[-1]
     totals = y if scoring.horizon == 1 else totals
     (cloud, held), data, blocks = posterior_cloud(fit, scoring.particles), replace(data, y=y), []
-    function = Method(Predictive(fit.model.law, scoring.horizon), "filter")
+    function = Method(Predictive(fit.model.process, scoring.horizon), "filter")
     for first in range(0, data.days - 1, _DAYS_A_CALL):
         rows, own = data.rows(days := slice(first, first + _DAYS_A_CALL + 1)), totals.iloc[days]
         # The model would read a zero by the scale of these rows, which include later days.
         plain: Any = np.pad(np.nan_to_num([rows.y, own]), ((0, 0), (0, _DAYS_A_CALL + 1 - rows.days)))
-        series = fit.model.series(rows, _DAYS_A_CALL + 1)._replace(y=plain[0])
+        series = fit.model.series(replace(rows, priors_from=fit.data), _DAYS_A_CALL + 1)._replace(y=plain[0])
         with float64():
             key = jax.random.fold_in(make_key(fit.data.stream(scoring.seed)), first)
-            cloud, expected = Clock().call(
+            cloud, expected = Runner().call(
                 function, key, cloud, held, series, plain[1], np.int64(rows.days - 1)
             )
         expected = jax.tree.map(lambda part, days=rows.days - 1: np.asarray(part)[:days], expected)
@@ -113,7 +117,7 @@ def panel_beliefs(
     panel = fit.model.panel(y, params["scales"][0], padded_length(len(y)))  # type: ignore[attr-defined]
     with float64():
         arguments: Any = make_key(fit.data.stream(seed)), params, {}, ends[places], panel
-        beliefs = Clock().call(FactorFilter(fit.model.law), *arguments, polish="light")
+        beliefs = Runner().call(FactorFilter(fit.model.process), *arguments, optimisation="light")
     beliefs = jax.tree.map(lambda part: np.asarray(part)[:, : len(y)], beliefs)
     scores = special.logsumexp(beliefs.log_score, axis=0) - np.log(_FILTERED_DRAWS)
     return params, beliefs, pd.Series(scores, later.index, name="log_score").where(~np.isnan(y).all(axis=1))

@@ -51,7 +51,9 @@ def _final_prices(
     series, (cloud, held) = future_series(fit, days, regressors), posterior_cloud(fit, draws)
     with float64():
         shared: Any = (make_key(fit.data.stream(seed)), held, series, np.float64(unit))
-        finals = by_block(Method(Predictive(fit.model.law), "compound"), (np.arange(draws), cloud), *shared)
+        finals = by_block(
+            Method(Predictive(fit.model.process), "compound"), (np.arange(draws), cloud), *shared
+        )
     # Matching the forward exactly keeps put-call parity, and removes much of the noise.
     return np.asarray(jax.device_get(finals)) / np.mean(finals)
 

@@ -14,7 +14,7 @@ from svjax.exceptions import InputError, check_count, warn_all
 from svjax.results.posterior import Posterior
 from svjax.runtime.memory import available_bytes
 from svjax.runtime.precision import float64, make_key
-from svjax.runtime.programs import Clock
+from svjax.runtime.programs import Runner
 from svjax_kernels.densities.series import Series
 from svjax_kernels.prediction.predictive import Cloud, Predictive
 from svjax_kernels.pytrees import Method
@@ -60,7 +60,7 @@ def future_regressors(fit: Posterior, horizon: int, **given: Any) -> tuple[dict[
 def future_series(fit: Posterior, horizon: int, regressors: dict[str, Any]) -> Series:
     """The last day seen, then the days to simulate."""
     past = fit.model.series(fit.data, fit.data.days)._replace(measured=None, has_measured=None)
-    ahead = fit.model.series(Data(pd.Series(np.ones(horizon)), **regressors), horizon)
+    ahead = fit.model.series(Data(pd.Series(np.ones(horizon)), priors_from=fit.data, **regressors), horizon)
     return jax.tree.map(lambda old, new: np.concatenate([old[-1:], new]), past, ahead)
 
 
@@ -69,7 +69,7 @@ def by_block(program: Any, rows: tuple[Any, ...], *shared: Any) -> Any:
     count, results = len(rows[0]), []
     places = np.arange(-(-count // _PATHS_A_CALL) * _PATHS_A_CALL).clip(max=count - 1)
     for block in places.reshape(-1, _PATHS_A_CALL):
-        results.append(Clock().call(program, *jax.tree.map(lambda leaf, b=block: leaf[b], rows), *shared))
+        results.append(Runner().call(program, *jax.tree.map(lambda leaf, b=block: leaf[b], rows), *shared))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
 
 
@@ -98,7 +98,7 @@ def simulate_paths(
     The paths set out from evenly spaced quantiles of that sample, which gives a one-day figure its precision.
     """
     series, stream = future_series(fit, horizon, regressors), fit.data.stream(seed)
-    (cloud, held), predictive = posterior_cloud(fit, draws), Predictive(fit.model.law)
+    (cloud, held), predictive = posterior_cloud(fit, draws), Predictive(fit.model.process)
     with float64():
         key, two_days = make_key(stream), jax.tree.map(lambda column: column[:2], series)
         shared = key, held, two_days, np.zeros(CANDIDATES)

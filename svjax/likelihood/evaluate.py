@@ -9,14 +9,15 @@ from scipy import special
 
 from svjax.data.series import Data
 from svjax.exceptions import InputError, check_choice, check_count, check_seed, warn
-from svjax.likelihood.grid import GridTooFine, grid_refusal, run_grid
+from svjax.likelihood.grid import GridTooFine, run_grid
 from svjax.likelihood.particles import run_particles
 from svjax.models.base import Model
 from svjax.models.parameters import Values
 from svjax.models.preparation import data_to_evaluate
-from svjax.models.returns import ReturnsModel
 from svjax.runtime.precision import float64
-from svjax.runtime.programs import Clock
+from svjax.runtime.programs import Runner
+from svjax_kernels.capabilities import HasFilter, HasPaths
+from svjax_kernels.prediction.grid import grid_refusal
 from svjax_kernels.pytrees import Method
 
 _FILTERS = 8
@@ -42,16 +43,16 @@ def log_mean(log_values: np.ndarray) -> Estimate:
 
 def has_filter(model: Model) -> bool:
     """Whether a recursion gives the likelihood with no grid and no particles."""
-    return hasattr(model.law, "log_likelihood_terms")
+    return isinstance(model.process, HasFilter)
 
 
 def has_paths(model: Model) -> bool:
     """Whether its likelihood is known only given its log variances."""
-    return hasattr(model.law, "terms_given")
+    return isinstance(model.process, HasPaths)
 
 
 def require_likelihood(model: Model, what: str) -> None:
-    if not has_filter(model) and not isinstance(model, ReturnsModel):
+    if not has_filter(model) and not model.of_returns:
         raise InputError(
             f"{what} needs the likelihood with every latent state summed out, which no filter gives for {model}"
         )
@@ -63,7 +64,7 @@ def exact_log_likelihood(model: Model, data: Data, values: Values, least_points:
     with float64():
         series = model.series(data, model.padded_length(data.days))
         return float(
-            np.sum(np.asarray(Clock().call(Method(model.law, "log_likelihood_terms"), values, series)))
+            np.sum(np.asarray(Runner().call(Method(model.process, "log_likelihood_terms"), values, series)))
         )
 
 
@@ -71,7 +72,7 @@ def evaluate_likelihood(
     model: Model, data: Data, values: Values, method: str | None = None, particles: int = 5000, seed: int = 0
 ) -> Estimate:
     require_likelihood(model, "log_likelihood")
-    exact = has_filter(model) or grid_refusal(model) is None
+    exact = has_filter(model) or grid_refusal(model.process) is None
     if method == "exact" and not exact:
         raise InputError(f"{model} has no exact filter; method='particle' estimates its likelihood")
     if method in (None, "exact") and exact:
@@ -80,7 +81,7 @@ def evaluate_likelihood(
         except GridTooFine:
             if method:
                 raise
-    if not isinstance(model, ReturnsModel):
+    if not model.of_returns:
         raise InputError(f"{model} has an exact filter, and no particle one")
     days = run_particles(model, data, [values] * _FILTERS, particles, seed, auxiliary=method == "auxiliary")
     totals = days.log_likelihood_term.sum(axis=1)

@@ -12,7 +12,8 @@ from svjax.models.base import Model
 from svjax.models.parameters import Values
 from svjax.models.starts import starting_points
 from svjax.runtime.precision import float64
-from svjax.runtime.programs import Clock
+from svjax.runtime.programs import Runner
+from svjax_kernels.capabilities import HasRegimePath
 from svjax_kernels.modes.newton import find_map
 
 _REACH = 3.5  # standard deviations
@@ -30,8 +31,8 @@ def plausible_values(model: Model, data: Data) -> Values:
     wide = replace(model, priors="default")
     if wide.needs_ordering:
         wide = replace(wide, ordered_by="mean")  # type: ignore[call-arg]
-    if "gibbs-hmc" in wide.samplers:
+    if isinstance(wide.process, HasRegimePath):
         wide = replace(wide, form="klaassen")  # type: ignore[call-arg]
     with float64():
         problem = wide.target(data, wide.padded_length(data.days)), starting_points(wide, data)
-        return jax.device_get(Clock().call(_about_the_mode, *problem, polish="light"))
+        return jax.device_get(Runner().call(_about_the_mode, *problem, optimisation="light"))

@@ -13,9 +13,10 @@ from svjax.likelihood.grid import GridTooFine, run_grid
 from svjax.likelihood.surface import Surface
 from svjax.models.base import Model
 from svjax.models.parameters import Values
-from svjax.runtime.programs import Clock
-from svjax_kernels.densities.quasi import QuasiLikelihood
+from svjax.models.starts import other_starts
+from svjax.runtime.programs import Runner
 from svjax_kernels.densities.space import Space
+from svjax_kernels.processes.quasi import QuasiLikelihood
 
 _REGRIDS = 4
 _MAX_REFINEMENT = 3  # of a grid whose kernel is rebuilt every day, at a cost of the square of its points
@@ -31,7 +32,7 @@ class Search(NamedTuple):
     seed: int
 
 
-class Summit(NamedTuple):
+class Optimum(NamedTuple):
     surface: Surface
     theta: np.ndarray
     others: list[np.ndarray]  # where the other climbs ended
@@ -43,17 +44,17 @@ def values_of(space: Space, flat: np.ndarray) -> Values:
 
 
 def _coordinates(space: Space, values: Values) -> np.ndarray:
-    return np.asarray(Clock().call(Space.unconstrain, space, values))
+    return np.asarray(Runner().call(Space.unconstrain, space, values))
 
 
 def _scattered(theta: np.ndarray, count: int, seed: int) -> list[np.ndarray]:
     return list(theta + _SCATTER * np.random.default_rng(seed).normal(size=(count + 1, len(theta)))[1:])
 
 
-def _best_of(surface: Surface, starts: list[np.ndarray], search: Search) -> Summit:
+def _best_of(surface: Surface, starts: list[np.ndarray], search: Search) -> Optimum:
     """An optimum on a boundary may be a spike of an unbounded likelihood, so it wins only if it is stationary."""
     if not surface.size:
-        return Summit(surface, starts[0], [])
+        return Optimum(surface, starts[0], [])
     climb = surface.expect_and_maximise if search.method == "em" else surface.climb
     tops = [climb(start, search.iterations) for start in starts if np.isfinite(surface(start).value)]
     if not tops:
@@ -67,47 +68,49 @@ def _best_of(surface: Surface, starts: list[np.ndarray], search: Search) -> Summ
     bounded = np.concatenate(
         [np.full(block.size, any(block.prior.bounded)) for block in surface.space.blocks]
     )
-    return Summit(surface, np.where(bounded, tops[0].clip(-_FARTHEST, _FARTHEST), tops[0]), tops[1:])
+    return Optimum(surface, np.where(bounded, tops[0].clip(-_FARTHEST, _FARTHEST), tops[0]), tops[1:])
 
 
-def _by_filter(model: Model, data: Data, first: Values, search: Search) -> Summit:
+def _by_filter(model: Model, data: Data, first: Values, search: Search) -> Optimum:
     space, series = model.space(data, flat=True), model.series(data, model.padded_length(data.days))
-    surface = Surface(QuasiLikelihood(model.law) if search.method == "quasi" else model.law, space, series)
+    surface = Surface(
+        QuasiLikelihood(model.process) if search.method == "quasi" else model.process, space, series
+    )
     theta = _coordinates(space, first)
     starts = [theta, *_scattered(theta, (search.starts or model.usual_starts) - 1, search.seed)]
-    if search.starts != 1 and space.size and (others := model.other_starts(data, flat=True)):
+    if search.starts != 1 and space.size and (others := other_starts(model, data, flat=True)):
         starts += [_coordinates(space, values) for values in others]
         # Adam's small steps end in other basins than BFGS's long ones.
         starts += list(surface.explore(np.array(starts)))
     return _best_of(surface, starts, search)
 
 
-def _on_grid(model: Model, data: Data, first: Values, search: Search) -> Summit:
+def _on_grid(model: Model, data: Data, first: Values, search: Search) -> Optimum:
     """The grid that suits the start may not hold the estimate, so it is chosen again until it does."""
     space, planned = model.space(data, flat=True), run_grid(model, data, first)
     theta = _coordinates(space, first)
     starts = [theta, *_scattered(theta, (search.starts or 1) - 1, search.seed)]
-    rebuilt = getattr(model, "leverage", False) or data.w is not None
+    rebuilt = model.process.dynamics.leverage or data.w is not None
     most_points = _MAX_REFINEMENT * planned.grid.points if rebuilt else np.inf
     for _ in range(_REGRIDS):
         place: Any = {name: planned.values[name] for name in ("grid_centre", "grid_widest")}
         surface = Surface(planned.grid, replace(space, fixed={**space.fixed, **place}), planned.series)
-        summit = _best_of(surface, starts, search)
-        top, starts = surface(summit.theta), [summit.theta]
+        optimum = _best_of(surface, starts, search)
+        top, starts = surface(optimum.theta), [optimum.theta]
         try:
             planned = run_grid(model, data, {**first, **values_of(space, top.params)}, planned.grid.points)
         except GridTooFine:
             break
         if abs(planned.result.log_likelihood_terms.sum() - top.value) < 1e-3:
-            return summit
+            return optimum
         if planned.grid.points > most_points:
             break
-    return summit._replace(is_precise=False)
+    return optimum._replace(is_precise=False)
 
 
-def _best_on_grids(model: Model, data: Data, first: Values, search: Search) -> Summit:
+def _best_on_grids(model: Model, data: Data, first: Values, search: Search) -> Optimum:
     best = _on_grid(model, data, first, search)
-    for start in model.other_starts(data, flat=True) if search.starts != 1 else []:
+    for start in other_starts(model, data, flat=True) if search.starts != 1 else []:
         height = best.surface(best.theta).value
         with suppress(GridTooFine):
             at_start = run_grid(model, data, start).result.log_likelihood_terms.sum()
@@ -119,7 +122,7 @@ def _best_on_grids(model: Model, data: Data, first: Values, search: Search) -> S
     return best
 
 
-def find_summit(model: Model, data: Data, first: Values, search: Search) -> Summit:
+def find_optimum(model: Model, data: Data, first: Values, search: Search) -> Optimum:
     """Call it in float64."""
     if not np.isfinite(_coordinates(model.space(data, flat=True), first)).all():
         raise InputError("start must lie strictly inside each parameter's range")

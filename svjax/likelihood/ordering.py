@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from svjax.data.series import Data
-from svjax.likelihood.maximum import Search, find_summit, values_of
+from svjax.likelihood.maximum import Search, find_optimum, values_of
 from svjax.models.base import Model
+from svjax.models.starts import starting_values
 from svjax.runtime.precision import float64
-from svjax_kernels.densities.markov import transition_matrix
+from svjax_kernels.processes.markov import transition_matrix
 
 _CLEAR_SDS = 5.0
 
@@ -37,8 +38,8 @@ def ordered_for(model: Model, data: Data) -> Model:
     """The model with its ordering settled at the likelihood's highest point. Most models come back as they are."""
     if not model.needs_ordering:
         return model
-    first = model.starting_values(data, flat=True)
+    first = starting_values(model, data, flat=True)
     with float64(), np.errstate(all="ignore"):
-        surface, theta, *_ = find_summit(model, data, first, Search("bfgs", None, 200, 0))
+        surface, theta, *_ = find_optimum(model, data, first, Search("bfgs", None, 200, 0))
         params = {**first, **values_of(surface.space, surface(theta).params)}
     return ordered_at(model, params, len(data.observed))

@@ -15,10 +15,10 @@ from svjax.exceptions import warn
 from svjax.models.base import Model
 from svjax.models.parameters import Values
 from svjax.runtime.precision import float64, in_parallel, make_key
-from svjax.runtime.programs import Clock
-from svjax_kernels.densities.daily_law import DailyLaw
+from svjax.runtime.programs import Runner
 from svjax_kernels.densities.series import Series
 from svjax_kernels.filters import particle, redraw
+from svjax_kernels.processes.daily import DailyProcess
 from svjax_kernels.pytrees import Params
 
 _COLLAPSED_ESS = 2.5
@@ -40,7 +40,7 @@ def warn_if_collapsed(ess: np.ndarray, index: pd.Index, particles: int) -> None:
 
 @dataclass(frozen=True)
 class _Filter:
-    law: DailyLaw
+    process: DailyProcess
     particles: int
     auxiliary: bool
     with_cdf: bool
@@ -52,10 +52,10 @@ class _Filter:
         def store(state: Any, weights: Array) -> Array | None:
             if not self.picks:
                 return None
-            return self.law.today_log_variance(params, state)[redraw.resample(key, weights, self.picks)]
+            return self.process.today_log_variance(params, state)[redraw.resample(key, weights, self.picks)]
 
         model, days = (
-            self.law.for_particles(params, series, self.with_cdf),
+            self.process.for_particles(params, series, self.with_cdf),
             jnp.arange(len(series.y), dtype=float),
         )
         return particle.resampling_filter(key, model, days, self.particles, store, auxiliary=self.auxiliary)
@@ -79,8 +79,8 @@ def run_particles(
             make_key(data.stream(seed)),
             jax.device_put(model.series(data, model.padded_length(data.days))),
         )
-        function = _Filter(model.law, particles, auxiliary, with_cdf, picks)
-        program = Clock().compile(function, key, np.int64(0), values[0], series)
+        function = _Filter(model.process, particles, auxiliary, with_cdf, picks)
+        program = Runner().compile(function, key, np.int64(0), values[0], series)
     runs = in_parallel(lambda i: program(key, np.int64(i), values[i], series), range(len(values)))
     days = jax.tree.map(lambda *parts: np.stack(parts)[:, : data.days], *runs)
     if not quiet:

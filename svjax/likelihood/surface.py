@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from svjax.runtime.programs import Clock
+from svjax.runtime.programs import Runner
 from svjax_kernels.densities.series import Series
 from svjax_kernels.densities.space import Space
 from svjax_kernels.modes.ascent import ascend
@@ -35,12 +35,12 @@ class Slopes(NamedTuple):
 
 @dataclass(frozen=True)
 class _Evaluate:
-    law: Any
+    process: Any
 
     def __call__(self, theta: Array, space: Space, series: Series) -> Array:
         def total(theta: Array) -> tuple[Array, list[Array]]:
             params, _ = space.constrain(theta)
-            terms = self.law.log_likelihood_terms(params, series)
+            terms = self.process.log_likelihood_terms(params, series)
             return jnp.sum(terms), [*(jnp.ravel(params[name]) for name in space.names), terms]
 
         (value, rest), gradient = jax.value_and_grad(total, has_aux=True)(theta)
@@ -49,30 +49,30 @@ class _Evaluate:
 
 @dataclass(frozen=True)
 class _Explore:
-    law: Any
+    process: Any
 
     def __call__(self, thetas: Array, space: Space, series: Series) -> Array:
         def total(theta: Array) -> Array:
-            return jnp.sum(self.law.log_likelihood_terms(space.constrain(theta)[0], series))
+            return jnp.sum(self.process.log_likelihood_terms(space.constrain(theta)[0], series))
 
         return batched(lambda theta: ascend(total, theta)[0], thetas)
 
 
 @dataclass(frozen=True)
 class _Expect:
-    law: Any
+    process: Any
 
     def __call__(self, theta: Array, space: Space, series: Series) -> Any:
-        return self.law.expectations(space.constrain(theta)[0], series)
+        return self.process.expectations(space.constrain(theta)[0], series)
 
 
 @dataclass(frozen=True)
 class _Expected:
-    law: Any
+    process: Any
 
     def __call__(self, theta: Array, space: Space, series: Series, expectations: Any) -> tuple[Array, Array]:
         return jax.value_and_grad(
-            lambda theta: self.law.expected_log_density(space.constrain(theta)[0], series, expectations)
+            lambda theta: self.process.expected_log_density(space.constrain(theta)[0], series, expectations)
         )(theta)
 
 
@@ -102,10 +102,10 @@ def _bfgs(
 class Surface:
     """A log likelihood as a function of the coordinates. Make and use it in float64."""
 
-    def __init__(self, law: Any, space: Space, series: Series) -> None:
-        self.law, self.size, self._clock = law, space.size, Clock()
+    def __init__(self, process: Any, space: Space, series: Series) -> None:
+        self.process, self.size, self._clock = process, space.size, Runner()
         self.space, self._series = jax.device_put((space, series))
-        self._program = self._clock.compile(_Evaluate(law), np.zeros(self.size), self.space, self._series)
+        self._program = self._clock.compile(_Evaluate(process), np.zeros(self.size), self.space, self._series)
 
     def __call__(self, theta: np.ndarray) -> Point:
         flat, size = np.asarray(self._program(theta, self.space, self._series)), self.size
@@ -128,7 +128,7 @@ class Surface:
     def explore(self, thetas: np.ndarray) -> np.ndarray:
         """A rough climb from each row, all in one call."""
         return np.asarray(
-            self._clock.call(_Explore(self.law), thetas, self.space, self._series, polish="light")
+            self._clock.call(_Explore(self.process), thetas, self.space, self._series, optimisation="light")
         )
 
     def expect_and_maximise(self, theta: np.ndarray, iterations: int) -> np.ndarray:
@@ -137,8 +137,8 @@ class Surface:
         inverse = positive_inverse(scores.T @ scores, 1.0)
 
         def step(theta: np.ndarray) -> np.ndarray:
-            expectations = self._clock.call(_Expect(self.law), theta, *fixed)
-            expected = self._clock.compile(_Expected(self.law), theta, *fixed, expectations)
+            expectations = self._clock.call(_Expect(self.process), theta, *fixed)
+            expected = self._clock.compile(_Expected(self.process), theta, *fixed, expectations)
             return _bfgs(
                 lambda at: jax.device_get(expected(at, *fixed, expectations)), theta, inverse, 20, 1e-6
             )

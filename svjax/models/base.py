@@ -6,29 +6,29 @@ from dataclasses import dataclass, fields, replace
 from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
-import jax
 import numpy as np
 import pandas as pd
 
 from svjax import priors as prior_module
+from svjax.data.panel import to_frame
 from svjax.data.series import Data, to_series
 from svjax.exceptions import CheckedOptions, InputError, check_choice, listed
 from svjax.models.parameters import (
     Parameter,
     Values,
     build_space,
-    by_label,
     check_names,
-    constrained_part,
+    describe_priors,
     satisfies,
 )
 from svjax.priors import Prior
-from svjax.runtime.precision import float64, padded_length
+from svjax.runtime.precision import padded_length
+from svjax_kernels.capabilities import HasFilter
 from svjax_kernels.densities.scaling import Scaling
 from svjax_kernels.densities.series import Series
-from svjax_kernels.densities.space import Constraint, Space, coefficients_from_partials
-from svjax_kernels.samplers.likelihood_target import LikelihoodTarget
-from svjax_kernels.samplers.mapped import Target
+from svjax_kernels.densities.space import Constraint, Space
+from svjax_kernels.targets.likelihood import LikelihoodTarget
+from svjax_kernels.targets.mapped import Target
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -38,13 +38,13 @@ class Model(metaclass=CheckedOptions):
     _prior_set: str = "default"
 
     prior_sets: ClassVar[tuple[str, ...]] = ("default",)
-    simulates_by: ClassVar[str] = "simulate"  # a method of the law
-    minds_stale_values: ClassVar[bool] = False
+    of_returns: ClassVar[bool] = False  # whether y holds returns, which can be stale, or prices by mistake
+    is_conditional: ClassVar[bool] = False  # whether a diffuse start or lags use up its first days
+    start = None  # values to search from, in a model that holds the user's
     takes_columns: ClassVar[bool] = False  # whether y may have several
     is_joint: ClassVar[bool] = False  # whether y is a panel, each of whose series is checked as one
-    later_options: ClassVar[
-        tuple[str, ...]
-    ] = ()  # saved only when chosen, so that older checkpoints still match
+    # These are saved only when chosen, so that older checkpoints still match.
+    later_options: ClassVar[tuple[str, ...]] = ()
     summary_paths: ClassVar[int] = 1000  # however long the run, daily summaries rest on about this many
     usual_starts: ClassVar[int] = 1  # of `mle`; more where the likelihood has local optima
 
@@ -82,13 +82,26 @@ class Model(metaclass=CheckedOptions):
 
     @property
     @abstractmethod
-    def law(self) -> Any:
+    def process(self) -> Any:
         """The kernels' form of this model."""
 
     @property
-    @abstractmethod
-    def samplers(self) -> tuple[str, ...]:
-        """The first that takes the model is its default."""
+    def preferred_sampler(self) -> str:
+        return "nuts" if isinstance(self.process, HasFilter) else "transport"
+
+    @property
+    def forecasts(self) -> str | None:
+        """What its forecast is of: "returns", a "trend" or a "variance". None if it has no forecast."""
+        return None
+
+    def sentences(self) -> list[str]:
+        """The model in plain words, as for daily data."""
+        kind = (
+            "shocks have stochastic volatility"
+            if self.volatility_names
+            else "likelihood comes from an exact filter"
+        )
+        return [f"{type(self).__name__} is a state-space model, whose {kind}."]
 
     @property
     def takes(self) -> Mapping[str, bool]:
@@ -102,6 +115,10 @@ class Model(metaclass=CheckedOptions):
     def rivals(self, data: Data, usual: Values) -> list[dict[str, Any]]:
         """Changes to the `usual` start that lead to other modes on some data."""
         return []
+
+    def log_variances(self, data: Data) -> int:
+        """How many paths it has."""
+        return len(self.volatility_names)
 
     @property
     def needs_ordering(self) -> bool:
@@ -128,7 +145,7 @@ class Model(metaclass=CheckedOptions):
         return ()
 
     def constants(self, data: Data) -> dict[str, Any]:
-        """Numbers that the law reads beside the parameters."""
+        """Numbers that the process reads beside the parameters."""
         return {}
 
     def constant_scalings(self) -> dict[str, Scaling]:
@@ -138,14 +155,10 @@ class Model(metaclass=CheckedOptions):
     @property
     def has_mean(self) -> bool:
         """Whether the series' spread is measured about its mean, and not about zero."""
-        return bool(getattr(self, "constant", True))
-
-    def values_to_simulate(self, values: Values) -> Values:
-        """With whatever a simulation needs in place of the data."""
-        return values
+        return True
 
     def as_given(self, measured: np.ndarray) -> np.ndarray:
-        """A second measurement in the user's units, from the law's."""
+        """A second measurement in the user's units, from the process's."""
         return measured
 
     def padded_length(self, days: int) -> int:
@@ -168,7 +181,7 @@ class Model(metaclass=CheckedOptions):
 
     def target(self, data: Data, days: int) -> Target:
         """The posterior, with the series padded to `days`."""
-        return LikelihoodTarget(self.law, self.space(data), self.series(data, days))
+        return LikelihoodTarget(self.process, self.space(data), self.series(data, days))
 
     @property
     def first_step_without_moments(self) -> int | None:
@@ -181,10 +194,6 @@ class Model(metaclass=CheckedOptions):
 
     def state_names(self, data: Data) -> tuple[str, ...]:
         return ()
-
-    def transitions(self, params: Mapping[str, Any]) -> list[Any]:
-        """Each regime's chance of lasting another day; empty if the model has no regimes."""
-        return [params[name] for name in (f"p{j}{j}" for j in range(10)) if name in params]
 
     def _check_constraints(self, values: Mapping[str, Any]) -> None:
         for constraint in self.constraints():
@@ -230,114 +239,17 @@ class Model(metaclass=CheckedOptions):
             self.every_parameter(data), self.fixed_values, self.constraints(), self.constants(data), flat
         )
 
-    def starting_values(self, data: Data, flat: bool = False) -> Values:
-        """Inside the priors, or if `flat` just inside the ranges. The constants are included."""
-        free = self.free_parameters(data)
-        values: dict[str, Any] = {
-            p.name: np.full(p.shape, p.start, float) if flat else p.starting_value() for p in free
-        }
-        if not all(np.all(satisfies(c, {**self.fixed_values, **values})) for c in self.constraints()):
-            # The constraints are convex, so the mean of points inside them is inside too.
-            inside = constrained_part(self.every_parameter(data), self.fixed_values, self.constraints())[1]
-            values.update({name: np.asarray(draws.mean()) for name, draws in inside.items()})
-        lagged = {p.name: p.lag_sign for p in free if p.lag_sign and not flat}
-        values.update(
-            {
-                name: np.asarray(coefficients_from_partials(values[name], sign))
-                for name, sign in lagged.items()
-                if values[name].any()
-            }
-        )
-        known = {**self.constants(data), **self.fixed_values, **values}
-        values.update(
-            {p.name: values[p.name] + (1 - known[p.anchor[0]]) * known[p.anchor[1]] for p in free if p.anchor}
-        )
-        return self.complete(values, data)
-
-    def checked_start(self, start: Mapping[str, Any] | None, data: Data | None) -> Values:
-        """The user's starting values, for some of the free parameters."""
-        free, start = {p.name: p for p in self.free_parameters(data)}, {} if start is None else start
-        check_names("start", start, [*free, *self.fixed_values])
-        values = {}
-        for name, value in dict(start).items():
-            if name in self.fixed_values:
-                raise InputError(f"start gives {name}, but the model fixes it")
-            own, (low, high) = free[name], free[name].resolved_prior().support
-            values[name] = own.check_value(np.full(own.shape, value) if np.ndim(value) == 0 else value)
-            standard = (values[name] - own.shift) / own.stretch
-            if not (own.lag_sign or own.anchor) and not np.all((standard > low) & (standard < high)):
-                raise InputError(
-                    f"start gives {name} = {value!r}, where its prior, {own.prior}, has no density"
-                )
-        return values
-
     def prior_summary(self, y: Any = None) -> pd.DataFrame:
         """A row for each parameter: its prior, and that prior's median and central 95% interval.
 
         A prior that `follows_data` is shown at the scale of `y`, or without it at a scale of 1. The quantiles ignore
         any constraint between parameters, and those of `ar` and `ma` are of the partial autocorrelations.
         """
-        return self.describe_priors(None if y is None else self.data_for_priors(y))
-
-    def data_for_priors(self, y: Any) -> Data:
-        return Data(to_series(y))
-
-    def describe_priors(self, data: Data | None) -> pd.DataFrame:
-        rows: dict[str, Any] = {}
-        for p in self.every_parameter(data):
-            if data is None and p.name in ("delta", "gamma", "eta") and p.labels == ("0",) and self.takes:
-                continue  # there are no regressors to speak of
-            held = self.fixed_values.get(p.name)
-            ends = [p.prior_quantile(level) if held is None else held for level in (0.025, 0.5, 0.975)]
-            follows = p.prior_follows and bool(p.scaling or np.any(p.stretch != 1) or np.any(p.shift != 0))
-            columns = by_label([p], {p.name: np.array([np.broadcast_to(end, p.shape) for end in ends])})
-            text = repr(p.prior) if held is None else "fixed"
-            rows |= {name: (text, *values, follows and held is None) for name, values in columns.items()}
-        return pd.DataFrame.from_dict(
-            rows, "index", columns=["prior", "lower", "median", "upper", "follows_data"]
-        )
-
-    def other_starts(self, data: Data, flat: bool = False) -> list[Values]:
-        """The `rivals`, as far as the fixed values, the priors and the constraints allow."""
-        usual, free, starts = self.starting_values(data, flat), self.free_parameters(data), []
-        for changes in self.rivals(data, usual):
-            moved = {
-                p.name: np.full(p.shape, changes[p.name], float)
-                if flat or p.anchor
-                else replace(p, start=changes[p.name]).starting_value()
-                for p in free
-                if p.name in changes
-            }
-            if moved and all(np.all(satisfies(c, {**usual, **moved})) for c in self.constraints()):
-                starts.append({**usual, **moved})
-        return starts
-
-    def prior_table(self, data: Data, generator: np.random.Generator, count: int) -> Values:
-        """`count` draws of every parameter and constant, as rows."""
-        free, space = self.free_parameters(data), self.space(data)
-        parts: list[tuple[Values, np.ndarray]] = []
-        fixed: Any = {
-            name: np.broadcast_to(value, (count, *np.shape(value))) for name, value in space.fixed.items()
-        }
-        while sum(inside.sum() for _, inside in parts) < count:
-            table = {p.name: p.prior_quantile(generator.random((count, *p.shape))) for p in free}
-            inside = np.ones(count, bool)
-            for constraint in self.constraints():
-                inside &= satisfies(constraint, {**fixed, **table})
-            parts.append((table, inside))
-        values: Any = {
-            p.name: np.concatenate([table[p.name][inside] for table, inside in parts])[:count] for p in free
-        }
-        with float64():
-            for p in (p for p in free if p.lag_sign):
-                values[p.name] = np.asarray(
-                    jax.vmap(coefficients_from_partials, (0, None))(values[p.name], p.lag_sign)
-                )
-        return {name: np.asarray(value) for name, value in space.anchored({**fixed, **values}, 1).items()}
-
-    def draw_from_prior(self, data: Data, generator: np.random.Generator, count: int) -> list[Values]:
-        table = self.prior_table(data, generator, count)
-        return [{name: np.asarray(column[row]) for name, column in table.items()} for row in range(count)]
+        data = None if y is None else Data(to_frame(y) if self.is_joint else to_series(y))
+        # Without data there are no regressors to speak of.
+        unknown = ("delta", "gamma", "eta") if data is None and self.takes else ()
+        shown = [p for p in self.every_parameter(data) if not (p.name in unknown and p.labels == ("0",))]
+        return describe_priors(shown, self.fixed_values)
 
     def complete(self, params: Mapping[str, Any], data: Data) -> Values:
         """The user's values, checked, with the fixed ones and the constants added."""
@@ -388,7 +300,9 @@ class Model(metaclass=CheckedOptions):
         return isinstance(other, Model) and self.to_plain() == other.to_plain()
 
     def __hash__(self) -> int:
-        return hash((type(self), *(getattr(self, field.name) for field in self._own_options())))
+        return hash(
+            (type(self), *(value for value in self.to_plain()["options"].values() if isinstance(value, str)))
+        )
 
     def __repr__(self) -> str:
         shown = self.chosen_options()

@@ -1,9 +1,8 @@
 """A model whose likelihood the user writes."""
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NoReturn, Self
 
 import numpy as np
 from scipy import special
@@ -15,53 +14,28 @@ from svjax.data.stale import find_stale, stale_doubt
 from svjax.exceptions import InputError, check_choice, check_count, listed
 from svjax.models import catalogue
 from svjax.models.base import Model
-from svjax.models.parameters import Parameter, Values, check_names
-from svjax.models.user_code import Point, Trial, as_function
-from svjax.priors import Beta, Normal, Prior
-from svjax_kernels.densities.custom import CustomLaw, CustomLikelihood
+from svjax.models.parameters import Parameter, Values, check_names, from_prior
+from svjax.models.starts import checked_start, starting_values
+from svjax.models.user_code import Point, Trial, as_function, takes
+from svjax.models.user_simulator import check_simulator, with_simulator
+from svjax.priors import Normal, Prior
 from svjax_kernels.densities.scaling import Scaling
+from svjax_kernels.densities.series import Series
 from svjax_kernels.filters.nonlinear import Nonlinear
+from svjax_kernels.processes.custom import (
+    CustomLikelihood,
+    CustomProcess,
+    ParticleProcess,
+    SimulatingLikelihood,
+    SimulatingProcess,
+)
 from svjax_kernels.samplers.particle_mh import ParticleTarget
-from svjax_kernels.samplers.paths_target import PathsTarget
+from svjax_kernels.targets.paths import PathsTarget
 
 _OF_VOLATILITIES = ("mu", "phi", "sigma")
 _RESERVED = ("chain", "draw", "time", "h", "walk_start", "walk_variance")
 _RIVALS = 3
 _SCATTERS = (0.01, 0.1, 0.3, 0.7, 1.0, 1.5, 2.0)  # in prior sds; the least suit a vague prior
-_EXTREME = 1e6  # a vague prior's median may lie this near its edge, or this far from it
-
-
-def _own_parameter(name: str, prior: Prior, shape: tuple[int, ...]) -> Parameter:
-    """Its range is its prior's support, and the search for it sets out from the prior's median."""
-    resolved = Parameter(
-        name, prior, 0.0, *((0, 1) if isinstance(prior, Beta) and prior.low is prior.high is None else ())
-    )
-    try:
-        law = prior._resolve(resolved.low, resolved.high)
-    except InputError as error:
-        raise InputError(f"the prior of {name}: {error}") from None
-    (low, high), (lower, start, upper) = law.support, law.quantile([0.16, 0.5, 0.84])
-    if (
-        math.isfinite(low)
-        and not math.isfinite(high)
-        and not 1 / _EXTREME < (start - low) / law.width < _EXTREME
-    ):
-        start = low + 1
-    unit = (upper - lower) / 2 if low == -math.inf and high == math.inf else 1.0
-    labels = [tuple(map(str, range(size))) for size in shape]
-    axes: dict[str, Any] = dict(zip(("labels", "columns"), labels, strict=False))
-    return Parameter(
-        name,
-        prior,
-        start,
-        low,
-        high,
-        math.isfinite(low),
-        math.isfinite(high),
-        unit,
-        prior_follows=False,
-        **axes,
-    )
 
 
 def _scattered(
@@ -70,6 +44,13 @@ def _scattered(
     level = parameter.resolved_prior().cdf((value - parameter.shift) / parameter.stretch)
     score = special.ndtri(np.clip(level, 1e-6, 1 - 1e-6)) + sds * generator.normal(size=parameter.shape)
     return np.asarray(parameter.prior_quantile(special.ndtr(score.clip(-4.5, 4.5))), float)
+
+
+def _not_saved(*_: Any) -> NoReturn:
+    raise InputError(
+        "a saved fit holds no code, and this needs the model's; load it with svjax.load(path, log_likelihood=...), and "
+        "with simulate= if it had one"
+    )
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -83,6 +64,10 @@ class Custom(Model):
         shapes: of those that are vectors or matrices, by name.
         volatilities: how many log variances there are. By default 1, or none for a `Nonlinear`.
         dynamics: "ar1" or "random-walk", for all of them or for each.
+        simulate: `(key, params, y, h)`, which draws one day from the last `lags` values of y and that day's `h`.
+            With it the model has forecasts, backtests, predictive checks and studies. Given regressors, both
+            functions get `x` as a last argument.
+        lags: how many earlier values of y a day's term reads. It is needed only with `simulate`.
         start: values from which to search, where the priors' medians will not do.
         priors: for mu, phi and sigma, as in `SV`.
         fixed: values at which to hold parameters, by name.
@@ -94,12 +79,15 @@ class Custom(Model):
     shapes: Mapping[str, int | Sequence[int]] | None = None
     volatilities: int | None = None
     dynamics: str | Sequence[str] = "ar1"
-    start: Mapping[str, Any] | None = None
+    start: Mapping[str, Any] | None = None  # type: ignore[assignment]
+    simulate: Callable[..., Any] | None = None
+    lags: int = 0
     _saved_as: str | None = None  # "function" or "nonlinear", in a loaded fit
 
     prior_sets: ClassVar = tuple(catalogue.NAMED_PRIORS)
     takes_columns: ClassVar = True
     usual_starts: ClassVar = 3
+    later_options: ClassVar = ("simulate", "lags")
 
     def __post_init__(self) -> None:
         code = self.log_likelihood
@@ -121,6 +109,12 @@ class Custom(Model):
             check_choice("dynamics", kind, ("ar1", "random-walk"))
         if len(kinds) != count:
             raise InputError(f"dynamics has {len(kinds)} entries, but volatilities is {count}")
+        if self.simulate is not None and (self.by_particles or not callable(self.simulate)):
+            raise InputError(
+                "simulate must be a function of (key, params, y, h), beside a log_likelihood that is one too"
+            )
+        if check_count("lags", self.lags, 0) and self.simulate is None:
+            raise InputError("Custom would ignore lags without simulate")
         own = self._checked_parameters(count)
         if not own and not count:
             raise InputError("the model has nothing to estimate: give it parameters or volatilities")
@@ -134,7 +128,7 @@ class Custom(Model):
             object.__setattr__(self, name, value)
         super().__post_init__()
         object.__setattr__(
-            self, "start", {name: v.tolist() for name, v in self.checked_start(self.start, None).items()}
+            self, "start", {name: v.tolist() for name, v in checked_start(self, self.start, None).items()}
         )
 
     def _checked_parameters(self, volatilities: int) -> dict[str, Prior]:
@@ -173,16 +167,27 @@ class Custom(Model):
         return np.array([kind == "random-walk" for kind in self.dynamics], bool)
 
     @property
-    def law(self) -> Any:
+    def process(self) -> Any:
         if self.by_particles:
-            return None
-        return CustomLaw(tuple(self._is_walk.tolist())) if self.volatilities else CustomLikelihood()
+            return ParticleProcess()
+        is_walk = tuple(self._is_walk.tolist())
+        if self.simulate is not None:
+            return (SimulatingProcess if is_walk else SimulatingLikelihood)(is_walk, self.lags)
+        return (CustomProcess if is_walk else CustomLikelihood)(is_walk)
 
     @property
-    def samplers(self) -> tuple[str, ...]:
+    def takes(self) -> Mapping[str, bool]:
+        code = self.log_likelihood
         if self.by_particles:
-            return ("particle",)
-        return ("transport", "nuts") if self.volatilities else ("nuts", "transport")
+            return {}
+        return {"x": code is not None and not takes(code, 3) and (takes(code, 4) or takes(code, 3, x=0))}
+
+    @property
+    def forecasts(self) -> str | None:
+        return None if self.simulate is None else "returns"
+
+    def sentences(self) -> list[str]:
+        return [f"The likelihood is the user's own, with {self.volatilities or 'no'} log variance(s)."]
 
     @property
     def volatility_names(self) -> tuple[Any, ...]:
@@ -210,7 +215,7 @@ class Custom(Model):
         replaced = {name: p for name, p in self.replaced_priors.items() if isinstance(p, Prior)}
         shapes: Any = self.shapes
         declared = [
-            _own_parameter(name, replaced.get(name, prior), shapes.get(name, ()))
+            from_prior(name, replaced.get(name, prior), shapes.get(name, ()))
             for name, prior in (self.parameters or {}).items()
         ]
         for name, parameter in self._of_volatilities(data).items():
@@ -246,9 +251,6 @@ class Custom(Model):
         check_names("start", start, [parameter.name for parameter in self.declare(None)])
         return replace(self, start={**(self.start or {}), **start})
 
-    def starting_values(self, data: Data, flat: bool = False) -> Values:
-        return {**super().starting_values(data, flat), **self.checked_start(self.start, data)}
-
     def rivals(self, data: Data, usual: Values) -> list[dict[str, Any]]:
         """Points scattered through the priors, since nothing is known of where the likelihood's modes lie."""
         own = [p for p in self.free_parameters(data) if p.name in (self.parameters or {})]
@@ -265,11 +267,8 @@ class Custom(Model):
 
     def _trial(self, data: Data) -> Trial:
         if self.log_likelihood is None:
-            raise InputError(
-                "a saved fit holds no code, and this needs the model's; load it with "
-                "svjax.load(path, log_likelihood=...)"
-            )
-        values = self.starting_values(data)
+            _not_saved()
+        values = starting_values(self, data)
         levels = np.zeros(len(self.dynamics))
         if self.volatilities:
             levels[~self._is_walk], levels[self._is_walk] = values["mu"], values.get("walk_start", 0)
@@ -280,28 +279,46 @@ class Custom(Model):
                 p.name: _scattered(p, values[p.name], sds, generator) for p in self.free_parameters(data)
             }
             points.append(Point({**values, **moved}, levels + sds * generator.normal(size=h.shape)))
-        return Trial(as_function(self.log_likelihood, len(levels)), data, points, self.by_particles)
+        return Trial(
+            as_function(self.log_likelihood, len(levels), data.x is not None), data, points, self.by_particles
+        )
 
     def signatures(self, data: Data) -> tuple[float, ...]:
         trial = self._trial(data)
-        return trial.signatures(trial.series())
+        signatures = trial.signatures(series := trial.series())
+        if self.simulate not in (None, _not_saved):
+            if data.y.ndim > 1:
+                raise InputError("simulate draws one series, but y has several columns")
+            for point in trial.points[0], trial.points[3]:
+                check_simulator(self.process, self._simulating(trial, series), point)
+        return signatures
 
-    def series(self, data: Data, days: int) -> Any:
-        trial = self._trial(data)
-        series = trial.series()
-        if data.signatures and not np.allclose(
-            trial.signatures(series)[: len(data.signatures)], data.signatures, 1e-7, 0
-        ):
+    def _simulating(self, trial: Trial, series: Series) -> Series:
+        if self.simulate is _not_saved:
+            assert series.code is not None
+            return series._replace(code=replace(series.code, simulate=_not_saved))
+        return (
+            series
+            if self.simulate is None
+            else with_simulator(series, self.simulate, self.lags, trial.points[0])
+        )
+
+    def series(self, data: Data, days: int) -> Series:
+        """Days that follow a fit's take the code as it was tried on the fit's own."""
+        trial = self._trial(tried := data.priors_from or data)
+        series, known = trial.series(), tried.signatures
+        if known and not np.allclose(trial.signatures(series)[: len(known)], known, 1e-7, 0):
             raise InputError(
                 "this log_likelihood is not the one that was fitted: it, or an array that it reads, gives other values"
             )
-        return series
+        series = self._simulating(trial, series)
+        return series if tried is data else super().series(data, days)._replace(code=series.code)
 
     def target(self, data: Data, days: int) -> Any:
         if self.by_particles:
-            return ParticleTarget(self.space(data), self.series(data, days))
+            return ParticleTarget(self.process, self.space(data), self.series(data, days))
         if self.volatilities:
-            return PathsTarget(self.law, self.space(data), self.series(data, days))
+            return PathsTarget(self.process, self.space(data), self.series(data, days))
         return super().target(data, days)
 
     def data_doubts(self, data: Data) -> list[str]:
@@ -319,18 +336,20 @@ class Custom(Model):
         priors = {name: prior_module.to_plain(prior) for name, prior in (self.parameters or {}).items()}
         kind = "nonlinear" if self.by_particles else "function"
         plain["options"] |= {"log_likelihood": None, "parameters": priors, "_saved_as": kind}
+        plain["options"] |= {} if self.simulate is None else {"simulate": True}
         return plain
 
     @classmethod
-    def from_plain(cls, plain: Mapping[str, Any], code: Any = None) -> Self:
+    def from_plain(cls, plain: Mapping[str, Any], code: Any = None, simulate: Any = None) -> Self:
         priors = {
             name: prior_module.from_plain(prior) for name, prior in plain["options"]["parameters"].items()
         }
         options = {**plain["options"], "parameters": priors, "log_likelihood": code}
+        options |= {"simulate": simulate or _not_saved} if "simulate" in options else {}
         return super().from_plain({**plain, "options": options})
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self.from_plain, (self.to_plain(), self.log_likelihood)
+        return self.from_plain, (self.to_plain(), self.log_likelihood, self.simulate)
 
     def __eq__(self, other: object) -> bool:
         return super().__eq__(other) and self.log_likelihood is getattr(other, "log_likelihood", None)

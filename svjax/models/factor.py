@@ -6,18 +6,20 @@ from functools import lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
-import pandas as pd
 
-from svjax.data.panel import to_frame
 from svjax.data.series import Data
-from svjax.exceptions import InputError, check_choice, check_count, check_flag, check_seed
+from svjax.exceptions import InputError, check_choice, check_count, check_flag
 from svjax.models.base import Model
 from svjax.models.factor_analysis import rough_loadings
 from svjax.models.parameters import Parameter, Values
+from svjax.models.preparation import blank_panel
 from svjax.priors import Beta, Gamma, Normal, Prior, Squared
-from svjax_kernels.densities.factor import FactorLaw, Panel
+from svjax.runtime.precision import float64, make_key
+from svjax.runtime.programs import Runner
 from svjax_kernels.fitting.templates import SIZE_OF_ZERO
-from svjax_kernels.samplers.factor_target import FactorTarget
+from svjax_kernels.processes.factor import FactorProcess, Panel
+from svjax_kernels.pytrees import Method
+from svjax_kernels.targets.factor import FactorTarget
 
 MAX_FACTORS = 10
 _KASTNER: dict[str, Prior] = {
@@ -74,8 +76,9 @@ class FactorSV(Model):
     shrink: bool = False
 
     prior_sets: ClassVar = ("default", "kastner")
-    minds_stale_values: ClassVar = True
+    of_returns: ClassVar = True
     is_joint: ClassVar = True
+    summary_paths: ClassVar = 400
 
     def __post_init__(self) -> None:
         if check_count("factors", self.factors) > MAX_FACTORS:
@@ -91,16 +94,19 @@ class FactorSV(Model):
             )
 
     @property
-    def law(self) -> FactorLaw:
-        return FactorLaw(self.factors)
-
-    @property
-    def samplers(self) -> tuple[str, ...]:
-        return "transport", "nuts"
+    def process(self) -> FactorProcess:
+        return FactorProcess(self.factors)
 
     @property
     def factor_names(self) -> tuple[str, ...]:
         return tuple(f"factor {number + 1}" for number in range(self.factors))
+
+    def log_variances(self, data: Data) -> int:
+        return len(data.names) + self.factors
+
+    @property
+    def forecasts(self) -> str:
+        return "returns"
 
     def why_no_mle(self) -> str | None:
         return "its state is more than one number, so no grid gives its likelihood"
@@ -134,9 +140,6 @@ class FactorSV(Model):
         named = _KASTNER if self._prior_set == "kastner" else {}
         return [p.with_prior(named[p.name]) if p.name in named else p for p in parameters]
 
-    def data_for_priors(self, y: Any) -> Data:
-        return Data(to_frame(y))
-
     def rivals(self, data: Data, usual: Values) -> list[dict[str, Any]]:
 
         return _rough_points(data, self.factors)[1:]
@@ -161,26 +164,20 @@ class FactorSV(Model):
         parts: list[Any] = [np.nan_to_num(values), 1.0 * ~np.isnan(values), 1.0 * (np.arange(days) < len(y))]
         return Panel(*parts)
 
-    def target(self, data: Data, days: int) -> FactorTarget:
+    def series(self, data: Data, days: int) -> Any:
+        return self.panel(data.y.to_numpy(), (data.priors_from or data).scales, days)
 
-        return FactorTarget(
-            self.law, self.space(data), self.panel(data.y.to_numpy(), data.scales, days), self.shrink
-        )
+    def target(self, data: Data, days: int) -> FactorTarget:
+        return FactorTarget(self.process, self.space(data), self.series(data, days), shrinks=self.shrink)
 
     def simulate(self, params: dict[str, Any], n: int = 1000, *, seed: int = 0) -> FactorSimulation:
         """Draw `n` days of as many series as `params["loadings"]` has rows."""
-        from scipy.signal import lfilter
-
         count = len(np.atleast_2d({**self.fixed_values, **params}.get("loadings", [[0]])))
-        generator, n = np.random.default_rng(check_seed(seed)), check_count("n", n)
-        blank = Data(pd.DataFrame(generator.normal(size=(20, count))))
-        values = replace(self, priors=None).complete(params, blank)
-        phi, sigma = (np.r_[values[name], values[f"factor_{name}"]] for name in ("phi", "sigma"))
-        shocks = sigma[:, None] * generator.normal(size=(len(phi), n))
-        shocks[:, 0] /= np.sqrt(1 - phi**2)
-        paths = np.array([lfilter([1], [1, -own], row) for own, row in zip(phi, shocks, strict=True)]).T
-        h, g = values["mu"] + paths[:, :count], paths[:, count:]
-        common = (np.exp(g / 2) * generator.normal(size=g.shape)) @ values["loadings"].T
-        return FactorSimulation(
-            values.get("const", 0) + common + np.exp(h / 2) * generator.normal(size=h.shape), h, g
+        blank = blank_panel(self, n := check_count("n", n), {"mu": np.zeros(count)})
+        values, panel = (
+            replace(self, priors=None).complete(params, blank),
+            self.series(blank.rows(slice(n)), n),
         )
+        with float64():
+            y, h, _ = Runner().call(Method(self.process, "draw_series"), make_key(seed), values, panel)
+        return FactorSimulation(np.array(y), *np.split(np.array(h), [count], axis=1))

@@ -17,15 +17,19 @@ from svjax.models.preparation import blank_data
 from svjax.models.returns import ReturnsModel, Simulation
 from svjax.priors import Beta, HalfNormal, LogNormal, Normal, Truncated
 from svjax.runtime.precision import float64, make_key
-from svjax.runtime.programs import Clock
-from svjax_kernels.densities.errors import ERROR_LAWS
-from svjax_kernels.densities.garch import GARCHLaw
-from svjax_kernels.densities.msgarch import FilterableLaw, PathDependentLaw
+from svjax.runtime.programs import Runner
 from svjax_kernels.densities.scaling import Scaling
 from svjax_kernels.densities.space import Constraint
+from svjax_kernels.processes.garch import GARCHProcess
+from svjax_kernels.processes.msgarch import FilterableProcess, PathDependentProcess
 from svjax_kernels.pytrees import Method
 
 _INTEGRATED = "at 1 the variance is integrated (IGARCH), with no long-run level to return to"
+_KINDS = {
+    "garch": "a weighted sum of yesterday's variance and yesterday's squared shock",
+    "gjr": "a weighted sum of yesterday's variance and yesterday's squared shock, with extra weight on a fall",
+    "egarch": "set, in logarithms, by yesterday's variance and by the size and sign of yesterday's shock",
+}
 _STATIONARY = Constraint(("alpha", "beta"), (1, 1), 1, "alpha + beta < 1", reason=_INTEGRATED)
 
 
@@ -84,7 +88,6 @@ def _exponential_parameters() -> list[Parameter]:
 class _GARCHFamily(ReturnsModel):
     start_variance: float | None = None
 
-    simulates_by: ClassVar = "simulate_days"
     prior_sets: ClassVar = tuple(catalogue.NAMED_PRIORS)
 
     def _check_combination(self) -> None:
@@ -95,20 +98,12 @@ class _GARCHFamily(ReturnsModel):
         means, scale = catalogue.mean_parameters(data, self.mean == "constant", self.arma)
         variance = _exponential_parameters() if exponential else _quadratic_parameters(scale**2)
         known = catalogue.by_name(
-            means + catalogue.shared_parameters(ERROR_LAWS[self.errors]) + variance, self._prior_set
+            means + catalogue.shared_parameters(self.error_law) + variance, self._prior_set
         )
-        return [known[name] for name in self.mean_names(data) + own + ERROR_LAWS[self.errors].parameters]
+        return [known[name] for name in self.mean_names(data) + own + self.error_law.parameters]
 
     def constants(self, data: Data) -> dict[str, Any]:
         return {} if self.start_variance is None else {"start_variance": self.start_variance}
-
-    def _usual_variance(self, values: Values) -> np.ndarray:
-        high = (1 - values["p00"]) / (2 - values["p00"] - values["p11"]) if "p00" in values else 0
-        persistence = values["alpha"] + values["beta"] + values.get("gamma", 0) / 2
-        return np.asarray((values["omega"] + high * values.get("omega_shift", 0)) / (1 - persistence))
-
-    def values_to_simulate(self, values: Values) -> Values:
-        return {"start_variance": self._usual_variance(values), **values}
 
     def simulate(
         self, params: Mapping[str, Any], n: int | None = None, *, x: Any = None, w: Any = None, seed: int = 0
@@ -118,10 +113,10 @@ class _GARCHFamily(ReturnsModel):
         Without a `start_variance` the series sets out from the unconditional variance.
         """
         self.check_data(data := blank_data(self, n, x=x, w=w))
-        values = self.values_to_simulate(self.complete(params, data))
+        values = self.complete(params, data)
         with float64():
-            run = Clock().call(
-                Method(self.law, "simulate_days"), make_key(seed), values, self.series(data, data.days)
+            run = Runner().call(
+                Method(self.process, "simulate_days"), make_key(seed), values, self.series(data, data.days)
             )
             y, h, regimes = jax.tree.map(lambda part: np.array(part)[:, 0], (run.y, run.h, run.regime))
         return Simulation(y, h, None if regimes is None else regimes.astype(int))
@@ -140,16 +135,15 @@ class GARCH(_GARCHFamily):
     kind: str = "garch"
 
     def _check_combination(self) -> None:
-        check_choice("kind", self.kind, ("garch", "gjr", "egarch"))
+        check_choice("kind", self.kind, _KINDS)
         super()._check_combination()
 
     @property
-    def samplers(self) -> tuple[str, ...]:
-        return "nuts", "transport", "ar-mh"
+    def process(self) -> GARCHProcess:
+        return GARCHProcess(self.error_law, self.mean_equation, self.kind)
 
-    @property
-    def law(self) -> GARCHLaw:
-        return GARCHLaw(ERROR_LAWS[self.errors], self.mean_law, self.kind)
+    def sentences(self) -> list[str]:
+        return [*super().sentences(), f"The variance is {_KINDS[self.kind]}."]
 
     def declare(self, data: Data | None) -> list[Parameter]:
         own = ("omega", "alpha", "beta") if self.kind == "garch" else ("omega", "alpha", "gamma", "beta")
@@ -197,9 +191,7 @@ class GARCH(_GARCHFamily):
         # The log variance is linear in |ε|, and a t variable has no exponential moment (Nelson, 1991).
         alpha, gamma = (self.fixed_values.get(name, math.inf) for name in ("alpha", "gamma"))
         return (
-            2
-            if self.kind == "egarch" and ERROR_LAWS[self.errors].has_power_tails and alpha + abs(gamma) > 0
-            else None
+            2 if self.kind == "egarch" and self.error_law.has_power_tails and alpha + abs(gamma) > 0 else None
         )
 
     def constraints(self) -> tuple[Constraint, ...]:
@@ -220,12 +212,6 @@ class GARCH(_GARCHFamily):
 
     def constant_scalings(self) -> dict[str, Scaling]:
         return {"log_variance": catalogue.LIKE_LOG_VARIANCE} if self.kind == "egarch" else {}
-
-    def _usual_variance(self, values: Values) -> np.ndarray:
-        if self.kind != "egarch":
-            return super()._usual_variance(values)
-        with np.errstate(over="ignore"):
-            return np.asarray(np.exp(values["omega"] / (1 - values["beta"])))
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -255,15 +241,15 @@ class MSGARCH(_GARCHFamily):
         return self.form == "path-dependent" and self.fixed_values.get("beta") != 0
 
     @property
-    def samplers(self) -> tuple[str, ...]:
-        return ("gibbs-hmc", "ar-mh") if self.is_path_dependent else ("nuts", "transport", "ar-mh")
-
-    @property
-    def law(self) -> PathDependentLaw | FilterableLaw:
-        parts = ERROR_LAWS[self.errors], self.mean_law
+    def process(self) -> PathDependentProcess | FilterableProcess:
+        parts = self.error_law, self.mean_equation
         if self.is_path_dependent:
-            return PathDependentLaw(*parts)
-        return FilterableLaw(*parts, "klaassen" if self.form == "path-dependent" else self.form)
+            return PathDependentProcess(*parts)
+        return FilterableProcess(*parts, "klaassen" if self.form == "path-dependent" else self.form)
+
+    def sentences(self) -> list[str]:
+        switching = f"a constant that switches between a calm and a turbulent regime (the {self.form} form)"
+        return [*super().sentences(), f"The variance is {_KINDS['garch']}, plus {switching}."]
 
     def declare(self, data: Data | None) -> list[Parameter]:
         parameters = self._declare(data, ("omega", "omega_shift", "alpha", "beta", "p00", "p11"))

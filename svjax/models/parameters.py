@@ -12,7 +12,7 @@ import pandas as pd
 
 from svjax.data.series import to_floats
 from svjax.exceptions import InputError, listed, suggestion
-from svjax.priors import Prior, Resolved
+from svjax.priors import Beta, Prior, Resolved
 from svjax_kernels.densities.priors import PriorDensity
 from svjax_kernels.densities.scaling import Scaling
 from svjax_kernels.densities.space import Block, Constraint, Space
@@ -204,3 +204,40 @@ def by_label(parameters: Sequence[Parameter], values: Mapping[str, Any]) -> dict
         else:
             scalars.update({f"{p.name}[{label}]": values[p.name][..., i] for i, label in enumerate(p.labels)})
     return scalars
+
+
+def describe_priors(parameters: list[Parameter], fixed: Mapping[str, Any]) -> pd.DataFrame:
+    rows: dict[str, Any] = {}
+    for p in parameters:
+        held = fixed.get(p.name)
+        ends = [p.prior_quantile(level) if held is None else held for level in (0.025, 0.5, 0.975)]
+        follows = p.prior_follows and bool(p.scaling or np.any(p.stretch != 1) or np.any(p.shift != 0))
+        columns = by_label([p], {p.name: np.array([np.broadcast_to(end, p.shape) for end in ends])})
+        text = repr(p.prior) if held is None else "fixed"
+        rows |= {name: (text, *values, follows and held is None) for name, values in columns.items()}
+    return pd.DataFrame.from_dict(
+        rows, "index", columns=["prior", "lower", "median", "upper", "follows_data"]
+    )
+
+
+def staying_chances(params: Mapping[str, Any]) -> list[Any]:
+    """Each regime's chance of lasting another day; empty if the model has no regimes."""
+    return [params[name] for name in (f"p{j}{j}" for j in range(10)) if name in params]
+
+
+def from_prior(name: str, prior: Prior, shape: tuple[int, ...] = ()) -> Parameter:
+    """A user's parameter. Its range is its prior's support, and the search for it sets out from the median."""
+    is_share = isinstance(prior, Beta) and prior.low is prior.high is None
+    try:
+        resolved = prior._resolve(*((0, 1) if is_share else (-math.inf, math.inf)))
+    except InputError as error:
+        raise InputError(f"the prior of {name}: {error}") from None
+    (low, high), (lower, start, upper) = resolved.support, resolved.quantile([0.16, 0.5, 0.84])
+    has_low, has_high = math.isfinite(low), math.isfinite(high)
+    # A vague prior's median may lie very near its edge, or very far from it.
+    if has_low and not has_high and not 1e-6 < (start - low) / resolved.width < 1e6:
+        start = low + 1
+    unit = 1.0 if has_low or has_high else (upper - lower) / 2
+    labels = [tuple(map(str, range(size))) for size in shape]
+    axes: dict[str, Any] = dict(zip(("labels", "columns"), labels, strict=False))
+    return Parameter(name, prior, start, low, high, has_low, has_high, unit, prior_follows=False, **axes)

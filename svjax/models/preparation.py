@@ -1,5 +1,6 @@
 """Turning a user's arguments into checked data for a model."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -28,7 +29,7 @@ from svjax.models.returns import ReturnsModel
 class _OneSeries(ReturnsModel):
     """Stands for any model of returns, to check one column of a panel."""
 
-    law, samplers = None, ()
+    process = None
 
     def declare(self, data: Data | None) -> list[Parameter]:
         return []
@@ -69,7 +70,7 @@ def _without_stale(model: Model, y: pd.Series, zeros: str) -> tuple[pd.Series, l
     check_choice("zeros", zeros, ("auto", "keep", "missing"))
     if zeros == "missing":
         y = y.mask(y == 0)
-    if not model.minds_stale_values or not (stale := find_stale(y)).days.any():
+    if not model.of_returns or not (stale := find_stale(y)).days.any():
         return y, []
     return y if zeros == "keep" else y.mask(stale.days), [stale_doubt(y, stale, kept=zeros == "keep")]
 
@@ -185,3 +186,9 @@ def blank_data(model: Model, n: int | None, **extras: Any) -> Data:
     lengths = [len(values) for values in extras.values() if np.ndim(values)]
     days = (lengths or [1000])[0] if n is None else check_count("n", n)
     return with_extras(model, pd.Series(np.resize([1.0, -1.0], days)), extras)
+
+
+def blank_panel(model: Model, n: int, params: Mapping[str, Any]) -> Data:
+    """As `blank_data`, for as many series as `params` gives a `mu` to. It has enough rows to set the model up on."""
+    count = np.size({**model.fixed_values, **params}.get("mu", 0))
+    return Data(pd.DataFrame(np.random.default_rng(0).choice([-1.0, 1.0], (max(n, 200), count))))

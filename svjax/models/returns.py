@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from functools import cached_property
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from svjax.data.outliers import reversal_doubts
 from svjax.data.series import Data, price_doubts
 from svjax.exceptions import InputError, check_choice, check_count, check_flag
 from svjax.models.base import Model
+from svjax.models.errors import ErrorLaw, SavedLaw, checked_law, law_fingerprint
+from svjax_kernels.densities import errors as laws
 from svjax_kernels.densities.errors import ERROR_LAWS
 from svjax_kernels.densities.means import Mean
 from svjax_kernels.densities.series import Series
@@ -41,20 +44,56 @@ def check_orders(name: str, orders: Any) -> tuple[int, int]:
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class ReturnsModel(Model):
-    errors: str = "normal"
+    errors: str | ErrorLaw = "normal"
     mean: str = "zero"
     arma: tuple[int, int] = (0, 0)
     in_mean: bool = False
 
-    minds_stale_values: ClassVar = True
+    of_returns: ClassVar = True
 
     def __post_init__(self) -> None:
-        check_choice("errors", self.errors, ERROR_LAWS)
+        if isinstance(self.errors, type) and issubclass(self.errors, ErrorLaw):
+            raise InputError(f"errors is the class itself; call it, as in {self.errors.__name__}()")
+        if not isinstance(self.errors, ErrorLaw):
+            check_choice("errors", self.errors, ERROR_LAWS)
         check_choice("mean", self.mean, ("zero", "constant"))
         object.__setattr__(self, "arma", check_orders("arma", (0, 0) if self.arma is None else self.arma))
         self._check_flags("in_mean")
         self._check_combination()
         super().__post_init__()
+
+    @cached_property
+    def error_law(self) -> laws.ErrorLaw:
+        return ERROR_LAWS[self.errors] if isinstance(self.errors, str) else checked_law(self.errors)
+
+    def signatures(self, data: Data) -> tuple[float, ...]:
+        known = vars(self.error_law).get("fingerprint")
+        if known and isinstance(self.errors, ErrorLaw) and known != law_fingerprint(self.errors):
+            raise InputError(f"{self.errors} has changed since the model was made; make the model again")
+        return ()
+
+    def to_plain(self) -> dict[str, Any]:
+        plain = super().to_plain()
+        plain["options"]["errors"] = vars(self.error_law).get("plain", self.errors)
+        return plain
+
+    @classmethod
+    def from_plain(cls, plain: Mapping[str, Any], law: ErrorLaw | None = None) -> Self:
+        errors = plain["options"]["errors"]
+        errors = errors if isinstance(errors, str) else law or SavedLaw(errors)
+        return super().from_plain({**plain, "options": {**plain["options"], "errors": errors}})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.from_plain, (self.to_plain(), self.errors)
+
+    @property
+    def forecasts(self) -> str:
+        return "returns"
+
+    def sentences(self) -> list[str]:
+        return [
+            f"Each day's return is its mean plus that day's volatility times a {self.error_law.description}."
+        ]
 
     def _check_combination(self) -> None:
         """Refuse parts that do not go together."""
@@ -72,7 +111,7 @@ class ReturnsModel(Model):
         return (0,)
 
     @property
-    def mean_law(self) -> Mean:
+    def mean_equation(self) -> Mean:
         return Mean(self.mean == "constant", *self.arma, self.in_mean)
 
     @property
@@ -80,7 +119,7 @@ class ReturnsModel(Model):
         return {"x": False}
 
     def mean_names(self, data: Data | None) -> tuple[str, ...]:
-        return self.mean_law.parameters(data is None or data.x is not None)
+        return self.mean_equation.parameters(data is None or data.x is not None)
 
     def constant_beside(self, regressors: str) -> str | None:
         return "const" if self.mean == "constant" else None

@@ -8,21 +8,79 @@ import jax
 import numpy as np
 
 from svjax.data.series import Data
+from svjax.exceptions import InputError
 from svjax.models.base import Model
-from svjax.models.parameters import Values
-from svjax.models.returns import ReturnsModel
+from svjax.models.parameters import Values, check_names, constrained_part, satisfies
+from svjax_kernels.densities.space import coefficients_from_partials
 from svjax_kernels.fitting.templates import Template
+
+
+def checked_start(model: Model, start: Mapping[str, Any] | None, data: Data | None) -> Values:
+    """The user's starting values, for some of the free parameters."""
+    free, start = {p.name: p for p in model.free_parameters(data)}, {} if start is None else start
+    check_names("start", start, [*free, *model.fixed_values])
+    values = {}
+    for name, value in dict(start).items():
+        if name in model.fixed_values:
+            raise InputError(f"start gives {name}, but the model fixes it")
+        own, (low, high) = free[name], free[name].resolved_prior().support
+        values[name] = own.check_value(np.full(own.shape, value) if np.ndim(value) == 0 else value)
+        standard = (values[name] - own.shift) / own.stretch
+        if not (own.lag_sign or own.anchor) and not np.all((standard > low) & (standard < high)):
+            raise InputError(f"start gives {name} = {value!r}, where its prior, {own.prior}, has no density")
+    return values
+
+
+def starting_values(model: Model, data: Data, flat: bool = False) -> Values:
+    """Inside the priors, or if `flat` just inside the ranges. The constants are included."""
+    free = model.free_parameters(data)
+    values: dict[str, Any] = {
+        p.name: np.full(p.shape, p.start, float) if flat else p.starting_value() for p in free
+    }
+    if not all(np.all(satisfies(c, {**model.fixed_values, **values})) for c in model.constraints()):
+        # The constraints are convex, so the mean of points inside them is inside too.
+        inside = constrained_part(model.every_parameter(data), model.fixed_values, model.constraints())[1]
+        values.update({name: np.asarray(draws.mean()) for name, draws in inside.items()})
+    lagged = {p.name: p.lag_sign for p in free if p.lag_sign and not flat}
+    values.update(
+        {
+            name: np.asarray(coefficients_from_partials(values[name], sign))
+            for name, sign in lagged.items()
+            if values[name].any()
+        }
+    )
+    known = {**model.constants(data), **model.fixed_values, **values}
+    values.update(
+        {p.name: values[p.name] + (1 - known[p.anchor[0]]) * known[p.anchor[1]] for p in free if p.anchor}
+    )
+    return {**model.complete(values, data), **checked_start(model, model.start, data)}
+
+
+def other_starts(model: Model, data: Data, flat: bool = False) -> list[Values]:
+    """The `rivals`, as far as the fixed values, the priors and the constraints allow."""
+    usual, free, starts = starting_values(model, data, flat), model.free_parameters(data), []
+    for changes in model.rivals(data, usual):
+        moved = {
+            p.name: np.full(p.shape, changes[p.name], float)
+            if flat or p.anchor
+            else replace(p, start=changes[p.name]).starting_value()
+            for p in free
+            if p.name in changes
+        }
+        if moved and all(np.all(satisfies(c, {**usual, **moved})) for c in model.constraints()):
+            starts.append({**usual, **moved})
+    return starts
 
 
 def starting_points(model: Model, data: Data, earlier: Values | None = None) -> Values:
     """A row for each. An `earlier` fit's values come first, and the others still look for a better mode."""
-    starts = [{**model.starting_values(data), **(earlier or {})}, *model.other_starts(data)]
+    starts = [{**starting_values(model, data), **(earlier or {})}, *other_starts(model, data)]
     return jax.tree.map(lambda *values: np.stack(values), *starts)
 
 
 def users_start(model: Model, data: Data, start: Mapping[str, Any]) -> Values:
     """With the other parameters moved to make room for those that are given."""
-    given = model.checked_start(start, data)
+    given = checked_start(model, start, data)
     if not model.constraints():
         return given
     rest = replace(
@@ -30,7 +88,7 @@ def users_start(model: Model, data: Data, start: Mapping[str, Any]) -> Values:
         priors={n: p for n, p in model.replaced_priors.items() if n not in given},
         fixed={**model.fixed_values, **given},
     )
-    values = rest.starting_values(data)
+    values = starting_values(rest, data)
     return {p.name: values[p.name] for p in model.free_parameters(data)}
 
 
@@ -54,5 +112,5 @@ def template_of(model: Model, blank: Data, days: int, priors_follow: bool) -> Te
         tuple(values.items()),
         tuple(priors.items()) if priors_follow else (),
         has_mean=model.has_mean,
-        shuns_zeros=isinstance(model, ReturnsModel),
+        shuns_zeros=model.of_returns,
     )

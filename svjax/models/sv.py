@@ -25,14 +25,14 @@ from svjax_kernels.densities.dynamics import (
     Superposition,
     Unrestricted,
 )
-from svjax_kernels.densities.errors import ERROR_LAWS
 from svjax_kernels.densities.measurements import MEASUREMENTS
-from svjax_kernels.densities.same_day import SameDayLaw
 from svjax_kernels.densities.scaling import Scaling
 from svjax_kernels.densities.series import Series
 from svjax_kernels.densities.space import Constraint
-from svjax_kernels.densities.sv import SVLaw
-from svjax_kernels.samplers.sv_target import SVTarget
+from svjax_kernels.prediction.grid import grid_refusal
+from svjax_kernels.processes.same_day import SameDayProcess
+from svjax_kernels.processes.sv import SVProcess
+from svjax_kernels.targets.sv import SVTarget
 
 DYNAMICS: dict[str, type[Dynamics]] = {
     "ar1": AR1,
@@ -42,7 +42,17 @@ DYNAMICS: dict[str, type[Dynamics]] = {
     "long-memory": LongMemory,
 }
 
-_simulate = jax.jit(SVLaw.simulate, static_argnums=0)
+_IN_WORDS = {
+    "ar1": "reverts to its mean as a first-order autoregression",
+    "random-walk": "follows a random walk",
+    "superposition": "is the sum of a slow and a fast autoregression",
+    "switching": "is an autoregression about a mean that switches between a calm and a turbulent regime",
+    "long-memory": "has long memory: old shocks fade slowly",
+    "tauchen-pitts": "Trading volume, as in Tauchen and Pitts's model,",
+    "andersen": "Trading volume, as counts in Andersen's model,",
+    "realized": "Realised variance",
+}
+_simulate = jax.jit(SVProcess.simulate, static_argnums=0)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -50,7 +60,7 @@ class SV(ReturnsModel):
     """y_t = m_t + exp(h_t/2) ε_t, with a latent log variance h. docs/models.md has the equations.
 
     Args:
-        errors: "normal", "t", "ged", "skew-t" or "generalised-t".
+        errors: "normal", "t", "ged", "skew-t", "generalised-t", or an `ErrorLaw` of your own.
         leverage: let today's return move tomorrow's volatility; or with "same-day", today's.
         dynamics: "ar1", "random-walk", "superposition", "switching" or "long-memory".
         stationary: if False, φ of the "ar1" dynamics is unrestricted, to test for a unit root.
@@ -73,10 +83,6 @@ class SV(ReturnsModel):
 
     prior_sets: ClassVar = tuple(catalogue.NAMED_PRIORS)
 
-    @property
-    def samplers(self) -> tuple[str, ...]:
-        return "transport", "nuts", "mixture", "multi-move", "single-move"
-
     def _check_combination(self) -> None:
         check_choice("dynamics", self.dynamics, DYNAMICS)
         check_choice("measurement", self.measurement, (None, *MEASUREMENTS))
@@ -85,7 +91,7 @@ class SV(ReturnsModel):
         else:
             self._check_flags("leverage")
         self._check_flags("stationary", "jumps")
-        is_mixture, same_day = ERROR_LAWS[self.errors].is_normal_mixture, self.leverage == "same-day"
+        is_mixture, same_day = self.error_law.is_normal_mixture, self.leverage == "same-day"
         if self.count_unit is not None:
             object.__setattr__(self, "count_unit", check_number("count_unit", self.count_unit, 0))
         arma, volume = any(self.arma), self.measurement in ("tauchen-pitts", "andersen")
@@ -116,14 +122,14 @@ class SV(ReturnsModel):
                 raise InputError(f"SV cannot combine {text}")
 
     @property
-    def law(self) -> SVLaw:
+    def process(self) -> SVProcess:
         dynamics = (DYNAMICS[self.dynamics] if self.stationary else Unrestricted)(
             bool(self.leverage), self.leverage == "same-day"
         )
         measurement = MEASUREMENTS.get(self.measurement or "")
-        return (SameDayLaw if dynamics.same_day else SVLaw)(
-            ERROR_LAWS[self.errors],
-            self.mean_law,
+        return (SameDayProcess if dynamics.same_day else SVProcess)(
+            self.error_law,
+            self.mean_equation,
             dynamics,
             self.dynamics == "switching",
             self.jumps,
@@ -132,7 +138,7 @@ class SV(ReturnsModel):
 
     @property
     def takes(self) -> Mapping[str, bool]:
-        volatility = {"w": False} if isinstance(self.law.dynamics, AR1) else {}
+        volatility = {"w": False} if self.process.dynamics.is_first_order else {}
         return {"x": False, **volatility, **({"measured": True} if self.measurement else {})}
 
     def constant_beside(self, regressors: str) -> str | None:
@@ -143,9 +149,7 @@ class SV(ReturnsModel):
     def _catalogue(self, data: Data | None) -> dict[str, Parameter]:
         means, scale = catalogue.mean_parameters(data, self.mean == "constant", self.arma)
         every = (
-            means
-            + catalogue.shared_parameters(ERROR_LAWS[self.errors])
-            + catalogue.volatility_parameters(data, scale)
+            means + catalogue.shared_parameters(self.error_law) + catalogue.volatility_parameters(data, scale)
         )
         if self.measurement:
             values = (
@@ -165,13 +169,15 @@ class SV(ReturnsModel):
         return known
 
     def declare(self, data: Data | None) -> list[Parameter]:
-        law, known = self.law, self._catalogue(data)
+        process, known = self.process, self._catalogue(data)
         # A random walk's μ is no parameter, but a user may still set its prior or fix it.
-        names = ("mu",) * (self.dynamics == "random-walk" and data is None) + law.dynamics.parameters
-        names += ("mu_shift", "p00", "p11") * law.switching + law.errors.parameters + self.mean_names(data)
+        names = ("mu",) * (self.dynamics == "random-walk" and data is None) + process.dynamics.parameters
+        names += (
+            ("mu_shift", "p00", "p11") * process.switching + process.errors.parameters + self.mean_names(data)
+        )
         names += ("gamma",) * ("w" in self.takes and (data is None or data.w is not None))
         names += ("kappa", "mu_jump", "sigma_jump") * self.jumps + (
-            law.measurement.parameters if law.measurement else ()
+            process.measurement.parameters if process.measurement else ()
         )
         return [known[name] for name in names]
 
@@ -187,13 +193,31 @@ class SV(ReturnsModel):
     @property
     def first_step_without_moments(self) -> int | None:
         # Under leverage the log variance is linear in ε itself, which then has no exponential moment.
-        law, rhos = ERROR_LAWS[self.errors], self.law.dynamics.parameters
+        law, rhos = self.error_law, self.process.dynamics.parameters
         moves = any(self.fixed_values.get(name) != 0 for name in rhos if name.startswith("rho"))
         return 2 if moves and law.has_power_tails and not law.is_normal_mixture else None
 
     def why_no_mle(self) -> str | None:
-        on_grid = isinstance(self.law.dynamics, AR1) and not (self.in_mean and any(self.arma))
-        return None if on_grid else "its state is more than one number, so no grid gives its likelihood"
+        return (
+            "its state is more than one number, so no grid gives its likelihood"
+            if grid_refusal(self.process)
+            else None
+        )
+
+    def sentences(self) -> list[str]:
+        dynamics = (
+            _IN_WORDS[self.dynamics] if self.stationary else "is an autoregression that may have a unit root"
+        )
+        parts = {
+            f"The volatility is never seen directly. Its logarithm has shocks of its own, and {dynamics}.": True,
+            "Today's return moves tomorrow's volatility, which is the leverage effect.": self.leverage
+            is True,
+            "Today's return moves with today's volatility, so its mean is not zero.": self.leverage
+            == "same-day",
+            "On rare days the return also jumps.": self.jumps,
+            f"{_IN_WORDS.get(self.measurement or '')} is a second reading of it.": self.measurement,
+        }
+        return super().sentences() + [sentence for sentence, holds in parts.items() if holds]
 
     def constraints(self) -> tuple[Constraint, ...]:
         if self.dynamics != "superposition":
@@ -266,7 +290,7 @@ class SV(ReturnsModel):
         return series._replace(measured=measured)
 
     def target(self, data: Data, days: int) -> SVTarget:
-        return SVTarget(self.law, self.space(data), self.series(data, days))
+        return SVTarget(self.process, self.space(data), self.series(data, days))
 
     def simulate(
         self, params: Mapping[str, Any], n: int | None = None, *, x: Any = None, w: Any = None, seed: int = 0
@@ -279,9 +303,9 @@ class SV(ReturnsModel):
         values = self.complete(params, data)
         with float64():
             run = jax.tree.map(
-                np.array, _simulate(self.law, make_key(seed), values, self.series(data, data.days))
+                np.array, _simulate(self.process, make_key(seed), values, self.series(data, data.days))
             )
-        h = self.law.log_variance(values, run.factors, run.regimes)  # type: ignore[arg-type]
+        h = self.process.log_variance(values, run.factors, run.regimes)  # type: ignore[arg-type]
         measured = None if run.measured is None else self.as_given(run.measured)
         regimes = None if run.regimes is None else run.regimes.astype(int)
         return Simulation(run.y, np.asarray(h), regimes, run.jumps, measured)

@@ -15,28 +15,42 @@ from svjax.data.series import Data
 from svjax.exceptions import InputError, listed
 from svjax.models.parameters import Values
 from svjax.runtime.precision import float64, make_key
-from svjax.runtime.programs import Clock
-from svjax.runtime.tracing import crossed_days, fingerprint, within_bounds
-from svjax_kernels.densities.custom import CustomSeries, UserCode
+from svjax.runtime.programs import Runner
+from svjax.runtime.tracing import crossed_days, user_fingerprint, within_bounds
+from svjax_kernels.densities.series import Series, UserCode
 from svjax_kernels.filters.nonlinear import Nonlinear
-from svjax_kernels.samplers.particle_mh import estimated_terms
+from svjax_kernels.processes.custom import ParticleProcess, estimated_terms, users_terms
 
 _TRIAL_PARTICLES = 64
 _ELSEWHERE = "Give other values with start=, or a prior that keeps the parameter in its range"
 
 
-def as_function(given: Any, volatilities: int) -> Callable[..., Array]:
-    """Of (params, y, h); or for a `Nonlinear` model, of (params, y, key, particles)."""
-    if isinstance(given, Nonlinear):
-        return lambda params, y, key, particles: estimated_terms(given, params, y, key, particles)
+def takes(function: Callable[..., Any], count: int, **keywords: Any) -> bool:
+    """Whether it can be called with so many arguments."""
     try:
-        inspect.signature(given).bind(0, 0, 0)
+        inspect.signature(function).bind(*range(count), **keywords)
     except TypeError:
-        if not volatilities:
-            return lambda params, y, _: given(params, y)
+        return False
     except ValueError:  # it has no signature to read
         pass
-    return given
+    return True
+
+
+def as_function(given: Any, volatilities: int, has_x: bool) -> Callable[..., Array]:
+    """Of (params, y, h, x); or for a `Nonlinear` model, of (params, y, key, particles)."""
+    if isinstance(given, Nonlinear):
+        return lambda params, y, key, particles: estimated_terms(given, params, y, key, particles)
+    if not has_x:
+        if volatilities or takes(given, 3):
+            return lambda params, y, h, _: given(params, y, h)
+        return lambda params, y, *_: given(params, y)
+    if takes(given, 3, x=0):
+        return lambda params, y, h, x: given(params, y, h, x=x)
+    if takes(given, 4):
+        return given
+    if not volatilities and takes(given, 2, x=0):
+        return lambda params, y, _, x: given(params, y, x=x)
+    raise InputError("log_likelihood would ignore x; make it a function of (params, y, h, x)")
 
 
 class Point(NamedTuple):
@@ -54,16 +68,16 @@ class _Tried(NamedTuple):
 class _Try:
     by_particles: bool
 
-    def __call__(self, series: CustomSeries, params: Any, h: Array) -> _Tried:
+    def __call__(self, series: Series, params: Any, h: Array) -> _Tried:
         if self.by_particles:
 
             def estimate(params: Any) -> Array:
-                return series.call(params, make_key(0), _TRIAL_PARTICLES)
+                return ParticleProcess().estimate_terms(make_key(0), params, series, _TRIAL_PARTICLES)
 
             return _Tried(estimate(params), {}, within_bounds(estimate, params))
 
         def total(params: Any, h: Array) -> tuple[Array, Array]:
-            terms = series.call(params, h)
+            terms = users_terms(params, series, h)
             if getattr(terms, "shape", None) != (len(h),) or not jnp.issubdtype(terms.dtype, jnp.floating):
                 found = f"the shape {terms.shape}" if hasattr(terms, "shape") else f"a {type(terms).__name__}"
                 raise InputError(
@@ -73,7 +87,11 @@ class _Try:
             return jnp.sum(terms), terms
 
         (slopes, path_slopes), terms = jax.grad(total, (0, 1), has_aux=True)(params, h)
-        return _Tried(terms, {**slopes, "h": path_slopes}, within_bounds(series.call, params, h))
+        return _Tried(
+            terms,
+            {**slopes, "h": path_slopes},
+            within_bounds(lambda params, h: users_terms(params, series, h), params, h),
+        )
 
 
 def _differ(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -92,51 +110,51 @@ class Trial:
     points: list[Point]
     by_particles: bool
 
-    def _series(self, stand_in: float, code: UserCode) -> CustomSeries:
+    def _series(self, stand_in: float, code: UserCode) -> Series:
         y = self.data.y.to_numpy()
         parts: list[Any] = [np.nan_to_num(y, nan=stand_in), 1.0 * ~np.isnan(y), *[np.ones(len(y))] * 2]
-        return CustomSeries(parts[0], parts[1], parts[2], parts[3], code)
+        x: Any = () if self.data.x is None else tuple(self.data.x.to_numpy().T)
+        return Series(parts[0], parts[1], parts[2], parts[3], x, code=code)
 
     def _code(self) -> UserCode:
-        """Tracing finds most mistakes."""
         series, (params, h) = self._series(0, UserCode(self.function, "")), self.points[0]
+        x = None if self.data.x is None else self.data.x.to_numpy()
 
-        def run(y: Array, observed: Array, params: Any, h: Array) -> Any:
-            return _Try(self.by_particles)(series._replace(y=y, observed=observed), params, h)
+        def fresh(y: Array, observed: Array, x: Any, params: Any, h: Array) -> Any:
+            return _Try(self.by_particles)(series._replace(y=y, observed=observed, x=x), params, h)
 
-        try:
-            with float64():
-                code = UserCode(self.function, fingerprint(run, series.y, series.observed, params, h))
-                crossed = not self.by_particles and crossed_days(
-                    lambda y, params, h: self.function(params, y, h), series.y, params, h
-                )
-        except InputError:
-            raise
-        except Exception as error:  # the user's code may raise anything
-            cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
-            raise InputError(
-                f"the likelihood failed when JAX traced it, with {cause}. It must be written in jax.numpy, and gets "
-                f"the parameters {listed(params)}, y of shape {series.y.shape} and h of shape {h.shape}"
-            ) from error
+        shapes = f"y of shape {series.y.shape} and h of shape {h.shape}"
+        advice, arguments = (
+            f", and gets the parameters {listed(params)}, {shapes}",
+            (series.y, series.observed, series.x),
+        )
+        known = user_fingerprint("the likelihood", fresh, *arguments, params, h, advice=advice)
+        with float64():
+            crossed = not self.by_particles and crossed_days(
+                lambda y, params, h: self.function(params, y, h, None if x is None else jnp.asarray(x)),
+                series.y,
+                params,
+                h,
+            )
         if crossed:
             raise InputError(
                 f"log_likelihood broadcasts the shape {crossed[0]} against {crossed[1]}, which sets each day's y "
                 f"against every other day. y has the shape {series.y.shape} and h {h.shape}, so the first log "
                 "variance is h[:, 0]"
             )
-        return code
+        return UserCode(self.function, known)
 
-    def _run(self, series: CustomSeries) -> list[_Tried]:
+    def _run(self, series: Series) -> list[_Tried]:
         with float64():
-            program = Clock().compile(_Try(self.by_particles), series, *self.points[0], polish="none")
+            program = Runner().compile(_Try(self.by_particles), series, *self.points[0], optimisation="none")
             return jax.device_get([program(series, *point) for point in self.points])
 
-    def _soundness(self, series: CustomSeries) -> np.ndarray:
+    def _soundness(self, series: Series) -> np.ndarray:
         return np.array(
             [all(np.isfinite(part).all() for part in jax.tree.leaves(own[:2])) for own in self._run(series)]
         )
 
-    def series(self) -> CustomSeries:
+    def series(self) -> Series:
         """A function that cannot take NaN is spared it, provided that no other day's term reads the missing value."""
         code, observed = self._code(), self.data.observed
         plain = self._series(0, code)
@@ -181,7 +199,7 @@ class Trial:
                     )
                 )
 
-    def signatures(self, series: CustomSeries) -> tuple[float, ...]:
+    def signatures(self, series: Series) -> tuple[float, ...]:
         """For each point, the terms and their slopes in one number, by which the same function is known again."""
         first, *others = tried = self._run(series)
         self._check(tried)

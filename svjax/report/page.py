@@ -13,7 +13,6 @@ from svjax.data.labels import label
 from svjax.evidence.residuals import residuals
 from svjax.exceptions import InputError, check_count
 from svjax.forecast.ahead import Forecast, forecast
-from svjax.models.returns import ReturnsModel
 from svjax.report import words
 from svjax.report.markup import Markup, bullets, joined, picture, table, tag
 from svjax.results import check_plots, plots
@@ -74,7 +73,7 @@ def _data(fit: Posterior, source: str | None) -> list[Any]:
             f"{y.isna().sum():,} are missing and {fit.zeros:,} exactly zero. "
             f"The {extremes[0]}; the {extremes[1]}. Figures are in {words.units(fit)}.",
         ),
-        table(pd.DataFrame(facts, ["returns" if isinstance(fit.model, ReturnsModel) else "series"])),
+        table(pd.DataFrame(facts, ["returns" if fit.model.of_returns else "series"])),
     ]
 
 
@@ -201,7 +200,7 @@ def write_report(
 ) -> None:
     check_writable(path)
     horizon, summary, title = check_count("horizon", horizon), fit.summary(), words.title(fit)
-    of_returns = isinstance(fit.model, ReturnsModel)
+    of_returns = fit.model.of_returns
     if holding[0] is not None and not of_returns:
         raise InputError(f"the report would ignore value: {fit.model} forecasts no return")
     given = {role: values for role, values in regressors.items() if values is not None}

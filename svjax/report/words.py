@@ -10,31 +10,10 @@ from svjax.data.labels import DAILY, Period
 from svjax.data.names import is_generic
 from svjax.data.units import daily_size, looks_like_percent
 from svjax.models.base import Model
-from svjax.models.custom import Custom
-from svjax.models.garch import GARCH, MSGARCH
-from svjax.models.returns import ReturnsModel
-from svjax.models.sv import SV
 from svjax.results.posterior import Posterior
-from svjax.statespace.har import HAR
+from svjax_kernels.capabilities import HasDynamics
 from svjax_kernels.densities.errors import ERROR_LAWS
 
-_DYNAMICS = {
-    "ar1": "reverts to its mean as a first-order autoregression",
-    "random-walk": "follows a random walk",
-    "superposition": "is the sum of a slow and a fast autoregression",
-    "switching": "is an autoregression about a mean that switches between a calm and a turbulent regime",
-    "long-memory": "has long memory: old shocks fade slowly",
-}
-_KINDS = {
-    "garch": "a weighted sum of yesterday's variance and yesterday's squared shock",
-    "gjr": "a weighted sum of yesterday's variance and yesterday's squared shock, with extra weight on a fall",
-    "egarch": "set, in logarithms, by yesterday's variance and by the size and sign of yesterday's shock",
-}
-_MEASUREMENTS = {
-    "tauchen-pitts": "Trading volume, as in Tauchen and Pitts's model,",
-    "andersen": "Trading volume, as counts in Andersen's model,",
-    "realized": "Realised variance",
-}
 _MEANINGS = {
     "mu": "mean of the log variance",
     "phi": "persistence of the log variance",
@@ -86,7 +65,9 @@ def in_period(text: str, period: Period) -> str:
 
 
 def title(fit: Posterior) -> str:
-    subject = "Volatility" if isinstance(fit.model, ReturnsModel | HAR) else "A state-space model"
+    subject = (
+        "Volatility" if fit.model.of_returns or fit.model.forecasts == "variance" else "A state-space model"
+    )
     name = fit.data.y.name if fit.data.y.ndim == 1 else None
     if fit.data.file and (name is None or is_generic(str(name))):
         name = fit.data.file.removesuffix(".gz").rsplit(".", 1)[0]
@@ -96,7 +77,7 @@ def title(fit: Posterior) -> str:
 def units(fit: Posterior) -> str:
     if fit.data.percent:
         return "percent"
-    if not isinstance(fit.model, ReturnsModel):
+    if not fit.model.of_returns:
         return "the units of the series"
     if looks_like_percent(fit.data):
         return "the units of the returns, which look like percent"
@@ -107,72 +88,40 @@ def units(fit: Posterior) -> str:
 
 def meaning(model: Model, label: str) -> str:
     name = label.partition("[")[0]
-    if not isinstance(model, ReturnsModel):
+    if not model.of_returns:
         return ""
     if name == "gamma":
         return (
             "regressor's effect on the log variance"
-            if isinstance(model, SV)
+            if isinstance(model.process, HasDynamics)
             else "effect of the shock's sign"
         )
     factor = {"1": ", slow factor", "2": ", fast factor"}.get(name[-1], "")
     return _MEANINGS.get(name) or _MEANINGS.get(name[:-1], "") + factor
 
 
-def _volatility_sentences(model: ReturnsModel) -> list[str]:
-    if isinstance(model, GARCH):
-        return [f"The variance is {_KINDS[model.kind]}."]
-    if isinstance(model, MSGARCH):
-        return [
-            f"The variance is {_KINDS['garch']}, plus a constant that switches between a calm and a turbulent "
-            f"regime (the {model.form} form)."
-        ]
-    assert isinstance(model, SV)
-    dynamics = (
-        _DYNAMICS[model.dynamics] if model.stationary else "is an autoregression that may have a unit root"
-    )
-    return [
-        f"The volatility is never seen directly. Its logarithm has shocks of its own, and {dynamics}.",
-        *["Today's return moves tomorrow's volatility, which is the leverage effect."]
-        * (model.leverage is True),
-        *["Today's return moves with today's volatility, so its mean is not zero."]
-        * (model.leverage == "same-day"),
-        *["On rare days the return also jumps."] * model.jumps,
-        *([f"{_MEASUREMENTS[model.measurement]} is a second reading of it."] if model.measurement else []),
-    ]
-
-
 def describe_model(fit: Posterior) -> str:
     model, data = fit.model, fit.data
-    if isinstance(model, HAR):
-        return (
-            "The log realised variance is regressed on the logs of its means over the last 1, 5 and 22 days."
-        )
-    if isinstance(model, Custom):
-        return f"The likelihood is the user's own, with {model.volatilities or 'no'} log variance(s)."
-    if model.volatility_names and not isinstance(model, ReturnsModel):
-        return f"{type(model).__name__} is a state-space model, whose shocks have stochastic volatility."
-    if not isinstance(model, ReturnsModel):
-        return f"{type(model).__name__} is a state-space model, whose likelihood comes from an exact filter."
+    if not model.of_returns:
+        return " ".join(model.sentences())
+    options = model.chosen_options()
     mean = [
-        *["a constant"] * (model.mean == "constant"),
+        *["a constant"] * model.has_mean,
         *([] if data.x is None else [f"a regression on {', '.join(data.x)}"]),
-        *["a multiple of the variance"] * model.in_mean,
-        *[f"ARMA{model.arma} terms"] * any(model.arma),
+        *["a multiple of the variance"] * ("in_mean" in options),
+        *[f"ARMA{options.get('arma')} terms"] * ("arma" in options),
     ]
-    held = ", ".join(f"{name} = {value}" for name, value in model.fixed_values.items())
-    shock = f"Each day's return is its mean plus that day's volatility times a {ERROR_LAWS[model.errors].description}."
-    sentences = [in_period(shock, data.period), f"The mean is {' plus '.join(mean) or 'zero'}."]
-    sentences += [in_period(sentence, data.period) for sentence in _volatility_sentences(model)]
+    shock, *volatility = (in_period(sentence, data.period) for sentence in model.sentences())
+    sentences = [shock, f"The mean is {' plus '.join(mean) or 'zero'}.", *volatility]
     if data.w is not None:
         sentences.append(f"The volatility also responds to {', '.join(data.w)}.")
-    if held:
+    if held := ", ".join(f"{name} = {value}" for name, value in model.fixed_values.items()):
         sentences.append(f"Held fixed: {held}.")
     return " ".join(sentences)
 
 
 def findings(fit: Posterior) -> list[str]:
-    if not isinstance(fit.model, ReturnsModel):
+    if not fit.model.of_returns:
         return []
     bands, draws = fit.smoothed_volatility(), fit.draws
     last, usual = bands.iloc[-1], bands["median"].median()
@@ -181,7 +130,7 @@ def findings(fit: Posterior) -> list[str]:
         f"{last['lower']:.3g} to {last['upper']:.3g}), against a median of {usual:.3g} over all days. Both are "
         f"standard deviations of one day's return, in {units(fit)}."
     ]
-    simple = isinstance(fit.model, SV) and fit.model.dynamics == "ar1" and "phi" in draws
+    simple = "dynamics" not in fit.model.chosen_options() and "phi" in draws
     if simple and 0 < (phi := float(np.median(draws["phi"]))) < 1:
         found.append(
             f"Half of a shock to the log variance is gone after {math.log(0.5) / math.log(phi):.1f} days, "
@@ -198,7 +147,7 @@ def misfits(fit: Posterior, tests: pd.DataFrame, scores: pd.Series) -> list[str]
     found = [text for text, p_value in zip(_MISFITS, tests["p_value"], strict=True) if p_value < _SIGNIFICANT]
     # Skewed returns can hide a mean from the scores' average, but not from their signs.
     lean = max(scores.mean(), np.sign(scores).mean(), key=abs)
-    if abs(lean) * math.sqrt(scores.count()) < _SIGNIFICANT_SDS or getattr(fit.model, "mean", "") != "zero":
+    if abs(lean) * math.sqrt(scores.count()) < _SIGNIFICANT_SDS or fit.model.has_mean:
         return found
     lacking = (
         f"the residuals lean to the {'positive' if lean > 0 else 'negative'} side, so the returns have a "

@@ -7,7 +7,6 @@ from scipy import special
 from svjax.data.series import Data
 from svjax.likelihood.locating import plausible_values
 from svjax.models.base import Model
-from svjax.models.custom import Custom
 from svjax.models.parameters import Parameter, Values, by_label
 from svjax_kernels.modes.newton import Modes
 
@@ -136,7 +135,7 @@ def mode_doubts(model: Model, data: Data, draws: Values, modes: Modes) -> list[s
 
 def overruling_prior_doubts(model: Model, data: Data, draws: Values) -> list[str]:
     """A prior so narrow that the data hardly move it shows a conflict only by a slight lean. That prompts a search."""
-    if isinstance(model, Custom):  # its own parameters have no wide default to fall back on
+    if data.signatures:  # a user's own parameters have no wide default to fall back on
         return []
     values, suspects = {**model.constants(data), **model.fixed_values, **draws}, []
     for parameter in model.free_parameters(data):

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from svjax.data.labels import as_dates, label
+from svjax.data.series import Data
 from svjax.diagnostics.daily import BANDS
 from svjax.exceptions import InputError, check_choice
-from svjax.models.parameters import Values
+from svjax.models.base import Model
 from svjax.results.posterior import Posterior
 
 _MOST_FOR_EVERY_PAIR = 12  # series; beyond that, each is checked with the next one alone
@@ -46,7 +47,9 @@ def in_stated_order(outcome: dict[str, Any], scales: np.ndarray) -> dict[str, An
 class FactorPosterior(Posterior):
     """Its `paths` are (chain, draw, path, day), at every `path_thin`-th draw: the series' own, then the factors'."""
 
-    path_thin: int
+    @staticmethod
+    def identified(outcome: dict[str, Any], model: Model, data: Data) -> dict[str, Any]:
+        return in_stated_order(outcome, data.scales)
 
     @property
     def _columns(self) -> pd.Index:
@@ -55,13 +58,6 @@ class FactorPosterior(Posterior):
     @property
     def _factors(self) -> pd.Index:
         return pd.Index(self.model.factor_names)  # type: ignore[attr-defined]
-
-    def draws_at(self, thin: int, chains: int | None = None) -> Values:
-        """Every parameter, fixed ones too, at each `thin`-th draw of the first `chains`."""
-        shape = self.sample_stats["diverging"][:chains, thin - 1 :: thin].shape
-        held = self.model.space(self.data).fixed
-        fixed = {name: np.broadcast_to(value, (*shape, *value.shape)) for name, value in held.items()}
-        return {**fixed, **{name: values[:chains, thin - 1 :: thin] for name, values in self.draws.items()}}
 
     @cached_property
     def _with_paths(self) -> tuple[np.ndarray, np.ndarray]:

@@ -15,11 +15,11 @@ from svjax.diagnostics.daily import BANDS, state_table
 from svjax.exceptions import InputError, check_choice
 from svjax.likelihood.grid import volatility_on_grid
 from svjax.models.base import Model
-from svjax.models.parameters import by_label
-from svjax.models.sv import SV
+from svjax.models.parameters import by_label, staying_chances
 from svjax.results.summary import format_table
 from svjax.runtime.precision import float64
-from svjax.runtime.programs import Clock
+from svjax.runtime.programs import Runner
+from svjax_kernels.capabilities import HasDynamics, HasRegimes, HasStates, HasVolatilities
 from svjax_kernels.pytrees import Method
 
 _KINDS = ("smoothed", "filtered")
@@ -83,14 +83,16 @@ class Maximum:
         }
         return pd.DataFrame({name: self._scalars(values) for name, values in columns.items()})
 
-    def _daily(self, method: str, kind: str, what: str) -> Any:
+    def _daily(self, capability: type, method: str, kind: str, what: str) -> Any:
         check_choice("kind", kind, _KINDS)
-        if not hasattr(self.model.law, method):
+        if not isinstance(self.model.process, capability):
             raise InputError(f"{self.model} has no {what}")
         model, data = self.model, self.data
         with float64():
             series = model.series(data, model.padded_length(data.days))
-            result = Clock().call(Method(model.law, method), model.complete(self.params, data), series)[kind]
+            result = Runner().call(Method(model.process, method), model.complete(self.params, data), series)[
+                kind
+            ]
             return jax.tree.map(lambda part: np.array(part)[: data.days], result)
 
     def _on_grid(self, kind: str) -> pd.DataFrame:
@@ -99,7 +101,7 @@ class Maximum:
 
     def states(self, *, kind: str = "smoothed") -> pd.DataFrame:
         """The mean and 95% band of each state of a linear model, "smoothed" or "filtered"."""
-        belief, columns = self._daily("beliefs", kind, "linear states"), {}
+        belief, columns = self._daily(HasStates, "beliefs", kind, "linear states"), {}
         variances = np.diagonal(belief.cov, axis1=1, axis2=2).clip(0)
         if belief.diffuse is not None:
             variances = np.where(np.diagonal(belief.diffuse, axis1=1, axis2=2) > 1e-8, np.inf, variances)
@@ -116,24 +118,24 @@ class Maximum:
         return state_table(pd.DataFrame(columns, self.data.y.index), self.model.state_names(self.data))
 
     def regime_probabilities(self, *, kind: str = "smoothed") -> pd.DataFrame:
-        if isinstance(self.model, SV) and self.model.dynamics == "switching":
+        if isinstance(self.model.process, HasDynamics) and "p00" in {*self.params, *self.model.fixed_values}:
             high = self._on_grid(kind)["regime_1"].to_numpy()
             probabilities = np.column_stack([1 - high, high])
         else:
-            probabilities = self._daily("probabilities", kind, "regimes")
+            probabilities = self._daily(HasRegimes, "probabilities", kind, "regimes")
         return pd.DataFrame(probabilities, self.data.y.index).rename_axis(columns="regime")
 
     def expected_durations(self) -> pd.Series:
         """How many days a spell in each regime lasts on average."""
-        if not (staying := self.model.transitions({**self.model.fixed_values, **self.params})):
+        if not (staying := staying_chances({**self.model.fixed_values, **self.params})):
             raise InputError(f"{self.model} has no regimes")
         return pd.Series([1 / (1 - chance) for chance in staying]).rename_axis("regime")
 
     def volatility(self, *, kind: str = "smoothed") -> pd.DataFrame:
         """With the columns of `Fit.volatility`."""
-        if isinstance(self.model, SV):
+        if isinstance(self.model.process, HasDynamics):
             return self._on_grid(kind)[["mean", *BANDS]]
-        chances, sds = self._daily("volatilities", kind, "volatility")
+        chances, sds = self._daily(HasVolatilities, "volatilities", kind, "volatility")
         order = np.argsort(sds, axis=1)
         chances, sds = np.take_along_axis(chances, order, 1), np.take_along_axis(sds, order, 1)
         bands = {

@@ -18,7 +18,7 @@ from svjax.data.labels import as_dates
 from svjax.diagnostics import autocorrelation, ess_bulk
 from svjax.exceptions import InputError, listed
 from svjax.models.parameters import Parameter, by_label
-from svjax.models.returns import ReturnsModel
+from svjax.models.prior_draws import draw_from_prior
 from svjax.results.posterior import Posterior
 from svjax.runtime.writing import check_writable, replacing
 
@@ -100,7 +100,7 @@ def volatility(figure: Figure, fit: Posterior) -> None:
     top, bottom = figure.subplots(2, 1, sharex=True, height_ratios=[2, 3])
     title(top, fit.model, y.name if y.ndim == 1 else None)
     top.plot(time, y.to_numpy(), color=GREY, linewidth=0.5)
-    top.set_ylabel(f"{fit.period} return" if isinstance(fit.model, ReturnsModel) else "series")
+    top.set_ylabel(f"{fit.period} return" if fit.model.of_returns else "series")
     if "jump" in fit.daily and (likely := fit.daily["jump"].to_numpy() > 0.5).any():
         top.plot(time[likely], y.to_numpy()[likely], "o", color="C3", markersize=3, label="probably a jump")
         top.legend(frameon=False)
@@ -183,7 +183,7 @@ def _prior_cdfs(fit: Posterior) -> dict[str, Callable[[np.ndarray], np.ndarray]]
     cdfs: dict[str, Callable[[np.ndarray], np.ndarray]] = {}
     constrained = {name for constraint in fit.model.constraints() for name in constraint.names}
     tied = [p for p in free if p.name in constrained or p.anchor or (p.lag_sign and p.shape != (1,))]
-    sample = fit.model.draw_from_prior(fit.data, np.random.default_rng(0), _PRIOR_DRAWS) if tied else []
+    sample = draw_from_prior(fit.model, fit.data, np.random.default_rng(0), _PRIOR_DRAWS) if tied else []
 
     def exact(parameter: Parameter, shift: float, stretch: float, x: np.ndarray) -> np.ndarray:
         return parameter.resolved_prior().cdf((x - shift) / stretch)

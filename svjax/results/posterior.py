@@ -14,12 +14,12 @@ from svjax.diagnostics.daily import BANDS, regime_table, state_table
 from svjax.diagnostics.weights import normalised
 from svjax.exceptions import InputError, check_choice, check_number
 from svjax.models.base import Model
-from svjax.models.parameters import Values, by_label
+from svjax.models.parameters import Values, by_label, describe_priors, staying_chances
 from svjax.results.conflicts import ordering_doubts, prior_doubts
 from svjax.results.health import find_doubts, regime_doubts
 from svjax.results.summary import format_table, summarise
 from svjax.samplers.base import Sampler
-from svjax.samplers.particle import ParticleMH
+from svjax_kernels.capabilities import HasRegimes, HasVolatilities
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -37,6 +37,7 @@ class Posterior:
     ends: np.ndarray | None  # (chain, draw, element): the last day's state, at every `thin`-th draw
     thin: int
     zeros_are: str
+    path_thin: int = 1  # `paths` are kept at every so many draws
     superchains: int | None = None
     run_doubts: tuple[str, ...] = ()  # found on the way, where the draws alone would not show them
     resumable: tuple | None = None  # a kernel and its states, which are not saved
@@ -94,26 +95,41 @@ class Posterior:
             *prior_doubts(self.model, self.data, self.draws, self.daily),
             *self.run_doubts,
             *find_doubts(self.scalar_draws(), self.sample_stats, self.superchains),
-            *(self.sampler.doubts(self._likelihood_noise) if isinstance(self.sampler, ParticleMH) else []),
+            *self.sampler.doubts(self.sample_stats),
             *ordering_doubts(self.model, self.draws),
             *regimes,
         )
 
     def doubts(self) -> list[str]:
         """Every reason not to trust this fit: in the data, the priors or the run. `fit` warns of each."""
-        return list(self._doubts)
+        return list(dict.fromkeys(self._doubts))
 
     def _require(self, column: str, what: str) -> None:
         if column not in self.daily:
             raise InputError(f"{self.model} has no {what}")
 
     @property
-    def _likelihood_noise(self) -> float:
-        return float(self.sample_stats["likelihood_noise"].mean())
+    def has_known_volatility(self) -> bool:
+        """Whether the parameters and the past alone set it."""
+        return isinstance(self.model.process, HasVolatilities) and not isinstance(
+            self.model.process, HasRegimes
+        )
+
+    @staticmethod
+    def identified(outcome: dict[str, Any], model: Model, data: Data) -> dict[str, Any]:
+        """A run's results, with any order or sign that the likelihood leaves open settled."""
+        return outcome
+
+    def draws_at(self, thin: int, chains: int | None = None) -> Values:
+        """Every parameter, fixed ones too, at each `thin`-th draw of the first `chains`."""
+        shape = chains or self.shape[0], self.shape[1] // thin
+        held = self.model.space(self.data).fixed
+        fixed = {name: np.broadcast_to(value, (*shape, *value.shape)) for name, value in held.items()}
+        return {**fixed, **{name: values[:chains, thin - 1 :: thin] for name, values in self.draws.items()}}
 
     def prior_summary(self) -> pd.DataFrame:
         """The priors that were used: a row for each parameter, with its prior's median and central 95% interval."""
-        return self.model.describe_priors(self.data)
+        return describe_priors(self.model.every_parameter(self.data), self.model.fixed_values)
 
     def smoothed_volatility(self, of: Any = None) -> pd.DataFrame:
         self._require("median", "volatility")
@@ -144,7 +160,7 @@ class Posterior:
     def expected_durations(self) -> pd.DataFrame:
         """How many days a spell in each regime lasts on average: the posterior median, and a 95% interval."""
         self._require("regime 1", "regimes")
-        staying = self.model.transitions({**self.model.fixed_values, **self.draws})
+        staying = staying_chances({**self.model.fixed_values, **self.draws})
         rows = [np.quantile(1 / (1 - np.asarray(chance)), list(BANDS.values())) for chance in staying]
         return pd.DataFrame(rows, columns=list(BANDS)).rename_axis("regime")
 
@@ -182,8 +198,8 @@ class Posterior:
         if "tree_depth" in self.sample_stats:
             depth = self.sample_stats["tree_depth"]
             run += f", tree depth {depth.mean():.1f} on average and {depth.max()} at most"
-        if isinstance(self.sampler, ParticleMH):
-            run += f"; {self.sampler.advice(self._likelihood_noise)}"
+        if remark := self.sampler.remark(self.sample_stats):
+            run += f"; {remark}"
         return run if self.weights is None else f"{run}; weighted"
 
     def _heading(self) -> str:

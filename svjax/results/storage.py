@@ -4,8 +4,7 @@ import hashlib
 import io
 import json
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, replace
-from functools import partial
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -20,11 +19,10 @@ from svjax.data.series import Data
 from svjax.exceptions import InputError
 from svjax.models.preparation import doubts_of_saved_data
 from svjax.results import index_codec
-from svjax.results.factors import FactorPosterior
 from svjax.results.posterior import Posterior
-from svjax.results.registry import MODELS
+from svjax.results.registry import MODELS, record_of
 from svjax.runtime.writing import replacing
-from svjax.samplers.choice import SAMPLERS
+from svjax.samplers.choice import saved_sampler
 
 FORMAT_VERSION = 2
 _SEAL = b"svjax-sha256"
@@ -47,7 +45,7 @@ def _groups(fit: Posterior) -> dict[str, xr.Dataset]:
         posterior[parameter.name] = xr.DataArray(
             fit.draws[parameter.name], {**run, **elements}, (*run, *elements)
         )
-    axes, is_panel = ("time", "series")[: y.ndim], isinstance(fit, FactorPosterior)
+    axes, is_panel = ("time", "series")[: y.ndim], fit.model.is_joint
     if fit.paths is not None and not is_panel:
         posterior["h"] = xr.DataArray(
             fit.paths, {**run, **time}, (*run, "time", "volatility")[: fit.paths.ndim]
@@ -119,7 +117,7 @@ def _check_seal(path: Path) -> None:
 def save(fit: Posterior, path: str | PathLike[str]) -> None:
     description = {
         "model": fit.model.to_plain(),
-        "sampler": {"name": fit.sampler.name, "options": asdict(fit.sampler)},
+        "sampler": {"name": fit.sampler.name, "options": fit.sampler.options()},
         "seed": fit.seed,
         "warmup": fit.warmup,
         "timings": fit.timings,
@@ -138,7 +136,7 @@ def save(fit: Posterior, path: str | PathLike[str]) -> None:
         "signatures": fit.data.signatures,
         "bases": fit.data.bases,
     }
-    if isinstance(fit, FactorPosterior):
+    if fit.model.is_joint:
         description |= {"series": index_codec.encode(fit.data.y.columns), "path_thin": fit.path_thin}
     elif fit.data.y.ndim == 2:
         description["series"] = index_codec.encode(fit.data.y.columns)
@@ -193,11 +191,11 @@ def _rebuild(tree: xr.DataTree) -> Posterior:
             signatures=tuple(description.get("signatures") or filter(None, [description.get("signature")])),
         )
     paths = daily.pop("h") if is_panel else posterior.get("h")
-    kind: Any = partial(FactorPosterior, path_thin=description["path_thin"]) if is_panel else Posterior
-    return kind(
+    return record_of(model)(
+        path_thin=description.get("path_thin", 1),
         model=model,
         data=data,
-        sampler=SAMPLERS[description["sampler"]["name"]](**description["sampler"]["options"]),
+        sampler=saved_sampler(**description["sampler"]),
         seed=description["seed"],
         warmup=description["warmup"],
         draws={parameter.name: posterior[parameter.name] for parameter in model.free_parameters(data)},

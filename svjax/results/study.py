@@ -1,7 +1,8 @@
 """The result of `svjax.simulation_study`."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from os import PathLike
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,36 @@ from svjax.results.summary import format_table
 from svjax_kernels.fitting.scores import RANKED_DRAWS
 
 _MAX_UNMIXED_SHARE = 0.02
+
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def tabulated(
+    scores: dict[tuple[Any, int, int], dict[str, Any]], labels: list[str], is_grid: bool, has_ranks: bool
+) -> tuple[pd.DataFrame, dict[Any, str]]:
+    """The replications' table and their failures, from their scores by design, length and number."""
+    failures = {key if is_grid else key[2]: own["failure"] for key, own in scores.items() if "failure" in own}
+    if not (kept := {key: own for key, own in scores.items() if "failure" not in own}):
+        raise InputError(f"no replication could be fitted; in the first, {next(iter(failures.values()))}")
+    stacked = {name: np.stack([own[name] for own in kept.values()]) for name in next(iter(kept.values()))}
+    of_path = {name.removeprefix("h "): stacked.pop(name) for name in list(stacked) if name.startswith("h ")}
+    if of_path:
+        labels, stacked = [*labels, "h"], {**stacked, **_errors(stacked)}
+        absent = np.full((len(kept), 1), np.nan)
+        stacked = {name: np.hstack([values, of_path.get(name, absent)]) for name, values in stacked.items()}
+    keys = [(*key, label)[0 if is_grid else 2 :] for key in kept for label in labels]
+    index = pd.MultiIndex.from_tuples(
+        keys, names=["design", "n", "replication", "parameter"][-len(keys[0]) :]
+    )
+    table = pd.DataFrame({name: values.ravel() for name, values in stacked.items()}, index)
+    return table if has_ranks else table.drop(columns="rank"), failures
+
+
+def _errors(rows: Any) -> dict[str, Any]:
+    covered = (rows["lower"] <= rows["truth"]) & (rows["truth"] <= rows["upper"])
+    return {"squared_error": (rows["mean"] - rows["truth"]) ** 2, "covered": covered + 0 * rows["truth"]}
 
 
 def _uniformity(ranks: pd.Series) -> float:
@@ -29,73 +60,67 @@ class Study:
 
     Attributes:
         replications: a row for each replication and parameter, with the truth, the posterior and its diagnostics.
+            A study of several designs or lengths has the levels `design` and `n` first, in every table.
         failures: for each replication that has no fit, the reason.
     """
 
     model: Model
-    n: int
+    n: int | tuple[int, ...]
     level: float
     from_prior: bool
     replications: pd.DataFrame
-    failures: dict[int, str]
+    failures: dict[Any, str]
+    true_model: Model | None = None
+    sampler_doubts: tuple[str, ...] = ()
 
-    @classmethod
-    def from_scores(
-        cls,
-        model: Model,
-        n: int,
-        level: float,
-        from_prior: bool,
-        labels: list[str],
-        scores: list[dict[str, Any]],
-    ) -> Self:
-        failures = {number: score["failure"] for number, score in enumerate(scores) if "failure" in score}
-        kept = [number for number in range(len(scores)) if number not in failures]
-        if not kept:
-            raise InputError(f"no replication could be fitted; in the first, {failures[0]}")
-        index = pd.MultiIndex.from_product([kept, labels], names=["replication", "parameter"])
-        columns = {
-            name: np.concatenate([scores[number][name] for number in kept]) for name in scores[kept[0]]
-        }
-        table = pd.DataFrame(columns, index)
-        return cls(model, n, level, from_prior, table if from_prior else table.drop(columns="rank"), failures)
+    def _across(self, values: pd.Series, level: str) -> Any:
+        return values.groupby([name for name in values.index.names if name != level], sort=False)
 
     @property
     def ranks(self) -> pd.DataFrame:
         """The truth's rank among 99 posterior draws. It is uniform on 0 to 99 if the sampler is right."""
-        if not self.from_prior:
+        if "rank" not in self.replications:
             raise InputError(
                 'ranks are uniform only if the parameters are drawn from the prior: pass params="prior"'
             )
-        return self.replications["rank"].unstack(sort=False)
+        return self.replications["rank"].dropna().astype(int).unstack(sort=False)
 
     def summary(self) -> pd.DataFrame:
         """A row for each parameter. Each `_se` column is the Monte Carlo standard error of the one before it.
 
         `bias` and `rmse` are the posterior mean's. `ess` is the smaller of the bulk's and the tail's. `rank_p`
-        tests that the ranks are uniform.
+        tests that the ranks are uniform. A study of several designs, or with a `true_model`, has a row "h" for the log
+        variance, averaged over the days. A parameter that the true model lacks has no bias or coverage.
         """
         rows = self.replications
-        error = rows["mean"] - rows["truth"]
+        errors = rows if "covered" in rows else _errors(rows)
         measures = {
-            "bias": error,
-            "rmse": error**2,
-            "coverage": rows["truth"].between(rows["lower"], rows["upper"]).astype(float),
+            "bias": rows["mean"] - rows["truth"],
+            "rmse": errors["squared_error"],
+            "coverage": errors["covered"],
             **{name: rows[name] for name in ("r_hat", "ess", "inefficiency")},
             "ess_per_second": rows["ess"] / rows["seconds"],
         }
         columns = {}
         for name, values in measures.items():
-            grouped = values.groupby("parameter", sort=False)
+            grouped = self._across(values, "replication")
             columns[name], columns[f"{name}_se"] = grouped.mean(), grouped.sem()
         columns["rmse"] = np.sqrt(columns["rmse"])
         columns["rmse_se"] /= 2 * columns["rmse"]
-        if self.from_prior:
-            columns["rank_p"] = self.ranks.apply(_uniformity)
+        if "rank" in rows:
+            columns["rank_p"] = self._across(rows["rank"].dropna().astype(int), "replication").apply(
+                _uniformity
+            )
         return pd.DataFrame(columns, columns["bias"].index)
 
+    def plot(self, path: str | PathLike[str] | None = None) -> "Figure":
+        """Each parameter's bias and coverage, by design and length, with two standard errors."""
+        from svjax.results import plots, study_plots
+
+        return plots.draw(study_plots.bias_and_coverage, (self.summary(), self.level), path)
+
     def doubts(self) -> list[str]:
-        doubts, worst = [], self.replications["r_hat"].groupby("replication").max()
+        doubts, worst = list(self.sampler_doubts), self._across(self.replications["r_hat"], "parameter").max()
         if self.failures:
             number, cause = next(iter(self.failures.items()))
             doubts.append(
@@ -114,10 +139,12 @@ class Study:
         return self
 
     def __repr__(self) -> str:
-        count, table = self.replications.index.levshape[0], self.summary()
+        count, table = self.replications.index.get_level_values("replication").nunique(), self.summary()
         truth = "drawn from the prior" if self.from_prior else "fixed"
         shown = table.drop(columns=["r_hat_se", "ess_se", "inefficiency_se", "ess_per_second_se"])
+        source = "" if self.true_model is None else f" on series from {self.true_model!r}"
+        days = " and ".join(f"{days:,}" for days in np.atleast_1d(self.n))
         return (
-            f"Study of {self.model!r}\n{count:,} replications of {self.n:,} days, {len(self.failures)} failed; "
+            f"Study of {self.model!r}{source}\n{count:,} replications of {days} days, {len(self.failures)} failed; "
             f"parameters {truth}; {100 * self.level:g}% intervals\n\n{format_table(shown)}"
         )

@@ -19,7 +19,7 @@ from svjax_kernels.platforms import associative
 _MAX_PROGRAMS = 96
 # How hard the CPU's compiler tries. "light" halves its time, and the samplers run no slower. "none" halves it again,
 # and a program then takes four times as long. "native" is "light", as one function where that is possible.
-Polish = Literal["full", "native", "light", "none"]
+Optimisation = Literal["full", "native", "light", "none"]
 
 
 class Program(NamedTuple):
@@ -46,13 +46,13 @@ def _is_known(option: str, value: Any) -> bool:
     return True
 
 
-def _options(polish: Polish, device: Any) -> dict[str, Any] | None:
-    if polish == "full" or device.platform != "cpu":
+def _options(optimisation: Optimisation, device: Any) -> dict[str, Any] | None:
+    if optimisation == "full" or device.platform != "cpu":
         return None
     wanted = {
         "xla_cpu_use_fusion_emitters": False,
         "xla_llvm_disable_expensive_passes": True,
-        "xla_backend_optimization_level": 0 if polish == "none" else 1,
+        "xla_backend_optimization_level": 0 if optimisation == "none" else 1,
     }
     return {name: value for name, value in wanted.items() if _is_known(name, value)}
 
@@ -63,10 +63,10 @@ def _build(
     shapes: tuple[Any, ...],
     device: Any,
     context: tuple[bool, bool],
-    polish: Polish,
+    optimisation: Optimisation,
 ) -> Program:
     folder = cache_folder()
-    key = folder and stored.key_of(function, structure, shapes, device, context, polish)
+    key = folder and stored.key_of(function, structure, shapes, device, context, optimisation)
     if (
         folder
         and key
@@ -78,9 +78,9 @@ def _build(
         return Program(loaded.out_info, done)
     arguments = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
     with jax.default_device(device):
-        jitted, options = jax.jit(function), _options(polish, device)
+        jitted, options = jax.jit(function), _options(optimisation, device)
         traced = jitted.trace(*arguments)
-        if polish == "native" and options is not None and native.is_plain(traced.jaxpr.jaxpr):
+        if optimisation == "native" and options is not None and native.is_plain(traced.jaxpr.jaxpr):
             traced = jax.jit(native.as_one_function(jitted)).trace(*arguments)
             options |= native.OPTIONS
         lowered = traced.lower()
@@ -88,7 +88,14 @@ def _build(
     def compile_and_store() -> Any:
         with settings(*context):
             compiled = lowered.compile(options)
-        if folder and key and (content := stored.to_bytes(compiled, "lapack" in lowered.as_text())):
+        # A program that came out of JAX's own cache has lost what is needed to store it again.
+        is_fresh = not jax.config.values["jax_compilation_cache_dir"]
+        if (
+            folder
+            and key
+            and is_fresh
+            and (content := stored.to_bytes(compiled, "lapack" in lowered.as_text()))
+        ):
             write_entry(folder, key, content)
         return compiled
 
@@ -96,7 +103,7 @@ def _build(
 
 
 def _program_for(
-    function: Callable[..., Any], args: tuple[Any, ...], device: Any, polish: Polish
+    function: Callable[..., Any], args: tuple[Any, ...], device: Any, optimisation: Optimisation
 ) -> tuple[Program, bool]:
     """And whether it had to be loaded or traced."""
     leaves, structure = jax.tree.flatten(args)
@@ -104,7 +111,7 @@ def _program_for(
         tuple([(leaf.shape, leaf.dtype) for leaf in leaves]),
         (jax.enable_x64.value, associative.value),
     )
-    signature = function, structure, shapes, device, context, polish
+    signature = function, structure, shapes, device, context, optimisation
     if (program := _programs.get(signature)) is not None:
         return program, False
     with _lock, collector_paused():
@@ -115,7 +122,7 @@ def _program_for(
     return program, True
 
 
-class Clock:
+class Runner:
     """Seconds by phase. Time spent waiting for a program is charged to "compile", whatever phase it falls in."""
 
     def __init__(self) -> None:
@@ -128,28 +135,45 @@ class Clock:
         self.seconds[name] += time.perf_counter() - self.seconds["compile"] - start
 
     def _find(
-        self, function: Callable[..., Any], args: tuple[Any, ...], device: Any, polish: Polish, wait: bool
+        self,
+        function: Callable[..., Any],
+        args: tuple[Any, ...],
+        device: Any,
+        optimisation: Optimisation,
+        wait: bool,
     ) -> Program:
         start = time.perf_counter()
-        program, is_new = _program_for(function, args, device or host_device(), polish)
+        program, is_new = _program_for(function, args, device or host_device(), optimisation)
         if wait and not program.executable.done():
             is_new = bool(program.executable.result())
         self.seconds["compile"] += (time.perf_counter() - start) * is_new
         return program
 
     def order(
-        self, function: Callable[..., Any], *args: Any, device: Any = None, polish: Polish = "full"
+        self,
+        function: Callable[..., Any],
+        *args: Any,
+        device: Any = None,
+        optimisation: Optimisation = "full",
     ) -> Any:
         """Start on a program that will be needed, and give the shapes of its results."""
-        return self._find(function, args, device, polish, wait=False).results
+        return self._find(function, args, device, optimisation, wait=False).results
 
     def compile(
-        self, function: Callable[..., Any], *args: Any, device: Any = None, polish: Polish = "full"
+        self,
+        function: Callable[..., Any],
+        *args: Any,
+        device: Any = None,
+        optimisation: Optimisation = "full",
     ) -> Any:
         """`function` for arguments of these shapes, in this thread's precision."""
-        return self._find(function, args, device, polish, wait=True).executable.result()
+        return self._find(function, args, device, optimisation, wait=True).executable.result()
 
     def call(
-        self, function: Callable[..., Any], *args: Any, device: Any = None, polish: Polish = "full"
+        self,
+        function: Callable[..., Any],
+        *args: Any,
+        device: Any = None,
+        optimisation: Optimisation = "full",
     ) -> Any:
-        return self.compile(function, *args, device=device, polish=polish)(*args)
+        return self.compile(function, *args, device=device, optimisation=optimisation)(*args)

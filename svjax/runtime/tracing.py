@@ -10,6 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var, jaxpr_as_fun, jaxprs_in_params
 
+from svjax.exceptions import InputError
+from svjax.runtime.precision import float64
+
 
 def fingerprint(function: Callable[..., Any], *args: Any) -> str:
     """Of the operations, and of every number and array that the function reads at present."""
@@ -97,3 +100,17 @@ def crossed_days(function: Callable[..., Array], y: Any, *rest: Any) -> tuple[tu
         return None  # another axis is as long as the days
     jaxpr = jax.make_jaxpr(lambda *args: function(*args))(y, *rest).jaxpr
     return _crossing(jaxpr, {jaxpr.invars[0]}, len(y))
+
+
+def user_fingerprint(what: str, function: Callable[..., Any], *args: Any, advice: str = "") -> str:
+    """Tracing finds most mistakes in a user's code."""
+    try:
+        with float64():
+            return fingerprint(function, *args)
+    except InputError:
+        raise
+    except Exception as error:  # the user's code may raise anything
+        cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+        raise InputError(
+            f"{what} failed when JAX traced it, with {cause}. It must be written in jax.numpy{advice}"
+        ) from error

@@ -1,6 +1,7 @@
 """Samplers with their options: `svjax.fit(model, y, sampler=Mixture(components=7))`."""
 
 from svjax.samplers.base import Sampler
+from svjax.samplers.external import BlackJAX
 from svjax.samplers.garch import ARMH, GibbsHMC
 from svjax.samplers.gibbs import Mixture, MultiMove, SingleMove
 from svjax.samplers.gradient import NUTS, Transport
@@ -9,6 +10,7 @@ from svjax.samplers.particle import ParticleMH
 __all__ = [
     "ARMH",
     "NUTS",
+    "BlackJAX",
     "GibbsHMC",
     "Mixture",
     "MultiMove",

@@ -1,8 +1,12 @@
 """What `fit` asks of a sampler."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
-from typing import ClassVar
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import Any, ClassVar
+
+import numpy as np
 
 from svjax.data.series import Data
 from svjax.exceptions import CheckedOptions
@@ -12,6 +16,12 @@ from svjax_kernels.warmup.base import WarmUp
 
 @dataclass(frozen=True, kw_only=True)
 class Sampler(metaclass=CheckedOptions):
+    """The base of every sampler. To run your own, wrap it in `BlackJAX`; docs/extending.md shows how.
+
+    A subclass of any sampler here may set another `name` and other defaults, and add `doubts` of its own. A saved
+    fit keeps its sampler's name and options, and opens without its code.
+    """
+
     name: ClassVar[str]
     default_warmup: ClassVar[int]
     default_draws: ClassVar[int]
@@ -24,5 +34,24 @@ class Sampler(metaclass=CheckedOptions):
         return None
 
     @abstractmethod
-    def warm_up(self, model: Model, warmup: int) -> WarmUp:
+    def warm_up(self, model: Model, data: Data, warmup: int) -> WarmUp:
         """The kernels' form of this sampler, for a run with at most `warmup` draws before the kept ones."""
+
+    def options(self) -> dict[str, Any]:
+        """What a saved fit or a checkpoint keeps of it."""
+        values = {own.name: getattr(self, own.name) for own in fields(self) if own.repr}
+        return {
+            name: value if isinstance(value, str | Real | None) else repr(value)
+            for name, value in values.items()
+        }
+
+    def signatures(self, model: Model, data: Data) -> list[str]:
+        """Numbers by which a checkpoint knows the user's code again."""
+        return []
+
+    def doubts(self, stats: Mapping[str, np.ndarray]) -> list[str]:
+        """Reasons not to trust a run with these `sample_stats`. They stay with the fit. A study has no stats."""
+        return []
+
+    def remark(self, stats: Mapping[str, np.ndarray]) -> str | None:
+        return None

@@ -7,6 +7,7 @@ from svjax.data.series import Data
 from svjax.exceptions import InputError, check_count, check_number
 from svjax.models.base import Model
 from svjax.samplers.base import Sampler
+from svjax_kernels.capabilities import HasRegimePath, HasVolatilities
 from svjax_kernels.warmup.base import WarmUp
 
 _MAX_K = 9
@@ -30,7 +31,10 @@ class GibbsHMC(Sampler):
     def __post_init__(self) -> None:
         check_number("target_acceptance", self.target_acceptance, 0, 1)
 
-    def warm_up(self, model: Model, warmup: int) -> WarmUp:
+    def refusal(self, model: Model, data: Data) -> str | None:
+        return None if isinstance(model.process, HasRegimePath) else repr(model)
+
+    def warm_up(self, model: Model, data: Data, warmup: int) -> WarmUp:
         from svjax_kernels.warmup.garch import GibbsHMCWarmUp
 
         return GibbsHMCWarmUp(self.target_acceptance)
@@ -56,17 +60,17 @@ class ARMH(Sampler):
             raise InputError(f"k must be at most {_MAX_K}, since each block has 2**(k + 1) paths to weigh")
 
     def refusal(self, model: Model, data: Data) -> str | None:
-        if self.k is not None and "gibbs-hmc" not in model.samplers:
+        if isinstance(model.process, HasRegimePath):
+            return None
+        if not (model.of_returns and isinstance(model.process, HasVolatilities)):
+            return repr(model)
+        if self.k is not None:
             raise InputError(f"{model} would ignore k: it has no path of regimes to draw")
-        return (
-            None
-            if model.free_parameters(data) or "gibbs-hmc" in model.samplers
-            else "a model with nothing free"
-        )
+        return None if model.free_parameters(data) else "a model with nothing free"
 
-    def warm_up(self, model: Model, warmup: int) -> WarmUp:
+    def warm_up(self, model: Model, data: Data, warmup: int) -> WarmUp:
         from svjax_kernels.warmup.garch import ARMHWarmUp, BlockGibbsWarmUp
 
-        if "gibbs-hmc" not in model.samplers:
+        if not isinstance(model.process, HasRegimePath):
             return ARMHWarmUp()
         return BlockGibbsWarmUp(3 if self.k is None else self.k + 1)

@@ -6,9 +6,9 @@ from typing import ClassVar
 from svjax.data.series import Data
 from svjax.exceptions import InputError, check_choice, check_count, check_flag
 from svjax.models.base import Model
-from svjax.models.sv import SV
 from svjax.priors import Normal
 from svjax.samplers.base import Sampler
+from svjax_kernels.capabilities import HasDynamics
 from svjax_kernels.densities.log_chi_square import MIXTURES
 from svjax_kernels.warmup.base import WarmUp
 
@@ -17,7 +17,8 @@ _LOG_CONCAVE = {"errors='t'", "errors='ged'"}  # in h, as the proposals assume
 
 def unsupported_part(model: Model, data: Data, supported: set[str]) -> str | None:
     """`supported` holds whole options, such as "errors='t'", or the names of those that may take any value."""
-    assert isinstance(model, SV)
+    if not isinstance(model.process, HasDynamics):
+        return repr(model)
     parts = [f"{name}={value!r}" for name, value in model.chosen_options().items()] + list(data.extras)
     return next((part for part in parts if not {part, part.partition("=")[0]} & supported), None)
 
@@ -39,7 +40,7 @@ class SingleMove(_GibbsSampler):
     def refusal(self, model: Model, data: Data) -> str | None:
         return unsupported_part(model, data, {*_LOG_CONCAVE, "mean", "arma", "stationary", "x", "w"})
 
-    def warm_up(self, model: Model, warmup: int) -> WarmUp:
+    def warm_up(self, model: Model, data: Data, warmup: int) -> WarmUp:
         from svjax_kernels.warmup.gibbs import SingleMoveWarmUp
 
         return SingleMoveWarmUp()
@@ -70,7 +71,7 @@ class MultiMove(_GibbsSampler):
             )
         return unsupported_part(model, data, _LOG_CONCAVE)
 
-    def warm_up(self, model: Model, warmup: int) -> WarmUp:
+    def warm_up(self, model: Model, data: Data, warmup: int) -> WarmUp:
         from svjax_kernels.warmup.gibbs import MultiMoveWarmUp
 
         return MultiMoveWarmUp(self.knots, warmup > 0)
@@ -104,12 +105,12 @@ class Mixture(_GibbsSampler):
         check_flag("exact", self.exact)
 
     def refusal(self, model: Model, data: Data) -> str | None:
-        for parameter in model.free_parameters(data):
+        for parameter in model.free_parameters(data) if isinstance(model.process, HasDynamics) else ():
             if parameter.name == "mu" and not isinstance(parameter.prior, Normal):
                 return f"the prior {parameter.prior} on mu, since it integrates out only a normal one"
         return unsupported_part(model, data, {"errors='t'", "leverage=True"})
 
-    def warm_up(self, model: Model, warmup: int) -> WarmUp:
+    def warm_up(self, model: Model, data: Data, warmup: int) -> WarmUp:
         from svjax_kernels.warmup.gibbs import MixtureWarmUp
 
         return MixtureWarmUp(self.components, self.parameter_step, self.exact, warmup > 0)

@@ -7,9 +7,14 @@ from svjax.data.series import Data
 from svjax.exceptions import InputError, check_choice, check_count, check_number
 from svjax.models.base import Model
 from svjax.samplers.base import Sampler
+from svjax_kernels.capabilities import HasDynamics, HasFilter, HasPaths
 from svjax_kernels.samplers.transport import MAX_STEPS
 from svjax_kernels.warmup.base import WarmUp
 from svjax_kernels.warmup.gradient import NUTSWarmUp, TransportWarmUp
+
+
+def has_gradient(model: Model) -> bool:
+    return isinstance(model.process, HasFilter | HasPaths | HasDynamics)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,9 +25,9 @@ class GradientSampler(Sampler):
         check_choice("treatment of regimes", self.regimes, ("summed", "gibbs"))
 
     def refusal(self, model: Model, data: Data) -> str | None:
-        if self.regimes == "gibbs" and getattr(model, "dynamics", None) != "switching":
+        if self.regimes == "gibbs" and model.chosen_options().get("dynamics") != "switching":
             raise InputError(f"{model} would ignore regimes='gibbs', which is for SV(dynamics='switching')")
-        return None
+        return None if has_gradient(model) else repr(model)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,7 +54,7 @@ class Transport(GradientSampler):
         if self.steps is not None:
             check_number("steps", check_count("steps", self.steps), 0, MAX_STEPS + 1)
 
-    def warm_up(self, model: Model, warmup: int) -> WarmUp:
+    def warm_up(self, model: Model, data: Data, warmup: int) -> WarmUp:
         return TransportWarmUp(self.target_acceptance, self.regimes == "gibbs", steps=self.steps)
 
 
@@ -75,5 +80,5 @@ class NUTS(GradientSampler):
         check_number("target_acceptance", self.target_acceptance, 0, 1)
         check_number("max_depth", check_count("max_depth", self.max_depth), 0, 21)
 
-    def warm_up(self, model: Model, warmup: int) -> WarmUp:
+    def warm_up(self, model: Model, data: Data, warmup: int) -> WarmUp:
         return NUTSWarmUp(self.target_acceptance, self.regimes == "gibbs", max_depth=self.max_depth)

@@ -1,12 +1,17 @@
 """The sampler for a likelihood that only a particle filter can estimate."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
+
+from svjax.data.series import Data
 from svjax.exceptions import check_count
 from svjax.models.base import Model
 from svjax.samplers.base import Sampler
+from svjax_kernels.capabilities import HasEstimate
 from svjax_kernels.warmup.base import WarmUp
 
 # The sd of the log likelihood's estimate that costs least for each effective draw (Doucet and others, 2015).
@@ -32,14 +37,17 @@ class ParticleMH(Sampler):
     def __post_init__(self) -> None:
         check_count("particles", self.particles, 2)
 
-    def warm_up(self, model: Model, warmup: int) -> WarmUp:
+    def refusal(self, model: Model, data: Data) -> str | None:
+        return None if isinstance(model.process, HasEstimate) else repr(model)
+
+    def warm_up(self, model: Model, data: Data, warmup: int) -> WarmUp:
         from svjax_kernels.warmup.particle import ParticleWarmUp
 
         return ParticleWarmUp(self.particles)
 
-    def advice(self, noise: float) -> str:
+    def remark(self, stats: Mapping[str, np.ndarray]) -> str:
         """The estimate's variance falls as the reciprocal of the number of particles."""
-        if not noise:
+        if not (noise := float(stats["likelihood_noise"].mean())):
             return "with no warm-up, the noise of its log likelihood was not measured"
         best = 10 * math.ceil(self.particles * (noise / _BEST_NOISE) ** 2 / 10)
         return (
@@ -47,9 +55,9 @@ class ParticleMH(Sampler):
             "be most efficient"
         )
 
-    def doubts(self, noise: float) -> list[str]:
-        if noise <= _MOST_NOISE:
+    def doubts(self, stats: Mapping[str, np.ndarray]) -> list[str]:
+        if not stats or stats["likelihood_noise"].mean() <= _MOST_NOISE:
             return []
         return [
-            f"{self.advice(noise)}. The chains stick on lucky estimates; pass sampler=ParticleMH(particles=...)"
+            f"{self.remark(stats)}. The chains stick on lucky estimates; pass sampler=ParticleMH(particles=...)"
         ]

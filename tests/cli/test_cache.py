@@ -15,12 +15,12 @@ from svjax.runtime import cache
 CALL = """
 import jax, numpy, svjax
 from svjax.runtime.precision import float64
-from svjax.runtime.programs import Clock
+from svjax.runtime.programs import Runner
 from svjax_kernels.modes.newton import positive_inverse
 before, traced, jit = dict(jax.config.values), [], jax.jit
 jax.jit = lambda function, **options: traced.append(function is positive_inverse) or jit(function, **options)
 with float64():
-    print(Clock().call(positive_inverse, 4 * numpy.eye(2), numpy.float64(1))[0, 0], sum(traced))
+    print(Runner().call(positive_inverse, 4 * numpy.eye(2), numpy.float64(1))[0, 0], sum(traced))
 assert dict(jax.config.values) == before
 """
 FRESH, STORED = "0.25 1\n", "0.25 0\n"
@@ -28,6 +28,7 @@ FRESH, STORED = "0.25 1\n", "0.25 0\n"
 
 def start(folder, *arguments, **variables):
     environment = {**os.environ, "SVJAX_CACHE_DIR": str(folder), **variables}
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)  # beside JAX's own cache, svjax stores nothing
     command = [sys.executable, *(arguments or ["-c", CALL])]
     return subprocess.Popen(
         command,

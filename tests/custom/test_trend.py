@@ -11,11 +11,13 @@ import svjax
 from svjax.data.series import Data
 from svjax.diagnostics import joint_distribution_test
 from svjax.models.preparation import prepare_data
+from svjax.models.prior_draws import prior_table
+from svjax.models.starts import starting_values
 from svjax.priors import Beta, Gamma, Normal
 from svjax.statespace import TimeVaryingRegression
-from svjax_kernels.samplers.mapped import MappedTarget, Position
-from svjax_kernels.samplers.paths_target import surrogate
 from svjax_kernels.samplers.transport import TransportHMC
+from svjax_kernels.targets.mapped import MappedTarget, Position
+from svjax_kernels.targets.paths import surrogate
 from tests.real_data import shared
 
 GENERATOR = np.random.default_rng(0)
@@ -32,14 +34,14 @@ def test_the_trend_is_summed_out_and_drawn_as_dense_algebra_says(x64):
     target = svjax.UCSV(priors="chan").target(Data(pd.Series(Y)), 14)
     params, prior = target.space.fixed, 10 + np.cumsum(np.exp(H[1]))[np.minimum.outer(DAY, DAY)]
     whole = prior + np.diag(np.exp(H[0]))
-    assert target.law.terms_given(params, target.series, H).sum() == pytest.approx(dense(whole))
+    assert target.process.terms_given(params, target.series, H).sum() == pytest.approx(dense(whole))
     keys, gain = (
         jax.random.split(jax.random.key(0), 4000),
         prior[:, SEEN] @ np.linalg.inv(whole[SEEN][:, SEEN]),
     )
-    draws = jax.vmap(lambda key: target.law.describe(key, params, target.series, jnp.asarray(H))["state 0"])(
-        keys
-    )
+    draws = jax.vmap(
+        lambda key: target.process.describe(key, params, target.series, jnp.asarray(H))["state 0"]
+    )(keys)
     sds = np.sqrt(np.diag(prior - gain @ prior[SEEN]))
     assert np.abs((draws.mean(axis=0) - gain @ Y[SEEN]) / sds).max() < 4 / np.sqrt(4000)
     assert np.abs(draws.std(axis=0) / sds - 1).max() < 4 / np.sqrt(8000)
@@ -54,7 +56,7 @@ def test_reverting_coefficients_have_the_dense_likelihood_with_either_errors(x64
     found = svjax.log_likelihood(TimeVaryingRegression(reverting=True), {**params, "var_obs": 0.7}, Y, x=X)
     assert found.value == pytest.approx(dense(signal + 0.7 * np.eye(14)))
     model = TimeVaryingRegression(reverting=True, errors="sv")
-    terms = model.law.terms_given(params, model.series(prepare_data(model, Y, x=X), 14), H[:1])
+    terms = model.process.terms_given(params, model.series(prepare_data(model, Y, x=X), 14), H[:1])
     assert terms.sum() == pytest.approx(dense(signal + np.diag(np.exp(H[0]))))
 
 
@@ -73,11 +75,11 @@ SV_PRIORS = {"mu": Normal(0, 0.7), "phi": Beta(10, 2), "sigma": Gamma(6, 12), "v
 )
 def test_the_sampler_passes_the_joint_distribution_test(model, x64):
     data = prepare_data(model, Y, **({"x": X} if model.takes else {}))
-    target, law = jax.device_put(model.target(data, 14)), model.law
+    target, process = jax.device_put(model.target(data, 14)), model.process
     if not model.takes:
         target.space.fixed["walk_variance"] = jnp.array(0.5)
-    table = jax.device_put(model.prior_table(data, GENERATOR, 50_000))
-    sites, centre = target.first_sites(model.starting_values(data))
+    table = jax.device_put(prior_table(model, data, GENERATOR, 50_000))
+    sites, centre = target.first_sites(starting_values(model, data))
     bare = type("Unmapped", (type(target),), {"_maps_level": False})
 
     def draw_joint(key):
@@ -86,14 +88,14 @@ def test_the_sampler_passes_the_joint_distribution_test(model, x64):
             **{name: v[jax.random.randint(keys[0], (), 0, 50_000)] for name, v in table.items()},
             **target.space.fixed,
         }
-        y, states = law.simulate(keys[1], params, target.series)
-        motion = law.motion(params)
+        y, states = process.simulate(keys[1], params, target.series)
+        motion = process.motion(params)
         x = states[:, -len(motion.mu) :].T - motion.mu[:, None]
         white = surrogate(motion, sites.precision, sites.pull).whiten(x.ravel())
         return Position(target.space.unconstrain(params) - centre, (white,)), y * SEEN
 
     def step(key, position, y):
-        own = bare(law, target.space, target.series._replace(y=y))
+        own = bare(process, target.space, target.series._replace(y=y))
         mapped = MappedTarget(own, sites, centre, jnp.eye(len(centre)))
         return (
             TransportHMC(mapped, jnp.array(6), jnp.array(0.6))

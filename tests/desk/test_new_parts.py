@@ -18,11 +18,11 @@ BASIC = {"mu": -0.8, "phi": 0.93, "sigma": 0.3}
 
 
 def test_the_skewed_t_is_archs(x64):
-    law, params, theirs = ERROR_LAWS["skew-t"], {"nu": 5.0, "skew": -0.3}, SkewStudent()
+    process, params, theirs = ERROR_LAWS["skew-t"], {"nu": 5.0, "skew": -0.3}, SkewStudent()
     np.testing.assert_allclose(
-        law.log_density(params, X), theirs.loglikelihood([5, -0.3], X, np.ones(17), True)
+        process.log_density(params, X), theirs.loglikelihood([5, -0.3], X, np.ones(17), True)
     )
-    np.testing.assert_allclose(law.cdf(params, X), theirs.cdf(X, [5, -0.3]))
+    np.testing.assert_allclose(process.cdf(params, X), theirs.cdf(X, [5, -0.3]))
 
 
 @pytest.mark.parametrize(
@@ -34,16 +34,16 @@ def test_the_skewed_t_is_archs(x64):
     ],
 )
 def test_a_law_is_standard_and_its_draws_follow_it(name, params, x64):
-    law, points = ERROR_LAWS[name], np.sinh(np.linspace(-9, 9, 200_001))
-    density = np.exp(law.log_density(params, jax.numpy.asarray(points)))
+    process, points = ERROR_LAWS[name], np.sinh(np.linspace(-9, 9, 200_001))
+    density = np.exp(process.log_density(params, jax.numpy.asarray(points)))
     assert [integrate.trapezoid(density * points**k, points) for k in range(3)] == pytest.approx(
         [1, 0, 1], abs=1e-5
     )
     cumulated = integrate.cumulative_trapezoid(density, points, initial=0)
-    assert np.asarray(law.cdf(params, jax.numpy.asarray(X))) == pytest.approx(
+    assert np.asarray(process.cdf(params, jax.numpy.asarray(X))) == pytest.approx(
         np.interp(X, points, cumulated), abs=1e-6
     )
-    draws = np.asarray(law.sample(make_key(0), params, (50_000,))[0])
+    draws = np.asarray(process.sample(make_key(0), params, (50_000,))[0])
     assert stats.kstest(draws, lambda x: np.interp(x, points, cumulated)).pvalue > 1e-3
 
 

@@ -11,7 +11,7 @@ import polars as pl
 import pytest
 
 import svjax
-from svjax.api.update import appended
+from svjax.api.runs.update import appended
 from svjax.cli import main
 from svjax.data.portfolio import to_weights, weight_doubts
 from svjax.models.preparation import prepare_data

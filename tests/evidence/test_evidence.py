@@ -22,9 +22,9 @@ def assert_agree(first, second, slack=0.0):
 
 
 @pytest.mark.parametrize("rungs", [2, 5])
-def test_the_bridge_is_unbiased_with_an_honest_error(rungs):
+def test_the_bridge_is_unbiased_with_an_honest_error(ladder):
     # From N(0, 1) to 5 N(3, 1), every rung is normal.
-    generator, places = np.random.default_rng(0), np.linspace(0, 3, rungs)
+    generator, places = np.random.default_rng(0), np.linspace(0, 3, ladder)
     runs = np.array(
         [bridge([np.log(5) + 3 * generator.normal(m, size=500) - 4.5 for m in places]) for _ in range(200)]
     )

@@ -10,14 +10,15 @@ from scipy import special, stats
 import svjax
 from svjax.data.series import Data
 from svjax.diagnostics import joint_distribution_test
+from svjax.models.starts import starting_values
 from svjax.priors import Beta, Gamma, Normal
 from svjax.results.factors import covariances
-from svjax_kernels.densities.factor import FactorLaw, directions
 from svjax_kernels.prediction.factor_filter import FactorFilter
+from svjax_kernels.processes.factor import FactorProcess, directions
 from svjax_kernels.pytrees import pytree
-from svjax_kernels.samplers.factor_target import FactorTarget
-from svjax_kernels.samplers.mapped import MappedTarget, Position
 from svjax_kernels.samplers.transport import TransportHMC
+from svjax_kernels.targets.factor import FactorTarget
+from svjax_kernels.targets.mapped import MappedTarget, Position
 from tests.joint import prior_sampler
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -39,7 +40,7 @@ def random_case(series=5, factors=3, days=6):
 def test_the_likelihood_equals_a_dense_normal_with_any_cell_missing():
     y, params, h, panel = random_case()
     ours, matrices = (
-        FactorLaw(3).terms_given(params, panel, h),
+        FactorProcess(3).terms_given(params, panel, h),
         covariances(np.array(directions(params)[0]), h.T),
     )
     for term, returns, matrix in zip(ours, y, matrices, strict=True):
@@ -53,9 +54,9 @@ def test_the_sites_derivatives_equal_automatic_ones():
     _, params, h, panel = random_case()
 
     def total(h):
-        return FactorLaw(3).terms_given(params, panel, h).sum()
+        return FactorProcess(3).terms_given(params, panel, h).sum()
 
-    slope, curvature = FactorLaw(3).slope_and_curvature(params, panel, h)
+    slope, curvature = FactorProcess(3).slope_and_curvature(params, panel, h)
     np.testing.assert_allclose(slope, jax.jit(jax.grad(total))(h), atol=1e-10)
     np.testing.assert_allclose(
         curvature.ravel(), -np.diag(jax.jit(jax.hessian(total))(h).reshape(h.size, -1)), atol=1e-10
@@ -77,13 +78,13 @@ def joint_test(kind):
     frame.iloc[4, 1] = np.nan
     data = Data(frame)
     blank, draw_params = jax.device_put(model.target(data, 8)), prior_sampler(model, data)
-    start = {**model.starting_values(data), "loadings": np.array([[2.0], [0.1], [0.1]])}
+    start = {**starting_values(model, data), "loadings": np.array([[2.0], [0.1], [0.1]])}
 
     def draw_joint(key):
         keys = jax.random.split(key, 3)
         params = draw_params(keys[0])
         params["loadings"] *= jnp.sign(params["loadings"][0])
-        motion, shocks = blank.law.motion(params), jax.random.normal(keys[1], (8, 4))
+        motion, shocks = blank.process.motion(params), jax.random.normal(keys[1], (8, 4))
         x = [shocks[0] * jnp.sqrt(motion.first_variance)]
         for shock in shocks[1:]:
             x.append(motion.phi * x[-1] + motion.sigma * shock)
@@ -94,15 +95,17 @@ def joint_test(kind):
         )
 
     def move(key, state, panel):
-        (params, x), target = state, kind(blank.law, blank.space, panel)
+        (params, x), target = state, kind(blank.process, blank.space, panel)
         sites, centre = target.first_sites(start)
         sites, space = target.refine_sites(sites, centre), target.space
         standard = params["loadings"][:, 0] / params["scales"]
         theta = space.unconstrain(params).at[space.where("loadings")].set(standard / standard[0])
         # Each level is affine in its own coordinate, and the paths in theirs.
         places = np.r_[0:3, space.where("loadings").start]
-        at = [target.law.motion(target.parameters(sites, theta.at[places].set(v))[0]).mu for v in (0.0, 1.0)]
-        theta = theta.at[places].set((target.law.motion(params).mu - at[0]) / (at[1] - at[0]))
+        at = [
+            target.process.motion(target.parameters(sites, theta.at[places].set(v))[0]).mu for v in (0.0, 1.0)
+        ]
+        theta = theta.at[places].set((target.process.motion(params).mu - at[0]) / (at[1] - at[0]))
         images = jax.vmap(lambda white: target.path(sites, params, white)[1].ravel())(jnp.eye(33, 32))
         white = jnp.linalg.solve((images[:-1] - images[-1]).T, x.ravel() - images[-1])
         mapped = MappedTarget(target, sites, centre, 0.4 * jnp.eye(len(centre)))
@@ -118,7 +121,7 @@ def joint_test(kind):
 
     def statistics(state, panel):
         params, x = state
-        fit = blank.law.terms_given(params, panel, blank.law.motion(params).mu[:, None] + x)
+        fit = blank.process.terms_given(params, panel, blank.process.motion(params).mu[:, None] + x)
         return {
             **blank.space.free(params),
             "length": directions(params)[1],
@@ -133,7 +136,7 @@ def test_with_several_factors_the_coordinates_carry_their_jacobian_in_any_frame(
     model, generator = svjax.FactorSV(factors=2), np.random.default_rng(0)
     data = Data(pd.DataFrame(generator.normal(size=(30, 5))))
     target = jax.device_put(model.target(data, 30))
-    sites, centre = jax.jit(FactorTarget.first_sites)(target, model.starting_values(data))
+    sites, centre = jax.jit(FactorTarget.first_sites)(target, starting_values(model, data))
     theta, space = centre + generator.normal(size=centre.shape), target.space
 
     def values(theta, sites=sites):
@@ -169,7 +172,7 @@ def test_the_filters_scores_are_near_a_large_particle_filters():
     model, generator = svjax.FactorSV(), np.random.default_rng(0)
     y, held = model.simulate(params, 60).y, {**params, "scales": np.full(3, 2.0)}
     panel, mean = model.panel(y, held["scales"], 60), np.r_[params["mu"], 0]
-    beliefs = jax.jit(FactorFilter(model.law))(jax.random.key(0), {}, held, np.tile(mean, (50, 1)), panel)
+    beliefs = jax.jit(FactorFilter(model.process))(jax.random.key(0), {}, held, np.tile(mean, (50, 1)), panel)
     h, theirs = np.tile(mean, (50_000, 1)), []
     for returns in y:
         h = (

@@ -138,7 +138,7 @@ def test_a_failed_window_is_reported_and_the_rest_go_on(returns, basic_fit):
         result = svjax.backtest(
             svjax.GARCH(), y, start=450, window=20, refit_every=20, sampler="ar-mh", draws=50, particles=2000
         )
-    assert any("1 of 3 windows failed" in str(warning.message) for warning in caught)
+    assert any("1 of 3 windows has no forecasts" in str(warning.message) for warning in caught)
     assert list(result.failures) == [y.index[470]] and "at least 10" in result.failures[y.index[470]]
     assert result.forecasts["volatility"].notna().tolist() == [True] * 20 + [False] * 20 + [True] * 10
     assert result.tests().loc[0.01, "days"] == 15

@@ -7,7 +7,7 @@ from svjax.models.preparation import prepare_data
 from svjax.models.starts import starting_points
 from svjax.runtime import cache, programs
 from svjax_kernels.modes.newton import find_map
-from svjax_kernels.samplers.mapped import MappedTarget, Position
+from svjax_kernels.targets.mapped import MappedTarget, Position
 from svjax_kernels.warmup import expanding
 from tests.agreement import errors_of
 

@@ -7,6 +7,7 @@ from scipy import stats
 
 import svjax
 from svjax.data.series import Data
+from svjax.models.starts import starting_values
 from svjax.runtime.precision import make_key
 from svjax_kernels.densities.errors import ERROR_LAWS
 
@@ -27,11 +28,12 @@ def unit_ged(lam):
     ],
 )
 def test_error_laws_match_scipy(name, params, reference):
-    law, x, params = ERROR_LAWS[name], jnp.linspace(-3, 3, 13), jax.tree.map(jnp.asarray, params)
-    np.testing.assert_allclose(law.log_density(params, x), reference.logpdf(x), rtol=1e-10)
-    np.testing.assert_allclose(law.cdf(params, x), reference.cdf(x), atol=1e-10)
+    process, x, params = ERROR_LAWS[name], jnp.linspace(-3, 3, 13), jax.tree.map(jnp.asarray, params)
+    np.testing.assert_allclose(process.log_density(params, x), reference.logpdf(x), rtol=1e-10)
+    np.testing.assert_allclose(process.cdf(params, x), reference.cdf(x), atol=1e-10)
     assert (
-        stats.kstest(np.asarray(law.sample(make_key(0), params, (50_000,))[0]), reference.cdf).pvalue > 1e-3
+        stats.kstest(np.asarray(process.sample(make_key(0), params, (50_000,))[0]), reference.cdf).pvalue
+        > 1e-3
     )
 
 
@@ -47,7 +49,7 @@ def test_leverage_joint_density_matches_its_definition():
         expected += stats.norm(phi * x[t] + sigma * rho * shock, sigma * np.sqrt(share)).logpdf(x[t + 1])
     target = svjax.SV(leverage=True).target(Data(pd.Series(y)), 12)
     params = jax.tree.map(jnp.asarray, {"mu": mu, "phi": phi, "sigma": sigma, "rho": rho})
-    assert target.law.log_joint_terms(params, target.series, (jnp.asarray(x),)).sum() == pytest.approx(
+    assert target.process.log_joint_terms(params, target.series, (jnp.asarray(x),)).sum() == pytest.approx(
         expected, rel=1e-12
     )
 
@@ -56,7 +58,7 @@ def test_leverage_joint_density_matches_its_definition():
 def test_gradients_are_finite_on_missing_and_zero_days(errors):
     model, data = svjax.SV(errors=errors), Data(pd.Series([np.nan, 1, 0, -2, np.nan, 0, 0.5, np.nan]))
     target = model.target(data, 8)
-    gradient = jax.jit(jax.grad(lambda *args: target.law.log_joint_terms(*args).sum(), (0, 2)))(
-        model.starting_values(data), target.series, (jnp.zeros(8),)
+    gradient = jax.jit(jax.grad(lambda *args: target.process.log_joint_terms(*args).sum(), (0, 2)))(
+        starting_values(model, data), target.series, (jnp.zeros(8),)
     )
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))

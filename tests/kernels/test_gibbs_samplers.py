@@ -8,17 +8,18 @@ from scipy.stats import norm
 
 import svjax
 from svjax.models.preparation import prepare_data
+from svjax.models.starts import starting_values
 from svjax.priors import InverseGamma, Normal, Squared, Truncated, Uniform
 from svjax_kernels import random
 from svjax_kernels.densities.errors import StudentT
 from svjax_kernels.pytrees import pytree
-from svjax_kernels.samplers.day_walk import log_terms
-from svjax_kernels.samplers.gibbs import GibbsState
-from svjax_kernels.samplers.mixture import MOTION, Mixture
-from svjax_kernels.samplers.mixture_model import MixtureModel
-from svjax_kernels.samplers.multi_move import MultiMove
 from svjax_kernels.samplers.nuts import NUTS
-from svjax_kernels.samplers.single_move import SingleMove
+from svjax_kernels.samplers.sv_gibbs.day_walk import log_terms
+from svjax_kernels.samplers.sv_gibbs.mixture import MOTION, Mixture
+from svjax_kernels.samplers.sv_gibbs.mixture_model import MixtureModel
+from svjax_kernels.samplers.sv_gibbs.multi_move import MultiMove
+from svjax_kernels.samplers.sv_gibbs.single_move import SingleMove
+from svjax_kernels.samplers.sv_gibbs.steps import GibbsState
 from svjax_kernels.samplers.tailored import Proposal
 from tests.joint import PRIORS, check_sv_kernel, mapped_step, placeholder_data, small_model
 
@@ -29,7 +30,7 @@ BOUNDED = {"mu": Uniform(-1, 2), "phi": Truncated(PRIORS["phi"], 0.3, 0.9)}
 
 def gibbs_step(model, kind, **options):
     def step(key, target, params, factors):
-        kernel = kind(target, model.starting_values(placeholder_data(model)), **options)
+        kernel = kind(target, starting_values(model, placeholder_data(model)), **options)
         state = kernel.step(key, GibbsState(params, params["mu"] + factors[0]))[0]
         return state.params, (state.h - state.params["mu"],)
 
@@ -82,7 +83,7 @@ def test_wrong_move_samplers_fail(kind, options):
 
 def mixture_step(model, components=10, parameter_step="tailored", exact=True):
     """The offset is far larger than a fit's, so that the approximation is poor and its correction matters."""
-    anchor = {**model.starting_values(placeholder_data()), "phi": np.array(0.7), "sigma": np.array(0.5)}
+    anchor = {**starting_values(model, placeholder_data()), "phi": np.array(0.7), "sigma": np.array(0.5)}
 
     def step(key, target, params, factors):
         theta = target.space.only(MOTION, anchor).unconstrain(anchor)
@@ -92,7 +93,7 @@ def mixture_step(model, components=10, parameter_step="tailored", exact=True):
         )
         keys, start = jax.random.split(key, 4), GibbsState(params, params["mu"] + factors[0])
         scale = None
-        if isinstance(target.law.errors, StudentT):
+        if isinstance(target.process.errors, StudentT):
             # Without leverage the mixing variable is independent of all else.
             mixing = (
                 factors[1] if factors[1:] else random.gamma(keys[0], (params["nu"] + 1) / 2, start.h.shape)
@@ -133,7 +134,7 @@ def test_mixture_keeps_the_joint_distribution(model, options):
 @slow
 def test_the_mixtures_random_walk_keeps_the_joint_distribution(monkeypatch):
     """At its usual share the walk is too rare for an error in it to show."""
-    monkeypatch.setattr("svjax_kernels.samplers.mixture._WALK_SHARE", 1.0)
+    monkeypatch.setattr("svjax_kernels.samplers.sv_gibbs.mixture._WALK_SHARE", 1.0)
     model = small_model(leverage=True)
     result = check_sv_kernel(model, mixture_step(model), sweeps=12, seed=1)
     assert result.passed, result.table
@@ -141,7 +142,7 @@ def test_the_mixtures_random_walk_keeps_the_joint_distribution(monkeypatch):
 
 @slow
 def test_mixture_fails_if_its_single_day_moves_ignore_the_leverage(monkeypatch):
-    monkeypatch.setattr("svjax_kernels.samplers.day_walk.leverage_coupling", lambda *_: 0)
+    monkeypatch.setattr("svjax_kernels.samplers.sv_gibbs.day_walk.leverage_coupling", lambda *_: 0)
     model = small_model(leverage=True)
     assert check_sv_kernel(model, mixture_step(model), sweeps=12, seed=1).p_value < 1e-10
 

@@ -14,11 +14,12 @@ import svjax
 from svjax.data.series import Data
 from svjax.diagnostics import joint_distribution_test
 from svjax.runtime.precision import float64, make_key
-from svjax_kernels.samplers import msgarch, regime_moves
 from svjax_kernels.samplers.ar_mh import ARMH
-from svjax_kernels.samplers.mapped import MappedTarget, Position
 from svjax_kernels.samplers.nuts import NUTS
+from svjax_kernels.samplers.regimes import moves as regime_moves
+from svjax_kernels.samplers.regimes import msgarch
 from svjax_kernels.samplers.tailored import Proposal
+from svjax_kernels.targets.mapped import MappedTarget, Position
 from tests.joint import DAYS, medians, placeholder_data, prior_sampler, small_model
 from tests.statespace.test_regimes import assert_draws_follow
 
@@ -57,7 +58,7 @@ def test_regime_draws_match_enumeration(name, sweeps, chunk, monkeypatch):
 
     def chain(key):
         def sweep(number, regimes):
-            return MOVES[name](jax.random.fold_in(key, number), MODEL.law, params, series, regimes)
+            return MOVES[name](jax.random.fold_in(key, number), MODEL.process, params, series, regimes)
 
         return jax.lax.fori_loop(0, sweeps, sweep, jnp.zeros(13))[:12]
 
@@ -69,7 +70,7 @@ def test_regime_draws_match_enumeration(name, sweeps, chunk, monkeypatch):
 @pytest.mark.usefixtures("x64")
 def test_klaassens_draws_alone_do_not_match_enumeration():
     data = Data(pd.Series(Y))
-    target = jax.device_put(msgarch.PathTarget(MODEL.law, MODEL.space(data), MODEL.series(data, 12)))
+    target = jax.device_put(msgarch.PathTarget(MODEL.process, MODEL.space(data), MODEL.series(data, 12)))
     draw = jax.jit(jax.vmap(lambda key: target.start(key, target.space.unconstrain(PARAMS)).regimes))
     paths = draw(jax.random.split(make_key(0), 30_000))
     with pytest.raises(AssertionError):
@@ -93,7 +94,7 @@ def check_kernel(model, step):
     def draw_joint(key):
         prior_key, data_key = jax.random.split(key)
         params = draw_params(prior_key)
-        run = jax.tree.map(lambda part: part[:, 0], model.law.simulate_days(data_key, params, blank))
+        run = jax.tree.map(lambda part: part[:, 0], model.process.simulate_days(data_key, params, blank))
         return (space.unconstrain(params), run.regime), run.y
 
     def statistics(state, y):
@@ -114,7 +115,7 @@ def check_kernel(model, step):
 
 def switching_step(model, make_kernel):
     def step(key, space, series, theta, regimes):
-        kernel = make_kernel(msgarch.PathTarget(model.law, space, series))
+        kernel = make_kernel(msgarch.PathTarget(model.process, space, series))
         return kernel.step(key, msgarch.SwitchingState(theta, regimes, jnp.zeros_like(series.y)))[0][:2]
 
     return step
@@ -161,7 +162,7 @@ def test_filterable_samplers_keep_the_joint_distribution(sampler, options):
         theta = mapped.theta(state.position)
         if options["family"] is svjax.GARCH:
             return theta, None
-        return theta, msgarch.PathTarget(model.law, space, series).start(
+        return theta, msgarch.PathTarget(model.process, space, series).start(
             jax.random.fold_in(key, 9), theta
         ).regimes
 

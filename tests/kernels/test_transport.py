@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import pytest
 
 from svjax_kernels.pytrees import in_float32, pytree
-from svjax_kernels.samplers.regime_gibbs import RegimeGibbs
-from svjax_kernels.samplers.sv_target import SVTarget
+from svjax_kernels.samplers.regimes.switching_sv import RegimeGibbs
+from svjax_kernels.targets.sv import SVTarget
 from tests.joint import check_sv_kernel, mapped_step, small_model, transport_kernel
 from tests.real_data import MODEL_OPTIONS
 
@@ -79,5 +79,5 @@ class WithoutJacobian(SVTarget):
 
 def test_transport_fails_without_its_jacobian():
     model = small_model()
-    step = mapped_step(model, transport_kernel, lambda t: WithoutJacobian(t.law, t.space, t.series))
+    step = mapped_step(model, transport_kernel, lambda t: WithoutJacobian(t.process, t.space, t.series))
     assert check_sv_kernel(model, step, sweeps=4).p_value < 1e-10

@@ -43,8 +43,8 @@ def test_likelihoods_match_arch(y, kind, errors, params, tail):
     volatility.compute_variance(
         np.array(list(params.values())), residuals, variances, backcast, volatility.variance_bounds(residuals)
     )
-    law = arch.univariate.StudentsT() if errors == "t" else arch.univariate.GeneralizedError()
-    expected = law.loglikelihood([tail.get("nu") or 2 / (1 + tail["lam"])], residuals, variances)
+    process = arch.univariate.StudentsT() if errors == "t" else arch.univariate.GeneralizedError()
+    expected = process.loglikelihood([tail.get("nu") or 2 / (1 + tail["lam"])], residuals, variances)
     model = svjax.GARCH(kind=kind, errors=errors, mean="constant", start_variance=start)
     assert svjax.log_likelihood(model, {**params, **tail, "const": 0.03}, y).value == pytest.approx(
         expected, abs=1e-8

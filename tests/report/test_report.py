@@ -8,6 +8,7 @@ import pytest
 import svjax
 from svjax.cli import main
 from svjax.data.series import Data
+from svjax.models.prior_draws import draw_from_prior
 from svjax.report import words
 from svjax.results import plots
 
@@ -82,7 +83,7 @@ def test_a_doubtful_fit_says_so_on_the_page_and_in_a_notebook(basic_fit, tmp_pat
 def test_every_parameter_has_a_meaning_and_a_prior_curve(model, basic_fit):
     fit = replace(basic_fit, model=model)
     assert words.describe_model(fit).count(".") >= 3
-    draws = model.draw_from_prior(fit.data, np.random.default_rng(1), 400)
+    draws = draw_from_prior(model, fit.data, np.random.default_rng(1), 400)
     free = model.free_parameters(fit.data)
     fit = replace(fit, draws={p.name: np.array([[draw[p.name] for draw in draws]]) for p in free})
     cdfs = plots._prior_cdfs(fit)

@@ -55,12 +55,12 @@ def test_a_file_of_format_1_still_opens():
 
 
 def test_a_failed_save_leaves_the_old_file(basic_fit, tmp_path, monkeypatch):
-    def fail(self, path, **_):
-        Path(path).write_bytes(b"half")
+    def fail(_):
+        yield b"half"
         raise OSError("disk full")
 
     (tmp_path / "fit.nc").write_bytes(b"old")
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail)
+    monkeypatch.setattr("svjax.results.storage._sealed", fail)
     with pytest.raises(OSError, match="disk full"):
         basic_fit.save(tmp_path / "fit.nc")
     assert [(path.name, path.read_bytes()) for path in tmp_path.iterdir()] == [("fit.nc", b"old")]

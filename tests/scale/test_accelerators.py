@@ -19,8 +19,8 @@ from svjax.runtime import programs
 from svjax.runtime.precision import float64, settings
 from svjax_kernels.filters import hamilton, scalar_kalman, two_regimes
 from svjax_kernels.linalg import block_tridiagonal, recurrences
-from svjax_kernels.samplers.mapped import Position
 from svjax_kernels.samplers.transport import identity_metric
+from svjax_kernels.targets.mapped import Position
 from svjax_kernels.warmup.gradient import TransportWarmUp
 from tests.scale.common import SHORT, assert_same, quietly
 from tests.statespace.test_kalman import random_case

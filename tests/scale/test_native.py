@@ -24,14 +24,16 @@ def is_native(executable):
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_one_function_gives_the_same_with_unread_and_empty_arguments(name, x64):
     arguments = MATRIX, MATRIX[0], MATRIX[:0]
-    program = programs.Clock().compile(lambda a, _, e: (FUNCTIONS[name](a), e), *arguments, polish="native")
+    program = programs.Runner().compile(
+        lambda a, _, e: (FUNCTIONS[name](a), e), *arguments, optimisation="native"
+    )
     assert is_native(program)
     np.testing.assert_allclose(program(*arguments)[0], FUNCTIONS[name](jnp.asarray(MATRIX)), rtol=1e-12)
 
 
 @pytest.mark.parametrize("function", [jnp.sort, jnp.fft.rfft, jnp.linalg.inv])
 def test_a_library_call_is_compiled_in_the_usual_way(function, x64):
-    program = programs.Clock().compile(lambda a: function(a), MATRIX, polish="native")
+    program = programs.Runner().compile(lambda a: function(a), MATRIX, optimisation="native")
     assert not is_native(program)
     np.testing.assert_allclose(program(MATRIX), function(MATRIX))
 

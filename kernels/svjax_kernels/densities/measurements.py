@@ -66,9 +66,9 @@ class Andersen(Measurement):
         return measured * share - informed, share**2 * (measured + params["m0"] + informed) / 2
 
     def sample(self, key: Array, params: Params, h: Array) -> Array:
-        # JAX's Poisson sampler takes only its own kind of key.
-        key = jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
-        return jax.random.poisson(key, params["m0"] + self._informed(params, h)).astype(float)
+        return jax.random.poisson(random.standard_key(key), params["m0"] + self._informed(params, h)).astype(
+            float
+        )
 
 
 class Realized(Measurement):

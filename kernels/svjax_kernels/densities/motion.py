@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from svjax_kernels import random
-from svjax_kernels.elementary import LOG_2PI
-from svjax_kernels.linalg.recurrences import lag, linear_recurrence
-from svjax_kernels.platforms import stored
+from svjax_kernels.densities.dynamics.ar1 import autoregression_terms
+from svjax_kernels.linalg.recurrences import lead, linear_recurrence
+from svjax_kernels.pytrees import Params
 
 _NUDGE = 0.02
 _DAYS_APART = 6  # that are nudged together
@@ -37,12 +37,8 @@ def sum_over_paths(values: Array) -> Array:
 
 def motion_terms(motion: Motion, x: Array) -> Array:
     """The log density of the paths less their means, as a term for each day."""
-    is_first, before = np.arange(x.shape[1]) == 0, lag(x.ravel()).reshape(x.shape)
-    shocks = jnp.where(is_first, 0, x - motion.phi[:, None] * before) * (1 / motion.sigma[:, None])
-    first = jnp.sum(x[:, 0] ** 2 / motion.first_variance + jnp.log(motion.first_variance))
-    constants = stored((first, 2 * jnp.sum(jnp.log(motion.sigma))))
-    squares = sum_over_paths(shocks * shocks) + jnp.where(is_first, *constants)
-    return -0.5 * (squares + len(x) * LOG_2PI)
+    steps = lead(x.ravel()).reshape(x.shape) - motion.phi[:, None] * x
+    return sum_over_paths(jax.vmap(autoregression_terms)(x, steps, motion.sigma, motion.first_variance)[0])
 
 
 def mean_derivatives(derivatives: Any, mean: Array, spread: Array) -> tuple[Array, Array]:
@@ -72,11 +68,36 @@ def differenced_derivatives(terms_at: Callable[[Array], Array], h: Array) -> tup
     return jax.lax.scan(add, (0 * h, 0 * h), jnp.arange(-1, len(h) * _DAYS_APART))[0]
 
 
+def paths_from(motion: Motion, shocks: Array) -> Array:
+    """Less their means. A path's first shock sets its first day."""
+    sds = jnp.where(
+        np.arange(shocks.shape[1]) > 0, motion.sigma[:, None], jnp.sqrt(motion.first_variance)[:, None]
+    )
+    return jax.vmap(linear_recurrence)(motion.phi, sds * shocks)
+
+
 def draw_paths(key: Array, motion: Motion, days: int) -> Array:
-    sds = jnp.where(np.arange(days) > 0, motion.sigma[:, None], jnp.sqrt(motion.first_variance)[:, None])
-    return motion.mu[:, None] + jax.vmap(linear_recurrence)(motion.phi, sds * random.normal(key, sds.shape))
+    return motion.mu[:, None] + paths_from(motion, random.normal(key, (len(motion.mu), days)))
 
 
 def volatility_columns(h: Array) -> dict[str, Array]:
     """As daily quantities: "h", "h 1", "h 2" and so on."""
     return {f"h {place}" if place else "h": path for place, path in enumerate(h)}
+
+
+class PathsProcess:
+    """The usual answers of a process that `HasPaths`."""
+
+    quarter_turns = 1.5
+
+    def as_paths(self, params: Params, h: Array) -> Array:
+        return h
+
+    def terms_given(self, params: Params, series: Any, h: Array) -> Array:
+        raise NotImplementedError
+
+    def slope_and_curvature(self, params: Params, series: Any, h: Array) -> tuple[Array, Array]:
+        return differenced_derivatives(lambda h: self.terms_given(params, series, h), h)
+
+    def replicate_given(self, key: Array, params: Params, series: Any, h: Array) -> Array | None:
+        return None

@@ -1,6 +1,7 @@
 """A series and what comes with it, one row a day."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
@@ -10,8 +11,19 @@ from jax import Array
 from svjax_kernels.pytrees import Params
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class UserCode:
+    """It is known by what it computes, since the arrays that a function reads may change between two fits."""
+
+    function: Callable[..., Array] = field(compare=False)
+    fingerprint: str
+    sees_gaps: bool = True  # if not, it gets stand-in values on the missing days, whose terms are dropped
+    simulate: Callable[..., Array] | None = field(default=None, compare=False)
+
+
 class Series(NamedTuple):
-    y: Array  # zero on a missing day
+    y: Array  # zero on a missing day. A user's model may have a second axis, for several series
     observed: Array  # 1 or 0
     live: Array  # 0 on the days that only pad the series to a common length
     moves: Array  # 1 where a return is observed and a live day follows
@@ -19,6 +31,7 @@ class Series(NamedTuple):
     w: tuple[Array, ...] = ()
     measured: Array | None = None  # a second measurement, 1 where missing
     has_measured: Array | None = None
+    code: UserCode | None = None
 
     def on(self, day: Array) -> "Series":
         return jax.tree.map(lambda column: column[day], self)

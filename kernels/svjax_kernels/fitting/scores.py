@@ -90,3 +90,17 @@ def score(chains: Array, truth: Array, level: Array, weights: Array | None = Non
         lower, upper = draws[order][jnp.searchsorted(jnp.cumsum(weights[order]), tails)]
     table = {"truth": truth, "mean": mean, "sd": sd, "lower": lower, "upper": upper}
     return {**table, **_diagnostics(chains, quantiles[2:]), "rank": jnp.sum(draws[places] < truth)}
+
+
+def score_path(paths: Array, truth: Array, level: Array) -> dict[str, Array]:
+    """Of (draw, day) log variances, as means over the days. Ranks give the coverage, so few draws do not bias it."""
+    mean, draws = paths.mean(axis=0), len(paths)
+    below, tail = jnp.sum(paths < truth, axis=0), (1 - level) / 2 * (draws + 1)
+    covered = jnp.clip(jnp.minimum(below, draws - below) + 1 - tail, 0, 1)
+    return {
+        "truth": truth.mean(),
+        "mean": mean.mean(),
+        "sd": jnp.sqrt(paths.var(axis=0).mean()),
+        "squared_error": jnp.mean((mean - truth) ** 2),
+        "covered": covered.mean(),
+    }

@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from svjax_kernels.modes.newton import find_map, probe, quick_map
+from svjax_kernels.modes.newton import find_map, quick_map
 from svjax_kernels.pytrees import Params
-from svjax_kernels.samplers.mapped import MappedTarget, Position
-from svjax_kernels.samplers.sv_target import SVTarget
 from svjax_kernels.samplers.transport import QUARTER_TURN, TransportHMC
+from svjax_kernels.targets.mapped import MappedTarget, Position, probe
+from svjax_kernels.targets.sv import SVTarget
 
 _STEPS = 4
 _FULL_MOVES = 3
@@ -47,9 +47,7 @@ def first_state(target: SVTarget, starts: Params) -> SVState:
 
 def update(key: Array, state: SVState, target: SVTarget) -> SVState:
     target = replace(target, space=state.space)
-    mapped = quick_map(target, state.anchor)
-    if mapped.centre.dtype != jnp.float64:
-        mapped = replace(mapped, baseline=mapped.log_terms(Position(0 * mapped.centre, probe(target)))[1])
+    mapped = quick_map(target, state.anchor).with_baseline()
     theta, white = target.coordinates(mapped.sites, {**state.space.fixed, **state.params}, state.h)
     offset = theta - mapped.centre
     whitened = jax.scipy.linalg.solve_triangular(mapped.scale, offset, lower=True) if len(theta) else offset

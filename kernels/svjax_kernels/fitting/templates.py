@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from svjax_kernels.capabilities import CanSimulate, Drawn
 from svjax_kernels.densities.scaling import Scaling, measures, rescaled
 from svjax_kernels.densities.series import Series
 from svjax_kernels.pytrees import Params, pytree, static
@@ -36,7 +37,10 @@ class Template:
         )
         if measured is not None:
             series = series._replace(
-                measured=jnp.pad(measured, (0, len(y) - len(measured)), constant_values=1)
+                measured=jnp.pad(
+                    jnp.nan_to_num(measured, nan=1), (0, len(y) - len(measured)), constant_values=1
+                ),
+                has_measured=jnp.pad(1.0 * ~jnp.isnan(measured), (0, len(y) - len(measured))),
             )
         old, new = measures(blank, self.has_mean), measures(series, self.has_mean)
         if self.shuns_zeros:
@@ -51,18 +55,14 @@ class Template:
 
 @dataclass(frozen=True)
 class Simulate:
-    """A study's series, each from its own key and true values."""
+    """Several series, each from its own key and true values."""
 
-    law: Any
-    method: str
+    process: CanSimulate
 
-    def __call__(self, words: Array, truths: Params, blank: Series) -> tuple[Array, Array | None]:
-        def one(words: Array, truth: Params) -> tuple[Array, Array | None]:
-            run = getattr(self.law, self.method)(key_from_words(words), truth, blank)
-            y = run.y if hasattr(run, "y") else run[0]
-            return y.reshape(-1), getattr(run, "measured", None)
-
-        return jax.vmap(one)(words, truths)
+    def __call__(self, words: Array, truths: Params, blank: Series) -> Drawn:
+        return jax.vmap(lambda words, truth: self.process.draw_series(key_from_words(words), truth, blank))(
+            words, truths
+        )
 
 
 def fit_out_each(template: Template, y: Array, measured: Array | None) -> tuple[Any, Params]:

@@ -4,14 +4,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from svjax_kernels import random
 from svjax_kernels.modes.ascent import ascend
 from svjax_kernels.platforms import batched, prefers_associative, repeat, repeat_until
 from svjax_kernels.pytrees import Params, select, squared_norm, total
-from svjax_kernels.samplers.mapped import MappedTarget, Target
+from svjax_kernels.targets.mapped import MappedTarget, Target, probe
 
 _ROUNDS, _FIXED_ROUNDS = 80, 30  # at most on a CPU, and always on an accelerator
 _REFINEMENTS, _OPENING_ROUNDS = 2, 2  # in the opening rounds only the sites move
@@ -49,12 +48,6 @@ class _Climb(NamedTuple):
 def positive_inverse(curvature: Array, least: float) -> Array:
     values, vectors = jnp.linalg.eigh(jnp.nan_to_num(curvature + curvature.T, posinf=0, neginf=0) / 2)
     return (vectors / jnp.maximum(jnp.abs(values), least)) @ vectors.T
-
-
-def probe(target: Target) -> tuple[Array, ...]:
-    """One fixed standard normal point in the latent coordinates."""
-    generator = np.random.default_rng(0)
-    return tuple(jnp.asarray(generator.standard_normal(shape)) for shape in target.latent_shapes)
 
 
 def _survey(target: Target, sites: Any, thetas: Array, count: Array | None) -> tuple[Array, Array]:
@@ -110,8 +103,8 @@ def _round(target: Target, first: tuple[Array, Array], number: Array, climb: _Cl
     size, is_fresh = len(climb.theta), jnp.array(True)
     if size > _MANY:
         is_fresh = jnp.isin(number, jnp.array(_CURVATURE_ROUNDS)) | climb.is_stale | prefers_associative()
-    if hasattr(target, "reframed"):
-        sites, (before, theta) = target.reframed(climb.sites, jnp.stack([climb.before, climb.theta]))
+    if moved := target.reframed(climb.sites, jnp.stack([climb.before, climb.theta])):
+        sites, (before, theta) = moved
         climb = select(is_fresh, climb._replace(sites=sites, before=before, theta=theta), climb)
     theta, sites = climb.theta, climb.sites
     if target.latent_shapes:

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from svjax_kernels import random
-from svjax_kernels.densities.factor import FactorLaw, Panel, directions
 from svjax_kernels.densities.motion import mean_derivatives
 from svjax_kernels.elementary import normal_log_density
+from svjax_kernels.processes.factor import FactorProcess, Panel, directions
 from svjax_kernels.pytrees import Params
 
 _UPDATES, _PROPOSALS = 12, 64
@@ -30,7 +30,7 @@ class Beliefs(NamedTuple):
 
 @dataclass(frozen=True)
 class FactorFilter:
-    law: FactorLaw
+    process: FactorProcess
 
     def _learn(self, params: Params, day: Panel, mean: Array, variance: Array) -> tuple[Array, Array]:
         """Damped Newton steps on the variational bound."""
@@ -38,7 +38,7 @@ class FactorFilter:
         def update(_: Array, belief: tuple[Array, Array]) -> tuple[Array, Array]:
             at, spread = belief[0][:, None], jnp.sqrt(belief[1])[:, None]
             slope, curvature = mean_derivatives(
-                lambda h: self.law.slope_and_curvature(params, day, h), at, spread
+                lambda h: self.process.slope_and_curvature(params, day, h), at, spread
             )
             later = 1 / (1 / variance + jnp.maximum(curvature[:, 0], 0))
             move = later * (slope[:, 0] - (belief[0] - mean) / variance)
@@ -52,14 +52,16 @@ class FactorFilter:
         h = after[0] + jnp.sqrt(after[1]) * random.normal(key, (_PROPOSALS, len(after[0])))
         repeated = jax.tree.map(lambda part: jnp.repeat(part, _PROPOSALS, axis=-1), day)
         ratios = jnp.sum(normal_log_density(h, *before) - normal_log_density(h, *after), axis=1)
-        return jax.nn.logsumexp(ratios + self.law.terms_given(params, repeated, h.T)) - jnp.log(_PROPOSALS)
+        return jax.nn.logsumexp(ratios + self.process.terms_given(params, repeated, h.T)) - jnp.log(
+            _PROPOSALS
+        )
 
     def __call__(self, key: Array, free: Params, held: Params, ends: Array, panel: Panel) -> Beliefs:
         """`ends` has each draw's log variances on the day before the panel's first."""
 
         def one(key: Array, free: Params, end: Array) -> Beliefs:
             params = {**held, **free}
-            motion, lengths = self.law.motion(params), jnp.pad(directions(params)[1], (len(panel.y), 0))
+            motion, lengths = self.process.motion(params), jnp.pad(directions(params)[1], (len(panel.y), 0))
 
             def step(belief: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], Beliefs]:
                 day = jax.tree.map(lambda part: part[..., number, None], panel)

@@ -12,15 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from svjax_kernels.densities.dynamics import AR1
+from svjax_kernels.capabilities import HasDynamics
 from svjax_kernels.densities.errors.student_t import gamma_from_white
 from svjax_kernels.densities.series import Series
-from svjax_kernels.densities.sv import Mixing, SVLaw
 from svjax_kernels.elementary import normal_log_density
 from svjax_kernels.filters import two_regimes
 from svjax_kernels.linalg.recurrences import lag
+from svjax_kernels.processes.sv import Mixing, SVProcess
 from svjax_kernels.pytrees import Params
 
+NEGLIGIBLE = 1e-7  # of a day's probability
 _STEP_SDS_APART = 0.85
 _MIXING_NODES, _MIXING_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 
@@ -37,10 +38,52 @@ def spacing(params: Params, widest: Array) -> Array:
     return (1 / (_STEP_SDS_APART**2 * step_variance) + 1 / widest**2) ** -0.5
 
 
-def _mixing_quadrature(law: SVLaw, params: Params) -> tuple[Mixing, list[Array]]:
+def grid_refusal(process: Any) -> str | None:
+    if not isinstance(process, HasDynamics):
+        return "a model that is not SV"
+    if not process.dynamics.is_first_order:
+        return "dynamics whose state is more than one number"
+    mean = process.mean  # type: ignore[attr-defined]
+    return "arma together with in_mean" if mean.in_mean and mean.ar + mean.ma else None
+
+
+@dataclass(frozen=True)
+class Extent:
+    """The lowest and highest h that a grid should first hold, and the widest spacing that resolves a day's data."""
+
+    process: SVProcess
+
+    def __call__(self, params: Params, series: Series) -> tuple[Array, Array, Array]:
+        order, count = jnp.argsort(series.observed == 0, stable=True), jnp.sum(series.observed)
+        squares = (series.y[order] - params.get("const", 0)) ** 2 + 1e-4 * jnp.sum(series.y**2) / count
+        span = 20 if len(squares) >= 20 else 1
+        local = jnp.log(jnp.convolve(squares, jnp.ones(span) / span, "valid"))
+        is_whole = jnp.arange(len(local)) <= jnp.maximum(count - span, 0)
+        low = jnp.min(local, where=is_whole, initial=jnp.inf) - 3 - params.get("mu_shift", 0)
+        high = jnp.max(local, where=is_whole, initial=-jnp.inf) + 3
+        if self.process.autoregression.starts_stationary and not series.w:
+            mu, reach = params["mu"], 6.5 * params["sigma"] / jnp.sqrt(1 - params["phi"] ** 2)
+            low, high = jnp.clip(low, mu - reach, mu - reach / 4), jnp.clip(high, mu + reach / 4, mu + reach)
+        curvature = jnp.maximum(self.process.errors.tail_power(params), 2.0) ** 2
+        if "sigma_u" in params:
+            curvature += 2 / params["sigma_u"] ** 2
+        elif series.measured is not None:
+            noise = params["mu_v"] / params["sigma_v"] ** 2 if "sigma_v" in params else 1
+            curvature += 2 * jnp.max(jnp.abs(series.measured)) * noise
+        return low, high, curvature**-0.5
+
+
+def edge_masses(result: OnGrid, series: Series) -> Any:
+    """The most that the lowest and the highest point hold. A vague start spreads there until the first days are in."""
+    seen = series.observed.cumsum()
+    counted = series.live * (seen >= seen[-1].clip(max=21))
+    return (result.probabilities[:, :, np.array([0, -1])] * counted[:, None, None]).max(axis=(0, 1))
+
+
+def _mixing_quadrature(process: SVProcess, params: Params) -> tuple[Mixing, list[Array]]:
     """Nodes for each mixing variable, and the weights for the ordinary branch and the jump's."""
     nodes, weights = {}, {}
-    for name, shape in law.mixing_shapes(params).items():
+    for name, shape in process.mixing_shapes(params).items():
         values, log_density = gamma_from_white(shape, jnp.asarray(_MIXING_NODES))
         weight = jnp.exp(log_density + _MIXING_NODES**2 / 2) * _MIXING_WEIGHTS
         nodes[name], weights[name] = values[:, None, None], (weight / jnp.sum(weight))[:, None, None]
@@ -51,19 +94,23 @@ def _mixing_quadrature(law: SVLaw, params: Params) -> tuple[Mixing, list[Array]]
 class Grid:
     """`params` must hold the grid's `grid_centre` in h, and its `grid_widest` spacing."""
 
-    law: SVLaw
+    process: SVProcess
     points: int
 
     def filter(self, params: Params, series: Series, tilt: Array | None = None) -> OnGrid:
         """`tilt` is added to each day's log density at each point."""
-        law, dynamics, gap = self.law, self.law.dynamics, spacing(params, params["grid_widest"])
-        assert isinstance(dynamics, AR1)
+        process, dynamics, gap = (
+            self.process,
+            self.process.autoregression,
+            spacing(params, params["grid_widest"]),
+        )
+
         x = params["grid_centre"] - params["mu"] + gap * (jnp.arange(self.points) - (self.points - 1) / 2)
-        h = law.log_variance(params, (x[None],), jnp.arange(2.0)[:, None] if law.switching else None)
+        h = process.log_variance(params, (x[None],), jnp.arange(2.0)[:, None] if process.switching else None)
         phi, sigma, (rho,) = dynamics.persistence(params), params["sigma"], dynamics.correlations(params)
-        mixing, mixing_weights = _mixing_quadrature(law, params)
+        mixing, mixing_weights = _mixing_quadrature(process, params)
         shares, switch = jnp.ones(1), jnp.ones((1, 1))
-        if law.switching:
+        if process.switching:
             high = jnp.stack([1 - params["p00"], params["p11"], two_regimes.stationary_share(params)])
             switch, shares = jnp.stack([1 - high[:2], high[:2]]), jnp.stack([1 - high[2], high[2]])
 
@@ -83,9 +130,9 @@ class Grid:
             predicted: Array, today: tuple[Series, Array, Array, Array | None]
         ) -> tuple[Array, tuple[Array, Array]]:
             day, error, drift, tilt = today
-            error = error - params["b"] * jnp.exp(h) if law.mean.in_mean else error
-            branches = law.branches(params, day.observed * error, h[None], mixing)
-            extra = law.measured_log_density(params, day, h) + (0 if tilt is None else tilt)
+            error = error - params["b"] * jnp.exp(h) if process.mean.in_mean else error
+            branches = process.branches(params, day.observed * error, h[None], mixing)
+            extra = process.measured_log_density(params, day, h) + (0 if tilt is None else tilt)
             absent = -np.log(len(branches))
             logs = [jnp.where(day.observed > 0, branch.log_density, absent) + extra for branch in branches]
             peak = lax.stop_gradient(jnp.max(jnp.stack([jnp.max(part) for part in logs])))
@@ -97,8 +144,8 @@ class Grid:
             total = jnp.sum(joint)
             if dynamics.leverage:
                 moved = jnp.zeros(())
-                for mass, (_, shock, doubt) in zip(masses, branches, strict=True):
-                    known = day.observed * (1 if doubt is None else 1 - doubt)
+                for mass, (_, shock, shock_variance) in zip(masses, branches, strict=True):
+                    known = day.observed * (1 if shock_variance is None else 1 - shock_variance)
                     mean = phi * x + drift + sigma * rho * day.observed * shock
                     moved += spread(mass, mean, sigma**2 * (1 - rho**2 * known))
             elif series.w:
@@ -111,7 +158,7 @@ class Grid:
         drift = jnp.broadcast_to(dynamics.drift(params, series), series.y.shape)
         # Recomputing each day's kernel in a gradient keeps its memory at one row a day.
         terms, filtered = lax.scan(
-            jax.checkpoint(step), first, (series, law.mean.errors(params, series), drift, tilt)
+            jax.checkpoint(step), first, (series, process.mean.errors(params, series), drift, tilt)
         )[1]
         return OnGrid(terms * series.live, filtered, h)
 
@@ -119,19 +166,19 @@ class Grid:
         self, params: Params, series: Series, x: Array, gap: Array, tilt: Array | None
     ) -> OnGrid:
         """The step into a day depends on that day's return, so the scan carries the filtered law."""
-        law, dynamics, h = self.law, self.law.dynamics, params["mu"] + x[None]
-        assert isinstance(dynamics, AR1)
+        process, dynamics, h = self.process, self.process.autoregression, params["mu"] + x[None]
+
         phi, sigma, rho = dynamics.persistence(params), params["sigma"], params["rho"]
-        mixing, (weights, _) = _mixing_quadrature(law, params)
+        mixing, (weights, _) = _mixing_quadrature(process, params)
         first = gap * jnp.exp(normal_log_density(x, 0.0, dynamics.first_variance(params)))
 
         def step(before: Array, today: tuple[Any, ...]) -> tuple[Array, tuple[Array, Array]]:
             number, day, error, drift, tilt = today
-            error = error - params["b"] * jnp.exp(h) if law.mean.in_mean else error
-            ((log_density, shock, _),) = law.branches(params, day.observed * error, h[None], mixing)
+            error = error - params["b"] * jnp.exp(h) if process.mean.in_mean else error
+            ((log_density, shock, _),) = process.branches(params, day.observed * error, h[None], mixing)
             logs = (
                 day.observed * log_density[0]
-                + law.measured_log_density(params, day, h)
+                + process.measured_log_density(params, day, h)
                 + (0 if tilt is None else tilt)
             )
             origins, variance = (
@@ -149,7 +196,7 @@ class Grid:
             return joint[0] / jnp.sum(joint), (jnp.log(jnp.sum(joint)) + peak, joint / jnp.sum(joint))
 
         drift = lag(jnp.broadcast_to(dynamics.drift(params, series), series.y.shape))
-        days = jnp.arange(len(drift)), series, law.mean.errors(params, series), drift, tilt
+        days = jnp.arange(len(drift)), series, process.mean.errors(params, series), drift, tilt
         terms, filtered = lax.scan(jax.checkpoint(step), first, days)[1]
         return OnGrid(terms * series.live, filtered, h)
 
@@ -161,9 +208,22 @@ class Grid:
             return jnp.sum(result.log_likelihood_terms), result
 
         smoothed, result = jax.grad(total, has_aux=True)(
-            jnp.zeros((len(series.y), 1 + self.law.switching, self.points))
+            jnp.zeros((len(series.y), 1 + self.process.switching, self.points))
         )
         return result._replace(probabilities=smoothed)
+
+    def log_likelihood(self, params: Params, series: Series) -> Array:
+        """On a grid that places itself. NaN if its points are too few to hold the log variance."""
+        low, high, widest = lax.stop_gradient(Extent(self.process)(params, series))
+        # Spare points go first to a wider range, and then to a finer one.
+        place = {
+            "grid_centre": (low + high) / 2,
+            "grid_widest": jnp.minimum(widest, 3 * (high - low) / self.points),
+        }
+        result = self.filter({**params, **place}, series)
+        return jnp.sum(result.log_likelihood_terms) * jnp.where(
+            edge_masses(result, series).max() < NEGLIGIBLE, 1, jnp.nan
+        )
 
     def log_likelihood_terms(self, params: Params, series: Series) -> Array:
         return self.filter(params, series).log_likelihood_terms

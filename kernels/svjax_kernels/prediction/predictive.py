@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from svjax_kernels.densities.daily_law import DailyLaw, Days, Today
 from svjax_kernels.densities.series import Series
 from svjax_kernels.filters import redraw
 from svjax_kernels.filters.nonlinear import take
+from svjax_kernels.processes.daily import Daily, Days, Today
 from svjax_kernels.pytrees import Params
 
 
@@ -37,11 +37,11 @@ class OneStep(NamedTuple):
 class Predictive:
     """In every method the first row of `series` is the last day seen, and `held` has the fixed parameters."""
 
-    law: DailyLaw
+    process: Daily
     horizon: int = 1  # the days whose sum `filter` forecasts
 
     def _restore(self, key: Array, params: Params, series: Series, end: Array, copies: int) -> Today:
-        shapes = jax.eval_shape(lambda: self.law.first_day(key, params, series, 1))
+        shapes = jax.eval_shape(lambda: self.process.first_day(key, params, series, 1))
         state = ravel_pytree(jax.tree.map(lambda part: jnp.zeros(part.shape[1:]), shapes))[1](end)
         return jax.tree.map(lambda part: jnp.broadcast_to(part, (copies, *part.shape)), state)
 
@@ -49,7 +49,7 @@ class Predictive:
         """The state of the first day ahead. It depends on the key through `origin` alone, so it can be made again."""
         key = jax.random.fold_in(jax.random.split(key, 3)[0], origin)
         today, tomorrow = series.on(jnp.asarray(0)), series.on(jnp.asarray(1))
-        return self.law.next_day(key, params, self._restore(key, params, series, end, 1), today, tomorrow)
+        return self.process.next_day(key, params, self._restore(key, params, series, end, 1), today, tomorrow)
 
     def first_returns(
         self, origins: Array, cloud: Cloud, key: Array, held: Params, series: Series, copies: Array
@@ -61,7 +61,7 @@ class Predictive:
             state = self._tomorrow(key, origin, params, series, end)
             state = jax.tree.map(lambda part: jnp.broadcast_to(part, (len(copies), *part.shape[1:])), state)
             own_key = jax.random.fold_in(jax.random.split(key, 3)[1], origin)
-            return self.law.draw_return(own_key, params, state, series.on(jnp.asarray(1)))
+            return self.process.draw_return(own_key, params, state, series.on(jnp.asarray(1)))
 
         return jax.vmap(draw)(origins, *cloud)
 
@@ -81,7 +81,7 @@ class Predictive:
         def path(number: Array, origin: Array, free: Params, end: Array, first: Array) -> Days:
             params, own_key = {**held, **free}, jax.random.fold_in(jax.random.split(key, 3)[2], number)
             state = self._tomorrow(key, origin, params, series, end)
-            return self.law.roll_forward(own_key, params, state, ahead, first)
+            return self.process.roll_forward(own_key, params, state, ahead, first)
 
         return jax.vmap(path)(numbers, origins, *cloud, firsts)
 
@@ -99,9 +99,13 @@ class Predictive:
             def step(carry: tuple[Today, Array], day: Array) -> tuple[tuple[Today, Array], None]:
                 (state, value), today = carry, series.on(day)
                 return_key, move_key = jax.random.split(jax.random.fold_in(own_key, day))
-                y = self.law.draw_return(return_key, params, state, today)
-                shock = jnp.nan_to_num(unit * (y - self.law.foreseen_return(params, state, today)), nan=-1)
-                state = self.law.next_day(move_key, params, state, today._replace(y=y), series.on(day + 1))
+                y = self.process.draw_return(return_key, params, state, today)
+                shock = jnp.nan_to_num(
+                    unit * (y - self.process.foreseen_return(params, state, today)), nan=-1
+                )
+                state = self.process.next_day(
+                    move_key, params, state, today._replace(y=y), series.on(day + 1)
+                )
                 return (state, value * (1 + jnp.clip(shock, -1, 1))), None
 
             first = self._tomorrow(key, number, params, series, end), jnp.ones(1)
@@ -113,20 +117,20 @@ class Predictive:
         self, key: Array, params: Params, state: Today, day: Series, total: Array
     ) -> tuple[Array, ...]:
         """Summed over the horizon: a draw, its days' means and their variances. And the log density of `total`."""
-        law, day = self.law, day._replace(measured=None)
+        process, day = self.process, day._replace(measured=None)
         if self.horizon == 1:
-            drawn = law.draw_return(key, params, state, day), *law.today_moments(params, state, day)
-            return *drawn, law.today_log_density(params, state, day)
+            drawn = process.draw_return(key, params, state, day), *process.today_moments(params, state, day)
+            return *drawn, process.today_log_density(params, state, day)
         day = day._replace(observed=jnp.ones(()))
 
         def step(carry: tuple[Today, Array], key: Array) -> tuple[tuple[Today, Array], Array]:
             (state, sums), (return_key, move_key) = carry, jax.random.split(key)
             y, density = (
-                law.draw_return(return_key, params, state, day),
-                law.today_log_density(params, state, day._replace(y=total - sums[0])),
+                process.draw_return(return_key, params, state, day),
+                process.today_log_density(params, state, day._replace(y=total - sums[0])),
             )
-            sums += jnp.stack(jnp.broadcast_arrays(y, *law.today_moments(params, state, day)))
-            return (law.next_day(move_key, params, state, day._replace(y=y), day), sums), density
+            sums += jnp.stack(jnp.broadcast_arrays(y, *process.today_moments(params, state, day)))
+            return (process.next_day(move_key, params, state, day._replace(y=y), day), sums), density
 
         (_, sums), densities = lax.scan(step, (state, jnp.zeros((3, 1))), jax.random.split(key, self.horizon))
         return *sums, densities[-1]
@@ -138,19 +142,21 @@ class Predictive:
 
         `totals` has each row's sum of returns over the horizon, which is scored and never learnt from.
         """
-        law, size = self.law, len(cloud.ends)
+        process, size = self.process, len(cloud.ends)
 
         def particle(
             key: Array, free: Params, end: Array, yesterday: Series, day: Series, total: Array
         ) -> tuple[Array, ...]:
             (move_key, return_key), params = jax.random.split(key), {**held, **free}
-            state = law.next_day(move_key, params, self._restore(key, params, series, end, 1), yesterday, day)
+            state = process.next_day(
+                move_key, params, self._restore(key, params, series, end, 1), yesterday, day
+            )
             return ravel_pytree(state)[0], *(
                 jnp.broadcast_to(part, (1,))[0]
                 for part in (
                     *self._ahead(return_key, params, state, day, total),
-                    jnp.exp(0.5 * law.today_log_variance(params, state)),
-                    law.today_log_density(params, state, day),
+                    jnp.exp(0.5 * process.today_log_variance(params, state)),
+                    process.today_log_density(params, state, day),
                 )
             )
 
@@ -173,7 +179,7 @@ class Predictive:
             if self.horizon > 1:
                 # A day's error moves the means of later ones.
                 variance += 2 * jnp.mean((means - jnp.mean(means)) * (draws - means))
-                volatility = jnp.sqrt(variances)
+                volatility = jnp.sqrt(jnp.where(variances > 0, variances, variance))
             expected = OneStep(draws, jnp.mean(means), variance, jnp.mean(volatility), score, weighed.ess)
             return take(Cloud(cloud.free, ends), redraw.resample(resample_key, weighed.weights)), expected
 

@@ -6,9 +6,9 @@ from jax import Array
 
 from svjax_kernels import random
 from svjax_kernels.pytrees import Params, pytree
-from svjax_kernels.samplers.gibbs import until_accepted
-from svjax_kernels.samplers.likelihood_target import LikelihoodTarget
+from svjax_kernels.samplers.sv_gibbs.steps import until_accepted
 from svjax_kernels.samplers.tailored import LogDensity, Proposal
+from svjax_kernels.targets.likelihood import LikelihoodTarget
 
 _TRIES = 20
 

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from svjax_kernels.pytrees import Params, pytree, static
-from svjax_kernels.samplers.mapped import MappedTarget, State, pulled_in
 from svjax_kernels.samplers.transport import identity_metric
+from svjax_kernels.targets.mapped import MappedTarget, State, pulled_in
 
 
 @pytree

@@ -4,7 +4,6 @@ A random walk on the parameters, accepted on a filter's unbiased estimate of the
 any number of particles, so long as the present point keeps the estimate that it was accepted on.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -12,22 +11,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from svjax_kernels import random
-from svjax_kernels.densities.custom import CustomSeries
+from svjax_kernels.capabilities import HasEstimate
+from svjax_kernels.densities.series import Series
 from svjax_kernels.densities.space import Space
-from svjax_kernels.filters import particle
-from svjax_kernels.filters.nonlinear import Nonlinear
 from svjax_kernels.pytrees import Params, pytree, select, static
-
-
-def estimated_terms(model: Nonlinear, params: Params, y: Array, key: Array, particles: int) -> Array:
-    own = replace(model, params={**(model.params or {}), **params}, cdf=None)
-    return particle.resampling_filter(key, own, y, particles, lambda *_: None).log_likelihood_term
 
 
 @pytree
 class ParticleTarget:
+    process: HasEstimate = static()
     space: Space
-    series: CustomSeries
+    series: Series
 
     @property
     def latent_shapes(self) -> tuple[tuple[int, ...], ...]:
@@ -36,7 +30,7 @@ class ParticleTarget:
     def estimate(self, key: Array, theta: Array, particles: int) -> Array:
         """Of the log posterior density of theta."""
         params, log_prior = self.space.constrain(theta)
-        value = log_prior + jnp.sum(self.series.call(params, key, particles))
+        value = log_prior + jnp.sum(self.process.estimate_terms(key, params, self.series, particles))
         return jnp.where(jnp.isfinite(value), value, -jnp.inf).astype(theta.dtype)
 
 

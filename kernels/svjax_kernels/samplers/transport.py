@@ -13,7 +13,7 @@ from jax import Array
 from svjax_kernels.padding import pads_apart
 from svjax_kernels.platforms import by_platform, prefers_associative, repeat
 from svjax_kernels.pytrees import Params, in_float32, pytree, squared_norm, static, total
-from svjax_kernels.samplers.mapped import MappedTarget, Position, State, pulled_in, standard_normal
+from svjax_kernels.targets.mapped import MappedTarget, Position, State, pulled_in, standard_normal
 
 QUARTER_TURN = math.pi / 2
 MAX_STEPS = 128

@@ -108,9 +108,18 @@ class WarmUp:
         """For a second warm-up, after draws that diverged or stuck."""
         return tuning
 
-    def can_expand(self, tuning: Tuning) -> bool:
-        """Whether the kernel has an expansion of its map at all."""
-        return False
+    def variant(self, status: Status, fixed_loops: bool) -> Variant:
+        """The program that one series needs, from its status on the host."""
+        expanded = bool(status.is_expanded)
+        return Variant(expanded, int(status.steps) or None if fixed_loops else None, rough=expanded)
+
+    def likely_variant(self, tuning: Tuning, days: int) -> Variant:
+        """Before the search has ended, from its result's shapes."""
+        return Variant()
+
+    def in_one_program(self) -> "WarmUp":
+        """For a caller that cannot switch between variants."""
+        return self
 
     def kernel(self, tuning: Tuning, variant: Variant) -> Kernel:
         return tuning.kernel

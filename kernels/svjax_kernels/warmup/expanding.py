@@ -8,10 +8,8 @@ import numpy as np
 from jax import Array
 
 from svjax_kernels.platforms import batched
-from svjax_kernels.samplers.expansion import Expansion, LowRank, MapSample, monomials
-from svjax_kernels.samplers.mapped import MappedTarget
-from svjax_kernels.samplers.paths_target import PathsTarget
-from svjax_kernels.samplers.sv_target import SVTarget
+from svjax_kernels.targets.expansion import Expansion, LowRank, MapSample, monomials
+from svjax_kernels.targets.mapped import CanExpand, MappedTarget
 
 _REACH = 1.3  # of the design, in posterior standard deviations
 _POINTS_A_TERM = 4
@@ -46,7 +44,7 @@ def fit_expansion(samples: MapSample) -> tuple[Expansion, Array]:
 
 
 def with_exact_map(mapped: MappedTarget) -> MappedTarget:
-    if not isinstance(mapped.target, SVTarget | PathsTarget):
+    if not isinstance(mapped.target, CanExpand):
         return mapped
     return replace(mapped, sites=mapped.sites._replace(expansion=None))
 
@@ -54,13 +52,9 @@ def with_exact_map(mapped: MappedTarget) -> MappedTarget:
 def expand(mapped: MappedTarget) -> tuple[MappedTarget, Array]:
     """With an expansion of its map if it can have one, and whether that is nearly as good as the map."""
     target = mapped.target
-    if (
-        not isinstance(target, SVTarget | PathsTarget)
-        or not target.is_expandable
-        or len(target.series.y) < _MIN_DAYS
-    ):
+    if not isinstance(target, CanExpand) or not 0 < (size := target.map_input_size) <= _MAX_INPUTS:
         return mapped, jnp.array(False)
-    if (size := target.map_input_size) > _MAX_INPUTS:
+    if len(target.series.y) < _MIN_DAYS:
         return mapped, jnp.array(False)
     points = _POINTS_A_TERM * (size + 1) * (size + 2) // 4
     half = np.random.default_rng(0).standard_normal((points, target.space.size))

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from svjax_kernels import random
-from svjax_kernels.densities.msgarch import FilterableLaw
 from svjax_kernels.modes.newton import find_map, positive_inverse
+from svjax_kernels.processes.msgarch import FilterableProcess
 from svjax_kernels.pytrees import Params
 from svjax_kernels.samplers.ar_mh import ARMH
-from svjax_kernels.samplers.likelihood_target import LikelihoodTarget
-from svjax_kernels.samplers.msgarch import BlockGibbs, GibbsHMC, PathTarget, SwitchingState
+from svjax_kernels.samplers.regimes.msgarch import BlockGibbs, GibbsHMC, PathTarget, SwitchingState
 from svjax_kernels.samplers.tailored import Proposal
+from svjax_kernels.targets.likelihood import LikelihoodTarget
 from svjax_kernels.warmup.base import Tuning, WarmUp, Window, plain_status, steps_too_long_by
 
 _TRAJECTORY = 2.0  # past a quarter turn, which overrelaxes the parameters against the regimes' pull
@@ -52,15 +52,15 @@ class _SwitchingWarmUp(WarmUp):
         raise NotImplementedError
 
     def init(self, key: Array, target: Any, starts: Params) -> Tuning:
-        law, space, series = target.law, target.space, target.series
-        approximate = LikelihoodTarget(FilterableLaw(law.errors, law.mean, "klaassen"), space, series)
+        process, space, series = target.process, target.space, target.series
+        approximate = LikelihoodTarget(
+            FilterableProcess(process.errors, process.mean, "klaassen"), space, series
+        )
         mapped, modes = find_map(approximate, starts)
-        kernel = self._kernel(PathTarget(law, space, series), mapped.centre, mapped.scale)
+        kernel = self._kernel(PathTarget(process, space, series), mapped.centre, mapped.scale)
         memory = {"centre": mapped.centre, "scale": mapped.scale, "refusals": jnp.zeros_like(series.y)}
         memory["step_size"] = jnp.array(_FIRST_STEP_SIZE, float)
-        return Tuning(
-            kernel, memory, plain_status(jnp.isfinite(modes.log_mass.max()), getattr(kernel, "steps", 0))
-        )
+        return Tuning(kernel, memory, plain_status(jnp.isfinite(modes.log_mass.max())))
 
     def start(self, key: Array, tuning: Tuning) -> SwitchingState:
         regime_key, theta_key = jax.random.split(key)
@@ -100,7 +100,8 @@ class GibbsHMCWarmUp(_SwitchingWarmUp):
             "acceptance": jnp.array(self.target_acceptance, float),
             "longest": jnp.array(_MAX_STEP_SIZE, float),
         }
-        return tuning._replace(memory={**tuning.memory, **limits})
+        status = tuning.status._replace(steps=tuning.kernel.steps)
+        return tuning._replace(memory={**tuning.memory, **limits}, status=status)
 
     def update(self, tuning: Tuning, window: Window) -> Tuning:
         kernel, memory, refusals = tuning.kernel, tuning.memory, window.states.refusals.mean(axis=0)

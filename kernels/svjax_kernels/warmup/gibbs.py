@@ -10,13 +10,13 @@ from jax import Array
 from svjax_kernels.densities.log_chi_square import OFFSETS
 from svjax_kernels.platforms import batched
 from svjax_kernels.pytrees import Params, select
-from svjax_kernels.samplers.gibbs import GibbsState, dispersed_start
-from svjax_kernels.samplers.mixture import MOTION, Mixture, MixtureState
-from svjax_kernels.samplers.mixture_model import MixtureModel
-from svjax_kernels.samplers.multi_move import MultiMove
-from svjax_kernels.samplers.single_move import SingleMove
-from svjax_kernels.samplers.sv_target import SVTarget
+from svjax_kernels.samplers.sv_gibbs.mixture import MOTION, Mixture, MixtureState
+from svjax_kernels.samplers.sv_gibbs.mixture_model import MixtureModel
+from svjax_kernels.samplers.sv_gibbs.multi_move import MultiMove
+from svjax_kernels.samplers.sv_gibbs.single_move import SingleMove
+from svjax_kernels.samplers.sv_gibbs.steps import GibbsState, dispersed_start
 from svjax_kernels.samplers.tailored import Proposal
+from svjax_kernels.targets.sv import SVTarget
 from svjax_kernels.warmup.base import Tuning, WarmUp, Window, plain_status
 
 _DAYS_PER_KNOT = 40

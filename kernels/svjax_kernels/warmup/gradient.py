@@ -7,15 +7,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from svjax_kernels.linalg.small import solve_lower
-from svjax_kernels.modes.newton import find_map, probe
+from svjax_kernels.modes.newton import find_map
 from svjax_kernels.pytrees import Params, in_float32, select
 from svjax_kernels.samplers.chain import Chunk, Kernel
-from svjax_kernels.samplers.mapped import MappedTarget, Position, State, standard_normal, unevaluated
 from svjax_kernels.samplers.nuts import NUTS
-from svjax_kernels.samplers.paths_target import PathsTarget
-from svjax_kernels.samplers.regime_gibbs import RegimeGibbs
-from svjax_kernels.samplers.sv_target import SVTarget
+from svjax_kernels.samplers.regimes.switching_sv import RegimeGibbs
 from svjax_kernels.samplers.transport import QUARTER_TURN, TransportHMC
+from svjax_kernels.targets.mapped import (
+    CanExpand,
+    MappedTarget,
+    Position,
+    State,
+    standard_normal,
+    unevaluated,
+)
 from svjax_kernels.warmup.base import WINDOW, Status, Tuning, Variant, WarmUp, Window, steps_too_long_by
 from svjax_kernels.warmup.expanding import expand, with_exact_map
 
@@ -29,7 +34,7 @@ _SETTLING = 5  # draws left out of the first window, while the chains leave thei
 _CALM_WINDOWS = 2
 _MAX_EXPANDED_DIVERGENCES = 1
 _EASY_STEPS = 9
-_USUAL_TURNS, _STEPS_A_TURN = 1.15, 2.6
+_STEPS_A_TURN, _DAYS_TO_EXPECT_AN_EXPANSION = 2.6, 1200
 _MANY_PARAMETERS = 25
 _STUCK = 0.1  # a chain's acceptance rate over a window
 _CAREFUL_SHARE = 0.2  # of the rejections that were allowed before
@@ -40,7 +45,7 @@ class Memory(NamedTuple):
     scale: Array
     is_remapped: Array  # whether their densities are another map's
     weight: Array  # the draws behind the present scale
-    fineness: Array  # the steps wanted, or the reciprocal of a step size
+    inverse_step: Array  # the steps wanted, or the reciprocal of a step size
     target_acceptance: Array
     calm_windows: Array  # the latest ones in a row
     divergences: Array
@@ -78,16 +83,16 @@ class GradientWarmUp(WarmUp):
     stops_early: ClassVar = True
     can_retune: ClassVar = True
 
-    def _first_fineness(self, mapped: MappedTarget) -> float:
+    def _first_inverse_step(self, mapped: MappedTarget) -> float:
         raise NotImplementedError
 
-    def _kernel(self, mapped: MappedTarget, fineness: Array) -> Any:
+    def _kernel(self, mapped: MappedTarget, inverse_step: Array) -> Any:
         raise NotImplementedError
 
     def _steps(self, kernel: Any) -> Array:
         return jnp.array(0)
 
-    def _present_fineness(self, kernel: Any) -> Array:
+    def _present_inverse_step(self, kernel: Any) -> Array:
         raise NotImplementedError
 
     def _is_easy(self, old: Any, new: Any) -> Array:
@@ -95,18 +100,16 @@ class GradientWarmUp(WarmUp):
         raise NotImplementedError
 
     def _tuning(self, mapped: MappedTarget, memory: Memory, status: Status, modes: Any) -> Tuning:
-        kernel = self._kernel(mapped, memory.fineness)
+        kernel = self._kernel(mapped, memory.inverse_step)
         return Tuning(kernel, memory, status._replace(steps=self._steps(kernel)), modes)
 
     def init(self, key: Array, target: Any, starts: Params) -> Tuning:
         mapped, modes = find_map(target, starts)
-        if mapped.centre.dtype != jnp.float64:
-            mapped = replace(mapped, baseline=mapped.log_terms(Position(0 * mapped.centre, probe(target)))[1])
-        no, zero = jnp.array(False), jnp.zeros(())
+        mapped, no, zero = mapped.with_baseline(), jnp.array(False), jnp.zeros(())
         mapped, is_expanded = expand(mapped) if self.expands else (mapped, no)
         numbers = (
             zero + _TRUST,
-            zero + self._first_fineness(mapped),
+            zero + self._first_inverse_step(mapped),
             zero + self.target_acceptance,
             zero,
             zero,
@@ -128,22 +131,22 @@ class GradientWarmUp(WarmUp):
         old, memory, status = tuning.kernel, tuning.memory, tuning.status
         skip = jnp.where(window.number == 0, jnp.minimum(_SETTLING, window.draws // 2), 0)
         mapped, count, did_fit = _refitted(old.mapped, window, skip, memory.weight)
-        wanted = self._present_fineness(old) * steps_too_long_by(window, memory.target_acceptance, skip)
+        wanted = self._present_inverse_step(old) * steps_too_long_by(window, memory.target_acceptance, skip)
         # Early windows jump to what they find; late ones average, since a short window misses rare trouble.
         is_late = (window.number >= 3) & (window.number >= window.windows - 4)
-        fineness = jnp.where(is_late, (wanted + 2 * memory.fineness) / 3, wanted)
+        inverse_step = jnp.where(is_late, (wanted + 2 * memory.inverse_step) / 3, wanted)
         diverged = jnp.sum(window.mean(window.stats["diverging"], skip)) * (window.draws - skip)
         divergences = memory.divergences + diverged
         # Then the posterior reaches beyond where the quadratic holds.
         is_remapped = status.is_expanded & (divergences > _MAX_EXPANDED_DIVERGENCES + 0.5)
-        is_calm = did_fit & (diverged == 0) & self._is_easy(old, self._kernel(mapped, fineness))
+        is_calm = did_fit & (diverged == 0) & self._is_easy(old, self._kernel(mapped, inverse_step))
         calm_windows = jnp.where(is_calm, memory.calm_windows + 1, 0)
         memory = Memory(
             old.mapped.centre,
             old.mapped.scale,
             is_remapped,
             _TRUST + _MEMORY * (memory.weight - _TRUST + count),
-            fineness,
+            inverse_step,
             memory.target_acceptance,
             calm_windows,
             divergences,
@@ -177,22 +180,29 @@ class GradientWarmUp(WarmUp):
             centre=mapped.centre,
             scale=mapped.scale,
             is_remapped=jnp.array(True),
-            fineness=2 * self._present_fineness(tuning.kernel),
+            inverse_step=2 * self._present_inverse_step(tuning.kernel),
             target_acceptance=1 - _CAREFUL_SHARE * (1 - memory.target_acceptance),
             divergences=memory.divergences + 1,
         )
         return self._tuning(mapped, memory, tuning.status._replace(is_tuned=no, is_expanded=no), tuning.modes)
 
-    def can_expand(self, tuning: Tuning) -> bool:
-        return getattr(tuning.kernel.mapped.sites, "expansion", None) is not None
+    def likely_variant(self, tuning: Tuning, days: int) -> Variant:
+        mapped = tuning.kernel.mapped
+        has_expansion = isinstance(mapped.target, CanExpand) and mapped.sites.expansion is not None
+        expanded = has_expansion and days >= _DAYS_TO_EXPECT_AN_EXPANSION
+        return Variant(expanded, rough=expanded)
+
+    def in_one_program(self) -> "GradientWarmUp":
+        return replace(self, expands=False)
+
+    def _in_variant(self, kernel: Any, variant: Variant) -> Any:
+        return kernel
 
     def kernel(self, tuning: Tuning, variant: Variant) -> Kernel:
         kernel = tuning.kernel
         if not variant.expanded:
             kernel = replace(kernel, mapped=with_exact_map(kernel.mapped))
-        if isinstance(kernel, TransportHMC):
-            rough = _for_kicks(kernel.mapped) if variant.rough else None
-            kernel = replace(kernel, trips=variant.trips, rough=rough)
+        kernel = self._in_variant(kernel, variant)
         return RegimeGibbs(kernel) if self.gibbs_regimes else kernel
 
 
@@ -200,30 +210,7 @@ def _for_kicks(mapped: MappedTarget) -> MappedTarget | None:
     """In float32, except for a user's likelihood, which may need every digit."""
     if mapped.centre.dtype != jnp.float64:
         return None
-    return in_float32(mapped) if isinstance(mapped.target, SVTarget) else mapped
-
-
-def _has_coupled_paths(target: Any) -> bool:
-    return isinstance(target, PathsTarget) and not target.has_one_path
-
-
-def _quarter_turns(mapped: MappedTarget) -> Any:
-    """A little past a quarter turn, successive draws correlate negatively, which sharpens every mean.
-
-    Where the map fits loosely the parameters turn slowly, and a still longer trajectory gains more than it costs.
-    """
-    target: Any = mapped.target
-    if _has_coupled_paths(target):
-        return getattr(target.law, "quarter_turns", 1.5)
-    if not isinstance(target, SVTarget):
-        return _USUAL_TURNS
-    if target.law.switching:
-        # The map takes the regimes as known. The less they are, the further the posterior reaches beyond it.
-        share, live = mapped.sites.regime_share, target.series.live
-        return jnp.clip(45 * jnp.sum(live * share * (1 - share)) / jnp.sum(live), 1.3, 4.5)
-    return (
-        1.3 if "shock" in target.law.mixing_names or not target.law.dynamics.has_close_map else _USUAL_TURNS
-    )
+    return in_float32(mapped) if mapped.target.kicks_in_float32 else mapped
 
 
 @dataclass(frozen=True)
@@ -232,24 +219,28 @@ class TransportWarmUp(GradientWarmUp):
 
     steps: int | None = None
 
-    def _first_fineness(self, mapped: MappedTarget) -> Any:
-        steps = _EASY_STEPS if _has_coupled_paths(mapped.target) else 0
-        return jnp.maximum(steps, self._fewest_steps(mapped))
+    def _first_inverse_step(self, mapped: MappedTarget) -> Any:
+        return jnp.maximum(mapped.target.first_steps, self._fewest_steps(mapped))
 
     def _fewest_steps(self, mapped: MappedTarget) -> Any:
         """Longer steps lose the tails, even where the acceptance rate does not show it."""
-        return _STEPS_A_TURN * _quarter_turns(mapped)
+        return _STEPS_A_TURN * mapped.target.quarter_turns(mapped.sites)
 
-    def _kernel(self, mapped: MappedTarget, fineness: Array) -> TransportHMC:
-        rungs, fineness = jnp.array(STEPS), jnp.maximum(fineness, self._fewest_steps(mapped))
-        steps = rungs[jnp.minimum(jnp.sum(rungs < fineness), len(STEPS) - 1)]
-        length = jnp.array(QUARTER_TURN * _quarter_turns(mapped), float)
+    def _kernel(self, mapped: MappedTarget, inverse_step: Array) -> TransportHMC:
+        ladder, inverse_step = jnp.array(STEPS), jnp.maximum(inverse_step, self._fewest_steps(mapped))
+        steps = ladder[jnp.minimum(jnp.sum(ladder < inverse_step), len(STEPS) - 1)]
+        length = jnp.array(QUARTER_TURN * mapped.target.quarter_turns(mapped.sites), float)
         return TransportHMC(mapped, jnp.array(self.steps, int) if self.steps else steps, length)
 
     def _steps(self, kernel: TransportHMC) -> Array:
         return kernel.steps
 
-    def _present_fineness(self, kernel: TransportHMC) -> Array:
+    def _in_variant(self, kernel: TransportHMC, variant: Variant) -> TransportHMC:
+        return replace(
+            kernel, trips=variant.trips, rough=_for_kicks(kernel.mapped) if variant.rough else None
+        )
+
+    def _present_inverse_step(self, kernel: TransportHMC) -> Array:
         return kernel.steps.astype(float)
 
     def _is_easy(self, old: TransportHMC, new: TransportHMC) -> Array:
@@ -260,18 +251,18 @@ class TransportWarmUp(GradientWarmUp):
 class NUTSWarmUp(GradientWarmUp):
     max_depth: int = 10
 
-    def _first_fineness(self, mapped: MappedTarget) -> float:
+    def _first_inverse_step(self, mapped: MappedTarget) -> float:
         return (
             max(mapped.target.space.size + sum(shape[0] for shape in mapped.target.latent_shapes), 1) ** 0.25
         )
 
-    def _kernel(self, mapped: MappedTarget, fineness: Array) -> NUTS:
-        return NUTS(mapped, 1 / fineness, self.max_depth)
+    def _kernel(self, mapped: MappedTarget, inverse_step: Array) -> NUTS:
+        return NUTS(mapped, 1 / inverse_step, self.max_depth)
 
-    def _present_fineness(self, kernel: NUTS) -> Array:
+    def _present_inverse_step(self, kernel: NUTS) -> Array:
         return 1 / kernel.step_size
 
     def _is_easy(self, old: NUTS, new: NUTS) -> Array:
         return (jnp.abs(jnp.log(new.step_size / old.step_size)) < 0.2) & (
-            old.step_size * self._first_fineness(old.mapped) > 0.6
+            old.step_size * self._first_inverse_step(old.mapped) > 0.6
         )

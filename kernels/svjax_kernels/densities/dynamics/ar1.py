@@ -1,5 +1,7 @@
 """First-order autoregressions, with regressors in their step."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,8 +18,18 @@ def has_next_day(days: int) -> Array:
     return jnp.arange(days) < days - 1
 
 
+def autoregression_terms(x: Array, steps: Array, sigma: Array, first_variance: Array) -> tuple[Array, Array]:
+    """A zero-mean path's log density as a term a day, and its shocks. `steps` is what each next day adds by chance."""
+    shocks = jnp.where(has_next_day(len(x)), steps, 0) * (1 / sigma)
+    shared = normal_log_density(x[0], 0.0, first_variance) - (len(x) - 1) * (jnp.log(sigma) + 0.5 * LOG_2PI)
+    return stored(shared / len(x)) - 0.5 * shocks * shocks, shocks
+
+
 class AR1(Dynamics):
     """Stationary, and started from its stationary law."""
+
+    is_first_order = True
+    starts_stationary: ClassVar[bool] = True
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -34,12 +46,10 @@ class AR1(Dynamics):
         return lead(regress(params, "gamma", series.w)) if series.w else jnp.zeros(())
 
     def innovations(self, params: Params, series: Series, factors: Factors) -> tuple[Array, Factors]:
-        (x,), sigma = factors, params["sigma"]
+        (x,) = factors
         steps = lead(x) - self.persistence(params) * x - self.drift(params, series)
-        shocks = jnp.where(has_next_day(len(x)), steps, 0) * (1 / sigma)
-        first = normal_log_density(x[0], 0.0, self.first_variance(params))
-        shared = first - (len(x) - 1) * (jnp.log(sigma) + 0.5 * LOG_2PI)
-        return stored(shared / len(x)) - 0.5 * shocks * shocks, (shocks,)
+        terms, shocks = autoregression_terms(x, steps, params["sigma"], self.first_variance(params))
+        return terms, (shocks,)
 
     def build(self, params: Params, series: Series, starts: Array, shocks: Factors) -> Factors:
         steps = params["sigma"] * shocks[0] + self.drift(params, series)
@@ -103,6 +113,8 @@ class AR1(Dynamics):
 
 class Unrestricted(AR1):
     """φ may pass 1, so there is no stationary law to start from."""
+
+    starts_stationary = False
 
     def first_variance(self, params: Params) -> Array:
         return jnp.asarray(4.0)

@@ -44,6 +44,9 @@ class Dynamics(ABC):
     leverage: bool = False
     same_day: bool = False  # whether a return goes with the shock into its day, and not the one out of it
     factors: ClassVar[int] = 1
+    is_first_order: ClassVar[bool] = (
+        False  # whether it is an `AR1`, whose state is the one number that a grid holds
+    )
     has_close_map: ClassVar[bool] = True  # whether the surrogate leaves the posterior near N(0, I)
 
     @property

@@ -1,0 +1,133 @@
+"""What a model's process can do. The layers above ask these questions, and never what class a model is.
+
+A process is hashable, since it is part of a program's structure. Each capability is a protocol for `isinstance`.
+"""
+
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+from jax import Array
+
+from svjax_kernels.pytrees import Params
+
+Data = Any  # a `Series`, or a panel: whatever the process's model makes of its data
+
+
+class Drawn(NamedTuple):
+    """A simulated series `y`, and its log variance `h` if it has one. Each has a row a day."""
+
+    y: Array
+    h: Array | None = None
+    measured: Array | None = None
+
+
+@runtime_checkable
+class HasFilter(Protocol):
+    """A recursion gives its exact likelihood."""
+
+    def log_likelihood_terms(self, params: Params, series: Data) -> Array: ...
+
+    def describe(self, key: Array, params: Params, series: Data) -> dict[str, Array]:
+        """The daily quantities of one draw."""
+
+
+@runtime_checkable
+class HasPaths(Protocol):
+    """Its likelihood is known given some independent AR(1) or random-walk log variances, as (path, day)."""
+
+    quarter_turns: float  # the length of trajectory that suits it, if there are several paths
+
+    def paths(self, series: Data) -> int: ...
+
+    def motion(self, params: Params) -> Any: ...
+
+    def as_paths(self, params: Params, h: Array) -> Array:
+        """From the log variances that `describe` gives."""
+
+    def terms_given(self, params: Params, series: Data, h: Array) -> Array:
+        """The log likelihood, as a term for each day."""
+
+    def slope_and_curvature(self, params: Params, series: Data, h: Array) -> tuple[Array, Array]:
+        """The likelihood's first derivative in each h, and its second with the sign changed."""
+
+    def describe(self, key: Array, params: Params, series: Data, h: Array) -> dict[str, Array]: ...
+
+    def replicate_given(self, key: Array, params: Params, series: Data, h: Array) -> Array | None:
+        """A new series under these log variances, if it can draw one."""
+
+
+@runtime_checkable
+class HasDynamics(Protocol):
+    """Its one log variance follows a law of motion with a Gaussian surrogate, as in SV."""
+
+    @property
+    def dynamics(self) -> Any: ...
+
+    def log_joint_terms(self, params: Params, series: Data, factors: tuple[Array, ...]) -> Array: ...
+
+
+@runtime_checkable
+class HasRegimePath(Protocol):
+    """Its likelihood is known only given a path of regimes, so it has no gradient to follow."""
+
+    def log_joint(self, params: Params, series: Data, regimes: Array) -> Array: ...
+
+
+@runtime_checkable
+class HasEstimate(Protocol):
+    """Its likelihood can only be estimated, without bias."""
+
+    def estimate_terms(self, key: Array, params: Params, series: Data, particles: int) -> Array: ...
+
+
+@runtime_checkable
+class CanPredict(Protocol):
+    """It moves one day at a time, which gives particle filters, residuals, forecasts and backtests.
+
+    `processes.daily.Daily` has the whole of this.
+    """
+
+    def next_day(self, key: Array, params: Params, state: Any, day: Data, tomorrow: Data) -> Any: ...
+
+
+@runtime_checkable
+class CanSimulate(Protocol):
+    def draw_series(self, key: Array, params: Params, series: Data) -> Drawn:
+        """On the days of `series`, with its regressors."""
+
+
+@runtime_checkable
+class CanReplicate(Protocol):
+    """Its start has no distribution of its own, so a replica of the data sets out from the data."""
+
+    def replicate(self, key: Array, params: Params, series: Data) -> Array: ...
+
+
+@runtime_checkable
+class HasStates(Protocol):
+    def beliefs(self, params: Params, series: Data) -> dict[str, Any]:
+        """Of its linear states, "filtered" and "smoothed"."""
+
+
+@runtime_checkable
+class HasRegimes(Protocol):
+    def probabilities(self, params: Params, series: Data) -> dict[str, Array]:
+        """As (day, regime), "filtered" and "smoothed"."""
+
+
+@runtime_checkable
+class HasVolatilities(Protocol):
+    """The parameters and the past set its volatility, in each regime if it has any."""
+
+    def volatilities(self, params: Params, series: Data) -> dict[str, tuple[Array, Array]]: ...
+
+
+@runtime_checkable
+class HasExpectations(Protocol):
+    """EM can take it, unless it has no noise in its observations."""
+
+    @property
+    def has_noise(self) -> bool: ...
+
+    def expectations(self, params: Params, series: Data) -> Any: ...
+
+    def expected_log_density(self, params: Params, series: Data, expectations: Any) -> Array: ...

@@ -1,0 +1,114 @@
+"""Linear state-space models whose shocks have stochastic volatility. The Kalman filter sums their states out."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from svjax_kernels import random
+from svjax_kernels.capabilities import Drawn
+from svjax_kernels.densities.motion import (
+    Motion,
+    PathsProcess,
+    draw_paths,
+    stationary,
+    volatility_columns,
+)
+from svjax_kernels.densities.series import Series
+from svjax_kernels.elementary import normal_log_density
+from svjax_kernels.filters import scalar_kalman
+from svjax_kernels.linalg.recurrences import lead
+from svjax_kernels.linalg.tridiagonal import condition_autoregression
+from svjax_kernels.processes.structural import TimeVaryingProcess
+from svjax_kernels.pytrees import Params
+
+
+@dataclass(frozen=True)
+class TrendProcess(PathsProcess):
+    """Stock and Watson (2007). The paths are the log variances of the noise and of the step into each day."""
+
+    # A spell can be put down to either shock, and only a long trajectory gets from the one account to the other.
+    quarter_turns = 4.5
+
+    def paths(self, series: Series) -> int:
+        return 2
+
+    def motion(self, params: Params) -> Motion:
+        sigma = jnp.stack([params["sigma_noise"], params["sigma_trend"]])
+        return Motion(
+            jnp.full(2, params["walk_start"]), jnp.ones(2), sigma, params["walk_variance"] + sigma**2
+        )
+
+    def terms_given(self, params: Params, series: Series, h: Array) -> Array:
+        (noise, step), y = jnp.exp(h), series.y - params["trend_start"]
+        precision = series.observed / noise
+        gains = scalar_kalman.gains(params["trend_variance"] + step[0], jnp.ones(()), lead(step), precision)
+        predicted = scalar_kalman.predict(gains, 0.0, jnp.zeros(()), precision * y)
+        return series.observed * normal_log_density(y, predicted, gains.variance + noise)
+
+    def _draw_trend(self, key: Array, params: Params, series: Series, h: Array) -> Array:
+        precision, first = series.observed * jnp.exp(-h[0]), params["trend_variance"] + jnp.exp(h[1, 0])
+        pull = precision * (series.y - params["trend_start"])
+        path = condition_autoregression(
+            1 / first, jnp.ones(()), jnp.zeros(()), lead(jnp.exp(-h[1])), precision, pull
+        )
+        return params["trend_start"] + path.transport(random.normal(key, series.y.shape))
+
+    def describe(self, key: Array, params: Params, series: Series, h: Array) -> dict[str, Array]:
+        trend = self._draw_trend(key, params, series, h)
+        return {**volatility_columns(h), "state 0": trend, "end": jnp.append(trend[-1], h[:, -1])}
+
+    def replicate_given(self, key: Array, params: Params, series: Series, h: Array) -> Array:
+        trend_key, noise_key = jax.random.split(key)
+        noise = jnp.exp(h[0] / 2) * random.normal(noise_key, series.y.shape)
+        return self._draw_trend(trend_key, params, series, h) + noise
+
+    def simulate(self, key: Array, params: Params, series: Series) -> tuple[Array, Array]:
+        """The states are the trend and the two log variances."""
+        keys = jax.random.split(key, 3)
+        h = draw_paths(keys[0], self.motion(params), len(series.y))
+        noise, steps = jnp.exp(h / 2) * random.normal(keys[1], h.shape)
+        start = params["trend_start"] + jnp.sqrt(params["trend_variance"]) * random.normal(keys[2], (1,))
+        trend = start + jnp.cumsum(steps)
+        return trend + noise, jnp.column_stack([trend, *h])
+
+    def draw_series(self, key: Array, params: Params, series: Series) -> Drawn:
+        y, states = self.simulate(key, params, series)
+        return Drawn(y, states[:, 1:])
+
+
+@dataclass(frozen=True)
+class SVRegressionProcess(PathsProcess):
+    """A time-varying regression whose noise has an AR(1) log variance."""
+
+    linear: TimeVaryingProcess
+
+    def paths(self, series: Series) -> int:
+        return 1
+
+    def motion(self, params: Params) -> Motion:
+        return stationary(*(params[name][None] for name in ("mu", "phi", "sigma")))
+
+    def _given(self, params: Params, h: Array) -> Params:
+        return {**params, "var_obs": jnp.exp(h[0])}
+
+    def terms_given(self, params: Params, series: Series, h: Array) -> Array:
+        return self.linear.log_likelihood_terms(self._given(params, h), series)
+
+    def describe(self, key: Array, params: Params, series: Series, h: Array) -> dict[str, Array]:
+        return {"h": h[0], **self.linear.describe(key, self._given(params, h), series)}
+
+    def replicate_given(self, key: Array, params: Params, series: Series, h: Array) -> Array:
+        return self.linear.replicate(key, self._given(params, h), series)
+
+    def simulate(self, key: Array, params: Params, series: Series) -> tuple[Array, Array]:
+        """The states are the coefficients, and then the log variance."""
+        path_key, key = jax.random.split(key)
+        h = draw_paths(path_key, self.motion(params), len(series.y))
+        y, states = self.linear.simulate(key, self._given(params, h), series)
+        return y, jnp.column_stack([states, h[0]])
+
+    def draw_series(self, key: Array, params: Params, series: Series) -> Drawn:
+        y, states = self.simulate(key, params, series)
+        return Drawn(y, states[:, -1])

@@ -1,0 +1,1 @@
+"""Samplers that draw a path of regimes."""

@@ -1,0 +1,1 @@
+"""The SV papers' Gibbs samplers."""

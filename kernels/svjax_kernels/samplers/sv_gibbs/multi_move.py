@@ -1,0 +1,133 @@
+"""Shephard and Pitt's block sampler, with Watanabe and Omori's correction (Omori and Watanabe 2007, 4.2.3).
+
+Blocks that do not touch are independent given the rest. So one pass of the Kalman filter, cut at the knots,
+serves every second block, and a second pass serves the others.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from svjax_kernels import random
+from svjax_kernels.densities.dynamics.ar1 import has_next_day
+from svjax_kernels.densities.series import Series
+from svjax_kernels.elementary import log
+from svjax_kernels.filters import scalar_kalman
+from svjax_kernels.linalg.recurrences import lead, linear_recurrence
+from svjax_kernels.pytrees import Params, pytree, static
+from svjax_kernels.samplers.sv_gibbs.steps import GibbsState, expand, until_accepted, update_parameters
+from svjax_kernels.targets.sv import SVTarget
+
+_MODE_STEPS = 3
+_SETTLING_DAYS = 6
+
+
+def _local_log_variance(series: Series) -> Array:
+    """From a two-sided exponential average of the squared returns."""
+
+    def smoothed(values: Array) -> Array:
+        return linear_recurrence(jnp.asarray(0.8), values) + linear_recurrence(
+            jnp.asarray(0.8), values, reverse=True
+        )
+
+    squares = series.y**2
+    return log(
+        (smoothed(squares) + 0.1 * jnp.sum(squares) / jnp.sum(series.observed))
+        / (smoothed(series.observed) + 0.1)
+    )
+
+
+@pytree
+class MultiMove:
+    target: SVTarget
+    anchor: Params
+    knots: int = static()
+    tries: int = static(default=10)
+    # Early in a warm-up, blocks are short: a long one can stay stuck at a rough starting path.
+    settling: Any = False
+
+    def _block_ends(self, key: Array, days: int) -> Array:
+        places = (
+            days * (jnp.arange(1, self.knots + 1) + random.uniform(key, (self.knots,))) / (self.knots + 2)
+        )
+        ends = jnp.zeros(days, bool).at[jnp.round(places).astype(int) - 1].set(True)
+        often = (jnp.arange(days) + jax.random.randint(key, (), 0, _SETTLING_DAYS)) % _SETTLING_DAYS == 0
+        return jnp.where(self.settling, often, ends) & has_next_day(days)
+
+    def end_of_block(self, params: Params, ends: Array, x: Array) -> tuple[Array, Array]:
+        """What the day after a block says about its last day, as a precision and a pull (eq. 33-34)."""
+        weight = jnp.where(ends, params["phi"] / params["sigma"] ** 2, 0)
+        return weight * params["phi"], weight * lead(x)
+
+    def _update_blocks(
+        self, key: Array, params: Params, h: Array, ends: Array, parity: Array
+    ) -> tuple[Array, Array]:
+        target, mu, phi = self.target, params["mu"], params["phi"]
+        y, observed, x, zero = target.series.y, target.series.observed, h - mu, jnp.zeros(())
+        block = jnp.cumsum(ends) - ends
+        slope, drift = jnp.where(ends, 0, phi), jnp.where(ends, phi * x, 0)
+        end_precision, end_pull = self.end_of_block(params, ends, x)
+
+        def linearise(point: Array) -> tuple[scalar_kalman.Gains, Array, Array]:
+            _, score, bend = expand(target, params, y, observed, mu + point)
+            first_variance, pull = (
+                target.autoregression.first_variance(params),
+                score + bend * point + end_pull,
+            )
+            gains = scalar_kalman.gains(first_variance, slope, params["sigma"] ** 2, bend + end_precision)
+            return gains, scalar_kalman.predict(gains, zero, drift, pull), pull
+
+        # The search starts from the data, so that a block's proposal ignores its current values.
+        # Newton's method overshoots downwards, where the density is flat, so those moves are bounded.
+        mode = lax.fori_loop(
+            0,
+            _MODE_STEPS,
+            lambda _, at: jnp.maximum(scalar_kalman.smooth(*linearise(at)), at - 1),
+            _local_log_variance(target.series) - mu,
+        )
+        value, score, bend = expand(target, params, y, observed, mu + mode)
+        gains, predicted, pull = linearise(mode)
+        smoother = scalar_kalman.simulation_smoother(gains, zero, drift, predicted, pull)
+
+        def excess(x: Array) -> Array:
+            """log f - log cg for each block."""
+            taylor = value + (x - mode) * (score - 0.5 * bend * (x - mode))
+            days = observed * target.process.return_log_density(params, y, mu + x) - taylor
+            return jax.ops.segment_sum(
+                days, block, max(self.knots, len(x) // _SETTLING_DAYS + 1) + 1, indices_are_sorted=True
+            )
+
+        def attempt(key: Array) -> tuple[Array, Array]:
+            draw_key, accept_key = jax.random.split(key)
+            draw = smoother.draw(draw_key)
+            return draw, random.accept(accept_key, excess(draw))[block]
+
+        draw_key, accept_key = jax.random.split(key)
+        active = block % 2 == parity
+        candidate, stuck = until_accepted(draw_key, attempt, x, active, self.tries)
+        # Tierney's three cases in one: only the excess above the bound is left to correct.
+        accepted = random.accept(accept_key, jnp.maximum(excess(candidate), 0) - jnp.maximum(excess(x), 0))[
+            block
+        ]
+        moved = active & accepted & ~stuck
+        return jnp.where(moved, mu + candidate, h), jnp.sum(moved)
+
+    def step(self, key: Array, state: GibbsState) -> tuple[GibbsState, Params, dict[str, Array]]:
+        keys = jax.random.split(key, 4)
+        ends = self._block_ends(keys[2], len(state.h))
+        h, moved = lax.scan(
+            lambda h, half: self._update_blocks(half[0], state.params, h, ends, half[1]),
+            state.h,
+            (keys[:2], jnp.arange(2)),
+        )
+        params = update_parameters(keys[3], self.target, GibbsState(state.params, h), self.anchor)
+        return (
+            GibbsState(params, h),
+            self.target.space.free(params),
+            {"acceptance_rate": jnp.sum(moved) / len(h)},
+        )
+
+    def observe(self, key: Array, state: GibbsState) -> dict[str, Array]:
+        return self.target.describe(key, state.params, (state.h - state.params["mu"],))

@@ -1,0 +1,215 @@
+"""What the Gibbs samplers of SV share: their state, their start, and the steps for the parameters.
+
+The steps are those of Omori and Watanabe (2007, section 4.1). Each proposes from the conditional law under
+a conjugate prior and corrects for the actual one, so under a conjugate prior it is a plain Gibbs step.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from svjax_kernels import random
+from svjax_kernels.densities.series import regress
+from svjax_kernels.densities.space import Space
+from svjax_kernels.elementary import normal_log_density
+from svjax_kernels.filters import scalar_kalman
+from svjax_kernels.pytrees import Params
+from svjax_kernels.samplers import tailored
+from svjax_kernels.targets.sv import SVTarget, rough_path
+
+Attempt = Callable[[Array], tuple[Array, Array]]
+
+_SHAPE_NEWTON_STEPS = 4
+_SCORING_STEPS = 3
+
+
+class GibbsState(NamedTuple):
+    params: Params
+    h: Array
+
+
+def expand(
+    target: SVTarget, params: Params, y: Array, observed: Array, h: Array
+) -> tuple[Array, Array, Array]:
+    """Each day's log likelihood ℓ(h), with ℓ′ and -ℓ″. Every error law here makes it concave."""
+
+    def value_and_slope(h: Array) -> tuple[Array, Array]:
+        return jax.jvp(
+            lambda h: observed * target.process.return_log_density(params, y, h), (h,), (jnp.ones_like(h),)
+        )
+
+    (value, slope), (_, bend) = jax.jvp(value_and_slope, (h,), (jnp.ones_like(h),))
+    return value, slope, jnp.maximum(-bend, 0)
+
+
+def dispersed_start(target: SVTarget, key: Array, start: Params) -> GibbsState:
+    """Parameters scattered about `start`, and a path that is plausible under them."""
+    scatter_key, path_key = jax.random.split(key)
+    theta = target.space.unconstrain(start)
+    params, _ = target.space.constrain(
+        theta + jax.random.uniform(scatter_key, theta.shape, minval=-1, maxval=1)
+    )
+    dynamics, precision = target.autoregression, target.series.observed / 2
+    pull = precision * (
+        rough_path(target.series._replace(y=target.process.mean.errors(start, target.series))) - params["mu"]
+    )
+    gains = scalar_kalman.gains(
+        dynamics.first_variance(params), params["phi"], params["sigma"] ** 2, precision
+    )
+    zero = jnp.zeros(())
+    smoother = scalar_kalman.simulation_smoother(
+        gains, zero, zero, scalar_kalman.predict(gains, zero, zero, pull), pull
+    )
+    return GibbsState(params, params["mu"] + smoother.draw(path_key))
+
+
+def _arrivals(target: SVTarget, params: Params, h: Array) -> Array:
+    """Every day but the first, less what its regressors added."""
+    return (h - regress(params, "gamma", target.series.w))[1:]
+
+
+def _update_sigma(key: Array, target: SVTarget, params: Params, h: Array) -> Array:
+    prior, phi, x = target.space.prior("sigma"), params["phi"], h - params["mu"]
+    conjugate = prior.family == "inverse-gamma" and prior.squared
+    shape, scale = (prior.a, prior.width) if conjugate else (jnp.array(-0.5), jnp.array(0.0))
+    squares, count = jnp.sum((_arrivals(target, params, x) - phi * x[:-1]) ** 2), len(h) - 1
+    if target.autoregression.starts_stationary:
+        squares, count = squares + (1 - phi**2) * x[0] ** 2, count + 1
+    draw_key, accept_key = jax.random.split(key)
+    candidate = jnp.sqrt((scale + squares / 2) / random.gamma(draw_key, shape + count / 2, ()))
+
+    def excess(sigma: Array) -> Array:
+        return prior.log_density_anywhere(sigma) + (2 * shape + 1) * jnp.log(sigma) + scale / sigma**2
+
+    return jnp.where(
+        random.accept(accept_key, excess(candidate) - excess(params["sigma"])), candidate, params["sigma"]
+    )
+
+
+def _update_phi(key: Array, target: SVTarget, params: Params, h: Array) -> Array:
+    """Chib and Greenberg's step: the regression proposes, and the prior and the first day decide."""
+    prior, sigma, x = target.space.prior("phi"), params["sigma"], h - params["mu"]
+    squares = jnp.sum(x[:-1] ** 2)
+    draw_key, accept_key = jax.random.split(key)
+    estimate = jnp.sum(_arrivals(target, params, x) * x[:-1]) / squares
+    candidate = random.truncated_normal(draw_key, estimate, sigma / jnp.sqrt(squares), prior.low, prior.high)
+
+    def excess(phi: Array) -> Array:
+        first_variance = target.autoregression.first_variance({**params, "phi": phi})
+        return prior.log_density_anywhere(phi) + normal_log_density(x[0], 0.0, first_variance)
+
+    return jnp.where(
+        random.accept(accept_key, excess(candidate) - excess(params["phi"])), candidate, params["phi"]
+    )
+
+
+def _update_mu(key: Array, target: SVTarget, params: Params, h: Array) -> Array:
+    prior, phi, variance = target.space.prior("mu"), params["phi"], params["sigma"] ** 2
+    first_precision = 1 / target.autoregression.first_variance(params)
+    precision = 1 / prior.spread**2 + (len(h) - 1) * (1 - phi) ** 2 / variance + first_precision
+    steps = jnp.sum(_arrivals(target, params, h) - phi * h[:-1])
+    pull = prior.median / prior.spread**2 + first_precision * h[0] + (1 - phi) * steps / variance
+    draw_key, accept_key = jax.random.split(key)
+    candidate = pull / precision + random.normal(draw_key, ()) / jnp.sqrt(precision)
+
+    def excess(mu: Array) -> Array:
+        return prior.log_density_anywhere(mu) - normal_log_density(mu, prior.median, prior.spread**2)
+
+    return jnp.where(
+        random.accept(accept_key, excess(candidate) - excess(params["mu"])), candidate, params["mu"]
+    )
+
+
+def tail_proposal(
+    target: SVTarget, params: Params, squared: Array, anchor: Params
+) -> tuple[Space, tailored.LogDensity, tailored.Proposal]:
+    """For the error law's parameters given ε²: their space, their log density, and Asai's tailored proposal."""
+    errors = target.process.errors
+    space = target.space.only(errors.parameters, params)
+
+    def log_density(theta: Array) -> Array:
+        params, log_prior = space.constrain(theta)
+        return log_prior + jnp.sum(target.series.observed * errors.log_density(params, jnp.sqrt(squared)))
+
+    return space, log_density, tailored.newton(log_density, space.unconstrain(anchor), _SHAPE_NEWTON_STEPS)
+
+
+def _update_regressors(key: Array, target: SVTarget, state: GibbsState, anchor: Params) -> Params:
+    space, x = target.space.only(["gamma"], state.params), state.h - state.params["mu"]
+
+    def log_density(theta: Array) -> Array:
+        params, log_prior = space.constrain(theta)
+        return log_prior + jnp.sum(target.process.dynamics.innovations(params, target.series, (x,))[0])
+
+    proposal = tailored.newton(log_density, space.unconstrain(anchor), 2)
+    return space.constrain(
+        tailored.metropolis(key, log_density, proposal, space.unconstrain(state.params))[0]
+    )[0]
+
+
+def _update_mean(key: Array, target: SVTarget, state: GibbsState, anchor: Params) -> Params:
+    """Asai's tailored step for the regression and the ARMA coefficients, here as one block."""
+    process, series = target.process, target.series
+    space = target.space.only(process.mean.parameters(bool(series.x)), state.params)
+
+    def terms(theta: Array) -> tuple[Array, Array]:
+        params, log_prior = space.constrain(theta)
+        return series.observed * process.return_log_density(
+            params, process.mean.errors(params, series), state.h
+        ), log_prior
+
+    def log_density(theta: Array) -> Array:
+        days, log_prior = terms(theta)
+        return jnp.sum(days) + log_prior
+
+    proposal = tailored.scoring(terms, space.unconstrain(anchor), _SCORING_STEPS)
+    return space.constrain(
+        tailored.metropolis(key, log_density, proposal, space.unconstrain(state.params))[0]
+    )[0]
+
+
+def has_free_tails(target: SVTarget) -> bool:
+    return any(name in target.space.names for name in target.process.errors.parameters)
+
+
+def update_parameters(key: Array, target: SVTarget, state: GibbsState, anchor: Params) -> Params:
+    """One pass over the free parameters given h. Newton's method sets out from `anchor`."""
+    params, keys = state.params, jax.random.split(key, 6)
+    for place, (name, update) in enumerate(
+        [("sigma", _update_sigma), ("phi", _update_phi), ("mu", _update_mu)]
+    ):
+        if name in target.space.names:
+            params = {**params, name: update(keys[place], target, params, state.h)}
+    if "gamma" in target.space.names:
+        params = _update_regressors(keys[4], target, GibbsState(params, state.h), anchor)
+    if set(target.process.mean.parameters(bool(target.series.x))) & set(target.space.names):
+        params = _update_mean(keys[5], target, GibbsState(params, state.h), anchor)
+    if has_free_tails(target):
+        space, log_density, proposal = tail_proposal(
+            target, params, target.process.mean.errors(params, target.series) ** 2 * jnp.exp(-state.h), anchor
+        )
+        params, _ = space.constrain(
+            tailored.metropolis(keys[3], log_density, proposal, space.unconstrain(params))[0]
+        )
+    return params
+
+
+def until_accepted(
+    key: Array, attempt: Attempt, fallback: Array, pending: Array, tries: int
+) -> tuple[Array, Array]:
+    """Repeat `attempt` at most `tries` times, keeping each pending element's first accepted value.
+
+    An element that runs out of tries keeps its `fallback`, its current value. The chance of that does not
+    depend on the value, so the bound leaves the target as it is. Also returns which elements ran out.
+    """
+
+    def again(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, values, pending = carry
+        candidates, accepted = attempt(jax.random.fold_in(key, count))
+        return count + 1, jnp.where(pending & accepted, candidates, values), pending & ~accepted
+
+    start = jnp.zeros((), int), fallback, pending
+    return lax.while_loop(lambda carry: (carry[0] < tries) & jnp.any(carry[2]), again, start)[1:]

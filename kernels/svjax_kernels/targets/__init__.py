@@ -1,0 +1,1 @@
+"""Posteriors in the coordinates that the samplers move in."""

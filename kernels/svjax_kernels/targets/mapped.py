@@ -1,0 +1,167 @@
+"""Coordinates in which a posterior is close to N(0, I), and the posterior as seen in them."""
+
+from dataclasses import field, replace
+from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar, runtime_checkable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from svjax_kernels import random
+from svjax_kernels.densities.space import Space
+from svjax_kernels.pytrees import Params, pytree, squared_norm, total
+from svjax_kernels.targets.expansion import MapSample
+
+S = TypeVar("S")
+Latent = tuple[Array, ...]
+COORDINATES = ("transport", "centred", "non-centred")
+USUAL_TURNS = 1.15
+
+
+class Position(NamedTuple):
+    parameters: Array
+    latent: tuple[Array, ...]
+
+
+class State(NamedTuple):
+    """BlackJAX's `HMCState`, declared here so that a stored program runs without importing BlackJAX."""
+
+    position: Position
+    logdensity: Array
+    logdensity_grad: Position
+
+
+def standard_normal(key: Array, like: Position) -> Position:
+    leaves, structure = jax.tree.flatten(like)
+    keys = jax.random.split(key, len(leaves))
+    return jax.tree.unflatten(
+        structure, [random.normal(k, leaf.shape) for k, leaf in zip(keys, leaves, strict=True)]
+    )
+
+
+def unevaluated(position: Position) -> State:
+    """A state whose density the kernel's next step finds, which spares compiling the gradient for it alone."""
+    return State(position, jnp.array(-jnp.inf, float), jax.tree.map(jnp.zeros_like, position))
+
+
+def pulled_in(state: State) -> State:
+    """Halfway to the centre, if the posterior has no density where it is."""
+    lost = ~jnp.isfinite(state.logdensity)
+    position = state.position._replace(parameters=jnp.where(lost, 0.5, 1) * state.position.parameters)
+    return State(position, jnp.where(lost, -jnp.inf, state.logdensity), state.logdensity_grad)
+
+
+class Target(Generic[S]):
+    """A posterior whose latent variables, if it has any, are already whitened. A subclass is a pytree.
+
+    Its sites, of type S, are whatever it needs for that: they may be poor, but they may not change while sampling.
+    """
+
+    process: Any
+    space: Space
+    series: Any
+    first_steps = 0  # a warm-up's first guess at the gradients that a draw needs
+    kicks_in_float32 = False  # whether an expanded map's gradient keeps enough digits
+
+    @property
+    def latent_shapes(self) -> tuple[tuple[int, ...], ...]:
+        return ()
+
+    def first_sites(self, params: Params) -> tuple[S, Array]:
+        """Sites, and coordinates to start from that are at or near `params`."""
+        raise NotImplementedError
+
+    def refine_sites(self, sites: S, theta: Array) -> S:
+        return sites
+
+    def reframed(self, sites: S, thetas: Array) -> tuple[S, Array] | None:
+        """The same points, in coordinates that suit the first better. None if there is no choice."""
+        return None
+
+    def parameters(self, sites: S, theta: Array) -> tuple[Params, Array]:
+        """The parameters, and the log prior density of theta."""
+        return self.space.constrain(theta)
+
+    def log_terms(self, sites: S, theta: Array, latent: Latent) -> tuple[Array, Array]:
+        """The log prior and a term for each day. Their sum's exponential integrates to the marginal likelihood."""
+        raise NotImplementedError
+
+    def observe(self, key: Array, sites: S, theta: Array, latent: Latent) -> dict[str, Array]:
+        """The daily quantities of one draw."""
+        raise NotImplementedError
+
+    def quarter_turns(self, sites: S) -> Array | float:
+        """The length of a trajectory. A little past one, successive draws correlate negatively, which sharpens every
+        mean. Where the map fits loosely the parameters turn slowly, and a longer one gains more than it costs.
+        """
+        return USUAL_TURNS
+
+    def in_coordinates(self, coordinates: str) -> Self:
+        """With its latent variables as they stand, "centred", or as their own shocks, "non-centred"."""
+        return self
+
+    def converted(self, coordinates: str, sites: S, theta: Array, latent: Latent) -> tuple[Array, Latent]:
+        """The same point, for the target `in_coordinates`."""
+        return theta, latent
+
+
+@runtime_checkable
+class CanExpand(Protocol):
+    """A target whose map a quadratic in the parameters may follow. Its sites have a place for that `expansion`."""
+
+    @property
+    def map_input_size(self) -> int:
+        """The parameters that the map reads, or 0 if a quadratic would not do."""
+
+    def sample_map(self, sites: Any, theta: Array) -> MapSample: ...
+
+
+def probe(target: Target) -> Latent:
+    """One fixed standard normal point in the latent coordinates."""
+    generator = np.random.default_rng(0)
+    return tuple(jnp.asarray(generator.standard_normal(shape)) for shape in target.latent_shapes)
+
+
+@pytree
+class MappedTarget:
+    """A target with its parameters whitened too: theta = centre + scale u."""
+
+    target: Target
+    sites: Any
+    centre: Array
+    scale: Array  # lower triangular
+    held: Any = field(default_factory=lambda: np.zeros(()))  # 1, with a zero scale, holds theta still
+    temperature: Any = None  # the posterior's power in a geometric mean with N(0, I)
+    # Each day's term at a typical point. Less these, the sum stays small enough for float32 to resolve.
+    baseline: Any = None
+
+    def theta(self, position: Position) -> Array:
+        return self.centre + jnp.sum(self.scale * position.parameters, axis=1)
+
+    def log_terms(self, position: Position) -> tuple[Array, Array]:
+        return self.target.log_terms(self.sites, self.theta(position), position.latent)
+
+    def with_baseline(self) -> "MappedTarget":
+        """If its precision needs one."""
+        if self.centre.dtype == jnp.float64:
+            return self
+        return replace(self, baseline=self.log_terms(Position(0 * self.centre, probe(self.target)))[1])
+
+    def log_density(self, position: Position) -> Array:
+        """Without the constant log determinant of `scale`."""
+        log_prior, terms = self.log_terms(position)
+        value = log_prior + total(terms if self.baseline is None else terms - self.baseline)
+        value -= 0.5 * self.held * squared_norm(position.parameters)
+        if self.temperature is None:
+            return value
+        return self.temperature * value - 0.5 * (1 - self.temperature) * squared_norm(position)
+
+    def evaluate(self, position: Position) -> State:
+        return State(position, *jax.value_and_grad(self.log_density)(position))
+
+    def free_parameters(self, position: Position) -> Params:
+        return self.target.space.free(self.target.parameters(self.sites, self.theta(position))[0])
+
+    def observe(self, key: Array, position: Position) -> dict[str, Array]:
+        return self.target.observe(key, self.sites, self.theta(position), position.latent)

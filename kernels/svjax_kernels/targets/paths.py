@@ -1,0 +1,198 @@
+"""A posterior with several log variances: independent AR(1) or random-walk paths, and a likelihood of them all.
+
+Each path gets sites of its own, from the likelihood's mean slope and curvature in it. The sites ignore the coupling
+between paths, and HMC corrects for that. Arrays are (path, day).
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from svjax_kernels.capabilities import HasPaths
+from svjax_kernels.densities.motion import Motion, mean_derivatives, motion_terms, paths_from, sum_over_paths
+from svjax_kernels.densities.space import Space
+from svjax_kernels.elementary import LOG_2PI
+from svjax_kernels.linalg.tridiagonal import GaussianPath, factorise
+from svjax_kernels.platforms import stored
+from svjax_kernels.pytrees import Params, pytree, static
+from svjax_kernels.targets.expansion import Expansion, MapSample
+from svjax_kernels.targets.mapped import USUAL_TURNS, Latent, Target
+
+_COUPLED_STEPS = 9
+
+
+class PathSites(NamedTuple):
+    precision: Array  # a day's log density is about pull h - precision h²/2
+    pull: Array
+    smoothed: (
+        Array  # for each path, its mean, first and last values where the data see it, and how many those are
+    )
+    frame: Any = None  # whatever else a target's coordinates depend on
+    expansion: Expansion | None = None  # of the map in the parameters, to use in place of the sites
+
+
+def surrogate(motion: Motion, precision: Array, pull: Array) -> GaussianPath:
+    """Of h - mu. The paths stand end to end with nothing to link them, so that the scalar recurrences serve."""
+    day, (mu, phi, sigma, first_variance) = np.arange(pull.shape[1]), (part[:, None] for part in motion)
+    onwards = jnp.where(day < day[-1], 1 / sigma**2, 0)
+    diagonal = precision + jnp.where(day > 0, 1 / sigma**2, 1 / first_variance) + onwards * phi**2
+    return factorise(diagonal.ravel(), (onwards * phi).ravel(), (pull - precision * mu).ravel())
+
+
+def level_given(
+    motion: Motion, smoothed: Array, prior_mean: Array, prior_variance: Array
+) -> tuple[Array, Array]:
+    """About the mean and sd of each mu given the rest. That sd grows as phi nears 1, so coordinates count it."""
+    (mean, first, last, days), phi = smoothed, motion.phi
+    step_weight, first_weight = (1 - phi) / motion.sigma**2, 1 / motion.first_variance
+    precision = days * (1 - phi) * step_weight + first_weight
+    estimate = (step_weight * (days * (1 - phi) * mean + last - first) + first_weight * first) / precision
+    variance = 1 / precision + 2 / days
+    both = 1 / variance + 1 / prior_variance
+    return (estimate / variance + prior_mean / prior_variance) / both, jax.lax.rsqrt(both)
+
+
+def _summary(h: Array, precision: Array) -> Array:
+    seen = precision > 0
+    days, rows = jnp.maximum(jnp.sum(seen, axis=1), 1), jnp.arange(len(h))
+    first, last = jnp.argmax(seen, axis=1), h.shape[1] - 1 - jnp.argmax(seen[:, ::-1], axis=1)
+    mean = jnp.where(jnp.any(seen, axis=1), jnp.sum(seen * h, axis=1) / days, h[:, 0])
+    return jnp.stack([mean, h[rows, first], h[rows, last], days])
+
+
+@pytree
+class PathsTarget(Target[PathSites]):
+    process: HasPaths = static()
+    space: Space
+    series: Any
+    parameterisation: str = static(default="transport")
+
+    @property
+    def first_steps(self) -> int:  # type: ignore[override]
+        return _COUPLED_STEPS * (self._shape[0] > 1)
+
+    def quarter_turns(self, sites: PathSites) -> float:
+        return self.process.quarter_turns if self._shape[0] > 1 else USUAL_TURNS
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        return self.process.paths(self.series), len(self.series.live)
+
+    @property
+    def latent_shapes(self) -> tuple[tuple[int, ...], ...]:
+        return ((self._shape[0] * self._shape[1],),)
+
+    @property
+    def _maps_level(self) -> bool:
+        is_free = "mu" in self.space.names and not any(self.space.prior("mu").bounded)
+        return is_free and self.parameterisation == "transport"
+
+    def parameters(self, sites: PathSites, theta: Array) -> tuple[Params, Array]:
+        """The paths that `mu` belongs to come first."""
+        params, log_prior = self.space.constrain(theta)
+        if not self._maps_level:
+            return params, log_prior
+        prior, count = self.space.prior("mu"), params["mu"].size
+        motion = jax.tree.map(lambda part: part[:count], self.process.motion(params))
+        mean, sd = level_given(motion, sites.smoothed[:, :count], prior.median, prior.spread**2)
+        mu = (mean + sd * params["mu"]).reshape(params["mu"].shape)
+        log_prior += prior.log_density(mu) - prior.log_density(params["mu"]) + jnp.sum(jnp.log(sd))
+        return {**params, "mu": mu}, log_prior
+
+    def path(self, sites: PathSites, params: Params, white: Array) -> tuple[Motion, Array, Array]:
+        motion = self.process.motion(params)
+        if self.parameterisation == "centred":
+            return motion, white.reshape(self._shape) - motion.mu[:, None], jnp.zeros(())
+        if self.parameterisation == "non-centred":
+            x = paths_from(motion, shocks := white.reshape(self._shape))
+            return motion, x, -0.5 * sum_over_paths(shocks**2 + LOG_2PI) - motion_terms(motion, x)
+        if sites.expansion is None:
+            path = surrogate(motion, sites.precision, sites.pull)
+            x, log_sds = path.transport(white).reshape(self._shape), path.log_determinants()
+        else:
+            h, log_sds = sites.expansion.transport(self._map_inputs(params), white)
+            x = h.reshape(self._shape) - motion.mu[:, None]
+        return motion, x, sum_over_paths(log_sds.reshape(self._shape))
+
+    def in_coordinates(self, coordinates: str) -> Self:
+        return replace(self, parameterisation=coordinates)
+
+    def converted(
+        self, coordinates: str, sites: PathSites, theta: Array, latent: Latent
+    ) -> tuple[Array, Latent]:
+        params = self.parameters(sites, theta)[0]
+        motion, x, _ = self.path(sites, params, latent[0])
+        if self._maps_level:
+            theta = theta.at[self.space.where("mu")].set(
+                jnp.ravel(params["mu"] / self.space.block("mu").unit)
+            )
+        if coordinates == "centred":
+            return theta, ((motion.mu[:, None] + x).ravel(),)
+        shocks = (x[:, 1:] - motion.phi[:, None] * x[:, :-1]) / motion.sigma[:, None]
+        return theta, (jnp.column_stack([x[:, 0] / jnp.sqrt(motion.first_variance), shocks]).ravel(),)
+
+    @property
+    def _mapping_names(self) -> list[str]:
+        return [name for name in ("mu", "phi", "sigma") if name in self.space.names]
+
+    @property
+    def map_input_size(self) -> int:
+        """With several paths the sites fit too loosely for a cheaper map to gain."""
+        return len(self._mapping_names) * (self._shape[0] == 1)
+
+    def _map_inputs(self, params: Params) -> Array:
+        return jnp.stack(
+            [jnp.log(params[name]) if name == "sigma" else params[name] for name in self._mapping_names]
+        )
+
+    def sample_map(self, sites: PathSites, theta: Array) -> MapSample:
+        params, _ = self.parameters(sites, theta)
+        motion = self.process.motion(params)
+        path = surrogate(motion, sites.precision, sites.pull)
+        return MapSample(
+            self._map_inputs(params), (path.mean() + motion.mu,), (path.link, path.log_determinants())
+        )
+
+    def log_terms(self, sites: PathSites, theta: Array, latent: tuple[Array, ...]) -> tuple[Array, Array]:
+        params, log_prior = self.parameters(sites, theta)
+        params = stored(params)  # or every daily loop would work them out again
+        motion, x, log_map = self.path(sites, params, latent[0])
+        terms = self.process.terms_given(params, self.series, stored(motion.mu[:, None] + x))
+        return log_prior, terms + motion_terms(motion, x) + log_map
+
+    def observe(
+        self, key: Array, sites: PathSites, theta: Array, latent: tuple[Array, ...]
+    ) -> dict[str, Array]:
+        params, _ = self.parameters(sites, theta)
+        motion, x, _ = self.path(sites, params, latent[0])
+        return self.process.describe(key, params, self.series, motion.mu[:, None] + x)
+
+    def first_sites(self, params: Params) -> tuple[PathSites, Array]:
+        """From one cautious Newton step away from level paths."""
+        level = jnp.broadcast_to(self.process.motion(params).mu[:, None], self._shape)
+        slope, curvature = self.process.slope_and_curvature(params, self.series, level)
+        precision = jnp.where((slope != 0) | (curvature != 0), 0.25, 0)
+        sites = PathSites(
+            precision, precision * (level + jnp.clip(2 * slope, -1, 3)), _summary(level, precision)
+        )
+        at_the_centre = {**params, "mu": jnp.zeros_like(params["mu"])} if self._maps_level else params
+        return sites, self.space.unconstrain(at_the_centre)
+
+    def refine_sites(self, sites: PathSites, theta: Array) -> PathSites:
+        """Move halfway to the sites that match the likelihood on average under the present surrogate."""
+        params, _ = self.parameters(sites, theta)
+        motion = self.process.motion(params)
+        path = surrogate(motion, sites.precision, sites.pull)
+        mean = motion.mu[:, None] + path.mean().reshape(self._shape)
+        spread = jnp.sqrt(jnp.clip(path.marginal_variance(), 1e-8, 2.0)).reshape(self._shape)
+        slope, curvature = mean_derivatives(
+            lambda h: self.process.slope_and_curvature(params, self.series, h), mean, spread
+        )
+        # A site may not point further off than one Newton step can be trusted.
+        precision = jnp.maximum(curvature, jnp.abs(slope) / 20)
+        precision, pull = (sites.precision + precision) / 2, (sites.pull + slope + precision * mean) / 2
+        return PathSites(precision, pull, _summary(mean, precision), sites.frame)

@@ -1,0 +1,237 @@
+"""`svjax.backtest`: forecasts, each from the days before it alone."""
+
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from svjax.api.runs.plan import Plan
+from svjax.api.runs.sampling import draw_posterior
+from svjax.data.extras import align, is_plain, labels_its_rows
+from svjax.data.frames import as_pandas
+from svjax.data.labels import as_dates, label
+from svjax.data.portfolio import portfolio_returns, to_weights, weight_doubts
+from svjax.data.series import MIN_OBSERVATIONS, Data
+from svjax.engine.progress import progress_bar
+from svjax.exceptions import FitWarning, InputError, check_choice, check_count, counted, warn, warn_all
+from svjax.forecast.levels import variances_through
+from svjax.forecast.one_step import Scoring, filter_portfolio_through, filter_through, summed_ahead
+from svjax.forecast.risk import check_level
+from svjax.forecast.scored import Backtest
+from svjax.models.base import Model
+from svjax.models.preparation import prepare_data
+from svjax.samplers import Sampler
+
+_PLAUSIBLE_RATIO, _FAIR_RATIO = 30, 1.2
+
+
+def _position_of(dates: pd.Index, start: Any) -> int:
+    """A date without a time zone is read in the index's, and one with a zone by its own clock if that has none."""
+    moment = start
+    try:
+        if isinstance(dates, pd.DatetimeIndex) and not isinstance(start, str):
+            moment = start.start_time if isinstance(start, pd.Period) else pd.Timestamp(start)
+            if (moment.tz is None) != (dates.tz is None):
+                moment = moment.tz_localize(dates.tz, ambiguous=True, nonexistent="shift_forward")
+        return int(dates.get_slice_bound(moment, "left"))
+    except (KeyError, TypeError, ValueError):
+        raise InputError(f"start must be a number of days or a date, not {start!r}") from None
+
+
+def first_position(index: pd.Index, start: Any) -> int:
+    if isinstance(start, Integral) and not isinstance(start, bool):
+        position = int(start)
+    elif (dates := as_dates(index)) is not None and not isinstance(start, Real | None):
+        position = _position_of(dates if not isinstance(index, pd.PeriodIndex) else index, start)
+    else:
+        raise InputError(f"start must be a number of days, or a date if y has dates, not {start!r}")
+    if not MIN_OBSERVATIONS <= position < len(index):
+        raise InputError(
+            f"start must leave at least {MIN_OBSERVATIONS} days before it and 1 after, of the "
+            f"{len(index):,}; it leaves {position}"
+        )
+    return position
+
+
+def _subject(model: Model, data: Data, weights: Any) -> tuple[pd.Series, Callable[..., pd.DataFrame]]:
+    """The returns that are forecast, and the filter that forecasts them."""
+    if model.is_joint:
+        return portfolio_returns(data.y, weights), partial(filter_portfolio_through, weights)
+    if model.forecasts not in ("returns", "variance"):
+        raise InputError(
+            f"backtest is for SV, GARCH and HAR models, and a Custom one with simulate=; not {model}"
+        )
+    if weights is not None:
+        raise InputError(f"{model} would ignore weights, which are for FactorSV")
+    return data.y, _filter_variance if model.forecasts == "variance" else filter_through
+
+
+def _filter_variance(fit: Any, data: Data, totals: pd.Series, scoring: Scoring) -> pd.DataFrame:
+    return variances_through(fit, data, scoring.horizon, scoring.particles, scoring.seed)
+
+
+def _checked_proxy(proxy: Any, y: pd.Series, first: int, size: float) -> pd.Series:
+    """On y's days. It is needed only from the `first` forecast on, and `size` is what it should average."""
+    given = as_pandas(proxy)
+    if labels_its_rows(proxy) and not is_plain(y.index) and not given.index.has_duplicates:
+        proxy = given.reindex(y.index)
+    if (frame := align(proxy, y, "proxy")).shape[1] > 1:
+        raise InputError(f"proxy has {frame.shape[1]} columns; pass one")
+    values = frame.iloc[:, 0]
+    if values.iloc[first:].isna().all():
+        raise InputError(
+            "proxy has no value on any day that is forecast; give it y's dates, or pass an array"
+        )
+    if (values < 0).any():
+        raise InputError(
+            f"proxy is negative at {label(y.index, int((values < 0).argmax()))}; it must be a variance"
+        )
+    if not 1 / _PLAUSIBLE_RATIO < (ratio := values.mean() / size) < _PLAUSIBLE_RATIO:
+        raise InputError(
+            f"proxy averages {ratio:.2g} times the variance that is forecast; it must be in the squared units of the "
+            "returns, so for percent multiply a variance of fractions by 10,000"
+        )
+    return values
+
+
+def _proxy_doubts(proxy: pd.Series, y: pd.Series) -> list[str]:
+    """QLIKE favours whichever forecast is on the proxy's scale."""
+    pairs = pd.concat([proxy, (y - y.mean()) ** 2], axis=1).dropna().to_numpy()
+    ratio, gaps = pairs[:, 0].mean() / pairs[:, 1].mean(), pairs[:, 0] - pairs[:, 1]
+    is_chance = abs(gaps.mean()) < 3 * gaps.std() / np.sqrt(len(gaps)) and 0.5 < ratio < 2
+    if is_chance or 1 / _FAIR_RATIO < ratio < _FAIR_RATIO:
+        return []
+    return [
+        f"the proxy averages {ratio:.2f} times the squared returns, so its losses favour "
+        f"{'low' if ratio < 1 else 'high'} forecasts, and models of the proxy itself such as HAR. A realised "
+        f"variance without the night does this. Multiply it by {1 / ratio:.3g} (--proxy-scale auto)"
+    ]
+
+
+def _against_proxy(table: pd.DataFrame, proxy: pd.Series, horizon: int) -> pd.DataFrame:
+    totals = summed_ahead(proxy, horizon).iloc[-len(table) :].to_numpy()
+    return table.assign(proxy=totals, qlike=np.log(table["variance"]) + totals / table["variance"])
+
+
+def backtest(
+    model: Model,
+    y: Any,
+    *,
+    weights: Any = None,
+    proxy: Any = None,
+    horizon: int = 1,
+    position: str = "long",
+    start: Any = 500,
+    refit_every: int = 250,
+    window: int | None = None,
+    levels: Iterable[float] = (0.01, 0.05),
+    x: Any = None,
+    w: Any = None,
+    measured: Any = None,
+    sampler: str | Sampler | None = None,
+    chains: int = 4,
+    warmup: int | None = None,
+    draws: int | None = None,
+    particles: int = 20_000,
+    seed: int = 0,
+    progress: bool | None = None,
+    zeros: str = "auto",
+) -> Backtest:
+    """Forecast each day from `start` on. The model is refitted now and then, and filtered in between.
+
+    Args:
+        weights: for `FactorSV`, the portfolio to forecast. By default they are equal.
+        proxy: a realised variance, in the squared units of `y`, for QLIKE to use in place of the squared return. For
+            `HAR`, `y` is the realised variance, and the default proxy.
+        horizon: each forecast is of the sum over so many days, from the one that labels it.
+        position: "long", or "short" for the risk of a rise.
+        start: the first day to forecast: a date, or how many days come before it.
+        window: how many of the latest days each fit uses. By default, all of them.
+        levels: of the value at risk and the expected shortfall.
+        x, w: a day's regressors count as known before its return.
+        particles: draws of the parameters and the state that the filter carries.
+
+    The other options are those of `svjax.fit`.
+    """
+    whole = prepare_data(model, y, zeros, x=x, w=w, measured=measured)
+    # Each window decides what is stale from its own days, so that no forecast rests on a later one.
+    data = replace(whole, y=whole.unmasked, given=None)
+    held = to_weights(weights, whole) if model.is_joint else weights
+    realized, filtered = _subject(model, data, held)
+    lasting = whole.doubts + (weight_doubts(whole, held) if model.is_joint else [])
+    first, stride = first_position(data.y.index, start), check_count("refit_every", refit_every)
+    check_choice("position", position, ("long", "short"))
+    if (horizon := check_count("horizon", horizon)) > data.days - first:
+        raise InputError(f"the horizon is {horizon}, but only {data.days - first} days follow start")
+    if horizon > 1 and (x is not None or w is not None):
+        raise InputError("with regressors the horizon must be 1: a longer one would read their later values")
+    of_variance, totals = model.forecasts == "variance", summed_ahead(realized, horizon)
+    if proxy is not None or of_variance:
+        size = realized.mean() if of_variance else (realized**2).mean()
+        proxy = _checked_proxy(realized if proxy is None else proxy, realized, first, size)
+        lasting += [] if of_variance else _proxy_doubts(proxy, realized)
+    window = data.days if window is None else check_count("window", window, MIN_OBSERVATIONS)
+    levels = tuple(dict.fromkeys(map(check_level, levels if isinstance(levels, Iterable) else [levels])))
+    particles, origins = check_count("particles", particles, 100), range(first, data.days, stride)
+    scoring = Scoring(levels, horizon, 1 if position == "long" else -1, particles, seed)
+    options: dict[str, Any] = {"sampler": sampler, "chains": chains, "warmup": warmup, "draws": draws}
+    options |= {"seed": seed, "zeros": zeros}
+    # Every window is padded to the longest, so that one program serves them all.
+    padded = model.padded_length(min(window, origins[-1]))
+    Plan.checked(
+        model, data if model.is_joint else replace(data.rows(slice(first)), signatures=()), **options
+    )
+    blocks, failures, doubts, earlier = [], {}, {}, None
+    with progress_bar(progress, total=data.days - first, desc="backtest", unit=" days") as bar:
+        for origin in origins:
+            past, ahead = (
+                data.rows(slice(max(origin - window, 0), origin)),
+                data.rows(slice(origin - 1, origin + stride)),
+            )
+            try:
+                with warnings.catch_warnings(record=True) as caught:
+                    warnings.simplefilter("always", FitWarning)
+                    past = replace(
+                        prepare_data(model, past.y, zeros, percent=past.percent, **past.extras),
+                        percent=past.percent,
+                    )
+                    typical: Any = earlier.typical_values() if earlier else None
+                    plan = replace(
+                        Plan.checked(model, past, **options, start=typical, brief=typical is not None),
+                        padded=padded,
+                    )
+                    earlier = draw_posterior(model, past, plan, False)
+                    warn_all(earlier.doubts())
+                    blocks.append(
+                        filtered(earlier, ahead, totals.iloc[origin - 1 : origin + stride], scoring)
+                    )
+                if messages := [str(warning.message) for warning in caught if warning.category is FitWarning]:
+                    doubts[data.y.index[origin]] = messages
+            except (ValueError, ArithmeticError) as error:
+                failures[data.y.index[origin]], earlier = str(error), None
+                blocks.append(scoring.sign * totals.iloc[origin : origin + stride].to_frame("realized"))
+            bar.update(ahead.days - 1)
+    # The last days are scored but never fitted, so only the whole series can show what is wrong with them.
+    if lasting:
+        own = doubts.setdefault(data.y.index[origins[-1]], [])
+        own += [doubt for doubt in lasting if doubt not in own]
+    if len(failures) == len(origins):
+        raise InputError(f"every window failed; the first because {next(iter(failures.values()))}")
+    for found, name, fate in ((failures, "failures", "no forecasts"), (doubts, "doubts", "doubts")):
+        if found:
+            day, reason = next(iter(found.items()))
+            warn(
+                f"{len(found)} of {counted(len(origins), 'window')} {'has' if len(found) == 1 else 'have'} {fate}; "
+                f"see Backtest.{name}. The first, at {label(pd.Index([day]), 0)}: {np.ravel(reason)[0]}"
+            )
+    table = pd.concat(blocks) if proxy is None else _against_proxy(pd.concat(blocks), proxy, horizon)
+    table = table.drop(columns="realized", errors="ignore") if of_variance else table
+    holdings = pd.Series(held, data.y.columns, name="weight") if model.is_joint else None
+    return Backtest(
+        model, levels, table.iloc[: len(table) - horizon + 1], failures, doubts, horizon, position, holdings
+    )

@@ -1,0 +1,1 @@
+"""The fits and estimates that the entry points return."""

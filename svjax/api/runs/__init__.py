@@ -1,0 +1,1 @@
+"""From checked options to a posterior's draws."""

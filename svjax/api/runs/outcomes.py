@@ -1,0 +1,133 @@
+"""The engine's job for observed series: their targets going in, and their draws and summaries coming out."""
+
+import time
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from svjax.api.runs.plan import Plan
+from svjax.data.series import Data
+from svjax.diagnostics.daily import daily_columns, weighted_daily_columns
+from svjax.engine import arrays
+from svjax.engine.batch import Batch
+from svjax.engine.chains import Chains, key_words
+from svjax.engine.stages import Verdict
+from svjax.models.base import Model
+from svjax.results.conflicts import mode_doubts
+from svjax.results.health import judge_chains
+from svjax.runtime.programs import Runner
+from svjax_kernels.fitting.daily import summarise_paths
+from svjax_kernels.samplers.chain import END
+
+# What a run found, as plain values and arrays, so that it can be saved or sent to another host.
+Outcome = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class ObservedJob:
+    model: Model
+    plan: Plan
+    days: int  # with the padding, in all of a series' log variances together
+    problems_by_number: dict[int, tuple[Any, Any]]  # a target and its starting points
+    datasets: dict[int, Data]
+    resumable: dict[int, tuple] = field(default_factory=dict)  # filled in for a lone series
+
+    def problems(self, numbers: np.ndarray, device: Any, runner: Runner) -> tuple[Any, ...]:
+        words = key_words([self.datasets[number].stream(self.plan.seed) for number in numbers])
+        return words, *self.plan.placement.lowered(
+            arrays.stacked([self.problems_by_number[n] for n in numbers])
+        )
+
+    def judge(self, batch: Batch, chains: Chains, kept: dict[str, Any], can_go_on: bool) -> Verdict:
+        params, lengths = arrays.to_host(kept["params"]), chains.lengths
+        verdicts = np.zeros((batch.width, 2), bool)
+        for row in batch.live if can_go_on else []:
+            verdicts[row] = judge_chains(arrays.take(params, row), self.plan.wanted_ess, lengths.superchains)
+        return Verdict(
+            verdicts[:, 0],
+            verdicts[:, 1],
+            _Collector(self, batch, chains, {**kept, "params": params}).results,
+        )
+
+
+def _widened(values: np.ndarray) -> np.ndarray:
+    return values.astype({"f": np.float64, "i": np.int64}.get(values.dtype.kind, values.dtype))
+
+
+@dataclass
+class _Collector:
+    job: ObservedJob
+    batch: Batch
+    chains: Chains
+    kept: dict[str, Any]
+
+    @property
+    def _keeps_panel(self) -> bool:
+        """Its covariance on any day needs the paths themselves."""
+        return self.job.model.is_joint
+
+    def _daily(self, rows: np.ndarray, stats: dict[str, np.ndarray]) -> list[dict[str, np.ndarray]]:
+        paths, lengths = self.kept["paths"], self.chains.lengths
+        if self._keeps_panel:
+            return [{} for _ in rows]
+        if "log_weight" in stats:
+            thin = lengths.path_thin << self.batch.stage.doublings
+            log_weights = stats["log_weight"][:, : lengths.path_chains, thin - 1 :: thin]
+            return [weighted_daily_columns(arrays.to_host(paths["h"][row]), log_weights[row]) for row in rows]
+        by_day = {name: v.reshape(len(v), -1, v.shape[-1]).swapaxes(1, 2) for name, v in paths.items()}
+        if arrays.is_host(self.chains.devices[0]):
+            each = (
+                {name: np.ascontiguousarray(values[row]) for name, values in by_day.items()} for row in rows
+            )
+            return [daily_columns(summarise_paths(own)) for own in each]
+        device = self.chains.devices[0]
+        summaries = arrays.to_host(
+            self.chains.runner.call(summarise_paths, arrays.on_device(by_day, device), device=device)
+        )
+        return [daily_columns(arrays.take(summaries, row)) for row in rows]
+
+    def _paths(self, row: int, days: int) -> np.ndarray:
+        """Several volatilities get a last axis."""
+        names = ["h", *(f"h {place}" for place in range(1, len(self.job.model.volatility_names)))]
+        paths = arrays.to_host([self.kept["paths"][name][row, ..., :days] for name in names])
+        return paths[0] if len(paths) == 1 else np.stack(paths, axis=-1)
+
+    def results(self, rows: np.ndarray) -> list[Outcome]:
+        job, batch, start = self.job, self.batch, time.perf_counter()
+        stats, ends, modes = arrays.to_host((self.kept["stats"], self.kept["ends"], batch.tunings.modes))
+        dailies = self._daily(rows, stats)
+        outcomes: list[Outcome] = []
+        summarising = (time.perf_counter() - start) / len(rows)
+        for row, daily in zip(rows, dailies, strict=True):
+            number = int(batch.series["number"][row])
+            data, names = job.datasets[number], job.problems_by_number[number][0].space.names
+            draws = {name: _widened(self.kept["params"][name][row]) for name in names}
+            if not all(np.isfinite(values).all() for values in draws.values()):
+                outcomes.append({"failure": "its draws are not finite"})
+                continue
+            if len(job.datasets) == 1 and job.plan.placement.double:
+                job.resumable[number] = self.chains.pilots(batch)
+            timings = {
+                phase: float(batch.series[f"{phase} seconds"][row]) for phase in self.chains.runner.seconds
+            }
+            timings["sampling"] += summarising
+            paths = self._paths(row, data.days) if job.plan.keep_paths or self._keeps_panel else None
+            outcomes.append(
+                {
+                    "warmup": int(batch.series["warmup"][row]),
+                    "draws": draws,
+                    "sample_stats": {name: _widened(values[row]) for name, values in stats.items()},
+                    "daily": {name: column[: data.days] for name, column in daily.items()},
+                    "paths": paths,
+                    "ends": _widened(ends[END][row]) if ends else None,
+                    "thin": self.chains.lengths.thin << batch.stage.doublings,
+                    "timings": timings,
+                    "run_doubts": mode_doubts(job.model, data, draws, arrays.take(modes, row))
+                    if modes
+                    else [],
+                }
+            )
+            if self._keeps_panel:
+                outcomes[-1]["path_thin"] = self.chains.lengths.path_thin << batch.stage.doublings
+        return outcomes

@@ -1,0 +1,154 @@
+"""A fit with the groups that ArviZ's `loo`, `compare` and predictive plots read; and simulation from the prior."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from svjax.api.runs.plan import Plan
+from svjax.api.runs.sampling import draw_posterior
+from svjax.engine.chains import key_words
+from svjax.exceptions import InputError, check_count, check_seed
+from svjax.likelihood.evaluate import has_filter, has_paths
+from svjax.models.base import Model
+from svjax.models.parameters import Values
+from svjax.models.preparation import blank_data, check_one_series, prepare_data
+from svjax.models.prior_draws import prior_table
+from svjax.results.posterior import Posterior
+from svjax.runtime.precision import float64
+from svjax.runtime.programs import Runner
+from svjax_kernels.capabilities import CanSimulate, HasEstimate
+from svjax_kernels.fitting.templates import Simulate
+
+_CHEAP_DRAWS, _DEAR_DRAWS = 4000, 1000
+
+
+def _thinned(fit: Posterior, kept: slice) -> Posterior:
+    draws, stats = ({name: v[:, kept] for name, v in part.items()} for part in (fit.draws, fit.sample_stats))
+    own_paths = fit.paths is not None and not fit.model.is_joint
+    return replace(fit, draws=draws, sample_stats=stats, paths=fit.paths[:, kept] if own_paths else fit.paths)  # type: ignore[index]
+
+
+def _with_paths(fit: Posterior, each: int) -> Posterior:
+    """A fit that did not keep its paths draws again, from where it stands."""
+    if fit.paths is not None:
+        return fit
+    run: dict[str, Any] = {
+        "chains": fit.shape[0],
+        "warmup": None,
+        "draws": min(each, fit.shape[1]),
+        "seed": fit.seed,
+    }
+    plan = Plan.checked(
+        fit.model,
+        fit.data,
+        sampler=fit.sampler,
+        zeros=fit.zeros_are,
+        keep_paths=True,
+        start=fit.typical_values(),
+        **run,
+    )
+    return draw_posterior(fit.model, fit.data, plan, False)
+
+
+def _draws_and_paths(fit: Posterior, draws: int | None) -> tuple[Posterior, np.ndarray | None]:
+    usual = _CHEAP_DRAWS if has_filter(fit.model) else _DEAR_DRAWS
+    each = max((usual if draws is None else check_count("draws", draws)) // fit.shape[0], 1)
+    if fit.model.is_joint:
+        paths: Any = fit.paths
+        if len(paths) < fit.shape[0]:
+            raise InputError(
+                f"this fit kept the paths of only {len(paths)} of its chains; fit it with keep_paths=True"
+            )
+        return _thinned(fit, slice(fit.path_thin - 1, None, fit.path_thin)), np.concatenate(list(paths))
+    fit = _with_paths(fit, each) if has_paths(fit.model) else fit
+    fit = _thinned(fit, slice(None, None, -(-fit.shape[1] // each)))
+    if not has_paths(fit.model):
+        return fit, None
+    return fit, np.reshape(fit.paths, (-1, fit.data.days, len(fit.model.volatility_names))).swapaxes(1, 2)  # type: ignore[arg-type]
+
+
+def to_predictive_arviz(fit: Posterior, draws: int | None) -> Any:
+    import xarray as xr
+
+    from svjax.evidence.pointwise import pointwise
+    from svjax.results.storage import arviz_groups, as_arviz
+
+    if isinstance(fit.model.process, HasEstimate):
+        raise InputError(
+            "a Nonlinear model's likelihood is only estimated, so it has no pointwise values to keep"
+        )
+    fit, paths = _draws_and_paths(fit, draws)
+    (terms, replicas, given), groups = pointwise(fit, paths), arviz_groups(fit)
+    is_scored = fit.data.y.notna().to_numpy().reshape(fit.data.days, -1).any(axis=1)
+    if (fit.model.is_joint or not fit.model.of_returns) and len(terms) > 1:
+        # The days that a diffuse start or a lag uses up have no density.
+        is_scored &= np.ptp(terms, axis=0) > 1e-12
+    observed = groups["observed_data"] = groups["observed_data"].isel(time=is_scored)
+    run = {axis: groups["sample_stats"][axis].to_numpy() for axis in ("chain", "draw")}
+
+    def group(values: np.ndarray, **attributes: str) -> xr.Dataset:
+        shaped = values[:, is_scored].reshape(*fit.shape, -1, *values.shape[2:])
+        axes = (*run, "time", "series")[: shaped.ndim]
+        return xr.Dataset({"y": (axes, shaped)}, {**run, "time": observed["time"].to_numpy()}, attributes)
+
+    groups["log_likelihood"] = group(terms, given=given)
+    if replicas is not None:
+        groups["posterior_predictive"] = group(replicas)
+    return as_arviz(groups)
+
+
+@dataclass(frozen=True, eq=False)
+class PriorSimulation:
+    """The result of `svjax.simulate_prior`.
+
+    Attributes:
+        params: each free parameter's draws, by name.
+        y: a series from each draw, as (draw, day). A `Custom` model has none without `simulate`.
+    """
+
+    params: Mapping[str, np.ndarray]
+    y: np.ndarray | None
+
+
+def simulate_prior(
+    model: Model,
+    y: Any = None,
+    *,
+    n: int | None = None,
+    draws: int = 200,
+    x: Any = None,
+    w: Any = None,
+    seed: int = 0,
+) -> PriorSimulation:
+    """Draw parameters from the priors, and a series from each draw, to see what the priors imply.
+
+    Args:
+        y: the series whose scale the default priors follow, and whose length is the default `n`. Without it that
+            scale is 1.
+        n: the days in a series. By default as many as `y` or the regressors have, or else 1,000.
+    """
+    check_one_series(model, "simulate_prior")
+    draws, generator = check_count("draws", draws), np.random.default_rng(check_seed(seed))
+    data = blank_data(model, n, x=x, w=w)
+    if y is not None:
+        stand_in: dict[str, Any] = (
+            {"measured": 1 + np.arange(len(y)) % 2} if model.takes.get("measured") else {}
+        )
+        data = prepare_data(model, y, x=x, w=w, **stand_in)
+    table: Values = prior_table(model, data, generator, draws)
+    params = {p.name: table[p.name] for p in model.free_parameters(data)}
+    if not isinstance(model.process, CanSimulate):
+        return PriorSimulation(params, None)
+    if n is not None and n != data.days and (x is not None or w is not None):
+        raise InputError(f"n is {n}, but the regressors have {data.days} rows")
+    blank = replace(data, y=pd.Series(np.resize([1.0, -1.0], n or data.days)), measured=None, signatures=())
+    with float64():
+        words, series = (
+            key_words(generator.integers(2**63, size=draws).tolist()),
+            model.series(blank, blank.days),
+        )
+        simulate = Simulate(model.process)
+        return PriorSimulation(params, np.array(Runner().call(simulate, words, table, series)[0]))

@@ -1,0 +1,173 @@
+"""The engine's job for a study: series are simulated, fitted and scored on the device, and only scores return."""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array, nn
+
+from svjax.api.runs.plan import Plan
+from svjax.api.studies.designs import shared_names
+from svjax.data.series import Data
+from svjax.engine import arrays
+from svjax.engine.batch import Batch
+from svjax.engine.chains import Chains, key_words
+from svjax.engine.stages import Verdict
+from svjax.models.base import Model
+from svjax.models.parameters import Values
+from svjax.models.prior_draws import prior_table
+from svjax.models.starts import starting_points, template_of
+from svjax.results.health import MAX_R_HAT, STUCK_R_HAT
+from svjax.runtime.programs import Runner
+from svjax_kernels.capabilities import Drawn
+from svjax_kernels.fitting.scores import score, score_path
+from svjax_kernels.fitting.templates import Simulate, fit_out_each
+from svjax_kernels.platforms import batched
+
+_COLUMNS = ("truth", "mean", "sd", "lower", "upper", "r_hat", "inefficiency", "ess", "rank")
+_A_CELL = 2**32
+_BLOCK = 256  # replications that share a generator, so that a longer study begins with a shorter one's
+
+
+@dataclass(frozen=True)
+class _Score:
+    names: tuple[str, ...]
+
+    def __call__(
+        self, draws: dict[str, Array], truths: dict[str, Array], level: Array, log_weights: Array | None
+    ) -> dict[str, Array]:
+        """Each as (series, scalar)."""
+
+        def one(
+            draws: dict[str, Array], truth: dict[str, Array], log_weights: Array | None
+        ) -> dict[str, Array]:
+            chains = jnp.concatenate([jnp.moveaxis(jnp.atleast_3d(draws[name]), 2, 0) for name in self.names])
+            values = jnp.concatenate([jnp.ravel(truth[name]) for name in self.names])
+            weights = None if log_weights is None else nn.softmax(log_weights, axis=None)
+            return batched(lambda chains, value: score(chains, value, level, weights), chains, values)
+
+        return batched(one, draws, truths, log_weights)
+
+
+def _score_paths(paths: Array, truths: Array, level: Array) -> dict[str, Array]:
+    """Of the first log variance, from (series, chain, draw, day) paths."""
+    truths = truths.reshape(*truths.shape[:2], -1)[..., 0]
+    paths = paths[..., : truths.shape[1]].reshape(len(paths), -1, truths.shape[1])
+    return batched(lambda own, truth: score_path(own.astype(truth.dtype), truth, level), paths, truths)
+
+
+class Truth(NamedTuple):
+    """What a study's series come from."""
+
+    model: Model
+    blank: Data
+    designs: list[Values | None]  # None for draws from the prior
+
+
+def series_number(cell: int, replication: int) -> int:
+    """A cell is one design at one length. No number depends on how many replications there are, so a study can grow."""
+    return cell * _A_CELL + replication
+
+
+@dataclass
+class StudyJob:
+    """Every design at one length. Replication r has the same random numbers in every cell."""
+
+    model: Model
+    plan: Plan
+    blank: Data
+    truth: Truth
+    level: float
+    replications: int
+    days: int = field(init=False)
+
+    def __post_init__(self) -> None:
+        model, blank, truth, placement = self.model, self.blank, self.truth, self.plan.placement
+        self.days, blocks = self.plan.length(model, blank.days), range(-(-self.replications // _BLOCK))
+        cells = [arrays.joined([self._block(given, block) for block in blocks], 0) for given in truth.designs]
+        self._seeds, self._truths = cells[0][0], placement.lowered(arrays.stacked([own for _, own in cells]))
+        self._series = placement.lowered(truth.model.series(truth.blank, blank.days))
+        self._shapes = {p.name: p.shape for p in model.free_parameters(blank)}
+        self._shared = shared_names(model, blank, truth.model, truth.blank)
+        priors_follow = truth.designs[0] is not None or truth.model != model
+        # The default priors of regressors and of a second measurement follow more of the data than its scale.
+        follows_more = priors_follow and (blank.x is not None or model.takes.get("measured"))
+        self._template = (
+            None
+            if follows_more
+            else placement.lowered(template_of(model, self._stand_in(), self.days, priors_follow))
+        )
+
+    def _stand_in(self) -> Data:
+        if not self.model.takes.get("measured"):
+            return self.blank
+        return replace(self.blank, measured=pd.Series(np.ones(self.blank.days)), priors_from=self.blank)
+
+    def _block(self, given: Values | None, number: int) -> tuple[np.ndarray, Values]:
+        generator = np.random.default_rng([self.plan.seed, number])
+        seeds = generator.integers(2**63, size=(_BLOCK, 2))
+        if given is None:
+            return seeds, prior_table(self.truth.model, self.truth.blank, generator, _BLOCK)
+        return seeds, {name: np.broadcast_to(value, (_BLOCK, *value.shape)) for name, value in given.items()}
+
+    def _true_values(self, numbers: np.ndarray) -> Values:
+        return arrays.take(self._truths, (numbers // _A_CELL % len(self.truth.designs), numbers % _A_CELL))
+
+    def _simulated(self, numbers: np.ndarray, device: Any, runner: Runner) -> Drawn:
+        arguments = key_words(self._seeds[numbers % _A_CELL, 0]), self._true_values(numbers), self._series
+        return runner.call(
+            Simulate(self.truth.model.process), *arguments, device=device, optimisation="light"
+        )
+
+    def _on_the_host(self, y: np.ndarray, measured: np.ndarray | None) -> tuple[Any, Any]:
+        def problem(row: int) -> tuple[Any, Any]:
+            data = replace(self.blank, y=pd.Series(np.nan_to_num(y[row].astype(float), posinf=0, neginf=0)))
+            if measured is not None:
+                data = replace(
+                    data, measured=pd.Series(self.truth.model.as_given(measured[row].astype(float)))
+                )
+            return self.model.target(data, self.days), starting_points(self.model, data)
+
+        return self.plan.placement.lowered(arrays.stacked([problem(row) for row in range(len(y))]))
+
+    def problems(self, numbers: np.ndarray, device: Any, runner: Runner) -> tuple[Any, ...]:
+        words, drawn = key_words(self._seeds[numbers % _A_CELL, 1]), self._simulated(numbers, device, runner)
+        seen = drawn.y, drawn.measured if "measured" in self.model.takes else None
+        if self._template is None:
+            return words, *self._on_the_host(*arrays.to_host(seen))
+        return words, *runner.call(fit_out_each, self._template, *seen, device=device, optimisation="light")
+
+    def judge(self, batch: Batch, chains: Chains, kept: dict[str, Any], can_go_on: bool) -> Verdict:
+        numbers, device, lowered = batch.series["number"], chains.devices[0], self.plan.placement.lowered
+        known, level = self._true_values(numbers), lowered(np.float64(self.level))
+        truths = {
+            name: known[name] if name in self._shared else lowered(np.full((len(numbers), *shape), np.nan))
+            for name, shape in self._shapes.items()
+        }
+        arguments = kept["params"], truths, level, kept["stats"].get("log_weight")
+        table = arrays.to_host(chains.runner.call(_Score(tuple(self._shapes)), *arguments, device=device))
+        worst, least = table["r_hat"].max(axis=1), table["ess"].min(axis=1)
+        of_path = {}
+        if "h" in kept["paths"] and (h := self._simulated(numbers, device, chains.runner).h) is not None:
+            of_path = arrays.to_host(
+                chains.runner.call(_score_paths, kept["paths"]["h"], h, level, device=device)
+            )
+        has_converged = (worst <= MAX_R_HAT) & (least >= self.plan.wanted_ess)
+        results = partial(_rows_of, table, of_path, batch.series["sampling seconds"])
+        return Verdict(has_converged, worst > STUCK_R_HAT, results)
+
+
+def _rows_of(
+    scores: dict[str, np.ndarray], of_path: dict[str, np.ndarray], seconds: np.ndarray, rows: np.ndarray
+) -> list[dict[str, Any]]:
+    table = {name: scores[name].astype(int if name == "rank" else float) for name in _COLUMNS}
+    table["seconds"] = np.broadcast_to(seconds[:, None], table["mean"].shape)
+    is_finite = np.isfinite(table["mean"]).all(axis=1)
+    table |= {f"h {name}": values.astype(float)[:, None] for name, values in of_path.items()}
+    failure = {"failure": "its draws are not finite"}
+    return [
+        {name: values[row] for name, values in table.items()} if is_finite[row] else failure for row in rows
+    ]

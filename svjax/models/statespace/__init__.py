@@ -1,0 +1,1 @@
+"""The ready state-space models."""

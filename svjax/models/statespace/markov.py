@@ -1,0 +1,150 @@
+"""The ready Markov-switching models."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from scipy import special
+
+from svjax.data.series import Data
+from svjax.exceptions import InputError, check_choice, check_count, check_flag
+from svjax.models import catalogue
+from svjax.models.parameters import Parameter, Values
+from svjax.models.statespace.ready import ReadyModel
+from svjax.priors import Beta, Gamma, Normal
+from svjax_kernels.densities.space import Constraint
+from svjax_kernels.processes.markov import MarkovProcess, free_transitions
+
+_MAX_REGIMES, _MAX_HISTORIES = 4, 4096
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class MarkovRegression(ReadyModel):
+    """y = mean_S + x'delta_S + sigma ε, for a hidden regime S. `pij` is the chance of moving from i to j.
+
+    Args:
+        switching_variance: give each regime its own `sigma0`, `sigma1` and so on.
+        ordered_by: number the regimes by their "mean" or their "variance", the lowest first. By default, a fit
+            takes the one that the data tell apart, and its `model` says which.
+    """
+
+    regimes: int = 2
+    switching_variance: bool = False
+    ordered_by: str | None = None
+
+    usual_starts: ClassVar = 12
+
+    def __post_init__(self) -> None:
+        if check_count("regimes", self.regimes, 2) > _MAX_REGIMES:
+            raise InputError(f"regimes must be at most {_MAX_REGIMES}; hamilton_filter takes any number")
+        check_flag("switching_variance", self.switching_variance)
+        check_choice("ordered_by", self.ordered_by, (None, "mean", "variance"))
+        if self.ordered_by == "variance" and not self.switching_variance:
+            raise InputError("ordered_by='variance' needs switching_variance=True")
+        super().__post_init__()
+
+    @classmethod
+    def from_plain(cls, plain: Mapping[str, Any]) -> Self:
+        """A model saved without `ordered_by` was ordered by its means."""
+        options = plain["options"]
+        implied = "mean" if options["switching_variance"] else None
+        return super().from_plain({**plain, "options": {"ordered_by": implied, **options}})
+
+    @property
+    def needs_ordering(self) -> bool:
+        # A prior or a value given to one regime by its number refers to the order of the means.
+        named = [*(self.priors if isinstance(self.priors, Mapping) else ()), *self.fixed_values]
+        return (
+            self.switching_variance
+            and self.ordered_by is None
+            and not any(str(n)[-1:].isdigit() for n in named)
+        )
+
+    def ordered_pairs(self) -> list[tuple[str, str]]:
+        name = "sigma" if self.ordered_by == "variance" else "mean"
+        return (
+            [] if self.needs_ordering else [(f"{name}{j - 1}", f"{name}{j}") for j in range(1, self.regimes)]
+        )
+
+    def rivals(self, data: Data, usual: Values) -> list[dict[str, Any]]:
+        """Regimes that differ in their means' order or spread, and a rare one at either end."""
+        every, last = range(self.regimes), self.regimes - 1
+        means = np.array([usual[f"mean{j}"] for j in every])
+        centre, spread = means.mean(), catalogue.least_squares(data, True)[2]
+        near = {f"mean{j}": centre + 0.1 * (means[j] - centre) for j in every}
+        rivals = [
+            {"mean0": centre - 2.5 * spread, "p00": 0.5, f"p{last}{last}": 0.9},
+            {f"mean{last}": centre + 2.5 * spread, "p00": 0.9, f"p{last}{last}": 0.5},
+        ]
+        if self.switching_variance:
+            sigmas = spread * np.geomspace(0.5, 1.5, self.regimes)
+            rivals += [{**near, **{f"sigma{j}": order[j] for j in every}} for order in (sigmas, sigmas[::-1])]
+            rivals.append({f"mean{j}": means[last - j] for j in every})
+        return rivals
+
+    @property
+    def process(self) -> MarkovProcess:
+        return MarkovProcess(self.regimes, 0)
+
+    def declare(self, data: Data | None) -> list[Parameter]:
+        (const, delta, *_), spread = catalogue.mean_parameters(data, True, (0, 0))
+        every, width = range(self.regimes), 2 * spread if data is None or data.x is None else 10 * data.scale
+        places = [const.start + spread * special.ndtri((j + 0.5) / self.regimes) for j in every]
+        parameters = [
+            Parameter(
+                f"mean{j}",
+                Normal(const.start, width),
+                places[j],
+                unit=spread,
+                scaling=catalogue.LIKE_MEAN,
+            )
+            for j in every
+        ]
+        parameters += [replace(delta, name=f"delta{j}") for j in every if data is None or data.x is not None]
+        for j, name in enumerate([f"sigma{j}" for j in every] if self.switching_variance else ["sigma"]):
+            start = 0.7 * spread * (1.3**j if self.ordered_by == "variance" else 1)
+            parameters.append(
+                Parameter(name, Gamma(2, 2 / spread), start, 0, unit=spread, scaling=catalogue.LIKE_RETURNS)
+            )
+        for i in every:
+            parameters.append(Parameter(f"p{i}{i}", Beta(8, 2), 0.85, 0, 1))
+            parameters += [
+                Parameter(f"p{i}{j}", Beta(1, 8), 0.04, 0, 1) for j in free_transitions(self.regimes, i)[1:]
+            ]
+        return parameters
+
+    def constraints(self) -> tuple[Constraint, ...]:
+        rows = [tuple(f"p{i}{j}" for j in free_transitions(self.regimes, i)) for i in range(self.regimes)]
+        order = [Constraint(pair, (1, -1), 0, " < ".join(pair)) for pair in self.ordered_pairs()]
+        return (
+            *order,
+            *(Constraint(row, (1,) * len(row), 1, " + ".join(row) + " < 1") for row in rows if row[1:]),
+        )
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class MarkovAR(MarkovRegression):
+    """Hamilton's (1989) model: y less its regime's mean is an autoregression `ar` of this `order`.
+
+    The likelihood is conditional on the first `order` days, and on those that follow a gap.
+    """
+
+    order: int = 1
+
+    def __post_init__(self) -> None:
+        if (
+            check_count("regimes", self.regimes, 2) ** min(check_count("order", self.order, 0) + 1, 64)
+            > _MAX_HISTORIES
+        ):
+            raise InputError(
+                f"order={self.order} gives more than {_MAX_HISTORIES} histories of the regime to track"
+            )
+        super().__post_init__()
+
+    @property
+    def process(self) -> MarkovProcess:
+        return MarkovProcess(self.regimes, self.order)
+
+    def declare(self, data: Data | None) -> list[Parameter]:
+        return super().declare(data) + [catalogue.lag_polynomial("ar", self.order)] * bool(self.order)

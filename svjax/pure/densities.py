@@ -1,0 +1,219 @@
+"""A model's posterior, likelihood and simulation as pure functions."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from svjax.data.series import Data
+from svjax.exceptions import InputError, check_choice, check_count, listed, warn_all
+from svjax.likelihood.ordering import ordered_for
+from svjax.models.base import Model
+from svjax.models.parameters import Parameter, check_names
+from svjax.models.preparation import blank_data, blank_panel, check_model, check_one_series, prepare_data
+from svjax.models.starts import starting_points
+from svjax.pure.calling import (
+    as_series,
+    as_the_kernels_assume,
+    in_callers_precision,
+    on_the_host,
+    own_key,
+    template,
+)
+from svjax.runtime.programs import Runner
+from svjax.samplers.gradient import has_gradient
+from svjax_kernels.capabilities import CanSimulate, Drawn, HasFilter
+from svjax_kernels.densities.space import Space
+from svjax_kernels.fitting.daily import is_a_log_variance
+from svjax_kernels.modes.newton import find_map
+from svjax_kernels.prediction.grid import Grid, grid_refusal
+from svjax_kernels.pytrees import Params, pytree
+from svjax_kernels.targets.flat import FlatTarget
+from svjax_kernels.targets.mapped import COORDINATES
+
+
+@pytree
+class Target:
+    """A posterior as a density of one flat array: the free parameters first, and then the latent variables.
+
+    It is a pytree, so it can pass in and out of `jit` and `vmap`.
+    """
+
+    _flat: FlatTarget
+
+    @property
+    def size(self) -> int:
+        """The length of a position."""
+        return self._flat.size
+
+    def _checked(self, position: Array) -> Array:
+        if jnp.shape(position) != (self.size,):
+            raise InputError(
+                f"a position has the shape {(self.size,)}, not {jnp.shape(position)}; use jax.vmap for many"
+            )
+        return jnp.asarray(position)
+
+    def initial_position(self, key: Array) -> Array:
+        """A draw from a normal approximation to the posterior."""
+        with as_the_kernels_assume():
+            return self._flat.draw_position(own_key(key))
+
+    def log_density(self, position: Array) -> Array:
+        """The log posterior, up to a constant."""
+        with as_the_kernels_assume():
+            return self._flat.log_density(self._checked(position))
+
+    def parameters(self, position: Array) -> Params:
+        """The free parameters in the model's own terms, by name."""
+        with as_the_kernels_assume():
+            return self._flat.parameters(self._checked(position))
+
+    def path(self, position: Array, key: Array | None = None) -> Array:
+        """The log variance by day; several have a second axis. Regimes are drawn, so give each position its `key`."""
+        with as_the_kernels_assume():
+            daily = self._flat.observe(
+                own_key(jax.random.key(0) if key is None else key), self._checked(position)
+            )
+        if not (paths := [values for name, values in daily.items() if is_a_log_variance(name)]):
+            raise InputError("this model has no log variance")
+        return paths[0].T if len(paths) == 1 else jnp.stack(paths, axis=-1)
+
+
+def _is_traced(y: Any) -> bool:
+    return isinstance(y, jax.core.Tracer)
+
+
+def _prepared(model: Model, y: Any, estimating: bool, extras: dict[str, Any]) -> Data:
+    data = prepare_data(
+        model, np.asarray(y) if isinstance(y, Array) else y, "keep", estimating=estimating, **extras
+    )
+    warn_all(data.doubts)
+    return data
+
+
+def target(
+    model: Model,
+    y: Any,
+    *,
+    coordinates: str = "transport",
+    x: Any = None,
+    w: Any = None,
+    measured: Any = None,
+) -> Target:
+    """The posterior of `model` given `y`, for any sampler that takes a log density. NaN is a missing day.
+
+    Args:
+        y: as for `svjax.fit`. One series without regressors may also be traced, under `jit` or `vmap`.
+        coordinates: "transport", in which the posterior is nearly N(0, I); "centred", for the unconstrained
+            parameters and the log variances themselves; or "non-centred", for the log variances' shocks.
+    """
+    check_model(model)
+    check_choice("coordinates", coordinates, COORDINATES)
+    if not has_gradient(model):
+        raise InputError(f"{model} has no density with a gradient; svjax.fit has a sampler for it")
+    if _is_traced(y):
+        if model.is_joint or model.needs_ordering or not (x is w is measured is None):
+            raise InputError(
+                "a traced y must be one series with no regressors, and any ordered_by= must be given"
+            )
+        with as_the_kernels_assume():
+            mapped, _ = find_map(*template(model, len(y := as_series(y, "y")), len(y)).fitted_out(y))
+    else:
+        with on_the_host():
+            data = _prepared(model, y, True, {"x": x, "w": w, "measured": measured})
+            model = ordered_for(model, data)
+            problem = model.target(data, data.days), starting_points(model, data)
+            mapped, modes = jax.device_get(Runner().call(find_map, *problem, optimisation="light"))
+        if not np.isfinite(np.max(modes.log_mass)):
+            raise InputError(
+                "the posterior density is not finite at the start; check the priors and fixed values"
+            )
+        mapped = in_callers_precision(mapped)
+    with as_the_kernels_assume():
+        return Target(FlatTarget(jax.jit(type(mapped).with_baseline)(mapped), coordinates))
+
+
+def _completed(
+    model: Model, parameters: list[Parameter], params: Mapping[str, Any], space: Space
+) -> tuple[Params, Array]:
+    """With the fixed values and the constants; and 1, or NaN if a value is out of its range."""
+    check_names("params", params, [p.name for p in parameters])
+    if missing := [p.name for p in parameters if p.name not in {*params, *model.fixed_values}]:
+        raise InputError(f"params has no value for {listed(missing)}")
+    values, is_inside = (
+        {**{name: jnp.asarray(params[name], float) for name in params}, **space.fixed},
+        jnp.array(True),
+    )
+    for p in parameters:
+        if (value := values[p.name]).size != np.prod(p.shape):
+            raise InputError(
+                f"{p.name} must have the shape {p.shape}, not {value.shape}; use jax.vmap for many"
+            )
+        values[p.name] = value.reshape(p.shape)
+        is_inside &= jnp.all((value >= p.low) & (value <= p.high))
+    return values, jnp.where(is_inside, 1, jnp.nan)
+
+
+def log_likelihood(
+    model: Model, *, x: Any = None, w: Any = None, measured: Any = None, points: int = 256
+) -> Callable[..., Array]:
+    """The exact log likelihood as a function of `(params, y)`, which is differentiable in `params`.
+
+    It is NaN at a value out of its range. An SV model's comes from a grid of so many `points`, and is NaN if they
+    cannot hold the log variance, as happens when sigma is tiny and phi is near 1.
+    """
+    check_one_series(model, "svjax.pure.log_likelihood")
+    has_filter, points = isinstance(model.process, HasFilter), check_count("points", points, 16)
+    if not has_filter and grid_refusal(model.process):
+        raise InputError(f"no filter gives the likelihood of {model} exactly")
+
+    def evaluate(params: Mapping[str, Any], y: Any) -> Array:
+        with as_the_kernels_assume():
+            if _is_traced(y):
+                days, seen = (
+                    len(y := as_series(y, "y")),
+                    None if measured is None else np.asarray(measured, float),
+                )
+                blank = template(model, days, days, x=x, w=w, measured=seen)
+                with on_the_host():
+                    data = blank_data(model, days, x=x, w=w, measured=seen)
+                problem = blank.fitted_out(y)[0]
+            else:
+                with on_the_host():
+                    data = _prepared(model, y, False, {"x": x, "w": w, "measured": measured})
+                    problem = model.target(data, data.days)
+                problem = in_callers_precision(problem)
+            values, valid = _completed(model, model.every_parameter(data), params, problem.space)
+            if has_filter:
+                return valid * jnp.sum(model.process.log_likelihood_terms(values, problem.series))
+            return valid * Grid(model.process, points).log_likelihood(values, problem.series)
+
+    return evaluate
+
+
+def simulator(
+    model: Model, n: int, *, x: Any = None, w: Any = None
+) -> Callable[[Array, Mapping[str, Any]], Drawn]:
+    """A function of `(key, params)` that draws `n` days. Its result has the series `y`, and the log variance `h`.
+
+    Both are NaN at a value out of its range. `h` is None in a model that has none.
+    """
+    check_model(model)
+    if not isinstance(model.process, CanSimulate):
+        raise InputError(f"{model} cannot simulate; a Custom model needs simulate=")
+    n = check_count("n", n)
+
+    def simulate(key: Array, params: Mapping[str, Any]) -> Drawn:
+        with on_the_host():
+            data = blank_panel(model, n, params) if model.is_joint else blank_data(model, n, x=x, w=w)
+            space, series = model.space(data, flat=True), model.series(data.rows(slice(n)), n)
+        with as_the_kernels_assume():
+            space, series = in_callers_precision((space, series))
+            values, valid = _completed(model, model.every_parameter(data), params, space)
+            drawn = model.process.draw_series(own_key(key), values, series)
+            return jax.tree.map(lambda part: valid * part, drawn)
+
+    return simulate

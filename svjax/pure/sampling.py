@@ -1,0 +1,107 @@
+"""A whole fit, and one step of an SV path, as pure functions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+
+from svjax.exceptions import InputError, check_count, listed
+from svjax.models.base import Model
+from svjax.models.preparation import blank_data, check_one_series
+from svjax.models.sv import SV
+from svjax.pure.calling import as_series, as_the_kernels_assume, own_key, template
+from svjax.samplers.choice import choose_sampler
+from svjax_kernels.capabilities import HasDynamics
+from svjax_kernels.fitting import sv_step as stepping
+from svjax_kernels.fitting import whole
+from svjax_kernels.fitting.sv_step import SVState
+
+Draws = dict[str, Array]
+
+
+def sampler(
+    model: Model, *, chains: int = 4, warmup: int | None = None, draws: int = 1000
+) -> Callable[[Array, Any], tuple[Draws, Draws]]:
+    """A whole fit as a function `sample(key, y)`, which gives the draws and the statistics as dicts of (chain, draw).
+
+    NaN in `y` is a missing day, and the default priors take their scale from `y`. The run has a fixed length and
+    raises no doubt: check its draws with `svjax.diagnostics`, and its "diverging" statistic. Series under one
+    `vmap` need keys of their own.
+    """
+    check_one_series(model, "svjax.pure.sampler")
+    if needed := [name for name, is_needed in model.takes.items() if is_needed]:
+        raise InputError(f"{model} needs {needed[0]}=, and a pure sampler takes y alone; use svjax.fit")
+    if model.needs_ordering:
+        raise InputError(f"a pure sampler cannot choose how {model} numbers its regimes; give it ordered_by=")
+    chosen = choose_sampler(model, blank := blank_data(model, None), None, side_by_side=True)
+    chains, draws = check_count("chains", chains), check_count("draws", draws)
+    warmup = chosen.default_warmup // 2 if warmup is None else check_count("warmup", warmup, 0)
+    warm_up = chosen.warm_up(model, blank, warmup).in_one_program()
+
+    @jax.jit
+    def traced(key: Array, y: Array) -> tuple[Draws, Draws]:
+        with as_the_kernels_assume():
+            return whole.sample(
+                warm_up,
+                own_key(key),
+                *template(model, len(y), model.padded_length(len(y))).fitted_out(y),
+                chains,
+                warmup,
+                draws,
+            )
+
+    def sample(key: Array, y: Any) -> tuple[Draws, Draws]:
+        return traced(key, as_series(y, "y"))
+
+    return sample
+
+
+def _check_steppable(model: Any) -> None:
+    check_one_series(model, "svjax.pure.sv_step")
+    if not isinstance(model.process, HasDynamics):
+        raise InputError(f"sv_step is for SV models, not {model}")
+    refused = sorted(set(model.chosen_options()) - {"errors", "leverage", "dynamics", "stationary"})
+    if model.dynamics not in ("ar1", "random-walk"):
+        refused.append(f"dynamics={model.dynamics}")
+    if model.errors == "t" and model.leverage:
+        refused.append("t errors with leverage")
+    if refused:
+        raise InputError(
+            f"sv_step moves one path given residuals of mean zero, so it cannot take {listed(refused)}"
+        )
+
+
+def sv_step(model: SV) -> tuple[Callable[[Any], SVState], Callable[[Array, SVState, Any], SVState]]:
+    """`init(residuals)` and `step(key, state, residuals)`: an exact update of h and its parameters, for a Gibbs loop.
+
+    The state has `h`, `params` and `acceptance_rate`. The residuals may differ at every call, and NaN is a missing
+    day. Default priors take their scale from the residuals that `init` gets, and keep it. `step` is fastest when its
+    residuals are like those.
+    """
+    _check_steppable(model)
+
+    def problem(residuals: Array) -> tuple[Any, Draws]:
+        return template(model, len(residuals), len(residuals)).fitted_out(residuals)
+
+    @jax.jit
+    def traced_init(residuals: Array) -> SVState:
+        with as_the_kernels_assume():
+            return stepping.first_state(*problem(residuals))
+
+    @jax.jit
+    def traced_step(key: Array, state: SVState, residuals: Array) -> SVState:
+        with as_the_kernels_assume():
+            return stepping.update(own_key(key), state, problem(residuals)[0])
+
+    def init(residuals: Any) -> SVState:
+        return traced_init(as_series(residuals, "residuals"))
+
+    def step(key: Array, state: SVState, residuals: Any) -> SVState:
+        if (residuals := as_series(residuals, "residuals")).shape != state.h.shape:
+            raise InputError(
+                f"residuals has the shape {residuals.shape}, but the state's h has {state.h.shape}"
+            )
+        return traced_step(key, state, residuals)
+
+    return init, step

@@ -1,0 +1,169 @@
+"""Users' own samplers, and the comparison of samplers."""
+
+import pickle
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import blackjax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import svjax
+from svjax.samplers import BlackJAX
+from tests.agreement import errors_of
+from tests.real_data import reference_case
+
+pytestmark = pytest.mark.filterwarnings("ignore::svjax.FitWarning")
+MALA = BlackJAX(blackjax.mala, step_size=0.05, target_acceptance=0.57, name="mala")
+
+
+def hmc(log_density, step_size):
+    return blackjax.hmc(log_density, step_size, jnp.ones(log_density.size), 8)
+
+
+def mclmc(log_density, step_size):
+    return blackjax.mclmc(log_density, L=30.0, step_size=step_size)
+
+
+def tempered(log_density, step_size):
+    """Wrong on purpose."""
+    return blackjax.hmc(lambda x: 0.9 * log_density(x), step_size, jnp.ones(log_density.size), 8)
+
+
+def assert_agree(ours, theirs):
+    ours, theirs = ours.summary(), theirs.summary()
+    assert ((ours["mean"] - theirs["mean"]).abs() < 4 * np.hypot(errors_of(ours), errors_of(theirs))).all()
+
+
+@pytest.fixture(scope="module")
+def by_mala(returns):
+    return svjax.fit(svjax.SV(), returns, sampler=MALA)
+
+
+def test_mala_is_tuned_and_agrees(by_mala, basic_fit):
+    assert_agree(by_mala, basic_fit)
+    assert by_mala.sample_stats["acceptance_rate"].mean() == pytest.approx(0.57, abs=0.08)
+    assert (by_mala.sample_stats["n_steps"] == 1).all()
+    np.testing.assert_allclose(by_mala.volatility()["mean"], basic_fit.volatility()["mean"], rtol=0.1)
+
+
+def test_its_fit_loads_without_its_code_and_goes_on(by_mala, tmp_path):
+    by_mala.save(tmp_path / "fit.nc")
+    loaded = svjax.load(tmp_path / "fit.nc")
+    assert (loaded.sampler.name, loaded.sampler.options()) == ("mala", MALA.options())
+    pd.testing.assert_frame_equal(loaded.summary(), by_mala.summary())
+    assert pickle.loads(pickle.dumps(loaded)).sampler.name == "mala"
+    assert loaded.update(svjax.example_returns().iloc[500:505]).sampler.name == "transport"
+
+
+def test_a_checkpoint_knows_the_algorithm(returns, tmp_path):
+    options = {"checkpoint": tmp_path / "run", "draws": 50, "warmup": 50}
+    first, again = (svjax.fit(svjax.SV(), returns, sampler=MALA, **options) for _ in range(2))
+    np.testing.assert_array_equal(first.draws["mu"], again.draws["mu"])
+    other = BlackJAX(hmc, step_size=0.05, target_acceptance=0.57, name="mala")
+    with pytest.raises(svjax.InputError, match="checkpoint"):
+        svjax.fit(svjax.SV(), returns, sampler=other, **options)
+
+
+def test_an_inexact_sampler_leaves_a_doubt_that_is_saved(returns, tmp_path):
+    fit = svjax.fit(
+        svjax.GARCH(), returns, sampler=BlackJAX(mclmc, step_size=0.3, exact=False), draws=200, warmup=50
+    )
+    fit.save(tmp_path / "fit.nc")
+    assert sum("is not exact" in doubt for doubt in svjax.load(tmp_path / "fit.nc").doubts()) == 1
+    assert (fit.sample_stats["n_steps"] == 2).all()
+
+
+class Walker(NamedTuple):
+    position: jax.Array
+
+
+class Moved(NamedTuple):
+    acceptance_rate: jax.Array
+
+
+def random_walk(log_density, step_size):
+    def step(key, state):
+        move, accept = jax.random.split(key)
+        proposal = state.position + step_size * jax.random.normal(move, state.position.shape)
+        rate = jnp.minimum(jnp.exp(log_density(proposal) - log_density(state.position)), 1)
+        return Walker(jnp.where(jax.random.uniform(accept) < rate, proposal, state.position)), Moved(rate)
+
+    return blackjax.base.SamplingAlgorithm(Walker, step)
+
+
+def test_a_users_algorithm_is_calibrated_in_a_study_and_fits_many(returns):
+    sampler, model = BlackJAX(random_walk, target_acceptance=0.3), svjax.GARCH(start_variance=1.0)
+    study = svjax.simulation_study(model, "prior", n=60, replications=100, sampler=sampler, draws=1000)
+    assert (study.summary()["rank_p"] > 0.001).all()
+    fits = svjax.fit_many(model, {"a": returns[:60], "b": returns[60:120]}, sampler=sampler, draws=100)
+    assert [fit.sampler.name for fit in fits.values()] == ["blackjax"] * 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("coordinates", ["transport", "centred", "non-centred"])
+def test_ranks_are_uniform_in_every_coordinates(coordinates):
+    sampler = BlackJAX(hmc, target_acceptance=0.85, coordinates=coordinates)
+    model = svjax.SV(leverage=True, priors="omori")
+    study = svjax.simulation_study(model, "prior", n=30, replications=300, sampler=sampler, draws=1500)
+    assert (study.summary()["rank_p"] > 0.001).all()
+
+
+def test_a_subclass_of_a_sampler_runs_and_is_saved(returns, tmp_path):
+    @dataclass(frozen=True, kw_only=True)
+    class Careful(svjax.samplers.Transport):
+        name = "careful"
+        note: str = "mine"
+
+    svjax.fit(svjax.SV(), returns, sampler=Careful(), draws=100).save(tmp_path / "fit.nc")
+    assert svjax.load(tmp_path / "fit.nc").sampler.options()["note"] == "mine"
+
+
+@pytest.mark.parametrize(
+    ("sampler", "message"),
+    [
+        (BlackJAX(lambda density, size: 3), "must give a BlackJAX algorithm"),
+        (BlackJAX(blackjax.hmc), "inverse_mass_matrix"),
+        (BlackJAX(lambda density, size: blackjax.mala(lambda x: jnp.nan * density(x), size)), "NaN"),
+        (BlackJAX(mclmc, target_acceptance=0.8), "no acceptance_rate"),
+        (blackjax.mala, "samplers.BlackJAX"),
+    ],
+)
+def test_a_bad_sampler_is_refused(sampler, message, returns, no_compiling):
+    with pytest.raises(svjax.InputError, match=message):
+        svjax.fit(svjax.SV(), returns, sampler=sampler)
+
+
+def test_a_comparison_shows_up_a_wrong_sampler_and_a_failed_one(returns, tmp_path):
+    samplers = {
+        "wrong": BlackJAX(tempered, target_acceptance=0.8),
+        "failed": "ar-mh",
+        "mala": MALA,
+        "$a$": "transport",
+    }
+    table = svjax.compare_samplers(svjax.SV(), returns, samplers, draws=1000, plot=tmp_path / "rates.png")
+    assert table["agrees"].to_dict() == {"$a$": True, "mala": True, "wrong": False, "failed": False}
+    assert list(table.index) == ["$a$", "mala", "wrong", "failed"]
+    assert "standard errors apart" in table.at["wrong", "reason"]
+    assert "cannot take" in table.at["failed", "reason"]
+    assert table.at["$a$", "ess_per_gradient"] > table.at["mala", "ess_per_gradient"] > 0
+    assert (tmp_path / "rates.png").stat().st_size
+
+
+@pytest.mark.slow
+def test_blackjaxs_own_adaptation_on_a_target_matches_the_reference(x64):
+    model, y, reference = reference_case("sp500_2014_2018:asv")
+    target, keys = svjax.pure.target(model, y), jax.random.split(jax.random.key(0), 3)
+    warm_up = blackjax.window_adaptation(blackjax.nuts, target.log_density)
+    (state, tuned), _ = warm_up.run(keys[0], target.initial_position(keys[1]), 500)
+    nuts, keep = (
+        blackjax.nuts(target.log_density, **tuned),
+        lambda state, _: target.parameters(state.position),
+    )
+    _, draws = blackjax.util.run_inference_algorithm(keys[2], nuts, 3000, initial_state=state, transform=keep)
+    for name, values in draws.items():
+        assert values.mean() == pytest.approx(reference["mean"][name], abs=0.2 * reference["sd"][name])
+        assert values.std() == pytest.approx(reference["sd"][name], rel=0.2)
