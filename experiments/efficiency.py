@@ -3,6 +3,7 @@
 import argparse
 import math
 import warnings
+from typing import Any
 
 import blackjax
 import jax
@@ -16,15 +17,15 @@ from svjax.samplers import BlackJAX
 TABLE_5 = {"mu": 2 * math.log(1.2056), "phi": 0.9511, "sigma": 0.1343, "rho": -0.3617}
 
 
-def nuts(log_density, step_size):
+def nuts(log_density: Any, step_size: float) -> Any:
     return blackjax.nuts(log_density, step_size, jnp.ones(log_density.size))
 
 
-def mclmc(log_density, step_size):
+def mclmc(log_density: Any, step_size: float) -> Any:
     return blackjax.mclmc(log_density, L=math.sqrt(log_density.size), step_size=step_size)
 
 
-def chees(model, y) -> BlackJAX:
+def chees(model: svjax.SV, y: Any) -> BlackJAX:
     """ChEES tunes across chains, so it is tuned on the target first, and then run as any other algorithm."""
     with jax.enable_x64(True):
         target, (start_key, key) = svjax.pure.target(model, y), jax.random.split(jax.random.key(0))
@@ -35,7 +36,7 @@ def chees(model, y) -> BlackJAX:
         step_size = float(tuned["step_size"])
         steps = float(tuned["integration_steps_params"][0])
 
-    def build(log_density, step_size):
+    def build(log_density: Any, step_size: float) -> Any:
         jittered = lambda key: jnp.ceil(steps * jax.random.uniform(key)).astype(int)  # noqa: E731
         return blackjax.dynamic_hmc(
             log_density, step_size, jnp.ones(log_density.size), integration_steps_fn=jittered

@@ -131,3 +131,10 @@ class HasExpectations(Protocol):
     def expectations(self, params: Params, series: Data) -> Any: ...
 
     def expected_log_density(self, params: Params, series: Data, expectations: Any) -> Array: ...
+
+
+@runtime_checkable
+class SuitsFloat32(Protocol):
+    """Its gradient keeps enough digits in float32 to steer by. Positions and the accept step need not."""
+
+    suits_float32: bool

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from svjax_kernels.platforms import by_platform
+
 LOG_2PI = math.log(2 * math.pi)
 
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
@@ -21,11 +23,7 @@ def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     return total
 
 
-@jax.custom_jvp
-def log(x: Array) -> Array:
-    """The logarithm, to rounding. XLA's float64 one can be a scalar call, five times as slow."""
-    if x.dtype != jnp.float64:
-        return jnp.log(x)
+def _log_from_bits(x: Array) -> Array:
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _SQRT_HALF_BITS) >> 52
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
@@ -33,6 +31,12 @@ def log(x: Array) -> Array:
     value = exponent.astype(jnp.int32) * math.log(2) + ratio * polynomial(_ATANH_SERIES, ratio * ratio)
     outside = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
     return jnp.where((x > 0) & (x < jnp.inf), value, outside)
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """The logarithm, to rounding. On a CPU, XLA's float64 one can be a scalar call, five times as slow."""
+    return by_platform(_log_from_bits, jnp.log, x) if x.dtype == jnp.float64 else jnp.log(x)
 
 
 log.defjvps(lambda tangent, _, x: tangent / x)

@@ -11,8 +11,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from svjax_kernels.pytrees import select
-
 T = TypeVar("T")
 
 # `with associative(flag)` settles the choice for this thread, which also spares tracing the other form.
@@ -31,12 +29,31 @@ def prefers_associative() -> bool:
     return jax.default_backend() != "cpu" if associative.value is None else associative.value
 
 
-def stored(arrays: T) -> T:
-    """The same arrays. They and their cotangents are computed once, not again inside each loop that reads them.
+def select(condition: Array, chosen: T, otherwise: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
-    XLA copies cheap arithmetic into every reader, however long the chain of it, but never copies a division.
+
+def stored(arrays: T) -> T:
+    """The same arrays. On a CPU they and their cotangents are computed once, not again inside each loop that reads
+    them.
+
+    Its compiler copies cheap arithmetic into every reader, however long the chain of it, but never copies a division.
+    An accelerator's weighs that against the traffic.
     """
+
+    if prefers_associative() and jax.default_backend() != "cpu":
+        return arrays
     return jax.tree.map(lambda array: array / lax.optimization_barrier(jnp.ones_like(array)), arrays)
+
+
+def apart(arrays: T) -> T:
+    """The same arrays, which no kernel may fuse through. A CPU's compiler drops a barrier, but keeps a conditional."""
+
+    def behind_a_branch(arrays: T) -> T:
+        is_true = lax.optimization_barrier(jnp.array(True))
+        return lax.cond(is_true, lambda own: own, lambda own: jax.tree.map(jnp.zeros_like, own), arrays)
+
+    return lax.platform_dependent(arrays, cpu=behind_a_branch, default=lax.optimization_barrier)
 
 
 def batched(function: Callable[..., T], *args: Any, side_by_side: bool | None = None) -> T:
@@ -49,7 +66,11 @@ def batched(function: Callable[..., T], *args: Any, side_by_side: bool | None = 
 
 
 def repeat(
-    body: Callable[[Array, T], tuple[T, Any]], carry: T, count: Array, trips: int | None, rows: Any = None
+    body: Callable[[Array, T], tuple[T, Any]],
+    carry: T,
+    count: Array | int,
+    trips: int | None,
+    rows: Any = None,
 ) -> tuple[T, Any]:
     """`count` turns of `body`, each of which also gives a row of `rows`.
 
@@ -67,14 +88,14 @@ def repeat(
     def as_counted(carry: T) -> tuple[T, Any]:
         return lax.fori_loop(0, jnp.asarray(count, int), turn, (carry, rows))
 
-    def as_fixed(carry: T) -> tuple[T, Any]:
-        def masked(carry: T, number: Array) -> tuple[T, Any]:
-            following, row = body(number, carry)
-            return select(number < count, following, carry), row
+    def masked(carry: T, number: Array) -> tuple[T, Any]:
+        following, row = body(number, carry)
+        is_whole = isinstance(count, int) and count == trips
+        return following if is_whole else select(number < count, following, carry), row
 
-        return lax.scan(masked, carry, jnp.arange(trips))
-
-    return as_counted(carry) if trips is None else by_platform(as_counted, as_fixed, carry)
+    if trips is None:
+        return as_counted(carry)
+    return by_platform(as_counted, lambda carry: lax.scan(masked, carry, jnp.arange(trips)), carry)
 
 
 def repeat_until(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from svjax_kernels.padding import pad
+from svjax_kernels.platforms import prefers_associative
 
 T = TypeVar("T")
 Params = dict[str, Array]
@@ -26,10 +27,6 @@ def pytree(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
 
 
-def select(condition: Array, chosen: T, otherwise: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
-
-
 def in_float32(tree: T) -> T:
     """With 32-bit integers too."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, NARROWER.get(jnp.result_type(leaf).name)), tree)
@@ -37,7 +34,7 @@ def in_float32(tree: T) -> T:
 
 def total(terms: Array) -> Array:
     """As a product with ones. On a CPU a plain sum draws the terms' arithmetic into a library six times as slow."""
-    if terms.size < _SHORT:
+    if terms.size < _SHORT or prefers_associative():
         return jnp.sum(terms)
     rows = pad(terms.ravel(), 0, -terms.size % _WIDTH).reshape(-1, _WIDTH)
     return jnp.sum(jnp.ones(len(rows), rows.dtype) @ rows)

@@ -16,7 +16,7 @@ from jax.extend.random import define_prng_impl
 from jax.scipy.special import ndtr, ndtri
 
 from svjax_kernels.elementary import log, polynomial
-from svjax_kernels.platforms import by_platform, stored
+from svjax_kernels.platforms import associative, by_platform, stored
 
 _SINE_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
 _MANY_DRAWS = 256
@@ -94,10 +94,13 @@ SPLITMIX = define_prng_impl(
 
 
 def _open_uniform(seed: Array, shape: tuple[int, ...]) -> Array:
-    bits = _stream(seed, shape)
-    # Setting the last bit keeps the result off zero.
-    above_one = lax.bitcast_convert_type((bits >> 12) | _ONE_BITS | np.uint64(1), jnp.float64)
-    return above_one - 1
+    def from_bits(bits: Array) -> Array:
+        return lax.bitcast_convert_type(bits | _ONE_BITS, jnp.float64) - 1
+
+    # Setting the last bit keeps the result off zero. A TPU cannot take the CPU's quicker way to the same number.
+    return by_platform(
+        from_bits, lambda bits: bits.astype(float) * 2.0**-52, (_stream(seed, shape) >> 12) | np.uint64(1)
+    )
 
 
 def _in_float64() -> bool:
@@ -118,7 +121,7 @@ def standard_key(key: Array) -> Array:
 def uniform(key: Array, shape: tuple[int, ...]) -> Array:
     """Draws on the open interval (0, 1)."""
     if not _in_float64():
-        return jax.random.uniform(key, shape, minval=jnp.finfo(float).tiny)
+        return ((jax.random.bits(key, shape, jnp.uint32) >> 8) | 1).astype(float) * 2.0**-24
     return _open_uniform(jax.random.bits(key, (), jnp.uint64), shape)
 
 
@@ -132,7 +135,7 @@ def normal(key: Array, shape: tuple[int, ...]) -> Array:
     if not _in_float64():
         return jax.random.normal(key, shape)
     seeds, size = jax.random.bits(key, (2,), jnp.uint64), math.prod(shape)
-    if size < _MANY_DRAWS:
+    if size < _MANY_DRAWS or associative.value:
         radius = jnp.sqrt(-2 * log(_open_uniform(seeds[0], shape)))
         return radius * _sine(math.pi * (_open_uniform(seeds[1], shape) - 0.5))
     # Each radius serves twice, with the cosine and the sine of four times an angle that is within ±π/4.

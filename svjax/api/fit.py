@@ -13,6 +13,7 @@ from svjax.exceptions import check_choice, warn_all
 from svjax.models.base import Model
 from svjax.models.preparation import check_model, prepare_data
 from svjax.models.starts import users_start
+from svjax.runtime.devices import Device
 from svjax.samplers.base import Sampler
 
 
@@ -36,6 +37,7 @@ def fit(
     precision: str | None = None,
     batch: int | None = None,
     start: Mapping[str, Any] | None = None,
+    device: Device = "auto",
     **unknown: Any,
 ) -> BaseFit:
     """Draw from the exact posterior of `model` given the returns `y`.
@@ -57,6 +59,8 @@ def fit(
         superchains: start the chains from this many points, and judge them by nested R-hat.
         precision: "float64" or "float32". By default the first, except on a TPU.
         batch: the most chains side by side on a device. By default one on a CPU, or else as many as fit.
+        device: "cpu", "gpu", "tpu" or a `jax.Device`. "auto" takes an accelerator if there is one, unless the job is so
+            small that launching its kernels would take longer than the CPU does. The fit's `device` says which ran it.
         start: values of some parameters, from which the search for the mode sets out. The chains start about that
             mode.
     """
@@ -73,7 +77,7 @@ def fit(
         "seed": seed,
     }
     run |= {"zeros": zeros, "keep_paths": keep_paths, "superchains": superchains}
-    plan = Plan.checked(model, data, **run, precision=precision, batch=batch)
+    plan = Plan.checked(model, data, **run, precision=precision, batch=batch, device=device)
     if start is not None:
         values = users_start(model, data, start)
         plan = replace(plan, start=values, asked={**plan.asked, "start": values})

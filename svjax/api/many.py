@@ -18,6 +18,7 @@ from svjax.data.series import Data
 from svjax.exceptions import InputError, check_choice, listed
 from svjax.models.base import Model
 from svjax.models.preparation import check_one_series, prepare_data
+from svjax.runtime.devices import Device
 from svjax.runtime.memory import check_memory
 from svjax.samplers.base import Sampler
 
@@ -104,6 +105,7 @@ def fit_many(
     superchains: int | None = None,
     precision: str | None = None,
     batch: int | None = None,
+    device: Device = "auto",
     **unknown: Any,
 ) -> Fits:
     """Fit `model` to each column of `frame`, from its first observation to its last.
@@ -126,7 +128,9 @@ def fit_many(
         "seed": seed,
     }
     run |= {"zeros": zeros, "keep_paths": keep_paths, "superchains": superchains}
-    plan = Plan.checked(model, longest, **run, precision=precision, batch=batch)
+    plan = Plan.checked(
+        model, longest, **run, precision=precision, batch=batch, device=device, series=len(datasets)
+    )
     every_chain, length = len(datasets) * plan.lengths.chains, plan.lengths.draws
     check_memory(
         every_chain, length, model.space(longest).size, longest.days, keep_paths * every_chain * length

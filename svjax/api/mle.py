@@ -16,6 +16,7 @@ from svjax.models.base import Model
 from svjax.models.parameters import Values, by_label, check_names, satisfies
 from svjax.models.preparation import check_one_series, prepare_data
 from svjax.models.starts import starting_values
+from svjax.runtime.devices import Device, working_on
 from svjax.runtime.precision import float64
 from svjax_kernels.capabilities import HasDynamics, HasExpectations
 
@@ -156,6 +157,7 @@ def mle(
     max_iterations: int = 500,
     seed: int = 0,
     zeros: str = "auto",
+    device: Device = "auto",
 ) -> MLE:
     """Maximise the likelihood of `model` over its parameters' ranges. Priors play no part.
 
@@ -176,7 +178,7 @@ def mle(
         check_names("start", start, [parameter.name for parameter in model.every_parameter(data)])
     model = ordered_for(model, data) if start is None else _ordered_as(model, data, start)
     first = starting_values(model, data, flat=True) if start is None else _completed(model, data, start)
-    with float64(), np.errstate(all="ignore"):
+    with working_on(device), float64(), np.errstate(all="ignore"):
         estimate = _at_the_top(model, data, method, find_optimum(model, data, first, search))
     warn_all(estimate.doubts())
     return estimate

@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any, NoReturn
 
 from svjax._version import __version__
-from svjax.cli import backtest, compare, fit, forecast, report, update
+from svjax.cli import backtest, compare, fit, forecast, report, selftest, update
 from svjax.cli.output import say
 from svjax.exceptions import FitWarning, InputError
 from svjax.runtime.cache import without_cache
@@ -35,10 +35,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="svjax", description="Exact, fast Bayesian volatility models.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"svjax {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for command in (fit, update, forecast, report, compare, backtest):
+    for command in (fit, update, forecast, report, compare, backtest, selftest):
         command.register(commands)
     for own in commands.choices.values():
         own.add_argument("--no-cache", action="store_true", help="neither read nor keep compiled programs")
+        own.add_argument(
+            "--device",
+            choices=["auto", "cpu", "gpu", "tpu"],
+            default="auto",
+            help="where to run; by default, wherever is quicker",
+        )
         own.add_argument("--strict", action="store_true", help="exit with status 3 if a result is in doubt")
     options = parser.parse_args(arguments)
     options.doubts = []
@@ -47,14 +53,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.simplefilter("always", FitWarning)
             warnings.showwarning = partial(_show_once, options.doubts)
             with without_cache() if options.no_cache else nullcontext():
-                options.run(options)
+                status = options.run(options)
     except (InputError, OSError) as error:
         say(f"svjax: error: {error}", sys.stderr)
         return 2
     except KeyboardInterrupt:
         say("svjax: interrupted", sys.stderr)
         return 130
-    return 3 if options.strict and options.doubts else 0
+    return status or (3 if options.strict and options.doubts else 0)
 
 
 def run_and_exit() -> NoReturn:

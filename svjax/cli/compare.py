@@ -49,6 +49,6 @@ def run(options: argparse.Namespace) -> None:
         for model in models.values():
             flags.check_run(model, data, run)
         fits = {name: svjax.fit(model, **data, **run) for name, model in models.items()}
-    table = svjax.compare(fits, dic=not options.no_dic, seed=options.seed)
+    table = svjax.compare(fits, dic=not options.no_dic, seed=options.seed, device=options.device)
     facts = output.provenance(options, next(iter(fits.values())).y.index, ())
     output.deliver(table.round(3).to_string(), output.table_writers(options, table, facts))

@@ -196,6 +196,7 @@ def refuse_unused(options: argparse.Namespace, source: str, *used: str) -> None:
             "file",
             "no_cache",
             "strict",
+            "device",
             "doubts",
             *used,
         ) and value != options.parser.get_default(name):
@@ -291,7 +292,7 @@ def _build_sampler(options: argparse.Namespace) -> Any:
 
 
 def run_options(options: argparse.Namespace) -> dict[str, Any]:
-    names = ("chains", "warmup", "draws", "seed", "zeros", "keep_paths", "progress", *_SCALE_FLAGS)
+    names = ("chains", "warmup", "draws", "seed", "zeros", "keep_paths", "progress", "device", *_SCALE_FLAGS)
     return {
         "sampler": _build_sampler(options),
         **{name: getattr(options, name) for name in names if name in options},

@@ -88,7 +88,7 @@ def run(options: argparse.Namespace) -> None:
         data = read_data(options)
         future = future_regressors(options, data)
         fit = svjax.fit(flags.build_model(options), **data, **flags.run_options(options))
-    forecast = fit.forecast(horizon, **future, seed=options.seed)
+    forecast = fit.forecast(horizon, **future, seed=options.seed, device=options.device)
     weights, lines = None, []
     if fit.model.is_joint:
         forecast = forecast.portfolio(read_weights(options.weights) if options.weights else None)

@@ -27,6 +27,7 @@ def register(commands: Any) -> None:
 
 def run(options: argparse.Namespace) -> None:
     from svjax.data.files import read_weights
+    from svjax.runtime.devices import working_on
 
     output.check_outputs(options, options.fit, *filter(None, [options.future, options.weights]))
     fit: Any = svjax.load(options.fit)
@@ -35,7 +36,8 @@ def run(options: argparse.Namespace) -> None:
         if not fit.model.is_joint:
             raise InputError("--weights would be ignored: the fit is of one series")
         extra["weights"] = read_weights(options.weights)
-    fit.with_warnings().report(
-        options.report, horizon=options.horizon, **extra, **flags.value_options(options)
-    )
+    with working_on(options.device):
+        fit.with_warnings().report(
+            options.report, horizon=options.horizon, **extra, **flags.value_options(options)
+        )
     output.say(f"wrote {options.report}")

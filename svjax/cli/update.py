@@ -63,7 +63,7 @@ def run(options: argparse.Namespace) -> None:
         output.say("the file has no new days")
         fit.with_warnings()
     else:
-        fit = fit.update(new, **data, draws=options.draws, seed=options.seed)
+        fit = fit.update(new, **data, draws=options.draws, seed=options.seed, device=options.device)
     output.deliver(
         f"{fit}" + "\nnothing was saved; pass --save" * (not options.save), [(options.save, fit.save)]
     )

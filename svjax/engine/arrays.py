@@ -1,4 +1,7 @@
-"""Rearranging a batch's arrays where they are. On a CPU they are NumPy's, which compiles nothing and copies nothing."""
+"""Rearranging a batch's arrays where they are.
+
+On a CPU they are NumPy's, which compiles nothing and copies nothing. On a device, call these inside a program.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -35,13 +38,21 @@ def joined(trees: Sequence[Any], axis: int) -> Any:
 
 
 def put(tree: Any, rows: np.ndarray, values: Any) -> Any:
-    """A copy with `rows` replaced by the first rows of `values`."""
+    """A copy with `rows` replaced by those of `values`. A row past the end is left out."""
 
     def replaced(leaf: Any, new: Any) -> Any:
         if not isinstance(leaf, np.ndarray):
-            return leaf.at[rows].set(new[: len(rows)])
-        leaf = leaf.copy()
-        leaf[rows] = new[: len(rows)]
+            return leaf.at[rows].set(new, mode="drop")
+        leaf, inside = leaf.copy(), rows < len(leaf)
+        leaf[rows[inside]] = new[inside]
         return leaf
 
     return jax.tree.map(replaced, tree, values)
+
+
+def all_draws(kept: Sequence[Any]) -> Any:
+    return joined(kept, 2)
+
+
+def all_chains(blocks: Sequence[Any]) -> Any:
+    return joined(blocks, 1)

@@ -1,5 +1,6 @@
 """A batch of series as far as it has got. It is never changed, so a checkpoint can read it at any moment."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -65,18 +66,22 @@ class Batch:
     def with_series(self, **facts: Any) -> Self:
         return replace(self, series={**self.series, **facts})
 
-    def narrowed(self, rows: np.ndarray, width: int) -> Self:
-        """A batch of these rows alone."""
+    def narrowed(self, rows: np.ndarray, width: int, run: Callable[..., Any]) -> Self:
+        """A batch of these rows alone. `run(function, *arguments)` works where the arrays are."""
         if len(rows) == width == self.width:
             return self
         filled = np.r_[rows, np.full(width - len(rows), rows[-1])]
-        series, *rest = arrays.take((self.series, self.words, self.tunings, self.states, self.kept), filled)
-        return type(self)(self.stage, {**series, "live": np.arange(width) < len(rows)}, *rest)
+        series = {**arrays.take(self.series, filled), "live": np.arange(width) < len(rows)}
+        return type(self)(
+            self.stage, series, *run(arrays.take, (self.words, self.tunings, self.states, self.kept), filled)
+        )
 
-    def merged(self, rows: np.ndarray, part: Self) -> Self:
+    def merged(self, rows: np.ndarray, part: Self, run: Callable[..., Any]) -> Self:
         """With `rows` as they have since become in `part`."""
         if len(rows) == self.width:
             return part
-        own, new = ((batch.series, batch.tunings, batch.states) for batch in (self, part))
-        series, tunings, states = arrays.put(own, rows, new)
-        return replace(self, series=series, tunings=tunings, states=states)
+        rows = np.r_[rows, np.full(part.width - len(rows), self.width)]
+        tunings, states = run(arrays.put, (self.tunings, self.states), rows, (part.tunings, part.states))
+        return replace(
+            self, series=arrays.put(self.series, rows, part.series), tunings=tunings, states=states
+        )

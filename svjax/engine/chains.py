@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 
 from svjax.engine import arrays
@@ -22,6 +23,31 @@ _FEW_CHAINS, _LITTLE_WORK = 64, 50_000  # the work is days times the square of t
 
 def key_words(seeds: Sequence[int]) -> np.ndarray:
     return np.array(seeds, "<u8").view("<u4").reshape(-1, 2)
+
+
+@dataclass(frozen=True)
+class _Keep:
+    """Only the chains and the rows that are wanted outlive this."""
+
+    chains: int
+    path_chains: int
+
+    def __call__(self, chunk: Chunk, rows: dict[str, np.ndarray]) -> dict[str, Any]:
+        groups = {
+            "params": chunk.params,
+            "stats": {name: values for name, values in chunk.stats.items() if name != "coordinates"},
+            "ends": {name: values for name, values in chunk.daily.items() if name == END},
+            "paths": {name: values for name, values in chunk.daily.items() if name != END},
+        }
+        return {
+            group: {
+                name: values[:, : self.path_chains if group == "paths" else self.chains].take(
+                    rows[group], axis=2
+                )
+                for name, values in found.items()
+            }
+            for group, found in groups.items()
+        }
 
 
 @dataclass(frozen=True)
@@ -83,6 +109,12 @@ class Chains:
     def _moved(self, tree: Any, device: Any) -> Any:
         return tree if arrays.is_host(device) or len(self.devices) == 1 else arrays.on_device(tree, device)
 
+    def in_place(self, function: Callable[..., Any], *args: Any, device: Any = None) -> Any:
+        """On a device this is one stored program, where indexing its arrays would compile a small one for each."""
+        if arrays.is_host(device := device or self.devices[0]):
+            return function(*jax.tree.map(np.asarray, args))
+        return self.runner.call(function, *args, device=device, optimisation="none")
+
     def _origins(self, block: int) -> np.ndarray:
         return self._lanes[block]["number"] % np.int32(self.lengths.superchains or 2**31 - 1)
 
@@ -142,6 +174,9 @@ class Chains:
             batch = Batch(Stage(self.lengths.warmup), series, words, shapes, [])
             if days:
                 self._order_programs(batch, days)
+        program = self.runner.compile(search, words, *rest, device=self.devices[0], optimisation=optimisation)
+        if width > 1 and not self.placement.holds(program):
+            raise MemoryError
         return replace(batch, tunings=self._at_home(search, words, *rest, optimisation=optimisation))
 
     def start(self, batch: Batch) -> Batch:
@@ -169,10 +204,13 @@ class Chains:
         }
         for device, call in list(calls.items())[1:]:
             self.runner.order(*call, device=device, optimisation="native")
-        return {
+        programs = {
             device: self.runner.compile(*call, device=device, optimisation="native")
             for device, call in calls.items()
         }
+        if batch.width * self.block > 1 and not self.placement.holds(programs[self.devices[0]]):
+            raise MemoryError
+        return programs
 
     def warm(self, batch: Batch, variant: Variant) -> Batch:
         """One window of warm-up."""
@@ -207,7 +245,7 @@ class Chains:
         """The first series' kernel and its pilot chains' states, on the host."""
         count, tuning = self.warm_up.pilots, arrays.take(arrays.to_host(batch.tunings), np.s_[0, ...])
         blocks = batch.states[: -(-count // self.block)]
-        states = arrays.joined(arrays.to_host(arrays.take(blocks, np.s_[0, :count])), 0)
+        states = arrays.joined(arrays.take(arrays.to_host(blocks), np.s_[0, :count]), 0)
         if self.lengths.chains < count:
             states = arrays.take(
                 states, np.arange(count) % self.lengths.chains
@@ -215,57 +253,64 @@ class Chains:
         kernel = self.warm_up.kernel(tuning, self.warm_up.variant(tuning.status, False)._replace(rough=False))
         return kernel, [arrays.take(states, np.s_[chain, ...]) for chain in range(count)]
 
-    def _keep(self, chunk: Chunk, block: int, counts: np.ndarray, stage: Stage) -> dict[str, Any]:
-        """`counts` numbers the chunk's draws from 1. Only the rows that are wanted outlive this call."""
+    def _keep(
+        self, chunk: Chunk, block: int, counts: np.ndarray, stage: Stage, observe: Any
+    ) -> dict[str, Any]:
+        """`counts` numbers the chunk's draws from 1."""
         lengths, numbers = self.lengths, self._lanes[block]["number"][self._lanes[block]["live"]]
-        chains, path_chains = (
-            slice(np.sum(numbers < limit)) for limit in (lengths.chains, lengths.path_chains)
+        ends, paths = (
+            counts % (max(thin, 1) << stage.doublings) == 0 for thin in (lengths.thin, lengths.path_thin)
         )
-        stats = {name: values for name, values in chunk.stats.items() if name != "coordinates"}
-        daily, rows = dict(chunk.daily), np.s_[:, chains, : len(counts)]
-        ends = {END: daily.pop(END)} if END in daily else {}
-        groups: dict[str, Any] = {"params": (chunk.params, rows), "stats": (stats, rows)}
-        for name, values, own, thin in (
-            ("ends", ends, chains, lengths.thin),
-            ("paths", daily, path_chains, lengths.path_thin),
-        ):
-            groups[name] = (
-                values,
-                (slice(None), own, np.flatnonzero(counts % (max(thin, 1) << stage.doublings) == 0)),
-            )
-        as_array = np.asarray if arrays.is_host(self.devices[0]) else lambda values: values
-        return {
-            group: {name: as_array(values)[which].copy() for name, values in found.items()}
-            for group, (found, which) in groups.items()
-        }
+        every = np.arange(len(counts))
+        rows = {"params": every, "stats": every, "ends": every[ends], "paths": every[paths]}
+        if self.placement.at_once and lengths.thin:
+            # One number of rows serves every window.
+            observed = np.resize(np.r_[rows["ends"], 0], -(-WINDOW // (lengths.thin << stage.doublings)))
+            chunk = chunk._replace(daily=observe(chunk.daily, observed.astype(np.int32)))
+            rows |= {"ends": np.arange(ends.sum()), "paths": np.flatnonzero(paths[ends])}
+        keep = _Keep(*(int(np.sum(numbers < limit)) for limit in (lengths.chains, lengths.path_chains)))
+        return self.in_place(keep, chunk._replace(state=None), rows, device=self.device_of(block))
 
     def sample(self, batch: Batch, variant: Variant, draws: int) -> Batch:
         stage, programs = batch.stage, self._compiled(batch, variant)
-        thin = max(self.lengths.thin, 1) << stage.doublings
+        thin, observing = (
+            max(self.lengths.thin, 1) << stage.doublings,
+            self._program(batches.Observe, variant),
+        )
 
-        def run(block: int) -> tuple[Any, dict[str, Any]]:
+        def run(block: int) -> tuple[Any, list[dict[str, Any]]]:
             device, kept = self.device_of(block), []
             words, tunings, states, series, lanes, _ = self._advance_arguments(batch, block, 0)
             lanes = {**lanes, "live": lanes["live"] & (lanes["number"] < self.lengths.chains)}
+
+            def observe(trails: Any, rows: np.ndarray) -> dict[str, Any]:
+                arguments = words, tunings, trails, series["iteration"], lanes["number"], rows
+                return self.runner.call(observing, *arguments, device=device, optimisation="light")
+
             for first in range(0, draws, WINDOW):
                 counts, count = stage.done + first + 1 + np.arange(WINDOW), min(WINDOW, draws - first)
                 window = {"draws": np.int32(count), "observed": counts % thin == 0, "warming": np.False_}
                 chunk = programs[device](words, tunings, states, series, lanes, window)
-                series = {
-                    **series,
+                kept.append(self._keep(chunk, block, counts[:count], stage, observe))
+                later = {
                     "iteration": series["iteration"] + np.int32(count),
                     "retuned": np.zeros(batch.width, bool),
                 }
-                states = chunk.state
-                kept.append(self._keep(chunk, block, counts[:count], stage))
-            return arrays.on_device(states, device), self._moved(arrays.joined(kept, 2), self.devices[0])
+                states, series = chunk.state, {**series, **later}
+            kept = [arrays.all_draws(kept)] if arrays.is_host(device) else kept
+            return arrays.on_device(states, device), self._moved(kept, self.devices[0])
 
+        # A device keeps each window apart, so that no shape depends on how many it has taken in one step.
         states, kept = zip(*self._each_block(run), strict=True)
+        runs = [
+            own[0] if len(own) == 1 else self.in_place(arrays.all_chains, own)
+            for own in zip(*kept, strict=True)
+        ]
         batch = replace(
             batch,
             stage=stage._replace(done=stage.done + draws),
             states=list(states),
-            kept=(*batch.kept, arrays.joined(kept, 1)),
+            kept=(*batch.kept, *runs),
         )
         return batch.with_series(
             iteration=batch.series["iteration"] + np.int32(draws), retuned=np.zeros(batch.width, bool)

@@ -12,6 +12,7 @@ from typing import Any, BinaryIO
 
 from svjax._version import __version__
 from svjax.engine.format_1 import migrate
+from svjax.engine.hosts import check_same_job
 from svjax.engine.placement import Placement
 from svjax.exceptions import InputError
 from svjax.runtime.packing import pack, unpack
@@ -85,6 +86,8 @@ class Checkpoint:
             "number of processes": placement.hosts,
         }
         self._settings = json.loads(json.dumps(settings, default=lambda value: value.tolist()))
+        if placement.hosts > 1:
+            check_same_job(self._settings)
         self.results: dict[int, Any] = {}
         self.batches: list[dict[str, Any]] = []
         self.inherited: dict[int, Any] = {}

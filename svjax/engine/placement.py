@@ -9,8 +9,9 @@ import numpy as np
 
 from svjax.data.series import Data
 from svjax.exceptions import InputError, check_choice, check_count
-from svjax.runtime.forking import check_not_forked
+from svjax.runtime.devices import Device, find_devices
 from svjax.runtime.precision import cores, settings
+from svjax_kernels.platforms import associative
 from svjax_kernels.pytrees import NARROWER
 
 _HOST_BYTES = 2**30  # that a batch may take on a device that does not state its memory
@@ -30,17 +31,23 @@ class Placement:
     hosts: int = 1
 
     @classmethod
-    def found(cls, precision: str | None = None, batch: int | None = None) -> Self:
-        """Whatever JAX has been started with."""
+    def found(
+        cls,
+        precision: str | None = None,
+        batch: int | None = None,
+        device: Device = "auto",
+        lanes: float = np.inf,
+        days: int = 1,
+    ) -> Self:
+        """For a job of so many chains in all, each of so many days."""
         check_choice("precision", precision, (None, "float64", "float32"))
         batch = None if batch is None else check_count("batch", batch)
-        check_not_forked()
-        devices = tuple(jax.local_devices())
-        platform = devices[0].platform
+        devices = find_devices(device, lanes, days)
+        platform, at_once = devices[0].platform, devices[0].platform != "cpu" or bool(associative.value)
         if platform == "tpu" and precision == "float64":
             raise InputError('a TPU has no float64; leave precision out, or pass precision="float32"')
         double = precision != "float32" and platform != "tpu"
-        return cls(devices, double, batch, platform != "cpu", jax.process_index(), jax.process_count())
+        return cls(devices, double, batch, at_once, jax.process_index(), jax.process_count())
 
     def alone(self) -> Self:
         """For work that this host does not share."""
@@ -68,6 +75,15 @@ class Placement:
         """The bytes that one worker's batch may take."""
         limit = (self.devices[0].memory_stats() or {}).get("bytes_limit")
         return 0.6 * limit if limit else _HOST_BYTES / len(self.workers)
+
+    def holds(self, program: Any) -> bool:
+        """By the compiler's own account. Chains that run in turn take too little to matter."""
+        if not self.at_once or (account := program.memory_analysis()) is None:
+            return True
+        return (
+            account.temp_size_in_bytes + account.argument_size_in_bytes + account.output_size_in_bytes
+            < self.memory()
+        )
 
     def widths(
         self, series: int, chains: int, bytes_a_chain: float, bytes_a_series: float
@@ -99,3 +115,9 @@ class Placement:
 def power_of_two(count: int) -> int:
     """The least that holds `count`."""
     return 2 ** (count - 1).bit_length()
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    return isinstance(error, MemoryError) or (
+        isinstance(error, jax.errors.JaxRuntimeError) and "RESOURCE_EXHAUSTED" in str(error)
+    )

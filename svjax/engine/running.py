@@ -15,8 +15,9 @@ from svjax.engine.batch import Batch, RunLength
 from svjax.engine.chains import Chains
 from svjax.engine.checkpoint import Checkpoint
 from svjax.engine.hosts import exchange
-from svjax.engine.placement import Placement
+from svjax.engine.placement import Placement, is_out_of_memory
 from svjax.engine.stages import Job, Results, Stages
+from svjax.exceptions import InputError
 from svjax.runtime import native
 from svjax.runtime.programs import Runner
 from svjax_kernels.warmup.base import WINDOW, WarmUp
@@ -56,7 +57,10 @@ def _work(board: _Board, worker: int, stages: Stages, progress: Progress) -> Non
             if isinstance(own[-1], Batch):
                 later, results = stages.step(own[-1])
             elif isinstance(own[-1], dict):
-                later, results = [snapshots.from_plain(own[-1], stages)], {}
+                later, results = (
+                    [snapshots.from_plain(part, stages) for part in snapshots.split(own[-1], stages.width)],
+                    {},
+                )
             else:
                 (later, results), is_first = stages.begin(own[-1], is_first), False
             with board.lock:
@@ -67,6 +71,18 @@ def _work(board: _Board, worker: int, stages: Stages, progress: Progress) -> Non
             while stages.unreported:
                 progress.draws(*stages.unreported.popleft())
             progress.fits(len(results))
+
+
+def _unfinished(board: _Board, chains: int, width: int) -> deque:
+    """All that is left to do, in a form that smaller batches can take up."""
+    work = [*(item for own in board.under_way.values() for item in own), *board.waiting]
+    saved = [
+        snapshots.to_plain(item, chains) if isinstance(item, Batch) else item
+        for item in work
+        if not isinstance(item, np.ndarray)
+    ]
+    fresh = np.concatenate([np.zeros(0, int), *(item for item in work if isinstance(item, np.ndarray))])
+    return deque([*saved, *(fresh[first : first + width] for first in range(0, len(fresh), width))])
 
 
 def _save(board: _Board, checkpoint: Checkpoint, chains: int) -> None:
@@ -130,22 +146,39 @@ def run(
     teams = (
         [tuple(dict.fromkeys(placement.workers))] if is_alone else [(device,) for device in placement.workers]
     )
-    with ExitStack() as stack:
-        helpers = stack.enter_context(ThreadPoolExecutor(len(placement.workers))) if is_alone else None
-        pool, tasks = stack.enter_context(ThreadPoolExecutor(len(teams))), []
-        if board.waiting:
+
+    def attempt(width: int, block: int) -> None:
+        with ExitStack() as stack:
+            helpers = stack.enter_context(ThreadPoolExecutor(len(placement.workers))) if is_alone else None
+            pool, tasks = stack.enter_context(ThreadPoolExecutor(len(teams))), []
             stack.enter_context(checkpoint.kept_on_exit(lambda: _save(board, checkpoint, len(chains))))
-        stack.callback(board.stopped.set)
-        for worker, devices in enumerate(teams):
-            team = Chains(warm_up, lengths, placement, chains, block, devices, helpers, Runner())
-            tasks.append(pool.submit(_work, board, worker, Stages(job, team, width, shares_chains), progress))
-        while wait(tasks, _POLL_SECONDS, FIRST_EXCEPTION).not_done and not any(
-            task.done() and task.exception() for task in tasks
-        ):
-            if checkpoint.is_due:
-                _save(board, checkpoint, len(chains))
-        for task in sorted(tasks, key=lambda task: not task.done()):
-            task.result()
+            stack.callback(board.stopped.set)
+            for worker, devices in enumerate(teams):
+                team = Chains(warm_up, lengths, placement, chains, block, devices, helpers, Runner())
+                tasks.append(
+                    pool.submit(_work, board, worker, Stages(job, team, width, shares_chains), progress)
+                )
+            while wait(tasks, _POLL_SECONDS, FIRST_EXCEPTION).not_done and not any(
+                task.done() and task.exception() for task in tasks
+            ):
+                if checkpoint.is_due:
+                    _save(board, checkpoint, len(chains))
+            for task in sorted(tasks, key=lambda task: not task.done()):
+                task.result()
+
+    while board.waiting:
+        try:
+            attempt(width, block)
+        except (MemoryError, RuntimeError) as error:
+            if not is_out_of_memory(error):
+                raise
+            if width == block == 1:
+                raise InputError(
+                    f"even one chain of this model does not fit in the memory of {teams[0][0]}"
+                ) from error
+            width, block = (width // 2, block) if width > 1 else (1, -(-block // 2))
+            board.waiting, board.under_way = _unfinished(board, len(chains), width), {}
+            board.stopped.clear()
     if placement.hosts > 1 and not shares_chains:
         return {int(number): result for part in exchange(board.results) for number, result in part.items()}
     return board.results

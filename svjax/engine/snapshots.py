@@ -31,7 +31,7 @@ def _filled(template: Any, saved: dict[str, np.ndarray], rows: np.ndarray) -> An
 def to_plain(batch: Batch, chains: int) -> dict[str, Any]:
     """Its live series alone, with the chains out of their blocks, so that other hardware can take them up."""
     states = arrays.take(arrays.joined(arrays.to_host(batch.states), 1), np.s_[:, :chains])
-    kept = [arrays.joined(batch.kept, 2)] if batch.kept else []
+    kept = [arrays.all_draws(arrays.to_host(batch.kept))] if batch.kept else []
     parts = {
         "series": batch.series,
         "tunings": _by_path(batch.tunings),
@@ -39,6 +39,13 @@ def to_plain(batch: Batch, chains: int) -> dict[str, Any]:
         "kept": kept,
     }
     return {"stage": batch.stage._asdict(), **arrays.take(arrays.to_host(parts), batch.live)}
+
+
+def split(plain: dict[str, Any], width: int) -> list[dict[str, Any]]:
+    """Into batches of at most so many series, for hardware with less memory than that which saved it."""
+    rows = {name: part for name, part in plain.items() if name != "stage"}
+    firsts = range(0, len(plain["series"]["number"]), width)
+    return [{"stage": plain["stage"], **arrays.take(rows, np.s_[first : first + width])} for first in firsts]
 
 
 def from_plain(plain: dict[str, Any], stages: Stages) -> Batch:

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import count
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -21,13 +22,26 @@ MAX_DIVERGENT_SHARE = 0.005
 _MAX_RETUNINGS, _RETUNING_WARMUP = 2, 150
 _STUCK_ACCEPTANCE = 0.5
 _STEP_SECONDS = 0.25  # so that the progress bar moves, and a checkpoint is never far behind
-_NARROWEST_ON_AN_ACCELERATOR = 8
+
 _NO_DENSITY = (
     "the posterior density is not finite at the starting values; check that the priors and fixed values suit the "
     "data's scale"
 )
 
 Results = dict[int, dict[str, Any]]  # by the series' number, as plain values and arrays
+
+
+def _troubles(stats: dict[str, Any]) -> tuple[Any, Any]:
+    """For each series: whether many draws diverged or a chain stuck, and whether any draw diverged."""
+    is_stuck = stats["acceptance_rate"].mean(axis=2).min(axis=1) < _STUCK_ACCEPTANCE
+    return (stats["diverging"].mean(axis=(1, 2)) > MAX_DIVERGENT_SHARE) | is_stuck, stats["diverging"].any(
+        axis=(1, 2)
+    )
+
+
+def _halved(kept: dict[str, Any]) -> dict[str, Any]:
+    """Twice the draws keep no more paths than before."""
+    return {**kept, **arrays.take({name: kept[name] for name in ("ends", "paths")}, np.s_[:, :, 1::2])}
 
 
 class Verdict(NamedTuple):
@@ -66,21 +80,29 @@ class Stages:
         while len(rows):
             width = batch.width
             if placement.side_by_side:
-                narrowest = 1 if placement.on_cpu else min(_NARROWEST_ON_AN_ACCELERATOR, width)
-                width = power_of_two(len(rows))
-                width = max(width if len(rows) > 0.8 * width else width // 2, narrowest)
-            yield rows[:width], batch.narrowed(rows[:width], width)
+                wanted = power_of_two(len(rows))
+                wanted = max(wanted if len(rows) > 0.8 * wanted else wanted // 2, 1)
+                width = min(self._compiled_width(wanted), width)
+            yield rows[:width], batch.narrowed(rows[:width], width, self.chains.in_place)
             rows = rows[width:]
+
+    def _compiled_width(self, wanted: int) -> int:
+        """On an accelerator, filling a batch with idle rows costs less than compiling for another width."""
+        if self.chains.placement.on_cpu:
+            return wanted
+        return next(width for width in (8**power for power in count(1)) if width >= wanted)
 
     def _alike(self, batch: Batch, rows: np.ndarray) -> Iterator[tuple[np.ndarray, Batch]]:
         """Series that need the same program, and if they run side by side, the same number of steps."""
         status = arrays.take(arrays.to_host(batch.tunings.status), rows)
         _, firsts, places = np.unique(np.column_stack(status), axis=0, return_index=True, return_inverse=True)
         variants = [
-            self.chains.warm_up.variant(arrays.take(status, row), self.chains.placement.side_by_side)
+            self.chains.warm_up.variant(arrays.take(status, row), self.chains.placement.at_once)
             for row in firsts
         ]
-        kinds = np.array([variants.index(variant) for variant in variants], int)[places.ravel()]
+        steps = status.steps[firsts] * self.chains.placement.side_by_side
+        keys = list(zip(variants, steps, strict=True))
+        kinds = np.array([keys.index(key) for key in keys], int)[places.ravel()]
         for kind in np.unique(kinds):
             yield from self._parts(batch, rows[kinds == kind])
 
@@ -120,7 +142,9 @@ class Stages:
             batch = replace(batch, stage=Stage(0, retunings=stage.retunings))
             return [part for _, part in self._alike(batch, batch.live)]
         for rows, part in list(self._alike(batch, np.flatnonzero(warming))):
-            batch = batch.merged(rows, self._timed("warmup", partial(chains.warm, part, self._variant(part))))
+            batch = batch.merged(
+                rows, self._timed("warmup", partial(chains.warm, part, self._variant(part))), chains.in_place
+            )
         self.unreported.append(("warm-up", stage.window_draws, stage.window_draws))
         return [replace(batch, stage=stage._replace(window=stage.window + 1))]
 
@@ -137,15 +161,9 @@ class Stages:
         self.unreported.append(("sampling", draws, 0))
         return batch
 
-    def _in_trouble(self, stats: dict[str, Any]) -> np.ndarray:
-        diverging = stats["diverging"].mean(axis=(1, 2)) > MAX_DIVERGENT_SHARE
-        return arrays.to_host(
-            diverging | (stats["acceptance_rate"].mean(axis=2).min(axis=1) < _STUCK_ACCEPTANCE)
-        )
-
     def _judge(self, batch: Batch) -> tuple[list[Batch], Results]:
         chains, stage, lengths, live = self.chains, batch.stage, self.chains.lengths, batch.series["live"]
-        kept = own = arrays.joined(batch.kept, 2)
+        kept = own = chains.in_place(arrays.all_draws, batch.kept)
         if self.shares_chains:
             kept = from_every_host(own, chains.kept_numbers, lengths)
         may_retune = lengths.is_adaptive and chains.warm_up.can_retune and stage.retunings < _MAX_RETUNINGS
@@ -156,20 +174,16 @@ class Stages:
             # Only a warm-up that stopped early is to blame for chains that are far from converging.
             was_short = batch.series["warmup"] < lengths.warmup
             # Where twice the draws did not do, even a rare divergence marks a region that needs shorter steps.
-            has_diverged = arrays.to_host(kept["stats"]["diverging"].any(axis=(1, 2)))
+            in_trouble, has_diverged = arrays.to_host(chains.in_place(_troubles, kept["stats"]))
             is_sticky = has_diverged & ~verdict.has_converged & (stage.doublings > 0)
-            retuning = live & (self._in_trouble(kept["stats"]) | (verdict.is_stuck & was_short) | is_sticky)
+            retuning = live & (in_trouble | (verdict.is_stuck & was_short) | is_sticky)
         # R-hat's excess falls with the draws, so from this far off the remaining doublings would not do.
         is_hopeless = verdict.is_stuck & (stage.doublings + 2 >= lengths.doublings)
         doubling = live & ~retuning & ~verdict.has_converged & ~is_hopeless & may_double
         again = replace(batch, stage=Stage(_RETUNING_WARMUP, retunings=stage.retunings + 1), kept=())
         later = [chains.take_more_care(part) for _, part in self._parts(again, np.flatnonzero(retuning))]
         if doubling.any():
-            # Twice the draws keep no more paths than before.
-            halved = {
-                **own,
-                **arrays.take({name: own[name] for name in ("ends", "paths")}, np.s_[:, :, 1::2]),
-            }
+            halved = chains.in_place(_halved, own)
             longer = replace(batch, stage=stage._replace(doublings=stage.doublings + 1), kept=(halved,))
             later += [part for _, part in self._parts(longer, np.flatnonzero(doubling))]
         if later:

@@ -1,6 +1,7 @@
 """A posterior over the parameters alone, with every latent variable integrated out by a filter."""
 
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -14,7 +15,7 @@ from svjax.likelihood.grid import GridTooFine, grid_refusal, run_grid
 from svjax.likelihood.particles import run_particles
 from svjax.models.parameters import Values
 from svjax.results.posterior import Posterior
-from svjax.runtime.precision import float64, in_parallel
+from svjax.runtime.precision import float64, host_device, in_parallel
 from svjax.runtime.programs import Runner
 from svjax_kernels.densities.space import Space
 from svjax_kernels.pytrees import Method
@@ -58,6 +59,16 @@ class Ellipse:
         return constant - (nu + size) / 2 * np.log1p(squares / nu) - self.log_determinant
 
 
+@dataclass(frozen=True)
+class _Likelihoods:
+    """Of many draws side by side, for an accelerator."""
+
+    process: Any
+
+    def __call__(self, series: Any, values: Any) -> Any:
+        return jax.vmap(lambda own: self.process.log_likelihood_terms(own, series).sum())(values)
+
+
 class ParameterSpace:
     """A fit's draws in unconstrained coordinates, and the prior and the likelihood there."""
 
@@ -69,13 +80,15 @@ class ParameterSpace:
         )
         self.is_cheap = has_filter(fit.model)
 
-    def _in_batches(self, function: Any, rows: int, *arguments: Any) -> Any:
+    def _in_batches(self, function: Any, rows: int, *arguments: Any, shared: Any = None) -> Any:
         """Batches of one size share a program."""
         places, results = np.arange(-(-rows // _BATCH) * _BATCH).clip(max=rows - 1), []
         with float64():
             for batch in places.reshape(-1, _BATCH):
                 results.append(
-                    Runner().call(function, self.space, *jax.tree.map(lambda a, b=batch: a[b], arguments))
+                    Runner().call(
+                        function, shared or self.space, *jax.tree.map(lambda a, b=batch: a[b], arguments)
+                    )
                 )
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:rows], *results)
 
@@ -106,6 +119,13 @@ class ParameterSpace:
     def log_likelihood(self, values: list[Values], unbiased_log: bool = False) -> np.ndarray:
         """Exact if the model allows. A particle estimate is unbiased for the likelihood, unless `unbiased_log`."""
         model, data = self.fit.model, self.fit.data
+        if self.is_cheap and host_device().platform != "cpu":
+            rows, padded = (
+                jax.tree.map(lambda *own: np.stack(own), *values),
+                model.series(data, model.padded_length(data.days)),
+            )
+            logs = self._in_batches(_Likelihoods(model.process), len(values), rows, shared=padded)
+            return np.nan_to_num(logs, nan=-np.inf, neginf=-np.inf)
         if self.is_cheap:
             with float64():
                 series = jax.device_put(model.series(data, model.padded_length(data.days)))
@@ -113,7 +133,7 @@ class ParameterSpace:
                 return np.nan_to_num(
                     [np.asarray(program(v, series)).sum() for v in values], nan=-np.inf, neginf=-np.inf
                 )
-        if grid_refusal(model) is None:
+        if grid_refusal(model.process) is None:
             points = 0
             with suppress(GridTooFine):
                 points = run_grid(model, data, values[0]).grid.points

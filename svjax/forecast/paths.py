@@ -13,7 +13,7 @@ from svjax.data.series import Data
 from svjax.exceptions import InputError, check_count, warn_all
 from svjax.results.posterior import Posterior
 from svjax.runtime.memory import available_bytes
-from svjax.runtime.precision import float64, make_key
+from svjax.runtime.precision import float64, host_device, make_key
 from svjax.runtime.programs import Runner
 from svjax_kernels.densities.series import Series
 from svjax_kernels.prediction.predictive import Cloud, Predictive
@@ -66,9 +66,8 @@ def future_series(fit: Posterior, horizon: int, regressors: dict[str, Any]) -> S
 
 def by_block(program: Any, rows: tuple[Any, ...], *shared: Any) -> Any:
     """Blocks of one size share a program, and bound the memory that a large state takes."""
-    count, results = len(rows[0]), []
-    places = np.arange(-(-count // _PATHS_A_CALL) * _PATHS_A_CALL).clip(max=count - 1)
-    for block in places.reshape(-1, _PATHS_A_CALL):
+    count, results, width = len(rows[0]), [], _PATHS_A_CALL * (1 if host_device().platform == "cpu" else 10)
+    for block in np.arange(-(-count // width) * width).clip(max=count - 1).reshape(-1, width):
         results.append(Runner().call(program, *jax.tree.map(lambda leaf, b=block: leaf[b], rows), *shared))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
 

@@ -14,6 +14,7 @@ from svjax.likelihood.particles import run_particles
 from svjax.models.base import Model
 from svjax.models.parameters import Values
 from svjax.models.preparation import data_to_evaluate
+from svjax.runtime.devices import Device, working_on
 from svjax.runtime.precision import float64
 from svjax.runtime.programs import Runner
 from svjax_kernels.capabilities import HasFilter, HasPaths
@@ -107,6 +108,7 @@ def log_likelihood(
     particles: int = 5000,
     seed: int = 0,
     zeros: str = "auto",
+    device: Device = "auto",
 ) -> Estimate:
     """The log likelihood of `params`, which holds every parameter that the model does not fix.
 
@@ -118,4 +120,5 @@ def log_likelihood(
     check_choice("method", method, (None, "exact", "particle", "auxiliary"))
     particles, seed = check_count("particles", particles, 2), check_seed(seed)
     data = data_to_evaluate(model, y, zeros, x=x, w=w, measured=measured)
-    return evaluate_likelihood(model, data, model.complete(params, data), method, particles, seed)
+    with working_on(device):
+        return evaluate_likelihood(model, data, model.complete(params, data), method, particles, seed)

@@ -45,16 +45,6 @@ def template(model: Model, days: int, length: int, **regressors: Any) -> Templat
     return in_callers_precision(found)
 
 
-@contextmanager
-def as_the_kernels_assume() -> Iterator[None]:
-    with (
-        jax.default_matmul_precision("highest"),
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-    ):
-        yield
-
-
 def own_key(key: Array) -> Array:
     """One of svjax's kind, whose normal draws are several times cheaper on a CPU."""
     return random.key_from_words(jax.random.bits(key, (2,), jnp.uint32))

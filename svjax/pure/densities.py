@@ -17,12 +17,12 @@ from svjax.models.preparation import blank_data, blank_panel, check_model, check
 from svjax.models.starts import starting_points
 from svjax.pure.calling import (
     as_series,
-    as_the_kernels_assume,
     in_callers_precision,
     on_the_host,
     own_key,
     template,
 )
+from svjax.runtime.precision import as_the_kernels_assume
 from svjax.runtime.programs import Runner
 from svjax.samplers.gradient import has_gradient
 from svjax_kernels.capabilities import CanSimulate, Drawn, HasFilter

@@ -10,7 +10,9 @@ from svjax.exceptions import InputError, check_count, listed
 from svjax.models.base import Model
 from svjax.models.preparation import blank_data, check_one_series
 from svjax.models.sv import SV
-from svjax.pure.calling import as_series, as_the_kernels_assume, own_key, template
+from svjax.pure.calling import as_series, on_the_host, own_key, template
+from svjax.runtime.precision import as_the_kernels_assume
+from svjax.samplers import Sampler
 from svjax.samplers.choice import choose_sampler
 from svjax_kernels.capabilities import HasDynamics
 from svjax_kernels.fitting import sv_step as stepping
@@ -21,34 +23,41 @@ Draws = dict[str, Array]
 
 
 def sampler(
-    model: Model, *, chains: int = 4, warmup: int | None = None, draws: int = 1000
+    model: Model,
+    *,
+    sampler: str | Sampler | None = None,
+    chains: int = 4,
+    warmup: int | None = None,
+    draws: int = 1000,
 ) -> Callable[[Array, Any], tuple[Draws, Draws]]:
     """A whole fit as a function `sample(key, y)`, which gives the draws and the statistics as dicts of (chain, draw).
 
     NaN in `y` is a missing day, and the default priors take their scale from `y`. The run has a fixed length and
     raises no doubt: check its draws with `svjax.diagnostics`, and its "diverging" statistic. Series under one
     `vmap` need keys of their own.
+
+    Args:
+        sampler: as for `svjax.fit`. By default it is "transport". On an accelerator that takes a fixed number of
+            gradients a draw, chosen from the model and the length; `Transport(steps=...)` sets another.
     """
     check_one_series(model, "svjax.pure.sampler")
     if needed := [name for name, is_needed in model.takes.items() if is_needed]:
         raise InputError(f"{model} needs {needed[0]}=, and a pure sampler takes y alone; use svjax.fit")
     if model.needs_ordering:
         raise InputError(f"a pure sampler cannot choose how {model} numbers its regimes; give it ordered_by=")
-    chosen = choose_sampler(model, blank := blank_data(model, None), None, side_by_side=True)
+    chosen = choose_sampler(model, blank_data(model, None), sampler, side_by_side=True)
     chains, draws = check_count("chains", chains), check_count("draws", draws)
     warmup = chosen.default_warmup // 2 if warmup is None else check_count("warmup", warmup, 0)
-    warm_up = chosen.warm_up(model, blank, warmup).in_one_program()
 
     @jax.jit
     def traced(key: Array, y: Array) -> tuple[Draws, Draws]:
+        with on_the_host():
+            warm_up = chosen.warm_up(model, blank_data(model, len(y)), warmup)
         with as_the_kernels_assume():
+            # Each length has a program of its own here, so padding need only fill a recursion's last block.
+            days = min(len(y) + -len(y) % 8, model.padded_length(len(y))) if chosen.takes_padding else len(y)
             return whole.sample(
-                warm_up,
-                own_key(key),
-                *template(model, len(y), model.padded_length(len(y))).fitted_out(y),
-                chains,
-                warmup,
-                draws,
+                warm_up, own_key(key), *template(model, len(y), days).fitted_out(y), chains, warmup, draws
             )
 
     def sample(key: Array, y: Any) -> tuple[Draws, Draws]:

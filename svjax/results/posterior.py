@@ -39,6 +39,7 @@ class Posterior:
     zeros_are: str
     path_thin: int = 1  # `paths` are kept at every so many draws
     superchains: int | None = None
+    device: str | None = None
     run_doubts: tuple[str, ...] = ()  # found on the way, where the draws alone would not show them
     resumable: tuple | None = None  # a kernel and its states, which are not saved
 
@@ -207,6 +208,7 @@ class Posterior:
         data = f"{len(y):,} {self.data.period.noun}s, {label(y.index, 0)} to {label(y.index, -1)}"
         data += f"; {y.isna().to_numpy().sum():,} missing, {self.zeros:,} exact zeros"
         times = ", ".join(f"{phase} {seconds:.1f} s" for phase, seconds in self.timings.items())
+        times += "" if self.device is None else f", on the {self.device.upper()}"
         return f"Fit of {self.model!r}\ndata     {data}\nsampler  {self.describe_run()}\ntime     {times}"
 
     def _footing(self) -> str:

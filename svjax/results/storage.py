@@ -124,6 +124,7 @@ def save(fit: Posterior, path: str | PathLike[str]) -> None:
         "thin": fit.thin,
         "zeros": fit.zeros_are,
         "superchains": fit.superchains,
+        "device": fit.device,
         "columns": {name: list(v.columns) for name, v in fit.data.extras.items() if v.ndim == 2},
         "index": index_codec.encode(fit.data.y.index),
         "doubts": {
@@ -207,6 +208,7 @@ def _rebuild(tree: xr.DataTree) -> Posterior:
         thin=description["thin"],
         zeros_are=description["zeros"],
         superchains=description.get("superchains"),
+        device=description.get("device"),
         run_doubts=tuple(doubts["run"]) if doubts else (),
     )
 

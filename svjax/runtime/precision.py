@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
@@ -13,36 +14,59 @@ from jax import Array
 
 from svjax.exceptions import check_seed
 from svjax.runtime.forking import check_not_forked
-from svjax_kernels.platforms import associative
+from svjax_kernels.platforms import associative, prefers_associative
 from svjax_kernels.random import SPLITMIX, words_of_seed
+
+_chosen: ContextVar[Any] = ContextVar("device", default=None)
 
 
 @cache
-def host_device() -> Any:
-    """The CPU, unless JAX was started without one."""
+def _cpu() -> Any:
+    """Unless JAX was started without one."""
     try:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
         return jax.local_devices()[0]
 
 
+def host_device() -> Any:
+    """Where everything but the chains runs: the CPU, unless the caller has chosen another."""
+    return _chosen.get() or _cpu()
+
+
 @contextmanager
-def settings(double: bool, at_once: bool) -> Iterator[None]:
-    """What the kernels assume. It holds for this thread only, so each worker enters it."""
-    check_not_forked()
+def chosen_device(device: Any) -> Iterator[None]:
+    token = _chosen.set(device)
+    try:
+        yield
+    finally:
+        _chosen.reset(token)
+
+
+@contextmanager
+def as_the_kernels_assume() -> Iterator[None]:
+    """A setting applies when a function is traced, so whatever may run under a user's `jit` enters this itself."""
     with (
-        jax.enable_x64(double),
-        associative(at_once),
         jax.default_matmul_precision("highest"),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
+        # Beside an accelerator the choice is settled. On a CPU, the caller may yet lower for another platform.
+        associative(prefers_associative() or associative.value),
     ):
         yield
 
 
 @contextmanager
+def settings(double: bool, at_once: bool) -> Iterator[None]:
+    """It holds for this thread only, so each worker enters it."""
+    check_not_forked()
+    with jax.enable_x64(double), associative(at_once), as_the_kernels_assume():
+        yield
+
+
+@contextmanager
 def float64() -> Iterator[None]:
-    """For everything but the chains themselves: small, sequential work, which a CPU does best."""
+    """For everything but the chains themselves."""
     with settings(True, host_device().platform != "cpu"), jax.default_device(host_device()):
         yield
 
@@ -60,8 +84,10 @@ def cores() -> int:
 def in_parallel(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     """On a host thread for each core, in float64, with the results as NumPy arrays."""
 
+    device = host_device()
+
     def run(item: Any) -> Any:
-        with float64():
+        with chosen_device(device), float64():
             return jax.device_get(function(item))
 
     pool = ThreadPoolExecutor(cores())

@@ -76,7 +76,11 @@ def _build(
         done: Future = Future()
         done.set_result(loaded)
         return Program(loaded.out_info, done)
-    arguments = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
+    # So that its results are committed to the device, and whatever reads them next runs there too.
+    there = jax.sharding.SingleDeviceSharding(device)
+    arguments = jax.tree.unflatten(
+        structure, [jax.ShapeDtypeStruct(*shape, sharding=there) for shape in shapes]
+    )
     with jax.default_device(device):
         jitted, options = jax.jit(function), _options(optimisation, device)
         traced = jitted.trace(*arguments)

@@ -13,7 +13,7 @@ from svjax.data.frames import as_pandas
 from svjax.data.labels import check_order
 from svjax.data.series import to_floats
 from svjax.exceptions import InputError
-from svjax.runtime.precision import float64, make_key
+from svjax.runtime.precision import as_the_kernels_assume, float64, make_key
 
 
 def is_traced() -> bool:
@@ -74,6 +74,7 @@ def run(function: Callable[..., Any], *args: Any, seed: Any = None, **options: A
         return function(seed if is_key else make(seed), *args, **options)
 
     if is_traced():
-        return call(jax.random.key)
+        with as_the_kernels_assume():
+            return call(jax.random.key)
     with float64():
         return jax.tree.map(lambda array: np.array(array)[()], call(make_key))

@@ -61,7 +61,7 @@ def test_it_passes_the_joint_distribution_test(x64):
     target = model.target(prepare_data(model, Y[:10]), 10)
 
     def on(y):
-        return ParticleTarget(target.space, target.series._replace(y=y))
+        return ParticleTarget(target.process, target.space, target.series._replace(y=y))
 
     def draw_joint(key):
         keys = jax.random.split(key, 5)

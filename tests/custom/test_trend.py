@@ -153,3 +153,18 @@ def test_a_time_varying_beta_with_sv_errors_is_recovered():
     states, beta = fit.states(), simulated.states[:, 0]
     assert np.mean((states["0_lower"] < beta) & (beta < states["0_upper"])) > 0.85
     assert fit.to_arviz(predictive=True, draws=40).posterior_predictive["y"].shape == (4, 10, 399)
+
+
+def test_the_slopes_and_curvatures_are_the_likelihoods(x64):
+    data = prepare_data(model := svjax.UCSV(), np.where(np.arange(15) == 4, np.nan, np.sin(np.arange(15))))
+    arguments, h = (
+        (starting_values(model, data), model.series(data, 15)),
+        np.random.default_rng(0).normal(size=(2, 15)),
+    )
+
+    def total(h):
+        return model.process.terms_given(*arguments, h).sum()
+
+    slope, curvature = jax.jit(model.process.slope_and_curvature)(*arguments, h)
+    np.testing.assert_allclose(slope, jax.jit(jax.grad(total))(h), atol=1e-10)
+    np.testing.assert_allclose(curvature, -np.einsum("ijij->ij", jax.jit(jax.hessian(total))(h)), atol=1e-10)

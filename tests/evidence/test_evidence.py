@@ -21,7 +21,7 @@ def assert_agree(first, second, slack=0.0):
     assert abs(first.value - second.value) < 4 * np.hypot(first.std_error, second.std_error) + slack
 
 
-@pytest.mark.parametrize("rungs", [2, 5])
+@pytest.mark.parametrize("ladder", [2, 5])
 def test_the_bridge_is_unbiased_with_an_honest_error(ladder):
     # From N(0, 1) to 5 N(3, 1), every rung is normal.
     generator, places = np.random.default_rng(0), np.linspace(0, 3, ladder)

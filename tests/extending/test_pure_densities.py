@@ -65,11 +65,11 @@ def test_targets_are_made_and_used_under_jit_and_vmap(y):
         target = pure.target(svjax.GARCH(), y)
         return jax.grad(target.log_density)(jnp.zeros(target.size)), target.parameters(jnp.zeros(target.size))
 
-    slopes, modes = jax.jit(jax.vmap(slope))(jnp.stack([y, 10 * y]))
+    slopes, modes = jax.device_get(jax.jit(jax.vmap(slope))(jnp.stack([y, 10 * y])))
     assert slopes.dtype == jnp.float32
     assert np.abs(slopes).max() < 0.3
     assert modes["omega"][1] == pytest.approx(100 * modes["omega"][0], rel=0.05)
-    assert jax.jit(lambda: slope(y))()[1]["beta"] == pytest.approx(modes["beta"][0], abs=0.03)
+    assert float(jax.jit(lambda: slope(y))()[1]["beta"]) == pytest.approx(modes["beta"][0], abs=0.03)
 
 
 @pytest.mark.slow

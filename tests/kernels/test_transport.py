@@ -1,10 +1,13 @@
 from dataclasses import replace
+from types import SimpleNamespace
 
 import jax.numpy as jnp
 import pytest
 
+from svjax_kernels.platforms import associative
 from svjax_kernels.pytrees import in_float32, pytree
 from svjax_kernels.samplers.regimes.switching_sv import RegimeGibbs
+from svjax_kernels.samplers.transport import TransportHMC
 from svjax_kernels.targets.sv import SVTarget
 from tests.joint import check_sv_kernel, mapped_step, small_model, transport_kernel
 from tests.real_data import MODEL_OPTIONS
@@ -81,3 +84,19 @@ def test_transport_fails_without_its_jacobian():
     model = small_model()
     step = mapped_step(model, transport_kernel, lambda t: WithoutJacobian(t.process, t.space, t.series))
     assert check_sv_kernel(model, step, sweeps=4).p_value < 1e-10
+
+
+@pytest.mark.slow
+def test_the_accelerators_kernel_keeps_the_joint_distribution():
+    def kernel(mapped):
+        def step(key, state):
+            with associative(True):
+                return TransportHMC(mapped, 5.0, 1.2, 4, in_float32(mapped)).step(key, state)
+
+        return SimpleNamespace(step=step)
+
+    model = small_model(leverage=True)
+    result = check_sv_kernel(
+        model, mapped_step(model, kernel, moves=8, scale=0.3), 8, sweeps=1, replications=4000
+    )
+    assert result.passed, result.table

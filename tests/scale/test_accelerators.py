@@ -3,6 +3,7 @@
 import re
 from concurrent.futures import Future
 from dataclasses import replace
+from unittest.mock import Mock
 
 import jax
 import jax.numpy as jnp
@@ -11,22 +12,32 @@ import pytest
 
 import svjax
 from svjax import statespace as ss
+from svjax.cli import main
+from svjax.diagnostics import ess_bulk
+from svjax.engine import arrays
 from svjax.engine.chains import Chains
 from svjax.engine.placement import Placement
 from svjax.models.preparation import prepare_data
 from svjax.models.starts import starting_points
-from svjax.runtime import programs
+from svjax.runtime import devices, programs
 from svjax.runtime.precision import float64, settings
-from svjax_kernels.filters import hamilton, scalar_kalman, two_regimes
+from svjax_kernels import random
+from svjax_kernels.densities.means import Mean
+from svjax_kernels.densities.series import Series
+from svjax_kernels.filters import hamilton, kalman, kalman_smoothers, scalar_kalman, two_regimes
 from svjax_kernels.linalg import block_tridiagonal, recurrences
+from svjax_kernels.linalg.recursion import recursion
+from svjax_kernels.platforms import associative
 from svjax_kernels.samplers.transport import identity_metric
 from svjax_kernels.targets.mapped import Position
 from svjax_kernels.warmup.gradient import TransportWarmUp
+from tests.real_data import reference_case
 from tests.scale.common import SHORT, assert_same, quietly
 from tests.statespace.test_kalman import random_case
 
 slow = pytest.mark.slow
 DAYS = 7
+LONG = 139  # blocks of blocks, with a ragged end
 
 
 def assert_forms_agree(function, *args):
@@ -58,12 +69,18 @@ RECURSIONS = {
     "riccati": lambda a, b, c: scalar_kalman.gains(a[0], a, b, c).variance,
     "two regimes": lambda a, b, c: two_regimes.run_filter({"p00": c[0], "p11": c[1]}, -300 * a, -3 * b),
     "blocks": block_path,
+    "arma": lambda a, b, c: Mean(ar=2, ma=1).errors(
+        {"ar": a[:2] / 2, "ma": c[:1]}, Series(b, 1.0 * (c > 0.1), a, a)
+    ),
+    "nonlinear": lambda a, b, c: recursion(lambda x, day, p: (jnp.sin(p * x[0] + day),), (c[0],), a, b[0]),
 }
 
 
-@pytest.mark.parametrize("name", [pytest.param(n, marks=[slow] * (n == "blocks")) for n in RECURSIONS])
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[slow] * (n in ("blocks", "arma", "two regimes"))) for n in RECURSIONS]
+)
 def test_associative_recurrences_equal_the_scans(name):
-    assert_forms_agree(RECURSIONS[name], *np.random.default_rng(0).random((3, DAYS)))
+    assert_forms_agree(RECURSIONS[name], *np.random.default_rng(0).random((3, LONG)))
 
 
 @pytest.mark.parametrize("lags", [0, pytest.param(1, marks=slow)])
@@ -72,7 +89,12 @@ def test_the_associative_hamilton_filter_equals_the_scan(lags):
     transition = generator.dirichlet(np.ones(shape[0]), (DAYS, shape[0]))
     transition[:, 0] = np.eye(shape[0])[0]
     densities = -900 * generator.random((DAYS, *shape)) ** 9
-    assert_forms_agree(hamilton.run_filter, densities, transition, np.full(shape, 1 / np.prod(shape)))
+
+    def smoothed(densities, transition, first):
+        run = hamilton.run_filter(densities, transition, first)
+        return run, hamilton.smooth(run.log_filtered, transition)
+
+    assert_forms_agree(smoothed, densities, transition, np.full(shape, 1 / np.prod(shape)))
 
 
 def random_model(parts):
@@ -129,7 +151,7 @@ def lowered(monkeypatch, model, sampler, platform):
                 status=ones.status._replace(steps=4 * ones.status.steps, is_expanded=~ones.status.is_expanded)
             )
         done = Future()
-        done.set_result(lambda *_: ones)
+        done.set_result(Mock(return_value=ones, memory_analysis=lambda: None))
         return programs.Program(traced.out_info, done), False
 
     def stop(*_):
@@ -248,3 +270,128 @@ def test_float32_resolves_energy_differences_on_a_long_series():
         errors = np.array([energy(single.lowered(mapped), point, point) for point in points], float) - exact
     print(errors.std())
     assert errors.std() < 0.02
+
+
+def test_the_smoothers_and_the_draws_are_the_same_at_once():
+    """With a diffuse start, two series and gaps."""
+    generator = np.random.default_rng(0)
+    y = np.where(generator.random((14, 2)) < 0.2, np.nan, generator.normal(size=(14, 2)))
+    matrices = kalman.Matrices(
+        np.array([[1, 0.3], [0.5, 0.15]]),
+        np.zeros(2),
+        np.eye(2),
+        np.array([[1.0, 1], [0, 1]]),
+        np.ones(2),
+        np.eye(2),
+    )
+    system, logs = (
+        kalman.System(matrices, kalman.Belief(np.zeros(2), np.zeros((2, 2)), np.eye(2))),
+        -generator.random((14, 3)),
+    )
+
+    def results(system, y):
+        regimes = hamilton.draw_regimes(key := jax.random.key(0), jnp.asarray(logs), jnp.eye(3) / 2 + 1 / 6)
+        return kalman_smoothers.fixed_interval(system, y), kalman_smoothers.simulate(key, system, 14), regimes
+
+    found = []
+    for at_once in (False, True):
+        with settings(True, at_once):
+            found.append(jax.tree.leaves(jax.device_get(jax.jit(results)(system, y))))
+    for first, second in zip(*found, strict=True):
+        np.testing.assert_allclose(second, first, atol=1e-8)
+
+
+def test_public_functions_set_their_own_matrix_precision():
+    def everything(parts, y):
+        model = ss.LinearGaussian(**parts, start="stationary")
+        return ss.kalman_filter(model, y).log_likelihood, ss.kalman_smoother(model, y).mean
+
+    size = 20  # from which the products are the library's
+    parts = {
+        "design": np.ones((2, size)),
+        "transition": np.eye(size) / 2,
+        "observation_cov": np.eye(2),
+        "state_cov": np.eye(size),
+    }
+    target = svjax.pure.target(svjax.SV(), svjax.example_returns()[:500])
+    for function, *arguments in (
+        (everything, parts, np.ones((9, 2))),
+        (jax.grad(target.log_density), np.zeros(503)),
+    ):
+        products = re.findall(r"stablehlo.dot_general.*", jax.jit(function).lower(*arguments).as_text())
+        assert products and all("HIGHEST" in product for product in products)
+
+
+def test_uniform_draws_avoid_both_ends_and_a_tpu_gets_no_bitcast_of_float64(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(jax.random, "bits", lambda *_: jnp.array([0, 2**32 - 1], jnp.uint32))
+        assert ((ends := random.uniform(jax.random.key(0), (2,))) > 0).all() and (ends < 1).all()
+    with jax.enable_x64(True):
+        traced = jax.jit(lambda key: random.normal(key, (300,))).trace(jax.random.key(0))
+        assert not re.search("bitcast_convert.*f64", traced.lower(lowering_platforms=("tpu",)).as_text())
+
+
+def test_a_device_is_chosen_by_the_jobs_size_and_an_absent_one_is_refused(monkeypatch, basic_fit, returns):
+    assert basic_fit.device == "cpu"
+    for call in (
+        lambda: svjax.fit(svjax.SV(), returns, device="tpu"),
+        lambda: basic_fit.forecast(device="tpu"),
+    ):
+        with pytest.raises(svjax.InputError, match="finds no tpu"):
+            call()
+    cpu, gpu = jax.devices("cpu")[0], Mock(platform="gpu")
+    monkeypatch.setattr(jax, "local_devices", lambda backend=None: [cpu if backend == "cpu" else gpu])
+    monkeypatch.setattr(devices, "cores", lambda: 8)
+    assert [devices.find_devices("auto", *job) for job in ((4, 1000), (1024, 1000), (4, 50_000))] == [
+        (cpu,),
+        (gpu,),
+        (gpu,),
+    ]
+
+
+def test_a_run_that_is_out_of_memory_goes_on_in_smaller_batches(returns, monkeypatch):
+    frame, sample = {shift: np.roll(returns, shift) for shift in range(4)}, Chains.sample
+    usual, widths = quietly(svjax.fit_many, svjax.SV(), frame, **SHORT), set()
+
+    def cramped(self, batch, *rest):
+        widths.add(batch.width)
+        if batch.width > 1:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: out of memory")
+        return sample(self, batch, *rest)
+
+    monkeypatch.setattr(Chains, "sample", cramped)
+    for name, fit in quietly(svjax.fit_many, svjax.SV(), frame, **SHORT).items():
+        assert_same(usual[name], fit, 1e-6)
+    assert len(widths) > 1
+
+
+def test_a_warm_fit_with_its_arrays_on_a_device_compiles_nothing(returns, monkeypatch):
+    monkeypatch.setattr(arrays, "is_host", lambda _: False)
+    events, model = [], svjax.GARCH()
+    with associative(True):
+        usual = quietly(svjax.fit, model, returns[:60], **SHORT)
+        jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
+        other = quietly(svjax.fit, model, returns[:60], **{**SHORT, "seed": 0})
+    assert not [event for event in events if "backend_compile" in event]
+    monkeypatch.undo()
+    on_a_cpu = quietly(svjax.fit, model, returns[:60], sampler="transport")
+    assert np.isfinite(other.ends).all()
+    np.testing.assert_allclose(usual.volatility()["mean"], on_a_cpu.volatility()["mean"], rtol=0.1)
+
+
+@slow
+@pytest.mark.parametrize("double", [True, False])
+def test_the_accelerators_form_matches_the_reference(double):
+    model, y, reference = reference_case("sp500_2014_2018:asv")
+    with jax.enable_x64(double), associative(True):
+        draws, _ = jax.device_get(svjax.pure.sampler(model, draws=500)(jax.random.key(0), y.to_numpy()))
+    for name, values in draws.items():
+        assert values.mean() == pytest.approx(reference["mean"][name], abs=0.2 * reference["sd"][name])
+        assert values.std() == pytest.approx(reference["sd"][name], rel=0.2)
+        assert ess_bulk(values) > 800
+
+
+@slow
+def test_the_self_test_passes_here(capsys):
+    assert main(["selftest", "--device", "cpu"]) == 0
+    assert capsys.readouterr().out.count("\nok ") == 12

@@ -6,7 +6,7 @@ from scipy import signal
 
 import svjax
 from svjax.cli import main
-from svjax.results.study import Study
+from svjax.results.study import Study, tabulated
 from svjax.results.summary import summarise
 from svjax_kernels.fitting.scores import score
 from tests.real_data import table
@@ -93,7 +93,10 @@ def test_draws_from_the_prior_give_ranks():
 def test_the_rank_test_tells_uniform_ranks_from_heaped_ones():
     names = ("truth", "mean", "sd", "lower", "upper", "r_hat", "inefficiency", "ess", "seconds")
     scores = [{**dict.fromkeys(names, np.ones(2)), "rank": np.array([r % 100, r % 60])} for r in range(200)]
-    chances = Study.from_scores(svjax.SV(), 10, 0.95, True, ["even", "heaped"], scores).summary()["rank_p"]
+    tables = tabulated(
+        {(0, 10, number): own for number, own in enumerate(scores)}, ["even", "heaped"], False, True
+    )
+    chances = Study(svjax.SV(), 10, 0.95, True, *tables).summary()["rank_p"]
     assert chances["even"] == 1 and chances["heaped"] < 1e-10
 
 

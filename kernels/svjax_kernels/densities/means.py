@@ -1,12 +1,14 @@
 """The conditional mean of a return: a regression, a premium for variance, and ARMA errors."""
 
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from svjax_kernels.densities.series import Series, regress
-from svjax_kernels.linalg.recursion import State, recursion
+from svjax_kernels.linalg.recursion import State, Step, linear_at_once, recursion
 from svjax_kernels.pytrees import Params
 
 
@@ -66,7 +68,11 @@ class Mean:
         if not self.order:
             return ()
         days = series.y - self.regression(params, series, h), series.observed
-        return recursion(_recover, (jnp.zeros(()),) * self.order, days, self._coefficients(params))
+        return self._through(_recover, params, days)
+
+    def _through(self, step: Step, params: Params, days: Any) -> State:
+        first = (jnp.zeros(()),) * self.order
+        return recursion(step, first, days, self._coefficients(params), partial(linear_at_once, step))
 
     def errors(self, params: Params, series: Series, h: Array | None = None) -> Array:
         """The innovations e_t."""
@@ -81,5 +87,5 @@ class Mean:
         errors = series.observed * errors
         memories: State = ()
         if self.order:
-            memories = recursion(_shift, (jnp.zeros(()),) * self.order, errors, self._coefficients(params))
+            memories = self._through(_shift, params, errors)
         return series.observed * (self.prediction(params, series, h, memories) + errors)

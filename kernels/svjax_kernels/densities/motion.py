@@ -11,6 +11,7 @@ from jax import Array
 from svjax_kernels import random
 from svjax_kernels.densities.dynamics.ar1 import autoregression_terms
 from svjax_kernels.linalg.recurrences import lead, linear_recurrence
+from svjax_kernels.platforms import prefers_associative
 from svjax_kernels.pytrees import Params
 
 _NUDGE = 0.02
@@ -32,6 +33,8 @@ def stationary(mu: Array, phi: Array, sigma: Array) -> Motion:
 
 def sum_over_paths(values: Array) -> Array:
     """As a product with ones, for the reason that `total` gives."""
+    if prefers_associative():
+        return jnp.sum(values, axis=0)
     return values[0] if len(values) == 1 else jnp.ones(len(values)) @ values
 
 
@@ -39,6 +42,14 @@ def motion_terms(motion: Motion, x: Array) -> Array:
     """The log density of the paths less their means, as a term for each day."""
     steps = lead(x.ravel()).reshape(x.shape) - motion.phi[:, None] * x
     return sum_over_paths(jax.vmap(autoregression_terms)(x, steps, motion.sigma, motion.first_variance)[0])
+
+
+def variance_derivatives(share: Array, squares: Array) -> tuple[Array, Array]:
+    """A normal likelihood's slope and curvature in the log variance U of one of its components.
+
+    For loadings a and a covariance Σ of the data y, `share` is U a'Σ⁻¹a, and `squares` is U (a'Σ⁻¹y)².
+    """
+    return (squares - share) / 2, squares * (share - 0.5) + share * (1 - share) / 2
 
 
 def mean_derivatives(derivatives: Any, mean: Array, spread: Array) -> tuple[Array, Array]:

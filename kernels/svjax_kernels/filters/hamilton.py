@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from svjax_kernels import random
+from svjax_kernels.linalg.small import product, times
 from svjax_kernels.platforms import prefers_associative
 
-_MAX_JOINED_STATES = 8  # joining two runs of days costs the cube of this
+_MAX_JOINED_STATES = 32  # joining two runs of days costs the cube of this
 
 
 class RegimeFilter(NamedTuple):
@@ -93,6 +94,13 @@ def smooth(log_filtered: Array, transition: Array) -> Array:
         return now, now
 
     last, days = jnp.exp(log_filtered[-1]), (jnp.arange(len(log_filtered) - 1), log_filtered[:-1])
+    if prefers_associative() and last.size <= _MAX_JOINED_STATES and len(days[0]):
+        matrices = jax.vmap(jax.jacfwd(lambda later, day: step(later, day)[0]), (None, 0))(last, days)
+        matrices = matrices.reshape(-1, last.size, last.size)
+        joined = lax.associative_scan(
+            jax.vmap(lambda late, early: product(early, late)), matrices, reverse=True
+        )
+        return jnp.concatenate([times(joined, last.ravel()).reshape(-1, *last.shape), last[None]])
     return jnp.concatenate([lax.scan(step, last, days, reverse=True)[1], last[None]])
 
 
@@ -105,4 +113,6 @@ def draw_regimes(key: Array, log_filtered: Array, transition: Array) -> Array:
         days, scores
     )
     choices = choices.at[-1].set(jnp.argmax(scores[-1]))
+    if prefers_associative():
+        return lax.associative_scan(jax.vmap(lambda late, early: early[late]), choices, reverse=True)[:, 0]
     return lax.scan(lambda later, row: (row[later],) * 2, choices[-1, 0], choices, reverse=True)[1]

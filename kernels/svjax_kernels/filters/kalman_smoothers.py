@@ -1,7 +1,7 @@
 """The fixed-interval, fixed-lag, fixed-point and simulation smoothers, all with an exact diffuse start."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import Array, lax
 from svjax_kernels import random
 from svjax_kernels.filters.kalman import Belief, Matrices, System, Update, run_filter
 from svjax_kernels.linalg.small import product, sandwich, square_root, symmetric_sum, times
+from svjax_kernels.platforms import prefers_associative
 
 
 class _Hindsight(NamedTuple):
@@ -26,21 +27,74 @@ def _no_hindsight(size: int) -> _Hindsight:
     return _Hindsight(*[jnp.zeros(size)] * 2, *[jnp.zeros((size, size))] * 3)
 
 
-def _undo_update(later: _Hindsight, update: Update) -> tuple[_Hindsight, None]:
-    z, square = update.loading, jnp.outer(update.loading, update.loading)
-    first, second = jnp.eye(len(z)) - jnp.outer(z, update.gain), -jnp.outer(z, update.second_gain)
+# A matrix that carries hindsight back, as a series in 1/κ. Terms that are None are zero.
+Link = tuple[Array, Array | None, Array | None]
 
-    def crossed(matrix: Array) -> Array:
-        return symmetric_sum(product(product(first, matrix), second.T))
 
-    own_n2 = -square * update.variance * update.vanishing**2
+def _carried(link: Link, later: _Hindsight, own: _Hindsight) -> _Hindsight:
+    first, second, third = link
+
+    def crossed(other: Array | None, matrix: Array) -> Array | float:
+        return 0.0 if other is None else symmetric_sum(product(product(first, matrix), other.T))
+
     return _Hindsight(
-        z * update.error * update.finite + times(first, later.r0),
-        z * update.error * update.vanishing + times(first, later.r1) + times(second, later.r0),
-        square * update.finite + sandwich(first, later.n0),
-        square * update.vanishing + sandwich(first, later.n1) + crossed(later.n0),
-        own_n2 + sandwich(first, later.n2) + crossed(later.n1) + sandwich(second, later.n0),
-    ), None
+        own.r0 + times(first, later.r0),
+        own.r1 + times(first, later.r1) + (0 if second is None else times(second, later.r0)),
+        own.n0 + sandwich(first, later.n0),
+        own.n1 + sandwich(first, later.n1) + crossed(second, later.n0),
+        own.n2
+        + sandwich(first, later.n2)
+        + crossed(second, later.n1)
+        + crossed(third, later.n0)
+        + (0 if second is None else sandwich(second, later.n0)),
+    )
+
+
+def _link_of(update: Update) -> Link:
+    z = update.loading
+    return jnp.eye(len(z)) - jnp.outer(z, update.gain), -jnp.outer(z, update.second_gain), None
+
+
+def _undo_update(later: _Hindsight, update: Update) -> tuple[_Hindsight, None]:
+    pull, square = update.loading * update.error, jnp.outer(update.loading, update.loading)
+    own = _Hindsight(
+        pull * update.finite,
+        pull * update.vanishing,
+        square * update.finite,
+        square * update.vanishing,
+        -square * update.variance * update.vanishing**2,
+    )
+    return _carried(_link_of(update), later, own), None
+
+
+def _joined(early: Any, late: Any) -> Any:
+    def term(power: int) -> Any:
+        return sum(
+            product(early[own], late[power - own])
+            for own in range(power + 1)
+            if late[power - own] is not None
+        )
+
+    return term(0), term(1), term(2)
+
+
+def _hindsight_at_once(matrices: Matrices, days: Any, nothing: _Hindsight) -> _Hindsight:
+    """What each day gets from those after it. A run of days is a link, and a hindsight of its own."""
+
+    def span(day: Array, predicted: Belief, updates: Update) -> tuple[Link, _Hindsight]:
+        back = matrices.on(day).transition.T, nothing.n0, nothing.n0
+        link = lax.scan(lambda link, update: (_joined(link, _link_of(update)), None), back, updates)[0]
+        return link, _look_back(matrices, nothing, day, predicted, updates)[0]
+
+    def before(late: Any, early: Any) -> Any:
+        return _joined(early[0], late[0]), _carried(early[0], late[1], early[1])
+
+    passed = lax.associative_scan(jax.vmap(before), jax.vmap(span)(*days), reverse=True)[1]
+    return _a_day_on(passed, nothing)
+
+
+def _a_day_on(rows: _Hindsight, nothing: _Hindsight) -> _Hindsight:
+    return jax.tree.map(lambda own, zero: jnp.concatenate([own[1:], zero[None]]), rows, nothing)
 
 
 def _look_back(
@@ -64,6 +118,9 @@ def fixed_interval(system: System, y: Array) -> Belief:
     """Each day's state given every day."""
     predicted, _, updates = run_filter(system, y)
     days, start = (jnp.arange(len(y)), predicted, updates), _no_hindsight(len(system.first.mean))
+    if prefers_associative():
+        later = _hindsight_at_once(system.matrices, days, start)
+        return jax.vmap(lambda *day: _look_back(system.matrices, *day)[1])(later, *days)
     return lax.scan(lambda later, day: _look_back(system.matrices, later, *day), start, days, reverse=True)[1]
 
 
@@ -75,9 +132,7 @@ def fixed_lag(system: System, y: Array, lag: int) -> Belief:
     def sweep(later: _Hindsight) -> tuple[_Hindsight, Belief]:
         look = jax.vmap(lambda *day: _look_back(system.matrices, *day))
         earlier, smoothed = look(later, jnp.arange(len(y)), predicted, updates)
-        return jax.tree.map(
-            lambda rows, zero: jnp.concatenate([rows[1:], zero[None]]), earlier, nothing
-        ), smoothed
+        return _a_day_on(earlier, nothing), smoothed
 
     start = jax.tree.map(lambda zero: jnp.broadcast_to(zero, (len(y), *zero.shape)), nothing)
     return sweep(lax.fori_loop(0, lag, lambda _, later: sweep(later)[0], start))[1]
@@ -128,7 +183,18 @@ def simulate(key: Array, system: System, days: int) -> tuple[Array, Array]:
 
     first = system.first.mean + times(square_root(system.first.cov), random.normal(first_key, (size,)))
     shocks = random.normal(state_key, (days, size)), random.normal(noise_key, (days, elements))
-    return lax.scan(step, first, (jnp.arange(days), *shocks))[1]
+    rows = jnp.arange(days), *shocks
+    if not prefers_associative():
+        return lax.scan(step, first, rows)[1]
+
+    def after(early: tuple[Array, Array], late: tuple[Array, Array]) -> tuple[Array, Array]:
+        return product(late[0], early[0]), times(late[0], early[1]) + late[1]
+
+    moves = jax.vmap(lambda day: (jax.jacfwd(lambda x: step(x, day)[0])(first), step(0 * first, day)[0]))(
+        rows
+    )
+    slopes, intercepts = lax.associative_scan(jax.vmap(after), moves)
+    return jax.vmap(step)(jnp.concatenate([first[None], (times(slopes, first) + intercepts)[:-1]]), rows)[1]
 
 
 def draw_states(key: Array, system: System, y: Array) -> Array:

@@ -5,14 +5,17 @@ between all the means and draws that need them. An observation enters as pull x 
 missing day is simply two zeros.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from svjax_kernels import random
+from svjax_kernels.linalg.blocks import stepped_scan
 from svjax_kernels.linalg.recurrences import carried_recurrence, lag, lead, linear_recurrence
 from svjax_kernels.linalg.recursion import State, ratio_recurrence, recursion
+from svjax_kernels.platforms import by_platform
 
 
 class Gains(NamedTuple):
@@ -90,7 +93,15 @@ def simulation_smoother(
         return information, information
 
     days = gains.precision * gains.shrink, gains.carry**2, gains.step_variance
-    information = lax.scan(step, jnp.zeros_like(gains.variance[0]), days, reverse=True, unroll=2)[1]
+    nothing = jnp.zeros_like(gains.variance[0])
+
+    def in_blocks(days: Any) -> Array:
+        later = stepped_scan(lambda later, day: step(later, day)[0], nothing, jax.tree.map(jnp.flip, days))
+        return step(later[::-1], days)[0]
+
+    information = by_platform(
+        lambda days: lax.scan(step, nothing, days, reverse=True, unroll=2)[1], in_blocks, days
+    )
     shock_variance = lag(gains.step_variance, gains.variance[0])
     drift = jnp.broadcast_to(drift, pull.shape)
     return SimulationSmoother(

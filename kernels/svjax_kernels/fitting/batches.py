@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from svjax_kernels.platforms import batched
-from svjax_kernels.pytrees import Params, select
+from svjax_kernels.platforms import batched, select
+from svjax_kernels.pytrees import Params
 from svjax_kernels.random import key_from_words
-from svjax_kernels.samplers.chain import Chunk, advance
+from svjax_kernels.samplers.chain import Chunk, advance, daily_quantities
 from svjax_kernels.warmup.base import WINDOW, Tuning, Variant, WarmUp, Window
 
 _SEARCH, _START, _DRAWS = range(3)
+_OBSERVED_AT_ONCE = 5
 
 
 def _stream(words: Array, purpose: int, number: Any = 0) -> Array:
@@ -85,6 +86,31 @@ class Advance(_Program):
             return self._each(chain, states, chains)
 
         return self._each(one, words, tunings, states, series)
+
+
+@dataclass(frozen=True)
+class Observe(_Program):
+    """On an accelerator: the daily quantities of some `rows` of a window, from the states that `Advance` kept."""
+
+    variant: Variant
+
+    def __call__(
+        self, words: Array, tunings: Tuning, trails: Any, firsts: Array, chains: Array, rows: Array
+    ) -> Any:
+        def at(row: Array) -> dict[str, Array]:
+            def one(words: Array, tuning: Tuning, states: Any, first: Array) -> dict[str, Array]:
+                kernel = self.warm_up.kernel(tuning, self.variant)
+                return jax.vmap(
+                    lambda chain, state: daily_quantities(
+                        kernel, _stream(words, _DRAWS, chain), first + row, state
+                    )
+                )(chains, states)
+
+            return jax.vmap(one)(words, tunings, jax.tree.map(lambda leaf: leaf[:, :, row], trails), firsts)
+
+        return jax.tree.map(
+            lambda leaf: jnp.moveaxis(leaf, 0, 2), lax.map(at, rows, batch_size=_OBSERVED_AT_ONCE)
+        )
 
 
 @dataclass(frozen=True)

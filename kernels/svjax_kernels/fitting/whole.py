@@ -6,18 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from svjax_kernels.platforms import batched
-from svjax_kernels.pytrees import Params, select
+from svjax_kernels.platforms import batched, prefers_associative, select
+from svjax_kernels.pytrees import Params
 from svjax_kernels.samplers.chain import advance
-from svjax_kernels.warmup.base import WINDOW, Tuning, Variant, WarmUp, Window
-
-_TRIPS = 8  # gradients a draw on an accelerator, where a posterior that wants more gets a shorter trajectory
+from svjax_kernels.warmup.base import WINDOW, Tuning, WarmUp, Window
 
 
 def sample(
     warm_up: WarmUp, key: Array, target: Any, starts: Params, chains: int, warmup: int, draws: int
 ) -> tuple[Params, dict[str, Array]]:
     """Parameters and statistics as (chain, draw). The warm-up and the draws share one loop, so it compiles once."""
+    warm_up, variant = warm_up.in_one_program(target, prefers_associative())
     search_key, start_key, draw_key = jax.random.split(key, 3)
     numbers, tuning = jnp.arange(max(chains, warm_up.pilots)), warm_up.init(search_key, target, starts)
     states = batched(lambda number: warm_up.start(jax.random.fold_in(start_key, number), tuning), numbers)
@@ -27,11 +26,12 @@ def sample(
 
     def run_window(carry: tuple[Tuning, Any], row: tuple[Array, Array]) -> tuple[tuple[Tuning, Any], Any]:
         (tuning, states), (number, count) = carry, row
-        kernel = warm_up.kernel(tuning, Variant(trips=_TRIPS))
+        kernel = warm_up.kernel(tuning, variant)
 
         def chain(own: Array, state: Any) -> Any:
+            taken = WINDOW if set(counts) == {WINDOW} else count
             return advance(
-                kernel, jax.random.fold_in(draw_key, own), state, number * WINDOW, count, WINDOW, None
+                kernel, jax.random.fold_in(draw_key, own), state, number * WINDOW, taken, WINDOW, None
             )
 
         chunk = batched(chain, numbers, states)

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from svjax_kernels.linalg.blocks import composed_scan
 from svjax_kernels.padding import pad
 from svjax_kernels.platforms import by_platform
 
@@ -46,7 +47,8 @@ def _compose_lines(reverse: bool, link: Array, drive: Array) -> Array:
     def after(early: tuple[Array, Array], late: tuple[Array, Array]) -> tuple[Array, Array]:
         return late[0] * early[0], late[0] * early[1] + late[1]
 
-    return lax.associative_scan(after, (link, drive), reverse=reverse)[1]
+    first = jnp.zeros(drive.shape[1:], drive.dtype)
+    return composed_scan(after, lambda line, x: line[0] * x + line[1], first, (link, drive), reverse)
 
 
 def _scan_lines(reverse: bool, adds_first: bool, link: Array, drive: Array) -> Array:
@@ -112,8 +114,11 @@ def _pivots_at_once(diagonal: Array, coupling: Array) -> Array:
         back, ahead = early[1] * between, late[1] * between
         return early[0] - back, back * ahead, late[2] + ahead
 
-    own, across, rest = lax.associative_scan(after, (diagonal, coupling, jnp.zeros_like(diagonal)))
-    return diagonal - lag(rest + across / own)
+    def passed_on(run: tuple[Array, ...], x: Array) -> Array:
+        return run[2] + run[1] / (run[0] - x)
+
+    runs: tuple[Array, ...] = diagonal, coupling, jnp.zeros_like(diagonal)
+    return diagonal - composed_scan(after, passed_on, jnp.zeros_like(diagonal[0]), runs, before=True)
 
 
 @jax.custom_jvp

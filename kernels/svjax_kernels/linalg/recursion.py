@@ -12,12 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from svjax_kernels.linalg.blocks import composed_scan, stepped_scan
 from svjax_kernels.linalg.recurrences import carried_recurrence, lag, lead
 from svjax_kernels.platforms import by_platform
 
 State = tuple[Array, ...]
 Matrix = tuple[State, ...]
 Step = Callable[[State, Any, Any], State]
+_MOST_IN_BLOCKS = 2  # elements of a state; the written-out steps grow as the cube of this
 
 
 def times(matrix: Matrix, vector: State) -> State:
@@ -41,7 +43,10 @@ def _compose_maps(reverse: bool, links: Matrix, drive: State) -> State:
     def after(early: tuple[Matrix, State], late: tuple[Matrix, State]) -> tuple[Matrix, State]:
         return product(late[0], early[0]), plus(times(late[0], early[1]), late[1])
 
-    return lax.associative_scan(after, (links, drive), reverse=reverse)[1]
+    if len(drive) > _MOST_IN_BLOCKS:
+        return lax.associative_scan(after, (links, drive), reverse=reverse)[1]
+    first = tuple(jnp.zeros_like(part[0]) for part in drive)
+    return composed_scan(after, lambda own, x: plus(times(own[0], x), own[1]), first, (links, drive), reverse)
 
 
 def _scan(step: Callable[..., tuple[State, State]], reverse: bool, links: Matrix, drive: State) -> State:
@@ -103,24 +108,38 @@ def _recursion(step: Step, at_once: Step | None, *arguments: Any) -> State:
     def sequential(first: State, days: Any, shared: Any) -> State:
         return lax.scan(lambda state, day: (step(state, day, shared), state), first, days)[1]
 
-    return sequential(*arguments) if at_once is None else by_platform(sequential, at_once, *arguments)
+    def in_blocks(first: State, days: Any, shared: Any) -> State:
+        return stepped_scan(lambda state, day: step(state, day, shared), first, days)
+
+    return by_platform(sequential, at_once or in_blocks, *arguments)
+
+
+def _links(step: Step, states: State, days: Any, shared: Any) -> Matrix:
+    """Each day's derivative of the next state in this one."""
+
+    def column(j: int) -> State:
+        def moved(x: Array) -> State:
+            return step((*states[:j], x, *states[j + 1 :]), days, shared)
+
+        return jax.jvp(moved, (states[j],), (jnp.ones_like(states[j]),))[1]
+
+    return transposed(tuple(map(column, range(len(states)))))
 
 
 @_recursion.defjvp
 def _recursion_jvp(step: Step, at_once: Step | None, primals: Any, tangents: Any) -> tuple[State, State]:
     first, days, shared = primals
     states = _recursion(step, at_once, first, days, shared)
-    columns = [
-        jax.jvp(
-            lambda x, j=j: step((*states[:j], x, *states[j + 1 :]), days, shared),
-            (part,),
-            (jnp.ones_like(part),),
-        )[1]  # type: ignore[misc]
-        for j, part in enumerate(states)
-    ]
     _, direct = jax.jvp(partial(step, states), (days, shared), tangents[1:])
     drive = tuple(lag(part, start) for part, start in zip(direct, tangents[0], strict=True))
-    return states, coupled_recurrence(transposed(tuple(columns)), drive)
+    return states, coupled_recurrence(_links(step, states, days, shared), drive)
+
+
+def linear_at_once(step: Step, first: State, days: Any, shared: Any) -> State:
+    """The `at_once` of a step that is linear in the state."""
+    zeros = (jnp.zeros_like(jax.tree.leaves(days)[0]),) * len(first)
+    drive = tuple(lag(part, start) for part, start in zip(step(zeros, days, shared), first, strict=True))
+    return coupled_recurrence(_links(step, zeros, days, shared), drive)
 
 
 def ratio_recurrence(first: Array, links: Matrix) -> Array:
@@ -132,5 +151,7 @@ def ratio_recurrence(first: Array, links: Matrix) -> Array:
         scale = 1 / reduce(jnp.add, jax.tree.leaves(joined))
         return jax.tree.map(lambda part: part * scale, joined)
 
-    (a, b), (c, d) = lax.associative_scan(after, links)
-    return lag((a * first + b) / (c * first + d), first)
+    def ratio(link: Matrix, x: Array) -> Array:
+        return (link[0][0] * x + link[0][1]) / (link[1][0] * x + link[1][1])
+
+    return composed_scan(after, ratio, first, links, before=True)

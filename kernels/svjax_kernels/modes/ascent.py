@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from svjax_kernels.pytrees import select
+from svjax_kernels.platforms import select
 
 _STEPS, _FIRST_RATE = 80, 0.25
 

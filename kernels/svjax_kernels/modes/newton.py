@@ -8,18 +8,19 @@ from jax import Array, lax
 
 from svjax_kernels import random
 from svjax_kernels.modes.ascent import ascend
-from svjax_kernels.platforms import batched, prefers_associative, repeat, repeat_until
-from svjax_kernels.pytrees import Params, select, squared_norm, total
+from svjax_kernels.platforms import batched, prefers_associative, repeat, repeat_until, select
+from svjax_kernels.pytrees import Params, squared_norm, total
 from svjax_kernels.targets.mapped import MappedTarget, Target, probe
 
 _ROUNDS, _FIXED_ROUNDS = 80, 30  # at most on a CPU, and always on an accelerator
 _REFINEMENTS, _OPENING_ROUNDS = 2, 2  # in the opening rounds only the sites move
-_FIRST_REACH, _MAX_REACH = 0.5, 1.0
+_FIRST_REACH, _MAX_REACH, _MOST_CLIMBS = 0.5, 1.0, 3
 _MAX_SD = 2.0
 # With more parameters than this, the curvature is found only now and then, since it costs a gradient for each.
 _MANY, _CURVATURE_ROUNDS, _MANY_ROUNDS = 24, (2, 10, 30, 60, 100, 159), 160
 _SMALL_GAIN = 3.0  # that a Newton step promises, in log density
 _MODE_PROBES = 64
+_SURVEYED_AT_ONCE = 2**22  # days of points side by side, which bounds an accelerator's memory on a wide panel
 _QUICK_REFINEMENTS, _QUICK_ROUNDS = 6, 6
 _SETTLED_SDS, _SAME_MODE_SDS = 0.1, 3.0
 
@@ -63,7 +64,10 @@ def _survey(target: Target, sites: Any, thetas: Array, count: Array | None) -> t
         return log_prior + total(terms)
 
     points = jnp.repeat(thetas, len(signs), axis=0), jnp.tile(signs, len(thetas))
-    if count is None or prefers_associative():
+    if prefers_associative():
+        width = max(_SURVEYED_AT_ONCE // (target.series.y.size + sum(part.size for part in noise)), 1)
+        values, gradients = lax.map(lambda at: jax.value_and_grad(log_density)(*at), points, batch_size=width)
+    elif count is None:
         values, gradients = batched(jax.value_and_grad(log_density), *points)
     else:
 
@@ -155,10 +159,14 @@ def _round(target: Target, first: tuple[Array, Array], number: Array, climb: _Cl
     return select(is_better, onwards, back)
 
 
-def _climb(target: Target, start: Params, first: tuple[Array, Array], is_rival: bool) -> _Climb:
+def _set_out(target: Target, start: Params, is_rival: bool) -> tuple[Any, Array]:
     sites, theta = target.first_sites(start)
     if is_rival and not target.latent_shapes:
         theta = ascend(lambda theta: _log_posterior(target, theta), theta)[0]
+    return sites, theta
+
+
+def _climb(target: Target, sites: Any, theta: Array, first: tuple[Array, Array]) -> _Climb:
     no, nowhere = jnp.array(False), jnp.array(-jnp.inf, theta.dtype)
     climb = _Climb(
         sites, theta, theta, jnp.array(_FIRST_REACH, theta.dtype), jnp.eye(len(theta)), nowhere, no, no, no
@@ -184,20 +192,48 @@ def _map_without_parameters(target: Target, starts: Params) -> tuple[MappedTarge
     return MappedTarget(target, sites, theta, jnp.eye(0)), Modes({}, theta[None], theta[None], jnp.zeros(1))
 
 
+def _as_known(climb: _Climb) -> tuple[Array, Array]:
+    """A wide mode may hide a narrow one, so only a near approach counts as the same."""
+    return climb.before, jnp.minimum(jnp.sqrt(jnp.diag(climb.covariance)), 0.25)
+
+
+def _climbs_in_turn(target: Target, starts: Params, count: int) -> _Climb:
+    def climb_from(first: tuple[Array, Array], start: Params) -> tuple[tuple[Array, Array], _Climb]:
+        sites, theta = _set_out(target, start, count > 1)
+        climb = _climb(target, sites, theta, first)
+        return select(jnp.isnan(first[0][0]) & jnp.isfinite(climb.value), _as_known(climb), first), climb
+
+    return lax.scan(climb_from, (jnp.full(target.space.size, jnp.nan), jnp.zeros(target.space.size)), starts)[
+        1
+    ]
+
+
+def _climbs_side_by_side(target: Target, starts: Params, count: int) -> _Climb:
+    sites, thetas = jax.vmap(lambda start: _set_out(target, start, count > 1))(starts)
+    if count > _MOST_CLIMBS and not target.latent_shapes:
+        # Every round is paid for, so only the usual start and the highest of its rivals climb on.
+        heights = jax.vmap(lambda theta: jnp.nan_to_num(_log_posterior(target, theta), nan=-jnp.inf))(
+            thetas[1:]
+        )
+        thetas = thetas[jnp.append(0, 1 + jnp.argsort(-heights)[: _MOST_CLIMBS - 1])]
+    climbs = jax.vmap(lambda sites, theta: _climb(target, sites, theta, (jnp.nan * theta, theta)))(
+        sites, thetas
+    )
+    centres, sds = jax.vmap(_as_known)(climbs)
+    is_same = jnp.all(jnp.abs(centres[:, None] - centres) < _SAME_MODE_SDS * sds, axis=2) & jnp.isfinite(
+        climbs.value
+    )
+    return climbs._replace(is_known=jnp.any(jnp.tril(is_same, -1), axis=1))
+
+
 def find_map(target: Target, starts: Params) -> tuple[MappedTarget, Modes]:
     """The target in coordinates about the mode of most mass. `starts` has a row for each point to climb from."""
     size, count = target.space.size, len(jax.tree.leaves(starts)[0])
     if not size:
         return _map_without_parameters(target, starts)
-
-    def climb_from(first: tuple[Array, Array], start: Params) -> tuple[tuple[Array, Array], _Climb]:
-        climb = _climb(target, start, first, count > 1)
-        found = climb.before, jnp.sqrt(jnp.diag(climb.covariance))
-        # A wide mode may hide a narrow one, so only a near approach counts as the same.
-        found = found[0], jnp.minimum(found[1], 0.25)
-        return select(jnp.isnan(first[0][0]) & jnp.isfinite(climb.value), found, first), climb
-
-    climbs = lax.scan(climb_from, (jnp.full(size, jnp.nan), jnp.zeros(size)), starts)[1]
+    climbs = (_climbs_side_by_side if prefers_associative() and size <= _MANY else _climbs_in_turn)(
+        target, starts, count
+    )
     scales = jnp.linalg.cholesky(climbs.covariance)
     heights = climbs.value
     if size > _MANY and target.latent_shapes and count > 1:

@@ -84,6 +84,8 @@ class DailyProcess(Daily):
     errors: ErrorLaw
     mean: Mean
 
+    suits_float32 = True
+
     def today_error(self, params: Params, state: Today, day: Series) -> tuple[Array, Array]:
         """The innovation, and the log variance."""
         h = self.today_log_variance(params, state)

@@ -13,7 +13,7 @@ from jax import Array
 
 from svjax_kernels import random
 from svjax_kernels.capabilities import Drawn
-from svjax_kernels.densities.motion import Motion, PathsProcess, draw_paths, stationary
+from svjax_kernels.densities.motion import Motion, PathsProcess, draw_paths, stationary, variance_derivatives
 from svjax_kernels.elementary import LOG_2PI, log
 from svjax_kernels.pytrees import Params
 
@@ -85,7 +85,7 @@ class FactorProcess(PathsProcess):
         return -0.5 * (jnp.ones(count) @ own + sum(shared))
 
     def slope_and_curvature(self, params: Params, panel: Panel, h: Array) -> tuple[Array, Array]:
-        """For a component with loadings a and variance U, by way of s = U a'Σ⁻¹a and z² = U (a'Σ⁻¹y)²."""
+
         solved, loadings, unit = _solve(params, panel, h), directions(params)[0], jnp.eye(self.factors)
         # Each component's loadings on the factors, whitened.
         whitened = _forward(solved.root, [column[:, None] for column in jnp.vstack([loadings, unit]).T])
@@ -93,8 +93,7 @@ class FactorProcess(PathsProcess):
         residuals = jnp.pad(solved.errors, ((0, self.factors), (0, 0))) - fitted
         s = 1 - solved.precisions * sum(part**2 for part in whitened)
         seen = jnp.vstack([panel.observed, jnp.tile(panel.observed.max(axis=0), (self.factors, 1))])
-        s, squares = seen * s, solved.precisions * residuals**2
-        return (squares - s) / 2, squares * (s - 0.5) + s * (1 - s) / 2
+        return variance_derivatives(seen * s, solved.precisions * residuals**2)
 
     def describe(self, key: Array, params: Params, panel: Panel, h: Array) -> dict[str, Array]:
         """With the factors' log variances about their mean of zero, as in the model."""

@@ -13,12 +13,13 @@ from svjax_kernels.densities.motion import (
     PathsProcess,
     draw_paths,
     stationary,
+    variance_derivatives,
     volatility_columns,
 )
 from svjax_kernels.densities.series import Series
 from svjax_kernels.elementary import normal_log_density
 from svjax_kernels.filters import scalar_kalman
-from svjax_kernels.linalg.recurrences import lead
+from svjax_kernels.linalg.recurrences import lead, linear_recurrence
 from svjax_kernels.linalg.tridiagonal import condition_autoregression
 from svjax_kernels.processes.structural import TimeVaryingProcess
 from svjax_kernels.pytrees import Params
@@ -30,6 +31,7 @@ class TrendProcess(PathsProcess):
 
     # A spell can be put down to either shock, and only a long trajectory gets from the one account to the other.
     quarter_turns = 4.5
+    suits_float32 = True
 
     def paths(self, series: Series) -> int:
         return 2
@@ -40,12 +42,29 @@ class TrendProcess(PathsProcess):
             jnp.full(2, params["walk_start"]), jnp.ones(2), sigma, params["walk_variance"] + sigma**2
         )
 
-    def terms_given(self, params: Params, series: Series, h: Array) -> Array:
+    def _filter(self, params: Params, series: Series, h: Array) -> tuple[scalar_kalman.Gains, Array]:
+        """And each day's error of prediction."""
         (noise, step), y = jnp.exp(h), series.y - params["trend_start"]
         precision = series.observed / noise
         gains = scalar_kalman.gains(params["trend_variance"] + step[0], jnp.ones(()), lead(step), precision)
-        predicted = scalar_kalman.predict(gains, 0.0, jnp.zeros(()), precision * y)
-        return series.observed * normal_log_density(y, predicted, gains.variance + noise)
+        return gains, y - scalar_kalman.predict(gains, 0.0, jnp.zeros(()), precision * y)
+
+    def terms_given(self, params: Params, series: Series, h: Array) -> Array:
+        gains, errors = self._filter(params, series, h)
+        return series.observed * normal_log_density(errors, 0.0, gains.variance + jnp.exp(h[0]))
+
+    def slope_and_curvature(self, params: Params, series: Series, h: Array) -> tuple[Array, Array]:
+        """By the disturbance smoother, in Durbin and Koopman's notation."""
+        gains, errors = self._filter(params, series, h)
+        weight = gains.precision * gains.shrink
+        r = linear_recurrence(gains.carry, weight * errors, reverse=True)
+        n = linear_recurrence(gains.carry**2, weight, reverse=True)
+        gain = weight * gains.variance
+        scores, information = (
+            jnp.stack([weight * errors - gain * lead(r), r]),
+            jnp.stack([weight + gain**2 * lead(n), n]),
+        )
+        return variance_derivatives(jnp.exp(h) * information, jnp.exp(h) * scores**2)
 
     def _draw_trend(self, key: Array, params: Params, series: Series, h: Array) -> Array:
         precision, first = series.observed * jnp.exp(-h[0]), params["trend_variance"] + jnp.exp(h[1, 0])

@@ -14,7 +14,8 @@ from svjax_kernels import random
 from svjax_kernels.capabilities import HasEstimate
 from svjax_kernels.densities.series import Series
 from svjax_kernels.densities.space import Space
-from svjax_kernels.pytrees import Params, pytree, select, static
+from svjax_kernels.platforms import select
+from svjax_kernels.pytrees import Params, pytree, static
 
 
 @pytree

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from svjax_kernels.padding import pads_apart
-from svjax_kernels.platforms import by_platform, prefers_associative, repeat
+from svjax_kernels.platforms import associative, by_platform, prefers_associative, repeat
 from svjax_kernels.pytrees import Params, in_float32, pytree, squared_norm, static, total
 from svjax_kernels.targets.mapped import MappedTarget, Position, State, pulled_in, standard_normal
 
@@ -80,17 +80,20 @@ def _rough_gradient(rough: MappedTarget, position: Position) -> Position:
 
 
 def rotating_integrator(
-    steps: Array, trips: int | None, rough: MappedTarget | None = None
+    steps: Array | int, trips: int | None, rough: MappedTarget | None = None
 ) -> Callable[..., Callable[..., Any]]:
     """Rotate exactly under N(0, I), and kick with the remainder. One call covers a whole trajectory.
 
     The kicks may follow a `rough` density: HMC is exact under any force that depends on the position alone.
     """
-    turns, kicks = jnp.asarray(_splittings(), float)[steps]
+    if isinstance(steps, int):
+        turns, kicks = (jnp.asarray(shares, float) for shares in splitting(steps))
+    else:
+        turns, kicks = jnp.asarray(_splittings(), float)[steps]
 
     def build(log_density: Callable[[Position], Array], _: Any) -> Callable[..., Any]:
         def integrate(state: Any, length: Array) -> Any:
-            def kick(stage: Array, state: Any) -> Position:
+            def kick(stage: Array | int, state: Any) -> Position:
                 # Between turns, a kick that is a little too long best makes up for the curve of the path.
                 size = length * kicks[stage] * (1 + (length / steps) ** 2 / 16)
                 return jax.tree.map(
@@ -123,7 +126,7 @@ class TransportHMC:
     mapped: MappedTarget
     steps: Array
     length: Array
-    # The most steps on an accelerator, where more shorten the trajectory.
+    # The steps that an accelerator takes. If more are wanted, the trajectory is shorter.
     trips: int | None = static(default=None)
     # For the kicks, which then leave the density itself to the trajectory's end.
     rough: MappedTarget | None = None
@@ -141,15 +144,15 @@ class TransportHMC:
         from blackjax.mcmc import hmc
 
         jitter_key, move_key = jax.random.split(key)
-        steps = jnp.asarray(self.steps)
+        steps: Any = jnp.asarray(self.steps)
         if trips := self.trips:
-            steps = by_platform(lambda steps: steps, lambda steps: jnp.minimum(steps, trips), steps)
-        length = (
-            self.length
-            * steps
-            / self.steps
-            * jax.random.uniform(jitter_key, minval=1 - _JITTER, maxval=1 + _JITTER)
-        )
+            steps = (
+                trips
+                if associative.value
+                else by_platform(lambda own: own, lambda own: 0 * own + trips, steps)
+            )
+        jitter = jax.random.uniform(jitter_key, minval=1 - _JITTER, maxval=1 + _JITTER)
+        length = self.length * jnp.minimum(steps / self.steps, 1) * jitter
         # An unevaluated state stays where it is, and accepts its own density.
         length = jnp.where(jnp.isfinite(state.logdensity), length, 0)
         kernel = hmc.build_kernel(integrator=rotating_integrator(steps, self.trips, self.rough))
@@ -169,7 +172,7 @@ class TransportHMC:
             "energy": jnp.where(
                 info.is_accepted, info.energy, _kinetic_energy(info.momentum) - state.logdensity
             ),
-            "n_steps": steps,
+            "n_steps": jnp.asarray(steps, int),
             "log_ratio": state.logdensity + 0.5 * squared_norm(state.position),
             "coordinates": state.position.parameters,
         }

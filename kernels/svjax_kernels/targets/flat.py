@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +23,7 @@ class FlatTarget:
 
     mapped: MappedTarget
     coordinates: str = static()
-    shift: Array | float = 0.0  # with the scale, what turns a position into those coordinates
+    shift: Any = None  # with the scale, what turns a position into those coordinates
     scale: Array | None = None
 
     @property

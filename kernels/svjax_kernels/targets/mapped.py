@@ -62,7 +62,11 @@ class Target(Generic[S]):
     space: Space
     series: Any
     first_steps = 0  # a warm-up's first guess at the gradients that a draw needs
-    kicks_in_float32 = False  # whether an expanded map's gradient keeps enough digits
+
+    @property
+    def usual_steps(self) -> int:
+        """The gradients that a draw gets where their number is fixed in advance."""
+        return 4 if self.space.size <= 4 else 6
 
     @property
     def latent_shapes(self) -> tuple[tuple[int, ...], ...]:

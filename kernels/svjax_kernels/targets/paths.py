@@ -75,6 +75,10 @@ class PathsTarget(Target[PathSites]):
     def first_steps(self) -> int:  # type: ignore[override]
         return _COUPLED_STEPS * (self._shape[0] > 1)
 
+    @property
+    def usual_steps(self) -> int:
+        return 8 if self._shape[0] > 1 else 6
+
     def quarter_turns(self, sites: PathSites) -> float:
         return self.process.quarter_turns if self._shape[0] > 1 else USUAL_TURNS
 

@@ -66,8 +66,6 @@ class SVTarget(Target[ReturnSites]):
     regimes: Array | None = None  # held fixed between Gibbs steps; otherwise they are summed out
     parameterisation: str = static(default="transport")
 
-    kicks_in_float32 = True
-
     @property
     def latent_shapes(self) -> tuple[tuple[int, ...], ...]:
         return (self.series.y.shape,) * (self.process.dynamics.factors + len(self.process.mixing_names))
@@ -75,6 +73,12 @@ class SVTarget(Target[ReturnSites]):
     @property
     def autoregression(self) -> AR1:
         return self.process.autoregression
+
+    @property
+    def usual_steps(self) -> int:
+        if self.process.switching or self.process.jumps or not self.process.dynamics.has_close_map:
+            return 8
+        return 6 if len(self.process.errors.parameters) > 1 or self.process.measurement else 4
 
     def quarter_turns(self, sites: ReturnSites) -> Array | float:
         if (share := sites.regime_share) is not None:

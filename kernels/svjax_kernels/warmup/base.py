@@ -14,6 +14,7 @@ from svjax_kernels.samplers.chain import Chunk, Kernel
 WINDOW = 25  # draws
 # Tuning pools this many chains, however many are asked for, so a chain's draws do not depend on the count.
 PILOTS = 4
+_MOST_FIXED_STEPS = 6
 
 
 class Status(NamedTuple):
@@ -30,8 +31,7 @@ class Variant(NamedTuple):
 
     expanded: bool = False
     trips: int | None = None  # the integrator's stages where a loop's length must be fixed
-    # Whether the kicks may be in float32. The exact map would lose its digits as σ nears 0.
-    rough: bool = False
+    rough: bool = False  # whether the kicks may be in float32
 
 
 class Tuning(NamedTuple):
@@ -108,18 +108,22 @@ class WarmUp:
         """For a second warm-up, after draws that diverged or stuck."""
         return tuning
 
-    def variant(self, status: Status, fixed_loops: bool) -> Variant:
-        """The program that one series needs, from its status on the host."""
-        expanded = bool(status.is_expanded)
-        return Variant(expanded, int(status.steps) or None if fixed_loops else None, rough=expanded)
+    def variant(self, status: Status, at_once: bool) -> Variant:
+        """The program that one series needs, from its status on the host.
+
+        On an accelerator the usual few steps are a loop of fixed length. Any greater number shares one program, whose
+        gradients have every digit, since a posterior that needs so many may be one that float32 cannot follow.
+        """
+        expanded, is_easy = bool(status.is_expanded), at_once and 0 < status.steps <= _MOST_FIXED_STEPS
+        return Variant(expanded, int(status.steps) if is_easy else None, rough=expanded or bool(is_easy))
 
     def likely_variant(self, tuning: Tuning, days: int) -> Variant:
         """Before the search has ended, from its result's shapes."""
         return Variant()
 
-    def in_one_program(self) -> "WarmUp":
+    def in_one_program(self, target: Any, at_once: bool) -> tuple["WarmUp", Variant]:
         """For a caller that cannot switch between variants."""
-        return self
+        return self, Variant()
 
     def kernel(self, tuning: Tuning, variant: Variant) -> Kernel:
         return tuning.kernel

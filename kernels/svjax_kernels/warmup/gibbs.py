@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from svjax_kernels.densities.log_chi_square import OFFSETS
-from svjax_kernels.platforms import batched
-from svjax_kernels.pytrees import Params, select
+from svjax_kernels.platforms import batched, select
+from svjax_kernels.pytrees import Params
 from svjax_kernels.samplers.sv_gibbs.mixture import MOTION, Mixture, MixtureState
 from svjax_kernels.samplers.sv_gibbs.mixture_model import MixtureModel
 from svjax_kernels.samplers.sv_gibbs.multi_move import MultiMove

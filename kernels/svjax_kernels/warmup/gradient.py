@@ -6,9 +6,11 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from svjax_kernels.capabilities import SuitsFloat32
 from svjax_kernels.linalg.small import solve_lower
 from svjax_kernels.modes.newton import find_map
-from svjax_kernels.pytrees import Params, in_float32, select
+from svjax_kernels.platforms import select
+from svjax_kernels.pytrees import Params, in_float32
 from svjax_kernels.samplers.chain import Chunk, Kernel
 from svjax_kernels.samplers.nuts import NUTS
 from svjax_kernels.samplers.regimes.switching_sv import RegimeGibbs
@@ -36,6 +38,7 @@ _MAX_EXPANDED_DIVERGENCES = 1
 _EASY_STEPS = 9
 _STEPS_A_TURN, _DAYS_TO_EXPECT_AN_EXPANSION = 2.6, 1200
 _MANY_PARAMETERS = 25
+_SHORT_DAYS, _BUDGET_REJECTIONS = 500, 1.6
 _STUCK = 0.1  # a chain's acceptance rate over a window
 _CAREFUL_SHARE = 0.2  # of the rejections that were allowed before
 
@@ -192,8 +195,8 @@ class GradientWarmUp(WarmUp):
         expanded = has_expansion and days >= _DAYS_TO_EXPECT_AN_EXPANSION
         return Variant(expanded, rough=expanded)
 
-    def in_one_program(self) -> "GradientWarmUp":
-        return replace(self, expands=False)
+    def in_one_program(self, target: Any, at_once: bool) -> tuple[WarmUp, Variant]:
+        return replace(self, expands=False), Variant()
 
     def _in_variant(self, kernel: Any, variant: Variant) -> Any:
         return kernel
@@ -210,7 +213,12 @@ def _for_kicks(mapped: MappedTarget) -> MappedTarget | None:
     """In float32, except for a user's likelihood, which may need every digit."""
     if mapped.centre.dtype != jnp.float64:
         return None
-    return in_float32(mapped) if mapped.target.kicks_in_float32 else mapped
+    return in_float32(mapped) if isinstance(mapped.target.process, SuitsFloat32) else mapped
+
+
+def _usual_steps(target: Any) -> int:
+    """What such a model needs on so many days, before any data are seen."""
+    return target.usual_steps + 2 * (len(target.series.live) < _SHORT_DAYS and target.usual_steps < 8)
 
 
 @dataclass(frozen=True)
@@ -218,6 +226,17 @@ class TransportWarmUp(GradientWarmUp):
     """Looks for the fewest steps that reach the target acceptance rate."""
 
     steps: int | None = None
+    budget: int | None = (
+        None  # the steps that are taken whatever is wanted; it is then the length that is tuned
+    )
+
+    def in_one_program(self, target: Any, at_once: bool) -> tuple[WarmUp, Variant]:
+        trips, own = self.steps or _usual_steps(target), replace(self, expands=False)
+        if not at_once or self.steps:
+            return own, Variant(trips=trips, rough=at_once)
+        # A shorter trajectory loses more than a few more rejections do.
+        allowed = 1 - _BUDGET_REJECTIONS * (1 - self.target_acceptance)
+        return replace(own, budget=trips, target_acceptance=allowed), Variant(trips=trips, rough=True)
 
     def _first_inverse_step(self, mapped: MappedTarget) -> Any:
         return jnp.maximum(mapped.target.first_steps, self._fewest_steps(mapped))
@@ -230,10 +249,12 @@ class TransportWarmUp(GradientWarmUp):
         ladder, inverse_step = jnp.array(STEPS), jnp.maximum(inverse_step, self._fewest_steps(mapped))
         steps = ladder[jnp.minimum(jnp.sum(ladder < inverse_step), len(STEPS) - 1)]
         length = jnp.array(QUARTER_TURN * mapped.target.quarter_turns(mapped.sites), float)
+        if self.budget:
+            return TransportHMC(mapped, jnp.maximum(inverse_step, self.budget).astype(float), length)
         return TransportHMC(mapped, jnp.array(self.steps, int) if self.steps else steps, length)
 
     def _steps(self, kernel: TransportHMC) -> Array:
-        return kernel.steps
+        return kernel.steps.astype(int)
 
     def _in_variant(self, kernel: TransportHMC, variant: Variant) -> TransportHMC:
         return replace(

@@ -25,6 +25,7 @@ from svjax.forecast.risk import check_level
 from svjax.forecast.scored import Backtest
 from svjax.models.base import Model
 from svjax.models.preparation import prepare_data
+from svjax.runtime.devices import Device, find_devices, working_on
 from svjax.samplers import Sampler
 
 _PLAUSIBLE_RATIO, _FAIR_RATIO = 30, 1.2
@@ -141,6 +142,7 @@ def backtest(
     seed: int = 0,
     progress: bool | None = None,
     zeros: str = "auto",
+    device: Device = "auto",
 ) -> Backtest:
     """Forecast each day from `start` on. The model is refitted now and then, and filtered in between.
 
@@ -180,7 +182,8 @@ def backtest(
     particles, origins = check_count("particles", particles, 100), range(first, data.days, stride)
     scoring = Scoring(levels, horizon, 1 if position == "long" else -1, particles, seed)
     options: dict[str, Any] = {"sampler": sampler, "chains": chains, "warmup": warmup, "draws": draws}
-    options |= {"seed": seed, "zeros": zeros}
+    options |= {"seed": seed, "zeros": zeros, "device": device}
+    filtering = "auto" if find_devices(device)[0].platform == "tpu" else device  # which needs float64
     # Every window is padded to the longest, so that one program serves them all.
     padded = model.padded_length(min(window, origins[-1]))
     Plan.checked(
@@ -207,9 +210,10 @@ def backtest(
                     )
                     earlier = draw_posterior(model, past, plan, False)
                     warn_all(earlier.doubts())
-                    blocks.append(
-                        filtered(earlier, ahead, totals.iloc[origin - 1 : origin + stride], scoring)
-                    )
+                    with working_on(filtering, particles):
+                        blocks.append(
+                            filtered(earlier, ahead, totals.iloc[origin - 1 : origin + stride], scoring)
+                        )
                 if messages := [str(warning.message) for warning in caught if warning.category is FitWarning]:
                     doubts[data.y.index[origin]] = messages
             except (ValueError, ArithmeticError) as error:

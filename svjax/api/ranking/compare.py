@@ -13,6 +13,7 @@ from svjax.evidence import deviance
 from svjax.evidence.marginal import log_marginal_likelihood
 from svjax.exceptions import InputError, check_flag, warn_all
 from svjax.likelihood.evaluate import has_paths
+from svjax.runtime.devices import Device, working_on
 
 _PARTICLES = 1000
 # Jeffreys' grades, each from this log10 Bayes factor up.
@@ -59,7 +60,9 @@ def _check_comparable(fits: Mapping[Any, BaseFit]) -> None:
                 )
 
 
-def compare(fits: Mapping[Any, BaseFit], *, dic: bool = True, seed: int = 0) -> pd.DataFrame:
+def compare(
+    fits: Mapping[Any, BaseFit], *, dic: bool = True, seed: int = 0, device: Device = "auto"
+) -> pd.DataFrame:
     """A row for each fit of the same data, the best first.
 
     `log_bayes_factor` is the best model's against the row's, and `evidence_against` grades it on Jeffreys'
@@ -70,7 +73,8 @@ def compare(fits: Mapping[Any, BaseFit], *, dic: bool = True, seed: int = 0) -> 
     check_flag("dic", dic)
     doubts = {name: fit.doubts() for name, fit in fits.items()}
     warn_all(f"{name}: {doubt}" for name, own in doubts.items() for doubt in own)
-    rows = [log_marginal_likelihood(fit, "bridge", None, _PARTICLES, seed) for fit in fits.values()]
+    with working_on(device):
+        rows = [log_marginal_likelihood(fit, "bridge", None, _PARTICLES, seed) for fit in fits.values()]
     table = pd.DataFrame(rows, pd.Index(list(fits), name="model", tupleize_cols=False))
     table.columns = ["log_marginal_likelihood", "std_error"]
     logs = table["log_marginal_likelihood"]
@@ -79,10 +83,11 @@ def compare(fits: Mapping[Any, BaseFit], *, dic: bool = True, seed: int = 0) -> 
     table["evidence_against"] = np.array(["", *_GRADES.values()])[grades]
     table["probability"] = special.softmax(logs.to_numpy())
     if dic:
-        table[["dic", "dic_std_error"]] = [
-            (np.nan, np.nan) if has_paths(fit.model) else deviance.dic(fit, None, _PARTICLES, seed)[:2]
-            for fit in fits.values()
-        ]
+        with working_on(device):
+            table[["dic", "dic_std_error"]] = [
+                (np.nan, np.nan) if has_paths(fit.model) else deviance.dic(fit, None, _PARTICLES, seed)[:2]
+                for fit in fits.values()
+            ]
     table = table.sort_values("log_marginal_likelihood", ascending=False)
     table.attrs["doubts"] = {str(name): own for name, own in doubts.items() if own}
     return table

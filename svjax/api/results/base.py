@@ -6,6 +6,7 @@ from typing import Any, Self
 
 from svjax.exceptions import InputError, check_flag, warn_all
 from svjax.results.posterior import Posterior
+from svjax.runtime.devices import Device
 
 
 class BaseFit(Posterior):
@@ -25,6 +26,7 @@ class BaseFit(Posterior):
         draws: int | None = None,
         seed: int | None = None,
         progress: bool | None = None,
+        device: Device = "auto",
     ) -> Self:
         """A new fit with the days of `new_y` appended. It is exact, and short: it sets out from this posterior, and
         by default stops at 400 effective draws.
@@ -33,7 +35,7 @@ class BaseFit(Posterior):
         """
         from svjax.api.runs.update import update
 
-        longer = update(self, new_y, draws, seed, progress, x=x, w=w, measured=measured)
+        longer = update(self, new_y, draws, seed, progress, device, x=x, w=w, measured=measured)
         return type(self)(**vars(longer)).with_warnings(but=longer.data.doubts)
 
     def to_arviz(self, *, predictive: bool = False, draws: int | None = None) -> Any:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from svjax.exceptions import InputError
 from svjax.results.mle import Maximum
+from svjax.runtime.devices import Device
 
 if TYPE_CHECKING:
     from svjax.forecast.ahead import Forecast
@@ -21,7 +22,14 @@ class MLE(Maximum):
     """
 
     def forecast(
-        self, horizon: int = 10, *, x: Any = None, w: Any = None, draws: int = 50_000, seed: int = 0
+        self,
+        horizon: int = 10,
+        *,
+        x: Any = None,
+        w: Any = None,
+        draws: int = 50_000,
+        seed: int = 0,
+        device: Device = "auto",
     ) -> "Forecast":
         """As `Fit.forecast`, with the uncertainty in today's state but none in the parameters."""
         from svjax.api.results.series import Fit
@@ -45,4 +53,4 @@ class MLE(Maximum):
         }
         states = draw_posterior(held, self.data, Plan.checked(held, self.data, **run, zeros="keep"), False)
         fit = Fit(**vars(replace(states, run_doubts=self.search_doubts)))
-        return fit.forecast(horizon, x=x, w=w, draws=draws, seed=seed)
+        return fit.forecast(horizon, x=x, w=w, draws=draws, seed=seed, device=device)

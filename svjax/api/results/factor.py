@@ -10,6 +10,7 @@ from svjax.api.results.base import BaseFit
 from svjax.data.portfolio import stopped_doubts
 from svjax.exceptions import InputError, check_choice, check_count, check_seed, warn_all
 from svjax.results.factors import FactorPosterior
+from svjax.runtime.devices import Device, find_devices
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,11 +27,14 @@ class FactorFit(BaseFit, FactorPosterior):
             factor); and "factor_phi" and "factor_sigma" as (chain, draw, factor).
     """
 
-    def forecast(self, horizon: int = 10, *, draws: int = 50_000, seed: int = 0) -> "JointForecast":
+    def forecast(
+        self, horizon: int = 10, *, draws: int = 50_000, seed: int = 0, device: Device = "auto"
+    ) -> "JointForecast":
         """The joint law of the next `horizon` days. Its `portfolio(weights)` is a forecast like a single series'."""
         from svjax.forecast.joint import JointForecast
 
         options = check_count("horizon", horizon), check_count("draws", draws, 100), check_seed(seed)
+        find_devices(device)
         warn_all(stopped_doubts(self.data))
         return JointForecast(self.with_warnings(), *options)
 

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from svjax.api.results.base import BaseFit
-from svjax.exceptions import InputError, check_choice
+from svjax.exceptions import InputError, check_choice, check_count
+from svjax.runtime.devices import Device, working_on
 
 # The methods import what they need, so that a fit does not wait for Matplotlib, xarray or SciPy's statistics.
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ class Fit(BaseFit):
         draws: each free parameter's draws, as (chain, draw); a vector has a third axis.
         sample_stats: the sampler's statistics for each draw, such as `acceptance_rate` and `diverging`.
         paths: every draw of the log variance, as (chain, draw, day), if `keep_paths` was set.
+        device: "cpu", "gpu" or "tpu": where the chains ran. It is None in a fit that an earlier version saved.
         timings: seconds spent on "compile", "warmup" and "sampling".
     """
 
@@ -51,7 +53,13 @@ class Fit(BaseFit):
             raise InputError(f"{what} is for SV and GARCH models, not {self.model}")
 
     def log_marginal_likelihood(
-        self, *, method: str = "bridge", draws: int | None = None, particles: int = 1000, seed: int = 0
+        self,
+        *,
+        method: str = "bridge",
+        draws: int | None = None,
+        particles: int = 1000,
+        seed: int = 0,
+        device: Device = "auto",
     ) -> "Estimate":
         """The log density of the data under the model and its priors, with a standard error.
 
@@ -63,23 +71,35 @@ class Fit(BaseFit):
         """
         from svjax.evidence.marginal import log_marginal_likelihood
 
-        return log_marginal_likelihood(self.with_warnings(), method, draws, particles, seed)
+        with working_on(device):
+            return log_marginal_likelihood(self.with_warnings(), method, draws, particles, seed)
 
-    def dic(self, *, draws: int | None = None, particles: int = 1000, seed: int = 0) -> "DIC":
+    def dic(
+        self, *, draws: int | None = None, particles: int = 1000, seed: int = 0, device: Device = "auto"
+    ) -> "DIC":
         """The deviance information criterion, with every latent variable integrated out."""
         from svjax.evidence.deviance import dic
 
-        return dic(self.with_warnings(), draws, particles, seed)
+        with working_on(device):
+            return dic(self.with_warnings(), draws, particles, seed)
 
-    def residuals(self, *, particles: int = 1000, seed: int = 0) -> "Residuals":
+    def residuals(self, *, particles: int = 1000, seed: int = 0, device: Device = "auto") -> "Residuals":
         """Each return's place in its one-step predictive distribution, with tests and a plot."""
         from svjax.evidence.residuals import residuals
 
         self._require_returns("residuals")
-        return residuals(self, particles, seed)
+        with working_on(device, check_count("particles", particles, 2)):
+            return residuals(self, particles, seed)
 
     def forecast(
-        self, horizon: int = 10, *, x: Any = None, w: Any = None, draws: int = 50_000, seed: int = 0
+        self,
+        horizon: int = 10,
+        *,
+        x: Any = None,
+        w: Any = None,
+        draws: int = 50_000,
+        seed: int = 0,
+        device: Device = "auto",
     ) -> "Forecast":
         """Simulate `draws` paths of the next `horizon` days. `x` and `w` give the regressors on those days.
 
@@ -96,9 +116,11 @@ class Fit(BaseFit):
             if x is not None or w is not None:
                 raise InputError("the forecast would ignore its regressors: the fit had none")
             of_level = forecast_trend if subject == "trend" else forecast_variance
-            return of_level(self.with_warnings(), horizon, draws, seed)  # type: ignore[return-value]
+            with working_on(device):
+                return of_level(self.with_warnings(), horizon, draws, seed)  # type: ignore[return-value]
 
-        return forecast(self.with_warnings(), horizon, x, w, draws, seed)
+        with working_on(device, check_count("draws", draws, 100)):
+            return forecast(self.with_warnings(), horizon, x, w, draws, seed)
 
     def option_prices(
         self,
@@ -112,6 +134,7 @@ class Fit(BaseFit):
         w: Any = None,
         draws: int = 200_000,
         seed: int = 0,
+        device: Device = "auto",
     ) -> pd.DataFrame:
         """European options by strike: `call`, `put`, `implied_volatility`, and the prices' Monte Carlo `std_error`.
 
@@ -126,7 +149,10 @@ class Fit(BaseFit):
         from svjax.forecast.options import option_prices
 
         self._require_returns("option_prices")
-        return option_prices(self.with_warnings(), spot, strikes, days, rate, dividend, units, w, draws, seed)
+        with working_on(device, check_count("draws", draws)):
+            return option_prices(
+                self.with_warnings(), spot, strikes, days, rate, dividend, units, w, draws, seed
+            )
 
     def plot(self, path: str | PathLike[str] | None = None, *, kind: str | None = None) -> "Figure":
         """Draw a figure, and write it to `path` if one is given.

@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -55,6 +56,13 @@ def _widened(values: np.ndarray) -> np.ndarray:
     return values.astype({"f": np.float64, "i": np.int64}.get(values.dtype.kind, values.dtype))
 
 
+def _summaries(paths: dict[str, Any]) -> dict[str, Any]:
+    """Of (series, chain, draw, day) paths."""
+    return summarise_paths(
+        {name: v.reshape(len(v), -1, v.shape[-1]).swapaxes(1, 2) for name, v in paths.items()}
+    )
+
+
 @dataclass
 class _Collector:
     job: ObservedJob
@@ -67,6 +75,10 @@ class _Collector:
         """Its covariance on any day needs the paths themselves."""
         return self.job.model.is_joint
 
+    @cached_property
+    def _on_the_host(self) -> dict[str, np.ndarray]:
+        return arrays.to_host(self.kept["paths"])
+
     def _daily(self, rows: np.ndarray, stats: dict[str, np.ndarray]) -> list[dict[str, np.ndarray]]:
         paths, lengths = self.kept["paths"], self.chains.lengths
         if self._keeps_panel:
@@ -74,31 +86,29 @@ class _Collector:
         if "log_weight" in stats:
             thin = lengths.path_thin << self.batch.stage.doublings
             log_weights = stats["log_weight"][:, : lengths.path_chains, thin - 1 :: thin]
-            return [weighted_daily_columns(arrays.to_host(paths["h"][row]), log_weights[row]) for row in rows]
-        by_day = {name: v.reshape(len(v), -1, v.shape[-1]).swapaxes(1, 2) for name, v in paths.items()}
+            return [weighted_daily_columns(self._on_the_host["h"][row], log_weights[row]) for row in rows]
         if arrays.is_host(self.chains.devices[0]):
+            by_day = {name: v.reshape(len(v), -1, v.shape[-1]).swapaxes(1, 2) for name, v in paths.items()}
             each = (
                 {name: np.ascontiguousarray(values[row]) for name, values in by_day.items()} for row in rows
             )
             return [daily_columns(summarise_paths(own)) for own in each]
-        device = self.chains.devices[0]
-        summaries = arrays.to_host(
-            self.chains.runner.call(summarise_paths, arrays.on_device(by_day, device), device=device)
-        )
+        summaries = arrays.to_host(self.chains.in_place(_summaries, paths))
         return [daily_columns(arrays.take(summaries, row)) for row in rows]
 
     def _paths(self, row: int, days: int) -> np.ndarray:
         """Several volatilities get a last axis."""
         names = ["h", *(f"h {place}" for place in range(1, len(self.job.model.volatility_names)))]
-        paths = arrays.to_host([self.kept["paths"][name][row, ..., :days] for name in names])
+        paths = [self._on_the_host[name][row, ..., :days] for name in names]
         return paths[0] if len(paths) == 1 else np.stack(paths, axis=-1)
 
     def results(self, rows: np.ndarray) -> list[Outcome]:
-        job, batch, start = self.job, self.batch, time.perf_counter()
+        job, batch, seconds = self.job, self.batch, self.chains.runner.seconds
+        start = time.perf_counter() - seconds["compile"]
         stats, ends, modes = arrays.to_host((self.kept["stats"], self.kept["ends"], batch.tunings.modes))
         dailies = self._daily(rows, stats)
         outcomes: list[Outcome] = []
-        summarising = (time.perf_counter() - start) / len(rows)
+        summarising = (time.perf_counter() - seconds["compile"] - start) / len(rows)
         for row, daily in zip(rows, dailies, strict=True):
             number = int(batch.series["number"][row])
             data, names = job.datasets[number], job.problems_by_number[number][0].space.names

@@ -10,6 +10,7 @@ from svjax.exceptions import InputError, check_count, check_flag, check_seed
 from svjax.models.base import Model
 from svjax.models.parameters import Values
 from svjax.results.health import MIN_ESS
+from svjax.runtime.devices import Device
 from svjax.runtime.memory import check_memory
 from svjax.samplers.base import Sampler
 from svjax.samplers.choice import choose_sampler
@@ -60,13 +61,16 @@ class Plan:
         batch: int | None = None,
         start: Values | None = None,
         brief: bool = False,
+        device: Device = "auto",
+        series: int = 1,
     ) -> Self:
         """A `brief` run stops at the fewest effective draws that raise no warning."""
-        chains, seed, placement = (
+        chains, seed, log_variances = (
             check_count("chains", chains),
             check_seed(seed),
-            Placement.found(precision, batch),
+            max(model.log_variances(data), 1),
         )
+        placement = Placement.found(precision, batch, device, series * chains, data.days * log_variances)
         sampler = choose_sampler(model, data, sampler, placement.side_by_side)
         if check_flag("keep_paths", keep_paths) and not model.log_variances(data):
             raise InputError(f"{model} would ignore keep_paths: it has no log variance")
@@ -90,7 +94,7 @@ class Plan:
         )
         warmup = usual_warmup if warmup is None else check_count("warmup", warmup, 0)
         draws = usual_draws if draws is None else check_count("draws", draws)
-        paths, log_variances = model.summary_paths, max(model.log_variances(data), 1)
+        paths = model.summary_paths
         thin = 1 if keep_paths else min(draws, max(1, chains * draws // _LAST_DAYS))
         path_thin = 1 if keep_paths else thin * max(min(draws, chains * draws // paths) // thin, 1)
         path_chains = chains if keep_paths else min(chains, paths)

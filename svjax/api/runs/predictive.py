@@ -17,6 +17,7 @@ from svjax.models.parameters import Values
 from svjax.models.preparation import blank_data, check_one_series, prepare_data
 from svjax.models.prior_draws import prior_table
 from svjax.results.posterior import Posterior
+from svjax.runtime.devices import Device, working_on
 from svjax.runtime.precision import float64
 from svjax.runtime.programs import Runner
 from svjax_kernels.capabilities import CanSimulate, HasEstimate
@@ -122,6 +123,7 @@ def simulate_prior(
     x: Any = None,
     w: Any = None,
     seed: int = 0,
+    device: Device = "auto",
 ) -> PriorSimulation:
     """Draw parameters from the priors, and a series from each draw, to see what the priors imply.
 
@@ -145,7 +147,7 @@ def simulate_prior(
     if n is not None and n != data.days and (x is not None or w is not None):
         raise InputError(f"n is {n}, but the regressors have {data.days} rows")
     blank = replace(data, y=pd.Series(np.resize([1.0, -1.0], n or data.days)), measured=None, signatures=())
-    with float64():
+    with working_on(device, draws), float64():
         words, series = (
             key_words(generator.integers(2**63, size=draws).tolist()),
             model.series(blank, blank.days),

@@ -72,6 +72,7 @@ def _as_posterior(model: Model, data: Data, plan: Plan, outcome: Outcome, resuma
         zeros_are=plan.zeros,
         superchains=plan.lengths.superchains,
         resumable=resumable,
+        device=plan.placement.devices[0].platform,
         **parts,
     )
 

@@ -14,6 +14,7 @@ from svjax.data.series import Data
 from svjax.exceptions import InputError, warn_all
 from svjax.models.preparation import prepare_data, with_extras
 from svjax.results.posterior import Posterior
+from svjax.runtime.devices import Device
 
 
 def _joined_extras(fit: Posterior, given: Any, index: pd.Index, extras: dict[str, Any]) -> dict[str, Any]:
@@ -48,7 +49,13 @@ def appended(fit: Posterior, new_y: Any, **extras: Any) -> Data:
 
 
 def update(
-    fit: Posterior, new_y: Any, draws: int | None, seed: int | None, progress: bool | None, **extras: Any
+    fit: Posterior,
+    new_y: Any,
+    draws: int | None,
+    seed: int | None,
+    progress: bool | None,
+    device: Device,
+    **extras: Any,
 ) -> Posterior:
     data = appended(fit, new_y, **extras)
     plan = Plan.checked(
@@ -64,6 +71,7 @@ def update(
         superchains=fit.superchains,
         start=fit.typical_values(),
         brief=True,
+        device=device,
     )
     warn_all(data.doubts)
     return draw_posterior(fit.model, data, plan, progress)

@@ -16,6 +16,7 @@ from svjax.models.base import Model
 from svjax.models.preparation import prepare_data
 from svjax.results.posterior import Posterior
 from svjax.results.summary import unless_too_short
+from svjax.runtime.devices import Device
 from svjax.samplers import Sampler
 
 _COLUMNS = ["ess_per_second", "ess_per_gradient", "inefficiency", "r_hat", "agrees", "reason"]
@@ -90,6 +91,7 @@ def compare_samplers(
     zeros: str = "auto",
     precision: str | None = None,
     batch: int | None = None,
+    device: Device = "auto",
 ) -> pd.DataFrame:
     """Run each of the named `samplers`, and give a row for each: those that agree first, and the fastest first.
 
@@ -113,7 +115,7 @@ def compare_samplers(
     if not model.free_parameters(data):
         raise InputError(f"{model} has no free parameter to compare")
     run: dict[str, Any] = {"chains": chains, "warmup": warmup, "draws": draws, "seed": seed, "zeros": zeros}
-    run |= {"precision": precision, "batch": batch}
+    run |= {"precision": precision, "batch": batch, "device": device}
     Plan.checked(model, data, sampler=None, **run)
     usual: dict[str, Any] = {
         "chains": 8,

@@ -23,7 +23,9 @@ from svjax.models.base import Model
 from svjax.models.parameters import by_label
 from svjax.models.preparation import blank_data, check_one_series
 from svjax.results.study import Study, tabulated
+from svjax.runtime.devices import Device
 from svjax.samplers.base import Sampler
+from svjax.samplers.choice import choose_sampler
 from svjax_kernels.capabilities import CanSimulate
 
 _SCORED_PATHS = 300
@@ -85,6 +87,7 @@ def simulation_study(
     checkpoint: str | PathLike[str] | None = None,
     precision: str | None = None,
     batch: int | None = None,
+    device: Device = "auto",
     **unknown: Any,
 ) -> Study:
     """Simulate `replications` series for each design and length, fit `model` to each, and score it against the truth.
@@ -119,8 +122,15 @@ def simulation_study(
         "draws": draws,
         "seed": seed,
     }
-    run |= {"zeros": "keep", "precision": precision, "batch": batch, "brief": True}
-    plans = [Plan.checked(model, blank, **run) for blank, _ in blanks]
+    run |= {"zeros": "keep", "precision": precision, "batch": batch, "brief": True, "device": device}
+    plan = Plan.checked(
+        model,
+        max((blank for blank, _ in blanks), key=lambda own: own.days),
+        **run,
+        series=replications * len(designs),
+    )
+    for blank, _ in blanks:
+        choose_sampler(model, blank, plan.sampler)
     # The number of replications is no setting, so that a study can be extended.
     settings = {
         "call": "simulation_study",
@@ -128,14 +138,14 @@ def simulation_study(
         "params": list(designs.values()) if is_grid else designs[0],
         "level": level,
         **({} if true_model is None else {"true_model": true_model.to_plain()}),
-        **plans[0].asked,
+        **plan.asked,
     }
-    code = [] if checkpoint is None else plans[0].sampler.signatures(model, blanks[0][0])
-    saved = Checkpoint(checkpoint, settings, plans[0].placement, {"code": code})
+    code = [] if checkpoint is None else plan.sampler.signatures(model, blanks[0][0])
+    saved = Checkpoint(checkpoint, settings, plan.placement, {"code": code})
     fitted, scores = ordered(model, designs if source == model else {}, blanks[0][0].days), dict[Any, Any]()
     source = fitted if source == model else ordered(source, designs, blanks[0][0].days)
-    with progress_of(progress, replications * len(designs) * len(plans), plans[0].lengths.draws) as bars:
-        for place, (plan, (blank, true_blank)) in enumerate(zip(plans, blanks, strict=True)):
+    with progress_of(progress, replications * len(designs) * len(blanks), plan.lengths.draws) as bars:
+        for place, (blank, true_blank) in enumerate(blanks):
             numbers = {
                 (design, blank.days, replication): series_number(cell, replication)
                 for cell, design in enumerate(designs, place * len(designs))
@@ -154,5 +164,5 @@ def simulation_study(
     }
     table, failures = tabulated(in_order, labels, is_grid, from_prior and true_model is None)
     days = tuple(blank.days for blank, _ in blanks) if has_lengths else blanks[0][0].days
-    doubts = tuple(plans[0].sampler.doubts({}))
+    doubts = tuple(plan.sampler.doubts({}))
     return Study(fitted, days, level, from_prior, table, failures, true_model, doubts).with_warnings()

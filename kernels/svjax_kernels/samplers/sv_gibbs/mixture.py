@@ -13,8 +13,9 @@ from jax import Array, lax
 from svjax_kernels import random
 from svjax_kernels.densities.errors.student_t import gamma_from_white, white_from_gamma
 from svjax_kernels.densities.space import Space
+from svjax_kernels.platforms import select
 from svjax_kernels.processes.sv import leverage_coupling
-from svjax_kernels.pytrees import Params, pytree, select, static
+from svjax_kernels.pytrees import Params, pytree, static
 from svjax_kernels.samplers import tailored
 from svjax_kernels.samplers.sv_gibbs.day_walk import walk_days
 from svjax_kernels.samplers.sv_gibbs.mixture_model import Filtered, Indicated, MixtureModel

@@ -1,0 +1,81 @@
+"""Checks of a device against values that were computed without MCMC, by experiments/selftest_values.py."""
+
+import time
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from svjax import pure
+from svjax.api.fit import fit
+from svjax.api.studies.study import simulation_study
+from svjax.data.example import example_returns
+from svjax.exceptions import FitWarning
+from svjax.models.base import Model
+from svjax.models.garch import GARCH
+from svjax.models.sv import SV
+
+DAYS = 500
+_MOST_SDS, _MOST_SD_ERROR = 0.2, 0.2  # a mean's error in posterior sds, and an sd's relative error
+_LIKELIHOOD_ERRORS = {"float64": 1e-5, "float32": 0.02}
+
+
+class Case(NamedTuple):
+    model: Model
+    means: dict[str, float]
+    sds: dict[str, float]
+    log_likelihood: float  # at the means
+
+
+class Check(NamedTuple):
+    name: str
+    has_passed: bool
+    detail: str
+
+
+CASES = {
+    "SV with leverage": Case(SV(leverage=True, priors="omori"), {}, {}, 0.0),
+    "GJR-GARCH": Case(GARCH(kind="gjr"), {}, {}, 0.0),
+    "EGARCH": Case(GARCH(kind="egarch"), {}, {}, 0.0),
+}
+
+
+def checks(device: Any, precision: str) -> Iterator[Check]:
+    y = example_returns().to_numpy()[:DAYS]
+    for name, case in CASES.items():
+        with jax.enable_x64(precision == "float64"), jax.default_device(device):
+            error = abs(float(jax.jit(pure.log_likelihood(case.model))(case.means, y)) - case.log_likelihood)
+        yield Check(f"likelihood of {name}", error < _LIKELIHOOD_ERRORS[precision], f"off by {error:.1g}")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FitWarning)
+            table = fit(
+                case.model, y, sampler="transport", device=device, precision=precision, progress=False
+            ).summary()
+        means, sds = (np.array([known[own] for own in table.index]) for known in (case.means, case.sds))
+        off, wide = (
+            np.max(np.abs(table["mean"].to_numpy() - means) / sds),
+            np.max(np.abs(table["sd"].to_numpy() / sds - 1)),
+        )
+        has_passed = off < _MOST_SDS and wide < _MOST_SD_ERROR and table["r_hat"].max() < 1.02
+        yield Check(
+            f"posterior of {name}", bool(has_passed), f"means within {off:.2f} sd, and sds within {wide:.0%}"
+        )
+
+
+def throughput(device: Any, precision: str | None) -> tuple[int, float]:
+    """The series in a study that keeps the device busy, and the slowest parameter's effective draws a second in all."""
+    series, truth = (
+        16 if device.platform == "cpu" else 256,
+        {"mu": 0.0, "phi": 0.97, "sigma": 0.2, "rho": -0.5},
+    )
+    options: dict[str, Any] = {"replications": series, "draws": 250, "warmup": 100, "progress": False}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)
+        simulation_study(SV(leverage=True), truth, device=device, precision=precision, **options)
+        start = time.perf_counter()
+        study = simulation_study(SV(leverage=True), truth, device=device, precision=precision, **options)
+    return series, study.replications["ess"].groupby("replication").min().sum() / (
+        time.perf_counter() - start
+    )
