@@ -27,6 +27,7 @@ nav:
   - Models:
       - models.md
       - garch.md
+      - var.md
       - statespace.md
       - custom.md
       - workflow.md
@@ -40,6 +41,7 @@ nav:
       - papers.md
   - Reference:
       - api.md
+      - glossary.md
       - storage.md
       - changes.md
       - architecture.md

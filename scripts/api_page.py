@@ -13,6 +13,7 @@ from svjax.forecast.ahead import Forecast
 from svjax.forecast.joint import JointForecast, PortfolioForecast
 from svjax.forecast.levels import TrendForecast, VarianceForecast
 from svjax.forecast.scored import Backtest
+from svjax.forecast.vector import VARForecast
 from svjax.models.base import Model
 from svjax.models.factor import FactorSimulation
 from svjax.models.returns import Simulation
@@ -32,8 +33,11 @@ MEMBERS = {
         doubts prior_summary volatility regime_probabilities expected_durations jump_probability states trend plot
         report to_arviz save log_marginal_likelihood dic residuals forecast option_prices update""",
     svjax.FactorFit: """draws sample_stats timings model y period summary doubts prior_summary loadings volatility
-        factor_volatility covariance correlation covariance_draws correlation_path explained forecast log_scores update
-        plot report to_arviz save""",
+        factor_volatility covariance correlation covariance_draws correlation_path explained common_volatility
+        residuals forecast log_scores update plot report to_arviz save""",
+    svjax.VARFit: """draws sample_stats timings model y period summary doubts prior_summary coefficients volatility
+        covariance correlation explosive_share impulse_responses variance_decomposition historical_decomposition
+        forecast update plot report to_arviz save""",
     svjax.Fits: "failures summary volatility doubts",
     svjax.Study: "replications ranks failures summary plot doubts",
     svjax.BaseFit: "draws sample_stats model sampler summary doubts update to_arviz save",
@@ -48,8 +52,9 @@ MEMBERS = {
 RESULTS = {
     Forecast: """returns volatility_draws volatility variance period value_at_risk expected_shortfall position
         std_errors doubts summary plot""",
-    JointForecast: "returns covariance portfolio minimum_variance_weights doubts",
+    JointForecast: "returns covariance given portfolio minimum_variance_weights doubts",
     PortfolioForecast: "contributions",
+    VARForecast: "returns summary doubts plot",
     TrendForecast: "draws trend_draws summary trend doubts plot",
     VarianceForecast: "draws variance summary doubts plot",
     Backtest: "forecasts failures doubts horizon position scores tests traffic_light plot",

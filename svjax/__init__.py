@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from svjax.api.results.loading import load
     from svjax.api.results.many import Fits
     from svjax.api.results.series import Fit
+    from svjax.api.results.var import VARFit
     from svjax.api.runs.predictive import simulate_prior
     from svjax.api.studies.compare_samplers import compare_samplers
     from svjax.api.studies.study import simulation_study
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from svjax.data.files import read_panel, read_returns
     from svjax.data.realized import realized_variance
     from svjax.exceptions import FitWarning, InputError
+    from svjax.forecast.yardsticks import DCC, EWMA, HistoricalSimulation
     from svjax.likelihood.evaluate import Estimate, log_likelihood
     from svjax.models.custom import Custom
     from svjax.models.errors import ErrorLaw
@@ -37,12 +39,18 @@ if TYPE_CHECKING:
     from svjax.models.statespace.har import HAR
     from svjax.models.statespace.trend import UCSV
     from svjax.models.sv import SV
+    from svjax.models.var import VAR
     from svjax.results.study import Study
     from svjax.runtime.cache import disable_cache, enable_cache
 
 # Names load on first use, so that `import svjax` and `svjax --help` do not wait for JAX.
 _HOMES = {
     "BaseFit": "api.results.base",
+    "VAR": "models.var",
+    "VARFit": "api.results.var",
+    "DCC": "forecast.yardsticks",
+    "EWMA": "forecast.yardsticks",
+    "HistoricalSimulation": "forecast.yardsticks",
     "ErrorLaw": "models.errors",
     "compare_samplers": "api.studies.compare_samplers",
     "Custom": "models.custom",
@@ -80,12 +88,15 @@ _HOMES = {
 }
 
 __all__ = [
+    "DCC",
+    "EWMA",
     "GARCH",
     "HAR",
     "MLE",
     "MSGARCH",
     "SV",
     "UCSV",
+    "VAR",
     "BaseFit",
     "Custom",
     "ErrorLaw",
@@ -95,8 +106,10 @@ __all__ = [
     "Fit",
     "FitWarning",
     "Fits",
+    "HistoricalSimulation",
     "InputError",
     "Study",
+    "VARFit",
     "__version__",
     "after_closure",
     "backtest",

@@ -13,7 +13,7 @@ from svjax.diagnostics import joint_distribution_test
 from svjax.models.parameters import satisfies
 from svjax.priors import Beta, Gamma, Normal
 from svjax.runtime.precision import float64
-from svjax_kernels.densities.dynamics import LongMemory
+from svjax_kernels.densities.dynamics import Filtered
 from svjax_kernels.densities.errors import Normal as NormalErrors
 from svjax_kernels.densities.errors.student_t import white_from_gamma
 from svjax_kernels.densities.space import coefficients_from_partials
@@ -45,6 +45,8 @@ PRIORS = {
     "kappa": Beta(3, 12),
     "mu_jump": Normal(-1, 1),
     "sigma_jump": Gamma(8, 3),
+    "h_jump": Gamma(8, 12),
+    "jump_slope": Normal(-1, 1),
     "const": Normal(0.2, 0.5),
     "delta": Normal(0, 0.5),
     "gamma": Normal(0, 0.3),
@@ -88,7 +90,7 @@ def placeholder_data(model=None):
 def prior_sampler(model, data):
     """Draws from a large table made by the priors' quantile functions, not by any kernel under test."""
     generator, size, free = np.random.default_rng(0), 100_000, model.free_parameters(data)
-    table = {p.name: p.resolved_prior().quantile(generator.random((size, *p.shape))) for p in free}
+    table = {p.name: p.prior_quantile(generator.random((size, *p.shape))) for p in free}
     inside = np.all(
         [np.ones(size, bool), *(satisfies(c, {**model.fixed_values, **table}) for c in model.constraints())],
         axis=0,
@@ -174,19 +176,24 @@ def position_of(target, sites, params, latent):
 
     images = jax.vmap(path)(jnp.eye(count * days + 1, count * days))
     white = jnp.linalg.solve((images[:-1] - images[-1]).T, jnp.concatenate(latent[:count]) - images[-1])
-    if isinstance(target.process.dynamics, LongMemory):
+    if isinstance(target.process.dynamics, Filtered):
         # Its padding is no part of the path, and has standard normal coordinates.
-        arriving = target.process.dynamics._whitening(params, days).apply(latent[0])
+        arriving = target.process.dynamics.whitening(params, days).apply(latent[0])
         white = jnp.where(target.series.live > 0, white, arriving)
     return theta, (*white.reshape(count, days), *mixing)
 
 
 def medians(model):
     data = placeholder_data(model)
-    return model.complete(
-        {p.name: np.full(p.shape, p.resolved_prior().quantile(0.5)) for p in model.free_parameters(data)},
-        data,
-    )
+    free = model.free_parameters(data)
+    values = {p.name: np.full(p.shape, p.prior_quantile(0.5)) for p in free}
+    with jax.ensure_compile_time_eval():
+        values |= {
+            p.name: np.array(coefficients_from_partials(values[p.name], p.lag_sign))
+            for p in free
+            if p.lag_sign
+        }
+    return model.complete(values, data)
 
 
 def roughly_expanded(target, sites, centre):

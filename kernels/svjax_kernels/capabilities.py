@@ -34,7 +34,9 @@ class HasFilter(Protocol):
 class HasPaths(Protocol):
     """Its likelihood is known given some independent AR(1) or random-walk log variances, as (path, day)."""
 
-    quarter_turns: float  # the length of trajectory that suits it, if there are several paths
+    @property
+    def quarter_turns(self) -> float:
+        """The length of trajectory that suits it, if there are several paths."""
 
     def paths(self, series: Data) -> int: ...
 

@@ -10,11 +10,13 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 
 T = TypeVar("T")
 
 # `with associative(flag)` settles the choice for this thread, which also spares tracing the other form.
 associative = jax.make_user_context(default_value=None)
+lanes_in_turn = jax.make_user_context(default_value=False)
 
 
 def by_platform(sequential: Callable[..., T], at_once: Callable[..., T], *args: Any) -> T:
@@ -22,6 +24,11 @@ def by_platform(sequential: Callable[..., T], at_once: Callable[..., T], *args: 
     if associative.value is None:
         return lax.platform_dependent(*args, cpu=sequential, default=at_once)
     return (at_once if associative.value else sequential)(*args)
+
+
+def on_a_cpu(scan: Callable[..., T]) -> Callable[..., T]:
+    """Under `with lanes_in_turn(True)`, a `vmap` takes this scan's lanes one by one, each as a native loop."""
+    return sequential_vmap(scan) if lanes_in_turn.value else scan
 
 
 def prefers_associative() -> bool:

@@ -36,9 +36,24 @@ class Check(NamedTuple):
 
 
 CASES = {
-    "SV with leverage": Case(SV(leverage=True, priors="omori"), {}, {}, 0.0),
-    "GJR-GARCH": Case(GARCH(kind="gjr"), {}, {}, 0.0),
-    "EGARCH": Case(GARCH(kind="egarch"), {}, {}, 0.0),
+    "SV with leverage": Case(
+        SV(leverage=True, priors="omori"),
+        {"mu": -1.001, "phi": 0.6722, "rho": 0.0312, "sigma": 0.5294},
+        {"mu": 0.1322, "phi": 0.1642, "rho": 0.1237, "sigma": 0.1795},
+        -501.7700074538,
+    ),
+    "GARCH with t errors": Case(
+        GARCH(errors="t", fixed={"beta": 0.6}),
+        {"alpha": 0.0483, "nu": 4.4373, "omega": 0.1789},
+        {"alpha": 0.0297, "nu": 0.9381, "omega": 0.0289},
+        -496.6874754375,
+    ),
+    "EGARCH": Case(
+        GARCH(kind="egarch"),
+        {"alpha": 0.3653, "beta": 0.1163, "gamma": 0.2143, "omega": -0.6178},
+        {"alpha": 0.0811, "beta": 0.1956, "gamma": 0.0591, "omega": 0.1601},
+        -521.6838096156,
+    ),
 }
 
 

@@ -4,12 +4,15 @@ import argparse
 from typing import Any
 
 import svjax
-from svjax.cli import flags, output
-from svjax.cli.data import read_data, read_proxy
+from svjax.cli import flags, macro, output, portfolio
+from svjax.cli.data import read_data, read_frame, read_proxy
 from svjax.cli.models import NAMED, named_model
 from svjax.exceptions import InputError
 
-_LOSSES = ["qlike", "mse", "log_score", "var", "es"]
+_LOSSES = ["qlike", "mse", "log_score", "joint_log_score", "var", "es"]
+
+
+_YARDSTICKS = {"ewma": "EWMA", "historical": "HistoricalSimulation", "dcc": "DCC"}
 
 
 def register(commands: Any) -> None:
@@ -17,12 +20,14 @@ def register(commands: Any) -> None:
     parser = commands.add_parser("backtest", help=summary, description=summary, allow_abbrev=False)
     flags.add_data_flags(parser, demean=False)
     flags.add_model_flags(parser)
+    portfolio.add_flags(parser)
+    macro.add_flags(parser)
     flags.add_run_flags(parser, paths=False)
     group = parser.add_argument_group("backtest")
     group.add_argument(
         "--start", default="500", help="the first day forecast: a date, or a count of days; default: 500"
     )
-    group.add_argument("--refit-every", type=int, default=250, metavar="DAYS", help="default: 250")
+    group.add_argument("--refit-every", type=int, metavar="DAYS", help="default: 250, or 8 periods for a VAR")
     group.add_argument("--window", type=int, metavar="DAYS", help="fit the latest days only; by default, all")
     group.add_argument("--horizon", type=int, default=1, help="the days that each forecast sums; default: 1")
     group.add_argument("--short", action="store_true", help="judge the risk of a short position")
@@ -36,9 +41,13 @@ def register(commands: Any) -> None:
     flags.add_levels_flag(group)
     flags.add_value_flags(group)
     group = parser.add_argument_group("ranking")
-    names = [*NAMED, "har"]
+    names = [*NAMED, "har", *_YARDSTICKS]
     group.add_argument(
-        "--models", nargs="+", choices=names, metavar="NAME", help=f"rank some of {', '.join(names)}"
+        "--models",
+        nargs="+",
+        choices=names,
+        metavar="NAME",
+        help=f"rank some of {', '.join(names)}; with --factors, the last three beside it",
     )
     group.add_argument("--loss", choices=_LOSSES, help="default: qlike. var and es use the first of --levels")
     output.add_table_flags(parser, "the returns against the value at risk")
@@ -46,6 +55,17 @@ def register(commands: Any) -> None:
 
 
 def _models(options: argparse.Namespace) -> dict[str, Any]:
+    yardsticks = {
+        name: getattr(svjax, _YARDSTICKS[name])() for name in options.models or () if name in _YARDSTICKS
+    }
+    if macro.is_chosen(options):
+        if options.models:
+            raise InputError("--models would be ignored with --var-lags")
+        return {"var": flags.build_var(options)}
+    if portfolio.is_chosen(options):
+        if len(yardsticks) < len(set(options.models or ())):
+            raise InputError(f"with --factors, --models may name only {', '.join(_YARDSTICKS)}")
+        return {"factor-sv": flags.build_factor_model(options), **yardsticks}
     if not options.models:
         return {options.model: flags.build_model(options)}
     for name in (*flags.MODEL_FLAGS, "model", "unrestricted_phi", "same_day_leverage", "prior", "fix"):
@@ -55,7 +75,10 @@ def _models(options: argparse.Namespace) -> dict[str, Any]:
         raise InputError(
             "har forecasts a realised variance, so it needs --proxy, and a --loss of qlike or mse"
         )
-    return {name: svjax.HAR() if name == "har" else named_model(name, options) for name in options.models}
+    return {
+        name: yardsticks.get(name) or (svjax.HAR() if name == "har" else named_model(name, options))
+        for name in options.models
+    }
 
 
 def _plain(result: Any, forecasts: Any) -> dict[str, Any]:
@@ -69,39 +92,63 @@ def _plain(result: Any, forecasts: Any) -> dict[str, Any]:
     }
 
 
-def _worth(options: argparse.Namespace, model: Any, data: dict[str, Any]) -> float | None:
+def _worth(options: argparse.Namespace, data: dict[str, Any]) -> float | None:
     """Of a return of 1."""
     from svjax.data.units import unit_of
-    from svjax.models.preparation import prepare_data
+    from svjax.models.preparation import prepare_data, returns_model
 
     if not flags.value_options(options):
         return None
-    return abs(options.value) * unit_of(prepare_data(model, **data), options.units)
+    return abs(options.value) * unit_of(prepare_data(returns_model(data["y"]), data["y"]), options.units)
 
 
 def run(options: argparse.Namespace) -> None:
-    output.check_outputs(options, options.file)
-    models, data, run = _models(options), read_data(options), flags.run_options(options)
+    from svjax.data.files import read_weights
+
+    output.check_outputs(options, options.file, *filter(None, [options.weights]))
+    models, run, is_panel = (
+        _models(options),
+        flags.run_options(options),
+        options.factors is not None or "dcc" in (options.models or ()),
+    )
+    if is_panel and (options.proxy or set(models) - {"factor-sv", *_YARDSTICKS}):
+        raise InputError("a panel's backtest takes neither --proxy nor models of one series")
+    if options.weights and not is_panel:
+        raise InputError("--weights needs --factors")
+    data = (
+        {"y": macro.read(options)}
+        if "var" in models
+        else {"y": read_frame(options)}
+        if is_panel
+        else read_data(options)
+    )
     if (is_ranking := len(models) > 1) and options.plot:
         raise InputError("--plot is for one model")
     if options.loss and not is_ranking:
         raise InputError("--loss needs two or more --models")
     start = int(options.start) if options.start.isdecimal() else options.start
     proxy, worth = read_proxy(options, data["y"], start), None
-    for model in (model for name, model in models.items() if name != "har"):
-        flags.check_run(model, data, run)
-        worth = _worth(options, model, data)
+    for name in models.keys() - {"har", *_YARDSTICKS}:
+        flags.check_run(models[name], data, run)
+    if models.keys() - {"har", "var"}:
+        worth = _worth(options, data)
     run |= {name: getattr(options, name) for name in ("refit_every", "window", "levels", "horizon")}
     side = {"position": "short" if options.short or (options.value or 0) < 0 else "long", "proxy": proxy}
-    results = {
-        name: svjax.backtest(model, **({"y": proxy} if name == "har" else data | side), **run, start=start)
-        for name, model in models.items()
-    }
+    side["weights"], results = read_weights(options.weights) if options.weights else None, {}
+    for name, model in models.items():
+        own = ({"y": proxy} if name == "har" else data | side) | run
+        if name in _YARDSTICKS:
+            own = {
+                key: value
+                for key, value in own.items()
+                if key not in ("sampler", "warmup", "draws", "x", "w", "measured")
+            }
+        results[name] = svjax.backtest(model, **own, start=start)
     tables, texts = {}, []
     for name, result in results.items():
         in_money = result.forecasts.filter(regex="^(realized|var_|es_)") * (worth or 0)
         tables[name] = result.forecasts.join(in_money.add_suffix("_money")) if worth else result.forecasts
-        texts.append(str(result))
+        texts.append(str(result) + (portfolio.advice(result.model) if name == "factor-sv" else ""))
         if worth and not in_money.empty:
             texts.append(
                 f"{name}, in money, on the last day\n{in_money.iloc[-1].to_string(float_format='{:,.0f}'.format)}"

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import svjax
-from svjax.cli import flags, portfolio
+from svjax.cli import flags, macro, portfolio
 from svjax.cli.data import read_data, read_many
 from svjax.cli.output import add_table_flags, check_outputs, deliver, provenance, table_writers
 from svjax.exceptions import InputError
@@ -23,6 +23,7 @@ def register(commands: Any) -> None:
     flags.add_data_flags(parser, many=True)
     flags.add_model_flags(parser)
     portfolio.add_flags(parser)
+    macro.add_flags(parser)
     flags.add_run_flags(parser)
     flags.add_scale_flags(parser)
     output = add_table_flags(parser, "the volatility plot")
@@ -54,9 +55,11 @@ def _paths(options: argparse.Namespace, tag: str) -> dict[str, Path]:
 
 def run(options: argparse.Namespace) -> None:
     check_outputs(options, options.file, *filter(None, [options.weights]))
-    if options.factors is not None:
+    if macro.is_chosen(options):
+        return macro.run(options)
+    if portfolio.is_chosen(options):
         return portfolio.run(options)
-    if options.weights or options.shrink:
+    if options.weights:
         raise InputError("--weights and --shrink need --factors")
     if (holding := flags.value_options(options)) and not options.report:
         raise InputError("--value is for the risks in --report, or for svjax forecast")

@@ -20,6 +20,7 @@ MODEL_FLAGS = (
     "errors",
     "leverage",
     "dynamics",
+    "order",
     "jumps",
     "mean",
     "arma",
@@ -54,7 +55,11 @@ def add_data_flags(
     group.add_argument(
         "--to", "--last", dest="last", metavar="DATE", help="and those after this: 2008, 2008-09 or a day"
     )
-    group.add_argument("--kind", choices=["prices", "returns"], help="what the column holds")
+    group.add_argument(
+        "--kind",
+        choices=["prices", "returns", "values", "fred"],
+        help="what the column holds; fred applies FRED-MD's codes",
+    )
     group.add_argument(
         "--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02 is in February"
     )
@@ -96,12 +101,20 @@ def add_model_flags(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--leverage", action="store_true", help="let returns move the next day's volatility")
     group.add_argument("--same-day-leverage", action="store_true", help="or the same day's")
     group.add_argument(
-        "--dynamics", help="ar1 (the default), random-walk, superposition, switching or long-memory"
+        "--dynamics", help="ar1 (the default), ar, random-walk, superposition, switching or long-memory"
     )
     group.add_argument(
         "--unrestricted-phi", action="store_true", help="let phi pass 1, to test for a unit root"
     )
+    group.add_argument("--order", type=int, metavar="P", help="of --dynamics ar")
     group.add_argument("--jumps", action="store_true", help="add rare jumps to the returns")
+    group.add_argument(
+        "--correlated-jumps",
+        action="store_const",
+        const="correlated",
+        dest="jumps",
+        help="or to the volatility too",
+    )
     group.add_argument("--mean", help="zero (the default) or constant")
     group.add_argument("--arma", nargs=2, type=int, metavar=("P", "Q"), help="the orders of ARMA errors")
     group.add_argument("--in-mean", action="store_true", help="add the variance to the mean")
@@ -256,8 +269,8 @@ def build_model(options: argparse.Namespace) -> Any:
     return model.with_priors(**_assignments("--prior", options.prior, "phi=Beta(20, 1.5)"))
 
 
-def build_factor_model(options: argparse.Namespace) -> Any:
-    unused = (
+def _refuse_model_flags(options: argparse.Namespace, chosen: str, *used: str) -> None:
+    others = (
         "model",
         "unrestricted_phi",
         "same_day_leverage",
@@ -266,16 +279,37 @@ def build_factor_model(options: argparse.Namespace) -> Any:
         "after_closure",
         "measured",
         "measured_scale",
-        *MODEL_FLAGS,
     )
-    for name in unused:
-        if name != "mean" and getattr(options, name) not in (None, False, "sv", "normal"):
-            raise InputError(f"--factors would ignore --{name.replace('_', '-')}")
-    chosen = {"factors": options.factors, "mean": options.mean or "zero", "shrink": options.shrink}
-    model = svjax.FactorSV(
-        **chosen, priors=options.priors, fixed=_assignments("--fix", options.fix, "factor_phi=[0.98]")
+    for name in (*others, *MODEL_FLAGS):
+        if name not in used and getattr(options, name) not in (None, False, "sv", "normal"):
+            raise InputError(f"{chosen} would ignore --{name.replace('_', '-')}")
+
+
+def _with_priors(family: Any, options: argparse.Namespace, example: str, **chosen: Any) -> Any:
+    model = family(
+        **chosen,
+        errors=options.errors,
+        priors=options.priors,
+        fixed=_assignments("--fix", options.fix, example),
     )
     return model.with_priors(**_assignments("--prior", options.prior, "phi=Beta(20, 1.5)"))
+
+
+def build_factor_model(options: argparse.Namespace) -> Any:
+    _refuse_model_flags(options, "--factors", "mean", "errors", "leverage")
+    chosen = {name: getattr(options, name) for name in ("factors", "shrink", "common", "leverage")}
+    if options.leverage and not options.common:
+        raise InputError("with --factors, --leverage moves the common level, so it needs --common")
+    return _with_priors(svjax.FactorSV, options, "factor_phi=[0.98]", **chosen, mean=options.mean or "zero")
+
+
+def build_var(options: argparse.Namespace) -> Any:
+    _refuse_model_flags(options, "--var-lags", "errors")
+    chosen = {
+        "impact": "order-invariant" if options.order_invariant else "triangular",
+        "levels": options.in_levels or False,
+    }
+    return _with_priors(svjax.VAR, options, "kappa_own=0.04", lags=options.var_lags, **chosen)
 
 
 def _build_sampler(options: argparse.Namespace) -> Any:

@@ -18,6 +18,8 @@ NAMED: dict[str, tuple[str, dict[str, Any]]] = {
     **{name: ("SV", {"dynamics": name, "leverage": True}) for name in ("superposition", "long-memory")},
     "switching": ("SV", {"dynamics": "switching"}),
     "jumps": ("SV", {"jumps": True, "leverage": True}),
+    "correlated-jumps": ("SV", {"jumps": "correlated", "leverage": True}),
+    "ar2": ("SV", {"dynamics": "ar", "order": 2, "leverage": True}),
     **{
         kind + suffix: ("GARCH", {"kind": kind, "errors": suffix[1:] or "normal"})
         for kind in ("garch", "gjr", "egarch")

@@ -12,7 +12,7 @@ from typing import Any, TextIO
 from svjax.exceptions import InputError
 from svjax.runtime.writing import check_writable, replacing
 
-_OUTPUTS = ("save", "plot", "csv", "json", "report", "checkpoint")
+_OUTPUTS = ("save", "plot", "csv", "json", "report", "checkpoint", "contributions", "covariance")
 Writers = Iterable[
     tuple[Any, Callable[[Any], Any]]
 ]  # a path, or None if none was asked for, and what writes it
@@ -67,16 +67,20 @@ def provenance(
     return {"as_of": label(index, -1), "doubts": list(options.doubts), "weights": held}
 
 
-def table_writers(
-    options: argparse.Namespace, table: Any, facts: Mapping[str, Any], plain: dict[str, Any] | None = None
-) -> Writers:
-    """The `facts` become last columns, and keys of each JSON record or of `plain`, so that older readers still work."""
-
-    def write_csv(path: str) -> None:
+def csv_writer(table: Any, facts: Mapping[str, Any]) -> Callable[[str], None]:
+    def write(path: str) -> None:
         weights = facts["weights"] and json.dumps(facts["weights"])
         cells = {"as_of": facts["as_of"], "doubts": _as_text(" | ".join(facts["doubts"])), "weights": weights}
         with replacing(path) as scratch:
             table.rename(index=_as_text, columns=_as_text).assign(**cells).to_csv(scratch)
+
+    return write
+
+
+def table_writers(
+    options: argparse.Namespace, table: Any, facts: Mapping[str, Any], plain: dict[str, Any] | None = None
+) -> Writers:
+    """The `facts` become last columns, and keys of each JSON record or of `plain`, so that older readers still work."""
 
     def write_json(path: str) -> None:
         rows = records(table.assign(as_of=facts["as_of"]))
@@ -84,7 +88,7 @@ def table_writers(
         with replacing(path) as scratch:
             scratch.write_text(json.dumps(content, indent=1) + "\n")
 
-    return [(options.csv, write_csv), (options.json, write_json)]
+    return [(options.csv, csv_writer(table, facts)), (options.json, write_json)]
 
 
 def deliver(text: object, *writers: Writers) -> None:

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from svjax.data.frames import as_pandas
-from svjax.data.labels import as_dates
+from svjax.data.labels import as_dates, label, period_of
 from svjax.data.series import Data
 from svjax.exceptions import InputError
 
@@ -83,3 +83,16 @@ def time_of_day_doubts(data: Data) -> list[str]:
         f"{calm}. The model does not, so its volatility and risk are wrong at both times. Divide each return by the "
         "usual size for its time, and multiply the forecast by it"
     ]
+
+
+def check_no_gaps(index: pd.Index) -> None:
+    """For weekly or slower series, whose lags are counted in rows."""
+    dates, period = as_dates(index), period_of(index)
+    if dates is None or period.days < 7:
+        return
+    steps = np.diff(dates.tz_localize(None).to_numpy()) / np.timedelta64(1, "D")
+    for row in np.flatnonzero(steps > 1.6 * period.days).tolist():
+        raise InputError(
+            f"the dates jump from {label(index, row)} to {label(index, row + 1)}, so a lag there would not be one "
+            f"{period.noun}. Add a row of NaN for each missing {period.noun}"
+        )

@@ -167,6 +167,9 @@ def read_panel(
 
     `columns` picks some columns of a wide file, or some securities of a long one. One that cannot be read is
     warned of, and listed with the reason in `attrs["failures"]`. The other options are those of `read_returns`.
+
+    For a VAR, `kind="values"` reads the numbers as they stand, and `kind="fred"` applies the row of transformation
+    codes in a FRED-MD or FRED-QD file. `kind="macro"` applies such a row if the file has one.
     """
     reading = Reading(kind, decimal, duplicates, nonpositive)
     return read_frame(path, columns, field, reading, dayfirst=dayfirst, encoding=encoding, sheet=sheet)

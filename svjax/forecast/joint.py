@@ -1,9 +1,10 @@
 """Forecasts of a panel, and of any portfolio of its series."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
+from itertools import islice
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -19,26 +20,22 @@ from svjax.data.portfolio import (
     weight_doubts,
 )
 from svjax.data.series import Data
-from svjax.exceptions import InputError, check_count, check_flag, warn_all
+from svjax.exceptions import InputError, check_choice, check_count, check_flag, check_number, warn_all
 from svjax.forecast.ahead import Forecast
+from svjax.forecast.conditioning import chosen
+from svjax.forecast.factor_days import Day, last_day, motion, portfolio_paths
 from svjax.forecast.paths import CANDIDATES, evenly_spaced
 from svjax.forecast.risk import check_level
+from svjax.forecast.weights import least_variance, limits
 from svjax.models.parameters import Values
 from svjax.results.factors import FactorPosterior
 from svjax.results.posterior import Posterior
 from svjax.runtime.memory import available_bytes
 
-
-def pooled_draws(fit: FactorPosterior) -> tuple[Values, np.ndarray]:
-    """The parameters, and the last day's log variances that go with them."""
-    assert fit.ends is not None
-    params = {name: values.reshape(-1, *values.shape[2:]) for name, values in fit.draws_at(fit.thin).items()}
-    return params, np.concatenate(list(fit.ends))
-
-
-def exposures(loadings: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """What multiplies each path's variance in a portfolio's, for each draw."""
-    return np.column_stack([np.broadcast_to(weights**2, loadings.shape[:2]), (weights @ loadings) ** 2])
+_TRIES = 8  # for each path of a scenario, at most
+_NEAR_THE_LOSS = (
+    0.5  # the paths on either side of a value at risk that share it out, as a share of those beyond it
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,132 +46,201 @@ class JointForecast:
     horizon: int
     draws: int
     seed: int
-
-    @cached_property
-    def _posterior(self) -> tuple[Values, np.ndarray, np.ndarray]:
-        """And the posterior draw that each path sets out from."""
-        params, ends = pooled_draws(self.fit)
-        return params, ends, np.arange(self.draws) * len(ends) // self.draws
+    scenario: tuple[
+        tuple[int, float], ...
+    ] = ()  # places among the series and then the factors, and their values
 
     def _generator(self, purpose: int) -> np.random.Generator:
         return np.random.default_rng([self.fit.data.stream(self.seed), purpose])
 
     @cached_property
-    def _motion(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        params = self._posterior[0]
-        phi, sigma = (np.hstack([params[name], params[f"factor_{name}"]]) for name in ("phi", "sigma"))
-        return np.hstack([params["mu"], 0 * params["factor_phi"]]), phi, sigma
+    def _posterior(self) -> tuple[Values, np.ndarray]:
+        return self.fit.last_draws()
 
-    def _variances(self, kept: Any = slice(None)) -> Iterator[np.ndarray]:
-        """Each step's, as (path, log variance). After the first step only the paths that are `kept` go on."""
-        (_, ends, origins), generator = self._posterior, self._generator(0)
-        h, (mu, phi, sigma) = ends[origins], (part[origins] for part in self._motion)
-        for step in range(self.horizon):
-            h = mu + phi * (h - mu) + sigma * generator.standard_normal(h.shape)
-            if step == 0:
-                h, mu, phi, sigma = (part[kept] for part in (h, mu, phi, sigma))
-            yield np.exp(h)
+    @cached_property
+    def _start(self) -> tuple[Day, list[str]]:
+        """The first day ahead, and any doubt about its scenario."""
+        (params, ends), generator, was_seen = (
+            self._posterior,
+            self._generator(0),
+            self.fit.data.y.iloc[-1].notna().any(),
+        )
+        tries = max(_TRIES // len(self.scenario), 1) if self.scenario else 1
+        origins = np.arange(self.draws) * len(ends) // self.draws
+        today, market = last_day(params, ends, origins, was_seen)
+        if not self.scenario:
+            return today.next(generator, market), []
+        known, values = map(np.array, zip(*self.scenario, strict=True))
+        days, logs = [], []
+        for _ in range(tries):
+            day = replace(today.next(generator, market), mixing=today.mixing, known=known, values=values)
+            form, nu = day.form(), params["nu"][origins] if "nu" in params else None
+            if nu is not None:
+                form = (nu + len(known)) * np.log1p(form / (nu - 2)) + len(known) * np.log(nu - 2)
+                form -= 2 * (special.gammaln((nu + len(known)) / 2) - special.gammaln(nu / 2))
+            logs.append(-0.5 * (form + np.linalg.slogdet(day.conditions[1])[1]))
+            days.append((day.h, day.level))
+        places, doubts = chosen(np.column_stack(logs).ravel(), self.draws, generator, origins.repeat(tries))
+        h, level = (
+            np.stack(part, axis=1)[places // tries, places % tries] for part in zip(*days, strict=True)
+        )
+        return Day(params, origins[places // tries], h, level, today.mixing, known, values).with_mixing(
+            generator
+        ), doubts
+
+    def given(self, moves: Mapping[Any, float]) -> Self:
+        """The forecast given the next day's returns of some series, or the values of some factors, by name.
+
+        A large move also says that the volatilities are high, so the other series and the later days widen with it.
+        """
+        if not hasattr(moves, "items") or not len(moves):
+            raise InputError('given takes a dict of next-day returns by name, such as {"AAPL": -10}')
+        names, known = [*self.fit.data.names, *self.fit.loadings().columns], dict(self.scenario)
+        for name, value in moves.items():
+            check_choice("series or factor", str(name), names)
+            if (
+                known.setdefault(names.index(str(name)), number := check_number(f"the move of {name}", value))
+                != number
+            ):
+                raise InputError(f"this forecast is already given another move of {name}")
+        scenario = replace(self, scenario=tuple(sorted(known.items())))
+        warn_all(scenario._start[1])
+        return scenario
 
     def doubts(self) -> list[str]:
-        """The fit's, and any series that has stopped trading."""
-        return self.fit.doubts() + stopped_doubts(self.fit.data)
+        """The fit's, any series that has stopped trading, and a scenario too unlikely to weigh."""
+        return self.fit.doubts() + stopped_doubts(self.fit.data) + self._scenario_doubts
+
+    @property
+    def _scenario_doubts(self) -> list[str]:
+        return self._start[1] if self.scenario else []
+
+    def _days(self, steps: int) -> Iterator[np.ndarray]:
+        """Each step's returns, as (path, series)."""
+        day, generator = self._start[0], self._generator(1)
+        for _ in range(steps):
+            shocks = day.draw_shocks(generator)
+            yield day.mean_returns + day.returns(shocks - day.mean_shocks)
+            day = day.next(generator, day.market_in(shocks) if "rho" in day.posterior else None)
 
     @cached_property
     def returns(self) -> np.ndarray:
         """As (path, step, series)."""
-        (params, _, origins), generator, count = self._posterior, self._generator(1), self.fit.data.y.shape[1]
-        if (needed := 16 * self.draws * self.horizon * count) > available_bytes():
+        if (needed := 16 * self.draws * self.horizon * self.fit.data.y.shape[1]) > available_bytes():
             raise InputError(
                 f"the joint paths need about {needed / 1e9:,.1f} GB of memory; ask for fewer draws"
             )
-        paths = np.empty((self.draws, self.horizon, count))
-        for step, variances in enumerate(self._variances()):
-            shocks = np.sqrt(variances) * generator.standard_normal(variances.shape)
-            paths[:, step] = shocks[:, :count] + np.einsum(
-                "psf,pf->ps", params["loadings"][origins], shocks[:, count:]
-            )
-        return paths + params["const"][origins, None] if "const" in params else paths
+        return np.stack(list(self._days(self.horizon)), axis=1)
 
-    def covariance(self, step: int = 1) -> pd.DataFrame:
-        """The expected covariance of the returns `step` days ahead."""
+    def _check_step(self, step: int) -> None:
         if check_count("step", step) > self.horizon:
             raise InputError(f"step must be at most the horizon, {self.horizon}")
-        (params, ends, _), (mu, phi, sigma), columns = self._posterior, self._motion, self.fit.data.y.columns
-        variances = np.exp(
-            mu + phi**step * (ends - mu) + sigma**2 * (1 - phi ** (2 * step)) / (1 - phi**2) / 2
+
+    def _expected_variances(self, step: int) -> np.ndarray:
+        """Of the shocks, for each posterior draw."""
+        (params, ends), was_seen = self._posterior, self.fit.data.y.iloc[-1].notna().any()
+        (today, market), (mu, phi, sigma) = (
+            last_day(params, ends, np.arange(len(ends)), was_seen),
+            motion(params),
         )
-        common = np.einsum(
-            "dif,df,djf->ij",
-            params["loadings"],
-            variances[:, len(columns) :],
-            params["loadings"],
-            optimize=True,
-        )
-        return pd.DataFrame(
-            common / len(ends) + np.diag(variances[:, : len(columns)].mean(axis=0)), columns, columns
+        level = today.level + step * params.get("sigma_common", 0) ** 2 / 2
+        if market is not None:
+            lean = params["sigma_common"] * params["rho"]
+            level += lean * (market - lean / 2)
+        return np.exp(
+            level[:, None]
+            + mu
+            + phi**step * (today.h - mu)
+            + sigma**2 * (1 - phi ** (2 * step)) / (1 - phi**2) / 2
         )
 
-    def minimum_variance_weights(self, *, long_only: bool = False) -> pd.Series:
-        """The weights of sum one that give the next day's return the least variance.
+    def covariance(self, step: int = 1, *, cumulative: bool = False) -> pd.DataFrame:
+        """The covariance of the returns `step` days ahead, or if `cumulative` of their sums up to then."""
+        self._check_step(step)
+        columns, first = self.fit.data.y.columns, 0 if check_flag("cumulative", cumulative) else step - 1
+        if self.scenario:
+            return pd.DataFrame(
+                np.cov(sum(islice(self._days(step), first, None)), rowvar=False), columns, columns
+            )
+        variances, loadings = (
+            sum(map(self._expected_variances, range(first + 1, step + 1))),
+            self._posterior[0]["loadings"],
+        )
+        own, shared = np.split(variances, [len(columns)], axis=1)
+        common = np.einsum("dif,df,djf->ij", loadings, shared, loadings, optimize=True)
+        return pd.DataFrame(common / len(own) + np.diag(own.mean(axis=0)), columns, columns)
+
+    def minimum_variance_weights(
+        self, *, long_only: bool = False, bounds: Any = None, step: int = 1
+    ) -> pd.Series:
+        """The weights of sum one that give the least variance to the sum of the returns up to `step`.
 
         A series that has stopped trading gets none.
+
+        Args:
+            bounds: a pair (lowest, highest) for every weight, or a dict of such pairs by name. None is no bound.
         """
-        whole, data = self.covariance(), self.fit.data
+        data = self.fit.data
+        allowed = limits(bounds, data.names, 0 if check_flag("long_only", long_only) else -np.inf)
+        if self.scenario and step == 1:
+            raise InputError(
+                "a series whose return is given has no variance; find the weights before the scenario"
+            )
+        whole = self.covariance(step, cumulative=True)
         warn_all([] if data.percent else unit_doubts(data.y, if_kindred=False))
         trading = np.setdiff1d(np.arange(len(whole)), list(stopped_series(data)))
-        covariance = whole.iloc[trading, trading]
-        root, ones = np.linalg.cholesky(covariance), np.ones(len(covariance))
-        weights = np.linalg.solve(covariance, ones)
-        if check_flag("long_only", long_only):
-            from scipy.optimize import nnls
+        weights = least_variance(covariance := whole.iloc[trading, trading], allowed[trading])
+        return pd.Series(weights, covariance.index, name="weight").reindex(whole.index, fill_value=0.0)
 
-            weights = nnls(root.T, np.linalg.solve(root, ones))[0]
-        return pd.Series(weights / weights.sum(), covariance.index, name="weight").reindex(
-            whole.index, fill_value=0.0
-        )
-
-    def portfolio(self, weights: Any) -> "PortfolioForecast":
+    def portfolio(self, weights: Any = None) -> "PortfolioForecast":
         """The forecast of the weighted sum of the returns. Weights align by name, and may be negative.
 
         They are shares of the portfolio's value, such as 0.6 for 60%. None stands for equal weights.
         """
-        held = to_weights(weights, self.fit.data)
+        held, day, generator = to_weights(weights, self.fit.data), self._start[0], self._generator(2)
         warn_all(doubts := weight_doubts(self.fit.data, held))
-        (params, _, origins), generator = self._posterior, self._generator(2)
-        loads = exposures(params["loadings"], held)[origins]
-        means = (params["const"] @ held)[origins] if "const" in params else np.zeros(self.draws)
-        first_sds = np.sqrt(np.sum(loads * next(self._variances()), axis=1))
-        candidates = (
-            means[:, None] + first_sds[:, None] * generator.standard_normal((self.draws, CANDIDATES))
-        ).ravel()
+        mean, variance = (part[:, None] for part in day.moments(held))
+        candidates = (mean + np.sqrt(variance) * generator.standard_normal((self.draws, CANDIDATES))).ravel()
         kept = evenly_spaced(candidates, generator)
-        rows = kept // CANDIDATES
-        sds = np.column_stack(
-            [np.sqrt(np.sum(loads[rows] * variances, axis=1)) for variances in self._variances(rows)]
+        returns, _, variances, mixing = portfolio_paths(
+            day.rows(kept // CANDIDATES), held, self.horizon, generator, candidates[kept]
         )
-        returns = means[rows, None] + sds * generator.standard_normal(sds.shape)
-        returns[:, 0] = candidates[kept]
+        alone, doubts = _as_one_series(self.fit, held), doubts + self._scenario_doubts
         return PortfolioForecast(
-            _as_one_series(self.fit, held), returns, sds, candidates, self, held, input_doubts=tuple(doubts)
+            alone, returns, np.sqrt(variances / mixing), candidates, self, held, input_doubts=tuple(doubts)
         )
 
     def _contributions(self, weights: np.ndarray, loss: float) -> tuple[np.ndarray, np.ndarray]:
-        """Each holding's mean loss when the portfolio's is `loss`, and when it is more. Given h, returns are normal."""
-        (params, _, origins), variances, count = self._posterior, next(self._variances()), len(weights)
-        loadings = params["loadings"][origins]
-        common = np.einsum("psf,pf->ps", loadings, variances[:, count:] * (weights @ loadings))
-        parts = weights * (common + variances[:, :count] * weights)
-        means = weights * params["const"][origins] if "const" in params else 0 * parts
-        sd = np.sqrt(parts.sum(axis=1, keepdims=True))
+        """Each holding's mean loss when the next day's is `loss`, and when it is more. Given h, returns are normal."""
+        day = self._start[0]
+        parts, means = (
+            weights * day.returns(day.covariance_with(day.exposures(weights))),
+            weights * day.mean_returns,
+        )
+        if (sd := np.sqrt(np.abs(parts.sum(axis=1, keepdims=True)))).max() < 1e-6 * np.abs(means).max():
+            return -means.mean(axis=0), -means.mean(axis=0)  # the scenario gives every holding's return
         z = (-loss - means.sum(axis=1, keepdims=True)) / sd
         density, below = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi), special.ndtr(z)
         at_the_loss = np.sum(density / sd * (means + parts / sd * z), axis=0) / np.sum(density / sd)
         return -at_the_loss, np.sum(parts / sd * density - means * below, axis=0) / below.sum()
 
+    def _later_contributions(
+        self, weights: np.ndarray, level: float, step: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `_contributions`, for the sum up to `step`, from the paths that end near the value at risk or beyond
+        it."""
+        losses, count = -weights * sum(self._days(step)), max(level * self.draws, 2)
+        losses = losses[np.argsort(-losses.sum(axis=1))]
+        near = slice(int((1 - _NEAR_THE_LOSS) * count), int((1 + _NEAR_THE_LOSS) * count))
+        return losses[near].mean(axis=0), losses[: int(count)].mean(axis=0)
+
     def __repr__(self) -> str:
-        sds = {f"step {step}": np.sqrt(np.diag(self.covariance(step))) for step in sorted({1, self.horizon})}
-        table = pd.DataFrame(sds, self.fit.data.y.columns).round(3).to_string()
-        return f"Joint forecast of {self.fit.model!r}: standard deviations\n{table}"
+        sds = {
+            f"sd, step {step}": np.sqrt(np.diag(self.covariance(step))) for step in sorted({1, self.horizon})
+        }
+        means = {"mean, step 1": self._start[0].mean_returns.mean(axis=0)} if self.scenario else {}
+        table = pd.DataFrame(means | sds, self.fit.data.y.columns).round(3).to_string()
+        return f"Joint forecast of {self.fit.model!r}{', in a scenario' * bool(self.scenario)}\n{table}"
 
 
 def _as_one_series(fit: FactorPosterior, weights: np.ndarray) -> Posterior:
@@ -208,16 +274,25 @@ class PortfolioForecast(Forecast):
     def __repr__(self) -> str:
         return f"A portfolio of {describe_weights(self.holdings)}\n{super().__repr__()}"
 
-    def contributions(self, level: float = 0.01) -> pd.DataFrame:
-        """Each holding's part of the next day's value at risk and expected shortfall. The parts sum to the whole."""
+    def contributions(self, level: float = 0.01, *, step: int = 1) -> pd.DataFrame:
+        """Each holding's part of the value at risk and expected shortfall of the sum up to `step`. They add up to
+        those."""
         assert self.joint and self.weights is not None
-        wholes = self.value_at_risk(check_level(level)).iloc[0], self.expected_shortfall(level).iloc[0]
-        table = self.holdings.to_frame()
-        for name, parts, whole in zip(
-            ("var", "es"),
-            self.joint._contributions(self.worth * self.weights, wholes[0]),
-            wholes,
-            strict=True,
-        ):
-            table[f"{name}_{level:g}"] = parts * whole / parts.sum()
+        self.joint._check_step(step)
+        wholes = [
+            risk(check_level(level), cumulative=True).iloc[step - 1]
+            for risk in (self.value_at_risk, self.expected_shortfall)
+        ]
+        table, held = self.holdings.to_frame(), self.worth * self.weights
+        each = (
+            self.joint._contributions(held, wholes[0])
+            if step == 1
+            else self.joint._later_contributions(held, level, step)
+        )
+        for name, parts, whole in zip(("var", "es"), each, wholes, strict=True):
+            # The Monte Carlo error is shared out by size, since the parts of a hedged portfolio may sum to nearly
+            # nothing.
+            table[f"{name}_{level:g}"] = parts + (whole - parts.sum()) * np.abs(parts) / (
+                np.abs(parts).sum() or 1
+            )
         return table

@@ -9,13 +9,15 @@ import pandas as pd
 from scipy import special
 
 from svjax.data.panel import spanning_returns
+from svjax.data.portfolio import portfolio_returns
 from svjax.data.series import Data
 from svjax.data.stale import find_stale
 from svjax.exceptions import warn
-from svjax.forecast.joint import exposures, pooled_draws
+from svjax.forecast.factor_days import Day, portfolio_paths
 from svjax.forecast.paths import posterior_cloud
 from svjax.forecast.risk import tail_risks
 from svjax.likelihood.particles import warn_if_collapsed
+from svjax.models.parameters import Values
 from svjax.results.factors import FactorPosterior
 from svjax.results.posterior import Posterior
 from svjax.runtime.precision import float64, make_key, padded_length
@@ -25,7 +27,7 @@ from svjax_kernels.prediction.predictive import OneStep, Predictive
 from svjax_kernels.pytrees import Method
 
 _DAYS_A_CALL = 50
-_FILTERED_DRAWS = 100
+_FILTERED_DRAWS, _RESIDUAL_DRAWS = 100, 20
 
 
 def _without_stale(past: pd.Series, later: pd.Series, zeros: str) -> pd.Series:
@@ -51,7 +53,7 @@ def summed_ahead(y: pd.Series, horizon: int) -> pd.Series:
     return pd.Series(np.lib.stride_tricks.sliding_window_view(padded, horizon).sum(axis=1), y.index)
 
 
-def _scored(totals: pd.Series, expected: OneStep, scoring: Scoring) -> pd.DataFrame:
+def scored(totals: pd.Series, expected: OneStep, scoring: Scoring) -> pd.DataFrame:
     y, mean, draws = (
         scoring.sign * totals,
         scoring.sign * expected.mean,
@@ -94,7 +96,7 @@ def filter_through(fit: Posterior, data: Data, totals: pd.Series, scoring: Scori
                 function, key, cloud, held, series, plain[1], np.int64(rows.days - 1)
             )
         expected = jax.tree.map(lambda part, days=rows.days - 1: np.asarray(part)[:days], expected)
-        blocks.append(_scored(own.iloc[1:], expected, scoring))
+        blocks.append(scored(own.iloc[1:], expected, scoring))
         warn_if_collapsed(expected.ess, rows.y.index[1:], scoring.particles)
     table, lacking = pd.concat(blocks), fit.model.first_step_without_moments
     if lacking is not None and scoring.horizon >= lacking:
@@ -105,47 +107,85 @@ def filter_through(fit: Posterior, data: Data, totals: pd.Series, scoring: Scori
     return table
 
 
+def _beliefs(fit: FactorPosterior, params: Values, ends: np.ndarray, y: np.ndarray, seed: int) -> Beliefs:
+    panel = fit.model.series(Data(pd.DataFrame(y), priors_from=fit.data), padded_length(len(y)))
+    with float64():
+        arguments: Any = make_key(fit.data.stream(seed)), params, {}, ends, panel
+        beliefs = Runner().call(FactorFilter(fit.model.process), *arguments, optimisation="light")
+    return jax.tree.map(lambda part: np.asarray(part)[:, : len(y)], beliefs)
+
+
 def panel_beliefs(
     fit: FactorPosterior, later: pd.DataFrame, seed: int
 ) -> tuple[dict[str, np.ndarray], Beliefs, pd.Series]:
     """For some draws of the parameters; and each day's joint log score. `later` follows the fit's last day."""
-    (params, ends), past = pooled_draws(fit), fit.data.unmasked
+    (params, ends), past = fit.last_draws(), fit.data.unmasked
     places = ((np.arange(_FILTERED_DRAWS) + 0.5) * len(ends) / _FILTERED_DRAWS).astype(int)
     params = {name: values[places] for name, values in params.items()}
     y = np.column_stack([_without_stale(past[name], later[name], fit.zeros_are) for name in past])
     y[spanning_returns(pd.concat([past, later]), fit.data.percent).to_numpy()[len(past) :]] = np.nan
-    panel = fit.model.panel(y, params["scales"][0], padded_length(len(y)))  # type: ignore[attr-defined]
-    with float64():
-        arguments: Any = make_key(fit.data.stream(seed)), params, {}, ends[places], panel
-        beliefs = Runner().call(FactorFilter(fit.model.process), *arguments, optimisation="light")
-    beliefs = jax.tree.map(lambda part: np.asarray(part)[:, : len(y)], beliefs)
+    beliefs = _beliefs(fit, params, ends[places], y, seed)
     scores = special.logsumexp(beliefs.log_score, axis=0) - np.log(_FILTERED_DRAWS)
     return params, beliefs, pd.Series(scores, later.index, name="log_score").where(~np.isnan(y).all(axis=1))
+
+
+def portfolio_one_steps(
+    params: Values, beliefs: Beliefs, weights: np.ndarray, totals: np.ndarray, scoring: Scoring
+) -> OneStep:
+    generator, days, count = np.random.default_rng(scoring.seed), [], sum(params["loadings"].shape[1:])
+    origins = np.arange(scoring.particles) % len(beliefs.mean)
+    for day, total in enumerate(np.nan_to_num(totals)):
+        mean, variance = (np.asarray(part)[origins, day] for part in beliefs[:2])
+        h = mean + np.sqrt(variance) * generator.standard_normal(mean.shape)
+        first = Day(params, origins, h[:, :count], h[:, count:].sum(axis=1), h[:, 0]).with_mixing(generator)
+        y, means, variances, mixing = portfolio_paths(first, weights, scoring.horizon, generator)
+        # Only under leverage does a day's return bear on later variances, so that the sum is not normal given them.
+        centre, spread = (
+            (y[:, :-1].sum(axis=1) + means[:, -1], variances[:, -1])
+            if "rho" in params
+            else (means.sum(axis=1), variances.sum(axis=1))
+        )
+        score = special.logsumexp(
+            -0.5 * ((total - centre) ** 2 / spread + np.log(2 * np.pi * spread))
+        ) - np.log(len(y))
+        mean, variance = means.sum(axis=1), np.sum(variances / mixing, axis=1)
+        days.append(
+            (
+                y.sum(axis=1),
+                mean.mean(),
+                variance.mean() + mean.var(),
+                np.sqrt(variance).mean(),
+                score,
+                np.nan,
+            )
+        )
+    expected: Any = map(np.array, zip(*days, strict=True))
+    return OneStep(*expected)
 
 
 def filter_portfolio_through(
     weights: np.ndarray, fit: FactorPosterior, data: Data, totals: pd.Series, scoring: Scoring
 ) -> pd.DataFrame:
     """As `filter_through`, with the whole panel's one-day log score besides."""
-    later, generator = data.y.iloc[1:], np.random.default_rng(fit.data.stream(scoring.seed))
-    params, beliefs, joint_scores = panel_beliefs(fit, later, scoring.seed)
-    loads, days = exposures(params["loadings"], weights), []
-    means = (
-        scoring.horizon * (params["const"] @ weights if "const" in params else np.zeros(len(loads)))[:, None]
+    params, beliefs, joint_scores = panel_beliefs(fit, data.y.iloc[1:], scoring.seed)
+    expected = portfolio_one_steps(
+        params, beliefs, weights, totals.to_numpy()[1:], scoring._replace(seed=fit.data.stream(scoring.seed))
     )
-    mu = np.pad(params["mu"], ((0, 0), (0, params["factor_phi"].shape[1])))[:, None]
-    phi, sigma = (np.c_[params[name], params[f"factor_{name}"]][:, None] for name in ("phi", "sigma"))
-    for day, value in enumerate(totals.iloc[1:]):
-        shocks = generator.standard_normal((len(loads), -(-scoring.particles // len(loads)), loads.shape[1]))
-        h = np.asarray(beliefs.mean[:, day, None] + np.sqrt(beliefs.variance[:, day, None]) * shocks)
-        variances = np.einsum("dpk,dk->dp", np.exp(h), loads)
-        for _ in range(scoring.horizon - 1):
-            h = mu + phi * (h - mu) + sigma * generator.standard_normal(h.shape)
-            variances += np.einsum("dpk,dk->dp", np.exp(h), loads)
-        sds = np.sqrt(variances)
-        draws = means + sds * generator.standard_normal(sds.shape)
-        densities = -0.5 * ((np.nan_to_num(value) - means) ** 2 / variances + np.log(2 * np.pi * variances))
-        score = special.logsumexp(densities) - np.log(densities.size)
-        days.append((draws.ravel(), means.mean(), variances.mean() + means.var(), sds.mean(), score, np.nan))
-    expected: Any = map(np.array, zip(*days, strict=True))
-    return _scored(totals.iloc[1:], OneStep(*expected), scoring).assign(joint_log_score=joint_scores)
+    return scored(totals.iloc[1:], expected, scoring).assign(joint_log_score=joint_scores)
+
+
+def portfolio_uniforms(fit: FactorPosterior, weights: np.ndarray, seed: int) -> pd.Series:
+    """Each fitted day's return, placed in its distribution given the days before it and the posterior's parameters."""
+    (params, paths), data = fit.path_draws(), fit.data
+    places = np.linspace(0, len(paths) - 1, _RESIDUAL_DRAWS).astype(int)
+    params, starts = (
+        {name: values[places] for name, values in params.items()},
+        paths[places, :, 0].astype(float),
+    )
+    beliefs = _beliefs(
+        fit, params, np.pad(starts, ((0, 0), (0, int("rho" in params)))), data.y.to_numpy(), seed
+    )
+    returns, scoring = portfolio_returns(data.y, weights), Scoring((), 1, 1, 4000, data.stream(seed))
+    return scored(
+        returns, portfolio_one_steps(params, beliefs, weights, returns.to_numpy(), scoring), scoring
+    )["uniform"]

@@ -11,6 +11,7 @@ from svjax.data.labels import label, period_of
 from svjax.data.portfolio import describe_weights
 from svjax.exceptions import InputError, counted
 from svjax.forecast.coverage import risk_tests, traffic_light
+from svjax.forecast.yardsticks import Yardstick
 from svjax.models.base import Model
 
 if TYPE_CHECKING:
@@ -30,7 +31,7 @@ class Backtest:
         weights: of the portfolio, if the series is one.
     """
 
-    model: Model
+    model: Model | Yardstick
     levels: tuple[float, ...]
     forecasts: pd.DataFrame
     failures: dict[Any, str]
@@ -41,11 +42,11 @@ class Backtest:
 
     def scores(self) -> pd.Series:
         """Means over the days. A higher log score is better, and so is a lower QLIKE."""
-        return self.forecasts.filter(["log_score", "qlike", "joint_log_score"]).mean()
+        return self.forecasts.filter(regex="^(log_score|qlike|joint_log_score)").mean()
 
     def _by_level(self, judge: Any) -> pd.DataFrame:
         if "uniform" not in self.forecasts:
-            raise InputError(f"{self.model} forecasts a variance and no return, so it has no value at risk")
+            raise InputError(f"{self.model} forecasts no return, so it has no value at risk")
         known = self.forecasts.reset_index(drop=True).dropna(subset=["realized", "uniform"])
         rows = [
             judge((known["realized"] < -known[f"var_{level:g}"]).to_numpy(), known, level)
@@ -71,6 +72,10 @@ class Backtest:
         """The returns against the value at risk, or for `HAR` the realised variance against its forecast."""
         from svjax.results import check_plots, plots
 
+        if "variance" not in self.forecasts:
+            from svjax.results import var_plots
+
+            return plots.draw(var_plots.backtest, self.forecasts, path)
         return plots.draw(
             check_plots.backtest if "uniform" in self.forecasts else check_plots.variances, self, path
         )

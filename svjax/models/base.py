@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from types import MappingProxyType
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Protocol, Self, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,16 @@ from svjax_kernels.densities.series import Series
 from svjax_kernels.densities.space import Constraint, Space
 from svjax_kernels.targets.likelihood import LikelihoodTarget
 from svjax_kernels.targets.mapped import Target
+
+
+@runtime_checkable
+class CanSweep(Protocol):
+    """A model that is a normal regression given its log variances, so that a Gibbs sampler can take it."""
+
+    def sweep_refusal(self) -> str | None: ...
+
+    def sweep(self, data: Data, days: int) -> Any:
+        """The sampler's kernel, not yet tuned."""
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -85,13 +95,13 @@ class Model(metaclass=CheckedOptions):
     def process(self) -> Any:
         """The kernels' form of this model."""
 
-    @property
-    def preferred_sampler(self) -> str:
-        return "nuts" if isinstance(self.process, HasFilter) else "transport"
+    def preferred_sampler(self, data: Data, side_by_side: bool) -> str:
+        # Chains that run side by side would all wait for the deepest of their NUTS trees.
+        return "nuts" if isinstance(self.process, HasFilter) and not side_by_side else "transport"
 
     @property
     def forecasts(self) -> str | None:
-        """What its forecast is of: "returns", a "trend" or a "variance". None if it has no forecast."""
+        """What its forecast is of: "returns", a "trend", a "variance" or a "vector". None if it has no forecast."""
         return None
 
     def sentences(self) -> list[str]:
@@ -204,6 +214,9 @@ class Model(metaclass=CheckedOptions):
                     raise InputError(
                         f"{type(self).__name__} needs {constraint.text}, which {given} breaks{why}"
                     )
+
+    def check_frame(self, y: pd.DataFrame) -> None:
+        """Refuse several series that the model cannot use, before anything is worked out from them."""
 
     def check_data(self, data: Data) -> None:
         """Refuse data that the model cannot use."""

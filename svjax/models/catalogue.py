@@ -160,6 +160,9 @@ def volatility_parameters(data: Data | None, scale: float) -> list[Parameter]:
         Parameter("mu_shift", Gamma(3, 2), 1.2, 0, includes_low=True),
         Parameter("d", Beta(2, 2), 0.45, 0, 1, includes_low=True),
         Parameter("kappa", Beta(2, 100), 0.015, 0, 1, includes_low=True),
+        # Past 1, exp(h) has no mean.
+        Parameter("h_jump", Truncated(Gamma(3, 6), high=1), 0.4, 0),
+        Parameter("jump_slope", Normal(0, 2 * scale), 0.0, unit=scale, scaling=LIKE_RETURNS),
         Parameter("mu_jump", Normal(0, 2 * scale), 0.0, unit=scale, scaling=LIKE_RETURNS),
         Parameter(
             "sigma_jump", LogNormal(math.log(3 * scale), 0.5), 3 * scale, 0, unit=scale, scaling=LIKE_RETURNS

@@ -6,9 +6,11 @@ from functools import lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 
 from svjax.data.series import Data
 from svjax.exceptions import InputError, check_choice, check_count, check_flag
+from svjax.models import catalogue
 from svjax.models.base import Model
 from svjax.models.factor_analysis import rough_loadings
 from svjax.models.parameters import Parameter, Values
@@ -16,12 +18,16 @@ from svjax.models.preparation import blank_panel
 from svjax.priors import Beta, Gamma, Normal, Prior, Squared
 from svjax.runtime.precision import float64, make_key
 from svjax.runtime.programs import Runner
+from svjax_kernels.densities.errors import StudentT
 from svjax_kernels.fitting.templates import SIZE_OF_ZERO
 from svjax_kernels.processes.factor import FactorProcess, Panel
 from svjax_kernels.pytrees import Method
+from svjax_kernels.samplers.factor import FactorSweep
+from svjax_kernels.targets.common_level import CommonLevelTarget
 from svjax_kernels.targets.factor import FactorTarget
 
 MAX_FACTORS = 10
+_WIDE, _SERIES_A_FACTOR, _PEGGED = 16, 6, 0.95  # the last is a correlation
 _KASTNER: dict[str, Prior] = {
     "mu": Normal(0, 10),
     "loadings": Normal(0, 1),
@@ -32,7 +38,8 @@ _KASTNER: dict[str, Prior] = {
 
 @dataclass(frozen=True, eq=False)
 class FactorSimulation:
-    """Returns `y`, the series' own log variances `h`, and the factors' `g`, each with a row a day."""
+    """Returns `y`, the series' own log variances `h`, and the factors' `g`, each with a row a day, and any common
+    level."""
 
     y: np.ndarray
     h: np.ndarray
@@ -66,6 +73,10 @@ class FactorSV(Model):
     Args:
         factors: how many. docs/portfolios.md has the equations.
         mean: "zero" or "constant".
+        common: multiply every variance by exp(c_t), for a random walk c. It lets a crisis raise them all and keep
+            them up.
+        errors: "normal", or "t" for a multivariate t.
+        leverage: let the market's fall raise the common level on the next day.
         shrink: draw loadings that are small beside the rest of their column towards zero.
         priors: "default", which follow each series' scale; "kastner"; or a dict that replaces some default priors.
         fixed: values at which to hold parameters, with one for each series or factor.
@@ -74,6 +85,11 @@ class FactorSV(Model):
     factors: int = 1
     mean: str = "zero"
     shrink: bool = False
+    common: bool = False
+    errors: str = "normal"
+    leverage: bool = False
+
+    later_options: ClassVar = ("common", "errors", "leverage")
 
     prior_sets: ClassVar = ("default", "kastner")
     of_returns: ClassVar = True
@@ -84,7 +100,11 @@ class FactorSV(Model):
         if check_count("factors", self.factors) > MAX_FACTORS:
             raise InputError(f"factors must be at most {MAX_FACTORS}, since their algebra is unrolled")
         check_choice("mean", self.mean, ("zero", "constant"))
-        object.__setattr__(self, "shrink", check_flag("shrink", self.shrink))
+        check_choice("errors", self.errors, ("normal", "t"))
+        for name in ("shrink", "common", "leverage"):
+            object.__setattr__(self, name, check_flag(name, getattr(self, name)))
+        if self.leverage and not self.common:
+            raise InputError("FactorSV's leverage moves the common level, so leverage=True needs common=True")
         super().__post_init__()
         if not isinstance(self.replaced_priors.get("loadings", Normal(0, 1)), Normal):
             raise InputError("the prior of loadings must be a Normal; shrink=True adds a peak at zero")
@@ -95,14 +115,14 @@ class FactorSV(Model):
 
     @property
     def process(self) -> FactorProcess:
-        return FactorProcess(self.factors)
+        return FactorProcess(self.factors, self.common, self.errors == "t", self.leverage)
 
     @property
     def factor_names(self) -> tuple[str, ...]:
         return tuple(f"factor {number + 1}" for number in range(self.factors))
 
     def log_variances(self, data: Data) -> int:
-        return len(data.names) + self.factors
+        return len(data.names) + self.factors + self.common
 
     @property
     def forecasts(self) -> str:
@@ -137,6 +157,9 @@ class FactorSV(Model):
         if self.mean == "constant":
             start = panel.y.mean().to_numpy() if panel else 0.0
             parameters.append(Parameter("const", Normal(0, 10), start, unit=scales, stretch=scales, **own))
+        parameters += [Parameter("sigma_common", Gamma(2, 20), 0.1, 0)] * self.common
+        parameters += [Parameter("rho", Beta(4, 4), -0.3, -1, 1)] * self.leverage
+        parameters += catalogue.shared_parameters(StudentT())[:1] * (self.errors == "t")
         named = _KASTNER if self._prior_set == "kastner" else {}
         return [p.with_prior(named[p.name]) if p.name in named else p for p in parameters]
 
@@ -148,8 +171,8 @@ class FactorSV(Model):
 
         return {"scales": data.scales}
 
-    def check_data(self, data: Data) -> None:
-        count = data.y.shape[1]
+    def check_frame(self, y: pd.DataFrame) -> None:
+        count = y.shape[1]
         if self.factors > most_factors(count):
             advice = "use svjax.fit_many" if count < 3 else "ask for fewer"
             raise InputError(
@@ -168,7 +191,30 @@ class FactorSV(Model):
         return self.panel(data.y.to_numpy(), (data.priors_from or data).scales, days)
 
     def target(self, data: Data, days: int) -> FactorTarget:
-        return FactorTarget(self.process, self.space(data), self.series(data, days), shrinks=self.shrink)
+        kind = CommonLevelTarget if self.common else FactorTarget
+        return kind(self.process, self.space(data), self.series(data, days), shrinks=self.shrink)
+
+    def sweep_refusal(self) -> str | None:
+        parts = [
+            f"{name}={value!r}"
+            for name, value in self.chosen_options().items()
+            if name not in ("factors", "mean")
+        ]
+        parts += [f"a fixed {name}" for name in ("loadings", "const") if name in self.fixed_values]
+        parts += ["a prior on const that is not normal"] * (
+            not isinstance(self.replaced_priors.get("const", Normal(0, 1)), Normal)
+        )
+        return next(iter(parts), None)
+
+    def sweep(self, data: Data, days: int) -> FactorSweep:
+        return FactorSweep(self.process, self.space(data), self.series(data, days))
+
+    def preferred_sampler(self, data: Data, side_by_side: bool) -> str:
+        """Gibbs steps are quick where many series tell each factor. Where one or two do, the factors must be summed
+        out."""
+        is_wide = len(data.names) >= max(_WIDE, _SERIES_A_FACTOR * self.factors)
+        is_loose = is_wide and np.nanmax(np.abs(np.triu(data.y.corr(), 1))) < _PEGGED
+        return "gibbs" if is_loose else "transport"
 
     def simulate(self, params: dict[str, Any], n: int = 1000, *, seed: int = 0) -> FactorSimulation:
         """Draw `n` days of as many series as `params["loadings"]` has rows."""
@@ -180,4 +226,6 @@ class FactorSV(Model):
         )
         with float64():
             y, h, _ = Runner().call(Method(self.process, "draw_series"), make_key(seed), values, panel)
-        return FactorSimulation(np.array(y), *np.split(np.array(h), [count], axis=1))
+        return FactorSimulation(
+            np.array(y), *np.split(np.array(h), [count, count + self.factors], axis=1)[:2]
+        )

@@ -40,9 +40,13 @@ class Parameter:
     anchor: tuple[str, str] | None = None
     # 1 for autoregressive coefficients and -1 for a moving average's. The range is then their partials'.
     lag_sign: int = 0
+    later_prior: Prior | None = None  # of every element but the first
     scaling: Scaling | None = None  # how its size follows the series
     prior_scaling: Scaling | None = None  # if its prior follows in another way
     prior_follows: bool = True  # as a default prior does
+    shrunk_by: str = ""  # the parameters that its prior's variance is multiplied by
+    takes_one_for_all: bool = False  # whether a single number may stand for every element
+    is_identified: bool = True  # if not, chains may differ in it and still agree
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -53,7 +57,14 @@ class Parameter:
         return replace(self, prior=prior, stretch=1.0, shift=0.0, anchor=None, prior_follows=False)
 
     def prior_quantile(self, probability: Any) -> np.ndarray:
-        return self.shift + self.stretch * self.resolved_prior().quantile(probability)
+        own = self.shift + self.stretch * self.resolved_prior().quantile(probability)
+        if self.later_prior is None:
+            return own
+        return np.where(np.arange(self.shape[0]) == 0, own, self._later.prior_quantile(probability))
+
+    @property
+    def _later(self) -> "Parameter":
+        return replace(self, prior=self.later_prior or self.prior, later_prior=None)
 
     @property
     def range(self) -> str:
@@ -99,6 +110,7 @@ class Parameter:
 
     def check_value(self, value: Any) -> np.ndarray:
         array = self.check_range(self._in_order(value))
+        array = np.full(self.shape, array) if self.takes_one_for_all and not array.ndim else array
         if array.size != math.prod(self.shape) or (array.ndim > 1 and array.shape != self.shape):
             raise InputError(f"{self.name} takes {math.prod(self.shape)} value(s), not {array.size}")
         return array.reshape(self.shape)
@@ -126,7 +138,10 @@ class Parameter:
             prior.log_constant - np.log(stretch),
         )
         summaries = self.shift + median * stretch, (upper - lower) / 2 * stretch
-        return self._block(prior.family, prior.squared, prior.a, prior.b, *prior.support, *placed, *summaries)
+        block = self._block(
+            prior.family, prior.squared, prior.a, prior.b, *prior.support, *placed, *summaries
+        )
+        return block if self.later_prior is None else replace(block, later_prior=self._later.block().prior)
 
     def flat_block(self) -> Block:
         """Over the whole range, for maximum likelihood."""
@@ -213,7 +228,11 @@ def describe_priors(parameters: list[Parameter], fixed: Mapping[str, Any]) -> pd
         ends = [p.prior_quantile(level) if held is None else held for level in (0.025, 0.5, 0.975)]
         follows = p.prior_follows and bool(p.scaling or np.any(p.stretch != 1) or np.any(p.shift != 0))
         columns = by_label([p], {p.name: np.array([np.broadcast_to(end, p.shape) for end in ends])})
-        text = repr(p.prior) if held is None else "fixed"
+        text = (
+            repr(p.prior) + f", with its variance times {p.shrunk_by}" * bool(p.shrunk_by)
+            if held is None
+            else "fixed"
+        )
         rows |= {name: (text, *values, follows and held is None) for name, values in columns.items()}
     return pd.DataFrame.from_dict(
         rows, "index", columns=["prior", "lower", "median", "upper", "follows_data"]

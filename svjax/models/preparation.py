@@ -35,13 +35,25 @@ class _OneSeries(ReturnsModel):
         return []
 
 
+class _AnyPanel(_OneSeries):
+    is_joint = True
+
+
+def returns_model(y: Any) -> Model:
+    """A stand-in that checks one series of returns, or several, for a method that is no model."""
+    return _AnyPanel() if np.ndim(y := as_pandas(y)) == 2 and np.shape(y)[1] > 1 else _OneSeries()
+
+
 def check_model(model: Any) -> None:
     if isinstance(model, type) and issubclass(model, Model):
         raise InputError(
             f"model is the class {model.__name__} itself; call it to make a model, as in {model.__name__}()"
         )
     if not isinstance(model, Model):
-        raise InputError(f"model must be a model such as svjax.SV(), not {type(model).__name__}")
+        advice = "; a yardstick is for svjax.backtest alone" * callable(
+            getattr(model, "forecast_through", None)
+        )
+        raise InputError(f"model must be a model such as svjax.SV(), not {type(model).__name__}{advice}")
 
 
 def with_extras(model: Model, y: pd.Series, extras: dict[str, Any]) -> Data:
@@ -89,9 +101,9 @@ def prepare_data(
     `percent` says that the returns were made from prices, where y itself no longer shows it.
     """
     check_model(model)
-    if model.is_joint:
+    if model.is_joint and model.of_returns:
         data = _prepare_panel(model, y, zeros, percent, extras)
-    elif model.takes_columns and np.ndim(y := as_pandas(y)) == 2 and np.shape(y)[1] > 1:
+    elif model.is_joint or (model.takes_columns and np.ndim(y := as_pandas(y)) == 2 and np.shape(y)[1] > 1):
         data = _prepare_columns(model, y, zeros, extras)
     else:
         data = _prepare_series(model, y, zeros, estimating, extras)
@@ -113,15 +125,18 @@ def _prepare_columns(model: Model, values: Any, zeros: str, extras: dict[str, An
     """For a model that reads them as it likes, so that a column may well be constant."""
     check_choice("zeros", zeros, ("auto", "keep", "missing"))
     given = checked_frame(values)
+    model.check_frame(given)
     check_informative(pd.Series(given.to_numpy().ravel()))
-    data = with_extras(model, given.mask(given == 0) if zeros == "missing" else given, extras)
+    model.check_data(
+        data := with_extras(model, given.mask(given == 0) if zeros == "missing" else given, extras)
+    )
     return _with_origins(data, [origin_of(values, y) for _, y in given.items()], model.data_doubts(data))
 
 
 def _prepare_panel(model: Model, values: Any, zeros: str, percent: bool, extras: dict[str, Any]) -> Data:
     """Each series is checked, and its doubts found, as it would be alone."""
     frame, columns = to_frame(values), {}
-    model.check_data(Data(frame))
+    model.check_frame(frame)
     for name, y in frame.items():
         try:
             columns[name] = _prepare_series(_OneSeries(), y, zeros, True, {})

@@ -74,7 +74,9 @@ def other_starts(model: Model, data: Data, flat: bool = False) -> list[Values]:
 
 def starting_points(model: Model, data: Data, earlier: Values | None = None) -> Values:
     """A row for each. An `earlier` fit's values come first, and the others still look for a better mode."""
-    starts = [{**starting_values(model, data), **(earlier or {})}, *other_starts(model, data)]
+    # A panel's search is dear, and its earlier fit has been through the others.
+    others = [] if earlier and model.is_joint else other_starts(model, data)
+    starts = [{**starting_values(model, data), **(earlier or {})}, *others]
     return jax.tree.map(lambda *values: np.stack(values), *starts)
 
 

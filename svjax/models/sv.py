@@ -10,7 +10,7 @@ import numpy as np
 
 from svjax.data.labels import label
 from svjax.data.series import Data
-from svjax.exceptions import InputError, check_choice, check_number
+from svjax.exceptions import InputError, check_choice, check_count, check_number
 from svjax.models import catalogue
 from svjax.models.parameters import Parameter, Values
 from svjax.models.preparation import blank_data
@@ -19,6 +19,7 @@ from svjax.priors import Beta, Normal
 from svjax.runtime.precision import float64, make_key
 from svjax_kernels.densities.dynamics import (
     AR1,
+    Autoregression,
     Dynamics,
     LongMemory,
     RandomWalk,
@@ -30,12 +31,15 @@ from svjax_kernels.densities.scaling import Scaling
 from svjax_kernels.densities.series import Series
 from svjax_kernels.densities.space import Constraint
 from svjax_kernels.prediction.grid import grid_refusal
+from svjax_kernels.processes.correlated_jumps import CorrelatedJumpProcess
 from svjax_kernels.processes.same_day import SameDayProcess
 from svjax_kernels.processes.sv import SVProcess
+from svjax_kernels.targets.correlated_jumps import CorrelatedJumpTarget
 from svjax_kernels.targets.sv import SVTarget
 
 DYNAMICS: dict[str, type[Dynamics]] = {
     "ar1": AR1,
+    "ar": Autoregression,
     "random-walk": RandomWalk,
     "superposition": Superposition,
     "switching": AR1,
@@ -44,6 +48,7 @@ DYNAMICS: dict[str, type[Dynamics]] = {
 
 _IN_WORDS = {
     "ar1": "reverts to its mean as a first-order autoregression",
+    "ar": "reverts to its mean as an autoregression",
     "random-walk": "follows a random walk",
     "superposition": "is the sum of a slow and a fast autoregression",
     "switching": "is an autoregression about a mean that switches between a calm and a turbulent regime",
@@ -52,6 +57,7 @@ _IN_WORDS = {
     "andersen": "Trading volume, as counts in Andersen's model,",
     "realized": "Realised variance",
 }
+_HIGHEST_ORDER = 12
 _simulate = jax.jit(SVProcess.simulate, static_argnums=0)
 
 
@@ -62,12 +68,13 @@ class SV(ReturnsModel):
     Args:
         errors: "normal", "t", "ged", "skew-t", "generalised-t", or an `ErrorLaw` of your own.
         leverage: let today's return move tomorrow's volatility; or with "same-day", today's.
-        dynamics: "ar1", "random-walk", "superposition", "switching" or "long-memory".
+        dynamics: "ar1", "ar", "random-walk", "superposition", "switching" or "long-memory".
+        order: of the "ar" dynamics, by default 2. The prior of phi is then that of the first partial autocorrelation.
         stationary: if False, φ of the "ar1" dynamics is unrestricted, to test for a unit root.
         mean: "zero" or "constant".
         arma: the orders (p, q) of ARMA errors.
         in_mean: add b exp(h) to the mean.
-        jumps: add rare normal jumps to the returns.
+        jumps: add rare normal jumps to the returns; or with "correlated", to them and the log variance together.
         measurement: "tauchen-pitts" or "andersen" for volume, or "realized" for realised variance.
         count_unit: the volume that counts as one event in Andersen's model.
         priors: "default", "omori", "stochvol", or a dict that replaces some default priors.
@@ -77,10 +84,13 @@ class SV(ReturnsModel):
     leverage: bool | str = False
     dynamics: str = "ar1"
     stationary: bool = True
-    jumps: bool = False
+    jumps: bool | str = False
     measurement: str | None = None
     count_unit: float | None = None
 
+    order: int | None = None
+
+    later_options: ClassVar = ("order",)
     prior_sets: ClassVar = tuple(catalogue.NAMED_PRIORS)
 
     def _check_combination(self) -> None:
@@ -90,20 +100,36 @@ class SV(ReturnsModel):
             check_choice("leverage, if it is not True or False,", self.leverage, ("same-day",))
         else:
             self._check_flags("leverage")
-        self._check_flags("stationary", "jumps")
+        if isinstance(self.jumps, str):
+            check_choice("jumps, if it is not True or False,", self.jumps, ("correlated",))
+        else:
+            self._check_flags("jumps")
+        self._check_flags("stationary")
+        if self.dynamics == "ar":
+            object.__setattr__(
+                self, "order", order := check_count("order", 2 if self.order is None else self.order)
+            )
+            if order > _HIGHEST_ORDER:
+                raise InputError(
+                    f"order must be at most {_HIGHEST_ORDER}; for more, try dynamics='long-memory'"
+                )
         is_mixture, same_day = self.error_law.is_normal_mixture, self.leverage == "same-day"
         if self.count_unit is not None:
             object.__setattr__(self, "count_unit", check_number("count_unit", self.count_unit, 0))
         arma, volume = any(self.arma), self.measurement in ("tauchen-pitts", "andersen")
         clashes = {
-            f"jumps=True with errors={self.errors!r}: their sum has no closed density": self.jumps
+            f"order with dynamics={self.dynamics!r}: it is that of 'ar'": self.order is not None
+            and self.dynamics != "ar",
+            "jumps='correlated' with any dynamics but a stationary 'ar1'": self.jumps == "correlated"
+            and (self.dynamics != "ar1" or not self.stationary),
+            f"jumps={self.jumps!r} with errors={self.errors!r}: their sum has no closed density": self.jumps
             and not is_mixture,
             f"leverage='same-day' with errors={self.errors!r}: a return given its h would have no closed law": same_day
             and not is_mixture,
-            "leverage='same-day' with jumps=True": same_day and self.jumps,
+            f"leverage='same-day' with jumps={self.jumps!r}": same_day and self.jumps,
             f"leverage='same-day' with dynamics={self.dynamics!r}": same_day
             and self.dynamics not in ("ar1", "random-walk"),
-            "jumps=True with arma: the jumps could not be summed out": self.jumps and arma,
+            f"jumps={self.jumps!r} with arma: the jumps could not be summed out": self.jumps and arma,
             "dynamics='switching' with both arma and in_mean: the regimes could not be summed out": (
                 self.dynamics == "switching" and arma and self.in_mean
             ),
@@ -124,15 +150,16 @@ class SV(ReturnsModel):
     @property
     def process(self) -> SVProcess:
         dynamics = (DYNAMICS[self.dynamics] if self.stationary else Unrestricted)(
-            bool(self.leverage), self.leverage == "same-day"
+            bool(self.leverage), self.leverage == "same-day", *([self.order] if self.order else [])
         )
         measurement = MEASUREMENTS.get(self.measurement or "")
-        return (SameDayProcess if dynamics.same_day else SVProcess)(
+        kind = CorrelatedJumpProcess if self.jumps == "correlated" else SVProcess
+        return (SameDayProcess if dynamics.same_day else kind)(
             self.error_law,
             self.mean_equation,
             dynamics,
             self.dynamics == "switching",
-            self.jumps,
+            bool(self.jumps),
             measurement,
         )
 
@@ -164,6 +191,15 @@ class SV(ReturnsModel):
         if self.dynamics == "long-memory":
             # d carries the persistence, which the usual priors of φ would claim.
             known["phi"] = replace(known["phi"], prior=Beta(3, 3), start=0.3)
+        if self.order:
+            lags, later = catalogue.lag_polynomial("ar", self.order), Beta(2, 2) if self.order > 1 else None
+            known["phi"] = replace(
+                known["phi"],
+                start=0.95 * np.eye(self.order)[0],
+                labels=lags.labels,
+                lag_sign=1,
+                later_prior=later,
+            )
         if not self.stationary:
             known["phi"] = Parameter("phi", Normal(0.5, 1), 0.95, unit=0.02)
         return known
@@ -176,7 +212,8 @@ class SV(ReturnsModel):
             ("mu_shift", "p00", "p11") * process.switching + process.errors.parameters + self.mean_names(data)
         )
         names += ("gamma",) * ("w" in self.takes and (data is None or data.w is not None))
-        names += ("kappa", "mu_jump", "sigma_jump") * self.jumps + (
+        names += ("kappa", "mu_jump", "sigma_jump") * process.jumps
+        names += ("h_jump", "jump_slope") * (self.jumps == "correlated") + (
             process.measurement.parameters if process.measurement else ()
         )
         return [known[name] for name in names]
@@ -188,21 +225,23 @@ class SV(ReturnsModel):
         rivals: list[dict[str, Any]] = [{"phi": 0.4, "sigma": 0.9, "phi2": 0.05, "sigma2": 0.8, "nu": 30.0}]
         if self.errors != "normal" or self.jumps or self.dynamics == "switching":
             rivals.append({"phi": 0.99, "sigma": 0.08, "sigma2": 0.1, "nu": 4.0, "lam": 0.7, "kappa": 0.05})
+        if self.order:
+            return [{**rival, "phi": rival["phi"] * np.eye(self.order)[0]} for rival in rivals]
         return rivals
 
     @property
     def first_step_without_moments(self) -> int | None:
+        if self.jumps == "correlated":
+            size = next(p for p in self.every_parameter(None) if p.name == "h_jump")
+            if self.fixed_values.get("h_jump", size.prior_quantile(1 - 1e-9)) >= 1:
+                return 2
         # Under leverage the log variance is linear in ε itself, which then has no exponential moment.
         law, rhos = self.error_law, self.process.dynamics.parameters
         moves = any(self.fixed_values.get(name) != 0 for name in rhos if name.startswith("rho"))
         return 2 if moves and law.has_power_tails and not law.is_normal_mixture else None
 
     def why_no_mle(self) -> str | None:
-        return (
-            "its state is more than one number, so no grid gives its likelihood"
-            if grid_refusal(self.process)
-            else None
-        )
+        return f"no grid gives the likelihood of {reason}" if (reason := grid_refusal(self.process)) else None
 
     def sentences(self) -> list[str]:
         dynamics = (
@@ -215,6 +254,7 @@ class SV(ReturnsModel):
             "Today's return moves with today's volatility, so its mean is not zero.": self.leverage
             == "same-day",
             "On rare days the return also jumps.": self.jumps,
+            "Each jump raises the next day's volatility too.": self.jumps == "correlated",
             f"{_IN_WORDS.get(self.measurement or '')} is a second reading of it.": self.measurement,
         }
         return super().sentences() + [sentence for sentence, holds in parts.items() if holds]
@@ -290,7 +330,9 @@ class SV(ReturnsModel):
         return series._replace(measured=measured)
 
     def target(self, data: Data, days: int) -> SVTarget:
-        return SVTarget(self.process, self.space(data), self.series(data, days))
+        return (CorrelatedJumpTarget if self.jumps == "correlated" else SVTarget)(
+            self.process, self.space(data), self.series(data, days)
+        )
 
     def simulate(
         self, params: Mapping[str, Any], n: int | None = None, *, x: Any = None, w: Any = None, seed: int = 0

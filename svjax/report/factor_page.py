@@ -6,14 +6,21 @@ from typing import Any
 import numpy as np
 
 from svjax.data.labels import label
+from svjax.evidence.residuals import Residuals
 from svjax.exceptions import check_count
 from svjax.forecast.joint import JointForecast
+from svjax.forecast.one_step import portfolio_uniforms
 from svjax.report import words
 from svjax.report.markup import table, tag
 from svjax.report.page import PATHS, Holding, figure_of, risk_section, verdict_on, write_page
 from svjax.results import factor_plots
 from svjax.results.factors import FactorPosterior
 from svjax.runtime.writing import check_writable
+
+_PLAIN = (
+    "This model has no common level, so in a crisis it cannot raise every variance and keep it up, and it then "
+    'understates the risk. For risk, fit FactorSV(common=True, errors="t", leverage=True).'
+)
 
 
 def write_report(
@@ -28,6 +35,10 @@ def write_report(
     whose = "equal weights" if weights is None else "the given weights"
     portfolio = joint.portfolio(weights)
     portfolio = portfolio if holding[0] is None else portfolio.position(holding[0], units=holding[1])
+    sds = np.sqrt(np.diag(joint.covariance(horizon, cumulative=True))) * np.abs(
+        portfolio.worth * portfolio.holdings
+    )
+    later = portfolio.contributions(step=horizon).assign(sd=sds)
     explained, summary = fit.explained().mean(), fit.summary()
     series = fit.loadings().assign(
         **{"share explained": explained, "last volatility": np.sqrt(np.diag(fit.covariance()))}
@@ -43,6 +54,7 @@ def write_report(
             f"variance on average. Returns are in {words.units(fit)}.",
         ),
         tag("h2", f"The portfolio, with {whose}"),
+        *([] if fit.model.process.common else [tag("p", _PLAIN, kind="bad")]),
         *risk_section(portfolio),
         tag(
             "p",
@@ -50,6 +62,24 @@ def write_report(
             "units:",
         ),
         table(portfolio.contributions().rename(index=str)),
+        tag(
+            "p",
+            f"The same for the sum over {horizon} {noun}s, with each holding's own standard deviation over them:",
+        ),
+        table(later.rename(index=str)),
+        tag("p", "These weights have the least variance over that horizon without selling short:"),
+        table(
+            joint.minimum_variance_weights(long_only=True, step=horizon)
+            .to_frame()
+            .query("weight > 0")
+            .rename(index=str)
+        ),
+        tag("h2", "Checks"),
+        tag(
+            "p",
+            "Tests of the portfolio's past returns against the model's forecasts. A small p_value shows a misfit.",
+        ),
+        table(Residuals(portfolio_uniforms(fit, portfolio.holdings.to_numpy(), 0)).tests()),
         tag("h2", "The factors"),
         tag(
             "p",

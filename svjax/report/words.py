@@ -33,6 +33,8 @@ _MEANINGS = {
     "kappa": "daily chance of a jump",
     "mu_jump": "mean jump",
     "sigma_jump": "spread of the jumps",
+    "h_jump": "mean jump in the log variance",
+    "jump_slope": "move of the return for each unit of that jump",
     "omega": "constant in the variance",
     "omega_shift": "rise of that constant in regime 1",
     "alpha": "weight of yesterday's shock",

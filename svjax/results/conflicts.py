@@ -32,7 +32,7 @@ def normal_scores(parameter: Parameter, values: Values) -> np.ndarray:
 
 def has_marginal_prior(parameter: Parameter) -> bool:
     """A longer lag polynomial's prior is on its partial autocorrelations."""
-    return not parameter.lag_sign or parameter.shape == (1,)
+    return (not parameter.lag_sign or parameter.shape == (1,)) and not parameter.shrunk_by
 
 
 def conflict_doubt(parameter: Parameter, label: str, found: float) -> str:
@@ -72,6 +72,19 @@ def prior_doubts(model: Model, data: Data, draws: Values, daily: pd.DataFrame) -
             # Somewhat far out in a mild tail, a prior is surprised but moves nothing.
             if scores.size >= _FEWEST_DRAWS and surprise > (_SURPRISE if pull > _PULL else _SHOCK):
                 doubts.append(conflict_doubt(parameter, label, float(np.median(own[label]))))
+    return doubts
+
+
+def order_doubts(model: Model, data: Data, draws: Values) -> list[str]:
+    """The last coefficient is the last partial autocorrelation."""
+    doubts = []
+    for parameter in (p for p in model.free_parameters(data) if p.later_prior):
+        (order,), (low, high) = parameter.shape, np.quantile(draws[parameter.name][..., -1], [0.025, 0.975])
+        if low < 0 < high:
+            doubts.append(
+                f"order={order} is more than the data can tell: the 95% interval of {parameter.name}[{order}] is "
+                f"{low:.2f} to {high:.2f}, which holds 0. Try order={order - 1}"
+            )
     return doubts
 
 

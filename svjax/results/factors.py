@@ -6,15 +6,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import linear_sum_assignment
 
-from svjax.data.labels import as_dates, label
 from svjax.data.series import Data
-from svjax.diagnostics.daily import BANDS
-from svjax.exceptions import InputError, check_choice
+from svjax.diagnostics import r_hat
+from svjax.exceptions import InputError
 from svjax.models.base import Model
-from svjax.results.posterior import Posterior
+from svjax.results.health import MAX_R_HAT
+from svjax.results.panel import PanelPosterior, bands, last_day_scalars
+from svjax.results.posterior import Values
+from svjax.results.summary import unless_too_short
 
-_MOST_FOR_EVERY_PAIR = 12  # series; beyond that, each is checked with the next one alone
+_OF_FACTORS = ("factor_phi", "factor_sigma")
+_SWALLOWED = 0.1  # the share of a series' variance that is still its own
 
 
 def covariances(loadings: np.ndarray, h: np.ndarray) -> np.ndarray:
@@ -24,66 +28,103 @@ def covariances(loadings: np.ndarray, h: np.ndarray) -> np.ndarray:
     return common + variances[..., :count, None] * np.eye(count)
 
 
-def in_stated_order(outcome: dict[str, Any], scales: np.ndarray) -> dict[str, Any]:
-    """The factor that explains most of the standardised variance first, each with a positive sum of loadings."""
-    draws, count = dict(outcome["draws"]), len(scales)
-    if not {"loadings", "factor_phi", "factor_sigma"} <= set(draws):
-        return outcome  # values that were fixed have named the factors
-    standard = draws["loadings"].mean(axis=(0, 1)) / scales[:, None]
-    variances = np.exp(outcome["paths"][:, :, count:]).mean(axis=(0, 1, 3), dtype=float)
-    order = np.argsort(-np.sum(standard**2, axis=0) * variances)
-    draws["loadings"] = draws["loadings"] * np.where(standard.sum(axis=0) < 0, -1, 1)
-    draws |= {name: draws[name][..., order] for name in ("loadings", "factor_phi", "factor_sigma")}
-    paths = np.r_[np.arange(count), count + order]
-    return {
-        **outcome,
-        "draws": draws,
-        "ends": outcome["ends"][..., paths],
-        "paths": outcome["paths"][:, :, paths],
+def _matched(standard: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The order and signs that bring each (chain, draw) of loadings nearest to the reference."""
+    cosines = (reference / np.linalg.norm(reference, axis=0)).T @ (
+        standard / np.linalg.norm(standard, axis=2, keepdims=True)
+    )
+    order = np.array(
+        [[linear_sum_assignment(-np.abs(draw))[1] for draw in chain] for chain in np.nan_to_num(cosines)]
+    )
+    return order, np.where(np.take_along_axis(cosines, order[..., None], axis=-1)[..., 0] < 0, -1, 1)
+
+
+def _reordered(draws: Values, order: np.ndarray, signs: np.ndarray) -> Values:
+    loadings = np.take_along_axis(draws["loadings"], order[:, :, None], axis=-1) * signs[:, :, None]
+    return {**draws, "loadings": loadings} | {
+        name: np.take_along_axis(draws[name], order, axis=-1) for name in _OF_FACTORS if name in draws
     }
 
 
+def _alignment(draws: Values, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The likelihood leaves the factors' order and signs open, so a chain may change them from draw to draw."""
+    standard = draws["loadings"] / scales[:, None]
+    aligned = _reordered({"loadings": standard}, *_matched(standard, standard[0, -1]))["loadings"]
+    return _matched(standard, aligned.mean(axis=(0, 1)))
+
+
+def _paths_in_order(paths: np.ndarray, thin: int, order: np.ndarray, count: int) -> np.ndarray:
+    """Of (chain, kept draw, path, ...) values."""
+    kept, factors, paths = (
+        order[: len(paths), thin - 1 :: thin],
+        slice(count, count + order.shape[-1]),
+        paths.copy(),
+    )
+    paths[:, :, factors] = np.take_along_axis(
+        paths[:, :, factors], kept.reshape(kept.shape + (1,) * (paths.ndim - 3)), axis=2
+    )
+    return paths
+
+
+def _relabelled(outcome: dict[str, Any], order: np.ndarray, signs: np.ndarray, count: int) -> dict[str, Any]:
+    paths = {
+        name: _paths_in_order(outcome[name], outcome[thin], order, count)
+        for name, thin in (("ends", "thin"), ("paths", "path_thin"))
+    }
+    return {**outcome, **paths, "draws": _reordered(outcome["draws"], order, signs)}
+
+
+def _has_open_order(draws: Values) -> bool:
+    """Values that were fixed name the factors."""
+    return {"loadings", "factor_phi", "factor_sigma"} <= set(draws)
+
+
+def in_stated_order(outcome: dict[str, Any], scales: np.ndarray) -> dict[str, Any]:
+    """The factor that explains most of the standardised variance first, each with a positive sum of loadings."""
+    if not _has_open_order(outcome["draws"]):
+        return outcome
+    count = len(scales)
+    outcome = _relabelled(outcome, *_alignment(outcome["draws"], scales), count)
+    standard = outcome["draws"]["loadings"].mean(axis=(0, 1)) / scales[:, None]
+    variances = np.exp(outcome["paths"][:, :, count : count + standard.shape[1]]).mean(
+        axis=(0, 1, 3), dtype=float
+    )
+    order = np.argsort(-np.sum(standard**2, axis=0) * variances)
+    signs, shape = np.where(standard.sum(axis=0) < 0, -1, 1)[order], outcome["draws"]["factor_phi"].shape
+    return _relabelled(outcome, np.broadcast_to(order, shape), np.broadcast_to(signs, shape), count)
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class FactorPosterior(Posterior):
-    """Its `paths` are (chain, draw, path, day), at every `path_thin`-th draw: the series' own, then the factors'."""
+class FactorPosterior(PanelPosterior):
+    """Its paths are the series' own whole log variances, then the factors', and then any common level within them."""
 
     @staticmethod
     def identified(outcome: dict[str, Any], model: Model, data: Data) -> dict[str, Any]:
         return in_stated_order(outcome, data.scales)
 
-    @property
-    def _columns(self) -> pd.Index:
-        return self.data.y.columns
+    @staticmethod
+    def to_judge(model: Model, data: Data, draws: Values, ends: np.ndarray | None, thin: int) -> Values:
+        return _reordered(draws, *_alignment(draws, data.scales)) if _has_open_order(draws) else draws
 
     @property
     def _factors(self) -> pd.Index:
         return pd.Index(self.model.factor_names)  # type: ignore[attr-defined]
 
+    @property
+    def _last_day(self) -> np.ndarray:
+        assert self.ends is not None
+        return self.ends[..., : len(self._columns) + len(self._factors)]
+
     @cached_property
     def _with_paths(self) -> tuple[np.ndarray, np.ndarray]:
-        """Loadings and paths, with the chains pooled."""
-        assert self.paths is not None
-        loadings = self.draws_at(self.path_thin, len(self.paths))["loadings"]
-        return loadings.reshape(-1, *loadings.shape[2:]), self.paths.reshape(-1, *self.paths.shape[2:])
-
-    def _row(self, day: Any) -> int:
-        index, dates = self.data.y.index, as_dates(self.data.y.index)
-        try:
-            if dates is None or isinstance(day, int | np.integer):
-                return int(index.get_loc(day)) if day in index else range(len(index))[day]
-            moment = pd.Timestamp(day)
-            return int(dates.get_loc(moment.tz_localize(dates.tz) if moment.tz is None else moment))
-        except (KeyError, IndexError, TypeError, ValueError):
-            raise InputError(
-                f"the fit has no day {day!r}; its days run from {label(index, 0)} to {label(index, -1)}"
-            ) from None
+        params, paths = self.path_draws()
+        return params["loadings"], paths[:, : self._last_day.shape[-1]]
 
     def _on(self, day: Any) -> tuple[np.ndarray, np.ndarray]:
         """Draws of the loadings and of that day's log variances. The last day has more of them."""
-        if day is not None and (row := self._row(day)) < self.data.days - 1:
+        if (row := self.row_of(day)) < self.data.days - 1:
             return self._with_paths[0], self._with_paths[1][..., row]
-        assert self.ends is not None
-        return np.concatenate(list(self.draws_at(self.thin)["loadings"])), np.concatenate(list(self.ends))
+        return self.last_draws()[0]["loadings"], np.concatenate(list(self._last_day))
 
     def _mean_matrix(self, day: Any, standardised: bool) -> pd.DataFrame:
         """No draw's whole matrix is ever formed."""
@@ -106,16 +147,11 @@ class FactorPosterior(Posterior):
 
     def covariance_draws(self) -> np.ndarray:
         """The last day's covariance, as (chain, draw, series, series), at every `thin`-th draw."""
-        assert self.ends is not None
-        return covariances(self.draws_at(self.thin)["loadings"], self.ends)
+        return covariances(self.draws_at(self.thin)["loadings"], self._last_day)
 
     def loadings(self) -> pd.DataFrame:
         """The posterior mean, with a row for each series and a column for each factor."""
         return pd.DataFrame(self.draws_at(1)["loadings"].mean(axis=(0, 1)), self._columns, self._factors)
-
-    def _place(self, name: Any) -> int:
-        check_choice("series", str(name), self._columns.astype(str))
-        return list(self._columns.astype(str)).index(str(name))
 
     @cached_property
     def _factor_variances(self) -> np.ndarray:
@@ -132,10 +168,14 @@ class FactorPosterior(Posterior):
         return common, common + np.exp(paths[:, place].astype(float))
 
     def _bands(self, draws: np.ndarray) -> pd.DataFrame:
-        bands = np.quantile(draws, list(BANDS.values()), axis=0)
-        return pd.DataFrame(
-            np.column_stack([draws.mean(axis=0), *bands]), self.data.y.index, ["mean", *BANDS]
-        )
+        return bands(draws, self.data.y.index)
+
+    def common_volatility(self) -> pd.DataFrame:
+        """exp(c/2), the multiple of every standard deviation, which is 1 on the first day: its mean, median and
+        band."""
+        if (paths := self.path_draws()[1]).shape[1] == self._last_day.shape[-1]:
+            raise InputError(f"{self.model} has no common level")
+        return self._bands(np.exp(paths[:, -1].astype(float) / 2))
 
     def volatility(self, name: Any = None) -> pd.DataFrame:
         """Each series' posterior mean standard deviation on each day; or one series' or factor's, with its band."""
@@ -144,7 +184,7 @@ class FactorPosterior(Posterior):
             return pd.DataFrame(np.column_stack(means), self.data.y.index, self._columns)
         if name in self._factors and name not in self._columns:
             return self._bands(np.sqrt(self._factor_variances[:, self._factors.get_loc(name)]))
-        return self._bands(np.sqrt(self._variances(self._place(name))[1]))
+        return self._bands(np.sqrt(self._variances(self.place_of(name))[1]))
 
     def factor_volatility(self) -> pd.DataFrame:
         """Each factor's posterior mean standard deviation on each day."""
@@ -157,7 +197,7 @@ class FactorPosterior(Posterior):
 
     def correlation_path(self, first: Any, second: Any) -> pd.DataFrame:
         """The correlation of two series on each day: its mean, median and 95% band."""
-        i, j, loadings = self._place(first), self._place(second), self._with_paths[0]
+        i, j, loadings = self.place_of(first), self.place_of(second), self._with_paths[0]
         product = np.sqrt(self._variances(i)[1] * self._variances(j)[1])
         return self._bands(
             np.ones_like(product) if i == j else self._common(loadings[:, i], loadings[:, j]) / product
@@ -170,29 +210,35 @@ class FactorPosterior(Posterior):
 
     def scalar_draws(self) -> dict[str, np.ndarray]:
         """The parameters, and then the last day's log standard deviations and correlations."""
-        assert self.ends is not None
-        names, count = self._columns.astype(str), len(self._columns)
-        common = self.draws_at(self.thin)["loadings"] * np.exp(self.ends[..., None, count:] / 2)
-        sds = np.sqrt(np.sum(common**2, axis=3) + np.exp(self.ends[..., :count]))
-        pairs = (
-            np.triu_indices(count, 1)
-            if count <= _MOST_FOR_EVERY_PAIR
-            else (range(count - 1), range(1, count))
-        )
-        last_day = {f"log_sd[{name}]": np.log(sds[..., place]) for place, name in enumerate(names)}
-        for i, j in zip(*pairs, strict=True):
-            last_day[f"correlation[{names[i]}, {names[j]}]"] = np.sum(
-                common[:, :, i] * common[:, :, j], axis=2
-            ) / (sds[..., i] * sds[..., j])
-        return {**super().scalar_draws(), **last_day}
+        own, shared = np.split(self._last_day, [len(self._columns)], axis=-1)
+        common = self.draws_at(self.thin)["loadings"] * np.exp(shared[:, :, None] / 2)
+        return {**super().scalar_draws(), **last_day_scalars(self.data.names, common, np.exp(own))}
 
-    def _heading(self) -> str:
-        return super()._heading().replace("\ndata     ", f"\ndata     {len(self._columns)} series of ", 1)
+    def _model_doubts(self) -> list[str]:
+        """Chains that disagree about a series' own variance, some of which leave it almost none."""
+        assert self.paths is not None
+        if "mu" not in self.draws:
+            return []
+        shares = (
+            np.exp(self.paths[:, :, : len(self._columns)].mean(axis=(1, 3), dtype=float))
+            / self.data.scales**2
+        )
+        mixing = np.array([unless_too_short(r_hat, own) for own in np.moveaxis(self.draws["mu"], 2, 0)])
+        lost = (
+            (shares.min(axis=0) < _SWALLOWED)
+            & (shares.max(axis=0) > 1.5 * shares.min(axis=0))
+            & (mixing > MAX_R_HAT)
+        )
+        return [
+            f"the chains disagree about {name}: in some of them a factor has become that series alone, and leaves it "
+            f"{shares[:, self.place_of(name)].min():.1%} of its variance as its own. Try fewer factors, or drop it "
+            "or a series that is pegged to it"
+            for name in self._columns[lost]
+        ]
 
     def __repr__(self) -> str:
-        table = self.loadings().assign(
-            explained=self.explained().mean(), volatility=np.sqrt(np.diag(self.covariance()))
+        return self._shown(
+            self.loadings().assign(
+                explained=self.explained().mean(), volatility=np.sqrt(np.diag(self.covariance()))
+            )
         )
-        worst = self.summary()
-        mixing = f"R-hat at most {worst['r_hat'].max():.3f}; effective draws at least {worst['ess_bulk'].min():.0f}"
-        return f"{self._heading()}\nmixing   {mixing}\n\n{table.round(3).to_string()}{self._footing()}"

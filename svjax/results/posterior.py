@@ -15,7 +15,7 @@ from svjax.diagnostics.weights import normalised
 from svjax.exceptions import InputError, check_choice, check_number
 from svjax.models.base import Model
 from svjax.models.parameters import Values, by_label, describe_priors, staying_chances
-from svjax.results.conflicts import ordering_doubts, prior_doubts
+from svjax.results.conflicts import order_doubts, ordering_doubts, prior_doubts
 from svjax.results.health import find_doubts, regime_doubts
 from svjax.results.summary import format_table, summarise
 from svjax.samplers.base import Sampler
@@ -71,7 +71,7 @@ class Posterior:
 
     def scalar_draws(self) -> dict[str, np.ndarray]:
         """`draws`, with each element of a vector under its own label."""
-        return by_label(self.model.free_parameters(self.data), self.draws)
+        return by_label([p for p in self.model.free_parameters(self.data) if p.is_identified], self.draws)
 
     def summary(self, *, level: float = 0.95, weighted: bool = True) -> pd.DataFrame:
         """A row for each free parameter. `lower` and `upper` bound the central interval of mass `level`.
@@ -98,8 +98,18 @@ class Posterior:
             *find_doubts(self.scalar_draws(), self.sample_stats, self.superchains),
             *self.sampler.doubts(self.sample_stats),
             *ordering_doubts(self.model, self.draws),
+            *order_doubts(self.model, self.data, self.draws),
             *regimes,
+            *self._model_doubts(),
         )
+
+    def _model_doubts(self) -> list[str]:
+        return []
+
+    @staticmethod
+    def to_judge(model: Model, data: Data, draws: Values, ends: np.ndarray | None, thin: int) -> Values:
+        """What must converge before a run may stop."""
+        return draws
 
     def doubts(self) -> list[str]:
         """Every reason not to trust this fit: in the data, the priors or the run. `fit` warns of each."""

@@ -8,14 +8,17 @@ from svjax.models.statespace import har, trend
 from svjax.models.statespace import linear as linear_models
 from svjax.models.statespace import markov as markov_models
 from svjax.models.sv import SV
+from svjax.models.var import VAR
 from svjax.results.factors import FactorPosterior
 from svjax.results.posterior import Posterior
+from svjax.results.var import VARPosterior
 
 MODELS: dict[str, type[Model]] = {
     cls.__name__: cls
     for cls in (
         SV,
         FactorSV,
+        VAR,
         Custom,
         har.HAR,
         trend.UCSV,
@@ -31,7 +34,7 @@ MODELS: dict[str, type[Model]] = {
     )
 }
 
-_RECORDS: dict[type[Model], type[Posterior]] = {FactorSV: FactorPosterior}
+_RECORDS: dict[type[Model], type[Posterior]] = {FactorSV: FactorPosterior, VAR: VARPosterior}
 
 
 def record_of(model: Model) -> type[Posterior]:

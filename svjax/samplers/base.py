@@ -33,6 +33,10 @@ class Sampler(metaclass=CheckedOptions):
         """The part or prior of the model that this sampler cannot take, if there is one."""
         return None
 
+    def target(self, model: Model, data: Data, days: int) -> Any:
+        """The posterior in the form that this sampler takes, with the series padded to `days`."""
+        return model.target(data, days)
+
     @abstractmethod
     def warm_up(self, model: Model, data: Data, warmup: int) -> WarmUp:
         """The kernels' form of this sampler, for a run with at most `warmup` draws before the kept ones."""

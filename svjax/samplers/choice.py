@@ -10,6 +10,7 @@ from svjax.models.base import Model
 from svjax.samplers import (
     ARMH,
     NUTS,
+    Gibbs,
     GibbsHMC,
     Mixture,
     MultiMove,
@@ -21,7 +22,8 @@ from svjax.samplers import (
 from svjax_kernels.warmup.base import WarmUp
 
 SAMPLERS: dict[str, type[Sampler]] = {
-    cls.name: cls for cls in (Transport, NUTS, GibbsHMC, ParticleMH, ARMH, Mixture, MultiMove, SingleMove)
+    cls.name: cls
+    for cls in (Transport, NUTS, Gibbs, GibbsHMC, ParticleMH, ARMH, Mixture, MultiMove, SingleMove)
 }
 
 
@@ -46,10 +48,8 @@ def saved_sampler(name: str, options: dict[str, Any]) -> Sampler:
 
 
 def _default(model: Model, data: Data, side_by_side: bool) -> Sampler:
-    # Chains that run side by side would all wait for the deepest of their NUTS trees.
-    samplers = (
-        SAMPLERS[name]() for name in ("transport" if side_by_side else model.preferred_sampler, *SAMPLERS)
-    )
+
+    samplers = (SAMPLERS[name]() for name in (model.preferred_sampler(data, side_by_side), *SAMPLERS))
     return next(sampler for sampler in samplers if sampler.refusal(model, data) is None)
 
 

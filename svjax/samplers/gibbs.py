@@ -48,7 +48,7 @@ class SingleMove(_GibbsSampler):
 
 @dataclass(frozen=True, kw_only=True)
 class MultiMove(_GibbsSampler):
-    """Watanabe and Omori's block sampler.
+    """Watanabe and Omori's block sampler, or under leverage Omori and Watanabe's.
 
     Args:
         knots: how many random knots cut the path into blocks. By default, one for every 40 days.
@@ -69,6 +69,9 @@ class MultiMove(_GibbsSampler):
             raise InputError(
                 f"{self.knots} knots are too many for {data.days} days; the most is {data.days - 2}"
             )
+        if model.chosen_options().get("leverage") is True:
+            part = unsupported_part(model, data, {"leverage=True"})
+            return part and f"leverage=True with {part}"
         return unsupported_part(model, data, _LOG_CONCAVE)
 
     def warm_up(self, model: Model, data: Data, warmup: int) -> WarmUp:

@@ -36,7 +36,7 @@ def keys(models):
 
 RUNS = [
     *(("single-move", key, 50_000) for key in keys(["sv", "svt", "svged"])),
-    *(("multi-move", key, 6000) for key in keys(["sv", "svt", "svged"])),
+    *(("multi-move", key, 6000) for key in keys(["sv", "svt", "svged", "asv"])),
     *(("mixture", key, 1500) for key in keys(["sv", "svt"])),
     *(("mixture", key, 4000) for key in keys(["asv"])),
     *(("nuts", key, 200) for key in keys(["sv", "svt", "svged", "asv"])),
@@ -105,7 +105,7 @@ def test_uncorrected_draws_come_with_weights(returns, tmp_path):
     ("model", "sampler", "message"),
     [
         (svjax.SV(leverage=True), "single-move", "leverage=True.*'transport' can"),
-        (svjax.SV(leverage=True), "multi-move", "leverage=True.*'transport' can"),
+        (svjax.SV(leverage=True, errors="t"), "multi-move", "leverage=True.*'transport' can"),
         (svjax.SV(errors="ged"), "mixture", "errors='ged'.*'transport' can"),
         (svjax.SV(priors={"mu": Uniform(-5, 5)}), "mixture", "prior Uniform.*on mu.*'transport' can"),
         (svjax.SV(), MultiMove(knots=600), "too many"),

@@ -15,6 +15,7 @@ from svjax_kernels.densities.errors import StudentT
 from svjax_kernels.pytrees import pytree
 from svjax_kernels.samplers.nuts import NUTS
 from svjax_kernels.samplers.sv_gibbs.day_walk import log_terms
+from svjax_kernels.samplers.sv_gibbs.leveraged import LeveragedMultiMove
 from svjax_kernels.samplers.sv_gibbs.mixture import MOTION, Mixture
 from svjax_kernels.samplers.sv_gibbs.mixture_model import MixtureModel
 from svjax_kernels.samplers.sv_gibbs.multi_move import MultiMove
@@ -49,6 +50,7 @@ def gibbs_step(model, kind, **options):
         pytest.param(SingleMove, {}, small_model({"phi": Normal(0.7, 0.2)}, stationary=False), marks=slow),
         (MultiMove, {"knots": 3}, small_model(CONJUGATE, errors="t")),
         (SingleMove, {}, small_model(CONJUGATE)),
+        pytest.param(LeveragedMultiMove, {"knots": 3}, small_model(leverage=True), marks=slow),
         pytest.param(SingleMove, {"tries": 1}, small_model(BOUNDED, errors="t"), marks=slow),
         pytest.param(MultiMove, {"knots": 0, "tries": 1}, small_model(), marks=slow),
         pytest.param(MultiMove, {"knots": 12}, small_model(errors="ged"), marks=slow),
@@ -64,6 +66,18 @@ def test_move_samplers_keep_the_joint_distribution(kind, options, model):
 class WithoutEndOfBlock(MultiMove):
     def end_of_block(self, params, ends, x):
         return jnp.zeros_like(x), jnp.zeros_like(x)
+
+
+@pytree
+class WithoutTheCorrection(LeveragedMultiMove):
+    def proposal(self, params, x, ends, active):
+        return LeveragedMultiMove.proposal(self, params, x, ends, active)[0], jnp.zeros_like
+
+
+@slow
+def test_the_block_sampler_under_leverage_fails_without_its_accept_steps():
+    model = small_model(leverage=True)
+    assert check_sv_kernel(model, gibbs_step(model, WithoutTheCorrection, knots=3)).p_value < 1e-10
 
 
 @pytree

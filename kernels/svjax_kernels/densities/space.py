@@ -53,6 +53,7 @@ class Block:
     anchor: tuple[str, str] | None = static()  # (a, b): they are of the parameter less (1 - a) b
     prior: PriorDensity
     unit: Array  # of an unbounded parameter, so that its coordinate is free of the data's scale
+    later_prior: PriorDensity | None = None  # of every element but the first; both are then bounded
 
     @property
     def size(self) -> int:
@@ -64,9 +65,17 @@ class Block:
             1
         ] else None
 
+    def _each(self, limits: Limits) -> Limits:
+        if (later := self.later_prior) is None:
+            return limits
+        is_first = jnp.arange(self.size) == 0
+        return jnp.where(is_first, self.prior.low, later.low), jnp.where(
+            is_first, self.prior.high, later.high
+        )
+
     def constrain(self, theta: Array, limits: Limits) -> tuple[Array, Array]:
         """The value, and the log prior density of theta."""
-        low, high = limits
+        low, high = self._each(limits)
         if low is not None and high is not None:
             value = low + (high - low) * jax.nn.sigmoid(theta)
             log_slope = jnp.log(high - low) + jax.nn.log_sigmoid(theta) + jax.nn.log_sigmoid(-theta)
@@ -76,11 +85,15 @@ class Block:
             value, log_slope = high - self.unit * jnp.exp(theta), theta + jnp.log(self.unit)
         else:
             value, log_slope = self.unit * theta, jnp.log(self.unit) + jnp.zeros_like(theta)
-        log_density = self.prior.log_density(value) + jnp.sum(log_slope)
+        log_density = self.prior.log_density(value if self.later_prior is None else value[0]) + jnp.sum(
+            log_slope
+        )
+        if self.later_prior is not None:
+            log_density += self.later_prior.log_density(value[1:])
         return coefficients_from_partials(value, self.lag_sign) if self.lag_sign else value, log_density
 
     def unconstrain(self, value: Array, limits: Limits) -> Array:
-        low, high = limits
+        low, high = self._each(limits)
         value = partials_from_coefficients(value, self.lag_sign) if self.lag_sign else value
         if low is not None and high is not None:
             return jnp.log((value - low) / (high - value))

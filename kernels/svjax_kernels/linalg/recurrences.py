@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from svjax_kernels.linalg.blocks import composed_scan
 from svjax_kernels.padding import pad
-from svjax_kernels.platforms import by_platform
+from svjax_kernels.platforms import by_platform, on_a_cpu
 
 # Four days a turn halves the cost of a day; eight would take the body past the size of a native loop.
 _UNROLL = 4
@@ -70,7 +70,9 @@ def _scan_lines(reverse: bool, adds_first: bool, link: Array, drive: Array) -> A
 
 
 def _multiply_then_add(link: Array, drive: Array, reverse: bool) -> Array:
-    return by_platform(partial(_scan_lines, reverse, False), partial(_compose_lines, reverse), link, drive)
+    return by_platform(
+        on_a_cpu(partial(_scan_lines, reverse, False)), partial(_compose_lines, reverse), link, drive
+    )
 
 
 def _add_then_multiply(link: Array, drive: Array, reverse: bool) -> Array:
@@ -79,7 +81,7 @@ def _add_then_multiply(link: Array, drive: Array, reverse: bool) -> Array:
     def at_once(link: Array, drive: Array) -> Array:
         return _compose_lines(reverse, lead(link) if reverse else lag(link), drive)
 
-    return by_platform(partial(_scan_lines, reverse, True), at_once, link, drive)
+    return by_platform(on_a_cpu(partial(_scan_lines, reverse, True)), at_once, link, drive)
 
 
 def linear_recurrence(link: Array, drive: Array, *, reverse: bool = False) -> Array:
@@ -132,7 +134,7 @@ def inverse_pivots(diagonal: Array, coupling: Array) -> Array:
         pivot = day[0] - carry
         return day[1] / pivot, pivot
 
-    return 1 / by_platform(partial(_scan, step, False), _pivots_at_once, diagonal, coupling)
+    return 1 / by_platform(on_a_cpu(partial(_scan, step, False)), _pivots_at_once, diagonal, coupling)
 
 
 @inverse_pivots.defjvp

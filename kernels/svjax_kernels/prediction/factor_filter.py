@@ -21,7 +21,8 @@ _UPDATES, _PROPOSALS = 12, 64
 
 
 class Beliefs(NamedTuple):
-    """Before each day is seen, as (draw, day, path), with the factors' log variances about zero."""
+    """Before each day is seen, as (draw, day, path), with the factors' log variances about zero, and any common
+    level last."""
 
     mean: Array
     variance: Array
@@ -57,22 +58,45 @@ class FactorFilter:
         )
 
     def __call__(self, key: Array, free: Params, held: Params, ends: Array, panel: Panel) -> Beliefs:
-        """`ends` has each draw's log variances on the day before the panel's first."""
+        """`ends` has each draw's state on the day before the panel's first, as a fit keeps it."""
+        process, count = self.process, self.process.paths(panel)
 
         def one(key: Array, free: Params, end: Array) -> Beliefs:
             params = {**held, **free}
-            motion, lengths = self.process.motion(params), jnp.pad(directions(params)[1], (len(panel.y), 0))
+            motion, lengths = (
+                process.motion(params),
+                jnp.pad(directions(params)[1], (len(panel.y), int(process.common))),
+            )
 
-            def step(belief: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], Beliefs]:
-                day = jax.tree.map(lambda part: part[..., number, None], panel)
-                before = (
-                    motion.mu + motion.phi * (belief[0] - motion.mu),
-                    motion.phi**2 * belief[1] + motion.sigma**2,
+            def step(belief: tuple[Array, ...], number: Array) -> tuple[tuple[Array, ...], Beliefs]:
+                (mean, variance, shock), day = (
+                    belief,
+                    jax.tree.map(lambda part: part[..., number, None], panel),
                 )
-                after = self._learn(params, day, *before)
-                score = self._score(jax.random.fold_in(key, number), params, day, before, after)
-                return after, Beliefs(before[0] - lengths, before[1], score)
+                mean, variance = (
+                    motion.mu + motion.phi * (mean - motion.mu),
+                    motion.phi**2 * variance + motion.sigma**2,
+                )
+                if process.leverage:
+                    lean = params["sigma_common"] * params["rho"]
+                    mean, variance = (
+                        mean.at[-1].add(lean * shock),
+                        variance.at[-1].add(-(shock != 0).astype(float) * lean**2),
+                    )
+                after = self._learn(params, day, mean, variance)
+                score = self._score(jax.random.fold_in(key, number), params, day, (mean, variance), after)
+                if process.leverage:
+                    at = after[0][:, None]
+                    shock = process.market_shocks(
+                        params, day, at, process.terms_and_form(params, day, at)[1]
+                    )[0]
+                return (*after, shock), Beliefs(mean - lengths, variance, score)
 
-            return lax.scan(step, (end + lengths, jnp.zeros_like(end)), jnp.arange(len(panel.live)))[1]
+            first: tuple[Array, ...] = (
+                process.as_paths(params, end[:count, None])[:, 0],
+                jnp.zeros(count),
+                end[-1],
+            )
+            return lax.scan(step, first, jnp.arange(len(panel.live)))[1]
 
         return jax.vmap(one)(jax.random.split(key, len(ends)), free, ends)

@@ -43,6 +43,8 @@ def grid_refusal(process: Any) -> str | None:
         return "a model that is not SV"
     if not process.dynamics.is_first_order:
         return "dynamics whose state is more than one number"
+    if not process.has_normal_steps:  # type: ignore[attr-defined]
+        return "jumps in the log variance"
     mean = process.mean  # type: ignore[attr-defined]
     return "arma together with in_mean" if mean.in_mean and mean.ar + mean.ma else None
 

@@ -1,22 +1,33 @@
 """Factor SV (Kastner, Frühwirth-Schnatter and Lopes, 2017), with the factors summed out by Woodbury's identity.
 
-The paths are the series' own log variances and then the factors'. The data fix a factor's log variance only together
-with the length of its loadings, so here each column has unit length, and its log squared length is its path's mean.
+The paths are the series' own log variances, the factors', and any common level. The data fix a factor's log variance
+only together with the length of its loadings, so here each column has unit length, and its log squared length is its
+path's mean.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.scipy.special import gammaln
 
 from svjax_kernels import random
 from svjax_kernels.capabilities import Drawn
-from svjax_kernels.densities.motion import Motion, PathsProcess, draw_paths, stationary, variance_derivatives
+from svjax_kernels.densities.motion import (
+    Motion,
+    PathsProcess,
+    draw_paths,
+    stationary,
+    sum_over_paths,
+    variance_derivatives,
+)
 from svjax_kernels.elementary import LOG_2PI, log
 from svjax_kernels.pytrees import Params
 
+_AT_ZERO = 1e-8  # the variance of the common level's first day
 Matrix = dict[tuple[int, int], Array]  # a lower triangle, with each entry an array over the days
 
 
@@ -49,12 +60,10 @@ def _forward(root: Matrix, values: list[Array]) -> list[Array]:
     return solved
 
 
-def _solve(params: Params, panel: Panel, h: Array) -> _Solved:
+def _solve(loadings: Array, params: Params, panel: Panel, h: Array) -> _Solved:
     """The algebra on the factors is unrolled, so that every step of it is a vector operation over the days."""
-    loadings, precisions = directions(params)[0], jnp.exp(-h)
-    count, factors = loadings.shape
-    own = panel.observed * precisions[:count]
-    errors = panel.y - panel.observed * params["const"][:, None] if "const" in params else panel.y
+    (count, factors), precisions = loadings.shape, jnp.exp(-h)
+    own, errors = panel.observed * precisions[:count], deviations(params, panel)
     pairs = [(i, j) for i in range(factors) for j in range(i + 1)]
     products = jnp.stack([loadings[:, i] * loadings[:, j] for i, j in pairs]) @ own
     root: Matrix = {}
@@ -65,51 +74,153 @@ def _solve(params: Params, panel: Panel, h: Array) -> _Solved:
     return _Solved(jnp.concatenate([own, precisions[count:]]), errors, root, white)
 
 
+def deviations(params: Params, panel: Panel) -> Array:
+    return panel.y - panel.observed * params["const"][:, None] if "const" in params else panel.y
+
+
+def draw_factors(key: Array, params: Params, panel: Panel, h: Array) -> Array:
+    """As (factor, day), given the returns and the log variances as the model states them."""
+    solved = _solve(params["loadings"], params, panel, h)
+    white, count, found = jnp.stack(solved.white), len(solved.white), dict[int, Array]()
+    white += random.normal(key, white.shape)
+    for j in reversed(range(count)):
+        found[j] = (white[j] - sum(solved.root[i, j] * found[i] for i in range(j + 1, count))) / solved.root[
+            j, j
+        ]
+    return jnp.stack([found[j] for j in range(count)])
+
+
 @dataclass(frozen=True)
 class FactorProcess(PathsProcess):
     factors: int
+    common: bool = False
+    has_t_errors: bool = False
+    leverage: bool = False
+
+    suits_float32 = True
+
+    @property
+    def quarter_turns(self) -> float:  # type: ignore[override]
+        # A slow swing can be put down to the common level or to all the other paths.
+        return 3.0 if self.common else 1.5
 
     def paths(self, panel: Panel) -> int:
-        return len(panel.y) + self.factors
+        return len(panel.y) + self.factors + self.common
 
     def motion(self, params: Params) -> Motion:
         phi, sigma = (jnp.append(params[name], params[f"factor_{name}"]) for name in ("phi", "sigma"))
-        return stationary(jnp.append(params["mu"], directions(params)[1]), phi, sigma)
+        motion = stationary(jnp.append(params["mu"], directions(params)[1]), phi, sigma)
+        if not self.common:
+            return motion
+        return jax.tree.map(
+            jnp.append, motion, Motion(*map(jnp.asarray, (0.0, 1.0, params["sigma_common"], _AT_ZERO)))
+        )
+
+    def _totals(self, h: Array) -> Array:
+        return h[:-1] + h[-1] if self.common else h
+
+    def _quadratic_form(self, solved: _Solved) -> Array:
+        own = sum_over_paths(solved.precisions[: len(solved.errors)] * solved.errors**2)
+        return jnp.maximum(own - sum(white**2 for white in solved.white), 0)
+
+    def terms_and_form(self, params: Params, panel: Panel, h: Array) -> tuple[Array, Array]:
+        """Each day's log density, and y'Σ⁻¹y."""
+        solved, count = _solve(directions(params)[0], params, panel, h := self._totals(h)), len(panel.y)
+        shared = sum(h[count + j] + 2 * log(solved.root[j, j]) for j in range(self.factors))
+        log_determinant, form = (
+            sum_over_paths(panel.observed * h[:count]) + shared,
+            self._quadratic_form(solved),
+        )
+        seen = sum_over_paths(panel.observed)
+        if not self.has_t_errors:
+            return -0.5 * (log_determinant + seen * LOG_2PI + form), form
+        nu = params["nu"]
+        constants = (gammaln((nu + np.arange(count + 1)) / 2) - gammaln(nu / 2))[seen.astype(int)]
+        return constants - 0.5 * (
+            log_determinant + seen * jnp.log(jnp.pi * (nu - 2)) + (nu + seen) * log(1 + form / (nu - 2))
+        ), form
 
     def terms_given(self, params: Params, panel: Panel, h: Array) -> Array:
-        solved, count = _solve(params, panel, h), len(panel.y)
-        own = panel.observed * (h[:count] + LOG_2PI) + solved.precisions[:count] * solved.errors**2
-        shared = (
-            h[count + j] + 2 * log(solved.root[j, j]) - solved.white[j] ** 2 for j in range(self.factors)
-        )
-        return -0.5 * (jnp.ones(count) @ own + sum(shared))
+        return self.terms_and_form(params, panel, h)[0]
+
+    def _market(self, params: Params, panel: Panel, h: Array, deviations: Array) -> Array:
+        """The sum of the observed series, each over its usual size, in its own standard deviations."""
+        weights, variances = panel.observed / params["scales"][:, None], jnp.exp(self._totals(h))
+        loads = jnp.vstack([weights, directions(params)[0].T @ weights])
+        variance = sum_over_paths(loads**2 * variances)
+        return sum_over_paths(weights * deviations) * jax.lax.rsqrt(jnp.where(variance > 0, variance, 1))
+
+    def mixing_shape(self, params: Params, panel: Panel) -> Array:
+        """Of a gamma variable that, with the returns, gives a t day's normal shocks."""
+        return (params["nu"] + sum_over_paths(panel.observed)) / 2
+
+    def market_shocks(
+        self, params: Params, panel: Panel, h: Array, form: Array, mixing: Array | None = None
+    ) -> Array:
+        """The normal shocks that move the common level. Without the `mixing` variables, those at their means."""
+        shocks = self._market(params, panel, h, deviations(params, panel))
+        if not self.has_t_errors:
+            return shocks
+        mixing = self.mixing_shape(params, panel) if mixing is None else mixing
+        return shocks * jnp.sqrt(2 * mixing / (params["nu"] - 2 + form))
 
     def slope_and_curvature(self, params: Params, panel: Panel, h: Array) -> tuple[Array, Array]:
-
-        solved, loadings, unit = _solve(params, panel, h), directions(params)[0], jnp.eye(self.factors)
+        """Under t errors the curvature in a single path is that of a normal with the day's weight."""
+        loadings, unit = directions(params)[0], jnp.eye(self.factors)
+        solved = _solve(loadings, params, panel, self._totals(h))
         # Each component's loadings on the factors, whitened.
         whitened = _forward(solved.root, [column[:, None] for column in jnp.vstack([loadings, unit]).T])
         fitted = sum(part * white for part, white in zip(whitened, solved.white, strict=True))
         residuals = jnp.pad(solved.errors, ((0, self.factors), (0, 0))) - fitted
-        s = 1 - solved.precisions * sum(part**2 for part in whitened)
         seen = jnp.vstack([panel.observed, jnp.tile(panel.observed.max(axis=0), (self.factors, 1))])
-        return variance_derivatives(seen * s, solved.precisions * residuals**2)
+        shares = seen * (1 - solved.precisions * sum(part**2 for part in whitened))
+        form, count = self._quadratic_form(solved), sum_over_paths(panel.observed)
+        weight = (params["nu"] + count) / (params["nu"] - 2 + form) if self.has_t_errors else 1
+        slope, curvature = variance_derivatives(shares, weight * solved.precisions * residuals**2)
+        if not self.common:
+            return slope, curvature
+        flattening = 1 + form / (params["nu"] - 2) if self.has_t_errors else 1
+        return jnp.vstack([slope, (weight * form - count) / 2]), jnp.vstack(
+            [curvature, weight * form / 2 / flattening]
+        )
 
     def describe(self, key: Array, params: Params, panel: Panel, h: Array) -> dict[str, Array]:
-        """With the factors' log variances about their mean of zero, as in the model."""
-        h = h.at[len(panel.y) :].add(-directions(params)[1][:, None])
-        return {"h": h, "end": h[:, jnp.sum(panel.live > 0) - 1]}
+        """Each series' and factor's whole log variance, as the model states them, and then any common level."""
+        count = len(panel.y)
+        whole = self._totals(h).at[count:].add(-directions(params)[1][:, None])
+        whole = jnp.vstack([whole, h[-1]]) if self.common else whole
+        return {"h": whole, "end": whole[:, jnp.sum(panel.live > 0) - 1]}
 
     def as_paths(self, params: Params, h: Array) -> Array:
         """From the log variances that `describe` gives."""
-        return h.at[-self.factors :].add(directions(params)[1][:, None])
+        count = len(params["loadings"])
+        h = h.at[count : count + self.factors].add(directions(params)[1][:, None])
+        return h.at[:-1].add(-h[-1]) if self.common else h
+
+    def _returns(self, key: Array, params: Params, h: Array, shocks: Array) -> Array:
+        """From standard normal `shocks`, as (series, day), less their means."""
+        own, factors = jnp.split(jnp.exp(self._totals(h) / 2) * shocks, [len(params["loadings"])])
+        returns = own + directions(params)[0] @ factors
+        if not self.has_t_errors:
+            return returns
+        return returns * jnp.sqrt((params["nu"] - 2) / (2 * random.gamma(key, params["nu"] / 2, h.shape[1:])))
 
     def replicate_given(self, key: Array, params: Params, panel: Panel, h: Array) -> Array:
         """As (day, series)."""
-        own, factors = jnp.split(jnp.exp(h / 2) * random.normal(key, h.shape), [len(panel.y)])
-        return (own + directions(params)[0] @ factors).T + params.get("const", 0)
+        key, mixing_key = jax.random.split(key)
+        shocks = random.normal(key, self._totals(h).shape)
+        return self._returns(mixing_key, params, h, shocks).T + params.get("const", 0)
 
     def draw_series(self, key: Array, params: Params, panel: Panel) -> Drawn:
-        path_key, key = jax.random.split(key)
-        h = draw_paths(path_key, self.motion(params), len(panel.live))
-        return Drawn(self.replicate_given(key, params, panel, h), self.describe(key, params, panel, h)["h"].T)
+        keys = jax.random.split(key, 3)
+        h = draw_paths(keys[0], self.motion(params), len(panel.live))
+        shocks = random.normal(keys[1], self._totals(h).shape)
+        if self.leverage:
+            normal = replace(self, has_t_errors=False)._returns(key, params, h, shocks)
+            market, has_any = self._market(params, panel, h, normal), panel.observed.max(axis=0)
+            steps = jnp.diff(h[-1]) * jnp.sqrt(1 - has_any * params["rho"] ** 2)[:-1]
+            h = h.at[-1].set(
+                jnp.append(0, jnp.cumsum(steps + params["sigma_common"] * params["rho"] * market[:-1]))
+            )
+        y = self._returns(keys[2], params, h, shocks).T + params.get("const", 0)
+        return Drawn(y, self.describe(key, params, panel, h)["h"].T)

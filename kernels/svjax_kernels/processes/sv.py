@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import reduce
-from typing import NamedTuple, cast
+from typing import ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -61,6 +61,8 @@ class SVProcess(DailyProcess):
     switching: bool = False
     jumps: bool = False
     measurement: Measurement | None = None
+
+    has_normal_steps: ClassVar[bool] = True
 
     @property
     def autoregression(self) -> AR1:
@@ -174,6 +176,25 @@ class SVProcess(DailyProcess):
         h = self.log_variance(params, factors, regimes)
         return log_path + self.day_densities(params, series, h, mixing, shocks)
 
+    def jump_probabilities(
+        self, params: Params, series: Series, h: Array, mixing: Mixing, shocks: Factors
+    ) -> Array:
+        ordinary, jump = self.branch_densities(params, series, h, mixing, shocks)
+        return jnp.where(series.observed > 0, jax.nn.sigmoid(jump - ordinary), params["kappa"])
+
+    def draw_jumps(self, key: Array, params: Params, shape: tuple[int, ...]) -> tuple[Array, Array, Array]:
+        """Which days have one, and what it adds to the return and to the next log variance."""
+        key, size_key = jax.random.split(key)
+        jumped = random.uniform(key, shape) < params["kappa"]
+        return (
+            jumped,
+            jumped * (params["mu_jump"] + params["sigma_jump"] * random.normal(size_key, shape)),
+            jnp.zeros(shape),
+        )
+
+    def _jump_moments(self, params: Params) -> tuple[Array, Array]:
+        return params["mu_jump"], params["sigma_jump"] ** 2
+
     def _shocks_given(
         self, params: Params, shock: Array, shock_variance: Array | float, white: Array
     ) -> Factors:
@@ -196,14 +217,14 @@ class SVProcess(DailyProcess):
         white = random.normal(keys[1], (count, *shape))
         is_paired = self.beside_shocks(self.leveraged_days(series))
         shocks = self._shocks_given(params, is_paired * self.beside_shocks(shock), 1 - is_paired, white)
+        jumped, jumps = jnp.zeros(shape, bool), None
+        if self.jumps:
+            jumped, jumps, leaps = self.draw_jumps(keys[4], params, shape)
+            shocks = (shocks[0] + leaps / params.get("sigma", 1), *shocks[1:])
         factors = self.dynamics.build(params, series, random.normal(keys[2], (count,)), shocks)
         regimes = two_regimes.simulate(keys[3], params, *shape) if self.switching else None
-        h, jumps = self.log_variance(params, factors, regimes), None
-        error, jumped = jnp.exp(0.5 * h) * standard, jnp.zeros(shape, bool)
-        if self.jumps:
-            jumped = random.uniform(keys[4], shape) < params["kappa"]
-            jumps = jumped * (params["mu_jump"] + params["sigma_jump"] * random.normal(keys[5], shape))
-            error += jumps
+        h = self.log_variance(params, factors, regimes)
+        error = jnp.exp(0.5 * h) * standard + (0 if jumps is None else jumps)
         mixing = self.draw_mixing(keys[6], params, shape)
         for name, unused in mixing.items():
             spread = params["nu"] - 2 + (name == "shock") * standard**2
@@ -270,8 +291,8 @@ class SVProcess(DailyProcess):
         mean, variance = super().today_moments(params, state, day)
         if not self.jumps:
             return mean, variance
-        kappa, size = params["kappa"], params["mu_jump"]
-        return mean + kappa * size, variance + kappa * (params["sigma_jump"] ** 2 + (1 - kappa) * size**2)
+        kappa, (size, spread) = params["kappa"], self._jump_moments(params)
+        return mean + kappa * size, variance + kappa * (spread + (1 - kappa) * size**2)
 
     def draw_error(self, key: Array, params: Params, state: Today, h: Array) -> Array:
         keys = jax.random.split(key, 3)

@@ -66,11 +66,11 @@ class FactorTarget(PathsTarget):
         prior, raw, scales = self.space.prior("loadings"), params["loadings"], params["scales"][:, None]
         (standard, log_jacobian), count = sites.frame.relative(raw / scales), len(raw)
         relative = {**params, "loadings": standard * scales}
-        direction, log_square = directions(relative)
-        motion = jax.tree.map(lambda part: part[count:], self.process.motion(relative))
+        (direction, log_square), rows = directions(relative), slice(count, count + raw.shape[1])
+        motion = jax.tree.map(lambda part: part[rows], self.process.motion(relative))
         # Under normal priors the squared length, in their units, is about a chi-square.
         expected = -jnp.log(jnp.mean((direction / prior.spread) ** 2, axis=0))
-        mean, sd = level_given(motion, sites.smoothed[:, count:], expected, jnp.asarray(2 / count))
+        mean, sd = level_given(motion, sites.smoothed[:, rows], expected, jnp.asarray(2 / count))
         log_stretch = (mean + sd * jnp.sum(sites.frame.pivots * raw / scales, axis=0) - log_square) / 2
         loadings = relative["loadings"] * jnp.exp(log_stretch)
         log_jacobian += jnp.sum(count * log_stretch + jnp.log(sd / 2))

@@ -62,9 +62,7 @@ class FlatTarget:
         return log_prior + total(terms if self.mapped.baseline is None else terms - self.mapped.baseline)
 
     def parameters(self, position: Array) -> Params:
-        return self._target.space.free(
-            self._target.parameters(self.mapped.sites, self._point(position)[0])[0]
-        )
+        return self._target.free_parameters(self.mapped.sites, *self._point(position))
 
     def observe(self, key: Array, position: Array) -> dict[str, Array]:
         return self._target.observe(key, self.mapped.sites, *self._point(position))

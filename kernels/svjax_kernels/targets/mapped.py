@@ -87,6 +87,10 @@ class Target(Generic[S]):
         """The parameters, and the log prior density of theta."""
         return self.space.constrain(theta)
 
+    def free_parameters(self, sites: S, theta: Array, latent: Latent) -> Params:
+        """As the model states them."""
+        return self.space.free(self.parameters(sites, theta)[0])
+
     def log_terms(self, sites: S, theta: Array, latent: Latent) -> tuple[Array, Array]:
         """The log prior and a term for each day. Their sum's exponential integrates to the marginal likelihood."""
         raise NotImplementedError
@@ -165,7 +169,7 @@ class MappedTarget:
         return State(position, *jax.value_and_grad(self.log_density)(position))
 
     def free_parameters(self, position: Position) -> Params:
-        return self.target.space.free(self.target.parameters(self.sites, self.theta(position))[0])
+        return self.target.free_parameters(self.sites, self.theta(position), position.latent)
 
     def observe(self, key: Array, position: Position) -> dict[str, Array]:
         return self.target.observe(key, self.sites, self.theta(position), position.latent)

@@ -33,14 +33,19 @@ class PathSites(NamedTuple):
     )
     frame: Any = None  # whatever else a target's coordinates depend on
     expansion: Expansion | None = None  # of the map in the parameters, to use in place of the sites
+    shocks: Array | None = None  # under leverage, about each day's
 
 
-def surrogate(motion: Motion, precision: Array, pull: Array) -> GaussianPath:
-    """Of h - mu. The paths stand end to end with nothing to link them, so that the scalar recurrences serve."""
+def surrogate(motion: Motion, precision: Array, pull: Array, levels: Array | None = None) -> GaussianPath:
+    """Of h less its `levels`, by default mu.
+
+    The paths stand end to end with nothing to link them, so that the scalar recurrences serve.
+    """
     day, (mu, phi, sigma, first_variance) = np.arange(pull.shape[1]), (part[:, None] for part in motion)
     onwards = jnp.where(day < day[-1], 1 / sigma**2, 0)
     diagonal = precision + jnp.where(day > 0, 1 / sigma**2, 1 / first_variance) + onwards * phi**2
-    return factorise(diagonal.ravel(), (onwards * phi).ravel(), (pull - precision * mu).ravel())
+    pull = pull - precision * (mu if levels is None else levels)
+    return factorise(diagonal.ravel(), (onwards * phi).ravel(), pull.ravel())
 
 
 def level_given(
@@ -56,7 +61,7 @@ def level_given(
     return (estimate / variance + prior_mean / prior_variance) / both, jax.lax.rsqrt(both)
 
 
-def _summary(h: Array, precision: Array) -> Array:
+def summary(h: Array, precision: Array) -> Array:
     seen = precision > 0
     days, rows = jnp.maximum(jnp.sum(seen, axis=1), 1), jnp.arange(len(h))
     first, last = jnp.argmax(seen, axis=1), h.shape[1] - 1 - jnp.argmax(seen[:, ::-1], axis=1)
@@ -107,20 +112,38 @@ class PathsTarget(Target[PathSites]):
         log_prior += prior.log_density(mu) - prior.log_density(params["mu"]) + jnp.sum(jnp.log(sd))
         return {**params, "mu": mu}, log_prior
 
-    def path(self, sites: PathSites, params: Params, white: Array) -> tuple[Motion, Array, Array]:
+    def motion(self, sites: PathSites, params: Params) -> tuple[Motion, Array]:
+        """How the paths move, and about what levels, as (path, 1) or (path, day)."""
         motion = self.process.motion(params)
+        return motion, motion.mu[:, None]
+
+    def derivatives(self, params: Params, h: Array) -> tuple[Array, Array]:
+        return self.process.slope_and_curvature(params, self.series, h)
+
+    def path(self, sites: PathSites, params: Params, white: Array) -> tuple[Motion, Array, Array]:
+        """With the paths less their levels, and each day's term in the map's log Jacobian."""
+        motion, levels = self.motion(sites, params)
         if self.parameterisation == "centred":
-            return motion, white.reshape(self._shape) - motion.mu[:, None], jnp.zeros(())
+            return motion, white.reshape(self._shape) - levels, jnp.zeros(())
         if self.parameterisation == "non-centred":
             x = paths_from(motion, shocks := white.reshape(self._shape))
             return motion, x, -0.5 * sum_over_paths(shocks**2 + LOG_2PI) - motion_terms(motion, x)
         if sites.expansion is None:
-            path = surrogate(motion, sites.precision, sites.pull)
+            path = surrogate(motion, sites.precision, sites.pull, levels)
             x, log_sds = path.transport(white).reshape(self._shape), path.log_determinants()
         else:
             h, log_sds = sites.expansion.transport(self._map_inputs(params), white)
-            x = h.reshape(self._shape) - motion.mu[:, None]
+            x = h.reshape(self._shape) - levels
         return motion, x, sum_over_paths(log_sds.reshape(self._shape))
+
+    def coordinates(self, sites: PathSites, params: Params, h: Array) -> tuple[Array, Array]:
+        """The inverse of `parameters` and `path`."""
+        theta, (motion, levels) = self.space.unconstrain(params), self.motion(sites, params)
+        if self._maps_level:
+            place = self.space.where("mu")
+            zero, one = (self.parameters(sites, theta.at[place].set(value))[0]["mu"] for value in (0.0, 1.0))
+            theta = theta.at[place].set(jnp.ravel((params["mu"] - zero) / (one - zero)))
+        return theta, surrogate(motion, sites.precision, sites.pull, levels).whiten((h - levels).ravel())
 
     def in_coordinates(self, coordinates: str) -> Self:
         return replace(self, parameterisation=coordinates)
@@ -135,9 +158,12 @@ class PathsTarget(Target[PathSites]):
                 jnp.ravel(params["mu"] / self.space.block("mu").unit)
             )
         if coordinates == "centred":
-            return theta, ((motion.mu[:, None] + x).ravel(),)
+            return theta, ((self.motion(sites, params)[1] + x).ravel(), *latent[1:])
         shocks = (x[:, 1:] - motion.phi[:, None] * x[:, :-1]) / motion.sigma[:, None]
-        return theta, (jnp.column_stack([x[:, 0] / jnp.sqrt(motion.first_variance), shocks]).ravel(),)
+        return theta, (
+            jnp.column_stack([x[:, 0] / jnp.sqrt(motion.first_variance), shocks]).ravel(),
+            *latent[1:],
+        )
 
     @property
     def _mapping_names(self) -> list[str]:
@@ -178,25 +204,28 @@ class PathsTarget(Target[PathSites]):
     def first_sites(self, params: Params) -> tuple[PathSites, Array]:
         """From one cautious Newton step away from level paths."""
         level = jnp.broadcast_to(self.process.motion(params).mu[:, None], self._shape)
-        slope, curvature = self.process.slope_and_curvature(params, self.series, level)
+        slope, curvature = self.derivatives(params, level)
         precision = jnp.where((slope != 0) | (curvature != 0), 0.25, 0)
         sites = PathSites(
-            precision, precision * (level + jnp.clip(2 * slope, -1, 3)), _summary(level, precision)
+            precision, precision * (level + jnp.clip(2 * slope, -1, 3)), summary(level, precision)
         )
         at_the_centre = {**params, "mu": jnp.zeros_like(params["mu"])} if self._maps_level else params
         return sites, self.space.unconstrain(at_the_centre)
 
+    def moments(self, sites: PathSites, params: Params) -> tuple[Array, Array]:
+        """The surrogate's mean and variance of each h. A wider one would let a vague day swamp its own site."""
+        motion, levels = self.motion(sites, params)
+        path = surrogate(motion, sites.precision, sites.pull, levels)
+        return levels + path.mean().reshape(self._shape), jnp.clip(
+            path.marginal_variance(), 1e-8, 2.0
+        ).reshape(self._shape)
+
     def refine_sites(self, sites: PathSites, theta: Array) -> PathSites:
         """Move halfway to the sites that match the likelihood on average under the present surrogate."""
         params, _ = self.parameters(sites, theta)
-        motion = self.process.motion(params)
-        path = surrogate(motion, sites.precision, sites.pull)
-        mean = motion.mu[:, None] + path.mean().reshape(self._shape)
-        spread = jnp.sqrt(jnp.clip(path.marginal_variance(), 1e-8, 2.0)).reshape(self._shape)
-        slope, curvature = mean_derivatives(
-            lambda h: self.process.slope_and_curvature(params, self.series, h), mean, spread
-        )
+        mean, variance = self.moments(sites, params)
+        slope, curvature = mean_derivatives(lambda h: self.derivatives(params, h), mean, jnp.sqrt(variance))
         # A site may not point further off than one Newton step can be trusted.
         precision = jnp.maximum(curvature, jnp.abs(slope) / 20)
         precision, pull = (sites.precision + precision) / 2, (sites.pull + slope + precision * mean) / 2
-        return PathSites(precision, pull, _summary(mean, precision), sites.frame)
+        return PathSites(precision, pull, summary(mean, precision), sites.frame, None, sites.shocks)

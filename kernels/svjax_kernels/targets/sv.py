@@ -41,6 +41,7 @@ class ReturnSites(NamedTuple):
     regime_share: Array | None
     level: LevelSummary
     expansion: Expansion | None = None  # of the map in the parameters, to use in place of the sites
+    leaps: Array | None = None
 
 
 class Path(NamedTuple):
@@ -141,7 +142,9 @@ class SVTarget(Target[ReturnSites]):
         if "shock" in mixing:
             stretch = jnp.sqrt(mixing["shock"] * (1 / self._typical_mixing(params)["shock"]))
             intercept, slope = stretch * intercept, stretch * slope
-        return Sites(precision, pull - precision * level, intercept, slope, sites.reference - level)
+        return Sites(
+            precision, pull - precision * level, intercept, slope, sites.reference - level, sites.leaps
+        )
 
     def _typical_mixing(self, params: Params) -> Mixing:
         return {name: shape - 0.25 for name, shape in self.process.mixing_shapes(params).items()}
@@ -268,8 +271,7 @@ class SVTarget(Target[ReturnSites]):
         h = process.log_variance(params, factors, regimes)
         if process.jumps:
             shocks = process.dynamics.innovations(params, series, factors)[1]
-            ordinary, jump = process.branch_densities(params, series, h, mixing, shocks)
-            daily["jump"] = jnp.where(series.observed > 0, jax.nn.sigmoid(jump - ordinary), params["kappa"])
+            daily["jump"] = process.jump_probabilities(params, series, h, mixing, shocks)
         return {
             "h": h,
             **daily,

@@ -10,6 +10,7 @@ from jax import Array
 from svjax_kernels.densities.log_chi_square import OFFSETS
 from svjax_kernels.platforms import batched, select
 from svjax_kernels.pytrees import Params
+from svjax_kernels.samplers.sv_gibbs.leveraged import LeveragedMultiMove
 from svjax_kernels.samplers.sv_gibbs.mixture import MOTION, Mixture, MixtureState
 from svjax_kernels.samplers.sv_gibbs.mixture_model import MixtureModel
 from svjax_kernels.samplers.sv_gibbs.multi_move import MultiMove
@@ -64,8 +65,9 @@ class MultiMoveWarmUp(SingleMoveWarmUp):
 
     def init(self, key: Array, target: SVTarget, starts: Params) -> Tuning:
         knots = max(len(target.series.y) // _DAYS_PER_KNOT, 1) if self.knots is None else self.knots
+        kind = LeveragedMultiMove if target.process.dynamics.leverage else MultiMove
         return Tuning(
-            MultiMove(target, _usual(starts), knots, settling=jnp.array(self.settles)), None, plain_status()
+            kind(target, _usual(starts), knots, settling=jnp.array(self.settles)), None, plain_status()
         )
 
     def update(self, tuning: Tuning, window: Window) -> Tuning:

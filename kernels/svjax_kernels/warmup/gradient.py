@@ -54,14 +54,14 @@ class Memory(NamedTuple):
     divergences: Array
 
 
-def _refitted(
-    mapped: MappedTarget, window: Window, skip: Array, trust: Array
-) -> tuple[MappedTarget, Array, Array]:
-    """With its centre and scale moved towards the draws'. Also their number, and whether they fitted the old ones."""
+def refitted(
+    centre: Array, scale: Array, window: Window, skip: Any, trust: Any
+) -> tuple[Array, Array, Array, Array]:
+    """A centre and scale moved towards the draws'. Also their number, and whether they fitted the old ones."""
     moving = window.mean(window.stats["acceptance_rate"]) >= _STUCK
     count = jnp.sum(moving) * jnp.maximum(window.draws - skip, 0)
-    if not mapped.target.space.size:
-        return mapped, count, jnp.array(True)
+    if not len(centre):
+        return centre, scale, count, jnp.array(True)
     white, weights = window.stats["coordinates"], moving / jnp.maximum(jnp.sum(moving), 1)
     share, mean = count / (count + trust), weights @ window.mean(white, skip)
     second = jnp.tensordot(weights, window.mean(white[..., None] * white[..., None, :], skip), 1)
@@ -69,12 +69,8 @@ def _refitted(
     # A window's draws can tell a few parameters' correlations, but only the spreads of many.
     known = 1 / (1 + (len(mean) / _MANY_PARAMETERS) ** 4)
     covariance = known * covariance + (1 - known) * jnp.diag(jnp.diag(covariance))
-    moved = replace(
-        mapped,
-        centre=mapped.centre + share * mapped.scale @ mean,
-        scale=mapped.scale @ jnp.linalg.cholesky(covariance),
-    )
-    return moved, count, jnp.all(moving) & jnp.all(jnp.diag(second) < 2.5)
+    did_fit = jnp.all(moving) & jnp.all(jnp.diag(second) < 2.5)
+    return centre + share * scale @ mean, scale @ jnp.linalg.cholesky(covariance), count, did_fit
 
 
 @dataclass(frozen=True)
@@ -133,7 +129,10 @@ class GradientWarmUp(WarmUp):
     def update(self, tuning: Tuning, window: Window) -> Tuning:
         old, memory, status = tuning.kernel, tuning.memory, tuning.status
         skip = jnp.where(window.number == 0, jnp.minimum(_SETTLING, window.draws // 2), 0)
-        mapped, count, did_fit = _refitted(old.mapped, window, skip, memory.weight)
+        centre, scale, count, did_fit = refitted(
+            old.mapped.centre, old.mapped.scale, window, skip, memory.weight
+        )
+        mapped = replace(old.mapped, centre=centre, scale=scale)
         wanted = self._present_inverse_step(old) * steps_too_long_by(window, memory.target_acceptance, skip)
         # Early windows jump to what they find; late ones average, since a short window misses rare trouble.
         is_late = (window.number >= 3) & (window.number >= window.windows - 4)

@@ -1,7 +1,7 @@
 """`svjax.backtest`: forecasts, each from the days before it alone."""
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from numbers import Integral, Real
@@ -10,22 +10,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from svjax.api.ranking.subjects import Refits, by_yardstick, subject_of
 from svjax.api.runs.plan import Plan
-from svjax.api.runs.sampling import draw_posterior
 from svjax.data.extras import align, is_plain, labels_its_rows
 from svjax.data.frames import as_pandas
 from svjax.data.labels import as_dates, label
-from svjax.data.portfolio import portfolio_returns, to_weights, weight_doubts
-from svjax.data.series import MIN_OBSERVATIONS, Data
+from svjax.data.series import MIN_OBSERVATIONS
 from svjax.engine.progress import progress_bar
-from svjax.exceptions import FitWarning, InputError, check_choice, check_count, counted, warn, warn_all
-from svjax.forecast.levels import variances_through
-from svjax.forecast.one_step import Scoring, filter_portfolio_through, filter_through, summed_ahead
+from svjax.exceptions import FitWarning, InputError, check_choice, check_count, counted, warn
+from svjax.forecast.one_step import Scoring, summed_ahead
 from svjax.forecast.risk import check_level
 from svjax.forecast.scored import Backtest
+from svjax.forecast.yardsticks import Yardstick
 from svjax.models.base import Model
-from svjax.models.preparation import prepare_data
-from svjax.runtime.devices import Device, find_devices, working_on
+from svjax.models.preparation import prepare_data, returns_model
+from svjax.runtime.devices import Device
 from svjax.samplers import Sampler
 
 _PLAUSIBLE_RATIO, _FAIR_RATIO = 30, 1.2
@@ -57,23 +56,6 @@ def first_position(index: pd.Index, start: Any) -> int:
             f"{len(index):,}; it leaves {position}"
         )
     return position
-
-
-def _subject(model: Model, data: Data, weights: Any) -> tuple[pd.Series, Callable[..., pd.DataFrame]]:
-    """The returns that are forecast, and the filter that forecasts them."""
-    if model.is_joint:
-        return portfolio_returns(data.y, weights), partial(filter_portfolio_through, weights)
-    if model.forecasts not in ("returns", "variance"):
-        raise InputError(
-            f"backtest is for SV, GARCH and HAR models, and a Custom one with simulate=; not {model}"
-        )
-    if weights is not None:
-        raise InputError(f"{model} would ignore weights, which are for FactorSV")
-    return data.y, _filter_variance if model.forecasts == "variance" else filter_through
-
-
-def _filter_variance(fit: Any, data: Data, totals: pd.Series, scoring: Scoring) -> pd.DataFrame:
-    return variances_through(fit, data, scoring.horizon, scoring.particles, scoring.seed)
 
 
 def _checked_proxy(proxy: Any, y: pd.Series, first: int, size: float) -> pd.Series:
@@ -120,7 +102,7 @@ def _against_proxy(table: pd.DataFrame, proxy: pd.Series, horizon: int) -> pd.Da
 
 
 def backtest(
-    model: Model,
+    model: Model | Yardstick,
     y: Any,
     *,
     weights: Any = None,
@@ -128,7 +110,7 @@ def backtest(
     horizon: int = 1,
     position: str = "long",
     start: Any = 500,
-    refit_every: int = 250,
+    refit_every: int | None = None,
     window: int | None = None,
     levels: Iterable[float] = (0.01, 0.05),
     x: Any = None,
@@ -147,12 +129,15 @@ def backtest(
     """Forecast each day from `start` on. The model is refitted now and then, and filtered in between.
 
     Args:
-        weights: for `FactorSV`, the portfolio to forecast. By default they are equal.
+        model: or a yardstick: `EWMA()`, `HistoricalSimulation()` or `DCC()`.
+        weights: for a panel of returns, the portfolio to forecast. By default they are equal.
         proxy: a realised variance, in the squared units of `y`, for QLIKE to use in place of the squared return. For
             `HAR`, `y` is the realised variance, and the default proxy.
-        horizon: each forecast is of the sum over so many days, from the one that labels it.
+        horizon: each forecast is of the sum over so many days, from the one that labels it. A VAR's is of the last
+            of them.
         position: "long", or "short" for the risk of a rise.
         start: the first day to forecast: a date, or how many days come before it.
+        refit_every: days between fits. By default 250, or 8 periods for a VAR.
         window: how many of the latest days each fit uses. By default, all of them.
         levels: of the value at risk and the expected shortfall.
         x, w: a day's regressors count as known before its return.
@@ -160,19 +145,26 @@ def backtest(
 
     The other options are those of `svjax.fit`.
     """
+    method, model = model, returns_model(y) if isinstance(model, Yardstick) else model
     whole = prepare_data(model, y, zeros, x=x, w=w, measured=measured)
     # Each window decides what is stale from its own days, so that no forecast rests on a later one.
     data = replace(whole, y=whole.unmasked, given=None)
-    held = to_weights(weights, whole) if model.is_joint else weights
-    realized, filtered = _subject(model, data, held)
-    lasting = whole.doubts + (weight_doubts(whole, held) if model.is_joint else [])
-    first, stride = first_position(data.y.index, start), check_count("refit_every", refit_every)
+    subject = subject_of(model, whole, weights, check_count("horizon", horizon))
+    (realized, totals, *_), lasting, is_vector = (
+        subject,
+        [*whole.doubts, *subject.doubts],
+        model.forecasts == "vector",
+    )
+    stride = (8 if is_vector else 250) if refit_every is None else check_count("refit_every", refit_every)
+    first = first_position(data.y.index, start)
+    if is_vector and (proxy is not None or position != "long"):
+        raise InputError(f"{model} forecasts no return, so it would ignore proxy and position")
     check_choice("position", position, ("long", "short"))
     if (horizon := check_count("horizon", horizon)) > data.days - first:
         raise InputError(f"the horizon is {horizon}, but only {data.days - first} days follow start")
     if horizon > 1 and (x is not None or w is not None):
         raise InputError("with regressors the horizon must be 1: a longer one would read their later values")
-    of_variance, totals = model.forecasts == "variance", summed_ahead(realized, horizon)
+    of_variance = model.forecasts == "variance"
     if proxy is not None or of_variance:
         size = realized.mean() if of_variance else (realized**2).mean()
         proxy = _checked_proxy(realized if proxy is None else proxy, realized, first, size)
@@ -183,13 +175,16 @@ def backtest(
     scoring = Scoring(levels, horizon, 1 if position == "long" else -1, particles, seed)
     options: dict[str, Any] = {"sampler": sampler, "chains": chains, "warmup": warmup, "draws": draws}
     options |= {"seed": seed, "zeros": zeros, "device": device}
-    filtering = "auto" if find_devices(device)[0].platform == "tpu" else device  # which needs float64
-    # Every window is padded to the longest, so that one program serves them all.
-    padded = model.padded_length(min(window, origins[-1]))
-    Plan.checked(
-        model, data if model.is_joint else replace(data.rows(slice(first)), signatures=()), **options
-    )
-    blocks, failures, doubts, earlier = [], {}, {}, None
+    forecast: Any = Refits(model, subject, scoring, options, model.padded_length(min(window, origins[-1])))
+    if not isinstance(method, Yardstick):
+        Plan.checked(model, data if model.is_joint else data.rows(slice(first)), **options)
+    elif len(data.names) < method.least_series:
+        raise InputError(f"{method} is for a panel of several series")
+    elif data.extras or sampler or warmup or draws:
+        raise InputError(f"{method} would ignore regressors and the options of a sampler")
+    else:
+        forecast = partial(by_yardstick, method, subject, scoring)
+    blocks, failures, doubts = [], {}, {}
     with progress_bar(progress, total=data.days - first, desc="backtest", unit=" days") as bar:
         for origin in origins:
             past, ahead = (
@@ -203,22 +198,17 @@ def backtest(
                         prepare_data(model, past.y, zeros, percent=past.percent, **past.extras),
                         percent=past.percent,
                     )
-                    typical: Any = earlier.typical_values() if earlier else None
-                    plan = replace(
-                        Plan.checked(model, past, **options, start=typical, brief=typical is not None),
-                        padded=padded,
-                    )
-                    earlier = draw_posterior(model, past, plan, False)
-                    warn_all(earlier.doubts())
-                    with working_on(filtering, particles):
-                        blocks.append(
-                            filtered(earlier, ahead, totals.iloc[origin - 1 : origin + stride], scoring)
-                        )
+                    blocks.append(forecast(past, ahead, totals.iloc[origin - 1 : origin + stride]))
                 if messages := [str(warning.message) for warning in caught if warning.category is FitWarning]:
                     doubts[data.y.index[origin]] = messages
             except (ValueError, ArithmeticError) as error:
-                failures[data.y.index[origin]], earlier = str(error), None
-                blocks.append(scoring.sign * totals.iloc[origin : origin + stride].to_frame("realized"))
+                failures[data.y.index[origin]], lost = (
+                    str(error),
+                    scoring.sign * totals.iloc[origin : origin + stride],
+                )
+                blocks.append(
+                    lost.rename(columns="realized[{}]".format) if is_vector else lost.to_frame("realized")
+                )
             bar.update(ahead.days - 1)
     # The last days are scored but never fitted, so only the whole series can show what is wrong with them.
     if lasting:
@@ -235,7 +225,7 @@ def backtest(
             )
     table = pd.concat(blocks) if proxy is None else _against_proxy(pd.concat(blocks), proxy, horizon)
     table = table.drop(columns="realized", errors="ignore") if of_variance else table
-    holdings = pd.Series(held, data.y.columns, name="weight") if model.is_joint else None
+    holdings = None if subject.weights is None else pd.Series(subject.weights, data.y.columns, name="weight")
     return Backtest(
-        model, levels, table.iloc[: len(table) - horizon + 1], failures, doubts, horizon, position, holdings
+        method, levels, table.iloc[: len(table) - horizon + 1], failures, doubts, horizon, position, holdings
     )

@@ -1,24 +1,32 @@
 """`svjax.compare_forecasts`: which of several backtests forecast best."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from svjax.data.labels import label
-from svjax.exceptions import InputError, check_choice, check_number, check_seed, warn_all
+from svjax.data.labels import as_dates, label
+from svjax.data.series import to_floats
+from svjax.exceptions import InputError, check_choice, check_number, check_seed, listed, warn_all
 from svjax.forecast.ranking import confidence_set_p_values, diebold_mariano
 from svjax.forecast.scored import Backtest
 
-LOSSES = ("qlike", "mse", "log_score", "var", "es")
+LOSSES = ("qlike", "mse", "log_score", "joint_log_score", "var", "es")
 _FEWEST_FORECASTS = 10  # that do not overlap
 
 
-def _target(name: Any, table: pd.DataFrame, loss: str) -> pd.Series:
+def _target(name: Any, table: pd.DataFrame, loss: str) -> Any:
     """What the loss measures the forecasts against."""
+    if loss.endswith("log_score") and not (several := table.filter(regex=r"^realized\[")).empty:
+        return several.sort_index(axis=1).stack().rename("realized")
     column = "proxy" if loss in ("qlike", "mse") and "proxy" in table else "realized"
+    if column not in table and "joint_log_score" in table:
+        raise InputError(
+            f"{name!r} forecasts several series; give loss='log_score', or choose one with series="
+        )
     if column not in table:
         raise InputError(
             f"{name!r} forecasts a variance and no return, so it has no {loss!r} loss; use 'qlike' or 'mse'"
@@ -26,8 +34,55 @@ def _target(name: Any, table: pd.DataFrame, loss: str) -> pd.Series:
     return table[column]
 
 
+def _of_one_series(name: Any, result: Backtest, series: Any) -> Backtest:
+    if f"realized[{series}]" not in result.forecasts:
+        raise InputError(
+            f"{name!r} has no forecasts of a series {series!r}; series= is for backtests of a VAR"
+        )
+    columns = {
+        what: result.forecasts[f"{what}[{series}]"] for what in ("realized", "mean", "variance", "log_score")
+    }
+    return replace(result, forecasts=_with_qlike(pd.DataFrame(columns)))
+
+
+def _with_qlike(table: pd.DataFrame) -> pd.DataFrame:
+    squares = table["proxy"] if "proxy" in table else (table["realized"] - table["mean"]) ** 2
+    return table.assign(qlike=np.log(table["variance"]) + squares / table["variance"])
+
+
+def _as_backtest(name: Any, table: pd.DataFrame, like: Backtest, loss: str, level: float) -> Backtest:
+    """A user's own forecasts, on the days of a backtest and against its outcomes."""
+    risks = [f"var_{level:g}", f"es_{level:g}"]
+    needed = {"qlike": ["variance"], "mse": ["variance"], "var": risks[:1], "es": risks}.get(loss, [loss])
+    if "volatility" in table and "variance" not in table:
+        table = table.assign(variance=table["volatility"] ** 2)
+    if lacking := [column for column in needed if column not in table]:
+        raise InputError(f"{name!r} needs the column {listed(lacking)} for the {loss!r} loss")
+    days, dates = like.forecasts.index, as_dates(table.index)
+    if dates is not None and (theirs := as_dates(days)) is not None:
+        table, days = table.set_axis(dates.tz_localize(None)), theirs.tz_localize(None)
+    if table.index.has_duplicates or not days.isin(table.index).all():
+        raise InputError(
+            f"{name!r} must have one row for each day from {label(days, 0)} to {label(days, -1)}, labelled by the "
+            "day that it forecasts"
+        )
+    kept = table.loc[
+        days, [column for column in dict.fromkeys([*needed, "mean", "realized"]) if column in table]
+    ]
+    own = pd.DataFrame(to_floats(kept, f"{name!r}"), like.forecasts.index, kept.columns)
+    if not loss.endswith("log_score") and own[needed].median().min() <= 0:
+        raise InputError(
+            f"{name!r} must give {listed(needed)} as positive numbers; a value at risk is a loss"
+        )
+    shared = like.forecasts.filter(regex="^(realized|proxy)")
+    own = own.join(shared.drop(columns=own.columns, errors="ignore")).assign(mean=own.get("mean", 0.0))
+    return replace(like, forecasts=_with_qlike(own) if "variance" in own else own, doubts={})
+
+
 def _losses(name: Any, table: pd.DataFrame, loss: str, level: float) -> pd.Series:
-    if loss in ("qlike", "log_score"):
+    if loss == "joint_log_score" and loss not in table:
+        raise InputError(f"{name!r} forecasts no panel, so it has no {loss!r}")
+    if loss in ("qlike", "log_score", "joint_log_score"):
         return table[loss] * (1 if loss == "qlike" else -1)
     if loss == "mse":
         return (
@@ -38,21 +93,38 @@ def _losses(name: Any, table: pd.DataFrame, loss: str, level: float) -> pd.Serie
         raise InputError(
             f"{name!r} has no value at risk at the level {level:g}; backtest it with levels=[{level:g}]"
         )
-    at_risk, shortfall = table[f"var_{level:g}"], table[f"es_{level:g}"].where(lambda es: es > 0)
+    at_risk = table[f"var_{level:g}"]
     excess = (-table["realized"] - at_risk).clip(lower=0)
     if loss == "var":
         return excess + level * (table["realized"] + at_risk)
+    shortfall = table[f"es_{level:g}"].where(lambda es: es > 0)
     return (excess / level + at_risk) / shortfall + np.log(shortfall) - 1
 
 
-def _check_comparable(backtests: Mapping[Any, Backtest], loss: str) -> None:
+def _as_backtests(backtests: Any, loss: str, level: float, series: Any) -> dict[Any, Backtest]:
     if not isinstance(backtests, Mapping) or len(backtests) < 2:
         raise InputError(
             'compare_forecasts takes a dict of two or more backtests by name, such as {"sv": a, "gjr": b}'
         )
     for name, result in backtests.items():
-        if not isinstance(result, Backtest):
+        if not isinstance(result, Backtest | pd.DataFrame):
             raise InputError(f"{name!r} is not the result of svjax.backtest, but a {type(result).__name__}")
+    ours = {
+        name: own if series is None else _of_one_series(name, own, series)
+        for name, own in backtests.items()
+        if isinstance(own, Backtest)
+    }
+    if not ours:
+        raise InputError(
+            "at least one must be the result of svjax.backtest, which gives the days and the outcomes"
+        )
+    like = next(iter(ours.values()))
+    return {
+        name: ours.get(name) or _as_backtest(name, own, like, loss, level) for name, own in backtests.items()
+    }
+
+
+def _check_comparable(backtests: Mapping[Any, Backtest], loss: str) -> None:
     for (first_name, first), (name, other) in combinations(backtests.items(), 2):
         both, ours, theirs = f"{first_name!r} and {name!r}", first.forecasts, other.forecasts
         if other.horizon != first.horizon:
@@ -72,14 +144,17 @@ def _check_comparable(backtests: Mapping[Any, Backtest], loss: str) -> None:
                 theirs["realized"] * (1 if first.position == other.position else -1),
             )
         for what, (mine, yours) in pairs.items():
-            if not np.all(np.isclose(mine, yours, 1e-9, 0) | mine.isna() | yours.isna()):
+            if not mine.index.equals(yours.index) or not np.all(
+                np.isclose(mine, yours, 1e-9, 0) | mine.isna() | yours.isna()
+            ):
                 raise InputError(f"{both} are scored against different data: their {what} differ")
 
 
 def compare_forecasts(
-    backtests: Mapping[Any, Backtest],
+    backtests: Mapping[Any, Backtest | pd.DataFrame],
     *,
-    loss: str = "qlike",
+    loss: str | None = None,
+    series: Any = None,
     level: float = 0.01,
     confidence: float = 0.9,
     seed: int = 0,
@@ -91,19 +166,28 @@ def compare_forecasts(
     is in that set. The backtests' doubts are warned of again, and kept in the table's `attrs["doubts"]`.
 
     Args:
-        loss: "qlike" or "mse", of the variance; "log_score", with its sign changed; "var", the quantile loss; or "es",
+        backtests: by name. One may be a DataFrame of your own forecasts, with a row for each day and the columns
+            that the loss needs: `variance`, `log_score`, or such as `var_0.01` and `es_0.01`.
+        series: for backtests of a VAR, the one series to rank on. By default they are ranked on all together.
+        loss: "qlike", which is the default for returns, or "mse", of the variance; "log_score", which is the default
+            for a VAR, or a panel's "joint_log_score", each with its sign changed; "var", the quantile loss; or "es",
             the joint loss of value at risk and expected shortfall.
         level: of those two risks.
         confidence: the chance that the set holds the best model.
     """
+    if loss is None:
+        tables = (
+            [own.forecasts for own in backtests.values() if isinstance(own, Backtest)]
+            if isinstance(backtests, Mapping)
+            else []
+        )
+        loss = "log_score" if tables and "variance" not in tables[0] else "qlike"
     check_choice("loss", loss, LOSSES)
     level, confidence = check_number("level", level, 0, 1), check_number("confidence", confidence, 0, 1)
-    _check_comparable(backtests, loss)
-    names, horizon = list(backtests), next(iter(backtests.values())).horizon
-    losses = np.column_stack([_losses(name, own.forecasts, loss, level) for name, own in backtests.items()])
-    doubts = {
-        str(name): [d for found in own.doubts.values() for d in found] for name, own in backtests.items()
-    }
+    _check_comparable(each := _as_backtests(backtests, loss, level, series), loss)
+    names, horizon = list(each), next(iter(each.values())).horizon
+    losses = np.column_stack([_losses(name, own.forecasts, loss, level) for name, own in each.items()])
+    doubts = {str(name): [d for found in own.doubts.values() for d in found] for name, own in each.items()}
     is_scored = np.isfinite(losses)
     for name, own in zip(names, is_scored.T, strict=True):
         if not own.any():

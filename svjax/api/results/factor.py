@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from svjax.api.results.base import BaseFit
-from svjax.data.portfolio import stopped_doubts
+from svjax.data.portfolio import stopped_doubts, to_weights
 from svjax.exceptions import InputError, check_choice, check_count, check_seed, warn_all
 from svjax.results.factors import FactorPosterior
 from svjax.runtime.devices import Device, find_devices
@@ -15,6 +15,7 @@ from svjax.runtime.devices import Device, find_devices
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from svjax.evidence.residuals import Residuals
     from svjax.forecast.joint import JointForecast
 
 
@@ -24,7 +25,8 @@ class FactorFit(BaseFit, FactorPosterior):
 
     Attributes:
         draws: "mu", "phi", "sigma" and any "const" as (chain, draw, series); "loadings" as (chain, draw, series,
-            factor); and "factor_phi" and "factor_sigma" as (chain, draw, factor).
+            factor); and "factor_phi" and "factor_sigma" as (chain, draw, factor). Any "sigma_common", "rho" and
+            "nu" are (chain, draw).
     """
 
     def forecast(
@@ -45,6 +47,16 @@ class FactorFit(BaseFit, FactorPosterior):
 
         later = appended(self, new_y).unmasked.iloc[self.data.days :]
         return panel_beliefs(self.with_warnings(), later, seed)[2]
+
+    def residuals(self, weights: Any = None, *, seed: int = 0) -> "Residuals":
+        """A portfolio's place in its one-step predictive distribution on each day, with tests and a plot.
+
+        By default the weights are equal. For one series, pass `{name: 1}`.
+        """
+        from svjax.evidence.residuals import Residuals
+        from svjax.forecast.one_step import portfolio_uniforms
+
+        return Residuals(portfolio_uniforms(self, to_weights(weights, self.data), seed))
 
     def plot(
         self,

@@ -8,6 +8,7 @@ from typing import Any
 from svjax.api.results.base import BaseFit
 from svjax.api.results.factor import FactorFit
 from svjax.api.results.series import Fit
+from svjax.api.results.var import VARFit
 from svjax.exceptions import InputError
 from svjax.models.errors import ErrorLaw
 from svjax.results.posterior import Posterior
@@ -15,7 +16,9 @@ from svjax.results.posterior import Posterior
 
 def as_fit(posterior: Posterior) -> BaseFit:
     """The kind of fit that is built on this kind of record."""
-    return next(kind for kind in (Fit, FactorFit) if issubclass(kind, type(posterior)))(**vars(posterior))
+    return next(kind for kind in (Fit, FactorFit, VARFit) if issubclass(kind, type(posterior)))(
+        **vars(posterior)
+    )
 
 
 def load(

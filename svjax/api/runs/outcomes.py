@@ -17,6 +17,7 @@ from svjax.engine.stages import Verdict
 from svjax.models.base import Model
 from svjax.results.conflicts import mode_doubts
 from svjax.results.health import judge_chains
+from svjax.results.registry import record_of
 from svjax.runtime.programs import Runner
 from svjax_kernels.fitting.daily import summarise_paths
 from svjax_kernels.samplers.chain import END
@@ -43,8 +44,16 @@ class ObservedJob:
     def judge(self, batch: Batch, chains: Chains, kept: dict[str, Any], can_go_on: bool) -> Verdict:
         params, lengths = arrays.to_host(kept["params"]), chains.lengths
         verdicts = np.zeros((batch.width, 2), bool)
+        ends = arrays.to_host(kept["ends"].get(END)) if self.model.is_joint else None
         for row in batch.live if can_go_on else []:
-            verdicts[row] = judge_chains(arrays.take(params, row), self.plan.wanted_ess, lengths.superchains)
+            data, thin = (
+                self.datasets[int(batch.series["number"][row])],
+                lengths.thin << batch.stage.doublings,
+            )
+            judged = record_of(self.model).to_judge(
+                self.model, data, arrays.take(params, row), arrays.take(ends, row), thin
+            )
+            verdicts[row] = judge_chains(judged, self.plan.wanted_ess, lengths.superchains)
         return Verdict(
             verdicts[:, 0],
             verdicts[:, 1],

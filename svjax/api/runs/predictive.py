@@ -77,6 +77,10 @@ def to_predictive_arviz(fit: Posterior, draws: int | None) -> Any:
     from svjax.evidence.pointwise import pointwise
     from svjax.results.storage import arviz_groups, as_arviz
 
+    if fit.model.is_joint and not has_paths(fit.model):
+        raise InputError(
+            f"{fit.model} has no pointwise likelihood to keep; rank such models by svjax.backtest"
+        )
     if isinstance(fit.model.process, HasEstimate):
         raise InputError(
             "a Nonlinear model's likelihood is only estimated, so it has no pointwise values to keep"

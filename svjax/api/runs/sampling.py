@@ -98,7 +98,7 @@ def draw_posteriors(
         try:
             plan.placement.check_data(data)
             own, days = ordered_for(model, data), plan.length(model, data.days)
-            problem = own.target(data, days), starting_points(own, data, plan.start)
+            problem = plan.sampler.target(own, data, days), starting_points(own, data, plan.start)
         except InputError as error:
             found[number] = str(error)
             continue

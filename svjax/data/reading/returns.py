@@ -12,6 +12,7 @@ from svjax.data.origin import Finding
 from svjax.data.outliers import split_doubts
 from svjax.data.reading.numbers import missing_codes
 from svjax.data.reading.table import Table
+from svjax.data.reading.transforming import codes_of, transformed
 from svjax.data.series import looks_like_prices
 from svjax.exceptions import InputError, check_choice, listed
 
@@ -27,7 +28,7 @@ class Reading:
     fewest: int = 2  # values. One will do for an update, since the fit knows the price before it
 
     def __post_init__(self) -> None:
-        check_choice("kind", self.kind, (None, "prices", "returns"))
+        check_choice("kind", self.kind, (None, "prices", "returns", "values", "fred", "macro"))
         check_choice("decimal", self.decimal, (None, ".", ","))
         check_choice("duplicates", self.duplicates, (None, "first", "last"))
         check_choice("nonpositive", self.nonpositive, (None, "skip"))
@@ -108,12 +109,19 @@ def _usable_prices(rows: pd.DataFrame, nonpositive: str | None) -> pd.Series:
 def returns_in(table: Table, place: int, reading: Reading, security: str | None = None) -> Read:
     column, kind = table.header[place], reading.kind
     name = security or column
-    numbers = table.numbers(place, reading.decimal, kind != "returns" and not names.names_returns(column))
+    numbers = table.numbers(
+        place, reading.decimal, kind in (None, "prices") and not names.names_returns(column)
+    )
     numbers, findings = without_codes(numbers, name)
     notes = [finding.text for finding in findings]
     rows = one_row_a_date(table, numbers, reading.duplicates)
     if len(present := rows["value"].dropna().to_numpy()) < reading.fewest:
         raise InputError(f"it has no data in column {column!r}")
+    if kind in ("values", "fred", "macro"):
+        series, words = rows["value"].rename(name), "its values"
+        if kind == "fred" or (kind == "macro" and codes_of(table)):
+            series, words = transformed(table, place, series)
+        return Read(series, None, "; ".join([f"column {column!r}, as {words}", *notes]), findings)
     holds = kind or _infer_kind(column, present)
     prices = None if holds == "returns" else _usable_prices(rows, reading.nonpositive)
     series = (rows["value"] if prices is None else (100 * np.log(prices).diff()).iloc[1:]).rename(name)

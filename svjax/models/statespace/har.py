@@ -32,8 +32,7 @@ class HAR(ReadyModel):
     def process(self) -> HARProcess:
         return HARProcess()
 
-    @property
-    def preferred_sampler(self) -> str:
+    def preferred_sampler(self, data: Data, side_by_side: bool) -> str:
         return "transport"
 
     @property

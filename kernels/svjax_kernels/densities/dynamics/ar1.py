@@ -78,6 +78,8 @@ class AR1(Dynamics):
             slope = slope + sigma * rho * sites.shock_slope
             drift += sigma * rho * sites.shock_intercept
             step_precision *= 1 + series.moves * (rho**2 / (1 - rho**2))
+        if sites.leaps is not None:
+            drift, step_precision = drift + sites.leaps[0], 1 / (1 / step_precision + sites.leaps[1])
         step_precision = jnp.where(has_next_day(len(sites.pull)), step_precision, 0)
         return condition_autoregression(
             1 / self.first_variance(params), slope, drift, step_precision, sites.precision, sites.pull
@@ -98,6 +100,7 @@ class AR1(Dynamics):
         phi, sigma, (rho,) = self.persistence(params), params["sigma"], self.correlations(params)
         step_weight, first_weight = (1 - phi) / (sigma**2 * (1 - rho**2)), 1 / self.first_variance(params)
         pushed = sigma * rho * summary.mean_shock + regress(params, "gamma", summary.mean_w)
+        pushed += 0 if summary.mean_leap is None else summary.mean_leap
         total_step = summary.days * ((1 - phi) * summary.mean - pushed) + summary.last - summary.first
         precision = summary.days * (1 - phi) * step_weight + first_weight
         estimate = (step_weight * total_step + first_weight * summary.first) / precision

@@ -26,6 +26,7 @@ class Sites(NamedTuple):
     shock_intercept: Array  # its leverage shock is about intercept + slope x
     shock_slope: Array
     reference: Array  # a path near the posterior mean
+    leaps: Array | None = None  # rows for the mean and the variance of a jump in the step out of the day
 
 
 class LevelSummary(NamedTuple):
@@ -37,6 +38,7 @@ class LevelSummary(NamedTuple):
     last: Array
     mean_shock: Array
     mean_w: tuple[Array, ...]
+    mean_leap: Array | None = None
 
 
 @dataclass(frozen=True)

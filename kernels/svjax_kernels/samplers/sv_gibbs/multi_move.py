@@ -4,6 +4,7 @@ Blocks that do not touch are independent given the rest. So one pass of the Kalm
 serves every second block, and a second pass serves the others.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,6 +20,8 @@ from svjax_kernels.linalg.recurrences import lead, linear_recurrence
 from svjax_kernels.pytrees import Params, pytree, static
 from svjax_kernels.samplers.sv_gibbs.steps import GibbsState, expand, until_accepted, update_parameters
 from svjax_kernels.targets.sv import SVTarget
+
+ByDay = Callable[[Array], Array]
 
 _MODE_STEPS = 3
 _SETTLING_DAYS = 6
@@ -61,12 +64,27 @@ class MultiMove:
         weight = jnp.where(ends, params["phi"] / params["sigma"] ** 2, 0)
         return weight * params["phi"], weight * lead(x)
 
-    def _update_blocks(
-        self, key: Array, params: Params, h: Array, ends: Array, parity: Array
-    ) -> tuple[Array, Array]:
+    def _mode(self, params: Params, newton_step: ByDay) -> Array:
+        # The search starts from the data, so that a block's proposal ignores its current values.
+        # Newton's method overshoots downwards, where the density is flat, so those moves are bounded.
+        start = _local_log_variance(self.target.series) - params["mu"]
+        return lax.fori_loop(0, _MODE_STEPS, lambda _, at: jnp.maximum(newton_step(at), at - 1), start)
+
+    def _taylor_error(self, params: Params, point: Array) -> ByDay:
+        """Of each day's log likelihood, about `point`."""
+        series, mu = self.target.series, params["mu"]
+        value, score, bend = expand(self.target, params, series.y, series.observed, mu + point)
+
+        def error(x: Array) -> Array:
+            taylor = value + (x - point) * (score - 0.5 * bend * (x - point))
+            return series.observed * self.target.process.return_log_density(params, series.y, mu + x) - taylor
+
+        return error
+
+    def proposal(self, params: Params, x: Array, ends: Array, active: Array) -> tuple[ByDay, ByDay]:
+        """How to draw the active blocks from a key, and each day's log f - log cg at such a draw."""
         target, mu, phi = self.target, params["mu"], params["phi"]
-        y, observed, x, zero = target.series.y, target.series.observed, h - mu, jnp.zeros(())
-        block = jnp.cumsum(ends) - ends
+        y, observed, zero = target.series.y, target.series.observed, jnp.zeros(())
         slope, drift = jnp.where(ends, 0, phi), jnp.where(ends, phi * x, 0)
         end_precision, end_pull = self.end_of_block(params, ends, x)
 
@@ -79,33 +97,37 @@ class MultiMove:
             gains = scalar_kalman.gains(first_variance, slope, params["sigma"] ** 2, bend + end_precision)
             return gains, scalar_kalman.predict(gains, zero, drift, pull), pull
 
-        # The search starts from the data, so that a block's proposal ignores its current values.
-        # Newton's method overshoots downwards, where the density is flat, so those moves are bounded.
-        mode = lax.fori_loop(
-            0,
-            _MODE_STEPS,
-            lambda _, at: jnp.maximum(scalar_kalman.smooth(*linearise(at)), at - 1),
-            _local_log_variance(target.series) - mu,
+        gains, predicted, pull = linearise(
+            mode := self._mode(params, lambda at: scalar_kalman.smooth(*linearise(at)))
         )
-        value, score, bend = expand(target, params, y, observed, mu + mode)
-        gains, predicted, pull = linearise(mode)
-        smoother = scalar_kalman.simulation_smoother(gains, zero, drift, predicted, pull)
+        return scalar_kalman.simulation_smoother(
+            gains, zero, drift, predicted, pull
+        ).draw, self._taylor_error(params, mode)
+
+    def update_parameters(self, key: Array, state: GibbsState) -> Params:
+        return update_parameters(key, self.target, state, self.anchor)
+
+    def _update_blocks(
+        self, key: Array, params: Params, h: Array, ends: Array, parity: Array
+    ) -> tuple[Array, Array]:
+        mu, block = params["mu"], jnp.cumsum(ends) - ends
+        x, active = h - mu, block % 2 == parity
+        propose, daily_excess = self.proposal(params, x, ends, active)
 
         def excess(x: Array) -> Array:
-            """log f - log cg for each block."""
-            taylor = value + (x - mode) * (score - 0.5 * bend * (x - mode))
-            days = observed * target.process.return_log_density(params, y, mu + x) - taylor
             return jax.ops.segment_sum(
-                days, block, max(self.knots, len(x) // _SETTLING_DAYS + 1) + 1, indices_are_sorted=True
+                daily_excess(x),
+                block,
+                max(self.knots, len(x) // _SETTLING_DAYS + 1) + 1,
+                indices_are_sorted=True,
             )
 
         def attempt(key: Array) -> tuple[Array, Array]:
             draw_key, accept_key = jax.random.split(key)
-            draw = smoother.draw(draw_key)
+            draw = propose(draw_key)
             return draw, random.accept(accept_key, excess(draw))[block]
 
         draw_key, accept_key = jax.random.split(key)
-        active = block % 2 == parity
         candidate, stuck = until_accepted(draw_key, attempt, x, active, self.tries)
         # Tierney's three cases in one: only the excess above the bound is left to correct.
         accepted = random.accept(accept_key, jnp.maximum(excess(candidate), 0) - jnp.maximum(excess(x), 0))[
@@ -122,7 +144,7 @@ class MultiMove:
             state.h,
             (keys[:2], jnp.arange(2)),
         )
-        params = update_parameters(keys[3], self.target, GibbsState(state.params, h), self.anchor)
+        params = self.update_parameters(keys[3], GibbsState(state.params, h))
         return (
             GibbsState(params, h),
             self.target.space.free(params),

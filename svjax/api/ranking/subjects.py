@@ -1,0 +1,97 @@
+"""What a backtest forecasts, and how it gets from a window of the past to the scores of the days after it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from svjax.api.runs.plan import Plan
+from svjax.api.runs.sampling import draw_posterior
+from svjax.data.portfolio import portfolio_returns, to_weights, weight_doubts
+from svjax.data.series import Data
+from svjax.exceptions import InputError, warn_all
+from svjax.forecast.levels import variances_through
+from svjax.forecast.one_step import Scoring, filter_portfolio_through, filter_through, summed_ahead
+from svjax.forecast.vector import vectors_through
+from svjax.forecast.yardsticks import Yardstick
+from svjax.models.base import Model
+from svjax.results.posterior import Posterior
+from svjax.runtime.devices import find_devices, working_on
+
+
+class Subject(NamedTuple):
+    realized: Any  # each day's
+    targets: Any  # of the forecast that each day labels
+    filtered: Callable[
+        ..., pd.DataFrame
+    ]  # of a fit, the days from its last on, their targets, and the scoring
+    weights: np.ndarray | None = None
+    doubts: tuple[str, ...] = ()
+
+
+def _filter_variance(fit: Any, data: Data, totals: pd.Series, scoring: Scoring) -> pd.DataFrame:
+    return variances_through(fit, data, scoring.horizon, scoring.particles, scoring.seed)
+
+
+def subject_of(model: Model, whole: Data, weights: Any, horizon: int) -> Subject:
+    y = whole.unmasked
+    if model.forecasts not in ("returns", "variance", "vector"):
+        raise InputError(
+            f"backtest is for SV, GARCH, HAR and VAR models, and a Custom one with simulate=; not {model}"
+        )
+    if model.is_joint and model.forecasts == "returns":
+        returns = portfolio_returns(y, held := to_weights(weights, whole))
+        return Subject(
+            returns,
+            summed_ahead(returns, horizon),
+            partial(filter_portfolio_through, held),
+            held,
+            tuple(weight_doubts(whole, held)),
+        )
+    if weights is not None:
+        raise InputError(f"{model} would ignore weights, which are for a panel of returns")
+    if model.forecasts == "vector":
+        return Subject(y, y.shift(1 - horizon), vectors_through)
+    return Subject(
+        y, summed_ahead(y, horizon), _filter_variance if model.forecasts == "variance" else filter_through
+    )
+
+
+@dataclass
+class Refits:
+    """Each window's fit sets out from the one before it."""
+
+    model: Model
+    subject: Subject
+    scoring: Scoring
+    options: dict[str, Any]
+    padded: int  # the longest window, so that one program serves them all
+    earlier: Posterior | None = None
+
+    def __call__(self, past: Data, ahead: Data, targets: Any) -> pd.DataFrame:
+        typical, self.earlier, device = (
+            self.earlier and self.earlier.typical_values(),
+            None,
+            self.options["device"],
+        )
+        plan = Plan.checked(self.model, past, **self.options, start=typical or None, brief=bool(typical))
+        fit = draw_posterior(self.model, past, replace(plan, padded=self.padded), False)
+        warn_all(fit.doubts())
+        # The filter needs float64.
+        with working_on(
+            "auto" if find_devices(device)[0].platform == "tpu" else device, self.scoring.particles
+        ):
+            table = self.subject.filtered(fit, ahead, targets, self.scoring)
+        self.earlier = fit
+        return table
+
+
+def by_yardstick(
+    yardstick: Yardstick, subject: Subject, scoring: Scoring, past: Data, ahead: Data, targets: Any
+) -> pd.DataFrame:
+    y = np.concatenate([past.y.to_numpy(), ahead.y.to_numpy()[1:]]).reshape(past.days + ahead.days - 1, -1)
+    weights = np.ones(1) if subject.weights is None else subject.weights
+    return yardstick.forecast_through(y, past.days, weights, targets.iloc[1:], scoring)

@@ -1,0 +1,289 @@
+"""A VAR's forecasts, with conditions or without, and its scores through later periods."""
+
+from dataclasses import dataclass
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from svjax.data.frames import as_pandas
+from svjax.data.labels import as_dates, label
+from svjax.data.series import Data, to_floats
+from svjax.exceptions import InputError, warn_all
+from svjax.forecast.conditioning import chosen, gram, solved
+from svjax.forecast.one_step import Scoring
+from svjax.forecast.paths import check_size, future_regressors
+from svjax.models.parameters import Values
+from svjax.results.panel import bands
+from svjax.results.structural import responses
+from svjax.results.var import VARPosterior, lag_matrices
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_SCORED_DRAWS, _MIXED_PATHS = 200, 20  # the second for each of the first
+_MONTHS = {"monthly": 1, "quarterly": 3, "yearly": 12}
+
+
+def future_dates(data: Data, horizon: int) -> pd.Index | None:
+    index, months = data.y.index, _MONTHS.get(data.period.name)
+    if isinstance(index, pd.PeriodIndex):
+        return pd.period_range(index[-1] + 1, periods=horizon)
+    if (dates := as_dates(index)) is None or months is None:
+        return None
+    step = pd.offsets.MonthEnd(months) if dates[-2:].is_month_end.all() else pd.DateOffset(months=months)
+    return pd.DatetimeIndex([dates[-1] + number * step for number in range(1, horizon + 1)])
+
+
+def _next_variances(
+    generator: np.random.Generator, params: Values, h: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of (draw, path, shock) log variances: the next ones, and the variances under any t's mixing variables."""
+    if "phi" in params:
+        mu, phi, sigma = (params.get(name, 0 * params["phi"])[:, None] for name in ("mu", "phi", "sigma"))
+        h = mu + phi * (h - mu) + sigma * generator.standard_normal(h.shape)
+    if "nu" not in params:
+        return h, np.exp(h)
+    nu = params["nu"][:, None, None]
+    return h, np.exp(h) * (nu - 2) / (2 * generator.gamma(nu / 2, size=h.shape))
+
+
+def _future_variances(
+    generator: np.random.Generator, params: Values, h: np.ndarray, horizon: int
+) -> np.ndarray:
+    """As (draw, path, step, shock)."""
+    steps = []
+    for _ in range(horizon):
+        h, variances = _next_variances(generator, params, h)
+        steps.append(variances)
+    return np.stack(steps, axis=2)
+
+
+def _mean_paths(coefficients: np.ndarray, recent: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """(draw, step, series), with no shocks. `recent` is (draw, lag, series), oldest first."""
+    rows, ones = list(recent.swapaxes(0, 1)), np.ones((len(recent), 1))
+    for own in x:
+        design = np.hstack([ones, *rows[: -recent.shape[1] - 1 : -1], ones * own])
+        rows.append(np.einsum("dk,dkn->dn", design, coefficients))
+    return np.stack(rows[recent.shape[1] :], axis=1)
+
+
+def _checked_conditions(fit: VARPosterior, conditions: Any, horizon: int) -> np.ndarray:
+    """As (step, series), with NaN where free. Rows are dates, steps from 1, or in order."""
+    try:
+        frame = pd.DataFrame(as_pandas(conditions))
+    except ValueError:
+        raise InputError(
+            "conditions must be a DataFrame with a column for each series that is given, and NaN where it is free"
+        ) from None
+    if isinstance(conditions, np.ndarray) and frame.shape[1] == len(fit.data.names):
+        frame.columns = fit.data.y.columns
+    given, dates = as_dates(frame.index), future_dates(fit.data, horizon)
+    if pd.api.types.is_integer_dtype(frame.index):
+        rows = frame.index.to_numpy() - (0 not in frame.index)
+    elif given is not None and dates is not None:
+        unit = {"monthly": "M", "quarterly": "Q", "yearly": "Y"}.get(fit.period, "D")
+        ours, theirs = (
+            pd.DatetimeIndex(own).tz_localize(None).to_period(unit) for own in (as_dates(dates), given)
+        )
+        rows = ours.get_indexer(theirs)
+    else:
+        raise InputError(
+            "the rows of conditions must be steps, or the dates of a monthly, quarterly or yearly series"
+        )
+    values, table = to_floats(frame, "conditions"), np.full((horizon, len(fit.data.names)), np.nan)
+    is_used, places = ~np.isnan(values).all(axis=1), [fit.place_of(name) for name in frame.columns]
+    for row in np.flatnonzero(is_used & ((rows < 0) | (rows >= horizon))).tolist():
+        raise InputError(
+            f"conditions gives {label(frame.index, row)}, which is outside the horizon of {horizon} steps after "
+            f"{label(fit.data.y.index, -1)}"
+        )
+    if np.isinf(values).any() or len(set(rows[is_used])) < is_used.sum():
+        raise InputError("conditions must be finite, with one row for each step")
+    table[np.ix_(rows[is_used], places)] = values[is_used]
+    return table
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class VARForecast:
+    """Simulated futures of every series, which carry the uncertainty in the coefficients and the volatilities.
+
+    Attributes:
+        returns: the series' values, as (path, step, series).
+    """
+
+    fit: VARPosterior
+    returns: np.ndarray
+    own_doubts: tuple[str, ...] = ()
+
+    def summary(self) -> pd.DataFrame:
+        """The mean, median and 95% band, by series and step."""
+        steps = range(1, self.returns.shape[1] + 1)
+        return bands(
+            self.returns.swapaxes(1, 2),
+            pd.MultiIndex.from_product([self.fit.data.y.columns, steps], names=["series", "step"]),
+        )
+
+    def doubts(self) -> list[str]:
+        """The fit's, and any about the conditions."""
+        return [*self.fit.doubts(), *self.own_doubts]
+
+    def plot(self, path: str | PathLike[str] | None = None) -> "Figure":
+        """A fan chart of each series."""
+        from svjax.results import plots, var_plots
+
+        return plots.draw(
+            var_plots.fans, (self.fit, self.returns, future_dates(self.fit.data, self.returns.shape[1])), path
+        )
+
+    def __repr__(self) -> str:
+        doubts = "".join(f"\ndoubt: {doubt}" for doubt in self.doubts())
+        medians = self.summary()["median"].unstack("series", sort=False).round(3).to_string()
+        return f"Forecast of {self.fit.model!r}, from {len(self.returns):,} paths: medians\n{medians}{doubts}"
+
+
+def forecast_vector(
+    fit: VARPosterior, horizon: int, x: Any, conditions: Any, draws: int, seed: int
+) -> VARForecast:
+    (horizon, draws), count = check_size(horizon, draws), len(fit.data.names)
+    (regressors, doubts), generator = (
+        future_regressors(fit, horizon, x=x),
+        np.random.default_rng(fit.data.stream(seed)),
+    )
+    wanted = (
+        np.full((horizon, count), np.nan)
+        if conditions is None
+        else _checked_conditions(fit, conditions, horizon)
+    )
+    params, ends = fit.last_draws()
+    some = np.unique(np.arange(draws) * len(ends) // draws)
+    params, ends, each = (
+        {name: values[some] for name, values in params.items()},
+        ends[some],
+        -(-draws // len(some)),
+    )
+    ahead = regressors["x"].to_numpy() if regressors else np.zeros((horizon, 0))
+    means = _mean_paths(params["coefficients"], ends[:, count:].reshape(len(ends), -1, count), ahead)
+    effects = responses(
+        lag_matrices(params["coefficients"], fit.lags), np.linalg.inv(fit.impacts(params)), horizon - 1
+    )
+    variances = _future_variances(generator, params, np.repeat(ends[:, None, :count], each, axis=1), horizon)
+    variances, origins = variances.reshape(-1, horizon * count), np.arange(len(ends)).repeat(each)
+    steps, columns = np.nonzero(~np.isnan(wanted))
+    if len(steps):
+        ages = steps[:, None] - np.arange(horizon)
+        loads = (effects[:, ages.clip(0), columns[:, None]] * (ages >= 0)[..., None]).reshape(
+            len(ends), len(steps), -1
+        )
+        gaps = wanted[steps, columns] - means[:, steps, columns]
+        covariances = np.stack(
+            [gram(loads, variances[number::each]) for number in range(each)], axis=1
+        ).reshape(-1, len(steps), len(steps))
+        logs = -0.5 * (
+            np.sum(gaps[origins] * solved(covariances, gaps[origins]), axis=1)
+            + np.linalg.slogdet(covariances)[1]
+        )
+        places, collapsed = chosen(logs, draws, generator, origins)
+        warn_all(collapsed)
+        doubts += collapsed
+    else:
+        places = np.arange(draws) * len(origins) // draws
+    origins, variances = origins[places], variances[places]
+    shocks = np.sqrt(variances) * generator.standard_normal(variances.shape)
+    if len(steps):
+        misses = gaps[origins] - np.column_stack(
+            [np.sum(loads[origins, row] * shocks, axis=1) for row in range(len(steps))]
+        )
+        pulls = solved(covariances[places], misses)
+        shocks += variances * sum(loads[origins, row] * pulls[:, row, None] for row in range(len(steps)))
+    paths, shocks = means[origins], shocks.reshape(draws, horizon, count)
+    for age in range(horizon):
+        paths[:, age:] += shocks[:, : horizon - age] @ effects[origins, age].swapaxes(1, 2)
+    return VARForecast(fit, paths, tuple(doubts))
+
+
+def _log_mean(logs: np.ndarray, axis: Any = None) -> Any:
+    return special.logsumexp(logs, axis) - np.log(
+        logs.size if axis is None else np.prod(np.take(logs.shape, axis))
+    )
+
+
+def _error_densities(params: Values, errors: np.ndarray, h: np.ndarray) -> np.ndarray:
+    squares = errors[:, None] ** 2 * np.exp(-h)
+    if "nu" not in params:
+        return -0.5 * (np.log(2 * np.pi) + h + squares)
+    nu = params["nu"][:, None, None]
+    constant = special.gammaln((nu + 1) / 2) - special.gammaln(nu / 2) - 0.5 * np.log(np.pi * (nu - 2))
+    return constant - 0.5 * (h + (nu + 1) * np.log1p(squares / (nu - 2)))
+
+
+def vectors_through(fit: VARPosterior, data: Data, targets: pd.DataFrame, scoring: Scoring) -> pd.DataFrame:
+    """Scores of each period's forecast of the `targets`, from the periods before it. `data` begins on the fit's last.
+
+    Given the parameters the errors are known, so each one's log variance is carried on by particles of its own.
+    """
+    (params, ends), count, horizon = fit.last_draws(), len(fit.data.names), scoring.horizon
+    some, generator = (
+        np.linspace(0, len(ends) - 1, _SCORED_DRAWS).astype(int),
+        np.random.default_rng(fit.data.stream(scoring.seed)),
+    )
+    params, ends, rows = (
+        {name: values[some] for name, values in params.items()},
+        ends[some],
+        list[np.ndarray](),
+    )
+    impacts, particles = fit.impacts(params), max(scoring.particles // _SCORED_DRAWS, _MIXED_PATHS)
+    effects = responses(lag_matrices(params["coefficients"], fit.lags), np.linalg.inv(impacts), horizon - 1)[
+        :, ::-1
+    ]
+    h, recent = (
+        np.repeat(ends[:, None, :count], particles, axis=1),
+        ends[:, count:].reshape(len(ends), -1, count),
+    )
+    x = np.zeros((data.days, 0)) if data.x is None else data.x.to_numpy()
+    for y, target, own in zip(data.y.to_numpy()[1:], targets.to_numpy()[1:], x[1:], strict=True):
+        means, seen = (
+            _mean_paths(params["coefficients"], recent, np.tile(own, (horizon, 1))),
+            ~np.isnan(target),
+        )
+        variances, gaps = _future_variances(generator, params, h, horizon), target - means[:, -1]
+        spreads = np.einsum("dpsk,dsnk->dpn", variances, effects**2)
+        singles = _log_mean(-0.5 * (np.log(2 * np.pi * spreads) + gaps[:, None] ** 2 / spreads), (0, 1))
+        h, y = _next_variances(generator, params, h)[0], np.where(np.isnan(y), means[:, 0], y)
+        logs = _error_densities(params, np.einsum("dkn,dn->dk", impacts, y - means[:, 0]), h)
+        if horizon == 1 and seen.all():
+            joint = _log_mean(_log_mean(logs, (1,)).sum(axis=1) + np.linalg.slogdet(impacts)[1])
+        else:
+            loads = effects[:, :, seen].transpose(0, 2, 1, 3).reshape(len(ends), seen.sum(), horizon * count)
+            covariances = np.stack(
+                [gram(loads, variances[:, path].reshape(len(ends), -1)) for path in range(_MIXED_PATHS)]
+            )
+            forms = np.sum(gaps[:, seen] * solved(covariances, gaps[:, seen]), axis=2)
+            joint = (
+                _log_mean(-0.5 * (forms + np.linalg.slogdet(2 * np.pi * covariances)[1]))
+                if seen.any()
+                else np.nan
+            )
+        if not np.isnan(data.y.to_numpy()[len(rows) + 1]).any():
+            below = special.softmax(logs, axis=1).cumsum(axis=1)
+            levels = (np.arange(particles)[:, None] + generator.random((len(ends), 1, count))) / particles
+            h = np.take_along_axis(
+                h, np.sum(below[:, None] < levels[:, :, None], axis=2).clip(max=particles - 1), axis=1
+            )
+        recent = np.concatenate([recent[:, 1:], y[:, None]], axis=1)
+        rows.append(
+            np.r_[
+                joint,
+                joint,
+                target,
+                means[:, -1].mean(axis=0),
+                spreads.mean(axis=(0, 1)) + means[:, -1].var(axis=0),
+                singles,
+            ]
+        )
+    each = [
+        f"{what}[{name}]" for what in ("realized", "mean", "variance", "log_score") for name in fit.data.names
+    ]
+    return pd.DataFrame(rows, data.y.index[1:], ["log_score", "joint_log_score", *each])

@@ -1,0 +1,288 @@
+"""Vector autoregressions with stochastic volatility."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from svjax.data.calendar import check_no_gaps
+from svjax.data.extras import check_independent
+from svjax.data.labels import label
+from svjax.data.panel import check_not_collinear
+from svjax.data.series import MIN_OBSERVATIONS, Data, check_informative
+from svjax.exceptions import InputError, check_choice, check_count, listed, suggestion
+from svjax.models import catalogue
+from svjax.models.base import Model
+from svjax.models.parameters import Parameter
+from svjax.priors import Beta, Gamma, InverseGamma, Normal, Prior, Squared, Truncated
+from svjax_kernels.densities.errors import StudentT
+from svjax_kernels.processes.var import Table, VARProcess
+from svjax_kernels.samplers.var import VARSweep
+
+_CHAN: dict[str, Prior] = {
+    "kappa_own": Gamma(1, 25),
+    "kappa_other": Gamma(1, 25),
+    "mu": Normal(0, 10),
+    "phi": Truncated(Normal(0.98, 0.05)),
+    "sigma": Squared(InverseGamma(3, 0.2)),
+}
+_SCALE_LAGS, _OUTLYING = 4, 4.0  # the second in robust standard deviations
+_LONG_STANDSTILL = 8  # periods
+_MOST_GAPS = 2000
+
+
+def _filled(data: Data) -> np.ndarray:
+    return data.y.reset_index(drop=True).interpolate(limit_direction="both").to_numpy()
+
+
+def _lagged(y: np.ndarray, lags: int) -> np.ndarray:
+    return np.column_stack(
+        [np.ones(len(y) - lags), *(y[lags - lag : len(y) - lag] for lag in range(1, lags + 1))]
+    )
+
+
+@lru_cache(maxsize=4)
+def _scales(data: Data, is_robust: bool) -> np.ndarray:
+    """The root mean square residual of each series' own autoregression. A robust one is fitted without its outliers."""
+    found = []
+    for y in (column.dropna().to_numpy() for _, column in data.y.items()):
+        lags = min(_SCALE_LAGS, len(y) // 5)
+        design, y, kept = _lagged(y / y.std(), lags), y[lags:], np.ones(len(y) - lags, bool)
+        for _ in range(3 if is_robust else 1):
+            residuals = y - design @ np.linalg.lstsq(design[kept], y[kept])[0]
+            limit = _OUTLYING * np.quantile(np.abs(residuals), 0.9) / 1.645 if is_robust else np.inf
+            kept = np.abs(residuals) <= limit
+        found.append(max(np.sqrt(np.mean(residuals.clip(-limit, limit) ** 2)), 1e-4 * y.std()))
+    return np.array(found)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class VAR(Model):
+    """y_t = Π'x_t + u_t and B u_t = e_t, where each element of e has a stochastic volatility. See docs/var.md.
+
+    Args:
+        lags: how many. The first so many rows are conditioned on.
+        levels: the names of the series that are in levels, or True for all. Their first own lag has a prior mean of 1.
+        impact: "triangular", in which the order of the columns matters, or "order-invariant".
+        errors: "normal", or "t", which keeps a few extreme periods from being read as lasting volatility.
+        volatility: "stochastic", or "constant" for a yardstick.
+        priors: "default", which follow each series' scale; "chan"; or a dict that replaces some default priors.
+        fixed: values at which to hold parameters, by name. One number holds every series' mu, phi or sigma.
+    """
+
+    lags: int = 4
+    levels: bool | Sequence[Any] = False
+    impact: str = "triangular"
+    errors: str = "normal"
+    volatility: str = "stochastic"
+
+    prior_sets: ClassVar = ("default", "chan")
+    is_joint: ClassVar = True
+    takes_columns: ClassVar = True
+    is_conditional: ClassVar = True
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "lags", check_count("lags", self.lags))
+        check_choice("impact", self.impact, ("triangular", "order-invariant"))
+        check_choice("errors", self.errors, ("normal", "t"))
+        check_choice("volatility", self.volatility, ("stochastic", "constant"))
+        if not isinstance(self.levels, bool):
+            object.__setattr__(self, "levels", tuple(map(str, np.atleast_1d(self.levels))))  # type: ignore[arg-type]
+        if self.volatility == "constant" and self.impact != "triangular":
+            raise InputError(
+                "VAR cannot combine impact='order-invariant' with constant volatility, which leaves B unidentified"
+            )
+        super().__post_init__()
+        for name in {"coefficients", "impact"} & set(self.replaced_priors):
+            raise InputError(
+                f"the prior of {name} is the Minnesota one; set the priors of its kappas, or fix them"
+            )
+
+    @property
+    def process(self) -> VARProcess:
+        return VARProcess(
+            self.lags, self.impact == "triangular", self.errors == "t", self.volatility == "constant"
+        )
+
+    @property
+    def takes(self) -> Mapping[str, bool]:
+        return {"x": False}
+
+    @property
+    def forecasts(self) -> str:
+        return "vector"
+
+    def sentences(self) -> list[str]:
+        shocks = f"{'normal' if self.errors == 'normal' else 'Student t'} shocks whose volatility is {self.volatility}"
+        return [
+            f"Each series is regressed on the last {self.lags} values of them all, under a Minnesota prior, with "
+            f"{shocks}."
+        ]
+
+    def log_variances(self, data: Data) -> int:
+        return len(data.names)
+
+    def padded_length(self, days: int) -> int:
+        return days
+
+    def why_no_mle(self) -> str:
+        return "no filter gives its likelihood exactly"
+
+    def scales(self, data: Data) -> np.ndarray:
+        return _scales(data, self._prior_set != "chan")
+
+    def constants(self, data: Data) -> dict[str, Any]:
+        return {"scales": self.scales(data)}
+
+    def _coefficients(self, data: Data) -> Parameter:
+        """Its start is a ridge regression."""
+        names, scales, y = data.names, self.scales(data), _filled(data)
+        x = pd.DataFrame(index=data.y.index) if data.x is None else data.x
+        lags = [f"{name} lag {lag}" for lag in range(1, self.lags + 1) for name in names]
+        sizes = 10 * np.sqrt(np.mean(y**2, axis=0))
+        widths = np.vstack(
+            [
+                np.full(len(names), 10.0) if self._prior_set == "chan" else sizes,
+                *(scales / scales[:, None] / lag for lag in range(1, self.lags + 1)),
+                sizes / np.sqrt(np.mean(x.to_numpy(float) ** 2, axis=0))[:, None],
+            ]
+        )
+        means = np.zeros_like(widths)
+        means[1 : 1 + len(names)] = np.diag(
+            [self.levels is True or name in (self.levels or ()) for name in names]
+        )  # type: ignore[operator]
+        design = np.column_stack([_lagged(y, self.lags), x.to_numpy(float)[self.lags :]])
+        start = means.copy()
+        for place, column in enumerate(widths.T * 0.2):
+            own = design * column / scales[place]
+            misfit = (y[self.lags :, place] - design @ means[:, place]) / scales[place]
+            start[:, place] += column * np.linalg.solve(own.T @ own + np.eye(len(column)), own.T @ misfit)
+        labels = ("const", *lags, *map(str, x.columns))
+        return Parameter(
+            "coefficients",
+            Normal(0, 1),
+            start,
+            labels=labels,
+            columns=names,
+            stretch=widths,
+            shift=means,
+            shrunk_by="a kappa, for a lag",
+        )
+
+    def _impact(self, data: Data) -> Parameter:
+        names, scales = data.names, self.scales(data)
+        shared: dict[str, Any] = {"shrunk_by": "kappa_impact"}
+        if self.impact == "triangular":
+            rows, columns = np.tril_indices(len(names), -1)
+            labels = tuple(
+                f"{names[row]}, {names[column]}" for row, column in zip(rows, columns, strict=True)
+            )
+            return Parameter(
+                "impact", Normal(0, 1), 0.0, labels=labels, stretch=scales[rows] / scales[columns], **shared
+            )
+        shocks, widths = self.shock_names(data), np.tile(1 / scales, (len(names), 1))
+        return Parameter(
+            "impact",
+            Normal(0, 1),
+            np.diag(1 / scales),
+            labels=shocks,
+            columns=names,
+            stretch=widths,
+            is_identified=False,
+            **shared,
+        )
+
+    def shock_names(self, data: Data) -> tuple[str, ...]:
+        return (
+            data.names
+            if self.impact == "triangular"
+            else tuple(f"shock {number + 1}" for number in range(len(data.names)))
+        )
+
+    def declare(self, data: Data | None) -> list[Parameter]:
+        data = data or Data(pd.DataFrame(np.random.default_rng(0).normal(size=(50 + self.lags, 2))))
+        is_triangular, level = self.impact == "triangular", 2 * np.log(self.scales(data))
+        own: dict[str, Any] = {
+            "labels": self.shock_names(data),
+            "takes_one_for_all": True,
+            "is_identified": is_triangular,
+        }
+        parameters = [
+            self._coefficients(data),
+            self._impact(data),
+            Parameter("kappa_own", Gamma(1, 5), 0.1, 0),
+            Parameter("kappa_other", Gamma(1, 25), 0.01, 0),
+            Parameter("kappa_impact", Gamma(1, 1), 0.3, 0),
+            *[Parameter("mu", Normal(0, 3), level - 0.5, shift=level, **own)] * is_triangular,
+        ]
+        if self.volatility == "stochastic":
+            parameters += [
+                Parameter("phi", Beta(20, 1.5), 0.9, -1, 1, **own),
+                Parameter("sigma", Gamma(2, 6), 0.3, 0, **own),
+            ]
+        parameters += catalogue.shared_parameters(StudentT())[:1] * (self.errors == "t")
+        named = _CHAN if self._prior_set == "chan" else {}
+        return [p.with_prior(named[p.name]) if p.name in named else p for p in parameters]
+
+    def every_parameter(self, data: Data | None) -> list[Parameter]:
+        """A kappa whose coefficients are fixed has nothing to shrink."""
+        idle = {"kappa_own": "coefficients", "kappa_other": "coefficients", "kappa_impact": "impact"}
+        return [p for p in super().every_parameter(data) if idle.get(p.name) not in self.fixed_values]
+
+    def check_frame(self, y: pd.DataFrame) -> None:
+        names = list(map(str, y.columns))
+        if len(names) < 2:
+            raise InputError("a VAR needs two or more series; for one, use svjax.SV(arma=(p, 0))")
+        if len(y) < (least := self.lags + max(2 * MIN_OBSERVATIONS, 2 * self.lags)):
+            raise InputError(f"{len(y)} rows are too few for {self.lags} lags; at least {least} are needed")
+        for name in (
+            name for name in (() if isinstance(self.levels, bool) else self.levels) if name not in names
+        ):
+            raise InputError(
+                f"levels names {name!r}, but the series are {listed(names)}{suggestion(name, names)}"
+            )
+        for name, column in y.items():
+            try:
+                check_informative(column)
+            except InputError as error:
+                raise InputError(f"in column {name!r}, {error}") from None
+        if (gaps := y.isna().to_numpy().sum()) > _MOST_GAPS:
+            raise InputError(
+                f"{gaps:,} cells are missing, and at most {_MOST_GAPS:,} can be drawn; start later, or drop a series"
+            )
+        check_not_collinear(y)
+        check_no_gaps(y.index)
+
+    def check_data(self, data: Data) -> None:
+        if data.y.ndim == 2 and data.x is not None:
+            check_independent(data.x, data.y.iloc[:, 0].fillna(0), "x", "the constant")
+
+    def data_doubts(self, data: Data) -> list[str]:
+        doubts = []
+        for name, y in data.y.items():
+            runs = y.groupby((y.diff() != 0).cumsum().to_numpy()).transform("size").to_numpy()
+            if runs.max() >= _LONG_STANDSTILL:
+                doubts.append(
+                    f"{name} stands at {y.iloc[runs.argmax()]:g} for {runs.max()} periods from "
+                    f"{label(y.index, int(runs.argmax()))}. Its volatility collapses there, and those periods then "
+                    "dominate its equation. Mark them with NaN, or use a shadow rate"
+                )
+        return doubts
+
+    def series(self, data: Data, days: int) -> Any:
+        gaps, x = (
+            np.argwhere(data.y.isna().to_numpy()),
+            np.zeros((data.days, 0)) if data.x is None else data.x.to_numpy(),
+        )
+        precisions = (gaps[:, 0] < self.lags) / data.y.var().to_numpy()[gaps[:, 1]]
+        parts: list[Any] = [_filled(data), x, gaps, precisions]
+        return Table(*parts)
+
+    def sweep_refusal(self) -> None:
+        return None
+
+    def sweep(self, data: Data, days: int) -> VARSweep:
+        return VARSweep(self.process, self.space(data), self.series(data, days))

@@ -1,0 +1,90 @@
+"""What the records of several series share: draws that go with their paths, and results by name and date."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from svjax.data.labels import as_dates, label
+from svjax.diagnostics.daily import BANDS
+from svjax.exceptions import InputError, check_choice
+from svjax.models.parameters import Values
+from svjax.results.posterior import Posterior
+
+_MOST_FOR_EVERY_PAIR = 12  # series; beyond that, each is checked with the next one alone
+
+
+def pooled(values: Values) -> Values:
+    return {name: own.reshape(-1, *own.shape[2:]) for name, own in values.items()}
+
+
+def bands(draws: np.ndarray, index: pd.Index) -> pd.DataFrame:
+    """Of (draw, ...) values, with a row for each."""
+    draws = draws.reshape(len(draws), -1)
+    return pd.DataFrame(
+        np.column_stack([draws.mean(axis=0), *np.quantile(draws, list(BANDS.values()), axis=0)]),
+        index,
+        ["mean", *BANDS],
+    )
+
+
+def last_day_scalars(names: tuple[str, ...], shared: np.ndarray, own: Any = 0.0) -> dict[str, np.ndarray]:
+    """The log sds and correlations of the covariances shared shared' + diag(own), as (chain, draw)."""
+    sds, count = np.sqrt(np.sum(shared**2, axis=3) + own), len(names)
+    pairs = (
+        np.triu_indices(count, 1) if count <= _MOST_FOR_EVERY_PAIR else (range(count - 1), range(1, count))
+    )
+    scalars = {f"log_sd[{name}]": np.log(sds[..., place]) for place, name in enumerate(names)}
+    for i, j in zip(*pairs, strict=True):
+        scalars[f"correlation[{names[i]}, {names[j]}]"] = np.sum(
+            shared[:, :, i] * shared[:, :, j], axis=2
+        ) / (sds[..., i] * sds[..., j])
+    return scalars
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class PanelPosterior(Posterior):
+    """Its `paths` are (chain, draw, path, day), at every `path_thin`-th draw."""
+
+    @property
+    def _columns(self) -> pd.Index:
+        return self.data.y.columns
+
+    def last_draws(self) -> tuple[Values, np.ndarray]:
+        """Every parameter, and the last day's state, with the chains pooled."""
+        assert self.ends is not None
+        return pooled(self.draws_at(self.thin)), np.concatenate(list(self.ends))
+
+    def path_draws(self) -> tuple[Values, np.ndarray]:
+        """As `last_draws`, for the fewer draws whose whole paths were kept."""
+        assert self.paths is not None
+        return pooled(self.draws_at(self.path_thin, len(self.paths))), self.paths.reshape(
+            -1, *self.paths.shape[2:]
+        )
+
+    def row_of(self, day: Any) -> int:
+        index, dates = self.data.y.index, as_dates(self.data.y.index)
+        if day is None:
+            return len(index) - 1
+        try:
+            if dates is None or isinstance(day, int | np.integer):
+                return int(index.get_loc(day)) if day in index else range(len(index))[day]
+            moment = day.start_time if isinstance(day, pd.Period) else pd.Timestamp(day)
+            return int(dates.get_loc(moment.tz_localize(dates.tz) if moment.tz is None else moment))
+        except (KeyError, IndexError, TypeError, ValueError):
+            raise InputError(
+                f"the fit has no day {day!r}; its days run from {label(index, 0)} to {label(index, -1)}"
+            ) from None
+
+    def place_of(self, name: Any) -> int:
+        check_choice("series", str(name), self.data.names)
+        return self.data.names.index(str(name))
+
+    def _heading(self) -> str:
+        return super()._heading().replace("\ndata     ", f"\ndata     {len(self._columns)} series of ", 1)
+
+    def _shown(self, table: pd.DataFrame) -> str:
+        worst = self.summary()
+        mixing = f"R-hat at most {worst['r_hat'].max():.3f}; effective draws at least {worst['ess_bulk'].min():.0f}"
+        return f"{self._heading()}\nmixing   {mixing}\n\n{table.round(3).to_string()}{self._footing()}"
