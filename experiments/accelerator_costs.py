@@ -142,10 +142,8 @@ def programs(model: Any, series: int, days: int, columns: int, steps: int) -> di
         data = prepare_data(
             model, y if model.is_joint else np.exp(y[:, 0]) if model.forecasts == "variance" else y[:, 0]
         )
-        problem, sampler = (
-            (model.target(data, days), starting_points(model, data)),
-            choose_sampler(model, data, None, True),
-        )
+        sampler = choose_sampler(model, data, None, True)
+        problem = sampler.target(model, data, days), starting_points(model, data)
     placement, warm_up = Placement((), double, None, True), sampler.warm_up(model, data, 300)
     words, (targets, starts) = (
         np.zeros((series, 2), np.uint32),

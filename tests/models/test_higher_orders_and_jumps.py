@@ -72,7 +72,9 @@ def test_the_limits_are_the_plain_models(model, params, plain, x64):
     ours = model.process.log_joint_terms(
         jax.tree.map(jnp.asarray, params, is_leaf=lambda v: isinstance(v, list)), series, path
     )
-    assert ours.sum() == pytest.approx(plain.process.log_joint_terms(known, series, path).sum(), abs=1e-5)
+    assert float(ours.sum()) == pytest.approx(
+        float(plain.process.log_joint_terms(known, series, path).sum()), abs=1e-5
+    )
 
 
 @pytest.mark.parametrize(("pull", "precision"), [(-2.0, 0.0), (-30.0, 20.0), (-3.0, 4.0), (25.0, 16.0)])
@@ -111,14 +113,14 @@ class FromRest(Autoregression):
         return params["sigma"]
 
 
-class WithoutTheSlope(CorrelatedJumpProcess):
+class WithTheSlopeTurned(CorrelatedJumpProcess):
     def given_step(self, params, *rest):
-        return super().given_step({**params, "jump_slope": 0 * params["jump_slope"]}, *rest)
+        return super().given_step({**params, "jump_slope": -params["jump_slope"]}, *rest)
 
 
 WRONG = {
     "ar": lambda process: dataclasses.replace(process, dynamics=FromRest(True, False, 3)),
-    "ar1": lambda process: WithoutTheSlope(**vars(process)),
+    "ar1": lambda process: WithTheSlopeTurned(**vars(process)),
 }
 
 
