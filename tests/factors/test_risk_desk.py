@@ -63,7 +63,7 @@ def test_bounded_weights_agree_with_an_optimiser(fit):
     "ask",
     [
         lambda forecast: forecast.given({"z": -5}),
-        lambda forecast: forecast.given({"a": -0.5}).given({"a": -0.4}),
+        lambda forecast: forecast.given({"a": -0.05}).given({"a": -0.04}),
         lambda forecast: forecast.minimum_variance_weights(bounds={"z": (0, 1)}),
         lambda forecast: forecast.minimum_variance_weights(bounds=(0, 0.2)),
     ],
