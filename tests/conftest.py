@@ -1,4 +1,3 @@
-import gc
 import os
 import tempfile
 
@@ -20,12 +19,6 @@ from svjax.runtime.precision import float64
 def x64():
     with float64():
         yield
-
-
-@pytest.fixture(autouse=True)
-def no_collector_callbacks():
-    """Hypothesis leaves one behind, and Python drops an interrupt that arrives inside it."""
-    gc.callbacks[:] = [own for own in gc.callbacks if "hypothesis" not in getattr(own, "__module__", "")]
 
 
 @pytest.fixture

@@ -29,6 +29,7 @@ def covariances(loadings: np.ndarray, h: np.ndarray) -> np.ndarray:
 
 def _matched(standard: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The order and signs that bring each (chain, draw) of loadings nearest to the reference."""
+    from scipy.optimize import linear_sum_assignment
 
     cosines = (reference / np.linalg.norm(reference, axis=0)).T @ (
         standard / np.linalg.norm(standard, axis=2, keepdims=True)

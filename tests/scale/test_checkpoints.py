@@ -111,7 +111,7 @@ def test_a_checkpoint_holds_every_draw_that_the_bar_has_shown(returns, tmp_path,
     options = {**RUN, "checkpoint": tmp_path / "run"}
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr("svjax.engine.progress.Progress", partial(Progress, draws=stop_at_once))
-        svjax.fit(svjax.SV(), returns, **options)
+        svjax.fit(svjax.SV(), returns, progress=False, **options)
     assert counted(monkeypatch, svjax.fit, svjax.SV(), returns, **options)[1] < RUN["draws"]
 
 
