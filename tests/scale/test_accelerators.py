@@ -28,9 +28,11 @@ from svjax_kernels.filters import hamilton, kalman, kalman_smoothers, scalar_kal
 from svjax_kernels.linalg import block_tridiagonal, recurrences
 from svjax_kernels.linalg.recursion import recursion
 from svjax_kernels.platforms import associative
+from svjax_kernels.pytrees import in_float32
 from svjax_kernels.samplers.transport import identity_metric
 from svjax_kernels.targets.mapped import Position
 from svjax_kernels.warmup.gradient import TransportWarmUp
+from tests.joint import check_sv_kernel, mapped_step, small_model, transport_kernel
 from tests.real_data import reference_case
 from tests.scale.common import SHORT, assert_same, quietly
 from tests.statespace.test_kalman import random_case
@@ -132,6 +134,9 @@ def test_a_fit_in_the_associative_form_gives_the_same_draws(returns, monkeypatch
         replace(Placement.found(), at_once=True),
     )
     monkeypatch.setattr(Placement, "found", lambda *_: at_once)
+    monkeypatch.setattr(
+        "svjax_kernels.warmup.gradient._for_kicks", lambda mapped: mapped
+    )  # in float64, as on a CPU
     assert_same(usual, quietly(svjax.fit, model, returns[:60], **SHORT), 1e-6)
 
 
@@ -389,6 +394,18 @@ def test_the_accelerators_form_matches_the_reference(double):
         assert values.mean() == pytest.approx(reference["mean"][name], abs=0.2 * reference["sd"][name])
         assert values.std() == pytest.approx(reference["sd"][name], rel=0.2)
         assert ess_bulk(values) > 800
+
+
+@slow
+def test_the_accelerators_form_keeps_the_joint_distribution():
+    model = small_model(leverage=True)
+
+    def kernel(mapped):
+        return replace(transport_kernel(mapped), trips=4, rough=in_float32(mapped))
+
+    with associative(True):
+        result = check_sv_kernel(model, mapped_step(model, kernel), sweeps=4, replications=3000)
+    assert result.passed, result.table
 
 
 @slow
