@@ -10,8 +10,15 @@ from jax.scipy.linalg import solve_triangular
 
 from svjax_kernels import random
 from svjax_kernels.densities.motion import Motion
+from svjax_kernels.platforms import batched
 
 _WALKS = 8
+
+
+def roots_of(grams: Array, diagonals: Array) -> Array:
+    """The Cholesky factor of each sum. A CPU takes them in turn: jaxlib shares a large batch among its threads, and
+    hangs if chains hold them all."""
+    return batched(lambda gram, diagonal: jnp.linalg.cholesky(gram + jnp.diag(diagonal)), grams, diagonals)
 
 
 def draw_normal(key: Array, root: Array, pull: Array) -> Array:

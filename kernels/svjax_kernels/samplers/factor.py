@@ -15,9 +15,10 @@ from jax import Array
 from svjax_kernels import random
 from svjax_kernels.densities.motion import stationary
 from svjax_kernels.densities.space import Space
+from svjax_kernels.platforms import batched
 from svjax_kernels.processes.factor import FactorProcess, Panel, deviations, draw_factors
 from svjax_kernels.pytrees import Params, pytree, static
-from svjax_kernels.samplers.conditionals import draw_normal, shift_levels, turn_pairs
+from svjax_kernels.samplers.conditionals import draw_normal, roots_of, shift_levels, turn_pairs
 from svjax_kernels.samplers.volatilities import Shocks, Volatilities, sweep_stats
 
 _OWN, _SHARED = ("mu", "phi", "sigma"), (None, "factor_phi", "factor_sigma")
@@ -78,9 +79,9 @@ class FactorSweep:
         )
         size = len(design)
         grams = (precisions @ (design[:, None] * design).reshape(size**2, -1).T).reshape(-1, size, size)
-        roots = jnp.linalg.cholesky(grams + jax.vmap(jnp.diag)(widths**-2))
+        roots = roots_of(grams, widths**-2)
         pulls = (precisions * self.series.y) @ design.T + means / widths**2
-        drawn = jax.vmap(draw_normal)(jax.random.split(key, len(roots)), roots, pulls)
+        drawn = batched(draw_normal, jax.random.split(key, len(roots)), roots, pulls)
         return {**params, **dict(zip(names, (drawn[:, : len(factors)], drawn[:, -1]), strict=False))}
 
     def _loosen(self, key: Array, params: Params, factors: Array, g: Array) -> tuple[Array, Array, Array]:

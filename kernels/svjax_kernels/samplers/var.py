@@ -12,9 +12,10 @@ from jax.scipy.linalg import solve_triangular
 from svjax_kernels import random
 from svjax_kernels.densities.errors import StudentT
 from svjax_kernels.densities.space import Space
+from svjax_kernels.platforms import batched
 from svjax_kernels.processes.var import Table, VARProcess
 from svjax_kernels.pytrees import Params, pytree, static
-from svjax_kernels.samplers.conditionals import draw_normal, shift_levels, turn_pairs, walk
+from svjax_kernels.samplers.conditionals import draw_normal, roots_of, shift_levels, turn_pairs, walk
 from svjax_kernels.samplers.volatilities import Shocks, Volatilities, shock_terms, sweep_stats
 
 _FLOOR = 1e-5  # of a series' scale. A shock of exactly zero would reward h → -∞ without bound
@@ -95,7 +96,7 @@ class VARSweep:
         design, impact = self.process.design(y, self.series.x), self.process.impact(params)
         loads, prior = self.equation_weights(impact), self._coefficient_precisions(params).T
         grams = jnp.einsum("tk,jt,tl->jkl", design, (loads**2).T @ weights, design)
-        roots = jnp.linalg.cholesky(grams + jax.vmap(jnp.diag)(prior))
+        roots = roots_of(grams, prior)
         gaps = (self.space.prior("coefficients").origin - params["coefficients"]).T
 
         def equation(errors: Array, own: tuple[Array, ...]) -> tuple[Array, Array]:
@@ -152,9 +153,10 @@ class VARSweep:
         prior = 1 / (params["kappa_impact"] * self.space.prior("impact").width ** 2)
         if self.process.is_triangular:
             below, is_free = np.tril_indices(count, -1), np.tri(count, k=-1)
-            diagonals = jax.vmap(jnp.diag)(jnp.ones((count, count)).at[below].set(prior))
-            roots = jnp.linalg.cholesky(grams * is_free[:, :, None] * is_free[:, None] + diagonals)
-            return jax.vmap(draw_normal)(keys, roots, -jnp.einsum("iki->ik", grams) * is_free)[below]
+            roots = roots_of(
+                grams * is_free[:, :, None] * is_free[:, None], jnp.ones((count, count)).at[below].set(prior)
+            )
+            return batched(draw_normal, keys, roots, -jnp.einsum("iki->ik", grams) * is_free)[below]
 
         def row(impact: Array, own: tuple[Array, ...]) -> tuple[Array, None]:
             """det B is linear in a row, so along one whitened direction the row's density is a chi's."""
@@ -165,7 +167,7 @@ class VARSweep:
             return impact.at[place].set(solve_triangular(root, white, lower=True, trans=1)), None
 
         lengths = jnp.sqrt(2 * random.gamma(keys[0], jnp.asarray((len(residuals) + 1) / 2), (count,)))
-        roots = jnp.linalg.cholesky(grams + jax.vmap(jnp.diag)(prior))
+        roots = roots_of(grams, prior)
         return lax.scan(
             row, params["impact"], (jnp.arange(count), roots, random.normal(keys[1], (count, count)), lengths)
         )[0]
