@@ -63,8 +63,11 @@ def with_extras(model: Model, y: pd.Series, extras: dict[str, Any]) -> Data:
             raise InputError(f"{model} would ignore {name}")
         if values is None and model.takes.get(name):
             raise InputError(f"{model} needs {name}=")
+    days = (
+        y if y.ndim == 1 else pd.Series(0.0, y.index)
+    )  # a panel's missing cells are drawn, so each row needs its regressors
     given: dict[str, Any] = {
-        name: to_measurement(values, y) if name == "measured" else to_regressors(values, y, name)
+        name: to_measurement(values, y) if name == "measured" else to_regressors(values, days, name)
         for name, values in extras.items()
         if values is not None
     }

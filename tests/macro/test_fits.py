@@ -99,6 +99,29 @@ def test_a_ragged_edge_is_drawn_in_an_update(fit):
     assert updated.data.days == 130 and np.isfinite(updated.forecast(2, draws=1000).returns).all()
 
 
+@pytest.mark.slow
+def test_a_regressor_enters_the_fit_the_forecast_and_an_update():
+    x = pd.DataFrame({"oil": np.random.default_rng(1).normal(size=130)}, FRAME.index)
+    y = FRAME.assign(gdp=FRAME["gdp"] + 0.5 * x["oil"])
+    fit = quietly(svjax.fit, svjax.VAR(lags=1), y[:120], x=x[:120], **OPTIONS)
+    effect = fit.draws["coefficients"][:, :, -1, 0]
+    low, high = (fit.forecast(1, x=0 * x[120:121] + value).returns[:, 0, 0].mean() for value in (0, 1))
+    assert abs(effect.mean() - 0.5) < 3 * effect.std() and high - low == pytest.approx(
+        effect.mean(), abs=0.02
+    )
+    assert quietly(fit.update, y[120:], x=x[120:]).data.x.equals(x)
+
+
+def test_freds_codes_are_applied(tmp_path):
+    values = FRAME.abs().cumsum() + 10
+    header, rows = values.to_csv().split("\n", 1)
+    (tmp_path / "fred.csv").write_text(f"{header}\nTransform:,5,2,1\n{rows}")
+    expected = [100 * np.log(values["gdp"]).diff(), values["<b>"].diff(), values["rate"]]
+    np.testing.assert_allclose(
+        svjax.read_panel(tmp_path / "fred.csv", kind="fred")[-100:], np.column_stack(expected)[-100:]
+    )
+
+
 def test_a_backtest_scores_as_the_forecast_does(fit):
     result = quietly(svjax.backtest, fit.model, FRAME, start=120, refit_every=10, **OPTIONS)
     ahead, first = fit.forecast(1, draws=100_000).returns[:, 0], result.forecasts.iloc[0]
