@@ -154,6 +154,6 @@ def read_frame(options: argparse.Namespace) -> Any:
         f"read {frame.shape[1]} series of {len(frame):,} "
         f"{'values' if options.kind in ('values', 'fred', 'macro') else 'returns'}"
     )
-    for name in frame if options.demean else ():
+    for name in frame if getattr(options, "demean", False) else ():
         frame[name] = _demeaned(frame[name], options.zeros)
     return frame

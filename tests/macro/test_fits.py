@@ -138,6 +138,9 @@ def test_the_commands(tmp_path, capsys):
     assert main(["fit", file, *flags, "--save", saved]) == 0
     assert main(["forecast", saved, "--horizon", "3", "--given", "rate=1.25,1.5"]) == 0
     assert "1.25" in capsys.readouterr().out.partition("Forecast of VAR")[2]
+    FRAME.to_csv(file)
+    assert main(["backtest", file, *flags, "--start", "120", "--refit-every", "10"]) == 0
+    assert "10 quarters" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
