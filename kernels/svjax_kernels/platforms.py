@@ -5,6 +5,7 @@ whose depth is the logarithm of the series' length, takes its place.
 """
 
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import jax
@@ -17,6 +18,10 @@ T = TypeVar("T")
 # `with associative(flag)` settles the choice for this thread, which also spares tracing the other form.
 associative = jax.make_user_context(default_value=None)
 lanes_in_turn = jax.make_user_context(default_value=False)
+# Under `with natively(True)`, code takes the form that is fastest inside one native function on a CPU.
+natively = jax.make_user_context(default_value=False)
+# Where the compiler has been set up for it, this makes a part of a program such a function.
+native_part: ContextVar[Callable[..., Any] | None] = ContextVar("native_part", default=None)
 
 
 def by_platform(sequential: Callable[..., T], at_once: Callable[..., T], *args: Any) -> T:
@@ -60,7 +65,14 @@ def apart(arrays: T) -> T:
         is_true = lax.optimization_barrier(jnp.array(True))
         return lax.cond(is_true, lambda own: own, lambda own: jax.tree.map(jnp.zeros_like, own), arrays)
 
+    if associative.value is False:
+        return behind_a_branch(arrays)
     return lax.platform_dependent(arrays, cpu=behind_a_branch, default=lax.optimization_barrier)
+
+
+def split_rows(rows: Array, places: list[int]) -> list[Array]:
+    """In a native function, a slice's derivative would be a pad that stops its reader from being vectorised."""
+    return apart(jnp.split(apart(rows), places)) if natively.value else jnp.split(rows, places)
 
 
 def batched(function: Callable[..., T], *args: Any, side_by_side: bool | None = None) -> T:

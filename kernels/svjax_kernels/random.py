@@ -16,7 +16,7 @@ from jax.extend.random import define_prng_impl
 from jax.scipy.special import ndtr, ndtri
 
 from svjax_kernels.elementary import log, polynomial
-from svjax_kernels.platforms import associative, by_platform, stored
+from svjax_kernels.platforms import apart, associative, by_platform, stored
 
 _SINE_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
 _MANY_DRAWS = 256
@@ -142,8 +142,8 @@ def normal(key: Array, shape: tuple[int, ...]) -> Array:
     radius = stored(jnp.sqrt(-2 * log(_open_uniform(seeds[0], ((size + 1) // 2,)))))
     sine = stored(_sine(math.pi / 2 * (_open_uniform(seeds[1], radius.shape) - 0.5)))
     square, cosine = sine * sine, jnp.sqrt(1 - sine * sine)
-    pair = 1 - 8 * square * (1 - square), 4 * sine * cosine * (1 - 2 * square)
-    return (radius * jnp.where(np.array([[True], [False]]), *pair)).ravel()[:size].reshape(shape)
+    pair = radius * (1 - 8 * square * (1 - square)), radius * 4 * sine * cosine * (1 - 2 * square)
+    return apart(jnp.concatenate(apart(pair)))[:size].reshape(shape)
 
 
 def gamma(key: Array, concentration: Array, shape: tuple[int, ...]) -> Array:

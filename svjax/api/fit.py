@@ -9,7 +9,6 @@ from svjax.api.results.base import BaseFit
 from svjax.api.results.loading import as_fit
 from svjax.api.runs.plan import Plan
 from svjax.api.runs.sampling import draw_posterior
-from svjax.engine.checkpoint import saved_sampler_name
 from svjax.exceptions import check_choice, warn_all
 from svjax.models.base import Model
 from svjax.models.preparation import check_model, prepare_data
@@ -71,7 +70,7 @@ def fit(
     model = model.started_at(start)
     data = prepare_data(model, y, zeros, x=x, w=w, measured=measured)
     run: dict[str, Any] = {
-        "sampler": saved_sampler_name(checkpoint) if sampler is None and model.is_joint else sampler,
+        "sampler": sampler,
         "chains": chains,
         "warmup": warmup,
         "draws": draws,

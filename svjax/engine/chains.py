@@ -167,6 +167,7 @@ class Chains:
             self._program(batches.Search),
             self._optimisation(width, rest[0].space.size ** 2 * rest[0].series.y[0].size),
         )
+        optimisation = "native" if optimisation == "light" else optimisation
         with collector_paused():
             shapes = self.runner.order(
                 search, words, *rest, device=self.devices[0], optimisation=optimisation

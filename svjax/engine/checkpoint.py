@@ -6,7 +6,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -54,17 +54,6 @@ def _records(file: BinaryIO) -> Iterator[tuple[dict[str, Any], int]]:
         if (length := int.from_bytes(file.read(8), "little")) > end - file.tell():
             raise ValueError("a record overruns it")
         yield unpack(file.read(length)), length
-
-
-def saved_sampler_name(path: Any) -> str | None:
-    """So that a run which took the default goes on with its own sampler, though the default may since have changed."""
-    with (
-        suppress(Exception),
-        Path(path).expanduser().open("rb") as file,
-    ):  # reading it properly reports any fault
-        if file.readline(64) == _HEAD:
-            return next(_records(file))[0]["settings"]["sampler"][0]
-    return None
 
 
 class Checkpoint:

@@ -12,7 +12,10 @@ from svjax.engine.placement import power_of_two
 from svjax.engine.stages import Stages
 from svjax.exceptions import InputError
 
-_RENAMED = {".memory.fineness": ".memory.inverse_step"}  # as an earlier release saved them
+_RENAMED = {
+    ".memory.fineness": ".memory.inverse_step",
+    ".status.is_expanded": ".status.is_rough",
+}  # as an earlier release saved them
 
 
 def _by_path(tree: Any) -> dict[str, np.ndarray]:

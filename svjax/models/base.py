@@ -95,7 +95,7 @@ class Model(metaclass=CheckedOptions):
     def process(self) -> Any:
         """The kernels' form of this model."""
 
-    def preferred_sampler(self, data: Data, side_by_side: bool) -> str:
+    def preferred_sampler(self, side_by_side: bool) -> str:
         # Chains that run side by side would all wait for the deepest of their NUTS trees.
         return "nuts" if isinstance(self.process, HasFilter) and not side_by_side else "transport"
 

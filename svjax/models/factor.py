@@ -22,12 +22,10 @@ from svjax_kernels.densities.errors import StudentT
 from svjax_kernels.fitting.templates import SIZE_OF_ZERO
 from svjax_kernels.processes.factor import FactorProcess, Panel
 from svjax_kernels.pytrees import Method
-from svjax_kernels.samplers.factor import FactorSweep
 from svjax_kernels.targets.common_level import CommonLevelTarget
 from svjax_kernels.targets.factor import FactorTarget
 
 MAX_FACTORS = 10
-_WIDE, _SERIES_A_FACTOR, _PEGGED = 16, 6, 0.95  # the last is a correlation
 _KASTNER: dict[str, Prior] = {
     "mu": Normal(0, 10),
     "loadings": Normal(0, 1),
@@ -193,28 +191,6 @@ class FactorSV(Model):
     def target(self, data: Data, days: int) -> FactorTarget:
         kind = CommonLevelTarget if self.common else FactorTarget
         return kind(self.process, self.space(data), self.series(data, days), shrinks=self.shrink)
-
-    def sweep_refusal(self) -> str | None:
-        parts = [
-            f"{name}={value!r}"
-            for name, value in self.chosen_options().items()
-            if name not in ("factors", "mean")
-        ]
-        parts += [f"a fixed {name}" for name in ("loadings", "const") if name in self.fixed_values]
-        parts += ["a prior on const that is not normal"] * (
-            not isinstance(self.replaced_priors.get("const", Normal(0, 1)), Normal)
-        )
-        return next(iter(parts), None)
-
-    def sweep(self, data: Data, days: int) -> FactorSweep:
-        return FactorSweep(self.process, self.space(data), self.series(data, days))
-
-    def preferred_sampler(self, data: Data, side_by_side: bool) -> str:
-        """Gibbs steps are quick where many series tell each factor. Where one or two do, the factors must be summed
-        out."""
-        is_wide = len(data.names) >= max(_WIDE, _SERIES_A_FACTOR * self.factors)
-        is_loose = is_wide and np.nanmax(np.abs(np.triu(data.y.corr(), 1))) < _PEGGED
-        return "gibbs" if is_loose else "transport"
 
     def simulate(self, params: dict[str, Any], n: int = 1000, *, seed: int = 0) -> FactorSimulation:
         """Draw `n` days of as many series as `params["loadings"]` has rows."""

@@ -15,6 +15,8 @@ import jaxlib.version
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
+from svjax_kernels.platforms import native_part
+
 _TESTED_JAXLIBS = ((0, 10, 2), (0, 12, 1))  # the first and the last
 # Without XLA's libraries and threads, which such a function cannot call.
 OPTIONS = {
@@ -62,9 +64,28 @@ def is_plain(jaxpr: Jaxpr) -> bool:
     return is_tested() and all(equation.primitive.name in PLAIN for equation in _equations(jaxpr))
 
 
-def as_one_function(function: Callable[..., Any]) -> Callable[..., Any]:
-    """To be compiled with `OPTIONS`."""
+def traced(function: Callable[..., Any], *arguments: Any) -> tuple[Any, bool]:
+    """As one function, or failing that with the parts that ask for it as such. Also whether it needs `OPTIONS`."""
+    parts = []
 
+    def where_plain(part: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*args: Any) -> Any:
+            parts.append(is_plain((jitted := jax.jit(lambda *args: part(*args))).trace(*args).jaxpr.jaxpr))
+            return (_as_one_function(jitted) if parts[-1] else jitted)(*args)
+
+        return call
+
+    token = native_part.set(where_plain if is_tested() else None)
+    try:
+        found = (jitted := jax.jit(function)).trace(*arguments)
+    finally:
+        native_part.reset(token)
+    if is_plain(found.jaxpr.jaxpr):
+        return jax.jit(_as_one_function(jitted)).trace(*arguments), True
+    return found, any(parts)
+
+
+def _as_one_function(function: Callable[..., Any]) -> Callable[..., Any]:
     def whole(*args: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
         filled = {place: leaf for place, leaf in enumerate(leaves) if leaf.size}

@@ -82,11 +82,12 @@ def _build(
         structure, [jax.ShapeDtypeStruct(*shape, sharding=there) for shape in shapes]
     )
     with jax.default_device(device):
-        jitted, options = jax.jit(function), _options(optimisation, device)
-        traced = jitted.trace(*arguments)
-        if optimisation == "native" and options is not None and native.is_plain(traced.jaxpr.jaxpr):
-            traced = jax.jit(native.as_one_function(jitted)).trace(*arguments)
-            options |= native.OPTIONS
+        options = _options(optimisation, device)
+        if optimisation == "native" and options is not None:
+            traced, is_native = native.traced(function, *arguments)
+            options |= native.OPTIONS if is_native else {}
+        else:
+            traced = jax.jit(function).trace(*arguments)
         lowered = traced.lower()
 
     def compile_and_store() -> Any:

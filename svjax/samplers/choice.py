@@ -49,7 +49,7 @@ def saved_sampler(name: str, options: dict[str, Any]) -> Sampler:
 
 def _default(model: Model, data: Data, side_by_side: bool) -> Sampler:
 
-    samplers = (SAMPLERS[name]() for name in (model.preferred_sampler(data, side_by_side), *SAMPLERS))
+    samplers = (SAMPLERS[name]() for name in (model.preferred_sampler(side_by_side), *SAMPLERS))
     return next(sampler for sampler in samplers if sampler.refusal(model, data) is None)
 
 

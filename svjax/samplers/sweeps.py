@@ -11,7 +11,7 @@ from svjax_kernels.warmup.base import WarmUp
 
 @dataclass(frozen=True, kw_only=True)
 class Gibbs(Sampler):
-    """For a VAR, or factor SV on a wide panel: the coefficients by Gibbs steps, and the paths by transport moves."""
+    """For a VAR: the coefficients by Gibbs steps, and the paths by transport moves."""
 
     name: ClassVar = "gibbs"
     default_warmup: ClassVar = 300

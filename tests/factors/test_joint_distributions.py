@@ -1,6 +1,4 @@
-"""The common level's sampler and the Gibbs sampler keep the joint distribution of a short panel with a missing cell."""
-
-import dataclasses
+"""The common level's sampler keeps the joint distribution of a short panel with a missing cell."""
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +14,6 @@ from svjax.priors import Beta, Gamma, Normal
 from svjax_kernels.densities.errors.student_t import gamma_from_white, white_from_gamma
 from svjax_kernels.densities.motion import draw_paths, stationary
 from svjax_kernels.pytrees import pytree
-from svjax_kernels.samplers.factor import FactorSweep, Sweep
 from svjax_kernels.samplers.transport import TransportHMC
 from svjax_kernels.targets.common_level import CommonLevelTarget
 from svjax_kernels.targets.mapped import MappedTarget, Position
@@ -97,7 +94,7 @@ def common_level_test(kind):
 
         def state_at(theta, latent):
             own = {**space.fixed, **target.free_parameters(sites, theta, latent)}
-            mean = target._paths(sites, target.parameters(sites, theta)[0], latent)[0][-1].mean()
+            mean = target.paths(sites, target.parameters(sites, theta)[0], latent[0])[0][-1].mean()
             return (
                 own,
                 target.observe(key, sites, theta, latent)["h"],
@@ -146,64 +143,12 @@ def common_level_test(kind):
     return joint_distribution_test(draw_joint, move, statistics=statistics, sweeps=1, replications=1500)
 
 
-@pytree
-class WithoutThePriorsPull(FactorSweep):
-    def _loosen(self, key, params, factors, g):
-        return FactorSweep._loosen(
-            self, key, {**params, "loadings": 1.1 * params["loadings"]}, factors / 1.1, g
-        )
-
-
-def gibbs_test(kind):
-    model, data = (
-        svjax.FactorSV(factors=2, mean="constant", priors=PRIORS | {"const": Normal(0.2, 0.5)}),
-        short_panel(5),
-    )
-    sweep, draw_params = jax.device_put(model.sweep(data, DAYS)), prior_sampler(model, data)
-    sweep = jax.jit(kind.started)(
-        kind(sweep.process, sweep.space, sweep.series), starting_values(model, data)
-    )[0]
-
-    def redraw(key, state, _):
-        errors = jnp.exp(state.h[:5] / 2) * jax.random.normal(key, (5, DAYS))
-        y = state.params["const"][:, None] + state.params["loadings"] @ state.factors + errors
-        return sweep.series._replace(y=sweep.series.observed * y)
-
-    def draw_joint(key):
-        keys = jax.random.split(key, 4)
-        h = own_paths(keys[1], params := draw_params(keys[0]))
-        state = Sweep(sweep.space.free(params), h, jnp.exp(h[5:] / 2) * jax.random.normal(keys[2], (2, DAYS)))
-        return state, redraw(keys[3], state, None)
-
-    def statistics(state, _):
-        gram = state.params["loadings"].T @ state.params["loadings"]
-        return {
-            **state.params,
-            "h": state.h[:, [0, 4]],
-            "gram": gram,
-            "factors": jnp.log(state.factors**2).mean(1),
-        }
-
-    def move(key, state, panel):
-        return dataclasses.replace(sweep, series=panel).step(key, state)[0]
-
-    return joint_distribution_test(
-        draw_joint, move, redraw_data=redraw, statistics=statistics, sweeps=8, replications=1500
-    )
-
-
-@pytest.mark.parametrize(
-    ("run", "kind"),
-    [pytest.param(common_level_test, CommonLevelTarget, marks=pytest.mark.slow), (gibbs_test, FactorSweep)],
-)
-def test_the_sampler_keeps_the_joint_distribution(run, kind):
-    result = run(kind)
+@pytest.mark.slow
+def test_the_sampler_keeps_the_joint_distribution():
+    result = common_level_test(CommonLevelTarget)
     assert result.passed and result.table["moved"].min() > 0.7, result.table
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("run", "kind"), [(common_level_test, WithoutLeverage), (gibbs_test, WithoutThePriorsPull)]
-)
-def test_a_wrong_variant_fails(run, kind):
-    assert run(kind).p_value < 1e-8
+def test_a_wrong_variant_fails():
+    assert common_level_test(WithoutLeverage).p_value < 1e-8

@@ -36,7 +36,10 @@ def keys(models):
 
 RUNS = [
     *(("single-move", key, 50_000) for key in keys(["sv", "svt", "svged"])),
-    *(("multi-move", key, 6000) for key in keys(["sv", "svt", "svged", "asv"])),
+    *(
+        ("multi-move", key, 18_000 if "usdjpy" in key else 6000)
+        for key in keys(["sv", "svt", "svged", "asv"])
+    ),
     *(("mixture", key, 1500) for key in keys(["sv", "svt"])),
     *(("mixture", key, 4000) for key in keys(["asv"])),
     *(("nuts", key, 200) for key in keys(["sv", "svt", "svged", "asv"])),
@@ -69,7 +72,10 @@ def test_samplers_agree_on_missing_days_and_zeros(returns, sampler, tmp_path):
     y.iloc[[0, 100, 101, 102, -1]], y.iloc[[7, 300]] = np.nan, 0.0
     expected = svjax.fit(svjax.SV(), y)
     fit = lenient_fit(
-        svjax.SV(), y, sampler=sampler, draws={"single-move": 10_000, "nuts": 500}.get(sampler, 3000)
+        svjax.SV(),
+        y,
+        sampler=sampler,
+        draws={"single-move": 10_000, "multi-move": 12_000, "nuts": 500}.get(sampler, 3000),
     )
     ours, theirs = fit.summary(), expected.summary()
     assert ((ours["mean"] - theirs["mean"]).abs() < 4 * np.hypot(errors_of(ours), errors_of(theirs))).all(), (

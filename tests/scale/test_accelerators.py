@@ -153,7 +153,7 @@ def lowered(monkeypatch, model, sampler, platform):
         ones = jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), traced.out_info)
         if name == "Search":
             ones = ones._replace(
-                status=ones.status._replace(steps=4 * ones.status.steps, is_expanded=~ones.status.is_expanded)
+                status=ones.status._replace(steps=4 * ones.status.steps, is_rough=~ones.status.is_rough)
             )
         done = Future()
         done.set_result(Mock(return_value=ones, memory_analysis=lambda: None))

@@ -7,7 +7,7 @@ from jax import Array
 
 from svjax_kernels import random
 from svjax_kernels.elementary import log
-from svjax_kernels.linalg.recurrences import lead, linear_recurrence
+from svjax_kernels.linalg.recurrences import in_turns, lead, linear_recurrence
 from svjax_kernels.linalg.recursion import State, ratio_recurrence, recursion
 from svjax_kernels.pytrees import Params
 
@@ -42,6 +42,21 @@ def _at_once(first: State, days: tuple[Array, Array], chances: Params) -> State:
     return (odds / (1 + odds),)
 
 
+def _in_turn(first: State, days: tuple[Array, Array], chances: Params) -> State:
+    """The two chances are scaled to a sum of 1 once a turn, so that the days between wait for no division."""
+    p00, p11 = chances["p00"], chances["p11"]
+
+    def turn(share: Array, lows: list[Array], highs: list[Array]) -> tuple[Array, list[Array]]:
+        calm, wild, shares = 1 - share, share, [share]
+        for low, high in zip(lows, highs, strict=True):
+            calm, wild = low * calm, high * wild
+            shares.append(((1 - p00) * calm + p11 * wild) / (calm + wild))
+            calm, wild = p00 * calm + (1 - p11) * wild, (1 - p00) * calm + p11 * wild
+        return shares[-1], shares[:-1]
+
+    return (in_turns(turn, False, *days, start=first[0]),)
+
+
 def _scaled(log_low: Array, log_high: Array) -> tuple[Array, Array, Array]:
     is_high = log_high > log_low
     lesser = jnp.exp(jnp.where(is_high, log_low - log_high, log_high - log_low))
@@ -59,7 +74,7 @@ def run_filter(params: Params, log_low: Array, log_high: Array) -> TwoRegimes:
     """From the stationary law. A predicted share lies between 1-p00 and p11, so nothing underflows."""
     chances = {name: params[name] for name in ("p00", "p11")}
     (share,) = recursion(
-        _step, (stationary_share(params),), _scaled(log_low, log_high)[:2], chances, _at_once
+        _step, (stationary_share(params),), _scaled(log_low, log_high)[:2], chances, _at_once, _in_turn
     )
     return update(share, log_low, log_high)
 

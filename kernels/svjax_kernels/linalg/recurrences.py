@@ -7,6 +7,7 @@ associative form, for accelerators.
 
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 
 import jax
 import jax.numpy as jnp
@@ -38,8 +39,27 @@ def lead(x: Array, last: Array | float = 0.0) -> Array:
     return _shifted(x, last, -1)
 
 
-def _scan(step: Callable[..., tuple[Array, Array]], reverse: bool, *days: Array) -> Array:
-    return lax.scan(step, jnp.zeros_like(days[0][0]), days, reverse=reverse, unroll=_UNROLL)[1]
+def in_turns(
+    turn: Callable[..., tuple[Array, list[Array]]], reverse: bool, *days: Array, start: Array | float = 0.0
+) -> Array:
+    """A scan for a CPU. `turn` takes the carry and a list of a few days from each array, and gives their values.
+
+    The arrays keep their shapes. XLA would fuse a reshape into each loop that reads the result, as a slow gather.
+    """
+    length, width = len(days[0]), _UNROLL if days[0].ndim == 1 else 1
+    days, order = tuple(pad(part, 0, -length % width) for part in days), range(width)[:: -1 if reverse else 1]
+
+    def one(number: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
+        first = width * (turns - 1 - number if reverse else number)
+        parts = (lax.dynamic_slice_in_dim(part, first, width, allow_negative_indices=False) for part in days)
+        carry, values = turn(both[0], *([part[day] for day in order] for part in parts))
+        block = jnp.stack([values[day] for day in order])
+        return carry, lax.dynamic_update_slice_in_dim(both[1], block, first, 0, allow_negative_indices=False)
+
+    turns = len(days[0]) // width
+    return lax.fori_loop(0, turns, one, (jnp.full_like(days[0][0], start), jnp.zeros_like(days[0])))[1][
+        :length
+    ]
 
 
 @partial(jax.jit, static_argnums=0)
@@ -54,19 +74,15 @@ def _compose_lines(reverse: bool, link: Array, drive: Array) -> Array:
 def _scan_lines(reverse: bool, adds_first: bool, link: Array, drive: Array) -> Array:
     """A turn's days are first written as lines in its carry, so that they need not wait for one another."""
 
-    def turn(carry: Array, days: tuple[Array, ...]) -> tuple[Array, Array]:
-        links, drives = ([part[day] for day in order] for part in days)
+    def turn(carry: Array, links: list[Array], drives: list[Array]) -> tuple[Array, list[Array]]:
         lines = [(1, drives[0]) if adds_first else (links[0], drives[0])]
         for own, added in zip(links[:-1] if adds_first else links[1:], drives[1:], strict=True):
             lines.append((own * lines[-1][0], own * lines[-1][1] + added))
         values = [slope * carry + intercept for slope, intercept in lines]
         slope, intercept = (links[-1] * part if adds_first else part for part in lines[-1])
-        return slope * carry + intercept, jnp.stack([values[day] for day in order])
+        return slope * carry + intercept, values
 
-    order, rest = range(_UNROLL)[:: -1 if reverse else 1], drive.shape[1:]
-    turns = tuple(pad(part, 0, -len(drive) % _UNROLL).reshape(-1, _UNROLL, *rest) for part in (link, drive))
-    values = lax.scan(turn, jnp.zeros(rest, drive.dtype), turns, reverse=reverse)[1]
-    return values.reshape(-1, *rest)[: len(drive)]
+    return in_turns(turn, reverse, link, drive)
 
 
 def _multiply_then_add(link: Array, drive: Array, reverse: bool) -> Array:
@@ -123,6 +139,18 @@ def _pivots_at_once(diagonal: Array, coupling: Array) -> Array:
     return diagonal - composed_scan(after, passed_on, jnp.zeros_like(diagonal[0]), runs, before=True)
 
 
+def _pivots_in_turn(diagonal: Array, coupling: Array) -> Array:
+    """A pivot is a ratio of leading minors, so a turn waits for one division. A unit diagonal keeps them in range."""
+
+    def turn(inverse: Array, couplings: list[Array]) -> tuple[Array, list[Array]]:
+        minors = [inverse, jnp.ones_like(inverse)]
+        for own in couplings:
+            minors.append(minors[-1] - own * minors[-2])
+        return minors[-2] / minors[-1], [later / earlier for earlier, later in pairwise(minors[1:])]
+
+    return diagonal * in_turns(turn, False, lag(coupling / diagonal) / diagonal)
+
+
 @jax.custom_jvp
 def inverse_pivots(diagonal: Array, coupling: Array) -> Array:
     """1/d[t], where d[t] = diagonal[t] - coupling[t-1]/d[t-1].
@@ -130,11 +158,7 @@ def inverse_pivots(diagonal: Array, coupling: Array) -> Array:
     These are the pivots of a symmetric tridiagonal matrix whose squared off-diagonal is `coupling`.
     """
 
-    def step(carry: Array, day: tuple[Array, Array]) -> tuple[Array, Array]:
-        pivot = day[0] - carry
-        return day[1] / pivot, pivot
-
-    return 1 / by_platform(on_a_cpu(partial(_scan, step, False)), _pivots_at_once, diagonal, coupling)
+    return 1 / by_platform(on_a_cpu(_pivots_in_turn), _pivots_at_once, diagonal, coupling)
 
 
 @inverse_pivots.defjvp

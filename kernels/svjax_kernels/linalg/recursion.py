@@ -94,24 +94,27 @@ def coupled_recurrence(links: Matrix, drive: State, *, reverse: bool = False) ->
     )
 
 
-def recursion(step: Step, first: State, days: Any, shared: Any, at_once: Step | None = None) -> State:
+def recursion(
+    step: Step, first: State, days: Any, shared: Any, at_once: Step | None = None, in_turn: Step | None = None
+) -> State:
     """x[0] = first and x[t+1] = step(x[t], days[t], shared), for as many t as `days` has rows.
 
     A state is a tuple of scalars. `step` must act elementwise, and close over no arrays. If the recursion is
-    associative, `at_once` takes the same arguments for all days and gives every state, for accelerators.
+    associative, `at_once` takes the same arguments for all days and gives every state, for accelerators. `in_turn`
+    does so for a CPU, where there is a quicker way than a scan of `step`.
     """
-    return _recursion(step, at_once, first, days, shared)
+    return _recursion(step, (in_turn, at_once), first, days, shared)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _recursion(step: Step, at_once: Step | None, *arguments: Any) -> State:
+def _recursion(step: Step, forms: tuple[Step | None, Step | None], *arguments: Any) -> State:
     def sequential(first: State, days: Any, shared: Any) -> State:
         return lax.scan(lambda state, day: (step(state, day, shared), state), first, days)[1]
 
     def in_blocks(first: State, days: Any, shared: Any) -> State:
         return stepped_scan(lambda state, day: step(state, day, shared), first, days)
 
-    return by_platform(sequential, at_once or in_blocks, *arguments)
+    return by_platform(forms[0] or sequential, forms[1] or in_blocks, *arguments)
 
 
 def _links(step: Step, states: State, days: Any, shared: Any) -> Matrix:
@@ -127,9 +130,9 @@ def _links(step: Step, states: State, days: Any, shared: Any) -> Matrix:
 
 
 @_recursion.defjvp
-def _recursion_jvp(step: Step, at_once: Step | None, primals: Any, tangents: Any) -> tuple[State, State]:
+def _recursion_jvp(step: Step, forms: Any, primals: Any, tangents: Any) -> tuple[State, State]:
     first, days, shared = primals
-    states = _recursion(step, at_once, first, days, shared)
+    states = _recursion(step, forms, first, days, shared)
     _, direct = jax.jvp(partial(step, states), (days, shared), tangents[1:])
     drive = tuple(lag(part, start) for part, start in zip(direct, tangents[0], strict=True))
     return states, coupled_recurrence(_links(step, states, days, shared), drive)

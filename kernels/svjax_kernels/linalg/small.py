@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from svjax_kernels.platforms import by_platform
+from svjax_kernels.platforms import apart, by_platform, natively
 
 _LARGEST_FUSED = 16
 
@@ -19,6 +19,13 @@ def product(left: Array, right: Array) -> Array:
     if max(*left.shape, *right.shape) > _LARGEST_FUSED:
         return jnp.matmul(left, right, precision="highest")
     return jnp.sum(left[:, :, None] * right, axis=1)
+
+
+def combined_rows(weights: list[Array], rows: Array) -> list[Array]:
+    """Each of `weights` times `rows`. A native function vectorises a vector's product, but not a thin matrix's."""
+    return (
+        apart([own @ rows for own in apart(weights)]) if natively.value else list(jnp.stack(weights) @ rows)
+    )
 
 
 def sandwich(outer: Array, inner: Array) -> Array:
@@ -49,6 +56,18 @@ def solve_lower(lower: Array, vector: Array) -> Array:
         return lax.fori_loop(0, len(vector), find, jnp.zeros_like(vector))
 
     return by_platform(substitute, partial(solve_triangular, lower=True), lower, vector)
+
+
+def log_volume(matrix: Array) -> Array:
+    """log |det|, by Gram and Schmidt's steps and so without LAPACK."""
+    total = jnp.zeros((), matrix.dtype)
+    for _ in range(len(matrix)):
+        first, square = matrix[0], jnp.sum(matrix[0] ** 2)
+        matrix, total = (
+            matrix[1:] - times(matrix[1:], first / square)[:, None] * first,
+            total + jnp.log(square) / 2,
+        )
+    return total
 
 
 def ldl(matrix: Array) -> tuple[Array, Array]:

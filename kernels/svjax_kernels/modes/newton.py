@@ -1,5 +1,6 @@
 """A posterior's modes: Newton steps on the parameters, in turn with refinements of the sites."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,15 @@ from jax import Array, lax
 
 from svjax_kernels import random
 from svjax_kernels.modes.ascent import ascend
-from svjax_kernels.platforms import batched, prefers_associative, repeat, repeat_until, select
+from svjax_kernels.platforms import (
+    batched,
+    native_part,
+    natively,
+    prefers_associative,
+    repeat,
+    repeat_until,
+    select,
+)
 from svjax_kernels.pytrees import Params, squared_norm, total
 from svjax_kernels.targets.mapped import MappedTarget, Target, probe
 
@@ -51,6 +60,18 @@ def positive_inverse(curvature: Array, least: float) -> Array:
     return (vectors / jnp.maximum(jnp.abs(values), least)) @ vectors.T
 
 
+def _probed_log_density(target: Target, sites: Any, theta: Array, sign: Array) -> Array:
+    log_prior, terms = target.log_terms(sites, theta, tuple(sign * part for part in probe(target)))
+    return log_prior + total(terms)
+
+
+def _first_rows(target: Target, sites: Any, thetas: Array, signs: Array, count: Array) -> tuple[Array, Array]:
+    def at(row: Array, _: None) -> tuple[None, tuple[Array, Array]]:
+        return None, jax.value_and_grad(_probed_log_density, 2)(target, sites, thetas[row], signs[row])
+
+    return repeat(at, None, count, None, (0 * signs, 0 * thetas))[1]
+
+
 def _survey(target: Target, sites: Any, thetas: Array, count: Array | None) -> tuple[Array, Array]:
     """The log density and its gradient at each row, or on a CPU at just the first `count`.
 
@@ -59,22 +80,18 @@ def _survey(target: Target, sites: Any, thetas: Array, count: Array | None) -> t
     noise = probe(target)
     signs = jnp.array([1.0, -1.0] if noise else [1.0])
 
-    def log_density(theta: Array, sign: Array) -> Array:
-        log_prior, terms = target.log_terms(sites, theta, tuple(sign * part for part in noise))
-        return log_prior + total(terms)
-
     points = jnp.repeat(thetas, len(signs), axis=0), jnp.tile(signs, len(thetas))
+    at = partial(jax.value_and_grad(_probed_log_density, 2), target, sites)
     if prefers_associative():
         width = max(_SURVEYED_AT_ONCE // (target.series.y.size + sum(part.size for part in noise)), 1)
-        values, gradients = lax.map(lambda at: jax.value_and_grad(log_density)(*at), points, batch_size=width)
+        values, gradients = lax.map(lambda point: at(*point), points, batch_size=width)
     elif count is None:
-        values, gradients = batched(jax.value_and_grad(log_density), *points)
+        values, gradients = batched(at, *points)
     else:
-
-        def at(row: Array, _: None) -> tuple[None, tuple[Array, Array]]:
-            return None, jax.value_and_grad(log_density)(points[0][row], points[1][row])
-
-        values, gradients = repeat(at, None, count * len(signs), None, (0 * points[1], 0 * points[0]))[1]
+        as_one = target.suits_lanes and native_part.get()
+        with natively(bool(as_one)):
+            first_rows = as_one(_first_rows) if as_one else _first_rows
+            values, gradients = first_rows(target, sites, *points, count * len(signs))
     return values.reshape(-1, len(signs)).mean(axis=1), gradients.reshape(len(thetas), len(signs), -1).mean(
         axis=1
     )

@@ -25,6 +25,8 @@ from svjax_kernels.densities.motion import (
     variance_derivatives,
 )
 from svjax_kernels.elementary import LOG_2PI, log
+from svjax_kernels.linalg.small import combined_rows
+from svjax_kernels.platforms import split_rows
 from svjax_kernels.pytrees import Params
 
 _AT_ZERO = 1e-8  # the variance of the common level's first day
@@ -40,7 +42,7 @@ class Panel(NamedTuple):
 class _Solved(NamedTuple):
     """The factors given a day's returns have precision root root', and mean root'⁻¹ white."""
 
-    precisions: Array  # of each path, and zero for a missing return
+    precisions: Array  # of each series, and zero for a missing return
     errors: Array
     root: Matrix
     white: list[Array]
@@ -60,34 +62,21 @@ def _forward(root: Matrix, values: list[Array]) -> list[Array]:
     return solved
 
 
-def _solve(loadings: Array, params: Params, panel: Panel, h: Array) -> _Solved:
+def _solve(loadings: Array, params: Params, panel: Panel, h: Array, g: Array) -> _Solved:
     """The algebra on the factors is unrolled, so that every step of it is a vector operation over the days."""
-    (count, factors), precisions = loadings.shape, jnp.exp(-h)
-    own, errors = panel.observed * precisions[:count], deviations(params, panel)
+    factors, own, errors = len(g), panel.observed * jnp.exp(-h), deviations(params, panel)
     pairs = [(i, j) for i in range(factors) for j in range(i + 1)]
-    products = jnp.stack([loadings[:, i] * loadings[:, j] for i, j in pairs]) @ own
+    products = combined_rows([loadings[:, i] * loadings[:, j] for i, j in pairs], own)
     root: Matrix = {}
     for (i, j), entry in zip(pairs, products, strict=True):
         rest = entry - sum(root[i, k] * root[j, k] for k in range(j))
-        root[i, j] = jnp.sqrt(rest + precisions[count + i]) if i == j else rest / root[j, j]
-    white = _forward(root, list(loadings.T @ (own * errors)))
-    return _Solved(jnp.concatenate([own, precisions[count:]]), errors, root, white)
+        root[i, j] = jnp.sqrt(rest + jnp.exp(-g[i])) if i == j else rest / root[j, j]
+    white = _forward(root, combined_rows(list(loadings.T), own * errors))
+    return _Solved(own, errors, root, white)
 
 
 def deviations(params: Params, panel: Panel) -> Array:
     return panel.y - panel.observed * params["const"][:, None] if "const" in params else panel.y
-
-
-def draw_factors(key: Array, params: Params, panel: Panel, h: Array) -> Array:
-    """As (factor, day), given the returns and the log variances as the model states them."""
-    solved = _solve(params["loadings"], params, panel, h)
-    white, count, found = jnp.stack(solved.white), len(solved.white), dict[int, Array]()
-    white += random.normal(key, white.shape)
-    for j in reversed(range(count)):
-        found[j] = (white[j] - sum(solved.root[i, j] * found[i] for i in range(j + 1, count))) / solved.root[
-            j, j
-        ]
-    return jnp.stack([found[j] for j in range(count)])
 
 
 @dataclass(frozen=True)
@@ -119,18 +108,21 @@ class FactorProcess(PathsProcess):
     def _totals(self, h: Array) -> Array:
         return h[:-1] + h[-1] if self.common else h
 
+    def _own_and_shared(self, h: Array) -> list[Array]:
+        """The series' and the factors' whole log variances."""
+        own, shared, level = split_rows(h, [len(h) - self.factors - self.common, len(h) - self.common])
+        return [own + level, shared + level] if self.common else [own, shared]
+
     def _quadratic_form(self, solved: _Solved) -> Array:
-        own = sum_over_paths(solved.precisions[: len(solved.errors)] * solved.errors**2)
+        own = sum_over_paths(solved.precisions * solved.errors**2)
         return jnp.maximum(own - sum(white**2 for white in solved.white), 0)
 
     def terms_and_form(self, params: Params, panel: Panel, h: Array) -> tuple[Array, Array]:
         """Each day's log density, and y'Σ⁻¹y."""
-        solved, count = _solve(directions(params)[0], params, panel, h := self._totals(h)), len(panel.y)
-        shared = sum(h[count + j] + 2 * log(solved.root[j, j]) for j in range(self.factors))
-        log_determinant, form = (
-            sum_over_paths(panel.observed * h[:count]) + shared,
-            self._quadratic_form(solved),
-        )
+        (h, g), count = self._own_and_shared(h), len(panel.y)
+        solved = _solve(directions(params)[0], params, panel, h, g)
+        shared = sum(g[j] + 2 * log(solved.root[j, j]) for j in range(self.factors))
+        log_determinant, form = sum_over_paths(panel.observed * h) + shared, self._quadratic_form(solved)
         seen = sum_over_paths(panel.observed)
         if not self.has_t_errors:
             return -0.5 * (log_determinant + seen * LOG_2PI + form), form
@@ -145,9 +137,14 @@ class FactorProcess(PathsProcess):
 
     def _market(self, params: Params, panel: Panel, h: Array, deviations: Array) -> Array:
         """The sum of the observed series, each over its usual size, in its own standard deviations."""
-        weights, variances = panel.observed / params["scales"][:, None], jnp.exp(self._totals(h))
-        loads = jnp.vstack([weights, directions(params)[0].T @ weights])
-        variance = sum_over_paths(loads**2 * variances)
+        weights, (own, shared) = (
+            panel.observed / params["scales"][:, None],
+            map(jnp.exp, self._own_and_shared(h)),
+        )
+        loads = combined_rows(list(directions(params)[0].T), weights)
+        variance = sum_over_paths(weights**2 * own) + sum(
+            load**2 * part for load, part in zip(loads, shared, strict=True)
+        )
         return sum_over_paths(weights * deviations) * jax.lax.rsqrt(jnp.where(variance > 0, variance, 1))
 
     def mixing_shape(self, params: Params, panel: Panel) -> Array:
@@ -167,16 +164,18 @@ class FactorProcess(PathsProcess):
     def slope_and_curvature(self, params: Params, panel: Panel, h: Array) -> tuple[Array, Array]:
         """Under t errors the curvature in a single path is that of a normal with the day's weight."""
         loadings, unit = directions(params)[0], jnp.eye(self.factors)
-        solved = _solve(loadings, params, panel, self._totals(h))
+        h, g = self._own_and_shared(h)
+        solved = _solve(loadings, params, panel, h, g)
+        precisions = jnp.vstack([solved.precisions, jnp.exp(-g)])
         # Each component's loadings on the factors, whitened.
         whitened = _forward(solved.root, [column[:, None] for column in jnp.vstack([loadings, unit]).T])
         fitted = sum(part * white for part, white in zip(whitened, solved.white, strict=True))
         residuals = jnp.pad(solved.errors, ((0, self.factors), (0, 0))) - fitted
         seen = jnp.vstack([panel.observed, jnp.tile(panel.observed.max(axis=0), (self.factors, 1))])
-        shares = seen * (1 - solved.precisions * sum(part**2 for part in whitened))
+        shares = seen * (1 - precisions * sum(part**2 for part in whitened))
         form, count = self._quadratic_form(solved), sum_over_paths(panel.observed)
         weight = (params["nu"] + count) / (params["nu"] - 2 + form) if self.has_t_errors else 1
-        slope, curvature = variance_derivatives(shares, weight * solved.precisions * residuals**2)
+        slope, curvature = variance_derivatives(shares, weight * precisions * residuals**2)
         if not self.common:
             return slope, curvature
         flattening = 1 + form / (params["nu"] - 2) if self.has_t_errors else 1

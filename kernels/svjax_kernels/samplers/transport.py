@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from svjax_kernels.padding import pads_apart
-from svjax_kernels.platforms import associative, by_platform, prefers_associative, repeat
+from svjax_kernels.platforms import associative, by_platform, natively, prefers_associative, repeat
 from svjax_kernels.pytrees import Params, in_float32, pytree, squared_norm, static, total
 from svjax_kernels.targets.mapped import MappedTarget, Position, State, pulled_in, standard_normal
 
@@ -132,12 +131,12 @@ class TransportHMC:
     rough: MappedTarget | None = None
 
     @property
-    def _keeps_pads_apart(self) -> bool:
-        """It pays under an expanded map, on a CPU."""
-        return self.rough is not None and not prefers_associative()
+    def _runs_natively(self) -> bool:
+        """That form takes longer to compile, so it is for the long runs that take float32 kicks, and for panels."""
+        return (self.rough is not None or self.mapped.target.suits_lanes) and not prefers_associative()
 
     def step(self, key: Array, state: State) -> tuple[State, Params, dict[str, Array]]:
-        with pads_apart(self._keeps_pads_apart):
+        with natively(self._runs_natively):
             return self._step(key, state)
 
     def _step(self, key: Array, state: State) -> tuple[State, Params, dict[str, Array]]:
@@ -179,5 +178,5 @@ class TransportHMC:
         return state, self.mapped.free_parameters(state.position), stats
 
     def observe(self, key: Array, state: State) -> dict[str, Array]:
-        with pads_apart(self._keeps_pads_apart):
+        with natively(self._runs_natively):
             return self.mapped.observe(key, state.position)

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from svjax_kernels.densities.errors.student_t import gamma_from_white
-from svjax_kernels.densities.motion import Motion, motion_terms
+from svjax_kernels.densities.motion import Motion
 from svjax_kernels.elementary import normal_log_density
 from svjax_kernels.linalg.recurrences import carried_recurrence, lag, lead
-from svjax_kernels.platforms import stored
+from svjax_kernels.platforms import split_rows, stored
 from svjax_kernels.processes.factor import FactorProcess
 from svjax_kernels.pytrees import Params, pytree
 from svjax_kernels.targets.factor import FactorTarget
@@ -46,7 +46,7 @@ class CommonLevelTarget(FactorTarget):
             return motion, motion.mu[:, None]
         drift = params["sigma_common"] * params["rho"] * sites.shocks
         is_common = (jnp.arange(len(motion.mu)) == len(motion.mu) - 1)[:, None]
-        motion = motion._replace(sigma=motion.sigma.at[-1].multiply(jnp.sqrt(1 - params["rho"] ** 2)))
+        motion = motion._replace(sigma=motion.sigma * jnp.sqrt(1 - is_common[:, 0] * params["rho"] ** 2))
         return motion, jnp.where(is_common, drift, motion.mu[:, None])
 
     def _mean(self, values: Array) -> Array:
@@ -95,11 +95,6 @@ class CommonLevelTarget(FactorTarget):
         moved = {**params, "mu": params["mu"] + first, "loadings": params["loadings"] * jnp.exp(first / 2)}
         return moved, (h + first).at[-1].add(-2 * first)
 
-    def _paths(self, sites: PathSites, params: Params, latent: Latent) -> tuple[Array, Array]:
-        """And by day their log density, with the map's log Jacobian."""
-        motion, x, log_map = self.path(sites, params, latent[0])
-        return stored(self.motion(sites, params)[1] + x), motion_terms(motion, x) + log_map
-
     def _shocks(self, params: Params, h: Array, form: Array, latent: Latent) -> tuple[Array, Array]:
         """The market's, and the log density of the mixing variables behind them."""
         mixing, log_mixing = None, jnp.zeros(())
@@ -109,23 +104,25 @@ class CommonLevelTarget(FactorTarget):
 
     def log_terms(self, sites: PathSites, theta: Array, latent: Latent) -> tuple[Array, Array]:
         params, log_prior = self.parameters(sites, theta)
-        raw, terms = self._paths(sites, params := stored(params), latent)
-        likelihood, form = self._factor.terms_and_form(params, self.series, h := self._as_seen(raw))
+        raw, terms = self.paths(sites, params := stored(params), latent[0])
+        others, (level,) = split_rows(raw, [len(raw) - 1])
+        h = jnp.vstack([others, seen := level - self._is_centred * self._mean(level)])
+        likelihood, form = self._factor.terms_and_form(params, self.series, h)
         if self._is_centred:
-            stated, precision = self._as_stated(params, h)[0], self._mean_precision(params)
+            stated, precision = self._as_stated(params, seen[None])[0], self._mean_precision(params)
             for name in ("mu", "loadings"):
                 log_prior += self.space.prior(name).log_density(stated[name]) - self.space.prior(
                     name
                 ).log_density(params[name])
-            log_prior += params["loadings"].size * h[-1, 0] / 2 - normal_log_density(raw[-1, 0], 0.0, _VAGUE)
-            log_prior += normal_log_density(self._mean(raw[-1]), 0.0, 1 / precision)
+            log_prior += params["loadings"].size * seen[0] / 2 - normal_log_density(level[0], 0.0, _VAGUE)
+            log_prior += normal_log_density(self._mean(level), 0.0, 1 / precision)
         if sites.shocks is not None:
             (shocks, log_mixing), sigma, rho = (
                 self._shocks(params, h, form, latent),
                 params["sigma_common"],
                 params["rho"],
             )
-            steps, has_any = lead(raw[-1]) - raw[-1], self.series.observed.max(axis=0)
+            steps, has_any = lead(level) - level, self.series.observed.max(axis=0)
             true = normal_log_density(steps, sigma * rho * shocks, sigma**2 * (1 - has_any * rho**2))
             in_the_map = normal_log_density(
                 steps, sigma * rho * (lead(sites.shocks) - sites.shocks), sigma**2 * (1 - rho**2)
@@ -137,13 +134,13 @@ class CommonLevelTarget(FactorTarget):
     def free_parameters(self, sites: PathSites, theta: Array, latent: Latent) -> Params:
         params = self.parameters(sites, theta)[0]
         return self.space.free(
-            self._as_stated(params, self._as_seen(self._paths(sites, params, latent)[0]))[0]
+            self._as_stated(params, self._as_seen(self.paths(sites, params, latent[0])[0]))[0]
         )
 
     def observe(self, key: Array, sites: PathSites, theta: Array, latent: Latent) -> dict[str, Array]:
         """Under leverage the state at the end also has the last day's shock."""
         params = self.parameters(sites, theta)[0]
-        params, h = self._as_stated(params, self._as_seen(self._paths(sites, params, latent)[0]))
+        params, h = self._as_stated(params, self._as_seen(self.paths(sites, params, latent[0])[0]))
         daily = self.process.describe(key, params, self.series, h)
         if sites.shocks is None:
             return daily

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from svjax_kernels.linalg.small import log_volume
 from svjax_kernels.processes.factor import directions
 from svjax_kernels.pytrees import Params, pytree, static
 from svjax_kernels.targets.paths import PathSites, PathsTarget, level_given
@@ -31,7 +32,7 @@ class Frame(NamedTuple):
         """Standardised loadings over their pivots', and the log Jacobian of that."""
         own = jnp.where(self.pivots, 1, coordinates)
         block = self.anchors @ own
-        log_jacobian = (len(own) - len(block)) * jnp.linalg.slogdet(block)[1]
+        log_jacobian = (len(own) - len(block)) * log_volume(block)
         return jnp.where(self.is_anchor, own, own @ block), log_jacobian
 
     def coordinates(self, standard: Array) -> Array:
@@ -58,6 +59,8 @@ class FactorTarget(PathsTarget):
     """A pivot's own coordinate gives its column's length."""
 
     shrinks: bool = static(default=False)
+
+    suits_lanes = True
 
     def parameters(self, sites: PathSites, theta: Array) -> tuple[Params, Array]:
         params, log_prior = PathsTarget.parameters(self, sites, theta)

@@ -17,6 +17,7 @@ S = TypeVar("S")
 Latent = tuple[Array, ...]
 COORDINATES = ("transport", "centred", "non-centred")
 USUAL_TURNS = 1.15
+_MOST_FUSED = 24  # parameters. A product of its own is quicker for more, but takes a launch
 
 
 class Position(NamedTuple):
@@ -62,6 +63,9 @@ class Target(Generic[S]):
     space: Space
     series: Any
     first_steps = 0  # a warm-up's first guess at the gradients that a draw needs
+    suits_lanes = (
+        False  # whether it has many paths, and nothing that keeps a gradient from being one native function
+    )
 
     @property
     def usual_steps(self) -> int:
@@ -145,6 +149,8 @@ class MappedTarget:
     baseline: Any = None
 
     def theta(self, position: Position) -> Array:
+        if len(self.centre) > _MOST_FUSED:
+            return self.centre + self.scale @ position.parameters
         return self.centre + jnp.sum(self.scale * position.parameters, axis=1)
 
     def log_terms(self, position: Position) -> tuple[Array, Array]:

@@ -16,8 +16,9 @@ from svjax_kernels.capabilities import HasPaths
 from svjax_kernels.densities.motion import Motion, mean_derivatives, motion_terms, paths_from, sum_over_paths
 from svjax_kernels.densities.space import Space
 from svjax_kernels.elementary import LOG_2PI
+from svjax_kernels.linalg import lanes
 from svjax_kernels.linalg.tridiagonal import GaussianPath, factorise
-from svjax_kernels.platforms import stored
+from svjax_kernels.platforms import apart, natively, stored
 from svjax_kernels.pytrees import Params, pytree, static
 from svjax_kernels.targets.expansion import Expansion, MapSample
 from svjax_kernels.targets.mapped import USUAL_TURNS, Latent, Target
@@ -46,6 +47,18 @@ def surrogate(motion: Motion, precision: Array, pull: Array, levels: Array | Non
     diagonal = precision + jnp.where(day > 0, 1 / sigma**2, 1 / first_variance) + onwards * phi**2
     pull = pull - precision * (mu if levels is None else levels)
     return factorise(diagonal.ravel(), (onwards * phi).ravel(), pull.ravel())
+
+
+def _in_lanes(motion: Motion, levels: Array, sites: PathSites, white: Array) -> tuple[Array, Array]:
+    """The paths that `surrogate` maps `white` to, and by day their log density with the map's log Jacobian."""
+    days, weight, phi = white.shape[1], motion.sigma**-2, motion.phi
+    drift = levels - levels[:, :1] if levels.shape[1] > 1 else 0
+    prior = lanes.Prior(
+        levels[:, 0], 1 / motion.first_variance + weight * phi**2, weight * (1 + phi**2), weight, weight * phi
+    )
+    h, terms = lanes.transport(prior, sites.precision, sites.pull - sites.precision * drift, white)
+    constants = jnp.log(motion.first_variance) + (days - 1) * jnp.log(motion.sigma**2) + days * LOG_2PI
+    return h + drift, terms - jnp.sum(constants) / (2 * days)
 
 
 def level_given(
@@ -136,6 +149,14 @@ class PathsTarget(Target[PathSites]):
             x = h.reshape(self._shape) - levels
         return motion, x, sum_over_paths(log_sds.reshape(self._shape))
 
+    def paths(self, sites: PathSites, params: Params, white: Array) -> tuple[Array, Array]:
+        """The log variances, and by day their log density with the map's log Jacobian."""
+        motion, levels = self.motion(sites, params)
+        if natively.value and self.suits_lanes and self.parameterisation == "transport":
+            return _in_lanes(motion, levels, sites, apart(white).reshape(self._shape))
+        motion, x, log_map = self.path(sites, params, white)
+        return stored(levels + x), motion_terms(motion, x) + log_map
+
     def coordinates(self, sites: PathSites, params: Params, h: Array) -> tuple[Array, Array]:
         """The inverse of `parameters` and `path`."""
         theta, (motion, levels) = self.space.unconstrain(params), self.motion(sites, params)
@@ -190,16 +211,14 @@ class PathsTarget(Target[PathSites]):
     def log_terms(self, sites: PathSites, theta: Array, latent: tuple[Array, ...]) -> tuple[Array, Array]:
         params, log_prior = self.parameters(sites, theta)
         params = stored(params)  # or every daily loop would work them out again
-        motion, x, log_map = self.path(sites, params, latent[0])
-        terms = self.process.terms_given(params, self.series, stored(motion.mu[:, None] + x))
-        return log_prior, terms + motion_terms(motion, x) + log_map
+        h, terms = self.paths(sites, params, latent[0])
+        return log_prior, terms + self.process.terms_given(params, self.series, h)
 
     def observe(
         self, key: Array, sites: PathSites, theta: Array, latent: tuple[Array, ...]
     ) -> dict[str, Array]:
         params, _ = self.parameters(sites, theta)
-        motion, x, _ = self.path(sites, params, latent[0])
-        return self.process.describe(key, params, self.series, motion.mu[:, None] + x)
+        return self.process.describe(key, params, self.series, self.paths(sites, params, latent[0])[0])
 
     def first_sites(self, params: Params) -> tuple[PathSites, Array]:
         """From one cautious Newton step away from level paths."""

@@ -22,7 +22,7 @@ class Status(NamedTuple):
 
     is_usable: Array  # whether the density was finite anywhere
     is_tuned: Array  # whether more warm-up would be wasted
-    is_expanded: Array
+    is_rough: Array  # whether the kicks may be in float32, under the map's expansion if it has one
     steps: Array  # gradients a draw, or 0 if the kernel has no such number
 
 
@@ -114,7 +114,7 @@ class WarmUp:
         On an accelerator the usual few steps are a loop of fixed length. Any greater number shares one program, whose
         gradients have every digit, since a posterior that needs so many may be one that float32 cannot follow.
         """
-        expanded, is_easy = bool(status.is_expanded), at_once and 0 < status.steps <= _MOST_FIXED_STEPS
+        expanded, is_easy = bool(status.is_rough), at_once and 0 < status.steps <= _MOST_FIXED_STEPS
         return Variant(expanded, int(status.steps) if is_easy else None, rough=expanded or bool(is_easy))
 
     def likely_variant(self, tuning: Tuning, days: int) -> Variant:

@@ -43,10 +43,12 @@ def fit_expansion(samples: MapSample) -> tuple[Expansion, Array]:
     return Expansion(centre, 1 / spread, means, root), sum(map(jnp.sum, squares), jnp.zeros(())) / len(terms)
 
 
+def has_expansion(mapped: MappedTarget) -> bool:
+    return isinstance(mapped.target, CanExpand) and mapped.sites.expansion is not None
+
+
 def with_exact_map(mapped: MappedTarget) -> MappedTarget:
-    if not isinstance(mapped.target, CanExpand):
-        return mapped
-    return replace(mapped, sites=mapped.sites._replace(expansion=None))
+    return replace(mapped, sites=mapped.sites._replace(expansion=None)) if has_expansion(mapped) else mapped
 
 
 def expand(mapped: MappedTarget) -> tuple[MappedTarget, Array]:

@@ -16,7 +16,6 @@ from svjax_kernels.samplers.nuts import NUTS
 from svjax_kernels.samplers.regimes.switching_sv import RegimeGibbs
 from svjax_kernels.samplers.transport import QUARTER_TURN, TransportHMC
 from svjax_kernels.targets.mapped import (
-    CanExpand,
     MappedTarget,
     Position,
     State,
@@ -24,7 +23,7 @@ from svjax_kernels.targets.mapped import (
     unevaluated,
 )
 from svjax_kernels.warmup.base import WINDOW, Status, Tuning, Variant, WarmUp, Window, steps_too_long_by
-from svjax_kernels.warmup.expanding import expand, with_exact_map
+from svjax_kernels.warmup.expanding import expand, has_expansion, with_exact_map
 
 # Few numbers of steps, so that series can share a batch without waiting for one another.
 STEPS = (3, 4, 6, 7, 9, 12, 15, 18, 24, 33, 45, 63, 90, 126)
@@ -34,10 +33,11 @@ _TRUST, _MEMORY = (
 )  # the draws that the mode's curvature counts as, and the weight that a window keeps
 _SETTLING = 5  # draws left out of the first window, while the chains leave their starting points
 _CALM_WINDOWS = 2
-_MAX_EXPANDED_DIVERGENCES = 1
-_EASY_STEPS = 9
+_MAX_ROUGH_DIVERGENCES = 1
+_EASY_STEPS, _MOST_ROUGH_STEPS = 9, 33
 _STEPS_A_TURN, _DAYS_TO_EXPECT_AN_EXPANSION = 2.6, 1200
 _MANY_PARAMETERS = 25
+_MANY_DAYS = 2048  # from which kicks in float32 repay their compiling
 _SHORT_DAYS, _BUDGET_REJECTIONS = 500, 1.6
 _STUCK = 0.1  # a chain's acceptance rate over a window
 _CAREFUL_SHARE = 0.2  # of the rejections that were allowed before
@@ -98,6 +98,10 @@ class GradientWarmUp(WarmUp):
         """Whether a window with the `old` kernel vouches for the `new` one."""
         raise NotImplementedError
 
+    def _is_rough_anyway(self, mapped: MappedTarget) -> bool:
+        """Whether kicks in float32 are worth a try though the map has no expansion."""
+        return False
+
     def _tuning(self, mapped: MappedTarget, memory: Memory, status: Status, modes: Any) -> Tuning:
         kernel = self._kernel(mapped, memory.inverse_step)
         return Tuning(kernel, memory, status._replace(steps=self._steps(kernel)), modes)
@@ -105,7 +109,8 @@ class GradientWarmUp(WarmUp):
     def init(self, key: Array, target: Any, starts: Params) -> Tuning:
         mapped, modes = find_map(target, starts)
         mapped, no, zero = mapped.with_baseline(), jnp.array(False), jnp.zeros(())
-        mapped, is_expanded = expand(mapped) if self.expands else (mapped, no)
+        mapped, is_rough = expand(mapped) if self.expands else (mapped, no)
+        is_rough |= self.expands and self._is_rough_anyway(mapped)
         numbers = (
             zero + _TRUST,
             zero + self._first_inverse_step(mapped),
@@ -113,7 +118,7 @@ class GradientWarmUp(WarmUp):
             zero,
             zero,
         )
-        status = Status(jnp.isfinite(jnp.max(modes.log_mass)), no, is_expanded, jnp.array(0))
+        status = Status(jnp.isfinite(jnp.max(modes.log_mass)), no, is_rough, jnp.array(0))
         return self._tuning(mapped, Memory(mapped.centre, mapped.scale, no, *numbers), status, modes)
 
     def start(self, key: Array, tuning: Tuning) -> State:
@@ -139,8 +144,9 @@ class GradientWarmUp(WarmUp):
         inverse_step = jnp.where(is_late, (wanted + 2 * memory.inverse_step) / 3, wanted)
         diverged = jnp.sum(window.mean(window.stats["diverging"], skip)) * (window.draws - skip)
         divergences = memory.divergences + diverged
-        # Then the posterior reaches beyond where the quadratic holds.
-        is_remapped = status.is_expanded & (divergences > _MAX_EXPANDED_DIVERGENCES + 0.5)
+        # Then the posterior reaches beyond where the quadratic holds, or needs more digits than float32 has.
+        is_hard = (divergences > _MAX_ROUGH_DIVERGENCES + 0.5) | (wanted > _MOST_ROUGH_STEPS)
+        is_remapped = status.is_rough & is_hard
         is_calm = did_fit & (diverged == 0) & self._is_easy(old, self._kernel(mapped, inverse_step))
         calm_windows = jnp.where(is_calm, memory.calm_windows + 1, 0)
         memory = Memory(
@@ -155,7 +161,7 @@ class GradientWarmUp(WarmUp):
         )
         # A chain that has once diverged gets the whole warm-up.
         is_tuned = (calm_windows >= _CALM_WINDOWS) & (divergences == 0)
-        status = status._replace(is_tuned=is_tuned, is_expanded=status.is_expanded & ~is_remapped)
+        status = status._replace(is_tuned=is_tuned, is_rough=status.is_rough & ~is_remapped)
         return self._tuning(mapped, memory, status, tuning.modes)
 
     def carry_over(self, tuning: Tuning, state: State) -> State:
@@ -186,13 +192,14 @@ class GradientWarmUp(WarmUp):
             target_acceptance=1 - _CAREFUL_SHARE * (1 - memory.target_acceptance),
             divergences=memory.divergences + 1,
         )
-        return self._tuning(mapped, memory, tuning.status._replace(is_tuned=no, is_expanded=no), tuning.modes)
+        return self._tuning(mapped, memory, tuning.status._replace(is_tuned=no, is_rough=no), tuning.modes)
 
     def likely_variant(self, tuning: Tuning, days: int) -> Variant:
         mapped = tuning.kernel.mapped
-        has_expansion = isinstance(mapped.target, CanExpand) and mapped.sites.expansion is not None
-        expanded = has_expansion and days >= _DAYS_TO_EXPECT_AN_EXPANSION
-        return Variant(expanded, rough=expanded)
+        is_rough = self._is_rough_anyway(mapped) or (
+            has_expansion(mapped) and days >= _DAYS_TO_EXPECT_AN_EXPANSION
+        )
+        return Variant(is_rough, rough=is_rough)
 
     def in_one_program(self, target: Any, at_once: bool) -> tuple[WarmUp, Variant]:
         return replace(self, expands=False), Variant()
@@ -239,6 +246,10 @@ class TransportWarmUp(GradientWarmUp):
 
     def _first_inverse_step(self, mapped: MappedTarget) -> Any:
         return jnp.maximum(mapped.target.first_steps, self._fewest_steps(mapped))
+
+    def _is_rough_anyway(self, mapped: MappedTarget) -> bool:
+        is_long = mapped.target.series.y.shape[-1] >= _MANY_DAYS or mapped.target.suits_lanes
+        return is_long and isinstance(mapped.target.process, SuitsFloat32) and not has_expansion(mapped)
 
     def _fewest_steps(self, mapped: MappedTarget) -> Any:
         """Longer steps lose the tails, even where the acceptance rate does not show it."""

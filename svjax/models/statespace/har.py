@@ -32,7 +32,7 @@ class HAR(ReadyModel):
     def process(self) -> HARProcess:
         return HARProcess()
 
-    def preferred_sampler(self, data: Data, side_by_side: bool) -> str:
+    def preferred_sampler(self, side_by_side: bool) -> str:
         return "transport"
 
     @property
