@@ -107,7 +107,7 @@ def _adjusted(options: argparse.Namespace, y: Any, extras: dict[str, Any]) -> di
         dummy = svjax.after_closure(y)
         extras = {**extras, "w": extras["w"].join(dummy) if "w" in extras else dummy}
     y = _in_range(options, y)
-    return {"y": _demeaned(y, options.zeros) if getattr(options, "demean", False) else y, **extras}
+    return {"y": _demeaned(y, options.zeros) if options.demean else y, **extras}
 
 
 def read_data(options: argparse.Namespace) -> dict[str, Any]:
@@ -154,6 +154,6 @@ def read_frame(options: argparse.Namespace) -> Any:
         f"read {frame.shape[1]} series of {len(frame):,} "
         f"{'values' if options.kind in ('values', 'fred', 'macro') else 'returns'}"
     )
-    for name in frame if getattr(options, "demean", False) else ():
+    for name in frame if options.demean else ():
         frame[name] = _demeaned(frame[name], options.zeros)
     return frame

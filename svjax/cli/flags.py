@@ -79,8 +79,9 @@ def add_data_flags(
     group.add_argument(
         "--measured-scale", type=float, metavar="FACTOR", help="multiply --measured, say by 10000"
     )
+    parser.set_defaults(demean=False)
     if not fresh:
-        parser.set_defaults(demean=False, zeros="auto")
+        parser.set_defaults(zeros="auto")
         return
     if demean:
         group.add_argument("--demean", action="store_true", help="subtract the mean return")

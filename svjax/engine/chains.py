@@ -251,7 +251,9 @@ class Chains:
             states = arrays.take(
                 states, np.arange(count) % self.lengths.chains
             )  # the others stopped with the warm-up
-        kernel = self.warm_up.kernel(tuning, self.warm_up.variant(tuning.status, False)._replace(rough=False))
+        kernel = self.warm_up.kernel(
+            tuning, self.warm_up.variant(tuning.status, False)._replace(rough=False, bare=True)
+        )
         return kernel, [arrays.take(states, np.s_[chain, ...]) for chain in range(count)]
 
     def _keep(

@@ -19,6 +19,7 @@ from svjax.models.parameters import (
     build_space,
     check_names,
     describe_priors,
+    labels_of,
     satisfies,
 )
 from svjax.priors import Prior
@@ -46,6 +47,7 @@ class Model(metaclass=CheckedOptions):
     priors: str | Mapping[str, Prior] | None = None
     fixed: Mapping[str, Any] | None = None
     _prior_set: str = "default"
+    _fixed_labels: Mapping[str, list[list[str]]] | None = None  # of the fixed values that came as tables
 
     prior_sets: ClassVar[tuple[str, ...]] = ("default",)
     of_returns: ClassVar[bool] = False  # whether y holds returns, which can be stale, or prices by mistake
@@ -84,6 +86,10 @@ class Model(metaclass=CheckedOptions):
         values = {name: declared[name].check_range(value).tolist() for name, value in fixed.items()}
         object.__setattr__(self, "priors", MappingProxyType(dict(replaced)) if replaced else self._prior_set)
         object.__setattr__(self, "fixed", MappingProxyType(values))
+        labels = {
+            name: labels_of(value) or (self._fixed_labels or {}).get(name) for name, value in fixed.items()
+        }
+        object.__setattr__(self, "_fixed_labels", {name: own for name, own in labels.items() if own})
         self._check_constraints(values)
 
     @abstractmethod
@@ -233,6 +239,16 @@ class Model(metaclass=CheckedOptions):
     def fixed_values(self) -> Mapping[str, Any]:
         return self.fixed or {}
 
+    def _fixed_in_order(self, parameters: list[Parameter]) -> dict[str, Any]:
+        """Only the data say in what order the labels come."""
+        values = dict(self.fixed_values)
+        for p in parameters:
+            if labels := (self._fixed_labels or {}).get(p.name):
+                values[p.name] = p.check_value(
+                    (pd.Series, pd.DataFrame)[len(labels) - 1](values[p.name], *labels)
+                )
+        return values
+
     def with_priors(self, **priors: Prior) -> Self:
         """This model with some priors replaced: `SV(priors="omori").with_priors(mu=Normal(0, 10))`."""
         return replace(self, priors={**self.replaced_priors, **priors})
@@ -248,8 +264,9 @@ class Model(metaclass=CheckedOptions):
         return [p for p in self.every_parameter(data) if p.name not in self.fixed_values]
 
     def space(self, data: Data, flat: bool = False) -> Space:
+        parameters = self.every_parameter(data)
         return build_space(
-            self.every_parameter(data), self.fixed_values, self.constraints(), self.constants(data), flat
+            parameters, self._fixed_in_order(parameters), self.constraints(), self.constants(data), flat
         )
 
     def prior_summary(self, y: Any = None) -> pd.DataFrame:
@@ -262,24 +279,26 @@ class Model(metaclass=CheckedOptions):
         # Without data there are no regressors to speak of.
         unknown = ("delta", "gamma", "eta") if data is None and self.takes else ()
         shown = [p for p in self.every_parameter(data) if not (p.name in unknown and p.labels == ("0",))]
-        return describe_priors(shown, self.fixed_values)
+        return describe_priors(shown, self.fixed_values if data is None else self._fixed_in_order(shown))
 
     def complete(self, params: Mapping[str, Any], data: Data) -> Values:
         """The user's values, checked, with the fixed ones and the constants added."""
         parameters = self.every_parameter(data)
         check_names("params", params, [p.name for p in parameters])
-        given = {**self.fixed_values, **params}
+        given = {**(fixed := self._fixed_in_order(parameters)), **params}
         if missing := [p.name for p in parameters if p.name not in given]:
             raise InputError(f"params has no value for {listed(missing)}")
         values = {p.name: p.check_value(given[p.name]) for p in parameters}
-        for name, value in self.fixed_values.items():
+        for name, value in fixed.items():
             if not np.allclose(values[name], value, rtol=1e-12, atol=0):
                 raise InputError(f"params gives {name} = {params[name]}, but the model fixes it at {value}")
         self._check_constraints(values)
         return {**{name: np.asarray(value, float) for name, value in self.constants(data).items()}, **values}
 
     def _own_options(self) -> list[Any]:
-        return [field for field in fields(self) if field.name not in ("priors", "fixed", "_prior_set")]
+        return [
+            field for field in fields(self) if field.name not in ("priors", "fixed") and field.name[0] != "_"
+        ]
 
     def chosen_options(self) -> dict[str, Any]:
         """The options that are not at their defaults, priors and fixed values aside."""
@@ -299,12 +318,14 @@ class Model(metaclass=CheckedOptions):
             "prior_set": self._prior_set,
             "priors": {name: prior_module.to_plain(prior) for name, prior in self.replaced_priors.items()},
             "fixed": dict(self.fixed_values),
+            **({"fixed_labels": self._fixed_labels} if self._fixed_labels else {}),
         }
 
     @classmethod
     def from_plain(cls, plain: Mapping[str, Any]) -> Self:
         priors = {name: prior_module.from_plain(prior) for name, prior in plain["priors"].items()}
-        return cls(**plain["options"], priors=priors, fixed=plain["fixed"], _prior_set=plain["prior_set"])
+        private = {"_prior_set": plain["prior_set"], "_fixed_labels": plain.get("fixed_labels")}
+        return cls(**plain["options"], priors=priors, fixed=plain["fixed"], **private)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self.from_plain, (self.to_plain(),)

@@ -22,6 +22,13 @@ Values = dict[str, np.ndarray]
 _LATTICE, _QUANTILES = 2**17, 2**12
 
 
+def labels_of(value: Any) -> list[list[str]]:
+    """Along each axis of a pandas table."""
+    return (
+        [list(axis.astype(str)) for axis in value.axes] if isinstance(value, pd.Series | pd.DataFrame) else []
+    )
+
+
 @dataclass(frozen=True)
 class Parameter:
     name: str
@@ -100,12 +107,16 @@ class Parameter:
         return array
 
     def _in_order(self, value: Any) -> Any:
-        """What carries this parameter's own labels is matched by them."""
-        if isinstance(value, pd.Series | pd.DataFrame):
-            for axis, labels in zip(range(value.ndim), (self.labels, self.columns), strict=False):
-                own = value.axes[axis].astype(str)
-                if labels and sorted(own) == sorted(labels):
-                    value = value.take(own.get_indexer(labels), axis=axis)
+        """A table that has any of this parameter's labels is matched by them."""
+        for axis, (own, labels) in enumerate(
+            zip(labels_of(value), (self.labels, self.columns), strict=False)
+        ):
+            if set(own) & set(labels or ()) and own != list(map(str, range(len(own)))):
+                if sorted(own) != sorted(labels or ()):
+                    raise InputError(
+                        f"{self.name} is given for {listed(own)}, but belongs to {listed(labels or ())}"
+                    )
+                value = value.take([own.index(label) for label in labels or ()], axis=axis)
         return value
 
     def check_value(self, value: Any) -> np.ndarray:

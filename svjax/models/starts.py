@@ -74,8 +74,10 @@ def other_starts(model: Model, data: Data, flat: bool = False) -> list[Values]:
 
 def starting_points(model: Model, data: Data, earlier: Values | None = None) -> Values:
     """A row for each. An `earlier` fit's values come first, and the others still look for a better mode."""
-    # A panel's search is dear, and its earlier fit has been through the others.
-    others = [] if earlier and model.is_joint else other_starts(model, data)
+    others = other_starts(model, data)
+    if earlier and model.is_joint:
+        # A panel's search is dear, and its earlier fit has been through the others. Blank rows keep the shapes.
+        others = [{name: np.nan * value for name, value in start.items()} for start in others]
     starts = [{**starting_values(model, data), **(earlier or {})}, *others]
     return jax.tree.map(lambda *values: np.stack(values), *starts)
 

@@ -49,8 +49,7 @@ def write_report(
         verdict_on(fit),
         tag(
             "p",
-            f"{y.shape[1]} series over {len(y):,} {noun}s, from {label(y.index, 0)} to {label(y.index, -1)}, with "
-            f"{y.isna().to_numpy().sum():,} values missing. The factors explain {explained.mean():.0%} of a series' "
+            f"{words.panel(fit)} The factors explain {explained.mean():.0%} of a series' "
             f"variance on average. Returns are in {words.units(fit)}.",
         ),
         tag("h2", f"The portfolio, with {whose}"),

@@ -7,6 +7,7 @@ import pandas as pd
 
 from svjax.data.labels import label
 from svjax.forecast.vector import forecast_vector, future_dates
+from svjax.report import words
 from svjax.report.markup import table, tag
 from svjax.report.page import figure_of, verdict_on, write_page
 from svjax.results import var_plots
@@ -35,8 +36,7 @@ def write_report(fit: VARPosterior, path: str | PathLike[str], horizon: int, x: 
         verdict_on(fit),
         tag(
             "p",
-            f"{y.shape[1]} series over {len(y):,} {noun}s, from {label(y.index, 0)} to {label(y.index, -1)}, with "
-            f"{y.isna().to_numpy().sum():,} cells missing. {' '.join(fit.model.sentences())} "
+            f"{words.panel(fit)} {' '.join(fit.model.sentences())} "
             f"{fit.explosive_share:.1%} of the draws are explosive.",
         ),
         tag("h2", "Forecast"),

@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from svjax.data.labels import DAILY, Period
+from svjax.data.labels import DAILY, Period, label
 from svjax.data.names import is_generic
 from svjax.data.units import daily_size, looks_like_percent
 from svjax.models.base import Model
@@ -157,3 +157,9 @@ def misfits(fit: Posterior, tests: pd.DataFrame, scores: pd.Series) -> list[str]
     )
     # A missing mean is enough to fail the test of the whole distribution.
     return [lacking, *(text for text in found if text != _MISFITS[0])]
+
+
+def panel(fit: Posterior) -> str:
+    y = fit.data.y
+    span = f"{len(y):,} {fit.data.period.noun}s, from {label(y.index, 0)} to {label(y.index, -1)}"
+    return f"{y.shape[1]} series over {span}, with {y.isna().to_numpy().sum():,} values missing."

@@ -140,7 +140,7 @@ class Posterior:
 
     def prior_summary(self) -> pd.DataFrame:
         """The priors that were used: a row for each parameter, with its prior's median and central 95% interval."""
-        return describe_priors(self.model.every_parameter(self.data), self.model.fixed_values)
+        return describe_priors(self.model.every_parameter(self.data), self.model.space(self.data).fixed)
 
     def smoothed_volatility(self, of: Any = None) -> pd.DataFrame:
         self._require("median", "volatility")

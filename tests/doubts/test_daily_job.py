@@ -1,6 +1,7 @@
 """Updates, tables, calendars, portfolios and comparisons, as a desk meets them."""
 
 import json
+import pickle
 import subprocess
 import sys
 from dataclasses import replace
@@ -250,3 +251,16 @@ def test_a_prior_prints_as_it_is_written():
     assert (
         repr(svjax.priors.Truncated(svjax.priors.Beta(10, 3), low=0.5)) == "Truncated(Beta(10, 3), low=0.5)"
     )
+
+
+@pytest.mark.usefixtures("no_compiling")
+def test_fixed_values_in_a_table_are_matched_by_name():
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(50, 3)), columns=list("abc"))
+    model = svjax.FactorSV(fixed={"phi": pd.Series({"c": 0.3, "a": 0.1, "b": 0.2})})
+    for own in (model, pickle.loads(pickle.dumps(model)), model.with_priors(mu=svjax.priors.Normal(0, 1))):
+        assert own.space(prepare_data(own, frame)).fixed["phi"].tolist() == [0.1, 0.2, 0.3]
+        assert own.prior_summary(frame).loc["phi[c]", "median"] == 0.3
+    with pytest.raises(
+        svjax.InputError, match="phi is given for 'c', 'a', 'b', but belongs to 'a', 'b', 'd'"
+    ):
+        svjax.fit(model, frame.rename(columns={"c": "d"}))

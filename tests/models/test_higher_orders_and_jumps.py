@@ -14,6 +14,8 @@ from svjax.data.series import Data
 from svjax_kernels.densities.dynamics import Autoregression
 from svjax_kernels.densities.half_line import HalfLine
 from svjax_kernels.processes.correlated_jumps import CorrelatedJumpProcess
+from svjax_kernels.samplers import jump_moves
+from svjax_kernels.samplers.jump_moves import JumpMoves
 from tests.joint import check_sv_kernel, mapped_step, small_model, transport_kernel
 from tests.scale.common import quietly
 
@@ -138,6 +140,23 @@ def test_the_joint_distribution_is_kept_and_a_wrong_variant_fails(options, is_ri
     step = mapped_step(model, lambda mapped: transport_kernel(mapped, 8), wrap)
     result = check_sv_kernel(model, step, sweeps=3, replications=3000)
     assert result.passed if is_right else result.p_value < 1e-8, result.table
+
+
+class WithoutTheProposalsOdds(JumpMoves):
+    def log_odds(self, *proposals):
+        return super().log_odds(*proposals) + 0.7
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "errors"), [(JumpMoves, "normal"), (JumpMoves, "t"), (WithoutTheProposalsOdds, "normal")]
+)
+def test_births_and_deaths_keep_the_joint_distribution_and_wrong_odds_fail(kind, errors, monkeypatch):
+    monkeypatch.setattr(jump_moves, "_BLOCK", 8)
+    model = small_model(leverage=True, jumps="correlated", errors=errors)
+    step = mapped_step(model, lambda mapped: kind(transport_kernel(mapped, 8)), moves=2)
+    result = check_sv_kernel(model, step, padding=3, sweeps=2, replications=4000)
+    assert result.passed if kind is JumpMoves else result.p_value < 1e-8, result.table
 
 
 @pytest.mark.parametrize("model", [AR2, JUMPING], ids=["ar", "jumps"])

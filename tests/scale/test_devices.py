@@ -44,7 +44,7 @@ def test_four_devices_reproduce_one(alone, tmp_path):
 
 
 @pytest.mark.slow
-def test_two_processes_reproduce_one(alone, returns, tmp_path):
+def test_two_processes_reproduce_one_and_refuse_different_jobs(alone, returns, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
     run_workers([tmp_path, 1, port, 0], [tmp_path, 1, port, 1])

@@ -3,6 +3,7 @@
 import sys
 
 import jax
+import pytest
 
 import svjax
 from tests.scale.common import SHORT, frame_of, quietly
@@ -22,3 +23,10 @@ fit.save(f"{own}-fit.nc")
 if cluster:
     for name, fit in quietly(svjax.fit_many, svjax.SV(), frame_of(returns), **SHORT).items():
         fit.save(f"{own}-{name}.nc")
+    mine = jax.process_index()
+    for model, y, cause in (
+        (svjax.SV(), returns + mine, "data"),
+        (svjax.SV(leverage=bool(mine)), returns, "model"),
+    ):
+        with pytest.raises(svjax.InputError, match=f"different jobs: they differ in their {cause}"):
+            svjax.fit(model, y)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import erfc, ndtri
@@ -13,12 +14,37 @@ _FAR, _DEPTH = 5.0, 14  # past so many sds, a continued fraction of this depth g
 _LEAST = 1e-14
 
 
-def _mills_fraction(z: Array) -> Array:
-    """φ(z) over 1 - Φ(z)."""
-    fraction = z
+def _fractions(z: Array) -> list[Array]:
+    """The continued fraction of φ(z) over 1 - Φ(z), and its two tails."""
+    fractions = [z]
     for depth in range(_DEPTH, 0, -1):
-        fraction = z + depth / fraction
-    return fraction
+        fractions.append(z + depth / fractions[-1])
+    return fractions[:-4:-1]
+
+
+def _mills_fraction(z: Array) -> Array:
+    return _fractions(z)[0]
+
+
+def _mass_and_moments(pull: Array, precision: Array) -> tuple[Array, Array, Array]:
+    """The log of its integral, and the law's first two moments."""
+    root, edge = HalfLine(pull, precision).standard
+    near, (far, second, third) = jnp.minimum(edge, _FAR), _fractions(jnp.maximum(edge, _FAR))
+    usual = log(erfc(near / 2**0.5) / 2) + (near**2 + LOG_2PI) / 2
+    excess = jnp.where(edge < _FAR, jnp.exp(-usual) - near, 1 / second)
+    square = jnp.where(edge < _FAR, 1 - near * excess, 2 * excess / third)
+    return jnp.where(edge < _FAR, usual, -log(far)) - log(root), excess / root, square / root**2
+
+
+@jax.custom_jvp
+def _log_mass(pull: Array, precision: Array) -> Array:
+    return _mass_and_moments(pull, precision)[0]
+
+
+@_log_mass.defjvp
+def _log_mass_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    value, mean, square = _mass_and_moments(*primals)
+    return value, mean * tangents[0] - square * tangents[1] / 2
 
 
 class HalfLine(NamedTuple):
@@ -26,20 +52,17 @@ class HalfLine(NamedTuple):
     precision: Array
 
     @property
-    def _standard(self) -> tuple[Array, Array]:
+    def standard(self) -> tuple[Array, Array]:
         """One over the sd, and how many sds zero lies above the centre."""
         root = jnp.sqrt(self.precision + _LEAST)
         return root, -self.pull / root
 
     def log_mass(self) -> Array:
-        root, edge = self._standard
-        near, far = jnp.minimum(edge, _FAR), jnp.maximum(edge, _FAR)
-        usual = log(erfc(near / 2**0.5) / 2) + (near**2 + LOG_2PI) / 2
-        return jnp.where(edge < _FAR, usual, -log(_mills_fraction(far))) - log(root)
+        return _log_mass(*jnp.broadcast_arrays(*self))
 
     def draw(self, key: Array) -> Array:
         """By inversion. Far out that takes Newton's steps, from the draw of a Rayleigh tail."""
-        root, edge = self._standard
+        root, edge = self.standard
         level, far = 1 - random.uniform(key, edge.shape), jnp.maximum(edge, _FAR)
         usual = -ndtri(level * erfc(jnp.minimum(edge, _FAR) / 2**0.5) / 2) - edge
         excess = -2 * jnp.log(level) / (far + jnp.sqrt(far**2 - 2 * jnp.log(level)))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from svjax_kernels import random
@@ -72,28 +73,42 @@ def _first_rows(target: Target, sites: Any, thetas: Array, signs: Array, count: 
     return repeat(at, None, count, None, (0 * signs, 0 * thetas))[1]
 
 
-def _survey(target: Target, sites: Any, thetas: Array, count: Array | None) -> tuple[Array, Array]:
-    """The log density and its gradient at each row, or on a CPU at just the first `count`.
-
-    The latent coordinates are nearly standard normal, so an antithetic pair nearly integrates them out.
-    """
-    noise = probe(target)
-    signs = jnp.array([1.0, -1.0] if noise else [1.0])
-
-    points = jnp.repeat(thetas, len(signs), axis=0), jnp.tile(signs, len(thetas))
+def _probed(
+    target: Target, sites: Any, thetas: Array, signs: Array, count: Array | None
+) -> tuple[Array, Array]:
+    """The log density and its gradient at each row, or on a CPU at just the first `count`."""
     at = partial(jax.value_and_grad(_probed_log_density, 2), target, sites)
     if prefers_associative():
-        width = max(_SURVEYED_AT_ONCE // (target.series.y.size + sum(part.size for part in noise)), 1)
-        values, gradients = lax.map(lambda point: at(*point), points, batch_size=width)
-    elif count is None:
-        values, gradients = batched(at, *points)
-    else:
-        as_one = target.suits_lanes and native_part.get()
-        with natively(bool(as_one)):
-            first_rows = as_one(_first_rows) if as_one else _first_rows
-            values, gradients = first_rows(target, sites, *points, count * len(signs))
-    return values.reshape(-1, len(signs)).mean(axis=1), gradients.reshape(len(thetas), len(signs), -1).mean(
-        axis=1
+        days = target.series.y.size + sum(shape[0] for shape in target.latent_shapes)
+        return lax.map(
+            lambda point: at(*point), (thetas, signs), batch_size=max(_SURVEYED_AT_ONCE // days, 1)
+        )
+    if count is None:
+        return batched(at, thetas, signs)
+    as_one = target.suits_lanes and native_part.get()
+    with natively(bool(as_one)):
+        return (as_one(_first_rows) if as_one else _first_rows)(target, sites, thetas, signs, count)
+
+
+def _survey(
+    target: Target, sites: Any, thetas: Array, is_fresh: Array | None = None
+) -> tuple[Array, Array, Array]:
+    """The log density and its gradient at each row, and the curvature at the first, if it `is_fresh` or None.
+
+    The latent coordinates are nearly standard normal, so an antithetic pair nearly integrates them out. Differencing
+    the gradient spares compiling a Hessian. With many parameters, each difference takes just one of the pair.
+    """
+    (rows, size), signs = thetas.shape, np.array([1.0, -1.0] if target.latent_shapes else [1.0])
+    nudge, sides = 1e-5 if thetas.dtype == jnp.float64 else 1e-2, len(signs) if size <= _MANY else 1
+    nudged = jnp.repeat(thetas[0] + nudge * jnp.eye(size), sides, axis=0)
+    points, first = jnp.vstack([jnp.repeat(thetas, len(signs), axis=0), nudged]), rows * len(signs)
+    count = None if is_fresh is None else first + is_fresh * len(nudged)
+    values, gradients = _probed(target, sites, points, jnp.asarray(np.resize(signs, len(points))), count)
+    falls = gradients[np.arange(len(nudged)) % len(signs)] - gradients[first:]
+    return (
+        values[:first].reshape(rows, -1).mean(axis=1),
+        gradients[:first].reshape(rows, -1, size).mean(axis=1),
+        falls.reshape(size, sides, size).mean(axis=1) / nudge,
     )
 
 
@@ -120,7 +135,7 @@ def _secant_updated(covariance: Array, step: Array, fall: Array) -> Array:
 
 
 def _round(target: Target, first: tuple[Array, Array], number: Array, climb: _Climb) -> _Climb:
-    """Differencing the gradient spares compiling a Hessian, and judging the last step here spares a line search."""
+    """Judging the last step here spares a line search."""
     size, is_fresh = len(climb.theta), jnp.array(True)
     if size > _MANY:
         is_fresh = jnp.isin(number, jnp.array(_CURVATURE_ROUNDS)) | climb.is_stale | prefers_associative()
@@ -132,15 +147,13 @@ def _round(target: Target, first: tuple[Array, Array], number: Array, climb: _Cl
         refined = lax.fori_loop(0, _REFINEMENTS, lambda _, sites: target.refine_sites(sites, theta), sites)
         is_sound = jnp.isfinite(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(refined)))
         sites = select(is_sound, refined, sites)
-    nudge = 1e-5 if theta.dtype == jnp.float64 else 1e-2
-    points = jnp.vstack([theta, climb.before, theta + nudge * jnp.eye(size)])
-    values, gradients = _survey(
-        target, sites, points, None if size <= _MANY else jnp.where(is_fresh, size + 2, 2)
+    values, gradients, curvature = _survey(
+        target, sites, jnp.stack([theta, climb.before]), None if size <= _MANY else is_fresh
     )
     value, gradient = values[0], gradients[0]
 
     def afresh() -> Array:
-        return positive_inverse((gradient - gradients[2:]) / nudge, _MAX_SD**-2)
+        return positive_inverse(curvature, _MAX_SD**-2)
 
     def by_secant() -> Array:
         return _secant_updated(climb.covariance, theta - climb.before, gradients[1] - gradient)
@@ -184,9 +197,17 @@ def _set_out(target: Target, start: Params, is_rival: bool) -> tuple[Any, Array]
 
 
 def _climb(target: Target, sites: Any, theta: Array, first: tuple[Array, Array]) -> _Climb:
-    no, nowhere = jnp.array(False), jnp.array(-jnp.inf, theta.dtype)
+    no, nowhere, is_blank = jnp.array(False), jnp.array(-jnp.inf, theta.dtype), jnp.any(jnp.isnan(theta))
     climb = _Climb(
-        sites, theta, theta, jnp.array(_FIRST_REACH, theta.dtype), jnp.eye(len(theta)), nowhere, no, no, no
+        sites,
+        theta,
+        theta,
+        jnp.array(_FIRST_REACH, theta.dtype),
+        jnp.eye(len(theta)),
+        nowhere,
+        is_blank,
+        no,
+        no,
     )
     return repeat_until(
         lambda climb: climb.is_settled | climb.is_known,
@@ -267,7 +288,7 @@ def find_map(target: Target, starts: Params) -> tuple[MappedTarget, Modes]:
 def quick_map(target: Target, anchor: Params) -> MappedTarget:
     """From near the mode, in as few rounds as will do: it stops after a Newton step of less than one sd."""
     sites, theta = target.first_sites(anchor)
-    size, nudge = len(theta), 1e-5 if theta.dtype == jnp.float64 else 1e-2
+    size = len(theta)
 
     def one_round(number: Array, found: tuple[Any, Array, Array, Array]) -> tuple[Any, Array, Array, Array]:
         sites, theta, covariance, _ = found
@@ -277,8 +298,8 @@ def quick_map(target: Target, anchor: Params) -> MappedTarget:
         )[0]
         if not size:
             return sites, theta, covariance, jnp.array(True)
-        gradients = _survey(target, sites, jnp.vstack([theta, theta + nudge * jnp.eye(size)]), None)[1]
-        covariance = positive_inverse((gradients[0] - gradients[1:]) / nudge, _MAX_SD**-2)
+        _, gradients, curvature = _survey(target, sites, theta[None])
+        covariance = positive_inverse(curvature, _MAX_SD**-2)
         move = jnp.nan_to_num(covariance @ gradients[0], posinf=0, neginf=0)
         is_near = move @ gradients[0] < size
         return sites, theta + move * jnp.minimum(_MAX_REACH / jnp.max(jnp.abs(move)), 1), covariance, is_near

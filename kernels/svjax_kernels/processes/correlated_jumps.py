@@ -16,6 +16,7 @@ from svjax_kernels.densities.half_line import HalfLine
 from svjax_kernels.densities.series import Series
 from svjax_kernels.elementary import LOG_2PI, log_add, normal_log_density
 from svjax_kernels.linalg.recurrences import lead
+from svjax_kernels.platforms import stored
 from svjax_kernels.processes.daily import Today
 from svjax_kernels.processes.sv import Branch, Mixing, SVProcess
 from svjax_kernels.pytrees import Params
@@ -75,8 +76,9 @@ class CorrelatedJumpProcess(SVProcess):
         at_zero, sizes = self._given_return(params, error, self._total(params, h, mixing), series.observed)
         variance, gap = 1 - rho**2 * (1 - jnp.asarray(jump.shock_variance)) + noise, shock - rho * jump.shock
         reach = has_next * (1 / params["sigma"] + rho * self._shock_slope(params, h, mixing))
-        sizes = HalfLine(sizes.pull + reach * gap / variance, sizes.precision + reach**2 / variance)
-        return without, at_zero + has_next * normal_log_density(gap, 0.0, variance) + sizes.log_mass(), sizes
+        sizes = stored(HalfLine(sizes.pull + reach * gap / variance, sizes.precision + reach**2 / variance))
+        with_jump = at_zero + has_next * normal_log_density(gap, 0.0, variance) + sizes.log_mass()
+        return stored(without), stored(with_jump), sizes
 
     def branch_densities(
         self, params: Params, series: Series, h: Array, mixing: Mixing, shocks: Factors
@@ -101,7 +103,7 @@ class CorrelatedJumpProcess(SVProcess):
         key, size_key = jax.random.split(key)
         jumped, moves, _ = super().draw_jumps(key, params, shape)
         sizes = -jumped.astype(float) * params["h_jump"] * jnp.log1p(-random.uniform(size_key, shape))
-        return jumped, moves + params["jump_slope"] * sizes, sizes
+        return jumped, moves + params["jump_slope"] * sizes, sizes / params["sigma"]
 
     def today_cdf(self, params: Params, state: Today, day: Series) -> Array:
         """A normal plus c times an exponential has the normal's distribution function, less c times its own density."""

@@ -16,6 +16,7 @@ from svjax_kernels.densities.measurements import Measurement
 from svjax_kernels.densities.series import Series
 from svjax_kernels.elementary import log, log_add, normal_log_density
 from svjax_kernels.filters import two_regimes
+from svjax_kernels.linalg.recurrences import lead
 from svjax_kernels.processes.daily import DailyProcess, Today
 from svjax_kernels.pytrees import Params
 
@@ -183,7 +184,7 @@ class SVProcess(DailyProcess):
         return jnp.where(series.observed > 0, jax.nn.sigmoid(jump - ordinary), params["kappa"])
 
     def draw_jumps(self, key: Array, params: Params, shape: tuple[int, ...]) -> tuple[Array, Array, Array]:
-        """Which days have one, and what it adds to the return and to the next log variance."""
+        """Which days have one, and what it adds to the return and to the volatility's shock."""
         key, size_key = jax.random.split(key)
         jumped = random.uniform(key, shape) < params["kappa"]
         return (
@@ -220,7 +221,7 @@ class SVProcess(DailyProcess):
         jumped, jumps = jnp.zeros(shape, bool), None
         if self.jumps:
             jumped, jumps, leaps = self.draw_jumps(keys[4], params, shape)
-            shocks = (shocks[0] + leaps / params.get("sigma", 1), *shocks[1:])
+            shocks = (shocks[0] + leaps * lead(series.live), *shocks[1:])
         factors = self.dynamics.build(params, series, random.normal(keys[2], (count,)), shocks)
         regimes = two_regimes.simulate(keys[3], params, *shape) if self.switching else None
         h = self.log_variance(params, factors, regimes)

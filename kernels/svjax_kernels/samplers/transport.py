@@ -135,6 +135,13 @@ class TransportHMC:
         """That form takes longer to compile, so it is for the long runs that take float32 kicks, and for panels."""
         return (self.rough is not None or self.mapped.target.suits_lanes) and not prefers_associative()
 
+    def state_at(self, position: Position) -> State:
+        """After another move. Its gradient must be the very force that the later kicks use."""
+        with natively(self._runs_natively):
+            if self.rough is None:
+                return self.mapped.evaluate(position)
+            return State(position, self.mapped.log_density(position), _rough_gradient(self.rough, position))
+
     def step(self, key: Array, state: State) -> tuple[State, Params, dict[str, Array]]:
         with natively(self._runs_natively):
             return self._step(key, state)

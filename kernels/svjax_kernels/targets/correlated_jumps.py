@@ -20,13 +20,14 @@ _WIDEST = (
 
 @pytree
 class CorrelatedJumpTarget(SVTarget):
+    has_jump_modes = True
+
     @property
     def usual_steps(self) -> int:
-        return 16
+        return 9
 
     def quarter_turns(self, sites: ReturnSites) -> float:
-        """A jump that the surrogate does not expect lies many of its sds away."""
-        return 2.0
+        return 1.3
 
     @property
     def map_input_size(self) -> int:

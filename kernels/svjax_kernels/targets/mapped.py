@@ -63,9 +63,8 @@ class Target(Generic[S]):
     space: Space
     series: Any
     first_steps = 0  # a warm-up's first guess at the gradients that a draw needs
-    suits_lanes = (
-        False  # whether it has many paths, and nothing that keeps a gradient from being one native function
-    )
+    has_jump_modes = False  # whether its path has jumps, which need moves of their own
+    suits_lanes = False  # whether it has many paths, and a gradient that can be one native function
 
     @property
     def usual_steps(self) -> int:

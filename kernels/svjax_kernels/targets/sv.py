@@ -198,8 +198,13 @@ class SVTarget(Target[ReturnSites]):
             place = self.space.where("mu")
             zero, one = (self.parameters(sites, theta.at[place].set(value))[0]["mu"] for value in (0.0, 1.0))
             theta = theta.at[place].set((params["mu"] - zero) / (one - zero))
-        path = self.autoregression.surrogate(params, self.series, self._centred_sites(sites, params, {}))
-        return theta, path.whiten(h - params["mu"])
+        return theta, self.whitened(sites, params, h - params["mu"], {})
+
+    def whitened(self, sites: ReturnSites, params: Params, x: Array, mixing: Mixing) -> Array:
+        """The coordinates of an autoregression's path, less mu."""
+        return self.autoregression.surrogate(
+            params, self.series, self._centred_sites(sites, params, mixing)
+        ).whiten(x)
 
     @property
     def _mapping_blocks(self) -> list[Block]:

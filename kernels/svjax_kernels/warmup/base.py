@@ -32,6 +32,7 @@ class Variant(NamedTuple):
     expanded: bool = False
     trips: int | None = None  # the integrator's stages where a loop's length must be fixed
     rough: bool = False  # whether the kicks may be in float32
+    bare: bool = False  # whether to leave out moves that would not keep a tempered posterior
 
 
 class Tuning(NamedTuple):

@@ -12,6 +12,7 @@ from svjax_kernels.modes.newton import find_map
 from svjax_kernels.platforms import select
 from svjax_kernels.pytrees import Params, in_float32
 from svjax_kernels.samplers.chain import Chunk, Kernel
+from svjax_kernels.samplers.jump_moves import JumpMoves
 from svjax_kernels.samplers.nuts import NUTS
 from svjax_kernels.samplers.regimes.switching_sv import RegimeGibbs
 from svjax_kernels.samplers.transport import QUARTER_TURN, TransportHMC
@@ -211,8 +212,9 @@ class GradientWarmUp(WarmUp):
         kernel = tuning.kernel
         if not variant.expanded:
             kernel = replace(kernel, mapped=with_exact_map(kernel.mapped))
-        kernel = self._in_variant(kernel, variant)
-        return RegimeGibbs(kernel) if self.gibbs_regimes else kernel
+        if self.gibbs_regimes:  # each draw of them changes the target, which a float32 copy would not follow
+            return RegimeGibbs(self._in_variant(kernel, variant._replace(rough=False)))
+        return self._in_variant(kernel, variant)
 
 
 def _for_kicks(mapped: MappedTarget) -> MappedTarget | None:
@@ -266,10 +268,11 @@ class TransportWarmUp(GradientWarmUp):
     def _steps(self, kernel: TransportHMC) -> Array:
         return kernel.steps.astype(int)
 
-    def _in_variant(self, kernel: TransportHMC, variant: Variant) -> TransportHMC:
-        return replace(
+    def _in_variant(self, kernel: TransportHMC, variant: Variant) -> Kernel:
+        kernel = replace(
             kernel, trips=variant.trips, rough=_for_kicks(kernel.mapped) if variant.rough else None
         )
+        return JumpMoves(kernel) if kernel.mapped.target.has_jump_modes and not variant.bare else kernel
 
     def _present_inverse_step(self, kernel: TransportHMC) -> Array:
         return kernel.steps.astype(float)

@@ -1,0 +1,180 @@
+"""Births and deaths of jumps in the log variance, between moves of transport HMC.
+
+A jump is a mode of the path, which HMC seldom enters or leaves. Here each block of days proposes to add one, or to
+take one away, and bends the path on either side so that its ends stay where they are. The blocks are then independent.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from svjax_kernels import random
+from svjax_kernels.densities.half_line import HalfLine
+from svjax_kernels.elementary import log, normal_log_density
+from svjax_kernels.linalg.recurrences import lead
+from svjax_kernels.linalg.small import solve_lower
+from svjax_kernels.platforms import apart, natively, prefers_associative
+from svjax_kernels.processes.sv import Mixing
+from svjax_kernels.pytrees import Params, pytree, total
+from svjax_kernels.samplers.conditionals import walk
+from svjax_kernels.samplers.transport import TransportHMC
+from svjax_kernels.targets.mapped import Position, State
+
+_BLOCK, _ROUNDS = 32, 12
+_LIKELIEST_BIRTH = 0.3  # so that one extreme return does not take all of its block's proposals
+
+
+class _Days(NamedTuple):
+    """A path less mu. A day's density is exp(peak) times a mixture, by kappa, of `without` and `with_jump`."""
+
+    x: Array
+    peak: Array
+    without: Array
+    with_jump: Array
+    sizes: HalfLine
+
+    def mixture(self, kappa: Array) -> Array:
+        return (1 - kappa) * self.without + kappa * self.with_jump
+
+    def chances(self, kappa: Array) -> Array:
+        return kappa * self.with_jump / self.mixture(kappa)
+
+
+def _days(target: Any, params: Params, mixing: Mixing, x: Array) -> _Days:
+    process, series, h = target.process, target.series, params["mu"] + x
+    (shock,) = process.dynamics.innovations(params, series, (x,))[1]
+    without, with_jump, sizes = process.given_step(
+        {**params, "kappa": jnp.array(0.5)}, series, h, mixing, shock
+    )
+    rest = process.measured_log_density(params, series, h) - (1 - lead(series.live)) * shock**2 / 2
+    rest = rest.at[0].add(normal_log_density(x[0], 0.0, process.dynamics.first_variance(params)))
+    lesser, is_likely = jnp.exp(-jnp.abs(with_jump - without)), with_jump > without
+    shares = jnp.where(is_likely, lesser, 1), jnp.where(is_likely, 1, lesser)
+    return _Days(x, jnp.maximum(without, with_jump) + rest, *shares, sizes)
+
+
+def _bend(params: Params, places: Array, width: int) -> Array:
+    """For each block, a rise of 1 after the day at its place. It fades as the returns would make it fade."""
+    step_variance = params["sigma"] ** 2 * (1 - params.get("rho", 0.0) ** 2)
+    rate = jnp.minimum(jnp.sqrt(step_variance / 2 + (1 - params["phi"]) ** 2), 0.6)
+    day, place = jnp.arange(width), places[:, None]
+
+    def sinh(days: Any) -> Array:
+        return jnp.exp(rate * days) - jnp.exp(-rate * days)
+
+    def cosh(days: Any) -> Array:
+        return (jnp.exp(rate * days) + jnp.exp(-rate * days)) / 2
+
+    rising, falling, early, late = apart((sinh(day), sinh(width - day), cosh(width - 1 - place), cosh(place)))
+    return jnp.where(day <= place, -rising * early, falling * late) / rising[-1]
+
+
+@pytree
+class JumpMoves:
+    inner: TransportHMC  # on a `CorrelatedJumpTarget`
+
+    def log_odds(self, chance: Array, size: Array, law: HalfLine, birth: Array, mean: Array) -> Array:
+        """Of proposing a jump's death, over proposing its birth."""
+        dying = jnp.log(chance) + size * (law.pull - law.precision * size / 2) - law.log_mass()
+        return dying - (jnp.log(birth / mean) - size / mean)
+
+    def _birth_or_death(self, key: Array, params: Params, mixing: Mixing, births: Array, now: _Days) -> _Days:
+        keys, length = jax.random.split(key, 6), len(now.x)
+        width = min(_BLOCK, length)
+        count, offset = -(-length // width) + 1, (width * random.uniform(keys[0], ())).astype(int)
+
+        def in_blocks(values: Array) -> Array:
+            whole = lax.dynamic_update_slice(jnp.zeros(count * width), apart(values), (offset,))
+            return apart(whole).reshape(count, width)
+
+        def by_day(blocks: Array) -> Array:
+            return lax.dynamic_slice(
+                apart(jnp.broadcast_to(blocks, (count, width))).ravel(), (offset,), (length,)
+            )
+
+        def block_sums(values: Array) -> Array:
+            return in_blocks(values) @ jnp.ones(width)
+
+        has_step = lead(self.inner.mapped.target.series.live)
+        chances = now.chances(kappa := params["kappa"])
+        weights = in_blocks(has_step * (births + chances))
+        running = apart(lax.associative_scan(jnp.add, weights, axis=1))
+        places = jnp.sum(running < running[:, -1:] * random.uniform(keys[1], (count, 1)), axis=1)
+        day = jnp.clip(width * jnp.arange(count) + places - offset, 0, length - 1)
+
+        def on_the_day(values: Any) -> Any:
+            return jax.tree.map(lambda own: own[day], values)
+
+        dies = random.uniform(keys[2], (count,)) * (births + chances)[day] < chances[day]
+        born = -params["h_jump"] * log(random.uniform(keys[3], (count,)))
+        size, sign = jnp.where(dies, on_the_day(now.sizes).draw(keys[4]), born), jnp.where(dies, -1.0, 1.0)
+        x = apart(now.x + by_day((sign * size)[:, None] * _bend(params, places, width)))
+        then = apart(_days(self.inner.mapped.target, params, mixing, x))
+        new_chances, gains = (
+            then.chances(kappa),
+            then.peak - now.peak + log(then.mixture(kappa) / now.mixture(kappa)),
+        )
+        chance, law = jax.tree.map(
+            lambda old, new: jnp.where(dies, old, new),
+            *on_the_day(((chances, now.sizes), (new_chances, then.sizes))),
+        )
+        log_ratio = block_sums(gains) + sign * self.log_odds(chance, size, law, births[day], params["h_jump"])
+        log_ratio += jnp.log(running[:, -1] / block_sums(has_step * (births + new_chances)))
+        is_taken = by_day(random.accept(keys[5], log_ratio)[:, None])
+        return jax.tree.map(lambda new, old: jnp.where(is_taken, new, old), then, now)
+
+    def _draw_kappa(self, key: Array, theta: Array, kappa: Array, now: _Days) -> tuple[Array, Array]:
+        """Its coordinate and its value, given a draw of the number of jumps."""
+        (count_key, key), target = jax.random.split(key), self.inner.mapped.target
+        live, block = target.series.live, target.space.block("kappa")
+        jumps, days = total(live * (random.uniform(count_key, live.shape) < now.chances(kappa))), total(live)
+
+        def log_density(theta: Array) -> Array:
+            kappa, log_prior = block.constrain(theta, block.limits)
+            return log_prior + jumps * jnp.log(kappa) + (days - jumps) * jnp.log1p(-kappa)
+
+        theta = walk(key, log_density, theta, 2.4 * lax.rsqrt(jumps + 2))
+        return theta, block.constrain(theta, block.limits)[0]
+
+    def moved(self, key: Array, position: Position) -> Position:
+        mapped = self.inner.mapped
+        target: Any = mapped.target
+        params = target.parameters(mapped.sites, theta := mapped.theta(position))[0]
+        (x,), mixing, _ = target.path(mapped.sites, params, position.latent)
+        # Births favour the days whose returns look like jumps, on a path that does not move.
+        h, even = mapped.sites.reference, {**params, "kappa": jnp.array(0.5)}
+        ordinary, jump = target.process.branches(
+            even, target.process.mean.errors(params, target.series, h), h, mixing
+        )
+        odds = jnp.exp(jnp.minimum(target.series.observed * (jump.log_density - ordinary.log_density), 20))
+        place = target.space.where("kappa").start if "kappa" in target.space.names else None
+
+        def one_round(
+            carry: tuple[Array, Array, _Days], key: Array
+        ) -> tuple[tuple[Array, Array, _Days], None]:
+            (theta, kappa, now), (key, kappa_key) = carry, jax.random.split(key)
+            births = jnp.minimum(kappa * odds, _LIKELIEST_BIRTH)
+            now = self._birth_or_death(key, {**params, "kappa": kappa}, mixing, births, now)
+            if place is None:
+                return (theta, kappa, now), None
+            own, kappa = self._draw_kappa(kappa_key, theta[place], kappa, now)
+            return (theta.at[place].set(own), kappa, now), None
+
+        first = theta, params["kappa"], _days(target, params, mixing, x)
+        theta, kappa, now = lax.scan(one_round, first, jax.random.split(key, _ROUNDS))[0]
+        white = target.whitened(mapped.sites, {**params, "kappa": kappa}, now.x, mixing)
+        parameters = (
+            position.parameters if place is None else solve_lower(mapped.scale, theta - mapped.centre)
+        )
+        return Position(parameters, (white, *position.latent[1:]))
+
+    def step(self, key: Array, state: State) -> tuple[State, Params, dict[str, Array]]:
+        jump_key, key = jax.random.split(key)
+        with natively(not prefers_associative()):
+            position = self.moved(jump_key, state.position)
+        return self.inner.step(key, self.inner.state_at(position))
+
+    def observe(self, key: Array, state: State) -> dict[str, Array]:
+        return self.inner.observe(key, state)
