@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -13,7 +13,7 @@ from svjax.engine import arrays
 from svjax.engine.batch import Batch, RunLength, Stage
 from svjax.engine.placement import Placement
 from svjax.runtime.collector import collector_paused
-from svjax.runtime.programs import Optimisation, Runner
+from svjax.runtime.programs import Optimisation, Program, Runner
 from svjax_kernels.fitting import batches
 from svjax_kernels.samplers.chain import END, Chunk
 from svjax_kernels.warmup.base import WINDOW, Variant, WarmUp
@@ -127,37 +127,27 @@ class Chains:
     def _advance(self, variant: Variant) -> Any:
         return self._program(batches.Advance, variant, self.lengths.thin > 0)
 
-    def _order_programs(self, batch: Batch, days: int) -> None:
-        """While the search compiles, the rest are traced, in the form that the series most likely needs."""
-        device, order = self.devices[0], self.runner.order
-        states = order(
-            self._program(batches.Start),
-            batch.words,
-            batch.tunings,
-            self._origins(0),
-            device=device,
-            optimisation=self._optimisation(batch.width),
+    def _begin_programs(self, batch: Batch, search: Program, days: int) -> None:
+        """Each is compiled while the next is traced, in the form that the series most likely needs."""
+        trace, brief = partial(self.runner.trace, device=self.devices[0]), self._optimisation(batch.width)
+        start = trace(
+            self._program(batches.Start), batch.words, batch.tunings, self._origins(0), optimisation=brief
         )
         if self.placement.at_once:
-            return
+            return self.runner.begin(search, start)
         variant = self.warm_up.likely_variant(batch.tunings, days)
-        arguments = self._advance_arguments(replace(batch, states=[states]), 0, 0)
-        chunk = order(self._advance(variant), *arguments, device=device, optimisation="native")
+        arguments = self._advance_arguments(replace(batch, states=[start.results]), 0, 0)
+        advance = trace(self._advance(variant), *arguments, optimisation="native")
+        self.runner.begin(advance, search, start)
         if self.lengths.warmup:
-            pilots = [chunk._replace(daily={})] * -(-self.warm_up.pilots // self.block)
-            order(
-                self._program(batches.Update),
-                batch.tunings,
-                pilots,
-                *[np.int32(0)] * 3,
-                device=device,
-                optimisation=self._optimisation(batch.width),
-            )
+            pilots = [advance.results._replace(daily={})] * -(-self.warm_up.pilots // self.block)
+            update = self._program(batches.Update)
+            self.runner.begin(trace(update, batch.tunings, pilots, *[np.int32(0)] * 3, optimisation=brief))
 
     def search(
         self, numbers: np.ndarray, width: int, problems: Callable[..., Any], days: int | None
     ) -> Batch:
-        """A batch with its tunings found, and no chain started. With `days`, later programs are ordered at once."""
+        """A batch with its tunings found, and no chain started. With `days`, later programs are begun at once."""
         filled = np.r_[numbers, np.full(width - len(numbers), numbers[-1])]
         words, *rest = arrays.on_device(problems(filled, self.devices[0], self.runner), self.devices[0])
         series = {"number": filled, "live": np.arange(width) < len(numbers), "retuned": np.zeros(width, bool)}
@@ -169,12 +159,14 @@ class Chains:
         )
         optimisation = "native" if optimisation == "light" else optimisation
         with collector_paused():
-            shapes = self.runner.order(
+            traced = self.runner.trace(
                 search, words, *rest, device=self.devices[0], optimisation=optimisation
             )
-            batch = Batch(Stage(self.lengths.warmup), series, words, shapes, [])
+            batch = Batch(Stage(self.lengths.warmup), series, words, traced.results, [])
+            if optimisation != "none":
+                self.runner.begin(traced)  # which is then the longest to compile
             if days:
-                self._order_programs(batch, days)
+                self._begin_programs(batch, traced, days)
         program = self.runner.compile(search, words, *rest, device=self.devices[0], optimisation=optimisation)
         if width > 1 and not self.placement.holds(program):
             raise MemoryError
@@ -204,7 +196,7 @@ class Chains:
             for device, block in blocks.items()
         }
         for device, call in list(calls.items())[1:]:
-            self.runner.order(*call, device=device, optimisation="native")
+            self.runner.begin(self.runner.trace(*call, device=device, optimisation="native"))
         programs = {
             device: self.runner.compile(*call, device=device, optimisation="native")
             for device, call in calls.items()

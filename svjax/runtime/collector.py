@@ -14,4 +14,8 @@ def collector_paused() -> Iterator[None]:
         yield
     finally:
         if was_running:
+            if not gc.get_freeze_count():
+                # This moves the new objects to the oldest generation, where the next collections need not search them.
+                gc.freeze()
+                gc.unfreeze()
             gc.enable()

@@ -6,7 +6,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from threading import Lock
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import jax
 
@@ -22,9 +22,18 @@ _MAX_PROGRAMS = 96
 Optimisation = Literal["full", "native", "light", "none"]
 
 
-class Program(NamedTuple):
-    results: Any  # their shapes, which are known before the compiler has finished
-    executable: Future
+class Program:
+    """Once it is traced, the shapes of its results are known. Lowering waits, so that a longer compile can go first."""
+
+    def __init__(self, results: Any, begin: Callable[[], Future]) -> None:
+        self.results, self._begin = results, begin
+        self.executable: Future | None = None
+
+    def begun(self) -> Future:
+        if self.executable is None:
+            with _lock, collector_paused():
+                self.executable, self._begin = self.executable or self._begin(), Future
+        return self.executable
 
 
 _programs: dict[Any, Program] = {}
@@ -53,6 +62,7 @@ def _options(optimisation: Optimisation, device: Any) -> dict[str, Any] | None:
         "xla_cpu_use_fusion_emitters": False,
         "xla_llvm_disable_expensive_passes": True,
         "xla_backend_optimization_level": 0 if optimisation == "none" else 1,
+        **({"xla_cpu_parallel_codegen_split_count": 1} if optimisation == "none" else {}),
     }
     return {name: value for name, value in wanted.items() if _is_known(name, value)}
 
@@ -75,7 +85,7 @@ def _build(
     ):
         done: Future = Future()
         done.set_result(loaded)
-        return Program(loaded.out_info, done)
+        return Program(loaded.out_info, lambda: done)
     # So that its results are committed to the device, and whatever reads them next runs there too.
     there = jax.sharding.SingleDeviceSharding(device)
     arguments = jax.tree.unflatten(
@@ -88,9 +98,8 @@ def _build(
             options |= native.OPTIONS if is_native else {}
         else:
             traced = jax.jit(function).trace(*arguments)
-        lowered = traced.lower()
 
-    def compile_and_store() -> Any:
+    def compile_and_store(lowered: Any) -> Any:
         with settings(*context):
             compiled = lowered.compile(options)
         # A program that came out of JAX's own cache has lost what is needed to store it again.
@@ -104,7 +113,11 @@ def _build(
             write_entry(folder, key, content)
         return compiled
 
-    return Program(lowered.out_info, _compilers().submit(compile_and_store))
+    def begin() -> Future:
+        with settings(*context), jax.default_device(device):
+            return _compilers().submit(compile_and_store, traced.lower())
+
+    return Program(traced.out_info, begin)
 
 
 def _program_for(
@@ -139,30 +152,31 @@ class Runner:
         yield
         self.seconds[name] += time.perf_counter() - self.seconds["compile"] - start
 
-    def _find(
-        self,
-        function: Callable[..., Any],
-        args: tuple[Any, ...],
-        device: Any,
-        optimisation: Optimisation,
-        wait: bool,
-    ) -> Program:
+    @contextmanager
+    def _charged(self) -> Iterator[None]:
         start = time.perf_counter()
-        program, is_new = _program_for(function, args, device or host_device(), optimisation)
-        if wait and not program.executable.done():
-            is_new = bool(program.executable.result())
-        self.seconds["compile"] += (time.perf_counter() - start) * is_new
-        return program
+        yield
+        self.seconds["compile"] += time.perf_counter() - start
 
-    def order(
+    def trace(
         self,
         function: Callable[..., Any],
         *args: Any,
         device: Any = None,
         optimisation: Optimisation = "full",
-    ) -> Any:
-        """Start on a program that will be needed, and give the shapes of its results."""
-        return self._find(function, args, device, optimisation, wait=False).results
+    ) -> Program:
+        """A program that will be needed, for arguments of these shapes, in this thread's precision."""
+        start = time.perf_counter()
+        program, is_new = _program_for(function, args, device or host_device(), optimisation)
+        self.seconds["compile"] += (time.perf_counter() - start) * is_new
+        return program
+
+    def begin(self, *programs: Program) -> None:
+        """Set the compiler to work on them, in this order."""
+        for program in programs:
+            if program.executable is None:
+                with self._charged():
+                    program.begun()
 
     def compile(
         self,
@@ -171,8 +185,11 @@ class Runner:
         device: Any = None,
         optimisation: Optimisation = "full",
     ) -> Any:
-        """`function` for arguments of these shapes, in this thread's precision."""
-        return self._find(function, args, device, optimisation, wait=True).executable.result()
+        self.begin(program := self.trace(function, *args, device=device, optimisation=optimisation))
+        if not program.begun().done():
+            with self._charged():
+                program.begun().result()
+        return program.begun().result()
 
     def call(
         self,

@@ -8,6 +8,7 @@ import sys
 from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from functools import cache
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 from types import FunctionType
@@ -118,7 +119,10 @@ def to_bytes(compiled: Any, uses_lapack: bool) -> bytes | None:
 @cache
 def _load_lapack() -> None:
     """JAX finds its LAPACK routines when it first lowers a call of one, which a stored program never makes it do."""
-    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
+    try:
+        import_module("jaxlib.lapack").prepare_lapack_call("potrf_ffi", np.float32)
+    except (ImportError, AttributeError, TypeError):  # that is quicker, but is not public
+        jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
 
 
 def from_bytes(content: bytes, device: Any) -> Any:

@@ -157,7 +157,7 @@ def lowered(monkeypatch, model, sampler, platform):
             )
         done = Future()
         done.set_result(Mock(return_value=ones, memory_analysis=lambda: None))
-        return programs.Program(traced.out_info, done), False
+        return programs.Program(traced.out_info, lambda: done), False
 
     def stop(*_):
         raise Found

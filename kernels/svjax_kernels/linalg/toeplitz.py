@@ -4,7 +4,6 @@ from functools import reduce
 
 import jax.numpy as jnp
 from jax import Array, lax
-from scipy.fft import next_fast_len
 
 from svjax_kernels.elementary import log
 from svjax_kernels.linalg.recurrences import lag
@@ -41,6 +40,8 @@ class CausalFilter:
 
 def causal_filter(weights: Array, days: int) -> CausalFilter:
     """For series of `days` days. A length with a large prime factor would make the FFT several times slower."""
+    from scipy.fft import next_fast_len
+
     weights, block = weights[:days], next_fast_len(-(-days // _BLOCKS), real=True)
     if 3 * len(weights) <= days:
         half = next_fast_len(2 * len(weights), real=True)

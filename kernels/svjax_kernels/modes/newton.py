@@ -57,7 +57,10 @@ class _Climb(NamedTuple):
 
 
 def positive_inverse(curvature: Array, least: float) -> Array:
-    values, vectors = jnp.linalg.eigh(jnp.nan_to_num(curvature + curvature.T, posinf=0, neginf=0) / 2)
+    # A TPU's usual method for a large matrix takes many minutes to compile.
+    is_tpu, methods = jax.default_backend() == "tpu", lax.linalg.EighImplementation
+    symmetric = jnp.nan_to_num(curvature + curvature.T, posinf=0, neginf=0) / 2
+    vectors, values = lax.linalg.eigh(symmetric, implementation=methods.JACOBI if is_tpu else None)
     return (vectors / jnp.maximum(jnp.abs(values), least)) @ vectors.T
 
 
