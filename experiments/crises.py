@@ -4,6 +4,7 @@ Each model is fitted to the 750 days before FIRST. The portfolio has equal weigh
 """
 
 import argparse
+import time
 import warnings
 
 import pandas as pd
@@ -18,9 +19,9 @@ def main() -> None:
     for name in ("file", "first", "last"):
         parser.add_argument(name)
     parser.add_argument("columns", nargs="*")
-    parser.add_argument("--factors", type=int, default=1)
+    parser.add_argument("--factors", type=int, default=2)
     options = parser.parse_args()
-    warnings.simplefilter("ignore", svjax.FitWarning)  # they are counted in the table
+    warnings.simplefilter("ignore", svjax.FitWarning)  # they are printed with each model
     panel = svjax.read_panel(options.file).loc[: options.last]
     panel = panel[options.columns or panel.columns].iloc[-len(panel.loc[options.first :]) - FITTED_DAYS :]
     models = {
@@ -35,13 +36,15 @@ def main() -> None:
     }
     rows = {}
     for name, (model, y) in models.items():
+        began = time.perf_counter()
         result = svjax.backtest(model, y, start=FITTED_DAYS, refit_every=len(y), progress=False)
         days = result.forecasts
         rows[name] = {
             "past 1%": (-days["realized"] > days["var_0.01"]).sum(),
             **days.filter(like="log_score").mean(),
-            "doubts": len(result.doubts),
+            "seconds": round(time.perf_counter() - began),
         }
+        print(name, *(doubt for own in result.doubts.values() for doubt in own), sep="\n  ", flush=True)
     print(pd.DataFrame(rows).T.round(3).to_string())
 
 

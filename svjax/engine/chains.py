@@ -15,7 +15,7 @@ from svjax.engine.placement import Placement
 from svjax.runtime.collector import collector_paused
 from svjax.runtime.programs import Optimisation, Program, Runner
 from svjax_kernels.fitting import batches
-from svjax_kernels.samplers.chain import END, Chunk
+from svjax_kernels.samplers.chain import END, FOR_TUNING, Chunk
 from svjax_kernels.warmup.base import WINDOW, Variant, WarmUp
 
 _FEW_CHAINS, _LITTLE_WORK = 64, 50_000  # the work is days times the square of the parameters
@@ -35,7 +35,7 @@ class _Keep:
     def __call__(self, chunk: Chunk, rows: dict[str, np.ndarray]) -> dict[str, Any]:
         groups = {
             "params": chunk.params,
-            "stats": {name: values for name, values in chunk.stats.items() if name != "coordinates"},
+            "stats": {name: values for name, values in chunk.stats.items() if name not in FOR_TUNING},
             "ends": {name: values for name, values in chunk.daily.items() if name == END},
             "paths": {name: values for name, values in chunk.daily.items() if name != END},
         }

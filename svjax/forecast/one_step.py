@@ -22,12 +22,12 @@ from svjax.results.factors import FactorPosterior
 from svjax.results.posterior import Posterior
 from svjax.runtime.precision import float64, make_key, padded_length
 from svjax.runtime.programs import Runner
-from svjax_kernels.prediction.factor_filter import Beliefs, FactorFilter
+from svjax_kernels.prediction.factor_filter import Belief, FactorFilter
 from svjax_kernels.prediction.predictive import OneStep, Predictive
 from svjax_kernels.pytrees import Method
 
 _DAYS_A_CALL = 50
-_FILTERED_DRAWS, _RESIDUAL_DRAWS = 100, 20
+_FILTERED_DRAWS, _LEAST_EFFECTIVE, _RESIDUAL_DRAWS = 200, 15, 20
 
 
 def _without_stale(past: pd.Series, later: pd.Series, zeros: str) -> pd.Series:
@@ -107,37 +107,56 @@ def filter_through(fit: Posterior, data: Data, totals: pd.Series, scoring: Scori
     return table
 
 
-def _beliefs(fit: FactorPosterior, params: Values, ends: np.ndarray, y: np.ndarray, seed: int) -> Beliefs:
+def _beliefs(
+    fit: FactorPosterior, params: Values, ends: np.ndarray, y: np.ndarray, seed: int
+) -> tuple[Belief, np.ndarray]:
     panel = fit.model.series(Data(pd.DataFrame(y), priors_from=fit.data), padded_length(len(y)))
     with float64():
-        arguments: Any = make_key(fit.data.stream(seed)), params, {}, ends, panel
+        arguments: Any = make_key(fit.data.stream(seed)), params, ends, panel
         beliefs = Runner().call(FactorFilter(fit.model.process), *arguments, optimisation="light")
     return jax.tree.map(lambda part: np.asarray(part)[:, : len(y)], beliefs)
 
 
-def panel_beliefs(
-    fit: FactorPosterior, later: pd.DataFrame, seed: int
-) -> tuple[dict[str, np.ndarray], Beliefs, pd.Series]:
-    """For some draws of the parameters; and each day's joint log score. `later` follows the fit's last day."""
+def _shares(scores: np.ndarray) -> np.ndarray:
+    """Each draw's weight before each day, by Bayes' rule. It is tempered as far as it takes to keep several draws."""
+    earlier, shares = np.cumsum(scores, axis=1) - scores, np.full(scores.shape, 1 / len(scores))
+    for power in 0.8 ** np.arange(40)[::-1]:
+        own = special.softmax(power * earlier, axis=0)
+        shares = np.where(np.sum(own**2, axis=0) <= 1 / _LEAST_EFFECTIVE, own, shares)
+    return shares
+
+
+class Filtered(NamedTuple):
+    """Some draws of a panel's parameters, and for each draw and day its belief before that day, and its weight."""
+
+    params: Values
+    beliefs: Belief
+    shares: np.ndarray
+
+
+def panel_beliefs(fit: FactorPosterior, later: pd.DataFrame, seed: int) -> tuple[Filtered, pd.Series]:
+    """With each day's joint log score. `later` follows the fit's last day."""
     (params, ends), past = fit.last_draws(), fit.data.unmasked
     places = ((np.arange(_FILTERED_DRAWS) + 0.5) * len(ends) / _FILTERED_DRAWS).astype(int)
     params = {name: values[places] for name, values in params.items()}
     y = np.column_stack([_without_stale(past[name], later[name], fit.zeros_are) for name in past])
     y[spanning_returns(pd.concat([past, later]), fit.data.percent).to_numpy()[len(past) :]] = np.nan
-    beliefs = _beliefs(fit, params, ends[places], y, seed)
-    scores = special.logsumexp(beliefs.log_score, axis=0) - np.log(_FILTERED_DRAWS)
-    return params, beliefs, pd.Series(scores, later.index, name="log_score").where(~np.isnan(y).all(axis=1))
+    beliefs, scores = _beliefs(fit, params, ends[places], y, seed)
+    filtered = Filtered(params, beliefs, _shares(scores))
+    joint = pd.Series(special.logsumexp(scores, axis=0, b=filtered.shares), later.index, name="log_score")
+    return filtered, joint.where(~np.isnan(y).all(axis=1))
 
 
 def portfolio_one_steps(
-    params: Values, beliefs: Beliefs, weights: np.ndarray, totals: np.ndarray, scoring: Scoring
+    filtered: Filtered, weights: np.ndarray, totals: np.ndarray, scoring: Scoring
 ) -> OneStep:
+    (params, beliefs, shares), levels = filtered, (np.arange(scoring.particles) + 0.5) / scoring.particles
     generator, days, count = np.random.default_rng(scoring.seed), [], sum(params["loadings"].shape[1:])
-    origins = np.arange(scoring.particles) % len(beliefs.mean)
     for day, total in enumerate(np.nan_to_num(totals)):
-        mean, variance = (np.asarray(part)[origins, day] for part in beliefs[:2])
-        h = mean + np.sqrt(variance) * generator.standard_normal(mean.shape)
-        first = Day(params, origins, h[:, :count], h[:, count:].sum(axis=1), h[:, 0]).with_mixing(generator)
+        origins = np.searchsorted(np.cumsum(shares[:, day]), levels)
+        belief = Belief(*(part[origins, day] for part in beliefs))
+        h = np.asarray(belief.at(np.sqrt(belief.variance) * generator.standard_normal(belief.mean.shape)))
+        first = Day(params, origins, h[:, :count], h[:, count], h[:, 0]).with_mixing(generator)
         y, means, variances, mixing = portfolio_paths(first, weights, scoring.horizon, generator)
         # Only under leverage does a day's return bear on later variances, so that the sum is not normal given them.
         centre, spread = (
@@ -167,9 +186,9 @@ def filter_portfolio_through(
     weights: np.ndarray, fit: FactorPosterior, data: Data, totals: pd.Series, scoring: Scoring
 ) -> pd.DataFrame:
     """As `filter_through`, with the whole panel's one-day log score besides."""
-    params, beliefs, joint_scores = panel_beliefs(fit, data.y.iloc[1:], scoring.seed)
+    filtered, joint_scores = panel_beliefs(fit, data.y.iloc[1:], scoring.seed)
     expected = portfolio_one_steps(
-        params, beliefs, weights, totals.to_numpy()[1:], scoring._replace(seed=fit.data.stream(scoring.seed))
+        filtered, weights, totals.to_numpy()[1:], scoring._replace(seed=fit.data.stream(scoring.seed))
     )
     return scored(totals.iloc[1:], expected, scoring).assign(joint_log_score=joint_scores)
 
@@ -182,10 +201,11 @@ def portfolio_uniforms(fit: FactorPosterior, weights: np.ndarray, seed: int) -> 
         {name: values[places] for name, values in params.items()},
         paths[places, :, 0].astype(float),
     )
-    beliefs = _beliefs(
+    beliefs, scores = _beliefs(
         fit, params, np.pad(starts, ((0, 0), (0, int("rho" in params)))), data.y.to_numpy(), seed
     )
+    filtered = Filtered(params, beliefs, np.full(scores.shape, 1 / len(scores)))  # they have seen these days
     returns, scoring = portfolio_returns(data.y, weights), Scoring((), 1, 1, 4000, data.stream(seed))
-    return scored(
-        returns, portfolio_one_steps(params, beliefs, weights, returns.to_numpy(), scoring), scoring
-    )["uniform"]
+    return scored(returns, portfolio_one_steps(filtered, weights, returns.to_numpy(), scoring), scoring)[
+        "uniform"
+    ]

@@ -9,6 +9,7 @@ import svjax
 from svjax.cli import main
 from svjax.results.conflicts import mode_doubts
 from svjax.results.factors import covariances
+from svjax.runtime import programs
 from svjax_kernels.modes.newton import Modes
 from tests.real_data import shared, table
 from tests.scale.common import quietly
@@ -116,8 +117,10 @@ def test_saving_plots_and_the_report(fit, tmp_path):
     assert loaded.forecast().portfolio(WEIGHTS).plot(tmp_path / "fan.png").axes
 
 
-def test_update_scores_and_a_backtest(fit):
-    assert fit.update(FRAME[300:355][NAMES[::-1]], draws=20).y.equals(FRAME[:355])
+def test_update_scores_and_a_backtest(fit, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(programs, "_build", None)  # the fit's programs serve
+        assert fit.update(FRAME[300:355][NAMES[::-1]], draws=20).y.equals(FRAME[:355])
     result = quietly(svjax.backtest, MODEL, FRAME, weights=WEIGHTS, start=350, **OPTIONS)
     np.testing.assert_allclose(result.forecasts["realized"], FRAME[350:][list(WEIGHTS)] @ pd.Series(WEIGHTS))
     np.testing.assert_allclose(result.forecasts["joint_log_score"], scores := fit.log_scores(FRAME[350:]))

@@ -5,14 +5,18 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from jax.flatten_util import ravel_pytree
 from scipy import special, stats
 
 import svjax
 from svjax.data.series import Data
 from svjax.diagnostics import joint_distribution_test
+from svjax.forecast.one_step import _shares
 from svjax.models.starts import starting_values
 from svjax.priors import Beta, Gamma, Normal
 from svjax.results.factors import covariances
+from svjax_kernels.linalg.small import log_volume
+from svjax_kernels.platforms import natively
 from svjax_kernels.prediction.factor_filter import FactorFilter
 from svjax_kernels.processes.factor import FactorProcess, directions
 from svjax_kernels.pytrees import pytree
@@ -61,6 +65,27 @@ def test_the_sites_derivatives_equal_automatic_ones():
     np.testing.assert_allclose(
         curvature.ravel(), -np.diag(jax.jit(jax.hessian(total))(h).reshape(h.size, -1)), atol=1e-10
     )
+
+
+def test_paths_in_lanes_have_the_density_and_the_gradient_of_paths_in_turn():
+    """With a common level under leverage, whose path has a drift."""
+    model, generator = svjax.FactorSV(factors=2, common=True, leverage=True), np.random.default_rng(0)
+    data = Data(pd.DataFrame(generator.normal(size=(20, 5)) + generator.normal(size=(20, 1))))
+    target = jax.device_put(model.target(data, 23))
+    sites, centre = jax.jit(type(target).first_sites)(target, starting_values(model, data))
+    sites = sites._replace(shocks=jnp.asarray(generator.normal(size=23)))
+    mapped = MappedTarget(target, sites, centre, 0.3 * jnp.eye(len(centre)))
+    position, found = Position(generator.normal(size=len(centre)), (generator.normal(size=8 * 23),)), []
+    for in_lanes in (False, True):
+        with natively(in_lanes):
+            found.append(ravel_pytree(jax.jit(MappedTarget.evaluate)(mapped, position))[0])
+    np.testing.assert_allclose(*found, rtol=1e-9, atol=1e-9)
+    assert not np.array_equal(*found)
+
+
+def test_a_determinant_without_lapack():
+    matrix = np.random.default_rng(0).normal(size=(4, 4))
+    assert log_volume(matrix) == pytest.approx(np.linalg.slogdet(matrix)[1])
 
 
 @pytree
@@ -172,7 +197,8 @@ def test_the_filters_scores_are_near_a_large_particle_filters():
     model, generator = svjax.FactorSV(), np.random.default_rng(0)
     y, held = model.simulate(params, 60).y, {**params, "scales": np.full(3, 2.0)}
     panel, mean = model.panel(y, held["scales"], 60), np.r_[params["mu"], 0]
-    beliefs = jax.jit(FactorFilter(model.process))(jax.random.key(0), {}, held, np.tile(mean, (50, 1)), panel)
+    draws, ends = jax.tree.map(lambda own: np.stack([own] * 50), (held, mean))
+    _, scores = jax.jit(FactorFilter(model.process))(jax.random.key(0), draws, ends, panel)
     h, theirs = np.tile(mean, (50_000, 1)), []
     for returns in y:
         h = (
@@ -186,6 +212,17 @@ def test_the_filters_scores_are_near_a_large_particle_filters():
         )
         theirs.append(special.logsumexp(logs) - np.log(len(h)))
         h = h[generator.choice(len(h), len(h), p=special.softmax(logs))]
-    errors = special.logsumexp(beliefs.log_score, axis=0) - np.log(50) - theirs
+    errors = special.logsumexp(scores, axis=0) - np.log(50) - theirs
     print(errors.mean(), errors.std())
     assert abs(errors.mean()) < 0.02 and errors.std() < 0.08
+
+
+def test_the_filters_draws_are_weighted_by_their_earlier_scores_and_never_collapse():
+    scores = np.random.default_rng(0).normal(size=(100, 30)) * np.r_[0.3, 0.3, np.full(28, 5)]
+    shares = _shares(scores)
+    np.testing.assert_allclose(
+        shares[:, :3], special.softmax(np.c_[0 * scores[:, 0], scores[:, :2].cumsum(1)], 0)
+    )
+    assert (1 / np.sum(shares**2, axis=0) >= 15).all() and shares[:, -1].argmax() == scores[:, :-1].sum(
+        1
+    ).argmax()

@@ -45,8 +45,6 @@ def test_the_engines_draw_on_the_a100():
 
     assert cost["bytes"] / (25 * 256 * 4 * 1000) <= 2000
     assert not cost["waits"]
-    if cost["launches"] == 4755:
-        pytest.xfail("190.2 launches a draw, where the aim is 190")
     assert cost["launches"] / 25 <= 190
 
 

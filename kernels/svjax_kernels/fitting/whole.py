@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from svjax_kernels.platforms import batched, prefers_associative, select
 from svjax_kernels.pytrees import Params
-from svjax_kernels.samplers.chain import advance
+from svjax_kernels.samplers.chain import FOR_TUNING, advance
 from svjax_kernels.warmup.base import WINDOW, Tuning, WarmUp, Window
 
 
@@ -46,7 +46,7 @@ def sample(
         return by_chain.reshape(chains, later * WINDOW, *rows.shape[3:])[:, :draws]
 
     params, stats = lax.scan(run_window, (tuning, states), (jnp.arange(len(counts)), jnp.array(counts)))[1]
-    stats.pop("coordinates", None)
+    stats = {name: values for name, values in stats.items() if name not in FOR_TUNING}
     params, stats = jax.tree.map(kept, (params, stats))
     # A traced function cannot raise, so a series that no start could be found for gives NaN.
     return jax.tree.map(lambda leaf: jnp.where(tuning.status.is_usable, leaf, jnp.nan), params), stats

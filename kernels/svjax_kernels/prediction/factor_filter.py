@@ -1,10 +1,11 @@
 """Carrying factor SV's log variances from day to day, for one draw of the parameters.
 
-Particles collapse in so many dimensions. So each day's belief is projected onto independent normals, which is an
-approximation, and the day's density is then estimated by importance sampling from that projection.
+Particles collapse on a wide panel. So each day's belief is projected onto a normal, which is an approximation, and the
+day's density is then estimated by importance sampling from that projection. The normal keeps each path's correlation
+with the common level. Without that the level would seem well known, and would rise too slowly in a crisis.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -12,91 +13,124 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from svjax_kernels import random
-from svjax_kernels.densities.motion import mean_derivatives
+from svjax_kernels.densities.motion import Motion, mean_derivatives
 from svjax_kernels.elementary import normal_log_density
 from svjax_kernels.processes.factor import FactorProcess, Panel, directions
 from svjax_kernels.pytrees import Params
 
 _UPDATES, _PROPOSALS = 12, 64
+_STILL = 1e-6  # the daily step of the level in a model that has none
 
 
-class Beliefs(NamedTuple):
-    """Before each day is seen, as (draw, day, path), with the factors' log variances about zero, and any common
-    level last."""
+class Belief(NamedTuple):
+    """The level comes last. Given it, the other paths are independent, with these variances."""
 
     mean: Array
     variance: Array
-    log_score: Array  # (draw, day), of all that day's returns together
+    lean: Array  # each path's regression on the level, and zero for the level itself
+
+    def at(self, parts: Array) -> Array:
+        """From independent parts of those variances, along the last axis."""
+        return self.mean + parts + self.lean * parts[..., -1:]
+
+    def log_density(self, h: Array) -> Array:
+        gaps = h - self.mean
+        return jnp.sum(normal_log_density(gaps - self.lean * gaps[..., -1:], 0.0, self.variance), axis=-1)
+
+    def stepped(self, motion: Motion, drift: Array) -> "Belief":
+        """`drift` is the level's."""
+        before, after = self.variance[-1], self.variance[-1] + motion.sigma[-1] ** 2
+        unexplained = self.variance + self.lean**2 * before * (1 - before / after)
+        mean = motion.mu + motion.phi * (self.mean - motion.mu)
+        return Belief(
+            mean.at[-1].add(drift),
+            motion.phi**2 * unexplained + motion.sigma**2,
+            motion.phi * self.lean * before / after,
+        )
+
+
+def _newton_step(prior: Belief, h: Array, slope: Array, curvature: Array) -> Belief:
+    """The belief if the day's log likelihood were quadratic about `h`.
+
+    Its curvature is diagonal in the whole log variances, less what a shared noise takes: that of a t's scale.
+    """
+    (variances, level_variance), lean = (prior.variance[:-1], prior.variance[-1]), prior.lean[:-1]
+    own, together = jnp.maximum(curvature[:-1], 0), jnp.maximum(curvature[-1], 1e-9)
+    noise = jnp.sqrt(jnp.maximum(1 / together - 1 / (jnp.sum(own) + 1e-9), 0))
+    # The two shared parts are the level and that noise, and each whole log variance loads on both.
+    loads, gains = jnp.column_stack([1 + lean, noise + 0 * lean]), own * variances / (1 + own * variances)
+    (a, b), (_, d) = jnp.diag(jnp.array([1 / level_variance, 1])) + loads.T @ (
+        loads * (own * (1 - gains))[:, None]
+    )
+    shared = jnp.array([[d, -b], [-b, a]]) / (a * d - b * b)
+    gaps = h - prior.mean
+    pulls = slope[:-1] - (gaps[:-1] - lean * gaps[-1]) / variances
+    level_pull = slope[-1] + lean @ slope[:-1] - gaps[-1] / level_variance
+    moves = shared @ (jnp.array([level_pull, 0]) - (gains * pulls) @ loads)
+    responses, left = jnp.column_stack([lean, 0 * lean]) - gains[:, None] * loads, variances * (1 - gains)
+    move = jnp.append(left * pulls + responses @ moves, moves[0])
+    # The noise is forgotten, so what it explained of each path becomes the path's own variance.
+    variance = jnp.append(left + responses[:, 1] ** 2 / d, shared[0, 0])
+    return Belief(
+        h + jnp.clip(0.6 * move, -1, 1), variance, jnp.append(responses @ shared[0] / shared[0, 0], 0)
+    )
 
 
 @dataclass(frozen=True)
 class FactorFilter:
     process: FactorProcess
 
-    def _learn(self, params: Params, day: Panel, mean: Array, variance: Array) -> tuple[Array, Array]:
+    @property
+    def _with_level(self) -> FactorProcess:
+        return replace(self.process, common=True)
+
+    def _learn(self, params: Params, day: Panel, prior: Belief) -> Belief:
         """Damped Newton steps on the variational bound."""
 
-        def update(_: Array, belief: tuple[Array, Array]) -> tuple[Array, Array]:
-            at, spread = belief[0][:, None], jnp.sqrt(belief[1])[:, None]
+        def update(_: Array, belief: Belief) -> Belief:
             slope, curvature = mean_derivatives(
-                lambda h: self.process.slope_and_curvature(params, day, h), at, spread
+                lambda parts: self._with_level.slope_and_curvature(params, day, belief.at(parts)[:, None]),
+                0 * belief.mean,
+                jnp.sqrt(belief.variance),
             )
-            later = 1 / (1 / variance + jnp.maximum(curvature[:, 0], 0))
-            move = later * (slope[:, 0] - (belief[0] - mean) / variance)
-            return belief[0] + jnp.clip(0.6 * move, -1, 1), later
+            return _newton_step(prior, belief.mean, slope[:, 0], curvature[:, 0])
 
-        return lax.fori_loop(0, _UPDATES, update, (mean, variance))
+        return lax.fori_loop(0, _UPDATES, update, prior)
 
-    def _score(
-        self, key: Array, params: Params, day: Panel, before: tuple[Array, Array], after: tuple[Array, Array]
-    ) -> Array:
-        h = after[0] + jnp.sqrt(after[1]) * random.normal(key, (_PROPOSALS, len(after[0])))
+    def _score(self, key: Array, params: Params, day: Panel, before: Belief, after: Belief) -> Array:
+        h = after.at(jnp.sqrt(after.variance) * random.normal(key, (_PROPOSALS, len(after.mean))))
         repeated = jax.tree.map(lambda part: jnp.repeat(part, _PROPOSALS, axis=-1), day)
-        ratios = jnp.sum(normal_log_density(h, *before) - normal_log_density(h, *after), axis=1)
-        return jax.nn.logsumexp(ratios + self.process.terms_given(params, repeated, h.T)) - jnp.log(
-            _PROPOSALS
+        terms = (
+            self._with_level.terms_given(params, repeated, h.T) + before.log_density(h) - after.log_density(h)
         )
+        return jax.nn.logsumexp(terms) - jnp.log(_PROPOSALS)
 
-    def __call__(self, key: Array, free: Params, held: Params, ends: Array, panel: Panel) -> Beliefs:
-        """`ends` has each draw's state on the day before the panel's first, as a fit keeps it."""
-        process, count = self.process, self.process.paths(panel)
+    def _one_draw(self, key: Array, params: Params, end: Array, panel: Panel) -> tuple[Belief, Array]:
+        process, count = self._with_level, self.process.paths(panel)
+        motion = process.motion({"sigma_common": jnp.array(_STILL), **params})
+        lengths = jnp.pad(directions(params)[1], (len(panel.y), 1))
 
-        def one(key: Array, free: Params, end: Array) -> Beliefs:
-            params = {**held, **free}
-            motion, lengths = (
-                process.motion(params),
-                jnp.pad(directions(params)[1], (len(panel.y), int(process.common))),
-            )
+        def step(
+            carry: tuple[Belief, Array], number: Array
+        ) -> tuple[tuple[Belief, Array], tuple[Belief, Array]]:
+            (belief, shock), day = carry, jax.tree.map(lambda part: part[..., number, None], panel)
+            rho = params["rho"] * (shock != 0) if process.leverage else jnp.zeros(())
+            rest = motion._replace(sigma=motion.sigma.at[-1].multiply(jnp.sqrt(1 - rho**2)))
+            after = self._learn(params, day, before := belief.stepped(rest, motion.sigma[-1] * rho * shock))
+            score = self._score(jax.random.fold_in(key, number), params, day, before, after)
+            if process.leverage:
+                at = after.mean[:, None]
+                shock = process.market_shocks(params, day, at, process.terms_and_form(params, day, at)[1])[0]
+            return (after, shock), (before._replace(mean=before.mean - lengths), score)
 
-            def step(belief: tuple[Array, ...], number: Array) -> tuple[tuple[Array, ...], Beliefs]:
-                (mean, variance, shock), day = (
-                    belief,
-                    jax.tree.map(lambda part: part[..., number, None], panel),
-                )
-                mean, variance = (
-                    motion.mu + motion.phi * (mean - motion.mu),
-                    motion.phi**2 * variance + motion.sigma**2,
-                )
-                if process.leverage:
-                    lean = params["sigma_common"] * params["rho"]
-                    mean, variance = (
-                        mean.at[-1].add(lean * shock),
-                        variance.at[-1].add(-(shock != 0).astype(float) * lean**2),
-                    )
-                after = self._learn(params, day, mean, variance)
-                score = self._score(jax.random.fold_in(key, number), params, day, (mean, variance), after)
-                if process.leverage:
-                    at = after[0][:, None]
-                    shock = process.market_shocks(
-                        params, day, at, process.terms_and_form(params, day, at)[1]
-                    )[0]
-                return (*after, shock), Beliefs(mean - lengths, variance, score)
+        h = jnp.pad(self.process.as_paths(params, end[:count, None])[:, 0], (0, len(motion.mu) - count))
+        return lax.scan(step, (Belief(h, 0 * h, 0 * h), end[-1]), jnp.arange(len(panel.live)))[1]
 
-            first: tuple[Array, ...] = (
-                process.as_paths(params, end[:count, None])[:, 0],
-                jnp.zeros(count),
-                end[-1],
-            )
-            return lax.scan(step, first, jnp.arange(len(panel.live)))[1]
+    def __call__(self, key: Array, params: Params, ends: Array, panel: Panel) -> tuple[Belief, Array]:
+        """For each draw and day: the belief before it, with the factors' log variances about zero, and its log score.
 
-        return jax.vmap(one)(jax.random.split(key, len(ends)), free, ends)
+        `ends` has each draw's state on the day before the panel's first, as a fit keeps it.
+        """
+        return jax.vmap(self._one_draw, (0, 0, 0, None))(
+            jax.random.split(key, len(ends)), params, ends, panel
+        )

@@ -9,8 +9,10 @@ from jax.flatten_util import ravel_pytree
 
 from svjax_kernels.platforms import associative, repeat
 from svjax_kernels.pytrees import Params
+from svjax_kernels.targets.mapped import State
 
 END = "end"  # among the daily quantities, the state on the last day
+FOR_TUNING = ("coordinates", "forces")  # the statistics that only a warm-up reads
 
 
 class Kernel(Protocol):
@@ -34,6 +36,11 @@ class Chunk(NamedTuple):
 
 def _zeros(shapes: Any, *rows: int) -> Any:
     return jax.tree.map(lambda leaf: jnp.zeros((*rows, *leaf.shape), leaf.dtype), shapes)
+
+
+def _to_observe(state: Any) -> Any:
+    """Storing a gradient beside each position would double the traffic."""
+    return state._replace(logdensity=None, logdensity_grad=None) if isinstance(state, State) else state  # type: ignore[arg-type]
 
 
 def daily_quantities(kernel: Kernel, key: Array, iteration: Array, state: Any) -> dict[str, Array]:
@@ -69,7 +76,7 @@ def advance(
         def packed(row: Array, state: Any) -> tuple[Any, Any]:
             """Storing each number of a row apart would take a launch for each."""
             state, *found = step(jax.random.fold_in(move_key, first + row), state)
-            return state, (ravel_pytree(found)[0], {} if observed is None else state)
+            return state, (ravel_pytree(found)[0], {} if observed is None else _to_observe(state))
 
         state, (table, trail) = repeat(packed, state, draws, rows)
         params, stats = jax.vmap(ravel_pytree(numbers)[1])(table)

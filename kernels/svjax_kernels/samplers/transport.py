@@ -182,6 +182,8 @@ class TransportHMC:
             "log_ratio": state.logdensity + 0.5 * squared_norm(state.position),
             "coordinates": state.position.parameters,
         }
+        if self.mapped.target.has_ridges:
+            stats["forces"] = state.logdensity_grad.parameters
         return state, self.mapped.free_parameters(state.position), stats
 
     def observe(self, key: Array, state: State) -> dict[str, Array]:

@@ -20,7 +20,7 @@ _WIDEST = (
 
 @pytree
 class CorrelatedJumpTarget(SVTarget):
-    has_jump_modes = True
+    has_jump_modes = has_ridges = True
 
     @property
     def usual_steps(self) -> int:

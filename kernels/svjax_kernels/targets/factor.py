@@ -60,7 +60,7 @@ class FactorTarget(PathsTarget):
 
     shrinks: bool = static(default=False)
 
-    suits_lanes = True
+    suits_lanes = has_ridges = True
 
     def parameters(self, sites: PathSites, theta: Array) -> tuple[Params, Array]:
         params, log_prior = PathsTarget.parameters(self, sites, theta)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -34,10 +35,11 @@ _TRUST, _MEMORY = (
 )  # the draws that the mode's curvature counts as, and the weight that a window keeps
 _SETTLING = 5  # draws left out of the first window, while the chains leave their starting points
 _CALM_WINDOWS = 2
-_MAX_ROUGH_DIVERGENCES = 1
-_EASY_STEPS, _MOST_ROUGH_STEPS = 9, 33
+_MAX_EXPANDED_DIVERGENCES = 1
+_EASY_STEPS, _MOST_ROUGH_STEPS = 9, 30  # the second for each quarter turn
 _STEPS_A_TURN, _DAYS_TO_EXPECT_AN_EXPANSION = 2.6, 1200
 _MANY_PARAMETERS = 25
+_RIDGE = 1.3  # a coordinate's spread times its force, which is 1 in a normal
 _MANY_DAYS = 2048  # from which kicks in float32 repay their compiling
 _SHORT_DAYS, _BUDGET_REJECTIONS = 500, 1.6
 _STUCK = 0.1  # a chain's acceptance rate over a window
@@ -66,12 +68,29 @@ def refitted(
     white, weights = window.stats["coordinates"], moving / jnp.maximum(jnp.sum(moving), 1)
     share, mean = count / (count + trust), weights @ window.mean(white, skip)
     second = jnp.tensordot(weights, window.mean(white[..., None] * white[..., None, :], skip), 1)
+    shift = mean
+    if "forces" in window.stats:
+        # Along a curved ridge the draws' own spread would force short steps on everything, and mix no faster for it.
+        # So take about the geometric mean of that spread and of the one given the paths, which the forces show.
+        force = 1.25 * weights @ window.mean(jnp.abs(window.stats["forces"]), skip)
+        narrowing = jnp.clip(jax.lax.rsqrt(force * jnp.sqrt(jnp.diag(second)) / _RIDGE + 1e-9), 0.1, 1)
+        second, mean = second * jnp.outer(narrowing, narrowing), mean * narrowing
     covariance = share * second + (1 - share) * jnp.eye(len(mean)) - share**2 * jnp.outer(mean, mean)
     # A window's draws can tell a few parameters' correlations, but only the spreads of many.
     known = 1 / (1 + (len(mean) / _MANY_PARAMETERS) ** 4)
     covariance = known * covariance + (1 - known) * jnp.diag(jnp.diag(covariance))
     did_fit = jnp.all(moving) & jnp.all(jnp.diag(second) < 2.5)
-    return centre + share * scale @ mean, scale @ jnp.linalg.cholesky(covariance), count, did_fit
+    return centre + share * scale @ shift, scale @ jnp.linalg.cholesky(covariance), count, did_fit
+
+
+def _is_too_rough(mapped: MappedTarget, window: Window, divergences: Array, steps: Array) -> Array:
+    """Whether the posterior reaches beyond where an expansion holds, or needs more digits than float32 has."""
+    if has_expansion(mapped):
+        return divergences > _MAX_EXPANDED_DIVERGENCES + 0.5
+    is_stuck = window.mean(window.stats["acceptance_rate"], 1).max() < _STUCK / 10
+    return (is_stuck & (window.draws > _SETTLING)) | (
+        steps > _MOST_ROUGH_STEPS * mapped.target.quarter_turns(mapped.sites)
+    )
 
 
 @dataclass(frozen=True)
@@ -145,9 +164,8 @@ class GradientWarmUp(WarmUp):
         inverse_step = jnp.where(is_late, (wanted + 2 * memory.inverse_step) / 3, wanted)
         diverged = jnp.sum(window.mean(window.stats["diverging"], skip)) * (window.draws - skip)
         divergences = memory.divergences + diverged
-        # Then the posterior reaches beyond where the quadratic holds, or needs more digits than float32 has.
-        is_hard = (divergences > _MAX_ROUGH_DIVERGENCES + 0.5) | (wanted > _MOST_ROUGH_STEPS)
-        is_remapped = status.is_rough & is_hard
+        is_rough = status.is_rough & ~_is_too_rough(mapped, window, divergences, wanted)
+        is_remapped = is_rough != status.is_rough
         is_calm = did_fit & (diverged == 0) & self._is_easy(old, self._kernel(mapped, inverse_step))
         calm_windows = jnp.where(is_calm, memory.calm_windows + 1, 0)
         memory = Memory(
@@ -162,7 +180,7 @@ class GradientWarmUp(WarmUp):
         )
         # A chain that has once diverged gets the whole warm-up.
         is_tuned = (calm_windows >= _CALM_WINDOWS) & (divergences == 0)
-        status = status._replace(is_tuned=is_tuned, is_rough=status.is_rough & ~is_remapped)
+        status = status._replace(is_tuned=is_tuned, is_rough=is_rough)
         return self._tuning(mapped, memory, status, tuning.modes)
 
     def carry_over(self, tuning: Tuning, state: State) -> State:

@@ -46,7 +46,7 @@ class FactorFit(BaseFit, FactorPosterior):
         from svjax.forecast.one_step import panel_beliefs
 
         later = appended(self, new_y).unmasked.iloc[self.data.days :]
-        return panel_beliefs(self.with_warnings(), later, seed)[2]
+        return panel_beliefs(self.with_warnings(), later, seed)[1]
 
     def residuals(self, weights: Any = None, *, seed: int = 0) -> "Residuals":
         """A portfolio's place in its one-step predictive distribution on each day, with tests and a plot.
