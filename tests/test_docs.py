@@ -13,7 +13,7 @@ EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
 PAGES = [
     page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if EXAMPLE.search(page.read_text())
 ]
-LONG = {"custom.md", "extending.md", "realised-variance.md", "scale.md"}
+LONG = {"architecture.md", "custom.md", "extending.md", "realised-variance.md", "scale.md"}
 
 
 @pytest.mark.parametrize(

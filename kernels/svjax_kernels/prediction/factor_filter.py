@@ -6,7 +6,7 @@ with the common level. Without that the level would seem well known, and would r
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,7 @@ class Belief(NamedTuple):
     variance: Array
     lean: Array  # each path's regression on the level, and zero for the level itself
 
-    def at(self, parts: Array) -> Array:
+    def at(self, parts: Any) -> Array:
         """From independent parts of those variances, along the last axis."""
         return self.mean + parts + self.lean * parts[..., -1:]
 

@@ -18,6 +18,7 @@ from svjax.samplers.choice import choose_sampler
 _LAST_DAYS = 4000  # however long the run, forecasts rest on about this many
 
 _MAX_DOUBLINGS, _MAX_PANEL_DOUBLINGS = 4, 2
+_LARGE_PANEL = 12_000  # days, in all of its log variances together
 _USUAL_CHAINS = 4
 
 
@@ -84,8 +85,9 @@ class Plan:
             "superchains": superchains,
         }
         is_adaptive = warmup is None
+        is_large_panel = model.is_joint and data.days * log_variances > _LARGE_PANEL
         # With every path kept, a longer run could outgrow the memory that was checked for.
-        most = _MAX_PANEL_DOUBLINGS if model.is_joint else _MAX_DOUBLINGS
+        most = _MAX_PANEL_DOUBLINGS if is_large_panel else _MAX_DOUBLINGS
         doublings = most + brief if draws is None and not keep_paths else 0
         usual_warmup = sampler.default_warmup // (2 if brief else 1)
         # More chains share the usual number of draws, but each stays long enough for R-hat.
