@@ -22,16 +22,16 @@ import svjax
 ROOT = Path(__file__).parents[1]
 WAIT = """
 import sys, numpy, svjax
-fit = svjax.fit(svjax.SV(priors="stochvol", leverage={leverage}), numpy.load(sys.argv[1]))
+fit = svjax.fit(svjax.SV(priors="stochvol", leverage=True), numpy.load(sys.argv[1]))
 assert fit.summary()[["ess_bulk", "ess_tail"]].min(axis=None) >= 1000
 """
-REPEATS = 3
+REPEATS = 5
 RATES = (
     "sv 1258",
     "asv 1258",
     "sv 5030",
     "asv 5030",
-    "t, leverage",
+    "asvt 5030",
     "superposition",
     "long memory",
     "switching",
@@ -75,19 +75,15 @@ def row(measure: str, ours: float, theirs: float | None, against: str = "the ear
 
 
 def waits(earlier: Path, folder: Path) -> None:
-    y = sp500(1258).to_numpy()
-    np.save(folder / "first.npy", y)
-    np.save(folder / "second.npy", y[10:])
-    for name, leverage in (("sv", False), ("asv", True)):
-        times, code = [], WAIT.format(leverage=leverage)
-        for repeat in range(REPEATS):
-            cache = folder / f"{name}-{repeat}"
-            runs = [(earlier, code, "first.npy"), (ROOT, code, "first.npy"), (ROOT, code, "second.npy")]
-            runs.append((ROOT, "import jax, pandas; jax.devices()"))
-            times.append([run(tree, cache, "-c", *rest)[1] for tree, *rest in runs])
-        before, cold, warm, imports = np.median(times, axis=0)
-        row(f"cold wait, `{name}`, seconds", cold, before)
-        row(f"warm wait, `{name}`, seconds", warm, imports, "importing JAX and pandas")
+    """With leverage on 1,258 days, and then on ten fewer. The two trees take turns."""
+    y, times = sp500(1258).to_numpy(), []
+    np.save(folder / "cold.npy", y)
+    np.save(folder / "warm.npy", y[10:])
+    for repeat in range(REPEATS):
+        runs = [(tree, f"{kind}.npy") for kind in ("cold", "warm") for tree in (ROOT, earlier)]
+        times.append([run(tree, folder / f"waits-{repeat}", "-c", WAIT, file)[1] for tree, file in runs])
+    for kind, pair in zip(("cold", "warm"), np.median(times, axis=0).reshape(2, 2), strict=True):
+        row(f"{kind} wait, seconds", *pair)
 
 
 def daily_job(folder: Path) -> None:
@@ -117,8 +113,9 @@ def main() -> None:
     parser.add_argument("--kind", choices=["prices", "returns"])
     parser.add_argument("--first", default="2002", help="the panel's first date")
     parser.add_argument("--last", default="2006")
-    parser.add_argument("--against", default="0bcf1d2", help="the earlier commit")
+    parser.add_argument("--against", default="6d26e3a", help="the earlier commit")
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--rates", nargs="+", choices=RATES, default=RATES)
     parser.add_argument("--rounds", type=int, default=2, help="of each rate and throughput")
     options = parser.parse_args()
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
@@ -147,7 +144,7 @@ def main() -> None:
             waits(earlier, folder)
         if "daily" in options.parts:
             daily_job(folder)
-        for case in RATES if "rates" in options.parts else ():
+        for case in options.rates if "rates" in options.parts else ():
             ours, theirs = both("rates", case)
             row(f"rate, {case}", ours[0], theirs[0])
             row("the same for the last day's volatility", ours[1], theirs[1])

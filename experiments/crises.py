@@ -20,6 +20,7 @@ def main() -> None:
         parser.add_argument(name)
     parser.add_argument("columns", nargs="*")
     parser.add_argument("--factors", type=int, default=2)
+    parser.add_argument("--draws", type=int, help="of each chain of factor SV")
     options = parser.parse_args()
     warnings.simplefilter("ignore", svjax.FitWarning)  # they are printed with each model
     panel = svjax.read_panel(options.file).loc[: options.last]
@@ -37,7 +38,8 @@ def main() -> None:
     rows = {}
     for name, (model, y) in models.items():
         began = time.perf_counter()
-        result = svjax.backtest(model, y, start=FITTED_DAYS, refit_every=len(y), progress=False)
+        draws = options.draws if name.startswith("Factor") else None
+        result = svjax.backtest(model, y, start=FITTED_DAYS, refit_every=len(y), draws=draws, progress=False)
         days = result.forecasts
         rows[name] = {
             "past 1%": (-days["realized"] > days["var_0.01"]).sum(),

@@ -51,6 +51,7 @@ def main() -> None:
     parser.add_argument(
         "--leverage", action="store_true", help="fit it too, which the single-move sampler cannot"
     )
+    parser.add_argument("--samplers", nargs="+", help="by default, all")
     parser.add_argument("--plot")
     options = parser.parse_args()
     warnings.simplefilter("ignore", svjax.FitWarning)  # slow mixing is what the table measures
@@ -60,6 +61,7 @@ def main() -> None:
     for coordinates in ("transport", "centred", "non-centred"):
         samplers[f"NUTS, {coordinates}"] = BlackJAX(nuts, target_acceptance=0.8, coordinates=coordinates)
     samplers |= {"ChEES": chees(model, y), "MCLMC": BlackJAX(mclmc, step_size=6.0, exact=False)}
+    samplers = {name: samplers[name] for name in options.samplers or samplers}
     table = svjax.compare_samplers(model, y, samplers, plot=options.plot)
     print(machine(), table.to_string(float_format="{:.4g}".format), sep="\n\n")
 

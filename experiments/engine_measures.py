@@ -55,9 +55,9 @@ def rates(case: str) -> list[float]:
     else:
         name, days = case.split()
         model, y, seeds, draws = (
-            svjax.SV(priors="stochvol", leverage=name == "asv"),
+            svjax.SV(priors="stochvol", leverage=name != "sv", errors="t" if name == "asvt" else "normal"),
             sp500(int(days)),
-            7,
+            3,
             1000,
         )
     fits = [svjax.fit(model, y, draws=draws, seed=seed) for seed in range(seeds)]

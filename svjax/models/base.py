@@ -150,6 +150,11 @@ class Model(metaclass=CheckedOptions):
         """Numbers by which to know the model's code again, if the user wrote any."""
         return ()
 
+    @property
+    def is_slow(self) -> bool:
+        """Whether a default run should stop at the fewest effective draws that raise no doubt."""
+        return self.is_joint
+
     def started_at(self, start: Mapping[str, Any] | None) -> Self:
         """For a model that must know the user's starting values to check itself."""
         return self

@@ -240,6 +240,10 @@ class SV(ReturnsModel):
         moves = any(self.fixed_values.get(name) != 0 for name in rhos if name.startswith("rho"))
         return 2 if moves and law.has_power_tails and not law.is_normal_mixture else None
 
+    @property
+    def is_slow(self) -> bool:
+        return self.jumps == "correlated"
+
     def why_no_mle(self) -> str | None:
         return f"no grid gives the likelihood of {reason}" if (reason := grid_refusal(self.process)) else None
 

@@ -183,9 +183,10 @@ def test_bad_panels_are_refused(call, message):
 
 
 @pytest.mark.slow
-def test_shrinking_draws_needless_loadings_in(fit):
-    shrunk = quietly(
-        svjax.fit, svjax.FactorSV(factors=2, mean="constant", shrink=True), FRAME[:350], **OPTIONS
+def test_shrinking_draws_needless_loadings_in():
+    fit, shrunk = (
+        quietly(svjax.fit, svjax.FactorSV(factors=2, mean="constant", shrink=shrink), FRAME[:350], draws=1500)
+        for shrink in (False, True)
     )
     sizes = [np.abs(own.draws["loadings"][:, :, :3, 1]).mean() for own in (fit, shrunk)]
     assert sizes[1] < 0.8 * sizes[0]

@@ -186,7 +186,8 @@ def test_it_fails_with_a_wrong_jacobian():
     assert joint_test(WithoutJacobian).p_value < 1e-10
 
 
-def test_the_filters_scores_are_near_a_large_particle_filters():
+@pytest.mark.parametrize("step", [0, 0.3], ids=["plain", "common level"])
+def test_the_filters_scores_are_near_a_large_particle_filters(step):
     params = {
         "mu": np.full(3, -0.5),
         "phi": np.full(3, 0.9),
@@ -194,19 +195,20 @@ def test_the_filters_scores_are_near_a_large_particle_filters():
         "loadings": np.ones((3, 1)),
     }
     params |= {"factor_phi": np.array([0.95]), "factor_sigma": np.array([0.3])}
-    model, generator = svjax.FactorSV(), np.random.default_rng(0)
+    params |= {"sigma_common": step} if step else {}
+    model, generator = svjax.FactorSV(common=bool(step)), np.random.default_rng(0)
     y, held = model.simulate(params, 60).y, {**params, "scales": np.full(3, 2.0)}
-    panel, mean = model.panel(y, held["scales"], 60), np.r_[params["mu"], 0]
+    panel, mean = model.panel(y, held["scales"], 60), np.r_[params["mu"], 0, 0]
     draws, ends = jax.tree.map(lambda own: np.stack([own] * 50), (held, mean))
     _, scores = jax.jit(FactorFilter(model.process))(jax.random.key(0), draws, ends, panel)
     h, theirs = np.tile(mean, (50_000, 1)), []
     for returns in y:
         h = (
             mean
-            + np.array([0.9, 0.9, 0.9, 0.95]) * (h - mean)
-            + np.array([0.4, 0.4, 0.4, 0.3]) * generator.normal(size=h.shape)
+            + np.array([0.9, 0.9, 0.9, 0.95, 1]) * (h - mean)
+            + np.array([0.4, 0.4, 0.4, 0.3, step]) * generator.normal(size=h.shape)
         )
-        matrices = covariances(params["loadings"], h)
+        matrices = covariances(params["loadings"], h[:, :4] + h[:, 4:])
         logs = -0.5 * (
             np.linalg.slogdet(2 * np.pi * matrices)[1] + np.linalg.solve(matrices, returns) @ returns
         )

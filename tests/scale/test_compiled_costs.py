@@ -19,6 +19,28 @@ FITS = {
     "GARCH(kind='egarch')": (1_500_000, 5.7),
     "UCSV()": (400_000, 20),
 }
+# For 25 draws of four chains: the most launches, MB and waits for the host. Each is about a tenth above its count.
+FAMILIES = {
+    "SV(leverage=True)": (4750, 3000, 0),
+    "SV(dynamics='switching')": (6000, 3900, 0),
+    "SV(dynamics='superposition')": (10_200, 15_000, 0),
+    "SV(dynamics='long-memory')": (15_500, 11_500, 0),
+    "SV(dynamics='ar')": (10_100, 7100, 0),
+    "SV(jumps='correlated')": (27_600, 18_600, 0),
+    "GARCH(kind='gjr')": (2400, 610, 0),
+    "MSGARCH(form='haas')": (39_500, 2300, 0),
+    "MSGARCH()": (13_300, 2700, 75),
+    "UCSV()": (6700, 6600, 0),
+    "HAR()": (2200, 1200, 0),
+    "statespace.LocalLevel()": (3600, 2900, 0),
+    "statespace.MarkovRegression()": (17_200, 24_000, 0),
+    "VAR(lags=4)": (12_600, 660, 0),
+}
+
+
+def window(model):
+    size = "--series 1 --columns 5 --days 250" if model.startswith("VAR") else "--series 16"
+    return "--programs", "advance", *size.split()
 
 
 def costs(device, model, *options):
@@ -48,15 +70,23 @@ def test_the_engines_draw_on_the_a100():
     assert cost["launches"] / 25 <= 190
 
 
-def test_the_engines_draw_compiles_for_the_tpu():
-    assert (
-        costs("tpu", "SV(leverage=True)", "--programs", "advance", "--series", "16")["advance"]["memory"]
-        < 16e9
+@pytest.mark.parametrize("model", FAMILIES)
+def test_each_familys_draw_on_the_a100(model):
+    cost, (launches, megabytes, waits) = costs("a100", model, *window(model))["advance"], FAMILIES[model]
+    assert cost["launches"] <= launches and cost["bytes"] <= 1e6 * megabytes and cost["waits"] <= waits
+
+
+@pytest.mark.parametrize("model", FAMILIES)
+def test_each_familys_draw_compiles_for_the_tpu(model):
+    assert costs("tpu", model, *window(model))["advance"]["memory"] < 1e9
+
+
+@pytest.mark.parametrize("device", ["a100", "tpu"])
+def test_a_wide_panel_fits_in_memory(device):
+    model, size = (
+        "FactorSV(factors=3, common=True, errors='t', leverage=True)",
+        "--series 1 --columns 94 --steps 12",
     )
-
-
-def test_a_wide_panel_fits_in_memory():
-    cost = costs("a100", "FactorSV(factors=2)", "--programs", "advance", "--series", "1", "--columns", "94")[
-        "advance"
-    ]
-    assert cost["memory"] < 16e9 and not cost["waits"]
+    found = costs(device, model, "--programs", "search", "advance", *size.split())
+    assert max(cost["memory"] for cost in found.values()) < 16e9
+    assert device == "tpu" or (found["advance"]["launches"] <= 7600 and found["advance"]["bytes"] <= 16e9)

@@ -110,7 +110,7 @@ class Plan:
         lengths = RunLength(
             chains, warmup, draws, thin, path_thin, path_chains, doublings, is_adaptive, superchains
         )
-        wanted = MIN_ESS if brief or model.is_joint else sampler.wanted_ess
+        wanted = MIN_ESS if brief or model.is_slow else sampler.wanted_ess
         return cls(sampler, lengths, placement, wanted, seed, keep_paths, zeros, asked, start)
 
     def length(self, model: Model, days: int) -> int:
