@@ -143,8 +143,8 @@ def test_the_joint_distribution_is_kept_and_a_wrong_variant_fails(options, is_ri
 
 
 class WithoutTheProposalsOdds(JumpMoves):
-    def log_odds(self, *proposals):
-        return super().log_odds(*proposals) + 0.7
+    def log_chance_of_birth(self, *proposal):
+        return super().log_chance_of_birth(*proposal) - 0.7
 
 
 @pytest.mark.slow

@@ -1,7 +1,8 @@
 """Births and deaths of jumps in the log variance, between moves of transport HMC.
 
 A jump is a mode of the path, which HMC seldom enters or leaves. Here each block of days proposes to add one, or to
-take one away, and bends the path on either side so that its ends stay where they are. The blocks are then independent.
+take one away, and bends the path on either side so that its ends stay where they are. Or it moves one by
+a day. The blocks are then independent.
 """
 
 from typing import Any, NamedTuple
@@ -23,6 +24,7 @@ from svjax_kernels.samplers.transport import TransportHMC
 from svjax_kernels.targets.mapped import Position, State
 
 _BLOCK, _ROUNDS = 32, 12
+_SHIFT = 0.25  # how often a jump is moved to the day before, and to the day after, for each time that it is removed
 _LIKELIEST_BIRTH = 0.3  # so that one extreme return does not take all of its block's proposals
 
 
@@ -55,6 +57,42 @@ def _days(target: Any, params: Params, mixing: Mixing, x: Array) -> _Days:
     return _Days(x, jnp.maximum(without, with_jump) + rest, *shares, sizes)
 
 
+class _Blocks(NamedTuple):
+    """The days in rows of equal width. The first row begins with `offset` empty places."""
+
+    days: int
+    width: int
+    offset: Array
+
+    @classmethod
+    def placed(cls, key: Array, days: int) -> "_Blocks":
+        width = min(_BLOCK, days)
+        return cls(days, width, (width * random.uniform(key, ())).astype(int))
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return -(-self.days // self.width) + 1
+
+    def cut(self, values: Array) -> Array:
+        whole = lax.dynamic_update_slice(jnp.zeros(self.count * self.width), apart(values), (self.offset,))
+        return apart(whole).reshape(self.count, self.width)
+
+    def by_day(self, rows: Array) -> Array:
+        whole = apart(jnp.broadcast_to(rows, (self.count, self.width))).ravel()
+        return lax.dynamic_slice(whole, (self.offset,), (self.days,))
+
+    def _days_at(self, places: Array) -> Array:
+        return self.width * jnp.arange(self.count) + places - self.offset
+
+    def at(self, places: Array, values: Any) -> Any:
+        """Each array's value at one place in each block."""
+        return jax.tree.map(lambda own: own[jnp.clip(self._days_at(places), 0, self.days - 1)], values)
+
+    def holds(self, places: Array) -> Array:
+        days = self._days_at(places)
+        return (places >= 0) & (places < self.width) & (days >= 0) & (days < self.days)
+
+
 def _bend(params: Params, places: Array, width: int) -> Array:
     """For each block, a rise of 1 after the day at its place. It fades as the returns would make it fade."""
     step_variance = params["sigma"] ** 2 * (1 - params.get("rho", 0.0) ** 2)
@@ -75,54 +113,44 @@ def _bend(params: Params, places: Array, width: int) -> Array:
 class JumpMoves:
     inner: TransportHMC  # on a `CorrelatedJumpTarget`
 
-    def log_odds(self, chance: Array, size: Array, law: HalfLine, birth: Array, mean: Array) -> Array:
-        """Of proposing a jump's death, over proposing its birth."""
-        dying = jnp.log(chance) + size * (law.pull - law.precision * size / 2) - law.log_mass()
-        return dying - (jnp.log(birth / mean) - size / mean)
+    def log_chance_of_birth(self, rate: Array, size: Array, mean: Array) -> Array:
+        return jnp.log(rate / mean) - size / mean
 
-    def _birth_or_death(self, key: Array, params: Params, mixing: Mixing, births: Array, now: _Days) -> _Days:
-        keys, length = jax.random.split(key, 6), len(now.x)
-        width = min(_BLOCK, length)
-        count, offset = -(-length // width) + 1, (width * random.uniform(keys[0], ())).astype(int)
+    def _one_move(self, key: Array, params: Params, mixing: Mixing, births: Array, now: _Days) -> _Days:
+        """Each block picks a day and a move, with weights of `births`, and of its chance of a jump for the others."""
+        keys, kappa, target = jax.random.split(key, 6), params["kappa"], self.inner.mapped.target
+        blocks, has_step = _Blocks.placed(keys[0], len(now.x)), lead(target.series.live)
 
-        def in_blocks(values: Array) -> Array:
-            whole = lax.dynamic_update_slice(jnp.zeros(count * width), apart(values), (offset,))
-            return apart(whole).reshape(count, width)
+        def weights(days: _Days) -> Array:
+            return blocks.cut(has_step * (births + (1 + 2 * _SHIFT) * days.chances(kappa)))
 
-        def by_day(blocks: Array) -> Array:
-            return lax.dynamic_slice(
-                apart(jnp.broadcast_to(blocks, (count, width))).ravel(), (offset,), (length,)
-            )
+        def log_chance_of_taking(days: _Days, places: Array, size: Array) -> Array:
+            law, chance = blocks.at(places, (days.sizes, has_step * days.chances(kappa)))
+            return jnp.log(chance) + size * (law.pull - law.precision * size / 2) - law.log_mass()
 
-        def block_sums(values: Array) -> Array:
-            return in_blocks(values) @ jnp.ones(width)
-
-        has_step = lead(self.inner.mapped.target.series.live)
-        chances = now.chances(kappa := params["kappa"])
-        weights = in_blocks(has_step * (births + chances))
-        running = apart(lax.associative_scan(jnp.add, weights, axis=1))
-        places = jnp.sum(running < running[:, -1:] * random.uniform(keys[1], (count, 1)), axis=1)
-        day = jnp.clip(width * jnp.arange(count) + places - offset, 0, length - 1)
-
-        def on_the_day(values: Any) -> Any:
-            return jax.tree.map(lambda own: own[day], values)
-
-        dies = random.uniform(keys[2], (count,)) * (births + chances)[day] < chances[day]
-        born = -params["h_jump"] * log(random.uniform(keys[3], (count,)))
-        size, sign = jnp.where(dies, on_the_day(now.sizes).draw(keys[4]), born), jnp.where(dies, -1.0, 1.0)
-        x = apart(now.x + by_day((sign * size)[:, None] * _bend(params, places, width)))
-        then = apart(_days(self.inner.mapped.target, params, mixing, x))
-        new_chances, gains = (
-            then.chances(kappa),
-            then.peak - now.peak + log(then.mixture(kappa) / now.mixture(kappa)),
+        running = apart(lax.associative_scan(jnp.add, weights(now), axis=1))
+        places = jnp.sum(running < running[:, -1:] * random.uniform(keys[1], (blocks.count, 1)), axis=1)
+        rate, chance, law = blocks.at(places, (births, now.chances(kappa), now.sizes))
+        pick = random.uniform(keys[2], places.shape) * (rate + (1 + 2 * _SHIFT) * chance)
+        is_born = pick >= (1 + 2 * _SHIFT) * chance
+        shift = jnp.where(pick < 2 * _SHIFT * chance, jnp.where(pick < _SHIFT * chance, -1, 1), 0)
+        size = jnp.where(
+            is_born, -params["h_jump"] * log(random.uniform(keys[3], places.shape)), law.draw(keys[4])
         )
-        chance, law = jax.tree.map(
-            lambda old, new: jnp.where(dies, old, new),
-            *on_the_day(((chances, now.sizes), (new_chances, then.sizes))),
-        )
-        log_ratio = block_sums(gains) + sign * self.log_odds(chance, size, law, births[day], params["h_jump"])
-        log_ratio += jnp.log(running[:, -1] / block_sums(has_step * (births + new_chances)))
-        is_taken = by_day(random.accept(keys[5], log_ratio)[:, None])
+        # A jump that comes a day later lowers that one day, and one that comes a day earlier raises it.
+        shifted = -shift[:, None] * (jnp.arange(blocks.width) == (places + (shift > 0))[:, None])
+        bent = jnp.where(is_born, 1, -1)[:, None] * _bend(params, places, blocks.width)
+        x = now.x + blocks.by_day(size[:, None] * jnp.where((shift == 0)[:, None], bent, shifted))
+        then = apart(_days(target, params, mixing, apart(x)))
+
+        birth = self.log_chance_of_birth(rate, size, params["h_jump"])
+        there = jnp.where(is_born, birth, log_chance_of_taking(now, places, size))
+        back = jnp.where(is_born | (shift != 0), log_chance_of_taking(then, places + shift, size), birth)
+        gains = blocks.cut(then.peak - now.peak + log(then.mixture(kappa) / now.mixture(kappa)))
+        ones = jnp.ones(blocks.width)
+        log_ratio = gains @ ones + back - there + jnp.log(running[:, -1] / (weights(then) @ ones))
+        is_inside = blocks.holds(places + shift)
+        is_taken = blocks.by_day((is_inside & random.accept(keys[5], log_ratio))[:, None])
         return jax.tree.map(lambda new, old: jnp.where(is_taken, new, old), then, now)
 
     def _draw_kappa(self, key: Array, theta: Array, kappa: Array, now: _Days) -> tuple[Array, Array]:
@@ -156,7 +184,7 @@ class JumpMoves:
         ) -> tuple[tuple[Array, Array, _Days], None]:
             (theta, kappa, now), (key, kappa_key) = carry, jax.random.split(key)
             births = jnp.minimum(kappa * odds, _LIKELIEST_BIRTH)
-            now = self._birth_or_death(key, {**params, "kappa": kappa}, mixing, births, now)
+            now = self._one_move(key, {**params, "kappa": kappa}, mixing, births, now)
             if place is None:
                 return (theta, kappa, now), None
             own, kappa = self._draw_kappa(kappa_key, theta[place], kappa, now)
