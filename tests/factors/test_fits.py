@@ -11,6 +11,7 @@ from svjax.results.conflicts import mode_doubts
 from svjax.results.factors import covariances
 from svjax.runtime import programs
 from svjax_kernels.modes.newton import Modes
+from tests.agreement import mcse
 from tests.real_data import shared, table
 from tests.scale.common import quietly
 
@@ -188,8 +189,14 @@ def test_shrinking_draws_needless_loadings_in():
         quietly(svjax.fit, svjax.FactorSV(factors=2, mean="constant", shrink=shrink), FRAME[:350], draws=1500)
         for shrink in (False, True)
     )
-    sizes = [np.abs(own.draws["loadings"][:, :, :3, 1]).mean() for own in (fit, shrunk)]
-    assert sizes[1] < 0.8 * sizes[0]
+    plain, ours = (np.abs(own.draws["loadings"][:, :, :3, 1]).mean(axis=2) for own in (fit, shrunk))
+    # The plain draws, weighted by the stated change of prior, give the right value.
+    standard = fit.draws["loadings"] / fit.data.scales[:, None]
+    squares = standard**2 / np.mean(standard**2, axis=2, keepdims=True)
+    weights = np.prod(1 / (1 + squares / 0.05**2), axis=(2, 3))
+    expected = np.average(plain, weights=weights)
+    error = np.hypot(mcse(ours), mcse(weights * (plain - expected) / weights.mean()))
+    assert abs(ours.mean() - expected) < 4 * error < plain.mean() - ours.mean()
     np.testing.assert_allclose(shrunk.correlation(), fit.correlation(), atol=0.1)
 
 
