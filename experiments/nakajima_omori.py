@@ -19,6 +19,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file")
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
+    parser.add_argument("--draws", type=int, help="for the marginal likelihood")
     options = parser.parse_args()
     warnings.simplefilter("ignore", svjax.FitWarning)  # they are printed with each fit
     y = svjax.read_returns(options.file).loc["1970":"2003"]
@@ -26,7 +27,7 @@ def main() -> None:
         began = time.perf_counter()
         fit = svjax.fit(svjax.SV(leverage=True, **MODELS[name]), y - y.mean(), progress=False)
         print(f"{name}, in {time.perf_counter() - began:.0f} s\n{fit}", flush=True)
-        print(fit.log_marginal_likelihood(), flush=True)
+        print(fit.log_marginal_likelihood(draws=options.draws), flush=True)
 
 
 if __name__ == "__main__":

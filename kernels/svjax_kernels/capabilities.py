@@ -68,6 +68,14 @@ class HasDynamics(Protocol):
 
 
 @runtime_checkable
+class HasLeaps(Protocol):
+    """A jump in its return also lifts the next log variance, so the path's posterior has many modes."""
+
+    def leap(self, params: Params, error: Array, h: Array, mixing: Any, observed: Array) -> Any:
+        """The law of that rise given the return, and how far each unit of it moves the log variance."""
+
+
+@runtime_checkable
 class HasRegimePath(Protocol):
     """Its likelihood is known only given a path of regimes, so it has no gradient to follow."""
 

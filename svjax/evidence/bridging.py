@@ -8,7 +8,6 @@ import numpy as np
 
 from svjax.evidence.averages import bridge
 from svjax.evidence.resuming import evaluate, running_chains
-from svjax.exceptions import warn
 from svjax.likelihood.evaluate import Estimate
 from svjax.results.posterior import Posterior
 from svjax.runtime.precision import float64, in_parallel
@@ -17,7 +16,7 @@ from svjax_kernels.targets.mapped import MappedTarget, Position
 
 _WANTED_ERROR = 0.045
 _SDS_A_RUNG = 1.2
-_FEW_RUNGS, _MAX_RUNGS = 4, 24
+_MAX_RUNGS = 24
 
 
 def normal_position(mapped: MappedTarget, generator: np.random.Generator) -> Position:
@@ -57,11 +56,6 @@ def bridge_from_normal(fit: Posterior, draws: int | None, seed: int) -> Estimate
             # The gap between the ends' medians is about the variance of the log ratio along the way.
             gap = np.median(top) - np.nanmedian(ladder[0])
             count = int(np.clip(math.ceil(math.sqrt(min(abs(gap), 1e4)) / _SDS_A_RUNG), 2, _MAX_RUNGS))
-            if mapped.target.has_jump_modes and count > _FEW_RUNGS:
-                warn(
-                    "the posterior has many jumps in the volatility, which the bridge's chains seldom add or remove, so "
-                    "its standard error may be far too small. Check it with method='importance' and many particles"
-                )
             length = max(draws // 4 // len(states) * min(count, 4), 20)
             for rung in range(count - 1, 0, -1):
                 warmer = replace(kernel, mapped=replace(mapped, temperature=np.float64(rung / count)))

@@ -47,7 +47,9 @@ def run_grid(model: Model, data: Data, values: Values, least_points: int = 0) ->
         placed = {**values, "grid_centre": np.asarray((low + high) / 2), "grid_widest": np.asarray(widest)}
         grid = Grid(model.process, points)
         with float64():
-            result = jax.device_get(Runner().call(Method(grid, "filter"), placed, series))
+            result = jax.device_get(
+                Runner().call(Method(grid, "filter"), placed, series, optimisation="native")
+            )
         spills = ~(edge_masses(result, series) < NEGLIGIBLE)
         total, width = result.log_likelihood_terms.sum(), points * gap
         if not any(spills) or abs(total - before) < 1e-5:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import svjax
 from svjax.data.series import Data
@@ -58,6 +58,42 @@ def test_the_likelihood_agrees_with_a_plain_filter(model, params):
     )
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"leverage": True, "errors": "t"}], ids=str)
+def test_the_grid_agrees_with_the_particle_filter_under_correlated_jumps(options):
+    model = svjax.SV(jumps="correlated", **options)
+    params = CORRELATED | {"nu": 7.0} if options else {n: v for n, v in CORRELATED.items() if n != "rho"}
+    y = model.simulate(params, 80, seed=2).y
+    y[[30, 31, 50]] = np.nan
+    exact = quietly(svjax.log_likelihood, model, params, y)
+    estimate = quietly(svjax.log_likelihood, model, params, y, method="particle", particles=30_000)
+    assert exact.std_error == 0 and abs(exact.value - estimate.value) < 5 * estimate.std_error < 0.1
+
+
+def test_jumps_in_h_that_shrink_to_zero_give_the_plain_jump_models_likelihood():
+    y = JUMPING.simulate(CORRELATED, 80, seed=2).y
+    plain = quietly(svjax.log_likelihood, svjax.SV(jumps=True, leverage=True), JUMPS, y)
+    ours = quietly(svjax.log_likelihood, JUMPING, CORRELATED | {"h_jump": 1e-9}, y)
+    assert ours.value == pytest.approx(plain.value, abs=1e-5)
+
+
+@pytest.mark.slow
+def test_the_evidence_and_the_estimate_under_correlated_jumps_agree_with_quadrature():
+    free = ("kappa", "h_jump")
+    priors = {"kappa": svjax.priors.Beta(2, 30), "h_jump": svjax.priors.Beta(4, 4, low=0, high=1)}
+    held = {name: value for name, value in CORRELATED.items() if name not in free}
+    model = svjax.SV(jumps="correlated", leverage=True, fixed=held, priors=priors)
+    y = JUMPING.simulate(CORRELATED, 200, seed=2).y
+    kappas, sizes = (np.arange(20) + 0.5) / 80, (np.arange(12) + 0.5) / 12
+    logs = np.array(
+        [[svjax.log_likelihood(model, {"kappa": k, "h_jump": j}, y).value for j in sizes] for k in kappas]
+    )
+    joint = logs + stats.beta(2, 30).logpdf(kappas)[:, None] + stats.beta(4, 4).logpdf(sizes)
+    estimate = quietly(quietly(svjax.fit, model, y).log_marginal_likelihood)
+    assert abs(estimate.value - special.logsumexp(joint) + np.log(80 * 12)) < 4 * estimate.std_error < 0.2
+    assert quietly(svjax.mle, model, y).log_likelihood == pytest.approx(logs.max() + 0.05, abs=0.05)
+
+
 @pytest.mark.parametrize(
     ("model", "params", "plain"),
     [
@@ -88,6 +124,7 @@ def test_a_jumps_size_has_the_mass_and_the_law_that_quadrature_gives(pull, preci
 
     law = HalfLine(jnp.full(20_000, pull), jnp.full(20_000, precision))
     assert law.log_mass()[0] == pytest.approx(np.log(mass(20)), abs=1e-6)
+    assert law.mass_times(1.0)[0] == pytest.approx(np.e * mass(20), rel=1e-6)
     levels = [mass(top) / mass(20) for top in np.quantile(law.draw(jax.random.key(0)), [0.1, 0.5, 0.9])]
     np.testing.assert_allclose(levels, [0.1, 0.5, 0.9], atol=0.014)
 

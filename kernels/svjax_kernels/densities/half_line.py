@@ -1,9 +1,11 @@
 """The law on j > 0 whose log density is pull j - precision j²/2, for any precision down to zero."""
 
+from functools import cache, reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import erfc, ndtri
 
@@ -16,14 +18,27 @@ _LEAST = 1e-14
 
 def _fractions(z: Array) -> list[Array]:
     """The continued fraction of φ(z) over 1 - Φ(z), and its two tails."""
-    fractions = [z]
+    # As ratios of polynomials in 1/z², which need no division at each level.
+    small, terms = 1 / (z * z), [jnp.ones_like(z)] * 2
     for depth in range(_DEPTH, 0, -1):
-        fractions.append(z + depth / fractions[-1])
-    return fractions[:-4:-1]
+        terms.append(terms[-1] + depth * small * terms[-2])
+    return [z * terms[place] / terms[place - 1] for place in (-1, -2, -3)]
 
 
 def _mills_fraction(z: Array) -> Array:
     return _fractions(z)[0]
+
+
+@cache
+def _mills_polynomial() -> tuple[float, ...]:
+    """Of (z + 4) (1 - Φ(z)) / φ(z), in (z - 4) / (z + 4). It is good to 1e-11 for every z > 0."""
+    from scipy.special import erfcx
+
+    def smooth(t: np.ndarray) -> np.ndarray:
+        z = 4 * (1 + t) / (1 - t)
+        return (z + 4) * np.sqrt(np.pi / 2) * erfcx(z / 2**0.5)
+
+    return tuple(np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(smooth, 16)))
 
 
 def _mass_and_moments(pull: Array, precision: Array) -> tuple[Array, Array, Array]:
@@ -55,10 +70,24 @@ class HalfLine(NamedTuple):
     def standard(self) -> tuple[Array, Array]:
         """One over the sd, and how many sds zero lies above the centre."""
         root = jnp.sqrt(self.precision + _LEAST)
-        return root, -self.pull / root
+        return root, self.pull * (-1 / root)
+
+    def given(self, gap: Array, reach: Array, variance: Array) -> "HalfLine":
+        """Once `reach` j plus a normal noise of that variance is seen to be `gap`."""
+        return HalfLine(self.pull + reach / variance * gap, self.precision + reach**2 / variance)
 
     def log_mass(self) -> Array:
         return _log_mass(*jnp.broadcast_arrays(*self))
+
+    def mass_times(self, log_factor: Array) -> Array:
+        """exp(`log_factor` + `log_mass()`), at a fraction of the cost."""
+        root, edge = self.standard
+        inverse = 1 / (jnp.where(edge < 0, -edge, edge) + 4)
+        t = 1 - 8 * inverse
+        ratio = inverse * reduce(lambda total, term: total * t + term, _mills_polynomial()[::-1])
+        tail = jnp.exp(log_factor) * ratio
+        whole = jnp.exp(log_factor + (jnp.minimum(edge, 0) ** 2 + LOG_2PI) / 2)
+        return jnp.where(edge < 0, whole - tail, tail) * (1 / root)
 
     def draw(self, key: Array) -> Array:
         """By inversion. Far out that takes Newton's steps, from the draw of a Rayleigh tail."""

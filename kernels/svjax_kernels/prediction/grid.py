@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from svjax_kernels.capabilities import HasDynamics
+from svjax_kernels.capabilities import HasDynamics, HasLeaps
 from svjax_kernels.densities.errors.student_t import gamma_from_white
 from svjax_kernels.densities.series import Series
 from svjax_kernels.elementary import normal_log_density
@@ -43,8 +43,6 @@ def grid_refusal(process: Any) -> str | None:
         return "a model that is not SV"
     if not process.dynamics.is_first_order:
         return "dynamics whose state is more than one number"
-    if not process.has_normal_steps:  # type: ignore[attr-defined]
-        return "jumps in the log variance"
     mean = process.mean  # type: ignore[attr-defined]
     return "arma together with in_mean" if mean.in_mean and mean.ar + mean.ma else None
 
@@ -63,9 +61,11 @@ class Extent:
         is_whole = jnp.arange(len(local)) <= jnp.maximum(count - span, 0)
         low = jnp.min(local, where=is_whole, initial=jnp.inf) - 3 - params.get("mu_shift", 0)
         high = jnp.max(local, where=is_whole, initial=-jnp.inf) + 3
+        top = high + 7 * params.get("h_jump", 0)
         if self.process.autoregression.starts_stationary and not series.w:
             mu, reach = params["mu"], 6.5 * params["sigma"] / jnp.sqrt(1 - params["phi"] ** 2)
             low, high = jnp.clip(low, mu - reach, mu - reach / 4), jnp.clip(high, mu + reach / 4, mu + reach)
+        high = top if isinstance(self.process, HasLeaps) else high
         curvature = jnp.maximum(self.process.errors.tail_power(params), 2.0) ** 2
         if "sigma_u" in params:
             curvature += 2 / params["sigma_u"] ** 2
@@ -119,14 +119,21 @@ class Grid:
         if dynamics.same_day:
             return self._filter_same_day(params, series, x, gap, tilt)
 
-        def kernel(mean: Array, variance: Array) -> Array:
-            return jnp.exp((x - mean[..., None]) ** 2 * (-0.5 / variance[..., None]))
+        def kernel(mean: Array, variance: Array, leap: Any = None) -> Array:
+            steps, variance = x - mean[..., None], variance[..., None]
+            logs = steps**2 * (-0.5 / variance)
+            if leap is None:
+                return jnp.exp(logs)
+            sizes, reach = jax.tree.map(lambda part: part[..., None], leap)
+            return sizes.given(steps, reach, variance).mass_times(logs - sizes.log_mass())
 
-        def spread(mass: Array, mean: Array, variance: Array) -> Array:
+        def spread(mass: Array, mean: Array, variance: Array, leap: Any = None) -> Array:
             mass = mass * gap * lax.rsqrt(2 * jnp.pi * variance)
-            return jnp.sum(mass[..., None] * kernel(mean, variance), axis=(0, 2))
+            weights = jnp.broadcast_to(kernel(mean, variance, leap), (*mass.shape, self.points))
+            return jnp.einsum("nrf,nrft->rt", mass, weights)  # by mixing node, regime, from and to
 
         steady = kernel(phi * x, sigma**2) * gap / (jnp.sqrt(2 * jnp.pi) * sigma)
+        absent = [jnp.log1p(-params["kappa"]), jnp.log(params["kappa"])] if process.jumps else [0.0]
 
         def step(
             predicted: Array, today: tuple[Series, Array, Array, Array | None]
@@ -135,8 +142,10 @@ class Grid:
             error = error - params["b"] * jnp.exp(h) if process.mean.in_mean else error
             branches = process.branches(params, day.observed * error, h[None], mixing)
             extra = process.measured_log_density(params, day, h) + (0 if tilt is None else tilt)
-            absent = -np.log(len(branches))
-            logs = [jnp.where(day.observed > 0, branch.log_density, absent) + extra for branch in branches]
+            logs = [
+                jnp.where(day.observed > 0, branch.log_density, chance) + extra
+                for branch, chance in zip(branches, absent, strict=True)
+            ]
             peak = lax.stop_gradient(jnp.max(jnp.stack([jnp.max(part) for part in logs])))
             masses = [
                 predicted * weight * jnp.exp(part - peak)
@@ -144,12 +153,15 @@ class Grid:
             ]
             joint = sum(jnp.sum(mass, axis=0) for mass in masses)
             total = jnp.sum(joint)
-            if dynamics.leverage:
+            leaps = [None, None]
+            if isinstance(process, HasLeaps):
+                leaps[1] = process.leap(params, day.observed * error, h[None], mixing, day.observed)
+            if dynamics.leverage or leaps[1] is not None:
                 moved = jnp.zeros(())
-                for mass, (_, shock, shock_variance) in zip(masses, branches, strict=True):
+                for mass, (_, shock, shock_variance), leap in zip(masses, branches, leaps, strict=False):
                     known = day.observed * (1 if shock_variance is None else 1 - shock_variance)
                     mean = phi * x + drift + sigma * rho * day.observed * shock
-                    moved += spread(mass, mean, sigma**2 * (1 - rho**2 * known))
+                    moved += spread(mass, mean, sigma**2 * (1 - rho**2 * known), leap)
             elif series.w:
                 moved = spread(jnp.asarray(joint)[None], phi * x + drift, sigma**2)
             else:

@@ -24,8 +24,6 @@ from svjax_kernels.pytrees import Params
 
 @dataclass(frozen=True)
 class CorrelatedJumpProcess(SVProcess):
-    has_normal_steps = False
-
     def _given_return(
         self, params: Params, error: Array, total: Array, observed: Array | float
     ) -> tuple[Array, HalfLine]:
@@ -55,6 +53,13 @@ class CorrelatedJumpProcess(SVProcess):
             / self._total(params, h, mixing)
         )
 
+    def leap(
+        self, params: Params, error: Array, h: Array, mixing: Mixing, observed: Array
+    ) -> tuple[HalfLine, Array]:
+        rho = observed * self.dynamics.correlations(params)[0]
+        sizes = self._given_return(params, error, self._total(params, h, mixing), observed)[1]
+        return sizes, 1 + params["sigma"] * rho * self._shock_slope(params, h, mixing)
+
     def given_step(
         self,
         params: Params,
@@ -76,7 +81,7 @@ class CorrelatedJumpProcess(SVProcess):
         at_zero, sizes = self._given_return(params, error, self._total(params, h, mixing), series.observed)
         variance, gap = 1 - rho**2 * (1 - jnp.asarray(jump.shock_variance)) + noise, shock - rho * jump.shock
         reach = has_next * (1 / params["sigma"] + rho * self._shock_slope(params, h, mixing))
-        sizes = stored(HalfLine(sizes.pull + reach * gap / variance, sizes.precision + reach**2 / variance))
+        sizes = stored(sizes.given(gap, reach, variance))
         with_jump = at_zero + has_next * normal_log_density(gap, 0.0, variance) + sizes.log_mass()
         return stored(without), stored(with_jump), sizes
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import reduce
-from typing import ClassVar, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -62,8 +62,6 @@ class SVProcess(DailyProcess):
     switching: bool = False
     jumps: bool = False
     measurement: Measurement | None = None
-
-    has_normal_steps: ClassVar[bool] = True
 
     @property
     def autoregression(self) -> AR1:

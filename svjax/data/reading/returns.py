@@ -14,7 +14,7 @@ from svjax.data.reading.numbers import missing_codes
 from svjax.data.reading.table import Table
 from svjax.data.reading.transforming import codes_of, transformed
 from svjax.data.series import looks_like_prices
-from svjax.exceptions import InputError, check_choice, listed
+from svjax.exceptions import InputError, check_choice, counted, listed
 
 
 @dataclass(frozen=True)
@@ -150,4 +150,4 @@ def returns_in(table: Table, place: int, reading: Reading, security: str | None 
     source = f"{holds} in column {column!r}{f' of {security!r}' if security else ''}: {len(series):,} "
     days = series.index if len(series) else rows.index
     source += f"{'' if period == 'daily' else f'{period} '}returns, {label(days, 0)} to {label(days, -1)}"
-    return Read(series, prices, "; ".join([source, f"{skipped:,} rows skipped", *notes]), findings)
+    return Read(series, prices, "; ".join([source, f"{counted(skipped, 'row')} skipped", *notes]), findings)
