@@ -1,4 +1,4 @@
-"""Programs compiled once: kept in memory and on disk, and built side by side while others are traced."""
+"""Programs compiled once: kept in memory and on disk, and built or loaded side by side while others are traced."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -67,6 +67,26 @@ def _options(optimisation: Optimisation, device: Any) -> dict[str, Any] | None:
     return {name: value for name, value in wanted.items() if _is_known(name, value)}
 
 
+def _traced(
+    function: Callable[..., Any],
+    structure: Any,
+    shapes: tuple[Any, ...],
+    device: Any,
+    optimisation: Optimisation,
+) -> tuple[Any, dict[str, Any] | None]:
+    """And the options to compile it with."""
+    # So that its results are committed to the device, and whatever reads them next runs there too.
+    there = jax.sharding.SingleDeviceSharding(device)
+    arguments = jax.tree.unflatten(
+        structure, [jax.ShapeDtypeStruct(*shape, sharding=there) for shape in shapes]
+    )
+    options = _options(optimisation, device)
+    if optimisation != "native" or options is None:
+        return jax.jit(function).trace(*arguments), options
+    traced, is_native = native.traced(function, *arguments)
+    return traced, options | (native.OPTIONS if is_native else {})
+
+
 def _build(
     function: Callable[..., Any],
     structure: Any,
@@ -77,29 +97,8 @@ def _build(
 ) -> Program:
     folder = cache_folder()
     key = folder and stored.key_of(function, structure, shapes, device, context, optimisation)
-    if (
-        folder
-        and key
-        and (content := read_entry(folder, key))
-        and (loaded := stored.from_bytes(content, device))
-    ):
-        done: Future = Future()
-        done.set_result(loaded)
-        return Program(loaded.out_info, lambda: done)
-    # So that its results are committed to the device, and whatever reads them next runs there too.
-    there = jax.sharding.SingleDeviceSharding(device)
-    arguments = jax.tree.unflatten(
-        structure, [jax.ShapeDtypeStruct(*shape, sharding=there) for shape in shapes]
-    )
-    with jax.default_device(device):
-        options = _options(optimisation, device)
-        if optimisation == "native" and options is not None:
-            traced, is_native = native.traced(function, *arguments)
-            options |= native.OPTIONS if is_native else {}
-        else:
-            traced = jax.jit(function).trace(*arguments)
 
-    def compile_and_store(lowered: Any) -> Any:
+    def compile_and_store(lowered: Any, options: dict[str, Any] | None) -> Any:
         with settings(*context):
             compiled = lowered.compile(options)
         # A program that came out of JAX's own cache has lost what is needed to store it again.
@@ -113,9 +112,22 @@ def _build(
             write_entry(folder, key, content)
         return compiled
 
+    def load(entry: stored.Entry) -> Any:
+        with settings(*context), jax.default_device(device):
+            if (loaded := entry.loaded(device)) is not None:
+                return loaded
+            traced, options = _traced(function, structure, shapes, device, optimisation)
+            return compile_and_store(traced.lower(), options)
+
+    if folder and key and (content := read_entry(folder, key)) and (entry := stored.from_bytes(content)):
+        loading = _compilers().submit(load, entry)
+        return Program(entry.results, lambda: loading)
+    with jax.default_device(device):
+        traced, options = _traced(function, structure, shapes, device, optimisation)
+
     def begin() -> Future:
         with settings(*context), jax.default_device(device):
-            return _compilers().submit(compile_and_store, traced.lower())
+            return _compilers().submit(compile_and_store, traced.lower(), options)
 
     return Program(traced.out_info, begin)
 

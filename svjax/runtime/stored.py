@@ -12,7 +12,7 @@ from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 from types import FunctionType
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jaxlib
@@ -109,13 +109,6 @@ def key_of(function: Any, structure: Any, shapes: Any, device: Any, *context: An
     ).hexdigest()
 
 
-def to_bytes(compiled: Any, uses_lapack: bool) -> bytes | None:
-    try:
-        return pickle.dumps((uses_lapack, *serialize_executable.serialize(compiled)))
-    except (ValueError, TypeError, NotImplementedError, RuntimeError, pickle.PicklingError):
-        return None  # some backends cannot
-
-
 @cache
 def _load_lapack() -> None:
     """JAX finds its LAPACK routines when it first lowers a call of one, which a stored program never makes it do."""
@@ -125,14 +118,45 @@ def _load_lapack() -> None:
         jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
 
 
-def from_bytes(content: bytes, device: Any) -> Any:
-    """None if this process cannot run it after all."""
+class Entry(NamedTuple):
+    """The shapes of its results can be read at once, so that the next program need not wait for this one to load."""
+
+    uses_lapack: bool
+    shapes: list[tuple[Any, Any]]
+    program: bytes
+    argument_tree: Any
+    result_tree: Any
+
+    @property
+    def results(self) -> Any:
+        return self.result_tree.unflatten([jax.ShapeDtypeStruct(*shape) for shape in self.shapes])
+
+    def loaded(self, device: Any) -> Any:
+        """None if this process cannot run it after all."""
+        try:
+            if self.uses_lapack:
+                _load_lapack()
+            return serialize_executable.deserialize_and_load(
+                self.program,
+                self.argument_tree,
+                self.result_tree,
+                backend=device.client,
+                execution_devices=[device],
+            )
+        except Exception:  # whatever went wrong, compiling afresh mends it
+            return None
+
+
+def to_bytes(compiled: Any, uses_lapack: bool) -> bytes | None:
+    shapes = [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(compiled.out_info)]
     try:
-        uses_lapack, program, arguments, results = pickle.loads(content)
-        if uses_lapack:
-            _load_lapack()
-        return serialize_executable.deserialize_and_load(
-            program, arguments, results, backend=device.client, execution_devices=[device]
-        )
-    except Exception:  # whatever went wrong, compiling afresh mends it
+        return pickle.dumps(Entry(uses_lapack, shapes, *serialize_executable.serialize(compiled)))
+    except (ValueError, TypeError, NotImplementedError, RuntimeError, pickle.PicklingError):
+        return None  # some backends cannot
+
+
+def from_bytes(content: bytes) -> Entry | None:
+    try:
+        return pickle.loads(content)
+    except Exception:  # as in loading
         return None

@@ -6,10 +6,12 @@ import sys
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 
 import svjax
-from svjax.runtime import cache
+from svjax.runtime import cache, programs, stored
+from svjax_kernels.modes.newton import positive_inverse
 
 # Prints a result, and how many programs were traced to get it.
 CALL = """
@@ -55,6 +57,17 @@ def test_the_cache_is_shared_spares_tracing_and_mends_itself(tmp_path):
     assert [run(tmp_path), run(tmp_path)] == [FRESH, STORED]
     tmp_path.chmod(0o777)
     assert run(tmp_path, warning="others can write") == FRESH
+
+
+def test_a_stored_program_that_cannot_be_loaded_is_compiled_again(monkeypatch):
+    def inverse():
+        monkeypatch.setattr(programs, "_programs", {})
+        return programs.Runner().call(positive_inverse, 4 * np.eye(2, dtype=np.float32), np.float32(1))[0, 0]
+
+    inverse()
+    tried = []
+    monkeypatch.setattr(stored.Entry, "loaded", lambda entry, device: tried.append(entry.results.shape))
+    assert inverse() == pytest.approx(0.25) and tried == [(2, 2)]
 
 
 @pytest.mark.slow

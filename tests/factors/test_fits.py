@@ -119,9 +119,10 @@ def test_saving_plots_and_the_report(fit, tmp_path):
 
 
 def test_update_scores_and_a_backtest(fit, monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(programs, "_build", None)  # the fit's programs serve
-        assert fit.update(FRAME[300:355][NAMES[::-1]], draws=20).y.equals(FRAME[:355])
+    built, build = set(), programs._build
+    monkeypatch.setattr(programs, "_build", lambda *what: built.add(type(what[0]).__name__) or build(*what))
+    assert quietly(fit.update, FRAME[300:355][NAMES[::-1]], draws=20).y.equals(FRAME[:355])
+    assert built <= {"TakeMoreCare"}  # the fit's programs serve, and only a divergence adds that small one
     result = quietly(svjax.backtest, MODEL, FRAME, weights=WEIGHTS, start=350, **OPTIONS)
     np.testing.assert_allclose(result.forecasts["realized"], FRAME[350:][list(WEIGHTS)] @ pd.Series(WEIGHTS))
     np.testing.assert_allclose(result.forecasts["joint_log_score"], scores := fit.log_scores(FRAME[350:]))
