@@ -62,6 +62,7 @@ class Chains:
     ]  # the first holds the tunings and the draws; the blocks take turns among them all
     pool: Executor | None
     runner: Runner
+    is_small: bool  # so that kicks in float32 would take longer to compile than they save
 
     @cached_property
     def _lanes(self) -> list[dict[str, np.ndarray]]:
@@ -125,6 +126,7 @@ class Chains:
         return *shared, batch.states[block], series, self._lanes[block], window
 
     def _advance(self, variant: Variant) -> Any:
+        variant = variant._replace(rough=False) if self.is_small else variant
         return self._program(batches.Advance, variant, self.lengths.thin > 0)
 
     def _begin_programs(self, batch: Batch, search: Program, days: int) -> None:

@@ -25,6 +25,7 @@ from svjax_kernels.warmup.base import WINDOW, WarmUp
 _WORKING_COPIES = 64  # of a series, in float64, that a chain takes while it moves
 _BYTES_A_DRAW = 200
 _POLL_SECONDS = 0.2
+_SMALL_DAYS, _SMALL_DRAWS = 2048, 4000  # a lone series within both waits mostly for the compiler
 
 
 @dataclass(frozen=True)
@@ -147,6 +148,9 @@ def run(
         [tuple(dict.fromkeys(placement.workers))] if is_alone else [(device,) for device in placement.workers]
     )
 
+    is_short = job.days < _SMALL_DAYS and lengths.chains * lengths.draws <= _SMALL_DRAWS
+    is_small = is_alone and is_short and not placement.at_once
+
     def attempt(width: int, block: int) -> None:
         with ExitStack() as stack:
             helpers = stack.enter_context(ThreadPoolExecutor(len(placement.workers))) if is_alone else None
@@ -154,7 +158,9 @@ def run(
             stack.enter_context(checkpoint.kept_on_exit(lambda: _save(board, checkpoint, len(chains))))
             stack.callback(board.stopped.set)
             for worker, devices in enumerate(teams):
-                team = Chains(warm_up, lengths, placement, chains, block, devices, helpers, Runner())
+                team = Chains(
+                    warm_up, lengths, placement, chains, block, devices, helpers, Runner(), is_small
+                )
                 tasks.append(
                     pool.submit(_work, board, worker, Stages(job, team, width, shares_chains), progress)
                 )
