@@ -62,6 +62,15 @@ def test_associative_recurrences_equal_the_scans(name):
     assert_forms_agree(RECURSIONS[name], *np.random.default_rng(0).random((3, LONG)))
 
 
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[slow] * (n not in ("linear", "pivots"))) for n in RECURSIONS]
+)
+def test_a_tpus_recurrences_equal_the_scans(name, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    # JAX keeps its traces by shape, so this length is one that no other test has.
+    assert_forms_agree(RECURSIONS[name], *np.random.default_rng(0).random((3, LONG + 2)))
+
+
 @pytest.mark.parametrize("lags", [0, pytest.param(1, marks=slow)])
 def test_the_associative_hamilton_filter_equals_the_scan(lags):
     generator, shape = np.random.default_rng(0), (3 - lags,) * (lags + 1)

@@ -4,7 +4,7 @@ The days are cut into blocks. Within a block the steps are written out, so that 
 """
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, TypeVar
 
 import jax
@@ -38,6 +38,30 @@ def _column(blocks: M, place: int) -> M:
     return jax.tree.map(lambda part: part[:, place], blocks)
 
 
+def _by_doubling(
+    compose: Callable[[M, M], M], apply: Callable[[M, S], S], first: S, maps: M, reverse: bool, before: bool
+) -> S:
+    """Each pass doubles the run of days that a map covers (Hillis and Steele 1986)."""
+    days = _length(maps)
+
+    def earlier(part: Array, gap: Array | int) -> Array:
+        return jnp.roll(part, -gap if reverse else gap, axis=0)
+
+    def where_there_is(gap: Array | int, new: Array, old: Array) -> Array:
+        day = lax.broadcasted_iota(np.int32, new.shape, 0)
+        return jnp.where(day < days - gap if reverse else day >= gap, new, old)
+
+    def doubled(maps: M, gap: Array) -> tuple[M, None]:
+        longer = compose(jax.tree.map(partial(earlier, gap=gap), maps), maps)
+        return jax.tree.map(partial(where_there_is, gap), longer, maps), None
+
+    maps, _ = lax.scan(doubled, maps, 2 ** np.arange((days - 1).bit_length(), dtype=np.int32))
+    states = apply(maps, first)
+    if not before:
+        return states
+    return jax.tree.map(lambda own, start: where_there_is(1, earlier(own, 1), start), states, first)
+
+
 def composed_scan(
     compose: Callable[[M, M], M],
     apply: Callable[[M, S], S],
@@ -51,6 +75,9 @@ def composed_scan(
 
     Both functions act elementwise.
     """
+    if jax.default_backend() == "tpu":
+        # It pads a block's few days out to its 128 lanes, and takes many minutes to compile that for a wide panel.
+        return _by_doubling(compose, apply, first, maps, reverse, before)
     days = _length(maps)
     width = days if days <= _LATER_WIDTH else width
     order, count = range(width)[:: -1 if reverse else 1], -(-days // width)
