@@ -19,9 +19,9 @@ from svjax.runtime.programs import Runner
 from svjax_kernels.targets.mapped import MappedTarget, Position
 
 
-def fit_and_time(model: svjax.FactorSV, frame: pd.DataFrame, draws: int | None) -> None:
+def fit_and_time(model: svjax.FactorSV, frame: pd.DataFrame, draws: int | None, update: bool) -> None:
     began = time.perf_counter()
-    fit = svjax.fit(model, frame, draws=draws)
+    fit = svjax.fit(model, frame[:-1] if update else frame, draws=draws)
     seconds, table = time.perf_counter() - began, fit.summary()
     sizes = table[["ess_bulk", "ess_tail"]].min(axis=1)
     slowest = sizes[~sizes.index.str.startswith(("loadings", "factor_"))].min()
@@ -32,6 +32,10 @@ def fit_and_time(model: svjax.FactorSV, frame: pd.DataFrame, draws: int | None) 
         f"the slowest, loadings and factors aside: {slowest / fit.timings['sampling']:.1f} effective draws a second"
     )
     print(f"peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f} GB")
+    if update:
+        began = time.perf_counter()
+        later = fit.update(frame)
+        print(later, f"{time.perf_counter() - began:.0f} s to add the last day", sep="\n")
 
 
 def peer_rate() -> None:
@@ -81,6 +85,7 @@ def main() -> None:
         "--backtest", metavar="START", help="forecast the equally weighted portfolio from this date"
     )
     parser.add_argument("--refit-every", type=int, default=260)
+    parser.add_argument("--update", action="store_true", help="hold the last day back, and time adding it")
     parser.add_argument("--demean", action="store_true")
     parser.add_argument("--peer", action="store_true", help="also measure NumPyro's rate on a single series")
     options = parser.parse_args()
@@ -95,7 +100,7 @@ def main() -> None:
         peer_rate()
     if options.backtest:
         return backtests(model, frame, options.backtest, options.draws, options.refit_every)
-    return fit_and_time(model, frame, options.draws)
+    return fit_and_time(model, frame, options.draws, options.update)
 
 
 if __name__ == "__main__":
