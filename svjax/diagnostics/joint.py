@@ -74,8 +74,9 @@ def joint_distribution_test(
 
     def sweep(joint: tuple[Any, Any], key: jax.Array) -> tuple[tuple[Any, Any], None]:
         step_key, data_key = jax.random.split(key)
-        state = step(step_key, *joint)
-        return (state, redraw_data(data_key, state, joint[1]) if redraw_data else joint[1]), None
+        # The step comes last: fresh data would hide any harm that it did to their relation with the state.
+        data = redraw_data(data_key, *joint) if redraw_data else joint[1]
+        return (step(step_key, joint[0], data), data), None
 
     def replicate(key: jax.Array) -> tuple[Any, Any]:
         start_key, sweep_key = jax.random.split(key)
