@@ -139,9 +139,10 @@ EVERYTHING = (
     [
         (*EVERYTHING, "particle"),
         (*SV_CASES["regression, ARMA"], "auxiliary"),
+        (*SV_CASES["random walk"], "particle"),
         *(
             pytest.param(*SV_CASES[name], "particle", marks=slow)
-            for name in ("GED, leverage", "random walk", "Tauchen-Pitts", "Andersen")
+            for name in ("GED, leverage", "Tauchen-Pitts", "Andersen")
         ),
     ],
 )

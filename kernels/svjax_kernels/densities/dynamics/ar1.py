@@ -126,6 +126,8 @@ class Unrestricted(AR1):
 class RandomWalk(AR1):
     """The first day is N(mu, first_variance). Both are constants, taken from the prior of μ."""
 
+    starts_stationary = False
+
     @property
     def parameters(self) -> tuple[str, ...]:
         return ("sigma",) + ("rho",) * self.leverage
