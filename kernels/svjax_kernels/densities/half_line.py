@@ -31,14 +31,12 @@ def _mills_fraction(z: Array) -> Array:
 
 @cache
 def _mills_polynomial() -> tuple[float, ...]:
-    """Of (z + 4) (1 - Φ(z)) / φ(z), in (z - 4) / (z + 4). It is good to 1e-11 for every z > 0."""
+    """Of (z + 4) (1 - Φ(z)) / φ(z), in (z - 4) / (z + 4). It is good to 1e-11 for every z > 0. Highest power first."""
     from scipy.special import erfcx
 
-    def smooth(t: np.ndarray) -> np.ndarray:
-        z = 4 * (1 + t) / (1 - t)
-        return (z + 4) * np.sqrt(np.pi / 2) * erfcx(z / 2**0.5)
-
-    return tuple(np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(smooth, 16)))
+    t = np.polynomial.chebyshev.chebpts1(17)
+    z = 4 * (1 + t) / (1 - t)
+    return tuple(np.polyfit(t, (z + 4) * np.sqrt(np.pi / 2) * erfcx(z / 2**0.5), len(t) - 1).tolist())
 
 
 def _mass_and_moments(pull: Array, precision: Array) -> tuple[Array, Array, Array]:
@@ -84,7 +82,7 @@ class HalfLine(NamedTuple):
         root, edge = self.standard
         inverse = 1 / (jnp.where(edge < 0, -edge, edge) + 4)
         t = 1 - 8 * inverse
-        ratio = inverse * reduce(lambda total, term: total * t + term, _mills_polynomial()[::-1])
+        ratio = inverse * reduce(lambda total, term: total * t + term, _mills_polynomial(), jnp.zeros(()))
         tail = jnp.exp(log_factor) * ratio
         whole = jnp.exp(log_factor + (jnp.minimum(edge, 0) ** 2 + LOG_2PI) / 2)
         return jnp.where(edge < 0, whole - tail, tail) * (1 / root)

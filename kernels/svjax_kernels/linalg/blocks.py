@@ -55,7 +55,7 @@ def _by_doubling(
         longer = compose(jax.tree.map(partial(earlier, gap=gap), maps), maps)
         return jax.tree.map(partial(where_there_is, gap), longer, maps), None
 
-    maps, _ = lax.scan(doubled, maps, 2 ** np.arange((days - 1).bit_length(), dtype=np.int32))
+    maps, _ = lax.scan(doubled, maps, 2 ** jnp.arange((days - 1).bit_length(), dtype=np.int32))
     states = apply(maps, first)
     if not before:
         return states

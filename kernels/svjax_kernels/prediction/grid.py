@@ -133,7 +133,9 @@ class Grid:
             return jnp.einsum("nrf,nrft->rt", mass, weights)  # by mixing node, regime, from and to
 
         steady = kernel(phi * x, sigma**2) * gap / (jnp.sqrt(2 * jnp.pi) * sigma)
-        absent = [jnp.log1p(-params["kappa"]), jnp.log(params["kappa"])] if process.jumps else [0.0]
+        absent: list[Array | float] = (
+            [jnp.log1p(-params["kappa"]), jnp.log(params["kappa"])] if process.jumps else [0.0]
+        )
 
         def step(
             predicted: Array, today: tuple[Series, Array, Array, Array | None]
