@@ -12,7 +12,7 @@ from svjax.data.series import Data
 from svjax.exceptions import InputError, check_choice, check_count, check_flag
 from svjax.models import catalogue
 from svjax.models.base import Model
-from svjax.models.factor_analysis import rough_loadings
+from svjax.models.factor_analysis import pegged_pairs, rough_loadings
 from svjax.models.parameters import Parameter, Values
 from svjax.models.preparation import blank_panel
 from svjax.priors import Beta, Gamma, Normal, Prior, Squared
@@ -190,7 +190,9 @@ class FactorSV(Model):
 
     def target(self, data: Data, days: int) -> FactorTarget:
         kind = CommonLevelTarget if self.common else FactorTarget
-        return kind(self.process, self.space(data), self.series(data, days), shrinks=self.shrink)
+        space = self.space(data)
+        pegs = pegged_pairs(data.y) if {"mu", "phi", "sigma"} <= set(space.names) else ()
+        return kind(self.process, space, self.series(data, days), shrinks=self.shrink, pegs=pegs)
 
     def simulate(self, params: dict[str, Any], n: int = 1000, *, seed: int = 0) -> FactorSimulation:
         """Draw `n` days of as many series as `params["loadings"]` has rows."""

@@ -1,16 +1,27 @@
-"""Rough loadings to search from. Factor SV has several modes, and each of these leads to the best on some panel."""
+"""What a panel's correlations say before it is fitted: its pegs, and rough loadings to search from.
+
+Factor SV has several modes, and each of those loadings leads to the best on some panel.
+"""
 
 import numpy as np
 import pandas as pd
 
 _SPAN = 21  # days of the local volatility
 _ROUNDS = 50
+_PEGGED = 0.99  # a correlation
 
 
 def _correlations(frame: pd.DataFrame) -> np.ndarray:
     found = frame.corr(min_periods=10).fillna(0.0).to_numpy(copy=True)
     np.fill_diagonal(found, 1)
     return found
+
+
+def pegged_pairs(frame: pd.DataFrame) -> tuple[tuple[int, int], ...]:
+    """The places of each series that is all but a multiple of another, and of the closest such other."""
+    sizes = np.abs(_correlations(frame)) - np.eye(frame.shape[1])
+    closest = enumerate(sizes.argmax(axis=1).tolist())
+    return tuple(sorted({(min(pair), max(pair)) for pair in closest if sizes[pair] > _PEGGED}))
 
 
 def _leading(matrix: np.ndarray, count: int) -> np.ndarray:

@@ -14,6 +14,8 @@ from svjax.priors import Beta, Gamma, Normal
 from svjax_kernels.densities.errors.student_t import gamma_from_white, white_from_gamma
 from svjax_kernels.densities.motion import draw_paths, stationary
 from svjax_kernels.pytrees import pytree
+from svjax_kernels.samplers import peg_moves
+from svjax_kernels.samplers.peg_moves import PegMoves
 from svjax_kernels.samplers.transport import TransportHMC
 from svjax_kernels.targets.common_level import CommonLevelTarget
 from svjax_kernels.targets.mapped import MappedTarget, Position
@@ -45,7 +47,7 @@ class WithoutLeverage(CommonLevelTarget):
         return 0 * shocks, log_mixing
 
 
-def common_level_test(kind):
+def common_level_test(kind, moves=lambda kernel: kernel):
     added = {"sigma_common": Gamma(8, 16), "rho": Beta(2, 8), "nu": Gamma(4, 1, shift=2)}
     model, data = (
         svjax.FactorSV(common=True, errors="t", leverage=True, priors=PRIORS | added),
@@ -83,7 +85,10 @@ def common_level_test(kind):
         ), blank.series._replace(y=y)
 
     def move(key, state, panel):
-        (params, h, gamma, spare), target = state, kind(blank.process, blank.space, panel)
+        (params, h, gamma, spare), target = (
+            state,
+            kind(blank.process, blank.space, panel, pegs=((0, 1), (1, 2))),
+        )
         sites, centre = target.first_sites(start)
         sites, space, process = target.refine_sites(sites, centre), target.space, target.process
 
@@ -116,7 +121,7 @@ def common_level_test(kind):
         )
         v = jnp.linalg.solve((images[:-1] - images[-1]).T, flat(params, h, spare) - images[-1])
         mapped = MappedTarget(target, sites, centre, 0.4 * jnp.eye(len(centre)))
-        kernel = TransportHMC(mapped, 10, 0.8)
+        kernel = moves(TransportHMC(mapped, 10, 0.8))
         now = mapped.evaluate(Position((theta.at[places].set(v[:4]) - centre) / 0.4, (v[4:], mixing)))
         now = jax.lax.scan(lambda now, key: (kernel.step(key, now)[0], None), now, jax.random.split(key, 5))[
             0
@@ -144,11 +149,18 @@ def common_level_test(kind):
 
 
 @pytest.mark.slow
-def test_the_sampler_keeps_the_joint_distribution():
-    result = common_level_test(CommonLevelTarget)
+@pytest.mark.parametrize("moves", [lambda kernel: kernel, PegMoves], ids=["alone", "with peg moves"])
+def test_the_sampler_keeps_the_joint_distribution(moves):
+    result = common_level_test(CommonLevelTarget, moves)
     assert result.passed and result.table["moved"].min() > 0.7, result.table
 
 
 @pytest.mark.slow
 def test_a_wrong_variant_fails():
     assert common_level_test(WithoutLeverage).p_value < 1e-8
+
+
+@pytest.mark.slow
+def test_peg_moves_that_forget_their_momentum_fail(monkeypatch):
+    monkeypatch.setattr(peg_moves, "kinetic_energy", lambda _: 0)
+    assert common_level_test(CommonLevelTarget, PegMoves).p_value < 1e-8

@@ -54,6 +54,29 @@ def test_the_likelihood_equals_a_dense_normal_with_any_cell_missing():
         )
 
 
+@pytest.mark.parametrize("has_t_errors", [False, True])
+def test_a_pair_given_the_others_changes_as_the_whole_likelihood_does(has_t_errors):
+    _, params, h, panel = random_case(days=60)
+    process, rows, params["nu"] = FactorProcess(3, has_t_errors=has_t_errors), np.array([1, 4]), 7.0
+    assert len(np.unique(panel.observed[rows], axis=1).T) == 4  # either, both or neither is missing
+    panel, moved = jax.device_put(panel), h.copy()
+    moved[rows] = h[[0, 2]] - 3
+    pair = process.pair(params, panel, h, rows)
+    np.testing.assert_allclose(
+        process.pair_terms(params, pair, moved[rows]) - process.pair_terms(params, pair, h[rows]),
+        process.terms_given(params, panel, moved) - process.terms_given(params, panel, h),
+        atol=1e-9,
+    )
+
+
+def test_each_pegged_series_is_paired_with_its_closest():
+    noise = np.random.default_rng(0).normal(size=(200, 5))
+    frame = pd.DataFrame(noise * [1, 1, 0.01, 0.05, 0.3] + noise[:, :1] * [0, 0, 1, -2, 1])
+    frame[3] -= 0.02 * noise[:, 2]
+    assert svjax.FactorSV().target(Data(frame), 200).pegs == ((0, 2), (2, 3))
+    assert svjax.FactorSV().target(Data(frame[[0, 1, 4]]), 200).pegs == ()
+
+
 def test_the_sites_derivatives_equal_automatic_ones():
     _, params, h, panel = random_case()
 

@@ -19,6 +19,7 @@ from svjax_kernels.processes.factor import FactorProcess, Panel, directions
 from svjax_kernels.pytrees import Params
 
 _UPDATES, _PROPOSALS = 12, 64
+_DRAWS_AT_ONCE = 100
 _STILL = 1e-6  # the daily step of the level in a model that has none
 
 
@@ -97,34 +98,67 @@ class FactorFilter:
 
         return lax.fori_loop(0, _UPDATES, update, prior)
 
-    def _score(self, key: Array, params: Params, day: Panel, before: Belief, after: Belief) -> Array:
+    def _proposals(
+        self, key: Array, params: Params, day: Panel, before: Belief, after: Belief
+    ) -> tuple[Array, Array]:
+        """Draws of the day's paths, and log weights whose exponentials add up to an estimate of the day's density."""
         h = after.at(jnp.sqrt(after.variance) * random.normal(key, (_PROPOSALS, len(after.mean))))
         repeated = jax.tree.map(lambda part: jnp.repeat(part, _PROPOSALS, axis=-1), day)
         terms = (
             self._with_level.terms_given(params, repeated, h.T) + before.log_density(h) - after.log_density(h)
         )
-        return jax.nn.logsumexp(terms) - jnp.log(_PROPOSALS)
+        return h, terms - jnp.log(_PROPOSALS)
+
+    def _at_end(self, params: Params, end: Array, panel: Panel) -> Belief:
+        h = self.process.as_paths(params, end[: self.process.paths(panel), None])[:, 0]
+        h = h if self.process.common else jnp.append(h, 0)
+        return Belief(h, 0 * h, 0 * h)
+
+    def _stepped(self, params: Params, belief: Belief, shock: Array) -> Belief:
+        """`shock` is the market's on the day before."""
+        motion = self._with_level.motion({"sigma_common": jnp.array(_STILL), **params})
+        rho = params["rho"] * (shock != 0) if self.process.leverage else jnp.zeros(())
+        rest = motion._replace(sigma=motion.sigma.at[-1].multiply(jnp.sqrt(1 - rho**2)))
+        return belief.stepped(rest, motion.sigma[-1] * rho * shock)
 
     def _one_draw(self, key: Array, params: Params, end: Array, panel: Panel) -> tuple[Belief, Array]:
-        process, count = self._with_level, self.process.paths(panel)
-        motion = process.motion({"sigma_common": jnp.array(_STILL), **params})
-        lengths = jnp.pad(directions(params)[1], (len(panel.y), 1))
+        process, lengths = self._with_level, jnp.pad(directions(params)[1], (len(panel.y), 1))
 
         def step(
             carry: tuple[Belief, Array], number: Array
         ) -> tuple[tuple[Belief, Array], tuple[Belief, Array]]:
             (belief, shock), day = carry, jax.tree.map(lambda part: part[..., number, None], panel)
-            rho = params["rho"] * (shock != 0) if process.leverage else jnp.zeros(())
-            rest = motion._replace(sigma=motion.sigma.at[-1].multiply(jnp.sqrt(1 - rho**2)))
-            after = self._learn(params, day, before := belief.stepped(rest, motion.sigma[-1] * rho * shock))
-            score = self._score(jax.random.fold_in(key, number), params, day, before, after)
+            after = self._learn(params, day, before := self._stepped(params, belief, shock))
+            terms = self._proposals(jax.random.fold_in(key, number), params, day, before, after)[1]
             if process.leverage:
                 at = after.mean[:, None]
                 shock = process.market_shocks(params, day, at, process.terms_and_form(params, day, at)[1])[0]
-            return (after, shock), (before._replace(mean=before.mean - lengths), score)
+            return (after, shock), (before._replace(mean=before.mean - lengths), jax.nn.logsumexp(terms))
 
-        h = jnp.pad(self.process.as_paths(params, end[:count, None])[:, 0], (0, len(motion.mu) - count))
-        return lax.scan(step, (Belief(h, 0 * h, 0 * h), end[-1]), jnp.arange(len(panel.live)))[1]
+        return lax.scan(step, (self._at_end(params, end, panel), end[-1]), jnp.arange(len(panel.live)))[1]
+
+    def _next_end(self, key: Array, params: Params, end: Array, day: Panel) -> tuple[Array, Array]:
+        process, keys = self.process, jax.random.split(key, 3)
+        before = self._stepped(params, self._at_end(params, end, day), end[-1])
+        proposals, terms = self._proposals(keys[0], params, day, before, self._learn(params, day, before))
+        h = proposals[jax.random.categorical(keys[1], terms), : process.paths(day), None]
+        end = process.describe(key, params, day, h)["end"]
+        if process.leverage:
+            mixing = (
+                random.gamma(keys[2], process.mixing_shape(params, day), (1,))
+                if process.has_t_errors
+                else None
+            )
+            form = process.terms_and_form(params, day, h)[1]
+            end = jnp.append(end, process.market_shocks(params, day, h, form, mixing))
+        return end, jax.nn.logsumexp(terms)
+
+    def next_ends(self, key: Array, params: Params, ends: Array, day: Panel) -> tuple[Array, Array]:
+        """Each draw's state a day later, and its log importance weight. The normal only proposes, so this is exact."""
+        draws = jax.random.split(key, len(ends)), params, ends
+        return lax.map(
+            lambda draw: self._next_end(draw[0], draw[1], draw[2], day), draws, batch_size=_DRAWS_AT_ONCE
+        )
 
     def __call__(self, key: Array, params: Params, ends: Array, panel: Panel) -> tuple[Belief, Array]:
         """For each draw and day: the belief before it, with the factors' log variances about zero, and its log score.

@@ -6,7 +6,8 @@ path's mean.
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from itertools import combinations
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,6 +47,18 @@ class _Solved(NamedTuple):
     errors: Array
     root: Matrix
     white: list[Array]
+
+
+class Pair(NamedTuple):
+    """Two series given all the others, by day: their errors have covariance diag(exp h) + C."""
+
+    observed: Array  # this and the next two have a row for each of the two
+    squares: Array  # of the errors
+    shared: Array  # C's diagonal
+    determinant: Array  # C's
+    adjugate_form: Array  # the errors' in C
+    others_form: Array
+    seen: Array  # the series observed, these two included
 
 
 def directions(params: Params) -> tuple[Array, Array]:
@@ -134,6 +147,40 @@ class FactorProcess(PathsProcess):
 
     def terms_given(self, params: Params, panel: Panel, h: Array) -> Array:
         return self.terms_and_form(params, panel, h)[0]
+
+    def pair(self, params: Params, panel: Panel, h: Array, places: Array) -> Pair:
+        """It does not depend on those two series' own paths."""
+        loadings, observed = directions(params)[0], panel.observed[places]
+        others = panel._replace(observed=panel.observed.at[places].set(0))
+        solved = _solve(loadings, params, others, *self._own_and_shared(h))
+        whitened = _forward(solved.root, [observed * column[places, None] for column in loadings.T])
+        fitted = sum(part * white for part, white in zip(whitened, solved.white, strict=True))
+        errors = deviations(params, panel)[places] - fitted
+        # As sums of squares, since under a peg C is all but singular. A missing series gets a variance of 1.
+        missing = 1 - observed
+        columns: list[Any] = [*whitened, missing * np.array([[1], [0]]), missing * np.array([[0], [1]])]
+
+        def crossed(first: Array, second: Array) -> Any:
+            return (first[0] * second[1] - first[1] * second[0]) ** 2
+
+        return Pair(
+            observed,
+            errors**2,
+            sum(column**2 for column in columns),
+            sum(crossed(first, second) for first, second in combinations(columns, 2)),
+            sum(crossed(errors, column) for column in columns),
+            self._quadratic_form(solved),
+            sum_over_paths(panel.observed),
+        )
+
+    def pair_terms(self, params: Params, pair: Pair, h: Array) -> Array:
+        """Each day's log density, up to a constant, at the two series' whole log variances."""
+        first, second = split_rows(pair.observed * jnp.exp(h), [1])
+        determinant = pair.determinant + first * (second + pair.shared[1]) + second * pair.shared[0]
+        form = (pair.adjugate_form + first * pair.squares[1] + second * pair.squares[0]) / determinant
+        if self.has_t_errors:
+            form = (params["nu"] + pair.seen) * log(1 + (pair.others_form + form) / (params["nu"] - 2))
+        return -0.5 * (log(determinant) + form)[0]
 
     def _market(self, params: Params, panel: Panel, h: Array, deviations: Array) -> Array:
         """The sum of the observed series, each over its usual size, in its own standard deviations."""

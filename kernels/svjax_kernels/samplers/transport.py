@@ -54,7 +54,7 @@ def _splittings() -> np.ndarray:
     return table
 
 
-def _kinetic_energy(momentum: Position, position: Position | None = None) -> Array:
+def kinetic_energy(momentum: Position, position: Position | None = None) -> Array:
     """Less its mean, term by term, so that float32 keeps the difference between two energies."""
     return 0.5 * sum((total(part * part - 1) for part in jax.tree.leaves(momentum)), jnp.zeros(()))
 
@@ -66,7 +66,7 @@ def identity_metric(like: Position) -> Any:
     # BlackJAX's own would flatten the position into one vector on every call.
     return metric._replace(
         sample_momentum=standard_normal,
-        kinetic_energy=_kinetic_energy,
+        kinetic_energy=kinetic_energy,
     )
 
 
@@ -118,6 +118,17 @@ def rotating_integrator(
         return integrate
 
     return build
+
+
+def trajectory(
+    rough: MappedTarget, position: Position, momentum: Position, steps: int, length: Array
+) -> tuple[Position, Position]:
+    """The last position and momentum, for a caller that accepts or rejects them by a density of its own."""
+    from blackjax.mcmc.integrators import IntegratorState
+
+    start = IntegratorState(position, momentum, jnp.zeros(()), _rough_gradient(rough, position))
+    end = rotating_integrator(steps, steps, rough)(lambda _: jnp.zeros(()), None)(start, length)
+    return end.position, end.momentum
 
 
 @pytree
@@ -176,7 +187,7 @@ class TransportHMC:
             "diverging": info.is_divergent,
             # BlackJAX gives the proposal's, even if that was rejected.
             "energy": jnp.where(
-                info.is_accepted, info.energy, _kinetic_energy(info.momentum) - state.logdensity
+                info.is_accepted, info.energy, kinetic_energy(info.momentum) - state.logdensity
             ),
             "n_steps": jnp.asarray(steps, int),
             "log_ratio": state.logdensity + 0.5 * squared_norm(state.position),

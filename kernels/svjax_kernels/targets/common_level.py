@@ -57,11 +57,11 @@ class CommonLevelTarget(FactorTarget):
         seen = jnp.sum(self.series.observed, axis=0)
         return jnp.sum(seen / 2 * (params["nu"] / (params["nu"] + seen + 2) if "nu" in params else 1))
 
-    def _as_seen(self, h: Array) -> Array:
+    def as_seen(self, h: Array) -> Array:
         return h.at[-1].add(-self._mean(h[-1])) if self._is_centred else h
 
     def derivatives(self, params: Params, h: Array) -> tuple[Array, Array]:
-        slope, curvature = self.process.slope_and_curvature(params, self.series, self._as_seen(h))
+        slope, curvature = self.process.slope_and_curvature(params, self.series, self.as_seen(h))
         if not self._is_centred:
             return slope, curvature
         excess = self._mean(slope[-1]) + self._mean(h[-1]) * self._mean_precision(params) / jnp.sum(
@@ -81,7 +81,7 @@ class CommonLevelTarget(FactorTarget):
         if sites.shocks is None:
             return sites
         params = self.parameters(sites, theta)[0]
-        h = self._as_seen(self.moments(sites, params)[0])
+        h = self.as_seen(self.moments(sites, params)[0])
         shocks = self._factor.market_shocks(
             params, self.series, h, self._factor.terms_and_form(params, self.series, h)[1]
         )
@@ -134,13 +134,13 @@ class CommonLevelTarget(FactorTarget):
     def free_parameters(self, sites: PathSites, theta: Array, latent: Latent) -> Params:
         params = self.parameters(sites, theta)[0]
         return self.space.free(
-            self._as_stated(params, self._as_seen(self.paths(sites, params, latent[0])[0]))[0]
+            self._as_stated(params, self.as_seen(self.paths(sites, params, latent[0])[0]))[0]
         )
 
     def observe(self, key: Array, sites: PathSites, theta: Array, latent: Latent) -> dict[str, Array]:
         """Under leverage the state at the end also has the last day's shock."""
         params = self.parameters(sites, theta)[0]
-        params, h = self._as_stated(params, self._as_seen(self.paths(sites, params, latent[0])[0]))
+        params, h = self._as_stated(params, self.as_seen(self.paths(sites, params, latent[0])[0]))
         daily = self.process.describe(key, params, self.series, h)
         if sites.shocks is None:
             return daily

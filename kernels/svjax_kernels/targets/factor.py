@@ -4,7 +4,7 @@ The data fix the subspace closely, above all where one series is pegged to anoth
 the loadings themselves that makes a thin, curved ridge. Here it is straight.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from svjax_kernels.processes.factor import directions
 from svjax_kernels.pytrees import Params, pytree, static
 from svjax_kernels.targets.paths import PathSites, PathsTarget, level_given
 
+_FEW_TO_A_FACTOR, _LONG_TURNS = 4, 3.0
 _NEEDLESS = 0.05  # a loading this small, against its column's usual one
 
 
@@ -59,6 +60,7 @@ class FactorTarget(PathsTarget):
     """A pivot's own coordinate gives its column's length."""
 
     shrinks: bool = static(default=False)
+    pegs: tuple[tuple[int, int], ...] = static(default=())
 
     suits_lanes = has_ridges = True
 
@@ -81,6 +83,16 @@ class FactorTarget(PathsTarget):
         if self.shrinks:
             log_prior -= jnp.sum(jnp.log1p((direction / (_NEEDLESS * scales)) ** 2))
         return {**params, "loadings": loadings}, log_prior
+
+    def quarter_turns(self, sites: PathSites) -> float:
+        """With few series to a factor, variance passes only slowly between their own paths and the factor's."""
+        process: Any = self.process
+        is_narrow = len(self.series.y) <= _FEW_TO_A_FACTOR * process.factors
+        return max(process.quarter_turns, _LONG_TURNS * is_narrow)
+
+    def as_seen(self, h: Array) -> Array:
+        """The paths, as the likelihood sees them."""
+        return h
 
     def first_sites(self, params: Params) -> tuple[PathSites, Array]:
         sites, theta = PathsTarget.first_sites(self, params)

@@ -65,6 +65,9 @@ class Target(Generic[S]):
     first_steps = 0  # a warm-up's first guess at the gradients that a draw needs
     has_ridges = False  # whether some parameters are far less certain alone than given the paths
     has_jump_modes = False  # whether its path has jumps, which need moves of their own
+    pegs: tuple[
+        tuple[int, int], ...
+    ] = ()  # pairs of paths whose sum alone the data show, which need them too
     suits_lanes = False  # whether it has many paths, and a gradient that can be one native function
 
     @property

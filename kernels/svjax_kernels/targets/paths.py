@@ -187,17 +187,17 @@ class PathsTarget(Target[PathSites]):
         )
 
     @property
-    def _mapping_names(self) -> list[str]:
+    def mapping_names(self) -> list[str]:
         return [name for name in ("mu", "phi", "sigma") if name in self.space.names]
 
     @property
     def map_input_size(self) -> int:
         """With several paths the sites fit too loosely for a cheaper map to gain."""
-        return len(self._mapping_names) * (self._shape[0] == 1)
+        return len(self.mapping_names) * (self._shape[0] == 1)
 
     def _map_inputs(self, params: Params) -> Array:
         return jnp.stack(
-            [jnp.log(params[name]) if name == "sigma" else params[name] for name in self._mapping_names]
+            [jnp.log(params[name]) if name == "sigma" else params[name] for name in self.mapping_names]
         )
 
     def sample_map(self, sites: PathSites, theta: Array) -> MapSample:

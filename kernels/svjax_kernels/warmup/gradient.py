@@ -15,6 +15,7 @@ from svjax_kernels.pytrees import Params, in_float32
 from svjax_kernels.samplers.chain import Chunk, Kernel
 from svjax_kernels.samplers.jump_moves import JumpMoves
 from svjax_kernels.samplers.nuts import NUTS
+from svjax_kernels.samplers.peg_moves import PegMoves
 from svjax_kernels.samplers.regimes.switching_sv import RegimeGibbs
 from svjax_kernels.samplers.transport import QUARTER_TURN, TransportHMC
 from svjax_kernels.targets.mapped import (
@@ -268,6 +269,8 @@ class TransportWarmUp(GradientWarmUp):
         return jnp.maximum(mapped.target.first_steps, self._fewest_steps(mapped))
 
     def _is_rough_anyway(self, mapped: MappedTarget) -> bool:
+        if mapped.target.pegs:  # they need more digits
+            return False
         is_long = mapped.target.series.y.shape[-1] >= _MANY_DAYS or mapped.target.suits_lanes
         return is_long and isinstance(mapped.target.process, SuitsFloat32) and not has_expansion(mapped)
 
@@ -290,7 +293,10 @@ class TransportWarmUp(GradientWarmUp):
         kernel = replace(
             kernel, trips=variant.trips, rough=_for_kicks(kernel.mapped) if variant.rough else None
         )
-        return JumpMoves(kernel) if kernel.mapped.target.has_jump_modes and not variant.bare else kernel
+        if variant.bare:
+            return kernel
+        target = kernel.mapped.target
+        return JumpMoves(kernel) if target.has_jump_modes else PegMoves(kernel) if target.pegs else kernel
 
     def _present_inverse_step(self, kernel: TransportHMC) -> Array:
         return kernel.steps.astype(float)
