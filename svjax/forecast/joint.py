@@ -80,7 +80,8 @@ class JointForecast:
                 form -= 2 * (special.gammaln((nu + len(known)) / 2) - special.gammaln(nu / 2))
             logs.append(-0.5 * (form + np.linalg.slogdet(day.conditions[1])[1]))
             days.append((day.h, day.level))
-        places, doubts = chosen(np.column_stack(logs).ravel(), self.draws, generator, origins.repeat(tries))
+        distinct = np.unique(ends[:, 0], return_inverse=True)[1][origins]  # weights repeat some draws
+        places, doubts = chosen(np.column_stack(logs).ravel(), self.draws, generator, distinct.repeat(tries))
         h, level = (
             np.stack(part, axis=1)[places // tries, places % tries] for part in zip(*days, strict=True)
         )

@@ -12,6 +12,7 @@ from svjax.data.panel import spanning_returns
 from svjax.data.portfolio import portfolio_returns
 from svjax.data.series import Data
 from svjax.data.stale import find_stale
+from svjax.diagnostics.weights import spaced
 from svjax.exceptions import warn
 from svjax.forecast.factor_days import Day, portfolio_paths
 from svjax.forecast.paths import posterior_cloud
@@ -27,7 +28,8 @@ from svjax_kernels.prediction.predictive import OneStep, Predictive
 from svjax_kernels.pytrees import Method
 
 _DAYS_A_CALL = 50
-_FILTERED_DRAWS, _LEAST_EFFECTIVE, _RESIDUAL_DRAWS = 200, 15, 20
+_LEAST_EFFECTIVE, _RESIDUAL_DRAWS = 15, 20
+_FILTERED_PATHS, _FEWEST_FILTERED = 18_000, 200  # the paths of all the draws together, and the draws
 
 
 def _without_stale(past: pd.Series, later: pd.Series, zeros: str) -> pd.Series:
@@ -137,7 +139,9 @@ class Filtered(NamedTuple):
 def panel_beliefs(fit: FactorPosterior, later: pd.DataFrame, seed: int) -> tuple[Filtered, pd.Series]:
     """With each day's joint log score. `later` follows the fit's last day."""
     (params, ends), past = fit.last_draws(), fit.data.unmasked
-    places = ((np.arange(_FILTERED_DRAWS) + 0.5) * len(ends) / _FILTERED_DRAWS).astype(int)
+    # A crisis soon leaves weight on only the few draws that allowed for it, so a narrow panel takes many.
+    count = min(max(_FILTERED_PATHS // ends.shape[1], _FEWEST_FILTERED), len(ends))
+    places = spaced(np.ones(len(ends)), count)
     params = {name: values[places] for name, values in params.items()}
     y = np.column_stack([_without_stale(past[name], later[name], fit.zeros_are) for name in past])
     y[spanning_returns(pd.concat([past, later]), fit.data.percent).to_numpy()[len(past) :]] = np.nan

@@ -15,8 +15,8 @@ def _font_size(count: int) -> float:
 
 
 def loadings(figure: Figure, fit: FactorPosterior) -> None:
-    means, draws = fit.loadings(), fit.draws_at(1)["loadings"]
-    (lower, upper), places = np.quantile(draws, [0.025, 0.975], axis=(0, 1)), np.arange(len(means))
+    means, draws = fit.loadings(), fit.last_draws()[0]["loadings"]
+    (lower, upper), places = np.quantile(draws, [0.025, 0.975], axis=0), np.arange(len(means))
     figure.set_size_inches(max(2.6 * means.shape[1], 5), float(np.clip(1.2 + 0.22 * len(means), 3, 12)))
     for number, axes in enumerate(figure.subplots(1, means.shape[1], sharey=True, squeeze=False)[0]):
         axes.axvline(0, color=GREY, linewidth=0.6)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -99,6 +99,8 @@ def in_stated_order(outcome: dict[str, Any], scales: np.ndarray) -> dict[str, An
 class FactorPosterior(PanelPosterior):
     """Its paths are the series' own whole log variances, then the factors', and then any common level within them."""
 
+    can_be_reweighted: ClassVar = True
+
     @staticmethod
     def identified(outcome: dict[str, Any], model: Model, data: Data) -> dict[str, Any]:
         return in_stated_order(outcome, data.scales)
@@ -125,7 +127,8 @@ class FactorPosterior(PanelPosterior):
         """Draws of the loadings and of that day's log variances. The last day has more of them."""
         if (row := self.row_of(day)) < self.data.days - 1:
             return self._with_paths[0], self._with_paths[1][..., row]
-        return self.last_draws()[0]["loadings"], np.concatenate(list(self._last_day))
+        params, ends = self.last_draws()
+        return params["loadings"], ends[:, : self._last_day.shape[-1]]
 
     def _mean_matrix(self, day: Any, standardised: bool) -> pd.DataFrame:
         """No draw's whole matrix is ever formed."""
@@ -148,11 +151,12 @@ class FactorPosterior(PanelPosterior):
 
     def covariance_draws(self) -> np.ndarray:
         """The last day's covariance, as (chain, draw, series, series), at every `thin`-th draw."""
-        return covariances(self.draws_at(self.thin)["loadings"], self._last_day)
+        return covariances(*(part.reshape(self.shape[0], -1, *part.shape[1:]) for part in self._on(None)))
 
     def loadings(self) -> pd.DataFrame:
         """The posterior mean, with a row for each series and a column for each factor."""
-        return pd.DataFrame(self.draws_at(1)["loadings"].mean(axis=(0, 1)), self._columns, self._factors)
+        means = np.average(self.draws_at(1)["loadings"], axis=(0, 1), weights=self.weights)
+        return pd.DataFrame(means, self._columns, self._factors)
 
     @cached_property
     def _factor_variances(self) -> np.ndarray:

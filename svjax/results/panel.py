@@ -8,6 +8,7 @@ import pandas as pd
 
 from svjax.data.labels import as_dates, label
 from svjax.diagnostics.daily import BANDS
+from svjax.diagnostics.weights import effective_share, spaced
 from svjax.exceptions import InputError, check_choice
 from svjax.models.parameters import Values
 from svjax.results.posterior import Posterior
@@ -51,17 +52,22 @@ class PanelPosterior(Posterior):
     def _columns(self) -> pd.Index:
         return self.data.y.columns
 
+    def _equally_likely(self, thin: int, kept: np.ndarray | None) -> tuple[Values, np.ndarray]:
+        """Every parameter, and what was `kept` at each `thin`-th draw: pooled, and picked by any weights."""
+        assert kept is not None
+        params, rows = pooled(self.draws_at(thin, len(kept))), kept.reshape(-1, *kept.shape[2:])
+        if (weights := self.weights) is None:
+            return params, rows
+        places = spaced(weights[: len(kept), thin - 1 :: thin], len(rows))
+        return {name: values[places] for name, values in params.items()}, rows[places]
+
     def last_draws(self) -> tuple[Values, np.ndarray]:
         """Every parameter, and the last day's state, with the chains pooled."""
-        assert self.ends is not None
-        return pooled(self.draws_at(self.thin)), np.concatenate(list(self.ends))
+        return self._equally_likely(self.thin, self.ends)
 
     def path_draws(self) -> tuple[Values, np.ndarray]:
         """As `last_draws`, for the fewer draws whose whole paths were kept."""
-        assert self.paths is not None
-        return pooled(self.draws_at(self.path_thin, len(self.paths))), self.paths.reshape(
-            -1, *self.paths.shape[2:]
-        )
+        return self._equally_likely(self.path_thin, self.paths)
 
     def row_of(self, day: Any) -> int:
         index, dates = self.data.y.index, as_dates(self.data.y.index)
@@ -87,4 +93,6 @@ class PanelPosterior(Posterior):
     def _shown(self, table: pd.DataFrame) -> str:
         worst = self.summary()
         mixing = f"R-hat at most {worst['r_hat'].max():.3f}; effective draws at least {worst['ess_bulk'].min():.0f}"
+        if (weights := self.weights) is not None:
+            mixing += f"; the weights leave the worth of {effective_share(weights) * weights.size:.0f}"
         return f"{self._heading()}\nmixing   {mixing}\n\n{table.round(3).to_string()}{self._footing()}"

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from svjax.data.labels import label
 from svjax.data.series import Data
 from svjax.diagnostics import nested_r_hat
 from svjax.diagnostics.daily import BANDS, regime_table, state_table
-from svjax.diagnostics.weights import normalised
+from svjax.diagnostics.weights import normalised, spaced
 from svjax.exceptions import InputError, check_choice, check_number
 from svjax.models.base import Model
 from svjax.models.parameters import Values, by_label, describe_priors, staying_chances
@@ -42,6 +42,8 @@ class Posterior:
     device: str | None = None
     run_doubts: tuple[str, ...] = ()  # found on the way, where the draws alone would not show them
     resumable: tuple | None = None  # a kernel and its states, which are not saved
+
+    can_be_reweighted: ClassVar[bool] = False  # for later days, in place of a new run
 
     @property
     def y(self) -> pd.Series:
@@ -187,15 +189,14 @@ class Posterior:
 
     def spaced_places(self, count: int, among: slice = slice(None)) -> np.ndarray:
         """Places in the flattened draws `[:, among]`, evenly spaced in their weight."""
-        weights = (np.ones(self.shape) if self.weights is None else self.weights)[:, among]
-        return np.searchsorted(np.cumsum(weights) / weights.sum(), (np.arange(count) + 0.5) / count)
+        return spaced((np.ones(self.shape) if self.weights is None else self.weights)[:, among], count)
 
     def picked(self, places: np.ndarray, among: slice = slice(None)) -> Values:
         return {name: np.concatenate(list(values[:, among]))[places] for name, values in self.draws.items()}
 
     def typical_values(self) -> Values:
         """The draw nearest the posterior mean. Unlike the mean, it is sure to be a valid point."""
-        scalars = [values.ravel() for values in self.scalar_draws().values()]
+        scalars = [values.ravel() for values in Posterior.scalar_draws(self).values()]
         distances = sum((values - values.mean()) ** 2 / (values.var() or 1) for values in scalars)
         return {name: np.asarray(v[0]) for name, v in self.picked(np.array([np.argmin(distances)])).items()}
 

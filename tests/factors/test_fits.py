@@ -11,7 +11,7 @@ from svjax.results.conflicts import mode_doubts
 from svjax.results.factors import covariances
 from svjax.runtime import programs
 from svjax_kernels.modes.newton import Modes
-from tests.agreement import mcse
+from tests.agreement import errors_of, mcse
 from tests.real_data import shared, table
 from tests.scale.common import quietly
 
@@ -214,3 +214,26 @@ def test_the_reference_posterior():
     for name in ("log_sd", "correlation", "mu", "phi", "sigma"):
         ours = means[means.index.str.startswith(f"{name}[")]
         assert np.abs((ours - reference[name]["mean"]) / reference[name]["sd"]).max() < 0.3
+
+
+@pytest.mark.slow
+def test_reweighted_days_agree_with_a_new_fit_until_a_run_takes_over():
+    frame = svjax.read_panel(shared("data/us20_prices_2013_2022.csv")).iloc[-400:, ::3]
+    model = svjax.FactorSV()
+    old = svjax.fit(model, frame[:-40], draws=2000)
+    later, fresh = old.update(frame[:-39]).update(frame[:-38]), svjax.fit(model, frame[:-38], draws=2000)
+    assert later.weights is not None and later.shape == (4, 1000) and not later.doubts()
+    ours, theirs = later.summary(), fresh.summary()
+    errors = np.hypot(errors_of(ours), errors_of(theirs))
+    assert ((ours["mean"] - theirs["mean"]).abs() / errors).max() < 4
+    assert ((old.summary()["mean"] - theirs["mean"]).abs() / errors).max() > 8
+    assert quietly(later.update, frame).weights is None
+
+
+@pytest.mark.slow
+def test_a_pegged_currency_converges_by_default():
+    frame = svjax.read_panel(
+        shared("data/ecb_rates_2005_2015.csv"), ["USD", "HKD", "GBP", "JPY", "SGD", "CAD"]
+    )
+    fit = svjax.fit(svjax.FactorSV(), frame[-1000:])
+    assert not fit.doubts() and fit.summary().loc[["mu[USD]", "mu[HKD]"], "ess_bulk"].min() >= 400

@@ -1,12 +1,16 @@
 """Scenarios, contributions, bounds and yardsticks."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, stats
 
 import svjax
+from svjax.api.runs import reweighting
 from svjax.cli import main
+from svjax.results import posterior
 from svjax.results.factors import in_stated_order
 from tests.scale.common import quietly
 
@@ -39,6 +43,32 @@ def test_a_scenario_agrees_with_brute_force(fit):
     np.testing.assert_allclose(given[:, 0, 0], value)
     assert np.abs((given.mean(0) - near.mean(0)) / near.std(0))[:, 1:].max() < 4.5 / np.sqrt(len(near))
     np.testing.assert_allclose(np.abs(given).mean(0), np.abs(near).mean(0), rtol=0.07)
+
+
+def test_a_reweighted_update_agrees_with_a_scenario_of_the_whole_day(fit, monkeypatch, tmp_path):
+    monkeypatch.setattr(reweighting, "MIN_ESS", 50)
+    monkeypatch.setattr(posterior, "find_doubts", lambda *_: [])
+    day = pd.DataFrame([-2 * np.sqrt(np.diag(fit.covariance()))], FRAME.index[250:251], NAMES)
+    quietly(fit.update, day).save(tmp_path / "fit.nc")
+    later, scenario = (
+        svjax.load(tmp_path / "fit.nc"),
+        fit.forecast(2, draws=200_000).given(day.iloc[0].to_dict()),
+    )
+    np.testing.assert_array_equal(later.draws["mu"], fit.draws["mu"])
+    assert "the weights leave the worth of" in repr(later) and len(later.volatility()) == 251
+    variances, expected = np.diag(later.forecast(1).covariance()), np.diag(scenario.covariance(2))
+    np.testing.assert_allclose(variances, expected, rtol=0.12)
+    assert (np.diag(fit.forecast(2).covariance(2)) < 0.8 * expected).any()
+    np.testing.assert_allclose(later.covariance_draws().mean(axis=(0, 1)), later.covariance())
+    means = later.summary()["mean"].filter(like="log_sd")
+    np.testing.assert_allclose(
+        np.log(np.einsum("cdii->cdi", later.covariance_draws())).mean((0, 1)) / 2, means, atol=0.01
+    )
+
+
+def test_a_fit_that_kept_only_some_last_states_can_be_updated(fit):
+    thinned = replace(fit, thin=3, ends=fit.ends[:, 2::3], path_thin=3, paths=fit.paths[:, 2::3])
+    assert quietly(thinned.update, FRAME[250:251], draws=20).data.days == 251
 
 
 def test_covariances_and_contributions_over_a_horizon_agree_with_the_paths(fit):

@@ -29,14 +29,15 @@ class BaseFit(Posterior):
         device: Device = "auto",
     ) -> Self:
         """A new fit with the days of `new_y` appended. It is exact, and short: it sets out from this posterior, and
-        by default stops at 400 effective draws.
+        by default stops at 400 effective draws. Factor SV only reweights the draws it has, while enough of them count.
 
         `new_y` may repeat days that the fit has, as a refreshed file does, if their values agree.
         """
         from svjax.api.runs.update import update
 
         longer = update(self, new_y, draws, seed, progress, device, x=x, w=w, measured=measured)
-        return type(self)(**vars(longer)).with_warnings(but=longer.data.doubts)
+        longer = longer if isinstance(longer, type(self)) else type(self)(**vars(longer))
+        return longer.with_warnings(but=longer.data.doubts)
 
     def to_arviz(self, *, predictive: bool = False, draws: int | None = None) -> Any:
         """The draws as ArviZ's own container: `InferenceData` before ArviZ 1, and a `DataTree` since.

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from svjax.api.runs.plan import Plan
+from svjax.api.runs.reweighting import reweighted
 from svjax.api.runs.sampling import draw_posterior
 from svjax.data.appending import append
 from svjax.data.extras import same_columns, some_rows
@@ -70,8 +71,10 @@ def update(
         keep_paths=fit.paths is not None and not fit.model.is_joint,
         superchains=fit.superchains,
         start=fit.typical_values(),
-        brief=True,
+        brief=not fit.can_be_reweighted,  # later days' weights need draws to spare
         device=device,
     )
     warn_all(data.doubts)
+    if draws is None and fit.can_be_reweighted and (longer := reweighted(fit, data, plan.seed, device)):
+        return longer
     return draw_posterior(fit.model, data, plan, progress)
