@@ -33,9 +33,11 @@ def fit_and_time(model: svjax.FactorSV, frame: pd.DataFrame, draws: int | None, 
     )
     print(f"peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f} GB")
     if update:
-        began = time.perf_counter()
-        later = fit.update(frame)
-        print(later, f"{time.perf_counter() - began:.0f} s to add the last day", sep="\n")
+        for state in ("compiling included", "once compiled"):
+            began = time.perf_counter()
+            later = fit.update(frame)
+            print(f"{time.perf_counter() - began:.1f} s to add the last day, {state}")
+        print(later)
 
 
 def peer_rate() -> None:

@@ -24,6 +24,7 @@ from svjax_kernels.samplers.chain import END
 
 # What a run found, as plain values and arrays, so that it can be saved or sent to another host.
 Outcome = dict[str, Any]
+_SPAN = 256  # days
 
 
 @dataclass(frozen=True)
@@ -65,11 +66,13 @@ def _widened(values: np.ndarray) -> np.ndarray:
     return values.astype({"f": np.float64, "i": np.int64}.get(values.dtype.kind, values.dtype))
 
 
+def _by_day(paths: dict[str, Any]) -> dict[str, Any]:
+    """From (series, chain, draw, day) to (series, day, path)."""
+    return {name: v.reshape(len(v), -1, v.shape[-1]).swapaxes(1, 2) for name, v in paths.items()}
+
+
 def _summaries(paths: dict[str, Any]) -> dict[str, Any]:
-    """Of (series, chain, draw, day) paths."""
-    return summarise_paths(
-        {name: v.reshape(len(v), -1, v.shape[-1]).swapaxes(1, 2) for name, v in paths.items()}
-    )
+    return summarise_paths(_by_day(paths))
 
 
 @dataclass
@@ -88,6 +91,16 @@ class _Collector:
     def _on_the_host(self) -> dict[str, np.ndarray]:
         return arrays.to_host(self.kept["paths"])
 
+    def _in_spans(self, paths: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """One series' summaries on the host, a few days at a time so that the work stays in each core's cache."""
+
+        def of_span(first: int) -> dict[str, np.ndarray]:
+            span = _by_day(arrays.take(paths, np.s_[..., first : first + _SPAN]))
+            return summarise_paths({name: np.ascontiguousarray(values[0]) for name, values in span.items()})
+
+        days, pool = max((values.shape[-1] for values in paths.values()), default=1), self.chains.pool
+        return arrays.joined(list((pool.map if pool else map)(of_span, range(0, days, _SPAN))), 0)
+
     def _daily(self, rows: np.ndarray, stats: dict[str, np.ndarray]) -> list[dict[str, np.ndarray]]:
         paths, lengths = self.kept["paths"], self.chains.lengths
         if self._keeps_panel:
@@ -97,11 +110,7 @@ class _Collector:
             log_weights = stats["log_weight"][:, : lengths.path_chains, thin - 1 :: thin]
             return [weighted_daily_columns(self._on_the_host["h"][row], log_weights[row]) for row in rows]
         if arrays.is_host(self.chains.devices[0]):
-            by_day = {name: v.reshape(len(v), -1, v.shape[-1]).swapaxes(1, 2) for name, v in paths.items()}
-            each = (
-                {name: np.ascontiguousarray(values[row]) for name, values in by_day.items()} for row in rows
-            )
-            return [daily_columns(summarise_paths(own)) for own in each]
+            return [daily_columns(self._in_spans(arrays.take(paths, np.s_[row : row + 1]))) for row in rows]
         summaries = arrays.to_host(self.chains.in_place(_summaries, paths))
         return [daily_columns(arrays.take(summaries, row)) for row in rows]
 
