@@ -54,6 +54,20 @@ def test_the_likelihood_equals_a_dense_normal_with_any_cell_missing():
         )
 
 
+@pytest.mark.parametrize("log_variance", [-20.0, -40.0, -200.0])
+def test_the_likelihood_holds_where_a_series_has_no_variance_of_its_own(log_variance):
+    y, params, h, panel = random_case()
+    h[0] = log_variance
+    ours, matrices = (
+        FactorProcess(3).terms_given(params, panel, h),
+        covariances(np.array(directions(params)[0]), h.T),
+    )
+    for term, returns, matrix in zip(ours, y, matrices, strict=True):
+        seen = ~np.isnan(returns)
+        dense = stats.multivariate_normal(params["const"][seen], matrix[seen][:, seen])
+        assert term == pytest.approx(dense.logpdf(returns[seen]), abs=1e-3)
+
+
 @pytest.mark.parametrize("has_t_errors", [False, True])
 def test_a_pair_given_the_others_changes_as_the_whole_likelihood_does(has_t_errors):
     _, params, h, panel = random_case(days=60)

@@ -27,10 +27,12 @@ from svjax_kernels.densities.motion import (
 )
 from svjax_kernels.elementary import LOG_2PI, log
 from svjax_kernels.linalg.small import combined_rows
-from svjax_kernels.platforms import split_rows
+from svjax_kernels.platforms import split_rows, stored
 from svjax_kernels.pytrees import Params
 
 _AT_ZERO = 1e-8  # the variance of the common level's first day
+# Of a series' variance, that is its own. Less changes no likelihood, but leaves Woodbury's identity no digits.
+_LOG_LEAST_SHARE = float(np.log(1e-11))
 Matrix = dict[tuple[int, int], Array]  # a lower triangle, with each entry an array over the days
 
 
@@ -121,10 +123,12 @@ class FactorProcess(PathsProcess):
     def _totals(self, h: Array) -> Array:
         return h[:-1] + h[-1] if self.common else h
 
-    def _own_and_shared(self, h: Array) -> list[Array]:
+    def _own_and_shared(self, params: Params, h: Array) -> list[Array]:
         """The series' and the factors' whole log variances."""
         own, shared, level = split_rows(h, [len(h) - self.factors - self.common, len(h) - self.common])
-        return [own + level, shared + level] if self.common else [own, shared]
+        own, shared = (own + level, shared + level) if self.common else (own, shared)
+        floor = stored(jnp.log(params["scales"]) * 2 + _LOG_LEAST_SHARE)[:, None]
+        return [jnp.where(own < floor, floor, own), shared]
 
     def _quadratic_form(self, solved: _Solved) -> Array:
         own = sum_over_paths(solved.precisions * solved.errors**2)
@@ -132,7 +136,7 @@ class FactorProcess(PathsProcess):
 
     def terms_and_form(self, params: Params, panel: Panel, h: Array) -> tuple[Array, Array]:
         """Each day's log density, and y'Σ⁻¹y."""
-        (h, g), count = self._own_and_shared(h), len(panel.y)
+        (h, g), count = self._own_and_shared(params, h), len(panel.y)
         solved = _solve(directions(params)[0], params, panel, h, g)
         shared = sum(g[j] + 2 * log(solved.root[j, j]) for j in range(self.factors))
         log_determinant, form = sum_over_paths(panel.observed * h) + shared, self._quadratic_form(solved)
@@ -152,7 +156,7 @@ class FactorProcess(PathsProcess):
         """It does not depend on those two series' own paths."""
         loadings, observed = directions(params)[0], panel.observed[places]
         others = panel._replace(observed=panel.observed.at[places].set(0))
-        solved = _solve(loadings, params, others, *self._own_and_shared(h))
+        solved = _solve(loadings, params, others, *self._own_and_shared(params, h))
         whitened = _forward(solved.root, [observed * column[places, None] for column in loadings.T])
         fitted = sum(part * white for part, white in zip(whitened, solved.white, strict=True))
         errors = deviations(params, panel)[places] - fitted
@@ -186,7 +190,7 @@ class FactorProcess(PathsProcess):
         """The sum of the observed series, each over its usual size, in its own standard deviations."""
         weights, (own, shared) = (
             panel.observed / params["scales"][:, None],
-            map(jnp.exp, self._own_and_shared(h)),
+            map(jnp.exp, self._own_and_shared(params, h)),
         )
         loads = combined_rows(list(directions(params)[0].T), weights)
         variance = sum_over_paths(weights**2 * own) + sum(
@@ -211,7 +215,7 @@ class FactorProcess(PathsProcess):
     def slope_and_curvature(self, params: Params, panel: Panel, h: Array) -> tuple[Array, Array]:
         """Under t errors the curvature in a single path is that of a normal with the day's weight."""
         loadings, unit = directions(params)[0], jnp.eye(self.factors)
-        h, g = self._own_and_shared(h)
+        h, g = self._own_and_shared(params, h)
         solved = _solve(loadings, params, panel, h, g)
         precisions = jnp.vstack([solved.precisions, jnp.exp(-g)])
         # Each component's loadings on the factors, whitened.
