@@ -6,7 +6,9 @@ path's mean.
 """
 
 from dataclasses import dataclass, replace
+from functools import reduce
 from itertools import combinations
+from operator import add
 from typing import Any, NamedTuple
 
 import jax
@@ -164,15 +166,15 @@ class FactorProcess(PathsProcess):
         missing = 1 - observed
         columns: list[Any] = [*whitened, missing * np.array([[1], [0]]), missing * np.array([[0], [1]])]
 
-        def crossed(first: Array, second: Array) -> Any:
+        def crossed(first: Array, second: Array) -> Array:
             return (first[0] * second[1] - first[1] * second[0]) ** 2
 
         return Pair(
             observed,
             errors**2,
-            sum(column**2 for column in columns),
-            sum(crossed(first, second) for first, second in combinations(columns, 2)),
-            sum(crossed(errors, column) for column in columns),
+            reduce(add, (column**2 for column in columns)),
+            reduce(add, (crossed(first, second) for first, second in combinations(columns, 2))),
+            reduce(add, (crossed(errors, column) for column in columns)),
             self._quadratic_form(solved),
             sum_over_paths(panel.observed),
         )
