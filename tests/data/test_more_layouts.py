@@ -109,11 +109,19 @@ def layouts(draw):
     return text, firms and firms[1], 100 * np.log(prices).diff().iloc[1:], period, hole, has_second
 
 
-@settings(max_examples=400, derandomize=True, deadline=None, database=None)
-@given(layouts())
-def test_any_generated_layout_gives_the_right_returns(tmp_path_factory, layout):
+@pytest.mark.parametrize("count", [100, pytest.param(400, marks=pytest.mark.slow)])
+def test_any_generated_layout_gives_the_right_returns(tmp_path, count):
+    @settings(max_examples=count, derandomize=True, deadline=None, database=None)
+    @given(layouts())
+    def check(layout):
+        assert_is_read(tmp_path / "more.csv", layout)
+
+    check()
+
+
+def assert_is_read(path, layout):
     text, firm, expected, period, hole, has_second = layout
-    (path := tmp_path_factory.getbasetemp() / "more.csv").write_text(text, encoding="utf-8")
+    path.write_text(text, encoding="utf-8")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         y, panel = svjax.read_returns(path, firm), svjax.read_panel(path)

@@ -9,21 +9,26 @@ DESIGNS = pd.DataFrame({"mu": 0.0, "phi": [0.9, 0.97], "sigma": [0.4, 0.2]}, ind
 SHORT = {"draws": 150, "replications": 6}
 
 
-def test_a_grid_has_each_design_as_it_would_be_alone_and_can_grow(tmp_path):
-    options = {"n": [100, 128], "draws": 150, "checkpoint": tmp_path / "study"}
-    svjax.simulation_study(svjax.SV(), DESIGNS, replications=2, **options)
-    grid = svjax.simulation_study(svjax.SV(), DESIGNS, replications=6, **options)
-    alone = svjax.simulation_study(svjax.SV(), dict(DESIGNS.loc["slow"]), n=128, **SHORT).summary()
+def test_a_grid_has_a_row_for_each_design_length_and_parameter(tmp_path):
+    grid = svjax.simulation_study(svjax.SV(), DESIGNS, n=[100, 128], **SHORT)
     table = grid.summary()
     assert table.index.names == ["design", "n", "parameter"]
     assert list(table.index[:5]) == [
         *(("quick", 100, p) for p in ("mu", "phi", "sigma", "h")),
         ("quick", 128, "mu"),
     ]
-    assert list(alone.index) == ["mu", "phi", "sigma"]
-    np.testing.assert_allclose(table.loc["slow"].loc[128]["rmse"][:3], alone["rmse"], rtol=0.1)
     assert len(grid.plot(tmp_path / "study.png").axes) == 8
     assert "100 and 128 days" in repr(grid)
+
+
+@pytest.mark.slow
+def test_a_grid_has_each_design_as_it_would_be_alone_and_can_grow(tmp_path):
+    options = {"n": [100, 128], "draws": 150, "checkpoint": tmp_path / "study"}
+    svjax.simulation_study(svjax.SV(), DESIGNS, replications=2, **options)
+    grid = svjax.simulation_study(svjax.SV(), DESIGNS, replications=6, **options)
+    alone = svjax.simulation_study(svjax.SV(), dict(DESIGNS.loc["slow"]), n=128, **SHORT).summary()
+    assert list(alone.index) == ["mu", "phi", "sigma"]
+    np.testing.assert_allclose(grid.summary().loc["slow"].loc[128]["rmse"][:3], alone["rmse"], rtol=0.1)
 
 
 def test_the_bands_of_h_cover_at_their_level_under_the_prior():
