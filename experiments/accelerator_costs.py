@@ -122,7 +122,9 @@ def device_of(kind: str) -> Any:
     return topologies.get_topology_desc("a100", "cuda", target_config=config, topology="1x1x1").devices[0]
 
 
-def programs(model: Any, series: int, days: int, columns: int, steps: int) -> dict[str, tuple[Any, ...]]:
+def programs(
+    model: Any, series: int, days: int, columns: int, steps: int, peg: bool = False
+) -> dict[str, tuple[Any, ...]]:
     """Each with its arguments: a whole fit of four chains of 250 draws, and the engine's programs for a window."""
     import jax
     import numpy as np
@@ -138,6 +140,8 @@ def programs(model: Any, series: int, days: int, columns: int, steps: int) -> di
 
     generator, double = np.random.default_rng(0), jax.enable_x64.value
     y = generator.normal(size=(days, columns)) + generator.normal(size=(days, 1))
+    if peg:
+        y[:, 1] = y[:, 0] + 0.02 * y[:, 1]
     with svjax.runtime.precision.float64():
         data = prepare_data(
             model, y if model.is_joint else np.exp(y[:, 0]) if model.forecasts == "variance" else y[:, 0]
@@ -203,6 +207,7 @@ def main() -> None:
     )
     for name, usual in {"series": 256, "days": 1000, "columns": 8, "steps": 3}.items():
         parser.add_argument(f"--{name}", type=int, default=usual)
+    parser.add_argument("--peg", action="store_true", help="peg a panel's second series to its first")
     options = parser.parse_args()
     os.environ.update(SETTINGS)
     os.environ["PATH"] += os.pathsep + str(PLUGINS / "a100/nvidia/cu13/bin")
@@ -220,7 +225,7 @@ def main() -> None:
     backend = "gpu" if options.device == "a100" else "tpu"
     with settings(backend == "gpu", True), mock.patch("jax.default_backend", return_value=backend):
         model = eval(options.model, {"svjax": svjax})
-        found = programs(model, options.series, options.days, options.columns, options.steps)
+        found = programs(model, options.series, options.days, options.columns, options.steps, options.peg)
         for name in options.programs:
             function, *arguments = found[name]
             shapes = jax.tree.map(

@@ -90,3 +90,9 @@ def test_a_wide_panel_fits_in_memory(device):
     found = costs(device, model, "--programs", "search", "advance", *size.split())
     assert max(cost["memory"] for cost in found.values()) < 16e9
     assert device == "tpu" or (found["advance"]["launches"] <= 7600 and found["advance"]["bytes"] <= 16e9)
+
+
+@pytest.mark.parametrize("device", ["a100", "tpu"])
+def test_a_panel_with_a_peg_compiles_and_never_waits_for_the_host(device):
+    cost = costs(device, "FactorSV(factors=2)", "--programs", "advance", "--series", "1", "--peg")["advance"]
+    assert cost["memory"] < 1e9 and not cost.get("waits")
