@@ -50,3 +50,30 @@ CASES = {
     "custom": (svjax.Custom(shifted_sv, parameters={"m": Normal(0, 1)}), Y, None),
     "particle": (svjax.Custom(HIDDEN_AR, parameters={"a": Beta(5, 2)}), Y, None),
 }
+
+TREND = pd.DataFrame({"year": 1990 + np.arange(60) / 4}, Y.index)
+QUARTERS = pd.date_range("1990", periods=60, freq="QS")
+MACRO = panel().set_axis(QUARTERS) + np.array([2.0, 50.0, 0.0])
+
+# A model, its data, its sampler, and any regressors or second measurement.
+LATER_CASES = {
+    **{name: (*case, {}) for name, case in CASES.items()},
+    "var": (svjax.VAR(lags=2), MACRO, None, {}),
+    "var-trend": (svjax.VAR(lags=1, levels=["b"]), MACRO, None, {"x": TREND.set_axis(QUARTERS)}),
+    "var-invariant": (svjax.VAR(lags=1, impact="order-invariant", errors="t"), MACRO, None, {}),
+    "var-chan": (svjax.VAR(lags=1, priors="chan", volatility="constant"), MACRO, None, {}),
+    "factor-common": (svjax.FactorSV(common=True, errors="t", leverage=True), panel(), None, {}),
+    "sv-regressors": (svjax.SV(mean="constant"), Y, None, {"x": TREND, "w": TREND}),
+    "garch-regressors": (svjax.GARCH(kind="egarch", mean="constant"), Y, None, {"x": TREND, "w": TREND}),
+    "arma": (statespace.ARMA(order=(1, 1)), Y + 5, None, {"x": TREND}),
+    "markov-ar": (statespace.MarkovAR(), Y + 5, None, {"x": TREND}),
+    "time-varying": (statespace.TimeVaryingRegression(), Y + 5, None, {"x": TREND - 1980}),
+    "cycle": (statespace.CycleSeasonal(), Y + 5, None, {"x": TREND - 1980}),
+    "preliminary": (statespace.PreliminaryFinal(), Y + 5, None, {"x": TREND - 1980}),
+    "ar2": (svjax.SV(dynamics="ar"), Y, None, {}),
+    "superposition": (svjax.SV(dynamics="superposition"), Y, None, {}),
+    "long-memory": (svjax.SV(dynamics="long-memory"), Y, None, {}),
+    "correlated-jumps": (svjax.SV(jumps="correlated"), Y, None, {}),
+    "realized": (svjax.SV(measurement="realized", jumps=True), Y, None, {"measured": Y**2 + 0.1}),
+    "haas": (svjax.MSGARCH(form="haas"), Y, None, {}),
+}
