@@ -18,7 +18,6 @@ from svjax.engine.hosts import exchange
 from svjax.engine.placement import Placement, is_out_of_memory
 from svjax.engine.stages import Job, Results, Stages
 from svjax.exceptions import InputError
-from svjax.runtime import native
 from svjax.runtime.programs import Runner
 from svjax_kernels.warmup.base import WINDOW, WarmUp
 
@@ -125,8 +124,6 @@ def run(
     progress: Progress,
 ) -> Results:
     """The result of each of the job's series with these `numbers`, or under "failure" why it has none."""
-    if placement.on_cpu:
-        native.warn_if_untested()
     is_alone = len(numbers) == 1
     chains, own = np.arange(max(lengths.chains, warm_up.pilots)), numbers[placement.host :: placement.hosts]
     results, saved = {n: checkpoint.results[n] for n in own if n in checkpoint.results}, checkpoint.batches

@@ -3,21 +3,19 @@
 XLA runs each fused operation as a task of its own, and hands tasks from thread to thread. A draw has some 500, most of
 them scalar, and that traffic is a third to a half of its time. XLA can emit a call whole instead, as it does for tiny
 loops, but only if the call keeps to plain arithmetic. Some other operations would end the process, so none is tried.
+XLA promises none of this, which is why the requirement on JAX stops at the last version that was tested.
 """
 
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jaxlib.version
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
 from svjax_kernels.platforms import native_part
 
-_TESTED_JAXLIBS = ((0, 10, 2), (0, 12, 1))  # the first and the last
 # Without XLA's libraries and threads, which such a function cannot call.
 OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "",
@@ -43,25 +41,9 @@ def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from _equations(inner)
 
 
-def is_tested() -> bool:
-    """XLA makes no promise about any of this, and a mistake ends the process, so an untested version is not asked."""
-    return _TESTED_JAXLIBS[0] <= jaxlib.version.__version_info__ <= _TESTED_JAXLIBS[1]
-
-
-def warn_if_untested() -> None:
-    if not is_tested():
-        last = ".".join(map(str, _TESTED_JAXLIBS[1]))
-        warnings.warn(
-            "svjax's fastest way to sample on a CPU is off, since it is untested with jaxlib "
-            f"{jaxlib.version.__version__}. The draws are as exact, but come more slowly. Upgrade svjax, or install "
-            f"jax=={last}",
-            stacklevel=1,
-        )
-
-
 def is_plain(jaxpr: Jaxpr) -> bool:
     """Whether it can be one function."""
-    return is_tested() and all(equation.primitive.name in PLAIN for equation in _equations(jaxpr))
+    return all(equation.primitive.name in PLAIN for equation in _equations(jaxpr))
 
 
 def traced(function: Callable[..., Any], *arguments: Any) -> tuple[Any, bool]:
@@ -75,7 +57,7 @@ def traced(function: Callable[..., Any], *arguments: Any) -> tuple[Any, bool]:
 
         return call
 
-    token = native_part.set(where_plain if is_tested() else None)
+    token = native_part.set(where_plain)
     try:
         found = (jitted := jax.jit(function)).trace(*arguments)
     finally:

@@ -76,7 +76,7 @@ def _traced(
 ) -> tuple[Any, dict[str, Any] | None]:
     """And the options to compile it with."""
     # So that its results are committed to the device, and whatever reads them next runs there too.
-    there = jax.sharding.SingleDeviceSharding(device)
+    there = jax.sharding.make_single_device_sharding(device)
     arguments = jax.tree.unflatten(
         structure, [jax.ShapeDtypeStruct(*shape, sharding=there) for shape in shapes]
     )

@@ -45,13 +45,3 @@ def test_the_default_sampler_is_one_function(monkeypatch):
     monkeypatch.setattr(programs, "cache_folder", lambda: None)
     svjax.fit(svjax.SV(), svjax.example_returns()[-1500:])
     assert verdicts and all(verdicts)
-
-
-def test_this_jaxlib_is_among_the_tested_ones():
-    assert native.is_tested(), "run the slow tests with this jaxlib, and then widen native._TESTED_JAXLIBS"
-
-
-def test_a_user_is_told_when_a_newer_jaxlib_turns_it_off(basic_fit, returns, monkeypatch):
-    monkeypatch.setattr(native, "_TESTED_JAXLIBS", ((0, 1), (0, 2)))
-    with pytest.warns(UserWarning, match="fastest way to sample on a CPU is off.*jax==0.2"):
-        assert svjax.fit(svjax.SV(), returns).doubts() == []
