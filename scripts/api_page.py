@@ -10,8 +10,9 @@ import svjax
 from svjax.api.runs.predictive import PriorSimulation
 from svjax.evidence.residuals import Residuals
 from svjax.forecast.ahead import Forecast
-from svjax.forecast.joint import JointForecast, PortfolioForecast
+from svjax.forecast.joint import JointForecast
 from svjax.forecast.levels import TrendForecast, VarianceForecast
+from svjax.forecast.portfolio import PortfolioForecast
 from svjax.forecast.scored import Backtest
 from svjax.forecast.vector import VARForecast
 from svjax.models.base import Model

@@ -92,16 +92,6 @@ def _plain(result: Any, forecasts: Any) -> dict[str, Any]:
     }
 
 
-def _worth(options: argparse.Namespace, data: dict[str, Any]) -> float | None:
-    """Of a return of 1."""
-    from svjax.data.units import unit_of
-    from svjax.models.preparation import prepare_data, returns_model
-
-    if not flags.value_options(options):
-        return None
-    return abs(options.value) * unit_of(prepare_data(returns_model(data["y"]), data["y"]), options.units)
-
-
 def run(options: argparse.Namespace) -> None:
     from svjax.data.files import read_weights
 
@@ -127,13 +117,11 @@ def run(options: argparse.Namespace) -> None:
     if options.loss and not is_ranking:
         raise InputError("--loss needs two or more --models")
     start = int(options.start) if options.start.isdecimal() else options.start
-    proxy, worth = read_proxy(options, data["y"], start), None
+    proxy = read_proxy(options, data["y"], start)
     for name in models.keys() - {"har", *_YARDSTICKS}:
         flags.check_run(models[name], data, run)
-    if models.keys() - {"har", "var"}:
-        worth = _worth(options, data)
-    run |= {name: getattr(options, name) for name in ("refit_every", "window", "levels", "horizon")}
-    side = {"position": "short" if options.short or (options.value or 0) < 0 else "long", "proxy": proxy}
+    run |= {name: getattr(options, name) for name in ("refit_every", "window", "levels", "horizon", "tails")}
+    side = {"position": "short" if options.short else "long", "proxy": proxy, **flags.value_options(options)}
     side["weights"], results = read_weights(options.weights) if options.weights else None, {}
     for name, model in models.items():
         own = ({"y": proxy} if name == "har" else data | side) | run
@@ -146,10 +134,12 @@ def run(options: argparse.Namespace) -> None:
         results[name] = svjax.backtest(model, **own, start=start)
     tables, texts = {}, []
     for name, result in results.items():
-        in_money = result.forecasts.filter(regex="^(realized|var_|es_)") * (worth or 0)
-        tables[name] = result.forecasts.join(in_money.add_suffix("_money")) if worth else result.forecasts
+        tables[name] = result.forecasts
+        in_money = result.forecasts.filter(like="_money").rename(
+            columns=lambda name: name.removesuffix("_money")
+        )
         texts.append(str(result) + (portfolio.advice(result.model) if name == "factor-sv" else ""))
-        if worth and not in_money.empty:
+        if not in_money.empty:
             texts.append(
                 f"{name}, in money, on the last day\n{in_money.iloc[-1].to_string(float_format='{:,.0f}'.format)}"
             )

@@ -177,6 +177,12 @@ def add_levels_flag(group: Any) -> None:
     group.add_argument(
         "--levels", nargs="+", type=float, default=[0.01, 0.05], help="of the risks; default: 0.01 0.05"
     )
+    group.add_argument(
+        "--tails",
+        choices=["calibrated", "model"],
+        default="calibrated",
+        help="correct the risks by the fit's residuals, or take the model's own; default: calibrated",
+    )
 
 
 def add_value_flags(group: Any) -> None:

@@ -69,7 +69,7 @@ def future_regressors(options: argparse.Namespace, past: dict[str, Any]) -> dict
 
 
 _FOR_A_SAVED_FIT = """
-    horizon future dayfirst decimal levels value units weights given contributions covariance seed csv json plot
+    horizon future dayfirst decimal levels tails value units weights given contributions covariance seed csv json plot
 """
 
 
@@ -124,6 +124,7 @@ def run(options: argparse.Namespace) -> None:
     from svjax.data.files import read_weights
     from svjax.data.labels import label
     from svjax.data.portfolio import describe_weights
+    from svjax.forecast.ahead import SHORT_NOTE
     from svjax.forecast.risk import check_level, with_errors
     from svjax.results.summary import format_table
 
@@ -135,6 +136,8 @@ def run(options: argparse.Namespace) -> None:
     )
     if moves and not fit.model.of_returns:
         future["conditions"] = pd.DataFrame({name: pd.Series(values) for name, values in moves.items()})
+    if fit.model.forecasts == "returns":
+        future["tails"] = options.tails
     forecast, lines, tables = (
         fit.forecast(horizon, **future, seed=options.seed, device=options.device),
         [],
@@ -153,6 +156,7 @@ def run(options: argparse.Namespace) -> None:
         if holding:
             forecast = forecast.position(**holding)
             lines.append(f"in money, for a position of {options.value:,.10g}")
+            lines += [SHORT_NOTE] * forecast.has_short_holding
         table = forecast.summary(levels)
         lines.append(
             f"from {label(fit.y.index, -1)}; a step is one {fit.data.period.noun}, and ± a Monte Carlo standard error"

@@ -1,12 +1,14 @@
 """`svjax update`."""
 
 import argparse
+from contextlib import nullcontext
 from typing import Any
 
 import svjax
 from svjax.cli import flags, output
 from svjax.cli.data import read_data, read_frame
 from svjax.exceptions import InputError
+from svjax.runtime.writing import locked
 
 
 def register(commands: Any) -> None:
@@ -54,9 +56,15 @@ def _as_demeaned(new: Any, old: Any) -> Any:
 
 
 def run(options: argparse.Namespace) -> None:
+    output.check_outputs(options, options.file)
+    # A second update of the same file waits, and then goes on from the first one's result.
+    with locked(options.save) if options.save else nullcontext():
+        _update(options)
+
+
+def _update(options: argparse.Namespace) -> None:
     from svjax.data.appending import append
 
-    output.check_outputs(options, options.file)
     fit = svjax.load(options.fit)
     data, old = _read(options, fit), fit.data
     new = data.pop("y") if any(old.bases) else _as_demeaned(data.pop("y"), old.unmasked)

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from svjax.data.frames import as_pandas
-from svjax.data.labels import as_dates, label, period_of
+from svjax.data.labels import DAILY, as_dates, gaps_in_days, label, period_of
 from svjax.data.series import Data
 from svjax.exceptions import InputError
 
@@ -36,16 +36,44 @@ def after_closure(y: Any) -> pd.Series:
     return pd.Series(dummy.astype(float), index, name="after_closure")
 
 
-def trading_weekdays(y: pd.Series) -> list[int]:
+def trading_weekdays(y: pd.Series | pd.DataFrame) -> list[int]:
     """From 0 for Monday. A series without dates trades five days a week."""
     if (dates := as_dates(y.index)) is None:
         return list(range(5))
-    counts = np.bincount(dates[y.notna().to_numpy()].day_of_week, minlength=7)
+    counts = np.bincount(dates[pd.DataFrame(y).notna().any(axis=1).to_numpy()].day_of_week, minlength=7)
     return np.flatnonzero(counts >= counts.max() / 2).tolist()
 
 
 def trading_days_a_year(y: pd.Series) -> int:
     return _DAYS_A_YEAR.get(len(trading_weekdays(y)), 252)
+
+
+def future_dates(data: Data, horizon: int) -> pd.Index | None:
+    """Of the next rows, unless they are intraday or have no dates. Holidays are not known."""
+    index = data.y.index
+    if (dates := as_dates(index)) is None or not data.period.days:
+        return None
+    steps = range(1, horizon + 1)
+    if data.period == DAILY:
+        later = pd.date_range(dates[-1].tz_localize(None).normalize(), periods=7 * horizon + 1)[1:]
+        return later[later.day_of_week.isin(trading_weekdays(data.y))][:horizon]
+    if isinstance(index, pd.PeriodIndex):
+        return pd.period_range(index[-1] + 1, periods=horizon)
+    usual = np.median(gaps_in_days(dates))
+    if data.period.name == "weekly":
+        step = pd.DateOffset(days=round(usual))
+    elif dates[-2:].is_month_end.all():
+        step = pd.offsets.MonthEnd(round(usual / 30.4))
+    else:
+        step = pd.DateOffset(months=round(usual / 30.4))
+    return pd.DatetimeIndex([dates[-1] + number * step for number in steps])
+
+
+def with_dates(table: pd.DataFrame, data: Data) -> pd.DataFrame:
+    """A forecast's table, whose index has a level "step", with a last column of their dates if the data have any."""
+    steps = table.index.get_level_values("step")
+    dates = future_dates(data, steps.max())
+    return table if dates is None else table.assign(date=dates[steps - 1])
 
 
 def _sizes_by_time(data: Data, dates: pd.DatetimeIndex) -> pd.DataFrame:

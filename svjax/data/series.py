@@ -32,6 +32,8 @@ class Data:
     percent: bool = False  # whether y is known to hold percent log returns
     bases: tuple[Basis | None, ...] = ()  # for each series, if it was read from a file
     signatures: tuple[float, ...] = ()  # of a user's code, at one point after another
+    # False for a fit or a run of 0.2.0 or earlier, whose priors took each regression about zero and not its means.
+    centres_regressions: bool = True
 
     @property
     def extras(self) -> dict[str, Any]:
@@ -40,7 +42,9 @@ class Data:
 
     def rows(self, which: slice) -> "Data":
         extras = {name: values.iloc[which] for name, values in self.extras.items()}
-        return Data(self.y.iloc[which], **extras, percent=self.percent)
+        return Data(
+            self.y.iloc[which], **extras, percent=self.percent, centres_regressions=self.centres_regressions
+        )
 
     @property
     def days(self) -> int:

@@ -6,7 +6,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -16,9 +16,9 @@ from svjax.engine.hosts import check_same_job
 from svjax.engine.placement import Placement
 from svjax.exceptions import InputError
 from svjax.runtime.packing import pack, unpack
-from svjax.runtime.writing import check_writable, replacing
+from svjax.runtime.writing import check_writable, locked, replacing
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MAGIC = b"svjax-checkpoint "
 _HEAD = _MAGIC + b"%d\n" % FORMAT_VERSION
 _SECONDS_BETWEEN_WRITES = 5.0
@@ -63,22 +63,19 @@ class Checkpoint:
         results: of the finished series, by number.
         batches: the unfinished ones, with their tunings, states and draws.
         inherited: by number, the draws that unfinished series had kept in a file of format 1.
+        centres_regressions: false for a run that began in format 1 or 2, which goes on under the priors that it had.
     """
 
     def __init__(
         self,
-        path: str | os.PathLike[str] | None,
+        path: Path | None,
         settings: dict[str, Any],
         placement: Placement,
         newer_settings: dict[str, Any] | None = None,
     ) -> None:
         """The file must match the `settings`, and those of the `newer_settings` that its release knew of."""
         self._newer_settings = newer_settings or {}
-        if not isinstance(path, str | os.PathLike | None):
-            raise InputError(f"checkpoint must be the name of a file, not {path!r}")
-        if path is not None and placement.host:
-            path = f"{path}.{placement.host}"
-        self.path = None if path is None else check_writable(path)
+        self.path = path
         settings = {
             **settings,
             **self._newer_settings,
@@ -92,6 +89,7 @@ class Checkpoint:
         self.batches: list[dict[str, Any]] = []
         self.inherited: dict[int, Any] = {}
         self.was_format_1 = False
+        self.centres_regressions = True
         self._end = self._outdated = self._last_batches = 0  # bytes
         self._due = time.monotonic() + _SECONDS_BETWEEN_WRITES
         if self.path and self.path.exists():
@@ -130,6 +128,7 @@ class Checkpoint:
                 f"it is from a run with other {differing}.{hint} Restore those, or choose a new file"
             )
         self.was_format_1 = first["was_format_1"]
+        self.centres_regressions = first.get("centres_regressions", False)
         self.inherited = {int(number): draws for number, draws in first["inherited"].items()}
         for record, length in records:
             self.results |= {int(number): result for number, result in record.get("results", {}).items()}
@@ -148,7 +147,9 @@ class Checkpoint:
         first = {"svjax_version": __version__, "settings": self._settings, "was_format_1": self.was_format_1}
         with replacing(path) as scratch, scratch.open("wb") as file:
             file.write(_HEAD + bytes(16))
-            _write_record(file, {**first, "inherited": self.inherited})
+            _write_record(
+                file, {**first, "centres_regressions": self.centres_regressions, "inherited": self.inherited}
+            )
             for number, result in {**self.results, **results}.items():
                 _write_record(file, {"results": {number: result}})
             last, end = _write_record(file, {"svjax_version": __version__, "batches": batches}), _commit(file)
@@ -216,3 +217,22 @@ class Checkpoint:
                     signal.signal(signal.SIGTERM, before)
                 if signals:
                     signal.raise_signal(signal.SIGTERM)
+
+
+@contextmanager
+def open_checkpoint(
+    path: str | os.PathLike[str] | None, settings: dict[str, Any], placement: Placement, code: list[str]
+) -> Iterator[Checkpoint]:
+    """For one run at a time, since a second would overwrite the first one's results."""
+    if not isinstance(path, str | os.PathLike | None):
+        raise InputError(f"checkpoint must be the name of a file, not {path!r}")
+    file = None if path is None else check_writable(f"{path}.{placement.host}" if placement.host else path)
+    with locked(file, wait=False) if file else nullcontext():
+        yield Checkpoint(file, settings, placement, {"code": code})
+
+
+def began_before_format_3(path: str | os.PathLike[str] | None) -> bool:
+    with suppress(OSError, TypeError, ValueError), Path(path or "").expanduser().open("rb") as file:
+        if (line := file.readline(64)).startswith(_MAGIC):
+            return line != _HEAD or not next(_records(file))[0]["centres_regressions"]
+    return False

@@ -1,8 +1,9 @@
 """Residual checks from the one-step predictive distribution."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from os import PathLike
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,12 +13,14 @@ from svjax.data.labels import period_of
 from svjax.diagnostics.chains import correlations
 from svjax.evidence.parameter_space import ParameterSpace
 from svjax.exceptions import check_count, check_seed
+from svjax.likelihood.grid import GridTooFine, run_grid
 from svjax.likelihood.particles import run_particles
+from svjax.models.parameters import Values
+from svjax.results.posterior import Posterior
+from svjax_kernels.prediction.grid import grid_refusal
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-from svjax.results.posterior import Posterior
 
 _SMALLEST_TAIL = 1e-15
 
@@ -63,11 +66,21 @@ class Residuals:
         return f"Residual checks of {self.uniform.count():,} {noun}s\n{self.tests().round(3).to_string()}"
 
 
-def residuals(fit: Posterior, particles: int, seed: int) -> Residuals:
-    points = ParameterSpace(fit, check_seed(seed), check_count("particles", particles, 2))
-    centre = points.values(points.posterior(8000).mean(axis=(0, 1))[None])[0]
+def _predictive_cdf(fit: Posterior, values: Values, particles: int, seed: int, padded: int) -> np.ndarray:
+    """By a filter that survives a crash: the grid if the model has one, or else particles braced for one."""
+    model, data = fit.model, fit.data
+    if grid_refusal(model.process) is None and not model.process.dynamics.same_day:
+        with suppress(GridTooFine):
+            result = run_grid(model, data, values, with_cdf=True, padded=padded).result
+            return np.asarray(result.predictive_cdf)[: data.days]
     size = 2 if fit.has_known_volatility else particles
-    values = run_particles(fit.model, fit.data, 2 * centre, size, seed, with_cdf=True).predictive_cdf
-    return Residuals(
-        pd.Series(np.mean(values, axis=0), fit.data.y.index, name="uniform").where(fit.data.y.notna())
-    )
+    options: dict[str, Any] = {"guide": "braced", "with_cdf": True, "quiet": True, "padded": padded}
+    return run_particles(model, data, [values, values], size, seed, **options).predictive_cdf.mean(axis=0)
+
+
+def residuals(fit: Posterior, particles: int = 1000, seed: int = 0, padded: int = 0) -> Residuals:
+    """`padded` is a length at which the fits of several windows can share a program."""
+    points = ParameterSpace(fit, check_seed(seed), check_count("particles", particles, 2))
+    (centre,), _ = points.values(points.posterior(8000).mean(axis=(0, 1))[None])
+    uniform = _predictive_cdf(fit, centre, particles, seed, padded).clip(0, 1)
+    return Residuals(pd.Series(uniform, fit.data.y.index, name="uniform").where(fit.data.y.notna()))

@@ -1,34 +1,50 @@
 """Draws from the predictive distribution of the days after a fit."""
 
-from dataclasses import KW_ONLY, dataclass, replace
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
+from svjax.data.calendar import with_dates
 from svjax.data.series import Data
-from svjax.data.units import unit_of
 from svjax.diagnostics.daily import BANDS
-from svjax.exceptions import InputError, check_flag, check_number, warn, warn_all
+from svjax.evidence.residuals import residuals
+from svjax.exceptions import InputError, check_flag, warn, warn_all
 from svjax.forecast.paths import check_size, future_regressors, simulate_paths
-from svjax.forecast.risk import check_level, tail_risk_errors, tail_risks, with_errors
+from svjax.forecast.position import Position
+from svjax.forecast.risk import (
+    FEWEST_IN_TAIL,
+    check_level,
+    stable_mean,
+    tail_risk_errors,
+    tail_risks,
+    with_errors,
+)
+from svjax.forecast.tails import Tails, is_calibrated
 from svjax.results.posterior import Posterior
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FEWEST_IN_TAIL = 20
+SHORT_NOTE = (
+    "a short holding can lose without limit, so its exact expected shortfall is infinite; the figure is the "
+    "mean loss of the simulated paths"
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Forecast:
     """Simulated futures, which carry the uncertainty in the parameters and in today's state.
 
-    A moment that the model does not have is NaN.
+    A moment that the model does not have, or that rests on one path, is NaN.
 
     Attributes:
-        returns, volatility_draws: (path, step).
+        returns, volatility_draws: (path, step), from the exact posterior predictive. In money, a step's return is the
+            gain of a position that has its value at the start of that step.
     """
 
     fit: Posterior
@@ -36,14 +52,33 @@ class Forecast:
     volatility_draws: np.ndarray
     first_returns: np.ndarray | None = None  # the larger sample that the paths' first step stands for
     _: KW_ONLY
-    value: float | None = None  # of the position, if the forecast is in money
-    worth: float = 1.0  # of a return of 1
+    tails: Tails = field(default_factory=Tails)
+    held: Position | None = None  # if the forecast is in money
+    held_gains: np.ndarray | None = None  # of holding it up to each step
     input_doubts: tuple[str, ...] = ()  # about the future regressors, or a portfolio's weights
 
     @property
     def period(self) -> str:
         """The length of a step, as in `Fit.period`."""
         return self.fit.period
+
+    @property
+    def value(self) -> float | None:
+        """Of the position, if the forecast is in money."""
+        return None if self.held is None else self.held.value
+
+    @property
+    def worth(self) -> float:
+        return 1.0 if self.held is None else self.held.worth
+
+    @cached_property
+    def cumulative_returns(self) -> np.ndarray:
+        """(path, step): the sum of the returns up to each step, or in money the gain of holding until then."""
+        return self.returns.cumsum(axis=1) if self.held_gains is None else self.held_gains
+
+    @property
+    def has_short_holding(self) -> bool:
+        return self.worth < 0
 
     @property
     def _steps(self) -> pd.Index:
@@ -54,72 +89,99 @@ class Forecast:
         first = self.fit.model.first_step_without_moments
         return self._steps.to_numpy() >= (np.inf if first is None else first)
 
+    def _moment(self, values: Any) -> np.ndarray:
+        return np.where(self._lacks_moments, np.nan, values)
+
+    def _means(self, draws: np.ndarray) -> np.ndarray:
+        return self._moment([stable_mean(step) for step in draws.T])
+
     def moment_doubts(self) -> list[str]:
-        if not self._lacks_moments.any():
-            return []
+        if self._lacks_moments.any():
+            return [
+                f"from step {self._steps[self._lacks_moments][0]} on, {self.fit.model} has no finite variance, mean "
+                "volatility or expected shortfall, so they are NaN. Its quantiles and value at risk exist; "
+                'errors="ged" has moments too'
+            ]
+        means = {
+            "variance": self._means(self.volatility_draws**2),
+            "expected shortfall": sum(self._by_step(tail_risks, 0.01, summed)[1] for summed in (False, True)),
+        }
         return [
-            f"from step {self._steps[self._lacks_moments][0]} on, {self.fit.model} has no finite variance, mean "
-            "volatility or expected shortfall, so they are NaN. Its quantiles and value at risk exist; "
-            'errors="ged" has moments too'
+            f"at step {np.isnan(values).argmax() + 1} the {name} rests on one simulated path, as it does "
+            "where the true one is infinite, so it is NaN. The quantiles and the value at risk hold"
+            for name, values in means.items()
+            if np.isnan(values).any()
         ]
 
     def doubts(self) -> list[str]:
         """The fit's doubts, and the forecast's own."""
         return [*self.fit.doubts(), *self.input_doubts, *self.moment_doubts()]
 
-    def _moment(self, values: np.ndarray) -> np.ndarray:
-        return np.where(self._lacks_moments, np.nan, values)
-
     @property
     def volatility(self) -> pd.DataFrame:
         """A row for each step, with the columns of `Fit.volatility`."""
         bands = np.quantile(self.volatility_draws, list(BANDS.values()), axis=0)
-        mean = self._moment(self.volatility_draws.mean(axis=0))
+        mean = self._means(self.volatility_draws)
         return pd.DataFrame(np.column_stack([mean, *bands]), self._steps, ["mean", *BANDS])
+
+    def _moment_series(self, values: np.ndarray, name: str) -> pd.Series:
+        if np.isnan(values).any():
+            warn_all(self.moment_doubts() or [f"{name} rests on one simulated path, so it is NaN"])
+        return pd.Series(values, self._steps, name=name)
 
     @property
     def variance(self) -> pd.Series:
         """The expected square of each step's volatility."""
-        warn_all(self.moment_doubts())
-        return pd.Series(
-            self._moment(np.mean(self.volatility_draws**2, axis=0)), self._steps, name="variance"
-        )
+        return self._moment_series(self._means(self.volatility_draws**2), "variance")
 
     @property
     def _holdings_data(self) -> Data:
         """The returns whose size shows their units."""
         return self.fit.data
 
+    def _gains(self, held: Position) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """On each step, up to each step, and of the `first_returns`."""
+        firsts = None if self.first_returns is None else held.gain(self.first_returns)
+        return held.gain(self.returns), held.gain(self.cumulative_returns), firsts
+
     def position(self, value: float, *, units: str | None = None) -> Self:
         """The same forecast in money, for a position of this `value`. A negative one is short.
 
-        A gain is the value times the return. `units` is "percent" or "fraction", for returns whose size leaves it open.
+        A holding gains its value times exp(r) - 1, where r is its log return. `units` is "percent" or "fraction", for
+        returns whose size leaves it open.
         """
-        if not check_number("value", value):
-            raise InputError("value must not be zero")
-        if self.value is not None:
+        if self.held is not None:
             raise InputError("this forecast is in money already")
-        worth = value * unit_of(self._holdings_data, units)
-        firsts = None if self.first_returns is None else worth * self.first_returns
-        scaled = {"returns": worth * self.returns, "volatility_draws": abs(worth) * self.volatility_draws}
-        return replace(self, **scaled, first_returns=firsts, value=value, worth=worth)
+        held = Position.checked(value, units, self._holdings_data)
+        daily, cumulated, firsts = self._gains(held)
+        return replace(
+            self,
+            returns=daily,
+            volatility_draws=abs(held.worth) * self.volatility_draws,
+            first_returns=firsts,
+            tails=self.tails if held.value > 0 else self.tails.mirrored(),
+            held=held,
+            held_gains=cumulated,
+        )
 
-    def _outcomes(self, cumulative: bool) -> np.ndarray:
-        return (self.returns.cumsum(axis=1) if check_flag("cumulative", cumulative) else self.returns).T
+    def _by_step(self, figures: Callable[..., Any], level: float, cumulative: bool) -> np.ndarray:
+        """(figure, step), from a function of a step's draws, the level and their tails."""
+        outcomes = self.cumulative_returns if check_flag("cumulative", cumulative) else self.returns
+        steps = zip(outcomes.T, self._steps, strict=True)
+        return np.transpose(
+            [figures(draws, level, self.tails.over(step if cumulative else 1)) for draws, step in steps]
+        )
 
     def _risks(self, level: float, cumulative: bool) -> tuple[np.ndarray, np.ndarray]:
-        if check_level(level) * len(self.returns) < _FEWEST_IN_TAIL:
-            warn(
-                f"only {level * len(self.returns):.0f} of the forecast's paths lie beyond the level "
-                f"{level}; raise its draws"
-            )
-        value_at_risk, shortfall = tail_risks(self._outcomes(cumulative), level)
+        if (beyond := self.tails.model_chance(check_level(level)) * len(self.returns)) < FEWEST_IN_TAIL:
+            warn(f"only {beyond:.0f} of the forecast's paths lie beyond the level {level}; raise its draws")
+        value_at_risk, shortfall = self._by_step(tail_risks, level, cumulative)
         return value_at_risk, self._moment(shortfall)
 
     def _risk_errors(self, level: float, cumulative: bool) -> tuple[np.ndarray, np.ndarray]:
-        value_at_risk, shortfall = tail_risk_errors(self._outcomes(cumulative), check_level(level))
+        value_at_risk, shortfall = self._by_step(tail_risk_errors, check_level(level), cumulative)
         if self.first_returns is not None:
-            value_at_risk[0], shortfall[0] = tail_risk_errors(self.first_returns, level)
+            value_at_risk[0], shortfall[0] = tail_risk_errors(self.first_returns, level, self.tails)
         return value_at_risk, self._moment(shortfall)
 
     def value_at_risk(self, level: float = 0.01, *, cumulative: bool = False) -> pd.Series:
@@ -127,9 +189,8 @@ class Forecast:
         return pd.Series(self._risks(level, cumulative)[0], self._steps, name=f"var_{level:g}")
 
     def expected_shortfall(self, level: float = 0.01, *, cumulative: bool = False) -> pd.Series:
-        """The mean loss beyond the value at risk."""
-        warn_all(self.moment_doubts())
-        return pd.Series(self._risks(level, cumulative)[1], self._steps, name=f"es_{level:g}")
+        """The mean loss beyond the value at risk. With a short holding it is that of the simulated paths."""
+        return self._moment_series(self._risks(level, cumulative)[1], f"es_{level:g}")
 
     def _by_level(self, figures: Any, levels: tuple[float, ...]) -> pd.DataFrame:
         table = pd.DataFrame(index=self._steps)
@@ -143,9 +204,11 @@ class Forecast:
         return self._by_level(self._risk_errors, levels)
 
     def summary(self, levels: tuple[float, ...] = (0.01, 0.05)) -> pd.DataFrame:
-        """The volatility, the risk figures, and in the columns that end in `_se` their Monte Carlo errors."""
+        """The volatility, the risk figures, their Monte Carlo errors in the columns that end in `_se`, and any
+        dates."""
         risks, errors = self._by_level(self._risks, levels), self.std_errors(levels)
-        return pd.concat([self.volatility.add_prefix("volatility_"), risks, errors.add_suffix("_se")], axis=1)
+        parts = [self.volatility.add_prefix("volatility_"), risks, errors.add_suffix("_se")]
+        return with_dates(pd.concat(parts, axis=1), self.fit.data)
 
     def as_text(self, levels: tuple[float, ...]) -> pd.DataFrame:
         """`summary` to print: each risk figure with its error, and no more digits than it has."""
@@ -161,11 +224,16 @@ class Forecast:
         head = f"Forecast of {self.fit.model!r}, from {len(self.returns):,} paths"
         head += f"; a step is one {self.fit.data.period.noun}, and ± a Monte Carlo standard error"
         head += "" if self.value is None else f"\nin money, for a position of {self.value:,.10g}"
+        head += f"\n{SHORT_NOTE}" * self.has_short_holding
         doubts = "".join(f"\ndoubt: {doubt}" for doubt in self.doubts())
         return f"{head}\n{self.as_text((0.05,)).to_string()}{doubts}"
 
 
-def forecast(fit: Posterior, horizon: int, x: Any, w: Any, draws: int, seed: int) -> Forecast:
+def forecast(
+    fit: Posterior, horizon: int, x: Any, w: Any, draws: int, seed: int, tails: str = "calibrated"
+) -> Forecast:
     horizon, draws = check_size(horizon, draws)
     regressors, doubts = future_regressors(fit, horizon, x=x, w=w)
-    return Forecast(fit, *simulate_paths(fit, horizon, draws, seed, regressors), input_doubts=tuple(doubts))
+    found = Tails.from_residuals(residuals(fit).uniform) if is_calibrated(tails) else Tails()
+    paths = simulate_paths(fit, horizon, draws, seed, regressors)
+    return Forecast(fit, *paths, tails=found, input_doubts=tuple(doubts))

@@ -1,8 +1,9 @@
 """Factor SV a day at a time, for many paths at once. A day's shocks are the series' own, and then the factors."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -81,7 +82,7 @@ class Day:
 
     @property
     def mean_returns(self) -> np.ndarray:
-        return self.returns(self.mean_shocks) + self._own("const")
+        return self.series_returns(self.mean_shocks)
 
     def covariance_with(self, exposures: np.ndarray) -> np.ndarray:
         """Of each shock with a portfolio."""
@@ -100,18 +101,19 @@ class Day:
             np.sqrt(self.variances) * generator.standard_normal(self.h.shape)
         )
 
-    def market_shock(
+    def shocks_given(
         self, generator: np.random.Generator, weights: np.ndarray, surprise: np.ndarray
-    ) -> np.ndarray | None:
-        """Under leverage, a draw of it given how far a portfolio's return came out from its mean."""
-        if "rho" not in self.posterior:
-            return None
+    ) -> np.ndarray:
+        """A draw, given how far a portfolio's return came out from its mean."""
         shocks, exposures = self.draw_shocks(generator), self.exposures(weights)
         covariance = self.covariance_with(exposures)
         gap = surprise - np.sum(exposures * (shocks - self.mean_shocks), axis=1)
-        return self.market_in(
+        return (
             shocks + covariance * (gap / np.maximum(np.sum(exposures * covariance, axis=1), 1e-100))[:, None]
         )
+
+    def series_returns(self, shocks: np.ndarray) -> np.ndarray:
+        return self.returns(shocks) + self._own("const")
 
     def market_in(self, shocks: np.ndarray) -> np.ndarray:
         market = self.exposures(1 / self.posterior["scales"][0])
@@ -156,23 +158,45 @@ def last_day(
     return Day(params, origins, ends[origins, :count] - level[:, None], level, np.ones(len(origins))), market
 
 
-def portfolio_paths(
+class PortfolioStep(NamedTuple):
+    """Each has a row for each path."""
+
+    y: np.ndarray  # the weighted sum of the log returns
+    mean: np.ndarray
+    variance: np.ndarray
+    mixing: np.ndarray
+    by_series: np.ndarray | None  # each series' own return
+
+
+def portfolio_steps(
     day: Day,
     weights: np.ndarray,
     horizon: int,
     generator: np.random.Generator,
     first: np.ndarray | None = None,
-) -> Any:
-    """A portfolio's returns, their means and their variances, and the mixing variables, each as (path, step)."""
-    steps = []
+    by_series: bool = False,
+) -> Iterator[PortfolioStep]:
+    """The portfolio's return is drawn first, or taken from `first`. The series' follow from it, if they are wanted."""
+    # A stream of their own leaves the paths the same whether they are wanted or not.
+    (shock_generator,) = generator.spawn(1)
     for step in range(horizon):
         mean, variance = day.moments(weights)
         y = (
-            first
-            if first is not None and not step
-            else mean + np.sqrt(variance) * generator.standard_normal(len(mean))
+            mean + np.sqrt(variance) * generator.standard_normal(len(mean))
+            if step or first is None
+            else first
         )
-        steps.append((y, mean, variance, day.mixing if day.known is None else np.ones(len(y))))
-        if step < horizon - 1:
-            day = day.next(generator, day.market_shock(generator, weights, y - mean))
-    return tuple(map(np.column_stack, zip(*steps, strict=True)))
+        goes_on = step < horizon - 1
+        returns = market = None
+        if by_series or (goes_on and "rho" in day.posterior):
+            shocks = day.shocks_given(shock_generator, weights, y - mean)
+            returns = day.series_returns(shocks) if by_series else None
+            market = day.market_in(shocks) if "rho" in day.posterior else None
+        yield PortfolioStep(y, mean, variance, day.mixing if day.known is None else np.ones(len(y)), returns)
+        if goes_on:
+            day = day.next(generator, market)
+
+
+def as_paths(steps: Iterable[PortfolioStep]) -> tuple[np.ndarray, ...]:
+    """The returns, their means, their variances and the mixing variables, each as (path, step)."""
+    return tuple(map(np.column_stack, zip(*(step[:4] for step in steps), strict=True)))

@@ -44,7 +44,9 @@ def filtered_volatility(fit: Posterior) -> pd.DataFrame:
         with suppress(GridTooFine):
             picks = _picks_on_grid(model, data, draws)
     if picks is None:
-        picks = run_particles(model, data, draws, 2000, fit.seed, picks=_PICKS).stored
+        picks = run_particles(
+            model, data, draws, 2000, fit.seed, guide="braced", picks=_PICKS, quiet=True
+        ).stored
     return pd.DataFrame(
         daily_columns(summarise_paths({"h": np.concatenate(list(picks), axis=1)})), data.y.index
     )

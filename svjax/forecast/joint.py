@@ -1,7 +1,7 @@
-"""Forecasts of a panel, and of any portfolio of its series."""
+"""The joint forecast of a panel."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
 from typing import Any, Self
@@ -12,30 +12,23 @@ from scipy import special
 
 from svjax.data.panel import unit_doubts
 from svjax.data.portfolio import (
-    describe_weights,
-    portfolio_returns,
     stopped_doubts,
     stopped_series,
     to_weights,
     weight_doubts,
 )
-from svjax.data.series import Data
 from svjax.exceptions import InputError, check_choice, check_count, check_flag, check_number, warn_all
-from svjax.forecast.ahead import Forecast
 from svjax.forecast.conditioning import chosen
-from svjax.forecast.factor_days import Day, last_day, motion, portfolio_paths
-from svjax.forecast.paths import CANDIDATES, evenly_spaced
-from svjax.forecast.risk import check_level
+from svjax.forecast.factor_days import Day, last_day, motion
+from svjax.forecast.panel_filter import Filtered, fitted_beliefs, portfolio_uniforms
+from svjax.forecast.portfolio import PortfolioForecast, PortfolioPaths, forecast_portfolio
+from svjax.forecast.tails import Tails
 from svjax.forecast.weights import least_variance, limits
 from svjax.models.parameters import Values
 from svjax.results.factors import FactorPosterior
-from svjax.results.posterior import Posterior
 from svjax.runtime.memory import available_bytes
 
 _TRIES = 8  # for each path of a scenario, at most
-_NEAR_THE_LOSS = (
-    0.5  # the paths on either side of a value at risk that share it out, as a share of those beyond it
-)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,6 +39,7 @@ class JointForecast:
     horizon: int
     draws: int
     seed: int
+    calibrated: bool = True
     scenario: tuple[
         tuple[int, float], ...
     ] = ()  # places among the series and then the factors, and their values
@@ -121,7 +115,7 @@ class JointForecast:
         day, generator = self._start[0], self._generator(1)
         for _ in range(steps):
             shocks = day.draw_shocks(generator)
-            yield day.mean_returns + day.returns(shocks - day.mean_shocks)
+            yield day.series_returns(shocks)
             day = day.next(generator, day.market_in(shocks) if "rho" in day.posterior else None)
 
     @cached_property
@@ -193,47 +187,22 @@ class JointForecast:
         weights = least_variance(covariance := whole.iloc[trading, trading], allowed[trading])
         return pd.Series(weights, covariance.index, name="weight").reindex(whole.index, fill_value=0.0)
 
-    def portfolio(self, weights: Any = None) -> "PortfolioForecast":
+    @cached_property
+    def past(self) -> Filtered:
+        return fitted_beliefs(self.fit, self.seed)
+
+    def portfolio(self, weights: Any = None) -> PortfolioForecast:
         """The forecast of the weighted sum of the returns. Weights align by name, and may be negative.
 
         They are shares of the portfolio's value, such as 0.6 for 60%. None stands for equal weights.
         """
-        held, day, generator = to_weights(weights, self.fit.data), self._start[0], self._generator(2)
+        held = to_weights(weights, self.fit.data)
         warn_all(doubts := weight_doubts(self.fit.data, held))
-        mean, variance = (part[:, None] for part in day.moments(held))
-        candidates = (mean + np.sqrt(variance) * generator.standard_normal((self.draws, CANDIDATES))).ravel()
-        kept = evenly_spaced(candidates, generator)
-        returns, _, variances, mixing = portfolio_paths(
-            day.rows(kept // CANDIDATES), held, self.horizon, generator, candidates[kept]
-        )
-        alone, doubts = _as_one_series(self.fit, held), doubts + self._scenario_doubts
-        return PortfolioForecast(
-            alone, returns, np.sqrt(variances / mixing), candidates, self, held, input_doubts=tuple(doubts)
-        )
-
-    def _contributions(self, weights: np.ndarray, loss: float) -> tuple[np.ndarray, np.ndarray]:
-        """Each holding's mean loss when the next day's is `loss`, and when it is more. Given h, returns are normal."""
-        day = self._start[0]
-        parts, means = (
-            weights * day.returns(day.covariance_with(day.exposures(weights))),
-            weights * day.mean_returns,
-        )
-        if (sd := np.sqrt(np.abs(parts.sum(axis=1, keepdims=True)))).max() < 1e-6 * np.abs(means).max():
-            return -means.mean(axis=0), -means.mean(axis=0)  # the scenario gives every holding's return
-        z = (-loss - means.sum(axis=1, keepdims=True)) / sd
-        density, below = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi), special.ndtr(z)
-        at_the_loss = np.sum(density / sd * (means + parts / sd * z), axis=0) / np.sum(density / sd)
-        return -at_the_loss, np.sum(parts / sd * density - means * below, axis=0) / below.sum()
-
-    def _later_contributions(
-        self, weights: np.ndarray, level: float, step: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """As `_contributions`, for the sum up to `step`, from the paths that end near the value at risk or beyond
-        it."""
-        losses, count = -weights * sum(self._days(step)), max(level * self.draws, 2)
-        losses = losses[np.argsort(-losses.sum(axis=1))]
-        near = slice(int((1 - _NEAR_THE_LOSS) * count), int((1 + _NEAR_THE_LOSS) * count))
-        return losses[near].mean(axis=0), losses[: int(count)].mean(axis=0)
+        tails = Tails()
+        if self.calibrated and not self.scenario:  # the residuals say nothing of returns given a scenario
+            tails = Tails.from_residuals(portfolio_uniforms(self.fit, self.past, held, self.seed))
+        paths = PortfolioPaths(self._start[0], held, self.horizon, self.fit.data.stream(self.seed))
+        return forecast_portfolio(self.fit, paths, tails, doubts + self._scenario_doubts)
 
     def __repr__(self) -> str:
         sds = {
@@ -242,58 +211,3 @@ class JointForecast:
         means = {"mean, step 1": self._start[0].mean_returns.mean(axis=0)} if self.scenario else {}
         table = pd.DataFrame(means | sds, self.fit.data.y.columns).round(3).to_string()
         return f"Joint forecast of {self.fit.model!r}{', in a scenario' * bool(self.scenario)}\n{table}"
-
-
-def _as_one_series(fit: FactorPosterior, weights: np.ndarray) -> Posterior:
-    """The portfolio's past, for the plots and the words of a single series' forecast."""
-    data = Data(portfolio_returns(fit.data.y, weights), percent=fit.data.percent)
-    plain = Posterior(**{field.name: getattr(fit, field.name) for field in fields(Posterior)})
-    return replace(plain, data=data, daily=fit.portfolio_volatility(weights))
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class PortfolioForecast(Forecast):
-    joint: JointForecast | None = None
-    weights: np.ndarray | None = None
-
-    def doubts(self) -> list[str]:
-        # Its own record is of the portfolio alone, and could not find the panel's doubts.
-        assert self.joint
-        return [*self.joint.fit.doubts(), *self.input_doubts]
-
-    @property
-    def _holdings_data(self) -> Data:
-        assert self.joint
-        return Data(self.joint.fit.data.y.loc[:, self.weights != 0], percent=self.fit.data.percent)
-
-    @property
-    def holdings(self) -> pd.Series:
-        """The weights by name."""
-        assert self.joint
-        return pd.Series(self.weights, self.joint.fit.data.y.columns, name="weight")
-
-    def __repr__(self) -> str:
-        return f"A portfolio of {describe_weights(self.holdings)}\n{super().__repr__()}"
-
-    def contributions(self, level: float = 0.01, *, step: int = 1) -> pd.DataFrame:
-        """Each holding's part of the value at risk and expected shortfall of the sum up to `step`. They add up to
-        those."""
-        assert self.joint and self.weights is not None
-        self.joint._check_step(step)
-        wholes = [
-            risk(check_level(level), cumulative=True).iloc[step - 1]
-            for risk in (self.value_at_risk, self.expected_shortfall)
-        ]
-        table, held = self.holdings.to_frame(), self.worth * self.weights
-        each = (
-            self.joint._contributions(held, wholes[0])
-            if step == 1
-            else self.joint._later_contributions(held, level, step)
-        )
-        for name, parts, whole in zip(("var", "es"), each, wholes, strict=True):
-            # The Monte Carlo error is shared out by size, since the parts of a hedged portfolio may sum to nearly
-            # nothing.
-            table[f"{name}_{level:g}"] = parts + (whole - parts.sum()) * np.abs(parts) / (
-                np.abs(parts).sum() or 1
-            )
-        return table

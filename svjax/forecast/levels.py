@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from svjax.data.calendar import with_dates
 from svjax.data.series import Data
 from svjax.diagnostics.daily import BANDS
 from svjax.forecast.paths import check_size, posterior_cloud
@@ -39,8 +40,8 @@ class LevelForecast:
     expected: np.ndarray
 
     def summary(self) -> pd.DataFrame:
-        """The series' mean, median and 95% band, with a row for each step."""
-        return _bands(self.draws, self.expected)
+        """The series' mean, median, 95% band and any date, with a row for each step."""
+        return with_dates(_bands(self.draws, self.expected), self.fit.data)
 
     def doubts(self) -> list[str]:
         """The fit's."""
@@ -67,7 +68,7 @@ class TrendForecast(LevelForecast):
 
     def trend(self) -> pd.DataFrame:
         """As `summary`, for the trend."""
-        return _bands(self.trend_draws, self.expected)
+        return with_dates(_bands(self.trend_draws, self.expected), self.fit.data)
 
 
 class VarianceForecast(LevelForecast):

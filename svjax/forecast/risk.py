@@ -7,8 +7,11 @@ import numpy as np
 import pandas as pd
 
 from svjax.exceptions import InputError, check_number
+from svjax.forecast.tails import Tails
 
 _GROUPS = 25
+FEWEST_IN_TAIL = 20
+_LARGEST_SHARE = 0.25  # that one path may have in a mean
 
 
 def check_level(level: Any) -> float:
@@ -17,27 +20,44 @@ def check_level(level: Any) -> float:
     return level
 
 
-def tail_risks(draws: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
-    """Value at risk and expected shortfall, as positive losses, from draws along the last axis."""
-    count = max(round(level * draws.shape[-1]), 1)
-    lowest = np.partition(draws, count, axis=-1)
-    return -(lowest[..., count] + lowest[..., :count].max(axis=-1)) / 2, -lowest[..., :count].mean(axis=-1)
+def stable_mean(draws: np.ndarray, weights: np.ndarray | None = None) -> float:
+    """NaN if it rests on one path, as it does where the true mean is infinite."""
+    terms = draws / len(draws) if weights is None else draws * weights
+    is_stable = len(draws) < FEWEST_IN_TAIL or np.abs(terms).max() <= _LARGEST_SHARE * np.abs(terms).sum()
+    return float(terms.sum()) if is_stable else math.nan
 
 
-def tail_risk_errors(draws: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+def tail_of(draws: np.ndarray, level: float, tails: Tails) -> tuple[np.ndarray, np.ndarray]:
+    """The places of the draws beyond the value at risk, worst first, and of the next; and the weights of the former."""
+    count = min(max(round(tails.model_chance(level) * len(draws)), 1), len(draws) - 1)
+    places = np.argpartition(draws, count)[: count + 1]
+    weights = np.diff(tails.chance(np.arange(count + 1) / len(draws)))
+    return places[np.argsort(draws[places])], weights / weights.sum()
+
+
+def tail_risks(draws: np.ndarray, level: float, tails: Tails) -> tuple[float, float]:
+    """Value at risk and expected shortfall, as positive losses."""
+    places, weights = tail_of(draws, level, tails)
+    return -draws[places[-2:]].mean(), -stable_mean(draws[places[:-1]], weights)
+
+
+def tail_risk_errors(draws: np.ndarray, level: float, tails: Tails) -> tuple[float, float]:
     """Monte Carlo standard errors, by batch means of each figure's influence function.
 
     The draws must be in the order of the posterior draws that they came from, whose error then counts too.
     """
-    wider, narrower = tail_risks(draws, 1.3 * level)[0], tail_risks(draws, 0.7 * level)[0]
-    excess = np.maximum(-draws - tail_risks(draws, level)[0][..., None], 0)
-    influences = (excess > 0) * ((narrower - wider) / (0.6 * level))[..., None], excess / level
+    places, weights = tail_of(draws, level, tails)
+    share = len(weights) / len(draws)
+    deeper, shallower = np.quantile(draws, [0.7 * share, min(1.3 * share, 1)])
+    # A draw raises the shortfall by each gap between it and the value at risk, under that gap's weight.
+    excess = np.cumsum((weights * np.diff(draws[places]))[::-1])[::-1] * len(draws)
 
-    def error(influence: np.ndarray) -> np.ndarray:
-        means = [part.mean(axis=-1) for part in np.array_split(influence, _GROUPS, axis=-1)]
-        return np.std(means, axis=0, ddof=1) / math.sqrt(_GROUPS)
+    def error(influence: Any) -> float:
+        groups = places[:-1] * _GROUPS // len(draws)
+        sums = np.bincount(groups, np.broadcast_to(influence, groups.shape), _GROUPS)
+        return float(np.std(sums, ddof=1)) * math.sqrt(_GROUPS) / len(draws)
 
-    return error(influences[0]), error(influences[1])
+    return error((shallower - deeper) / (0.6 * share)), error(excess)
 
 
 def with_error(value: float, error: float) -> str:
@@ -52,6 +72,7 @@ def with_error(value: float, error: float) -> str:
 
 def with_errors(table: pd.DataFrame) -> pd.DataFrame:
     """Each column that ends in `_se` is folded into the one that it belongs to."""
-    names, exact = table.columns[~table.columns.str.endswith("_se")], np.zeros(len(table))
+    figures = table.select_dtypes("number")
+    names, exact = figures.columns[~figures.columns.str.endswith("_se")], np.zeros(len(table))
     shown = {name: list(map(with_error, table[name], table.get(f"{name}_se", exact))) for name in names}
-    return pd.DataFrame(shown, table.index)
+    return table.drop(columns=figures.columns).assign(**shown)

@@ -48,8 +48,9 @@ class Backtest:
         if "uniform" not in self.forecasts:
             raise InputError(f"{self.model} forecasts no return, so it has no value at risk")
         known = self.forecasts.reset_index(drop=True).dropna(subset=["realized", "uniform"])
+        suffix = "_money" if "realized_money" in known else ""
         rows = [
-            judge((known["realized"] < -known[f"var_{level:g}"]).to_numpy(), known, level)
+            judge((known[f"realized{suffix}"] < -known[f"var_{level:g}{suffix}"]).to_numpy(), known, level)
             for level in self.levels
         ]
         return pd.DataFrame(rows, pd.Index(self.levels, name="level"))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from svjax.data.calendar import future_dates, with_dates
 from svjax.data.frames import as_pandas
 from svjax.data.labels import as_dates, label
 from svjax.data.series import Data, to_floats
@@ -24,17 +25,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SCORED_DRAWS, _MIXED_PATHS = 200, 20  # the second for each of the first
-_MONTHS = {"monthly": 1, "quarterly": 3, "yearly": 12}
-
-
-def future_dates(data: Data, horizon: int) -> pd.Index | None:
-    index, months = data.y.index, _MONTHS.get(data.period.name)
-    if isinstance(index, pd.PeriodIndex):
-        return pd.period_range(index[-1] + 1, periods=horizon)
-    if (dates := as_dates(index)) is None or months is None:
-        return None
-    step = pd.offsets.MonthEnd(months) if dates[-2:].is_month_end.all() else pd.DateOffset(months=months)
-    return pd.DatetimeIndex([dates[-1] + number * step for number in range(1, horizon + 1)])
 
 
 def _next_variances(
@@ -119,12 +109,16 @@ class VARForecast:
     own_doubts: tuple[str, ...] = ()
 
     def summary(self) -> pd.DataFrame:
-        """The mean, median and 95% band, by series and step."""
+        """The mean, median, 95% band and any date, by series and step."""
         steps = range(1, self.returns.shape[1] + 1)
-        return bands(
-            self.returns.swapaxes(1, 2),
-            pd.MultiIndex.from_product([self.fit.data.y.columns, steps], names=["series", "step"]),
-        )
+        index = pd.MultiIndex.from_product([self.fit.data.y.columns, steps], names=["series", "step"])
+        return with_dates(bands(self.returns.swapaxes(1, 2), index), self.fit.data)
+
+    def medians(self) -> pd.DataFrame:
+        """With a column for each series, and a row for each step and its date."""
+        table = self.summary()["median"].unstack("series", sort=False)
+        dates = future_dates(self.fit.data, len(table))
+        return table if dates is None else table.set_index(dates.astype(str).rename("date"), append=True)
 
     def doubts(self) -> list[str]:
         """The fit's, and any about the conditions."""
@@ -140,7 +134,7 @@ class VARForecast:
 
     def __repr__(self) -> str:
         doubts = "".join(f"\ndoubt: {doubt}" for doubt in self.doubts())
-        medians = self.summary()["median"].unstack("series", sort=False).round(3).to_string()
+        medians = self.medians().round(3).to_string()
         return f"Forecast of {self.fit.model!r}, from {len(self.returns):,} paths: medians\n{medians}{doubts}"
 
 

@@ -41,6 +41,14 @@ def _normal_log_density(y: np.ndarray, covariance: np.ndarray) -> float:
     return -0.5 * float(np.sum(np.log(2 * np.pi * values) + (y[seen] @ vectors) ** 2 / values))
 
 
+def _normal_returns(covariance: np.ndarray, weights: np.ndarray, seed: int) -> np.ndarray:
+    """(draw, series), given that the portfolio's return is at each of its evenly spaced quantiles."""
+    generator = np.random.default_rng(seed)
+    free = generator.multivariate_normal(0 * weights, covariance, len(_QUANTILES), "ignore", method="eigh")
+    variance = weights @ covariance @ weights
+    return free + np.outer(np.sqrt(variance) * _QUANTILES - free @ weights, covariance @ weights / variance)
+
+
 @dataclass(frozen=True, kw_only=True)
 class _NormalYardstick(Yardstick):
     @abstractmethod
@@ -52,16 +60,18 @@ class _NormalYardstick(Yardstick):
     def forecast_through(
         self, y: np.ndarray, fitted: int, weights: np.ndarray, totals: pd.Series, scoring: Scoring
     ) -> pd.DataFrame:
-        days = zip(y[fitted:], self.covariances(y, fitted, scoring.horizon), strict=True)
-        joint, variances = np.array(
-            [(_normal_log_density(own, first), weights @ whole @ weights) for own, (first, whole) in days]
-        ).T
-        scores, sds = (
-            -0.5 * (np.log(2 * np.pi * variances) + totals.to_numpy() ** 2 / variances),
-            np.sqrt(variances),
-        )
-        parts: list[Any] = [sds[:, None] * _QUANTILES, 0 * sds, variances, sds, scores, np.nan * sds]
-        table = scored(totals, OneStep(*parts), scoring)
+        joint, variances, gains = [], [], []
+        for returns, (first, whole) in zip(
+            y[fitted:], self.covariances(y, fitted, scoring.horizon), strict=True
+        ):
+            joint.append(_normal_log_density(returns, first))
+            variances.append(weights @ whole @ weights)
+            if scoring.held is not None:
+                gains.append(scoring.held.gain(_normal_returns(whole, weights, scoring.seed)) @ weights)
+        sds = np.sqrt(variances)
+        scores = -0.5 * (np.log(2 * np.pi * sds**2) + (totals.to_numpy() / sds) ** 2)
+        parts: list[Any] = [sds[:, None] * _QUANTILES, 0 * sds, sds**2, sds, scores]
+        table = scored(totals, OneStep(*parts), scoring, gains=np.array(gains))
         return table.assign(joint_log_score=joint) if len(weights) > 1 else table
 
 
@@ -168,16 +178,20 @@ class HistoricalSimulation(Yardstick):
     def forecast_through(
         self, y: np.ndarray, fitted: int, weights: np.ndarray, totals: pd.Series, scoring: Scoring
     ) -> pd.DataFrame:
-        returns, days = np.sqrt(scoring.horizon) * y[:, weights != 0] @ weights[weights != 0], []
+        held = np.sqrt(scoring.horizon) * y[:, weights != 0]
+        returns = held @ weights[weights != 0]
+        past_gains = returns if scoring.held is None else scoring.held.gain(held) @ weights[weights != 0]
+        days, gains = [], []
         for day, total in enumerate(totals.to_numpy(), fitted):
-            past = returns[:day][~np.isnan(returns[:day])][-self.window :]
-            if len(past) < MIN_OBSERVATIONS:
+            rows = np.flatnonzero(~np.isnan(returns[:day]))[-self.window :]
+            if len(past := returns[rows]) < MIN_OBSERVATIONS:
                 raise ValueError(f"the portfolio has only {len(past)} earlier returns")
             width = 1.06 * past.std() * len(past) ** -0.2  # Silverman's
             score = special.logsumexp(-0.5 * ((total - past) / width) ** 2) - np.log(
                 len(past) * width * np.sqrt(2 * np.pi)
             )
-            draws = np.sort(past)[np.arange(len(_QUANTILES)) * len(past) // len(_QUANTILES)]
-            days.append((draws, past.mean(), past.var(), past.std(), score, np.nan))
+            drawn = rows[np.arange(len(_QUANTILES)) * len(past) // len(_QUANTILES)]
+            days.append((returns[drawn], past.mean(), past.var(), past.std(), score))
+            gains.append(past_gains[drawn])
         expected: Any = map(np.array, zip(*days, strict=True))
-        return scored(totals, OneStep(*expected), scoring)
+        return scored(totals, OneStep(*expected), scoring, gains=np.array(gains))

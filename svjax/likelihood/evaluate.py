@@ -84,7 +84,14 @@ def evaluate_likelihood(
                 raise
     if not model.of_returns:
         raise InputError(f"{model} has an exact filter, and no particle one")
-    days = run_particles(model, data, [values] * _FILTERS, particles, seed, auxiliary=method == "auxiliary")
+    days = run_particles(
+        model,
+        data,
+        [values] * _FILTERS,
+        particles,
+        seed,
+        guide="auxiliary" if method == "auxiliary" else None,
+    )
     totals = days.log_likelihood_term.sum(axis=1)
     estimate = log_mean(totals)
     if math.isfinite(estimate.value) and (spread := float(np.std(np.maximum(totals, -1e100), ddof=1))) > 2:

@@ -31,11 +31,19 @@ class Gridded(NamedTuple):
     result: OnGrid
 
 
-def run_grid(model: Model, data: Data, values: Values, least_points: int = 0) -> Gridded:
+def run_grid(
+    model: Model,
+    data: Data,
+    values: Values,
+    least_points: int = 0,
+    *,
+    with_cdf: bool = False,
+    padded: int = 0,
+) -> Gridded:
     """Widens the grid until its edges hold no probability, or a wider one changes nothing."""
     if refusal := grid_refusal(model.process):
         raise InputError(f"the grid filter cannot take {refusal}")
-    series = model.series(data, model.padded_length(data.days))
+    series = model.series(data, max(model.padded_length(data.days), padded))
     with float64():
         low, high, widest = map(
             float, Runner().call(Extent(model.process), values, series, optimisation="none")
@@ -45,7 +53,7 @@ def run_grid(model: Model, data: Data, values: Values, least_points: int = 0) ->
         # A few sizes, so that nearby parameters share a program.
         points = max(16 * math.ceil(2 ** (math.ceil(3 * math.log2(max(needed, 32))) / 3) / 16), least_points)
         placed = {**values, "grid_centre": np.asarray((low + high) / 2), "grid_widest": np.asarray(widest)}
-        grid = Grid(model.process, points)
+        grid = Grid(model.process, points, with_cdf)
         with float64():
             result = jax.device_get(
                 Runner().call(Method(grid, "filter"), placed, series, optimisation="native")

@@ -42,4 +42,4 @@ def ordered_for(model: Model, data: Data) -> Model:
     with float64(), np.errstate(all="ignore"):
         surface, theta, *_ = find_optimum(model, data, first, Search("bfgs", None, 200, 0))
         params = {**first, **values_of(surface.space, surface(theta).params)}
-    return ordered_at(model, params, len(data.observed))
+    return ordered_at(model, model.at_the_means(params, data), len(data.observed))

@@ -262,7 +262,10 @@ class Model(metaclass=CheckedOptions):
         declared, replaced = self.declare(data), self.replaced_priors
         if data is not None and data.priors_from is not None:
             pairs = zip(declared, self.declare(data.priors_from), strict=True)
-            declared = [replace(own, prior=other.prior, stretch=other.stretch) for own, other in pairs]
+            declared = [
+                replace(own, prior=other.prior, stretch=other.stretch, shift=other.shift)
+                for own, other in pairs
+            ]
         return [p.with_prior(replaced[p.name]) if p.name in replaced else p for p in declared]
 
     def free_parameters(self, data: Data | None) -> list[Parameter]:
@@ -297,8 +300,16 @@ class Model(metaclass=CheckedOptions):
         for name, value in fixed.items():
             if not np.allclose(values[name], value, rtol=1e-12, atol=0):
                 raise InputError(f"params gives {name} = {params[name]}, but the model fixes it at {value}")
-        self._check_constraints(values)
+        # Such an order only numbers the regimes, and may be another at the regressors' means than at zero.
+        anchored = {p.name for p in parameters if p.anchor}
+        self._check_constraints({name: value for name, value in values.items() if name not in anchored})
         return {**{name: np.asarray(value, float) for name, value in self.constants(data).items()}, **values}
+
+    def at_the_means(self, params: Mapping[str, Any], data: Data) -> Values:
+        """With each intercept in the terms of its default prior."""
+        known = {**self.constants(data), **self.fixed_values, **params}
+        shifts = {p.name: p.anchor.shift(known) for p in self.free_parameters(data) if p.anchor}
+        return {name: value - shifts.get(name, 0) for name, value in params.items()}
 
     def _own_options(self) -> list[Any]:
         return [

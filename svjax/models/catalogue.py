@@ -8,6 +8,7 @@ import pandas as pd
 
 from svjax.data.series import Data
 from svjax.models.parameters import Parameter
+from svjax.models.regression import Centring, coefficients, regression_parameters
 from svjax.priors import (
     Beta,
     Exponential,
@@ -21,11 +22,11 @@ from svjax.priors import (
     Uniform,
     from_plain,
 )
+from svjax_kernels.densities.anchors import LOG_VARIANCE
 from svjax_kernels.densities.errors import ErrorLaw
 from svjax_kernels.densities.scaling import Scaling
 
 LIKE_RETURNS, LIKE_VARIANCE, LIKE_LOG_VARIANCE = Scaling(power=1), Scaling(power=2), Scaling(logs=2)
-LIKE_MEAN = Scaling(power=1, centred=True)
 _OMORI_SIGMA = Squared(InverseGamma(2.5, 0.025))
 _SECOND_FACTOR: dict[str, Prior] = {"phi2": Beta(10, 10), "rho2": Beta(10, 10), "sigma2": _OMORI_SIGMA}
 NAMED_PRIORS: dict[str, dict[str, Prior]] = {
@@ -51,41 +52,6 @@ NAMED_PRIORS: dict[str, dict[str, Prior]] = {
 }
 
 
-def least_squares(data: Data, constant: bool) -> tuple[float, np.ndarray, float]:
-    """The constant, the coefficients of x, and the residuals' root mean square."""
-    if not data.observed.size:
-        return 0.0, np.zeros(0 if data.x is None else data.x.shape[1]), data.scale
-    if data.x is None:
-        centre = float(data.observed.mean()) * constant
-        return centre, np.zeros(0), float(np.sqrt(np.mean((data.observed - centre) ** 2))) or data.scale
-    columns = data.x.to_numpy()[data.y.notna().to_numpy()]
-    design = np.column_stack([np.full(len(columns), float(constant)), columns / column_sizes(data.x)])
-    solution = np.linalg.lstsq(design, data.observed)[0]
-    spread = float(np.sqrt(np.mean((data.observed - design @ solution) ** 2)))
-    return (
-        float(solution[0]),
-        solution[1:] / column_sizes(data.x),
-        spread if spread > 1e-12 * data.scale else data.scale,
-    )
-
-
-def column_sizes(frame: pd.DataFrame) -> np.ndarray:
-    sizes = np.sqrt(np.mean(frame.to_numpy() ** 2, axis=0))
-    return np.where(sizes > 0, sizes, 1.0)
-
-
-def coefficients(
-    name: str, frame: pd.DataFrame | None, sd: float, unit: float, start: np.ndarray | float = 0.0
-) -> Parameter:
-    """Each is N(0, sd²) once its regressor is scaled to a root mean square of 1."""
-    if frame is None:
-        return Parameter(name, Normal(0, sd), 0.0, labels=("0",))
-    per_unit = 1 / column_sizes(frame)
-    return Parameter(
-        name, Normal(0, sd), start, unit=unit * per_unit, labels=tuple(frame.columns), stretch=per_unit
-    )
-
-
 def lag_polynomial(name: str, order: int) -> Parameter:
     labels = tuple(str(lag + 1) for lag in range(order))
     return Parameter(name, Beta(2, 2), 0.0, -1, 1, labels=labels, lag_sign=1 if name == "ar" else -1)
@@ -95,18 +61,10 @@ def mean_parameters(
     data: Data | None, constant: bool, arma: tuple[int, int]
 ) -> tuple[list[Parameter], float]:
     """And the scale of what the regression leaves."""
-    scale = data.scale if data else 1.0
-    const, delta, spread = least_squares(data, constant) if data else (0.0, np.zeros(0), 1.0)
+    const, delta, spread = regression_parameters(data, constant)
     return [
-        Parameter(
-            "const",
-            Normal(0, 10 * scale),
-            const,
-            unit=spread,
-            scaling=LIKE_MEAN,
-            prior_scaling=Scaling("size", 1),
-        ),
-        coefficients("delta", data.x if data else None, 10 * scale, spread, delta),
+        const,
+        delta,
         Parameter("b", Normal(0, 1 / spread), 0.0, unit=1 / spread, scaling=Scaling(power=-1)),
         lag_polynomial("ar", arma[0]),
         lag_polynomial("ma", arma[1]),
@@ -142,15 +100,23 @@ def measurement_parameters(measured: np.ndarray, level: float) -> list[Parameter
     ]
 
 
-def volatility_parameters(data: Data | None, scale: float) -> list[Parameter]:
+def volatility_parameters(
+    scale: float, w: pd.DataFrame | None = None, centring: Centring | None = None
+) -> list[Parameter]:
     level = 2 * math.log(scale)
     # Priors that vanish at zero keep the sampler out of the funnel there when volatility barely moves.
     return [
-        Parameter("mu", Normal(level, 5), level, scaling=LIKE_LOG_VARIANCE),
+        Parameter(
+            "mu",
+            Normal(level, 5),
+            level,
+            anchor=LOG_VARIANCE if centring else None,
+            scaling=LIKE_LOG_VARIANCE,
+        ),
         Parameter("phi", Beta(5, 1.5), 0.95, -1, 1),
         Parameter("sigma", Gamma(2, 4), 0.25, 0),
         Parameter("rho", Beta(2, 2), 0.0, -1, 1),
-        coefficients("gamma", data.w if data else None, 1.0, 0.1),
+        coefficients("gamma", w, centring, 1.0, 0.1),
         Parameter("phi1", Beta(20, 1.5), 0.98, -1, 1),
         Parameter("phi2", Beta(3, 2), 0.6, -1, 1),
         Parameter("sigma1", Gamma(3, 12), 0.12, 0),

@@ -202,9 +202,7 @@ class Custom(Model):
 
     def _of_volatilities(self, data: Data | None) -> dict[str, Parameter]:
         """For every volatility. With one for each column of y, each level's default prior follows its own column."""
-        known = catalogue.by_name(
-            catalogue.volatility_parameters(None, data.scale if data else 1), self._prior_set
-        )
+        known = catalogue.by_name(catalogue.volatility_parameters(data.scale if data else 1), self._prior_set)
         mu, count = known["mu"], len(self.dynamics)
         if data is not None and data.y.shape[1:] == (count,) and count > 1:
             gaps = np.log(np.nanmean(data.y.to_numpy() ** 2, axis=0) / data.scale**2)

@@ -14,10 +14,12 @@ from svjax.exceptions import InputError, check_choice, check_number
 from svjax.models import catalogue
 from svjax.models.parameters import Parameter, Values
 from svjax.models.preparation import blank_data
+from svjax.models.regression import centring_constants, centring_of, coefficients, least_squares
 from svjax.models.returns import ReturnsModel, Simulation
 from svjax.priors import Beta, HalfNormal, LogNormal, Normal, Truncated
 from svjax.runtime.precision import float64, make_key
 from svjax.runtime.programs import Runner
+from svjax_kernels.densities.anchors import Anchor
 from svjax_kernels.densities.scaling import Scaling
 from svjax_kernels.densities.space import Constraint
 from svjax_kernels.processes.garch import GARCHProcess
@@ -74,10 +76,12 @@ def _quadratic_rivals(variance: float) -> list[dict[str, Any]]:
     ]
 
 
-def _exponential_parameters() -> list[Parameter]:
+def _exponential_parameters(data: Data | None) -> list[Parameter]:
+    slopes = "eta" if data and centring_of(data, "w", True) else None
+    anchor = Anchor(slopes, "w_means", ("beta",), "log_variance")
     return [
         # In other units omega gains (1 - beta) times a constant, so its default prior is centred there.
-        Parameter("omega", Normal(0, 0.5), 0.0, unit=0.1, anchor=("beta", "log_variance")),
+        Parameter("omega", Normal(0, 0.5), 0.0, unit=0.1, anchor=anchor),
         Parameter("alpha", Normal(0, 0.5), 0.15, unit=0.1),
         Parameter("gamma", Normal(0, 0.5), 0.0, unit=0.1),
         Parameter("beta", Beta(5, 1.5), 0.95, -1, 1),
@@ -96,14 +100,15 @@ class _GARCHFamily(ReturnsModel):
 
     def _declare(self, data: Data | None, own: tuple[str, ...], exponential: bool = False) -> list[Parameter]:
         means, scale = catalogue.mean_parameters(data, self.mean == "constant", self.arma)
-        variance = _exponential_parameters() if exponential else _quadratic_parameters(scale**2)
+        variance = _exponential_parameters(data) if exponential else _quadratic_parameters(scale**2)
         known = catalogue.by_name(
             means + catalogue.shared_parameters(self.error_law) + variance, self._prior_set
         )
         return [known[name] for name in self.mean_names(data) + own + self.error_law.parameters]
 
     def constants(self, data: Data) -> dict[str, Any]:
-        return {} if self.start_variance is None else {"start_variance": self.start_variance}
+        given = {} if self.start_variance is None else {"start_variance": self.start_variance}
+        return super().constants(data) | given
 
     def simulate(
         self, params: Mapping[str, Any], n: int | None = None, *, x: Any = None, w: Any = None, seed: int = 0
@@ -151,10 +156,12 @@ class GARCH(_GARCHFamily):
         return declared if data is not None and data.w is None else [*declared, self._regressors(data)]
 
     def _regressors(self, data: Data | None) -> Parameter:
-        eta = catalogue.coefficients("eta", data.w if data else None, 0.5, 0.1)
+        # Where omega and the regressors must be positive, their zero has a meaning.
+        centring = centring_of(data, "w", True) if data and self.kind == "egarch" else None
+        eta = coefficients("eta", data.w if data else None, centring, 0.5, 0.1)
         if self.kind == "egarch":
             return eta
-        variance = catalogue.least_squares(data, self.mean == "constant")[2] ** 2 if data else 1.0
+        variance = least_squares(data, self.has_mean).spread ** 2 if data else 1.0
         sizes: dict[str, Any] = {"start": 0.03 * variance * eta.stretch, "unit": variance * eta.stretch}
         return replace(
             eta,
@@ -207,8 +214,12 @@ class GARCH(_GARCHFamily):
     def constants(self, data: Data) -> dict[str, Any]:
         if self.kind != "egarch":
             return super().constants(data)
-        scale = catalogue.least_squares(data, self.mean == "constant")[2]
-        return {**super().constants(data), "log_variance": 2 * math.log(scale)}
+        scale = least_squares(data, self.has_mean).spread
+        return {
+            **super().constants(data),
+            **centring_constants(data, "w", True),
+            "log_variance": 2 * math.log(scale),
+        }
 
     def constant_scalings(self) -> dict[str, Scaling]:
         return {"log_variance": catalogue.LIKE_LOG_VARIANCE} if self.kind == "egarch" else {}

@@ -13,6 +13,7 @@ import pandas as pd
 from svjax.data.series import to_floats
 from svjax.exceptions import InputError, listed, suggestion
 from svjax.priors import Beta, Prior, Resolved
+from svjax_kernels.densities.anchors import Anchor
 from svjax_kernels.densities.priors import PriorDensity
 from svjax_kernels.densities.scaling import Scaling
 from svjax_kernels.densities.space import Block, Constraint, Space
@@ -43,8 +44,7 @@ class Parameter:
     columns: tuple[str, ...] | None = None  # of a matrix, whose rows have the labels
     stretch: Any = 1.0  # of the default prior, for each element
     shift: Any = 0.0  # and what is then added to it
-    # With (a, b), the default prior and the start are those of the value less (1 - a) b.
-    anchor: tuple[str, str] | None = None
+    anchor: Anchor | None = None  # of an intercept, whose default prior and start are at the data's means
     # 1 for autoregressive coefficients and -1 for a moving average's. The range is then their partials'.
     lag_sign: int = 0
     later_prior: Prior | None = None  # of every element but the first
@@ -76,6 +76,12 @@ class Parameter:
     @property
     def range(self) -> str:
         return f"{'[' if self.includes_low else '('}{self.low:g}, {self.high:g}{']' if self.includes_high else ')'}"
+
+    @property
+    def prior_in_words(self) -> str:
+        if self.shrunk_by:
+            return f"{self.prior!r}, with its variance times {self.shrunk_by}"
+        return f"{self.prior!r}, at the data's means" if self.anchor else repr(self.prior)
 
     def resolved_prior(self) -> Resolved:
         try:
@@ -239,11 +245,7 @@ def describe_priors(parameters: list[Parameter], fixed: Mapping[str, Any]) -> pd
         ends = [p.prior_quantile(level) if held is None else held for level in (0.025, 0.5, 0.975)]
         follows = p.prior_follows and bool(p.scaling or np.any(p.stretch != 1) or np.any(p.shift != 0))
         columns = by_label([p], {p.name: np.array([np.broadcast_to(end, p.shape) for end in ends])})
-        text = (
-            repr(p.prior) + f", with its variance times {p.shrunk_by}" * bool(p.shrunk_by)
-            if held is None
-            else "fixed"
-        )
+        text = p.prior_in_words if held is None else "fixed"
         rows |= {name: (text, *values, follows and held is None) for name, values in columns.items()}
     return pd.DataFrame.from_dict(
         rows, "index", columns=["prior", "lower", "median", "upper", "follows_data"]

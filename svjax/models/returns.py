@@ -13,6 +13,7 @@ from svjax.data.series import Data, price_doubts
 from svjax.exceptions import InputError, check_choice, check_count, check_flag
 from svjax.models.base import Model
 from svjax.models.errors import ErrorLaw, SavedLaw, checked_law, law_fingerprint
+from svjax.models.regression import centring_constants
 from svjax_kernels.densities import errors as laws
 from svjax_kernels.densities.errors import ERROR_LAWS
 from svjax_kernels.densities.means import Mean
@@ -123,6 +124,9 @@ class ReturnsModel(Model):
 
     def constant_beside(self, regressors: str) -> str | None:
         return "const" if self.mean == "constant" else None
+
+    def constants(self, data: Data) -> dict[str, Any]:
+        return centring_constants(data, "x", self.has_mean)
 
     def data_doubts(self, data: Data) -> list[str]:
         return price_doubts(data) + reversal_doubts(data.y) + time_of_day_doubts(data)

@@ -50,9 +50,7 @@ def starting_values(model: Model, data: Data, flat: bool = False) -> Values:
         }
     )
     known = {**model.constants(data), **model.fixed_values, **values}
-    values.update(
-        {p.name: values[p.name] + (1 - known[p.anchor[0]]) * known[p.anchor[1]] for p in free if p.anchor}
-    )
+    values.update({p.name: values[p.name] + p.anchor.shift(known) for p in free if p.anchor})
     return {**model.complete(values, data), **checked_start(model, model.start, data)}
 
 

@@ -14,6 +14,7 @@ from svjax.exceptions import InputError, check_choice, check_count, check_number
 from svjax.models import catalogue
 from svjax.models.parameters import Parameter, Values
 from svjax.models.preparation import blank_data
+from svjax.models.regression import centring_constants, centring_of
 from svjax.models.returns import ReturnsModel, Simulation
 from svjax.priors import Beta, Normal
 from svjax.runtime.precision import float64, make_key
@@ -173,11 +174,15 @@ class SV(ReturnsModel):
             return None if self.dynamics == "random-walk" else "mu"
         return super().constant_beside(regressors)
 
+    @property
+    def _has_long_run_mean(self) -> bool:
+        return self.stationary and self.dynamics != "random-walk"
+
     def _catalogue(self, data: Data | None) -> dict[str, Parameter]:
         means, scale = catalogue.mean_parameters(data, self.mean == "constant", self.arma)
-        every = (
-            means + catalogue.shared_parameters(self.error_law) + catalogue.volatility_parameters(data, scale)
-        )
+        centring = centring_of(data, "w", True) if data and self._has_long_run_mean else None
+        volatility = catalogue.volatility_parameters(scale, data.w if data else None, centring)
+        every = means + catalogue.shared_parameters(self.error_law) + volatility
         if self.measurement:
             values = (
                 np.ones(0)
@@ -270,14 +275,15 @@ class SV(ReturnsModel):
         return (Constraint(("phi1", "phi2"), (-1, 1), 0, "phi2 < phi1"),) + (circle,) * bool(self.leverage)
 
     def constants(self, data: Data) -> dict[str, Any]:
+        shared = super().constants(data)
         if self.dynamics != "random-walk":
-            return {}
+            return shared | (centring_constants(data, "w", True) if self.stationary else {})
         prior = self.replaced_priors.get("mu", self._catalogue(data.priors_from or data)["mu"].prior)
         if "mu" in self.fixed_values or not isinstance(prior, Normal):
             raise InputError(
                 "a random walk starts from the prior of mu, which must be a Normal; a narrow one fixes it"
             )
-        return {"mu": prior.mean, "first_variance": prior.sd**2}
+        return {**shared, "mu": prior.mean, "first_variance": prior.sd**2}
 
     def constant_scalings(self) -> dict[str, Scaling]:
         is_default = "mu" not in self.replaced_priors and "mu" not in catalogue.NAMED_PRIORS[self._prior_set]

@@ -17,7 +17,9 @@ from svjax.exceptions import InputError, check_choice, check_count, listed, sugg
 from svjax.models import catalogue
 from svjax.models.base import Model
 from svjax.models.parameters import Parameter
+from svjax.models.regression import column_sizes
 from svjax.priors import Beta, Gamma, InverseGamma, Normal, Prior, Squared, Truncated
+from svjax_kernels.densities.anchors import VAR_CONSTANTS
 from svjax_kernels.densities.errors import StudentT
 from svjax_kernels.processes.var import Table, VARProcess
 from svjax_kernels.samplers.var import VARSweep
@@ -134,27 +136,40 @@ class VAR(Model):
     def scales(self, data: Data) -> np.ndarray:
         return _scales(data, self._prior_set != "chan")
 
+    def _design(self, data: Data) -> np.ndarray:
+        x = np.zeros((data.days, 0)) if data.x is None else data.x.to_numpy(float)
+        return np.column_stack([_lagged(_filled(data), self.lags), x[self.lags :]])
+
+    def _is_centred(self, data: Data) -> bool:
+        return data.centres_regressions and self._prior_set != "chan"
+
     def constants(self, data: Data) -> dict[str, Any]:
-        return {"scales": self.scales(data)}
+        if not self._is_centred(data):
+            return {"scales": self.scales(data)}
+        return {"scales": self.scales(data), "design_means": np.r_[0, self._design(data)[:, 1:].mean(axis=0)]}
 
     def _coefficients(self, data: Data) -> Parameter:
-        """Its start is a ridge regression."""
+        """The constant's prior is that of the series' mean, where the lags and x are at theirs. The start is a ridge
+        regression."""
         names, scales, y = data.names, self.scales(data), _filled(data)
         x = pd.DataFrame(index=data.y.index) if data.x is None else data.x
         lags = [f"{name} lag {lag}" for lag in range(1, self.lags + 1) for name in names]
-        sizes = 10 * np.sqrt(np.mean(y**2, axis=0))
+        design_means = self.constants(data).get("design_means", np.zeros(1 + len(lags) + x.shape[1]))
+        y_means = y.mean(axis=0) * self._is_centred(data)
+        sizes = 10 * column_sizes(y - y_means)
         widths = np.vstack(
             [
                 np.full(len(names), 10.0) if self._prior_set == "chan" else sizes,
                 *(scales / scales[:, None] / lag for lag in range(1, self.lags + 1)),
-                sizes / np.sqrt(np.mean(x.to_numpy(float) ** 2, axis=0))[:, None],
+                sizes / column_sizes(x.to_numpy(float) - design_means[1 + len(lags) :])[:, None],
             ]
         )
         means = np.zeros_like(widths)
+        means[0] = y_means
         means[1 : 1 + len(names)] = np.diag(
             [self.levels is True or name in (self.levels or ()) for name in names]
         )  # type: ignore[operator]
-        design = np.column_stack([_lagged(y, self.lags), x.to_numpy(float)[self.lags :]])
+        design = self._design(data) - design_means
         start = means.copy()
         for place, column in enumerate(widths.T * 0.2):
             own = design * column / scales[place]
@@ -169,6 +184,7 @@ class VAR(Model):
             columns=names,
             stretch=widths,
             shift=means,
+            anchor=VAR_CONSTANTS if self._is_centred(data) else None,
             shrunk_by="a kappa, for a lag",
         )
 

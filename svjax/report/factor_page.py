@@ -9,7 +9,7 @@ from svjax.data.labels import label
 from svjax.evidence.residuals import Residuals
 from svjax.exceptions import check_count
 from svjax.forecast.joint import JointForecast
-from svjax.forecast.one_step import portfolio_uniforms
+from svjax.forecast.panel_filter import portfolio_uniforms
 from svjax.report import words
 from svjax.report.markup import table, tag
 from svjax.report.page import PATHS, Holding, figure_of, risk_section, verdict_on, write_page
@@ -78,7 +78,7 @@ def write_report(
             "p",
             "Tests of the portfolio's past returns against the model's forecasts. A small p_value shows a misfit.",
         ),
-        table(Residuals(portfolio_uniforms(fit, portfolio.holdings.to_numpy(), 0)).tests()),
+        table(Residuals(portfolio_uniforms(fit, joint.past, portfolio.holdings.to_numpy(), 0)).tests()),
         tag("h2", "The factors"),
         tag(
             "p",

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from svjax._version import __version__
-from svjax.data.calendar import after_closure, trading_weekdays
+from svjax.data.calendar import after_closure, future_dates
 from svjax.data.labels import label
 from svjax.evidence.residuals import residuals
 from svjax.exceptions import InputError, check_count
-from svjax.forecast.ahead import Forecast, forecast
+from svjax.forecast.ahead import SHORT_NOTE, Forecast, forecast
 from svjax.report import words
 from svjax.report.markup import Markup, bullets, joined, picture, table, tag
 from svjax.results import check_plots, plots
@@ -20,7 +20,7 @@ from svjax.results.posterior import Posterior
 from svjax.runtime.writing import check_writable, replacing
 
 Holding = tuple[float | None, str | None]  # a position's value, and the units of the returns
-PATHS, _PARTICLES = 50_000, 1000
+PATHS = 50_000
 _HEAD = Markup("""<!doctype html><html lang="en"><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
@@ -128,8 +128,7 @@ def _future_regressors(fit: Posterior, horizon: int) -> dict[str, Any] | None:
         or fit.period != "daily"
     ):
         return None
-    later = pd.date_range(data.y.index[-1], periods=7 * horizon + 1)[1:]
-    days = data.y.index[-1:].append(later[later.day_of_week.isin(trading_weekdays(data.y))][:horizon])
+    days = data.y.index[-1:].tz_localize(None).append(future_dates(data, horizon))
     return {"w": after_closure(pd.Series(1.0, days)).iloc[1:].to_numpy()}
 
 
@@ -146,13 +145,17 @@ def risk_section(ahead: Forecast) -> list[Any]:
     units = words.units(ahead.fit) if ahead.value is None else f"money, for a position of {ahead.value:,.10g}"
     horizon, noun = ahead.returns.shape[1], ahead.fit.data.period.noun
     risks = ahead.as_text((0.01,))
+    if "date" in risks:
+        risks["date"] = risks["date"].astype(str)
     names = {
+        "date": "date",
         "volatility_median": "median volatility",
         "var_0.01": "VaR 1%",
         "es_0.01": "ES 1%",
         "cumulative_var_0.01": "VaR 1%, cumulated",
         "cumulative_es_0.01": "ES 1%, cumulated",
     }
+    notes = ahead.moment_doubts() + [SHORT_NOTE] * ahead.has_short_holding
     steps = sorted({step for step in (1, 2, 5, 10, 20, horizon) if step <= horizon})
     return [
         *(
@@ -166,9 +169,13 @@ def risk_section(ahead: Forecast) -> list[Any]:
             f"risk (VaR). If it does, it averages {risks['es_0.01'].iloc[0]}, the expected shortfall (ES). Both are "
             f"in {units}.",
         ),
-        table(risks.loc[steps, list(names)].rename(columns=names).rename_axis(f"{noun}s ahead")),
-        tag("p", "After ± stands a figure's Monte Carlo standard error.", kind="note"),
-        *(tag("p", f"Note that {doubt}.", kind="note") for doubt in ahead.moment_doubts()),
+        table(risks.loc[steps].filter(names).rename(columns=names).rename_axis(f"{noun}s ahead")),
+        tag(
+            "p",
+            "The tails are calibrated by the residuals. After ± stands a figure's Monte Carlo standard error.",
+            kind="note",
+        ),
+        *(tag("p", f"Note that {note}.", kind="note") for note in notes),
         figure_of(check_plots.fan, ahead, "Fan charts of the cumulative return and the volatility"),
     ]
 
@@ -208,7 +215,7 @@ def write_report(
     verdict = [verdict_on(fit)]
     checks: list[Any] = []
     if of_returns:
-        one_step = residuals(fit, _PARTICLES, 0)
+        one_step = residuals(fit)
         problems = words.misfits(fit, tests := one_step.tests(), one_step.normal)
         verdict.append(
             _box(

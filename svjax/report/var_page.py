@@ -5,8 +5,9 @@ from typing import Any
 
 import pandas as pd
 
+from svjax.data.calendar import future_dates
 from svjax.data.labels import label
-from svjax.forecast.vector import forecast_vector, future_dates
+from svjax.forecast.vector import forecast_vector
 from svjax.report import words
 from svjax.report.markup import table, tag
 from svjax.report.page import figure_of, verdict_on, write_page
@@ -25,7 +26,8 @@ def write_report(fit: VARPosterior, path: str | PathLike[str], horizon: int, x: 
     outlook = [tag("p", "A forecast needs the regressors' future values, which were not given.")]
     if x is not None or fit.data.x is None:
         ahead = forecast_vector(fit, horizon, x, None, 10_000, 0)
-        medians = ahead.summary()["median"].unstack("series", sort=False).rename(columns=str)
+        medians = ahead.medians().rename(columns=str)
+        medians = medians.set_axis([label(medians.index, row) for row in range(horizon)])
         fans = figure_of(var_plots.fans, (fit, ahead.returns, future_dates(fit.data, horizon)), "Fan charts")
         outlook = [fans, table(medians.rename_axis(f"{noun}s ahead", columns=None))]
     recursive, shown = identify(fit, None, None, None, 0, 0), y.columns[:_MOST_SHOWN]

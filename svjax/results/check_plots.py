@@ -27,10 +27,11 @@ def fan(figure: Figure, forecast: Any) -> None:
     figure.set_size_inches(10, 5.5)
     fit, (top, bottom) = forecast.fit, figure.subplots(2, 1, sharex=True)
     shown = min(max(3 * forecast.returns.shape[1], 40), fit.data.days)
-    past, y = np.arange(1 - shown, 1), forecast.worth * np.nan_to_num(fit.data.y.to_numpy()[-shown:])
+    past, y = np.arange(1 - shown, 1), np.nan_to_num(fit.data.y.to_numpy()[-shown:])
+    before = y.cumsum() - y.sum()
     title(top, fit.model, fit.data.y.name)
-    top.plot(past, y.cumsum() - y.sum(), color=GREY)
-    _fan(top, forecast.returns.cumsum(axis=1))
+    top.plot(past, before if forecast.held is None else forecast.held.gain(before), color=GREY)
+    _fan(top, forecast.cumulative_returns)
     top.set_ylabel("cumulative return" if forecast.value is None else "cumulative gain")
     bottom.plot(
         past, abs(forecast.worth) * fit.smoothed_volatility()["median"].to_numpy()[-shown:], color=GREY

@@ -24,7 +24,7 @@ def normal_scores(parameter: Parameter, values: Values) -> np.ndarray:
     """Values on the scale on which their prior is N(0, 1). `values` has the constants too."""
     own = values[parameter.name]
     if parameter.anchor:
-        own = own - (1 - values[parameter.anchor[0]]) * values[parameter.anchor[1]]
+        own = own - parameter.anchor.shift(values)
     return special.ndtri(
         np.clip(parameter.resolved_prior().cdf((own - parameter.shift) / parameter.stretch), 1e-15, 1 - 1e-15)
     )
@@ -88,8 +88,9 @@ def order_doubts(model: Model, data: Data, draws: Values) -> list[str]:
     return doubts
 
 
-def ordering_doubts(model: Model, draws: Values) -> list[str]:
+def ordering_doubts(model: Model, data: Data, draws: Values) -> list[str]:
     doubts = []
+    draws = model.at_the_means(draws, data) if model.ordered_pairs() else draws
     for lower, upper in model.ordered_pairs():
         if lower in draws and upper in draws and draws[lower].size >= _FEWEST_DRAWS:
             gap = draws[upper] - draws[lower]

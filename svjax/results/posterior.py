@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
@@ -43,6 +44,7 @@ class Posterior:
     run_doubts: tuple[str, ...] = ()  # found on the way, where the draws alone would not show them
     resumable: tuple | None = None  # a kernel and its states, which are not saved
 
+    loaded_from: Path | None = None  # the file that it, or the fit that it updates, was read from
     can_be_reweighted: ClassVar[bool] = False  # for later days, in place of a new run
 
     @property
@@ -99,7 +101,7 @@ class Posterior:
             *self.run_doubts,
             *find_doubts(self.scalar_draws(), self.sample_stats, self.superchains),
             *self.sampler.doubts(self.sample_stats),
-            *ordering_doubts(self.model, self.draws),
+            *ordering_doubts(self.model, self.data, self.draws),
             *order_doubts(self.model, self.data, self.draws),
             *regimes,
             *self._model_doubts(),

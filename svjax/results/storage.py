@@ -14,6 +14,7 @@ import pandas as pd
 import xarray as xr
 
 from svjax._version import __version__
+from svjax.data.labels import label
 from svjax.data.origin import Basis
 from svjax.data.series import Data
 from svjax.exceptions import InputError
@@ -21,10 +22,10 @@ from svjax.models.preparation import doubts_of_saved_data
 from svjax.results import index_codec
 from svjax.results.posterior import Posterior
 from svjax.results.registry import MODELS, record_of
-from svjax.runtime.writing import replacing
+from svjax.runtime.writing import check_writable, locked, replacing
 from svjax.samplers.choice import saved_sampler
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _SEAL = b"svjax-sha256"
 _DIGEST_BYTES = 32
 _DRAW_AXES = ("chain", "draw")
@@ -114,6 +115,21 @@ def _check_seal(path: Path) -> None:
         raise ValueError("its checksum does not match")
 
 
+def _check_no_day_is_lost(fit: Posterior, path: Path) -> None:
+    """Where a fit goes back to the file that it came from, another update may have been there since."""
+    if fit.loaded_from != path:
+        return
+    try:
+        saved = read(path).data
+    except InputError:
+        return
+    if (lost := np.flatnonzero(~saved.y.index.isin(fit.data.y.index))).size:
+        raise InputError(
+            f"{path} has changed since this fit was loaded from it, and has {label(saved.y.index, lost[-1])}, which "
+            "this fit lacks. It is left as it is; load it again and update that, or save to another file"
+        )
+
+
 def save(fit: Posterior, path: str | PathLike[str]) -> None:
     description = {
         "model": fit.model.to_plain(),
@@ -136,6 +152,7 @@ def save(fit: Posterior, path: str | PathLike[str]) -> None:
         "percent": fit.data.percent,
         "signatures": fit.data.signatures,
         "bases": fit.data.bases,
+        "centres_regressions": fit.data.centres_regressions,
     }
     if fit.model.is_joint:
         description |= {"series": index_codec.encode(fit.data.y.columns), "path_thin": fit.path_thin}
@@ -151,8 +168,10 @@ def save(fit: Posterior, path: str | PathLike[str]) -> None:
         "description": text,
         "checksum": _checksum(text, groups),
     }
-    with replacing(path) as scratch, scratch.open("wb") as file:
-        file.writelines(_sealed(xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})))
+    with locked(path):
+        _check_no_day_is_lost(fit, check_writable(path))
+        with replacing(path) as scratch, scratch.open("wb") as file:
+            file.writelines(_sealed(xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})))
 
 
 def _rebuild(tree: xr.DataTree) -> Posterior:
@@ -174,7 +193,11 @@ def _rebuild(tree: xr.DataTree) -> Posterior:
             return pd.DataFrame(values, index, index_codec.decode(description["series"]))
         return pd.Series(values, index, name=index_codec.restored_label(description["name"]))
 
-    data = Data(labelled(arrays("observed_data")["y"]), **extras)
+    data = Data(
+        labelled(arrays("observed_data")["y"]),
+        **extras,
+        centres_regressions=description.get("centres_regressions", False),
+    )
     posterior, doubts = arrays("posterior"), description.get("doubts")
     if doubts is None:
         data = replace(data, value_doubts=doubts_of_saved_data(model, data))
@@ -229,7 +252,7 @@ def read(path: str | PathLike[str]) -> Posterior:
             is_checked = version != 1 or "checksum" in tree.attrs
             if is_checked and tree.attrs["checksum"] != _checksum(tree.attrs["description"], tree.children):
                 raise ValueError("its checksum does not match")
-            return _rebuild(tree)
+            return replace(_rebuild(tree), loaded_from=source.resolve())
     except InputError:
         raise
     except (OSError, KeyError, TypeError, ValueError, RuntimeError) as error:

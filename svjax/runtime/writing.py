@@ -1,5 +1,6 @@
-"""Writing a file so that a failure never leaves half of one."""
+"""Writing a file so that a failure never leaves half of one, and two writers never lose each other's work."""
 
+import hashlib
 import os
 import stat
 import uuid
@@ -19,6 +20,27 @@ def check_writable(path: str | os.PathLike[str]) -> Path:
     if not os.access(target.parent, os.W_OK):
         raise InputError(f"cannot write {path}: its folder is read-only")
     return target
+
+
+@contextmanager
+def locked(path: str | os.PathLike[str], wait: bool = True) -> Iterator[None]:
+    """Keep other threads and processes from the file. The system frees the lock of a process that is killed."""
+    from filelock import FileLock, Timeout
+
+    target = check_writable(path)
+    marker = target.with_name(f".{hashlib.sha256(os.fsencode(target.name)).hexdigest()[:16]}.lock")
+    lock = FileLock(marker, is_singleton=True)
+    try:
+        lock.acquire(blocking=wait)
+    except Timeout:
+        raise InputError(f"another run is using {path}; wait for it to end, or choose another file") from None
+    try:
+        yield
+    finally:
+        if lock.lock_counter == 1:
+            with suppress(OSError):  # Windows removes it on release
+                marker.unlink()
+        lock.release()
 
 
 def _copy_permissions(old: Path, new: Path) -> None:

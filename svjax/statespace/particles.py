@@ -145,7 +145,8 @@ def _filter(
 ) -> particle.Day:
     _check_shapes(model, y, size)
     if method == "resampling":
-        return particle.resampling_filter(key, model, y, size, store, proposal, auxiliary, threshold)
+        guide = particle.looking_ahead(model) if auxiliary else None
+        return particle.resampling_filter(key, model, y, size, store, proposal, guide, threshold)
     return particle.redrawing_filter(key, model, y, size, store, proposal, log_bound)
 
 

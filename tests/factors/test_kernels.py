@@ -11,7 +11,7 @@ from scipy import special, stats
 import svjax
 from svjax.data.series import Data
 from svjax.diagnostics import joint_distribution_test
-from svjax.forecast.one_step import _shares
+from svjax.forecast.panel_filter import _shares
 from svjax.models.starts import starting_values
 from svjax.priors import Beta, Gamma, Normal
 from svjax.results.factors import covariances

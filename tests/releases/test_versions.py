@@ -21,6 +21,6 @@ for model in (svjax.GARCH(), svjax.SV(leverage=True)):
 def test_a_fit_runs_on_the_lowest_versions_that_are_allowed(tmp_path):
     bounds = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
     subprocess.run([sys.executable, "-m", "venv", tmp_path / "env"], check=True)
-    python, lowest = tmp_path / "env/bin/python", [bound.replace(">=", "==") for bound in bounds]
+    python, lowest = tmp_path / "env/bin/python", [b.split(",")[0].replace(">=", "==") for b in bounds]
     subprocess.run([python, "-m", "pip", "install", "--quiet", *lowest, ROOT], check=True)
     subprocess.run([python, "-c", JOB], cwd=tmp_path, check=True)

@@ -10,6 +10,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from svjax_kernels import random
+from svjax_kernels.densities.anchors import mean_level
 from svjax_kernels.elementary import LOG_2PI, log, normal_log_density
 from svjax_kernels.pytrees import Params
 
@@ -34,19 +35,19 @@ class TauchenPitts(Measurement):
     parameters = ("mu_v", "sigma_v")
 
     def log_density(self, params: Params, measured: Array, h: Array) -> Array:
-        x, sigma = h - params["mu"], params["sigma_v"]
+        x, sigma = h - mean_level(params), params["sigma_v"]
         flow = jnp.exp(x)
         return -0.5 * (LOG_2PI + x + (measured - params["mu_v"] * flow) ** 2 / (sigma**2 * flow)) - jnp.log(
             sigma
         )
 
     def slope_and_curvature(self, params: Params, measured: Array, h: Array) -> tuple[Array, Array]:
-        flow, weight = jnp.exp(h - params["mu"]), 0.5 / params["sigma_v"] ** 2
+        flow, weight = jnp.exp(h - mean_level(params)), 0.5 / params["sigma_v"] ** 2
         falling, rising = weight * measured**2 / flow, weight * params["mu_v"] ** 2 * flow
         return falling - rising - 0.5, falling + rising
 
     def sample(self, key: Array, params: Params, h: Array) -> Array:
-        flow = jnp.exp(h - params["mu"])
+        flow = jnp.exp(h - mean_level(params))
         return params["mu_v"] * flow + params["sigma_v"] * jnp.sqrt(flow) * random.normal(key, h.shape)
 
 
@@ -54,7 +55,7 @@ class Andersen(Measurement):
     parameters = ("m0", "m1")
 
     def _informed(self, params: Params, h: Array) -> Array:
-        return params["m1"] * jnp.exp(h - params["mu"])
+        return params["m1"] * jnp.exp(h - mean_level(params))
 
     def log_density(self, params: Params, measured: Array, h: Array) -> Array:
         rate = params["m0"] + self._informed(params, h)

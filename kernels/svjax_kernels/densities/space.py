@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from svjax_kernels.densities.anchors import Anchor
 from svjax_kernels.densities.priors import PriorDensity
 from svjax_kernels.pytrees import Params, pytree, static
 
@@ -50,7 +51,7 @@ class Block:
     name: str = static()
     shape: tuple[int, ...] = static()
     lag_sign: int = static()  # if not 0, the prior and the coordinates are of a lag polynomial's partials
-    anchor: tuple[str, str] | None = static()  # (a, b): they are of the parameter less (1 - a) b
+    anchor: Anchor | None = static()
     prior: PriorDensity
     unit: Array  # of an unbounded parameter, so that its coordinate is free of the data's scale
     later_prior: PriorDensity | None = None  # of every element but the first; both are then bounded
@@ -160,7 +161,7 @@ class Space:
         return low, high
 
     def anchored(self, params: Params, sign: int) -> Params:
-        shifts = {b.name: (1 - params[b.anchor[0]]) * params[b.anchor[1]] for b in self.blocks if b.anchor}
+        shifts = {b.name: b.anchor.shift(params) for b in self.blocks if b.anchor}
         return {**params, **{name: params[name] + sign * shift for name, shift in shifts.items()}}
 
     def constrain(self, theta: Array) -> tuple[Params, Array]:

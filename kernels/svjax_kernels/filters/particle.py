@@ -14,6 +14,9 @@ from svjax_kernels.filters import redraw
 from svjax_kernels.filters.nonlinear import Nonlinear, Particles, Proposal, move, take
 
 Store = Callable[[Particles, Array], Any]  # what to keep of each day's particles and their weights
+# Of yesterday's particles, their normalised log weights, today's observation and its number: the log of a factor in
+# each one's chance to be an ancestor. The weights then undo it.
+Guide = Callable[[Particles, Array, Any, Array], Array]
 
 
 class Day(NamedTuple):
@@ -44,6 +47,30 @@ def _move_and_weigh(
     return lax.cond(jnp.all(jnp.isnan(y)), lambda: run(None), lambda: run(proposal))
 
 
+def looking_ahead(model: Nonlinear) -> Guide:
+    """Pitt and Shephard's auxiliary filter."""
+
+    def guide(old: Particles, log_weights: Array, y: Any, day: Array) -> Array:
+        assert model.look_ahead is not None
+        promise = redraw.normalise(model.weigh(y, model.look_ahead(model.params, old, day), day))
+        # Half of each ancestor's chance ignores its promise, which bounds the second-stage weights.
+        return jnp.logaddexp(promise.log_weights, -math.log(len(log_weights)))
+
+    return guide
+
+
+def _descendants(key: Array, old: Particles, log_weights: Array, promise: Array) -> tuple[Particles, Array]:
+    """Resampled with chances in proportion to weight times exp(promise), and their new log weights.
+
+    Each is divided by the chance that it was drawn with, taken as a constant. That passes the weights' gradient on,
+    which makes the likelihood's consistent (Ścibior and Wood, 2021).
+    """
+    chances = lax.stop_gradient(redraw.normalise(log_weights + promise))
+    ancestors = redraw.resample(key, chances.weights)
+    ratios = jnp.where(chances.weights > 0, log_weights - chances.log_weights, -jnp.inf)
+    return take(old, ancestors), ratios[ancestors] - math.log(len(log_weights))
+
+
 def _over_days(step: Callable[..., Any], start: Any, y: Any) -> tuple[Any, Day]:
     return lax.scan(step, start, (jnp.arange(len(jax.tree.leaves(y)[0])), y))
 
@@ -55,10 +82,10 @@ def resampling_filter(
     size: int,
     store: Store,
     proposal: Proposal | None = None,
-    auxiliary: bool = False,
+    guide: Guide | None = None,
     threshold: float = 0.5,
 ) -> Day:
-    """Importance resampling, whenever the effective share of the particles falls below `threshold`."""
+    """It resamples when the effective share of the particles falls below `threshold`, or with a `guide` daily."""
     start_key, key = jax.random.split(key)
     even = jnp.full(size, -math.log(size))
 
@@ -66,20 +93,12 @@ def resampling_filter(
         (old, log_weights, ess), (day, y) = carry, today
         resample_key, move_key, cdf_key = jax.random.split(jax.random.fold_in(key, day), 3)
         cdf = _predictive_cdf(cdf_key, model, old, jnp.exp(log_weights), y, day)
-        if auxiliary:
-            assert model.look_ahead is not None
-            promise = redraw.normalise(
-                model.weigh(y, model.look_ahead(model.params, old, day), day)
-            ).log_weights
-            # Half of each ancestor's chance ignores its promise, which bounds the second-stage weights.
-            promise = jnp.logaddexp(promise, even)
-            first_stage = redraw.normalise(log_weights + promise)
-            ancestors = redraw.resample(resample_key, first_stage.weights)
-            old, log_weights = take(old, ancestors), even + first_stage.log_total - promise[ancestors]
+        if guide is not None:
+            old, log_weights = _descendants(resample_key, old, log_weights, guide(old, log_weights, y, day))
         else:
             old, log_weights = lax.cond(
                 ess < threshold * size,
-                lambda: (take(old, redraw.resample(resample_key, jnp.exp(log_weights))), even),
+                lambda: _descendants(resample_key, old, log_weights, jnp.zeros(())),
                 lambda: (old, log_weights),
             )
         new, log_ratio = _move_and_weigh(move_key, model, proposal, old, y, day)

@@ -29,9 +29,19 @@ def variance_loss(theta: Array, y: Array, seen: Array) -> Array:
 
 
 def correlation_loss(theta: Array, z: Array, seen: Array, usual: Array) -> Array:
-    """The composite likelihood of neighbouring pairs (Pakel, Shephard, Sheppard and Engle, 2021)."""
-    first, second, both = z[:, :-1], z[:, 1:], seen[:, :-1] * seen[:, 1:]
+    """The composite likelihood of all pairs (Pakel, Shephard, Sheppard and Engle, 2021), so that no order matters."""
+    count = z.shape[1]
     scales = jnp.sqrt(smoothed(theta, z**2, seen, jnp.ones(())))
-    rho = smoothed(theta, first * second, both, jnp.diag(usual, 1)) / (scales[:, :-1] * scales[:, 1:])
-    rest = jnp.maximum(1 - rho**2, 1e-8)
-    return jnp.sum(both * (jnp.log(rest) + (first**2 + second**2 - 2 * rho * first * second) / rest)) / 2
+
+    def pairs_apart(distance: Array) -> Array:
+        """Each series with the one so many columns on, round a circle."""
+        partners = (jnp.arange(count) + distance) % count
+        other, both = z[:, partners], seen * seen[:, partners]
+        rho = smoothed(theta, z * other, both, usual[jnp.arange(count), partners]) / (
+            scales * scales[:, partners]
+        )
+        rest = jnp.maximum(1 - rho**2, 1e-8)
+        terms = both * (jnp.log(rest) + (z**2 + other**2 - 2 * rho * z * other) / rest)
+        return jnp.sum(terms) / jnp.where(2 * distance == count, 2, 1)  # opposite columns meet twice
+
+    return jnp.sum(jax.lax.map(jax.checkpoint(pairs_apart), jnp.arange(1, count // 2 + 1))) / count

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from svjax_kernels.capabilities import HasDynamics, HasLeaps
+from svjax_kernels.densities.anchors import mean_level
 from svjax_kernels.densities.errors.student_t import gamma_from_white
 from svjax_kernels.densities.series import Series
 from svjax_kernels.elementary import normal_log_density
@@ -30,6 +31,7 @@ class OnGrid(NamedTuple):
     log_likelihood_terms: Array
     probabilities: Array  # (day, regime, point)
     h: Array  # (regime, point)
+    predictive_cdf: Array | None = None
 
 
 def spacing(params: Params, widest: Array) -> Array:
@@ -63,7 +65,7 @@ class Extent:
         high = jnp.max(local, where=is_whole, initial=-jnp.inf) + 3
         top = high + 7 * params.get("h_jump", 0)
         if self.process.autoregression.starts_stationary and not series.w:
-            mu, reach = params["mu"], 6.5 * params["sigma"] / jnp.sqrt(1 - params["phi"] ** 2)
+            mu, reach = mean_level(params), 6.5 * params["sigma"] / jnp.sqrt(1 - params["phi"] ** 2)
             low, high = jnp.clip(low, mu - reach, mu - reach / 4), jnp.clip(high, mu + reach / 4, mu + reach)
         high = top if isinstance(self.process, HasLeaps) else high
         curvature = jnp.maximum(self.process.errors.tail_power(params), 2.0) ** 2
@@ -98,6 +100,7 @@ class Grid:
 
     process: SVProcess
     points: int
+    with_cdf: bool = False  # not under same-day leverage
 
     def filter(self, params: Params, series: Series, tilt: Array | None = None) -> OnGrid:
         """`tilt` is added to each day's log density at each point."""
@@ -107,7 +110,11 @@ class Grid:
             spacing(params, params["grid_widest"]),
         )
 
-        x = params["grid_centre"] - params["mu"] + gap * (jnp.arange(self.points) - (self.points - 1) / 2)
+        x = (
+            params["grid_centre"]
+            - mean_level(params)
+            + gap * (jnp.arange(self.points) - (self.points - 1) / 2)
+        )
         h = process.log_variance(params, (x[None],), jnp.arange(2.0)[:, None] if process.switching else None)
         phi, sigma, (rho,) = dynamics.persistence(params), params["sigma"], dynamics.correlations(params)
         mixing, mixing_weights = _mixing_quadrature(process, params)
@@ -139,7 +146,7 @@ class Grid:
 
         def step(
             predicted: Array, today: tuple[Series, Array, Array, Array | None]
-        ) -> tuple[Array, tuple[Array, Array]]:
+        ) -> tuple[Array, tuple[Array, Array, Array | None]]:
             day, error, drift, tilt = today
             error = error - params["b"] * jnp.exp(h) if process.mean.in_mean else error
             branches = process.branches(params, day.observed * error, h[None], mixing)
@@ -168,21 +175,28 @@ class Grid:
                 moved = spread(jnp.asarray(joint)[None], phi * x + drift, sigma**2)
             else:
                 moved = joint @ steady
-            return jnp.sum(switch[:, :, None] * moved, axis=1) / total, (jnp.log(total) + peak, joint / total)
+            cdf = None
+            if self.with_cdf:
+                chances = mixing_weights[1] * process.return_cdf(
+                    params, day.observed * error, h[None], mixing
+                )
+                cdf = jnp.sum(predicted * chances) / jnp.sum(predicted)
+            following = jnp.sum(switch[:, :, None] * moved, axis=1) / total
+            return following, (jnp.log(total) + peak, joint / total, cdf)
 
         first = shares[:, None] * gap * jnp.exp(normal_log_density(x, 0.0, dynamics.first_variance(params)))
         drift = jnp.broadcast_to(dynamics.drift(params, series), series.y.shape)
         # Recomputing each day's kernel in a gradient keeps its memory at one row a day.
-        terms, filtered = lax.scan(
+        terms, filtered, cdf = lax.scan(
             jax.checkpoint(step), first, (series, process.mean.errors(params, series), drift, tilt)
         )[1]
-        return OnGrid(terms * series.live, filtered, h)
+        return OnGrid(terms * series.live, filtered, h, cdf)
 
     def _filter_same_day(
         self, params: Params, series: Series, x: Array, gap: Array, tilt: Array | None
     ) -> OnGrid:
         """The step into a day depends on that day's return, so the scan carries the filtered law."""
-        process, dynamics, h = self.process, self.process.autoregression, params["mu"] + x[None]
+        process, dynamics, h = self.process, self.process.autoregression, mean_level(params) + x[None]
 
         phi, sigma, rho = dynamics.persistence(params), params["sigma"], params["rho"]
         mixing, (weights, _) = _mixing_quadrature(process, params)

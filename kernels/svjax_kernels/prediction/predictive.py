@@ -30,7 +30,8 @@ class OneStep(NamedTuple):
     variance: Array
     volatility: Array
     log_score: Array
-    ess: Array
+    uniform: Array | None = None  # the first day's distribution function at its return
+    ess: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -156,13 +157,14 @@ class Predictive:
                 for part in (
                     *self._ahead(return_key, params, state, day, total),
                     jnp.exp(0.5 * process.today_log_variance(params, state)),
+                    process.draw_return(return_key, params, state, day._replace(measured=None)),
                     process.today_log_density(params, state, day),
                 )
             )
 
         def step(cloud: Cloud, number: Array) -> tuple[Cloud, OneStep]:
             move_key, resample_key = jax.random.split(jax.random.fold_in(key, number))
-            ends, draws, means, variances, of_return, volatility, of_all = jax.vmap(
+            ends, draws, means, variances, of_return, volatility, firsts, of_all = jax.vmap(
                 particle, (0, 0, 0, None, None, None)
             )(
                 jax.random.split(move_key, size),
@@ -180,7 +182,11 @@ class Predictive:
                 # A day's error moves the means of later ones.
                 variance += 2 * jnp.mean((means - jnp.mean(means)) * (draws - means))
                 volatility = jnp.sqrt(jnp.where(variances > 0, variances, variance))
-            expected = OneStep(draws, jnp.mean(means), variance, jnp.mean(volatility), score, weighed.ess)
+            day = series.on(number + 1)
+            uniform = jnp.where(day.observed > 0, jnp.mean(1 + jnp.sign(day.y - firsts)) / 2, jnp.nan)
+            expected = OneStep(
+                draws, jnp.mean(means), variance, jnp.mean(volatility), score, uniform, weighed.ess
+            )
             return take(Cloud(cloud.free, ends), redraw.resample(resample_key, weighed.weights)), expected
 
         def record(number: Array, carry: tuple[Cloud, OneStep]) -> tuple[Cloud, OneStep]:
@@ -189,5 +195,5 @@ class Predictive:
 
         days = len(series.y) - 1
         return lax.fori_loop(
-            0, count, record, (cloud, OneStep(jnp.zeros((days, size)), *[jnp.zeros(days)] * 5))
+            0, count, record, (cloud, OneStep(jnp.zeros((days, size)), *[jnp.zeros(days)] * 6))
         )

@@ -110,12 +110,12 @@ class CorrelatedJumpProcess(SVProcess):
         sizes = -jumped.astype(float) * params["h_jump"] * jnp.log1p(-random.uniform(size_key, shape))
         return jumped, moves + params["jump_slope"] * sizes, sizes / params["sigma"]
 
-    def today_cdf(self, params: Params, state: Today, day: Series) -> Array:
+    def return_cdf(self, params: Params, error: Array, h: Array, mixing: Mixing) -> Array:
         """A normal plus c times an exponential has the normal's distribution function, less c times its own density."""
-        jump = self.branches(params, *self.today_error(params, state, day), state["mixing"])[1]
-        return super().today_cdf(params, state, day) - params["jump_slope"] * params["h_jump"] * jnp.exp(
-            jump.log_density
-        )
+        jump = self.branches(params, error, h, mixing)[1]
+        return super().return_cdf(params, error, h, mixing) - params["jump_slope"] * params[
+            "h_jump"
+        ] * jnp.exp(jump.log_density)
 
     def _jump_moments(self, params: Params) -> tuple[Array, Array]:
         shift = params["jump_slope"] * params["h_jump"]

@@ -164,6 +164,10 @@ class _Simulating(_Custom, Daily):
         )
         return day.observed * terms[:, -1]
 
+    def today_cdf(self, params: Params, state: Today, day: Series) -> Array:
+        """A tie, as in counts, is shared."""
+        return (1 + jnp.sign(day.y - state["y"][:, -1])) / 2
+
     def today_moments(self, params: Params, state: Today, day: Series) -> tuple[Array, Array]:
         return state["y"][:, -1], jnp.zeros(len(state["y"]))
 

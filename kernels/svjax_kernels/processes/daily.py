@@ -43,6 +43,9 @@ class Daily(ABC):
     def today_log_density(self, params: Params, state: Today, day: Series) -> Array: ...
 
     @abstractmethod
+    def today_cdf(self, params: Params, state: Today, day: Series) -> Array: ...
+
+    @abstractmethod
     def today_moments(self, params: Params, state: Today, day: Series) -> tuple[Array, Array]:
         """The return's mean and variance."""
 
@@ -76,43 +79,6 @@ class Daily(ABC):
         days = self.simulate_days(key, params, series)
         return Drawn(days.y[:, 0], days.h[:, 0])
 
-
-@dataclass(frozen=True)
-class DailyProcess(Daily):
-    """Of returns that are a mean plus a volatility times an error."""
-
-    errors: ErrorLaw
-    mean: Mean
-
-    suits_float32 = True
-
-    def today_error(self, params: Params, state: Today, day: Series) -> tuple[Array, Array]:
-        """The innovation, and the log variance."""
-        h = self.today_log_variance(params, state)
-        error = day.observed * (day.y - self.mean.prediction(params, day, h, state["arma"]))
-        return jnp.broadcast_to(error, h.shape), h
-
-    def return_log_density(self, params: Params, error: Array, h: Array) -> Array:
-        return self.errors.log_density(params, error * jnp.exp(-0.5 * h)) - 0.5 * h
-
-    def today_log_density(self, params: Params, state: Today, day: Series) -> Array:
-        return day.observed * self.return_log_density(params, *self.today_error(params, state, day))
-
-    def today_cdf(self, params: Params, state: Today, day: Series) -> Array:
-        error, h = self.today_error(params, state, day)
-        return self.errors.cdf(params, error * jnp.exp(-0.5 * h))
-
-    def today_moments(self, params: Params, state: Today, day: Series) -> tuple[Array, Array]:
-        h = self.today_log_variance(params, state)
-        return self.mean.prediction(params, day, h, state["arma"]), jnp.exp(h)
-
-    def draw_error(self, key: Array, params: Params, state: Today, h: Array) -> Array:
-        return jnp.exp(0.5 * h) * self.errors.sample(key, params, h.shape)[0]
-
-    def draw_return(self, key: Array, params: Params, state: Today, day: Series) -> Array:
-        h = self.today_log_variance(params, state)
-        return self.mean.prediction(params, day, h, state["arma"]) + self.draw_error(key, params, state, h)
-
     def for_particles(self, params: Params, series: Series, with_cdf: bool = False) -> Nonlinear:
         """The model that the particle filters take. Its observations are the days' numbers."""
 
@@ -139,3 +105,42 @@ class DailyProcess(Daily):
     def typical_next_day(self, params: Params, state: Today, series: Series, day: Array) -> Today:
         """A guess at the state on `day`. A poor one costs the auxiliary filter efficiency only."""
         return state
+
+
+@dataclass(frozen=True)
+class DailyProcess(Daily):
+    """Of returns that are a mean plus a volatility times an error."""
+
+    errors: ErrorLaw
+    mean: Mean
+
+    suits_float32 = True
+
+    def today_error(self, params: Params, state: Today, day: Series) -> tuple[Array, Array]:
+        """The innovation, and the log variance."""
+        h = self.today_log_variance(params, state)
+        error = day.observed * (day.y - self.mean.prediction(params, day, h, state["arma"]))
+        return jnp.broadcast_to(error, h.shape), h
+
+    def return_log_density(self, params: Params, error: Array, h: Array) -> Array:
+        return self.errors.log_density(params, error * jnp.exp(-0.5 * h)) - 0.5 * h
+
+    def today_log_density(self, params: Params, state: Today, day: Series) -> Array:
+        return day.observed * self.return_log_density(params, *self.today_error(params, state, day))
+
+    def return_cdf(self, params: Params, error: Array, h: Array, mixing: Any) -> Array:
+        return self.errors.cdf(params, error * jnp.exp(-0.5 * h))
+
+    def today_cdf(self, params: Params, state: Today, day: Series) -> Array:
+        return self.return_cdf(params, *self.today_error(params, state, day), state.get("mixing"))
+
+    def today_moments(self, params: Params, state: Today, day: Series) -> tuple[Array, Array]:
+        h = self.today_log_variance(params, state)
+        return self.mean.prediction(params, day, h, state["arma"]), jnp.exp(h)
+
+    def draw_error(self, key: Array, params: Params, state: Today, h: Array) -> Array:
+        return jnp.exp(0.5 * h) * self.errors.sample(key, params, h.shape)[0]
+
+    def draw_return(self, key: Array, params: Params, state: Today, day: Series) -> Array:
+        h = self.today_log_variance(params, state)
+        return self.mean.prediction(params, day, h, state["arma"]) + self.draw_error(key, params, state, h)

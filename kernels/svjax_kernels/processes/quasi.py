@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
+from svjax_kernels.densities.anchors import mean_level
 from svjax_kernels.densities.series import Series
 from svjax_kernels.elementary import log, normal_log_density
 from svjax_kernels.filters import scalar_kalman
@@ -19,7 +20,7 @@ class QuasiLikelihood:
     def log_likelihood_terms(self, params: Params, series: Series) -> Array:
         dynamics, (shift, noise) = self.process.autoregression, self.process.errors.log_square_moments(params)  # type: ignore[attr-defined]
 
-        z = log(jnp.where(series.observed > 0, series.y**2, 1)) - shift - params["mu"]
+        z = log(jnp.where(series.observed > 0, series.y**2, 1)) - shift - mean_level(params)
         precision = series.observed / noise
         gains = scalar_kalman.gains(
             dynamics.first_variance(params), dynamics.persistence(params), params["sigma"] ** 2, precision

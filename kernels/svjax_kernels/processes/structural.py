@@ -167,7 +167,10 @@ class CycleSeasonalProcess(LinearProcess):
         design, noise = (jnp.arange(size) < 2).astype(float)[None], params["var_obs"].reshape(1, 1)
         variances = jnp.full(size, shocks[1] / (1 - season**2)).at[0].set(shocks[0] / (1 - cycle**2))
         matrices = Matrices(design, params["const"][None], noise, transition, pushes, jnp.diag(shocks))
-        return System(matrices, Belief(pushes[0], jnp.diag(variances)))
+        first = pushes[0]
+        if "x_means" in params:  # the cycle was at its mean on the day before
+            first = first.at[0].add(cycle * (params["x_means"] @ params["delta"]) / (1 - cycle))
+        return System(matrices, Belief(first, jnp.diag(variances)))
 
 
 class PreliminaryFinalProcess(LinearProcess):

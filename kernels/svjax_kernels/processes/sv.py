@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from svjax_kernels import random
 from svjax_kernels.capabilities import Drawn
+from svjax_kernels.densities.anchors import mean_level
 from svjax_kernels.densities.dynamics import AR1, Dynamics, Factors
 from svjax_kernels.densities.errors.student_t import normal_shock
 from svjax_kernels.densities.measurements import Measurement
@@ -84,7 +85,7 @@ class SVProcess(DailyProcess):
         }
 
     def log_variance(self, params: Params, factors: Factors, regimes: Array | float | None = None) -> Array:
-        h = sum(factors, params["mu"])
+        h = sum(factors, mean_level(params))
         return h if regimes is None else h + params["mu_shift"] * regimes
 
     def _beside_jump(self, params: Params, h: Array, mixing: Mixing) -> Array:
@@ -276,12 +277,11 @@ class SVProcess(DailyProcess):
         )
         return jnp.where(day.observed > 0, returns, 0) + self.measured_log_density(params, day, h)
 
-    def today_cdf(self, params: Params, state: Today, day: Series) -> Array:
-        ordinary = super().today_cdf(params, state, day)
+    def return_cdf(self, params: Params, error: Array, h: Array, mixing: Mixing) -> Array:
+        ordinary = super().return_cdf(params, error, h, mixing)
         if not self.jumps:
             return ordinary
-        error, h = self.today_error(params, state, day)
-        sd = jnp.sqrt(self._beside_jump(params, h, state["mixing"]) + params["sigma_jump"] ** 2)
+        sd = jnp.sqrt(self._beside_jump(params, h, mixing) + params["sigma_jump"] ** 2)
         return ordinary + params["kappa"] * (
             jax.scipy.special.ndtr((error - params["mu_jump"]) / sd) - ordinary
         )

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from svjax_kernels import random
+from svjax_kernels.densities.anchors import mean_level
 from svjax_kernels.densities.half_line import HalfLine
 from svjax_kernels.elementary import log, normal_log_density
 from svjax_kernels.linalg.recurrences import lead
@@ -45,7 +46,7 @@ class _Days(NamedTuple):
 
 
 def _days(target: Any, params: Params, mixing: Mixing, x: Array) -> _Days:
-    process, series, h = target.process, target.series, params["mu"] + x
+    process, series, h = target.process, target.series, mean_level(params) + x
     (shock,) = process.dynamics.innovations(params, series, (x,))[1]
     without, with_jump, sizes = process.given_step(
         {**params, "kappa": jnp.array(0.5)}, series, h, mixing, shock

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from svjax_kernels import random
+from svjax_kernels.densities.anchors import VAR_CONSTANTS
 from svjax_kernels.densities.errors import StudentT
 from svjax_kernels.densities.space import Space
 from svjax_kernels.platforms import batched
@@ -27,9 +28,16 @@ class Sweep(NamedTuple):
     filled: Array  # the missing cells
 
 
+def _at_the_means(params: Params, coefficients: Array, sign: int) -> Array:
+    """The coefficients of the centred design; or with a sign of -1, the way back."""
+    if "design_means" not in params:
+        return coefficients
+    return coefficients - sign * VAR_CONSTANTS.shift({**params, "coefficients": coefficients})
+
+
 @pytree
 class VARSweep:
-    """The priors of the coefficients and of B in `space` are those at kappas of 1."""
+    """The priors of the coefficients and of B in `space` are those at kappas of 1, and of the centred design."""
 
     process: VARProcess = static()
     space: Space
@@ -91,13 +99,16 @@ class VARSweep:
         """How each structural error (row) loads on each equation's residual (column)."""
         return impact
 
+    def _centred_design(self, params: Params, y: Array) -> Array:
+        return self.process.design(y, self.series.x) - params.get("design_means", 0)
+
     def _draw_coefficients(self, key: Array, params: Params, y: Array, weights: Array) -> Array:
         """An equation at a time, given all the others (Carriero, Chan, Clark and Marcellino, 2022)."""
-        design, impact = self.process.design(y, self.series.x), self.process.impact(params)
+        design, impact = self._centred_design(params, y), self.process.impact(params)
         loads, prior = self.equation_weights(impact), self._coefficient_precisions(params).T
         grams = jnp.einsum("tk,jt,tl->jkl", design, (loads**2).T @ weights, design)
         roots = roots_of(grams, prior)
-        gaps = (self.space.prior("coefficients").origin - params["coefficients"]).T
+        gaps = (self.space.prior("coefficients").origin - _at_the_means(params, params["coefficients"], 1)).T
 
         def equation(errors: Array, own: tuple[Array, ...]) -> tuple[Array, Array]:
             key, root, pull, load, column = own
@@ -105,7 +116,8 @@ class VARSweep:
             return errors - column[:, None] * (design @ change), change
 
         rows = jax.random.split(key, len(roots)), roots, prior * gaps, loads.T, impact.T
-        return params["coefficients"] + lax.scan(equation, self._errors(params, y), rows)[1].T
+        changes = lax.scan(equation, self._errors(params, y), rows)[1].T
+        return params["coefficients"] + _at_the_means(params, changes, -1)
 
     def _draw_kappa(self, key: Array, params: Params, name: str, count: Any, squares: Array) -> Array:
         """Given so many coefficients, whose squares sum to this at a kappa of 1."""
@@ -125,9 +137,7 @@ class VARSweep:
         is_shrunk = self._kinds(params["coefficients"].shape)[name]
         gaps = jnp.where(is_shrunk, params["coefficients"] - prior.origin, 0)
         kappa = self._draw_kappa(key, params, name, is_shrunk.sum(), jnp.sum((gaps / prior.width) ** 2))
-        explained = (
-            self.process.impact(params) @ (self.process.design(y, self.series.x) @ gaps).T / jnp.sqrt(kappa)
-        )
+        explained = self.process.impact(params) @ (self._centred_design(params, y) @ gaps).T / jnp.sqrt(kappa)
         precision = jnp.sum(weights * explained**2)
         pull = jnp.sum(weights * explained * self._errors(params, y)) + precision * jnp.sqrt(kappa)
 
@@ -144,7 +154,8 @@ class VARSweep:
         return {
             **params,
             name: root**2,
-            "coefficients": params["coefficients"] + (root / jnp.sqrt(kappa) - 1) * gaps,
+            "coefficients": params["coefficients"]
+            + (root / jnp.sqrt(kappa) - 1) * _at_the_means(params, gaps, -1),
         }
 
     def _draw_impact(self, key: Array, params: Params, y: Array, weights: Array) -> Array:

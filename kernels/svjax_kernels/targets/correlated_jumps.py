@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from svjax_kernels.densities.anchors import mean_level
 from svjax_kernels.densities.half_line import HalfLine
 from svjax_kernels.linalg.recurrences import lead
 from svjax_kernels.processes.correlated_jumps import CorrelatedJumpProcess
@@ -60,7 +61,7 @@ class CorrelatedJumpTarget(SVTarget):
         expected = rho * (centred.shock_intercept + centred.shock_slope * x) + sites.leaps[0] / sigma
         seen, noise = expected + (shock - expected) / learnt, own * (1 / learnt - 1) / sigma**2
         without, jump, sizes = process.given_step(
-            params, series, params["mu"] + x, self._typical_mixing(params), seen, noise
+            params, series, mean_level(params) + x, self._typical_mixing(params), seen, noise
         )
         chance = jax.nn.sigmoid(jump - without) * lead(series.live)
         size = jax.grad(lambda pull: jnp.sum(HalfLine(pull, sizes.precision).log_mass()))(sizes.pull)

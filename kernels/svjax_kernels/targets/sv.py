@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from svjax_kernels.densities.anchors import mean_level
 from svjax_kernels.densities.dynamics import AR1, Factors, LevelSummary, Sites
 from svjax_kernels.densities.errors.student_t import gamma_from_white
 from svjax_kernels.densities.series import Series
@@ -112,11 +113,14 @@ class SVTarget(Target[ReturnSites]):
         # μ's spread grows as φ nears 1, so its coordinate counts conditional standard deviations.
         prior = self.space.prior("mu")
         estimate, variance = self.process.dynamics.level(params, self.series, sites.level)
+        white = self.space.anchored(params, -1)["mu"]
+        if "w_means" in params:
+            estimate -= mean_level(params) - white  # to the terms of the prior
         precision = 1 / variance + 1 / prior.spread**2
         mean = (estimate / variance + prior.median / prior.spread**2) / precision
-        mu = mean + params["mu"] / jnp.sqrt(precision)
-        log_prior += prior.log_density(mu) - prior.log_density(params["mu"]) - 0.5 * jnp.log(precision)
-        return {**params, "mu": mu}, log_prior
+        mu = mean + white / jnp.sqrt(precision)
+        log_prior += prior.log_density(mu) - prior.log_density(white) - 0.5 * jnp.log(precision)
+        return self.space.anchored({**self.space.anchored(params, -1), "mu": mu}, 1), log_prior
 
     def _pull(self, sites: ReturnSites, params: Params) -> Array:
         pull = sites.pull
@@ -158,7 +162,7 @@ class SVTarget(Target[ReturnSites]):
             mixing[name], log_white = gamma_from_white(shape, white)
             log_mixing += log_white
         if self.parameterisation == "centred":
-            factors, log_jacobian = (latent[0] - params["mu"], *latent[1:count]), jnp.zeros(())
+            factors, log_jacobian = (latent[0] - mean_level(params), *latent[1:count]), jnp.zeros(())
         elif self.parameterisation == "non-centred":
             dynamics, white = self.process.dynamics, jnp.stack(latent[:count])
             factors = dynamics.build(params, self.series, white[:, 0], tuple(map(lead, white)))
@@ -173,7 +177,7 @@ class SVTarget(Target[ReturnSites]):
             )
         else:
             h, log_jacobian = sites.expansion.transport(self._map_inputs(params), latent[0])
-            factors = (h - params["mu"],)
+            factors = (h - mean_level(params),)
         return Path(factors, mixing, log_jacobian + log_mixing)
 
     def in_coordinates(self, coordinates: str) -> Self:
@@ -185,7 +189,7 @@ class SVTarget(Target[ReturnSites]):
         params, dynamics = self.parameters(sites, theta)[0], self.process.dynamics
         factors, mixing = self.path(sites, params, latent).factors, latent[dynamics.factors :]
         if coordinates == "centred":
-            return self.space.unconstrain(params), (factors[0] + params["mu"], *factors[1:], *mixing)
+            return self.space.unconstrain(params), (factors[0] + mean_level(params), *factors[1:], *mixing)
         shocks = dynamics.innovations(params, self.series, factors)[1]
         units = dynamics.build(params, self.series, jnp.ones(len(shocks)), shocks)
         white = (lag(own, x[0] / unit[0]) for own, x, unit in zip(shocks, factors, units, strict=True))
@@ -198,7 +202,7 @@ class SVTarget(Target[ReturnSites]):
             place = self.space.where("mu")
             zero, one = (self.parameters(sites, theta.at[place].set(value))[0]["mu"] for value in (0.0, 1.0))
             theta = theta.at[place].set((params["mu"] - zero) / (one - zero))
-        return theta, self.whitened(sites, params, h - params["mu"], {})
+        return theta, self.whitened(sites, params, h - mean_level(params), {})
 
     def whitened(self, sites: ReturnSites, params: Params, x: Array, mixing: Mixing) -> Array:
         """The coordinates of an autoregression's path, less mu."""
@@ -223,7 +227,7 @@ class SVTarget(Target[ReturnSites]):
         """The parameters that the map reads, on scales on which it is nearly quadratic."""
 
         def scaled(block: Block) -> Array:
-            value = jnp.ravel({**params, **self._features(params)}[block.name])
+            value = jnp.ravel({**params, "mu": mean_level(params), **self._features(params)}[block.name])
             return jnp.log(value) if block.name.startswith(_POSITIVE) else value
 
         return jnp.concatenate([scaled(block) for block in self._mapping_blocks])
@@ -233,7 +237,9 @@ class SVTarget(Target[ReturnSites]):
         path = self.autoregression.surrogate(params, self.series, self._centred_sites(sites, params, {}))
         # The data hold h in place as μ moves, so h is smoother in the parameters than h - μ.
         return MapSample(
-            self._map_inputs(params), (path.mean() + params["mu"],), (path.link, path.log_determinants())
+            self._map_inputs(params),
+            (path.mean() + mean_level(params),),
+            (path.link, path.log_determinants()),
         )
 
     def log_terms(self, sites: ReturnSites, theta: Array, latent: tuple[Array, ...]) -> tuple[Array, Array]:
@@ -299,7 +305,8 @@ class SVTarget(Target[ReturnSites]):
         sites = ReturnSites(
             observed / 2, observed * h / 2, zeros, zeros, slopes, features, zeros + level.mean, share, level
         )
-        return sites, self.space.unconstrain({**params, "mu": jnp.zeros(())} if self._maps_level else params)
+        theta = self.space.unconstrain(params)
+        return sites, theta.at[self.space.where("mu")].set(0) if self._maps_level else theta
 
     def refine_sites(self, sites: ReturnSites, theta: Array) -> ReturnSites:
         """Move the sites halfway to those that match the observations under the current surrogate."""
@@ -331,7 +338,7 @@ class SVTarget(Target[ReturnSites]):
             jnp.exp(branch.log_density - total) * branch.shock for branch in branches
         )
         shock, shock_slope = _average(shocks), _average(shocks * _NODES[:, None]) / spread
-        level = self._summarise(params["mu"] + x, shock)
+        level = self._summarise(mean_level(params) + x, shock)
         if share is not None:
             share = (share + two_regimes.smooth(params, self._filtered_regimes(params, (x,), mixing))) / 2
         return ReturnSites(

@@ -15,12 +15,15 @@ from svjax.api.runs.plan import Plan
 from svjax.data.extras import align, is_plain, labels_its_rows
 from svjax.data.frames import as_pandas
 from svjax.data.labels import as_dates, label
-from svjax.data.series import MIN_OBSERVATIONS
+from svjax.data.portfolio import portfolio_returns
+from svjax.data.series import MIN_OBSERVATIONS, Data
 from svjax.engine.progress import progress_bar
 from svjax.exceptions import FitWarning, InputError, check_choice, check_count, counted, warn
 from svjax.forecast.one_step import Scoring, summed_ahead
+from svjax.forecast.position import Position
 from svjax.forecast.risk import check_level
 from svjax.forecast.scored import Backtest
+from svjax.forecast.tails import is_calibrated
 from svjax.forecast.yardsticks import Yardstick
 from svjax.models.base import Model
 from svjax.models.preparation import prepare_data, returns_model
@@ -101,6 +104,26 @@ def _against_proxy(table: pd.DataFrame, proxy: pd.Series, horizon: int) -> pd.Da
     return table.assign(proxy=totals, qlike=np.log(table["variance"]) + totals / table["variance"])
 
 
+def _position_in(
+    model: Model, data: Data, weights: np.ndarray | None, side: str, value: float | None, units: str | None
+) -> Position | None:
+    if value is None:
+        if units is not None:
+            raise InputError("units needs value")
+        return None
+    if model.forecasts != "returns":
+        raise InputError(f"{model} forecasts no return, so it would ignore value")
+    held = Position.checked(
+        value, units, data if weights is None else replace(data, y=data.y.loc[:, weights != 0])
+    )
+    return held._replace(value=-abs(held.value)) if side == "short" else held
+
+
+def _realized_gains(data: Data, weights: np.ndarray | None, held: Position, horizon: int) -> pd.Series:
+    gains = held.gain(pd.DataFrame(data.y).apply(summed_ahead, horizon=horizon))
+    return portfolio_returns(gains, np.ones(1) if weights is None else weights)
+
+
 def backtest(
     model: Model | Yardstick,
     y: Any,
@@ -109,6 +132,9 @@ def backtest(
     proxy: Any = None,
     horizon: int = 1,
     position: str = "long",
+    value: float | None = None,
+    units: str | None = None,
+    tails: str = "calibrated",
     start: Any = 500,
     refit_every: int | None = None,
     window: int | None = None,
@@ -136,6 +162,9 @@ def backtest(
         horizon: each forecast is of the sum over so many days, from the one that labels it. A VAR's is of the last
             of them.
         position: "long", or "short" for the risk of a rise.
+        value, units: of the position, as in a forecast's `position`. The table then has the risks in money too.
+        tails: "calibrated" by the residuals of the days before each forecast, or the "model"'s own. A yardstick keeps
+            its own.
         start: the first day to forecast: a date, or how many days come before it.
         refit_every: days between fits. By default 250, or 8 periods for a VAR.
         window: how many of the latest days each fit uses. By default, all of them.
@@ -160,6 +189,8 @@ def backtest(
     if is_vector and (proxy is not None or position != "long"):
         raise InputError(f"{model} forecasts no return, so it would ignore proxy and position")
     check_choice("position", position, ("long", "short"))
+    if held := _position_in(model, whole, subject.weights, position, value, units):
+        position = "long" if held.value > 0 else "short"
     if (horizon := check_count("horizon", horizon)) > data.days - first:
         raise InputError(f"the horizon is {horizon}, but only {data.days - first} days follow start")
     if horizon > 1 and (x is not None or w is not None):
@@ -172,10 +203,11 @@ def backtest(
     window = data.days if window is None else check_count("window", window, MIN_OBSERVATIONS)
     levels = tuple(dict.fromkeys(map(check_level, levels if isinstance(levels, Iterable) else [levels])))
     particles, origins = check_count("particles", particles, 100), range(first, data.days, stride)
-    scoring = Scoring(levels, horizon, 1 if position == "long" else -1, particles, seed)
+    sign, padded = 1 if position == "long" else -1, model.padded_length(min(window, origins[-1]))
+    scoring = Scoring(levels, horizon, sign, particles, seed, is_calibrated(tails), held, padded)
     options: dict[str, Any] = {"sampler": sampler, "chains": chains, "warmup": warmup, "draws": draws}
     options |= {"seed": seed, "zeros": zeros, "device": device}
-    forecast: Any = Refits(model, subject, scoring, options, model.padded_length(min(window, origins[-1])))
+    forecast: Any = Refits(model, subject, scoring, options)
     if not isinstance(method, Yardstick):
         Plan.checked(model, data if model.is_joint else data.rows(slice(first)), **options)
     elif len(data.names) < method.least_series:
@@ -185,11 +217,13 @@ def backtest(
     else:
         forecast = partial(by_yardstick, method, subject, scoring)
     blocks, failures, doubts = [], {}, {}
+    origin = first
     with progress_bar(progress, total=data.days - first, desc="backtest", unit=" days") as bar:
-        for origin in origins:
+        while origin < data.days:
+            end = origin + stride - (origin - first) % stride
             past, ahead = (
                 data.rows(slice(max(origin - window, 0), origin)),
-                data.rows(slice(origin - 1, origin + stride)),
+                data.rows(slice(origin - 1, end)),
             )
             try:
                 with warnings.catch_warnings(record=True) as caught:
@@ -198,33 +232,36 @@ def backtest(
                         prepare_data(model, past.y, zeros, percent=past.percent, **past.extras),
                         percent=past.percent,
                     )
-                    blocks.append(forecast(past, ahead, totals.iloc[origin - 1 : origin + stride]))
+                    blocks.append(forecast(past, ahead, totals.iloc[origin - 1 : end]))
                 if messages := [str(warning.message) for warning in caught if warning.category is FitWarning]:
                     doubts[data.y.index[origin]] = messages
             except (ValueError, ArithmeticError) as error:
                 failures[data.y.index[origin]], lost = (
                     str(error),
-                    scoring.sign * totals.iloc[origin : origin + stride],
+                    scoring.sign * totals.iloc[origin:end],
                 )
                 blocks.append(
                     lost.rename(columns="realized[{}]".format) if is_vector else lost.to_frame("realized")
                 )
-            bar.update(ahead.days - 1)
+            origin += len(blocks[-1])  # short of the end after a crash, which calls for a new fit
+            bar.update(len(blocks[-1]))
     # The last days are scored but never fitted, so only the whole series can show what is wrong with them.
     if lasting:
         own = doubts.setdefault(data.y.index[origins[-1]], [])
         own += [doubt for doubt in lasting if doubt not in own]
-    if len(failures) == len(origins):
+    if len(failures) == len(blocks):
         raise InputError(f"every window failed; the first because {next(iter(failures.values()))}")
     for found, name, fate in ((failures, "failures", "no forecasts"), (doubts, "doubts", "doubts")):
         if found:
             day, reason = next(iter(found.items()))
             warn(
-                f"{len(found)} of {counted(len(origins), 'window')} {'has' if len(found) == 1 else 'have'} {fate}; "
+                f"{len(found)} of {counted(len(blocks), 'window')} {'has' if len(found) == 1 else 'have'} {fate}; "
                 f"see Backtest.{name}. The first, at {label(pd.Index([day]), 0)}: {np.ravel(reason)[0]}"
             )
     table = pd.concat(blocks) if proxy is None else _against_proxy(pd.concat(blocks), proxy, horizon)
     table = table.drop(columns="realized", errors="ignore") if of_variance else table
+    if held:
+        table["realized_money"] = _realized_gains(data, subject.weights, held, horizon).to_numpy()[first:]
     holdings = None if subject.weights is None else pd.Series(subject.weights, data.y.columns, name="weight")
     return Backtest(
         method, levels, table.iloc[: len(table) - horizon + 1], failures, doubts, horizon, position, holdings

@@ -14,7 +14,8 @@ from svjax.data.portfolio import portfolio_returns, to_weights, weight_doubts
 from svjax.data.series import Data
 from svjax.exceptions import InputError, warn_all
 from svjax.forecast.levels import variances_through
-from svjax.forecast.one_step import Scoring, filter_portfolio_through, filter_through, summed_ahead
+from svjax.forecast.one_step import Scoring, filter_through, summed_ahead
+from svjax.forecast.panel_filter import filter_portfolio_through
 from svjax.forecast.vector import vectors_through
 from svjax.forecast.yardsticks import Yardstick
 from svjax.models.base import Model
@@ -68,7 +69,6 @@ class Refits:
     subject: Subject
     scoring: Scoring
     options: dict[str, Any]
-    padded: int  # the longest window, so that one program serves them all
     earlier: Posterior | None = None
 
     def __call__(self, past: Data, ahead: Data, targets: Any) -> pd.DataFrame:
@@ -78,7 +78,8 @@ class Refits:
             self.options["device"],
         )
         plan = Plan.checked(self.model, past, **self.options, start=typical or None, brief=bool(typical))
-        fit = draw_posterior(self.model, past, replace(plan, padded=self.padded), False)
+        padded = max(self.scoring.padded, self.model.padded_length(past.days))
+        fit = draw_posterior(self.model, past, replace(plan, padded=padded), False)
         warn_all(fit.doubts())
         # The filter needs float64.
         with working_on(

@@ -1,6 +1,7 @@
 """What every kind of fit can do. Each method imports what it needs, so that a fit does not wait for xarray."""
 
 from collections.abc import Sequence
+from dataclasses import fields, replace
 from os import PathLike
 from typing import Any, Self
 
@@ -36,7 +37,8 @@ class BaseFit(Posterior):
         from svjax.api.runs.update import update
 
         longer = update(self, new_y, draws, seed, progress, device, x=x, w=w, measured=measured)
-        longer = longer if isinstance(longer, type(self)) else type(self)(**vars(longer))
+        longer = type(self)(**{field.name: getattr(longer, field.name) for field in fields(longer)})
+        longer = replace(longer, loaded_from=self.loaded_from)
         return longer.with_warnings(but=longer.data.doubts)
 
     def to_arviz(self, *, predictive: bool = False, draws: int | None = None) -> Any:
@@ -56,7 +58,10 @@ class BaseFit(Posterior):
         return as_arviz(arviz_groups(self))
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write a netCDF file that `svjax.load` and ArviZ can read. A failed write leaves `path` as it was."""
+        """Write a netCDF file that `svjax.load` and ArviZ can read. A failed write leaves `path` as it was.
+
+        A fit that came from `path` does not replace days that another update has saved there since.
+        """
         from svjax.results.storage import save
 
         save(self, path)

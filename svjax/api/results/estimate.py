@@ -27,6 +27,7 @@ class MLE(Maximum):
         *,
         x: Any = None,
         w: Any = None,
+        tails: str = "calibrated",
         draws: int = 50_000,
         seed: int = 0,
         device: Device = "auto",
@@ -53,4 +54,4 @@ class MLE(Maximum):
         }
         states = draw_posterior(held, self.data, Plan.checked(held, self.data, **run, zeros="keep"), False)
         fit = Fit(**vars(replace(states, run_doubts=self.search_doubts)))
-        return fit.forecast(horizon, x=x, w=w, draws=draws, seed=seed, device=device)
+        return fit.forecast(horizon, x=x, w=w, tails=tails, draws=draws, seed=seed, device=device)

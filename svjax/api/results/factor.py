@@ -30,12 +30,27 @@ class FactorFit(BaseFit, FactorPosterior):
     """
 
     def forecast(
-        self, horizon: int = 10, *, draws: int = 50_000, seed: int = 0, device: Device = "auto"
+        self,
+        horizon: int = 10,
+        *,
+        tails: str = "calibrated",
+        draws: int = 50_000,
+        seed: int = 0,
+        device: Device = "auto",
     ) -> "JointForecast":
-        """The joint law of the next `horizon` days. Its `portfolio(weights)` is a forecast like a single series'."""
-        from svjax.forecast.joint import JointForecast
+        """The joint law of the next `horizon` days. Its `portfolio(weights)` is a forecast like a single series'.
 
-        options = check_count("horizon", horizon), check_count("draws", draws, 100), check_seed(seed)
+        `tails` is for a portfolio's risk figures, as in `Fit.forecast`.
+        """
+        from svjax.forecast.joint import JointForecast
+        from svjax.forecast.tails import is_calibrated
+
+        options = (
+            check_count("horizon", horizon),
+            check_count("draws", draws, 100),
+            check_seed(seed),
+            is_calibrated(tails),
+        )
         find_devices(device)
         warn_all(stopped_doubts(self.data))
         return JointForecast(self.with_warnings(), *options)
@@ -43,7 +58,7 @@ class FactorFit(BaseFit, FactorPosterior):
     def log_scores(self, new_y: Any, *, seed: int = 0) -> pd.Series:
         """The log predictive density of each later day's returns, given the days before it. Higher is better."""
         from svjax.api.runs.update import appended
-        from svjax.forecast.one_step import panel_beliefs
+        from svjax.forecast.panel_filter import panel_beliefs
 
         later = appended(self, new_y).unmasked.iloc[self.data.days :]
         return panel_beliefs(self.with_warnings(), later, seed)[1]
@@ -54,9 +69,10 @@ class FactorFit(BaseFit, FactorPosterior):
         By default the weights are equal. For one series, pass `{name: 1}`.
         """
         from svjax.evidence.residuals import Residuals
-        from svjax.forecast.one_step import portfolio_uniforms
+        from svjax.forecast.panel_filter import fitted_beliefs, portfolio_uniforms
 
-        return Residuals(portfolio_uniforms(self, to_weights(weights, self.data), seed))
+        held = to_weights(weights, self.data)
+        return Residuals(portfolio_uniforms(self, fitted_beliefs(self, seed), held, seed))
 
     def plot(
         self,

@@ -84,7 +84,10 @@ class Fit(BaseFit):
             return dic(self.with_warnings(), draws, particles, seed)
 
     def residuals(self, *, particles: int = 1000, seed: int = 0, device: Device = "auto") -> "Residuals":
-        """Each return's place in its one-step predictive distribution, with tests and a plot."""
+        """Each return's place in its one-step predictive distribution, with tests and a plot.
+
+        `particles` and `seed` are for a model that the grid filter cannot take.
+        """
         from svjax.evidence.residuals import residuals
 
         self._require_returns("residuals")
@@ -97,11 +100,15 @@ class Fit(BaseFit):
         *,
         x: Any = None,
         w: Any = None,
+        tails: str = "calibrated",
         draws: int = 50_000,
         seed: int = 0,
         device: Device = "auto",
     ) -> "Forecast":
         """Simulate `draws` paths of the next `horizon` days. `x` and `w` give the regressors on those days.
+
+        The risk figures are "calibrated" by the fit's own residuals. With `tails="model"` they are those of the exact
+        posterior predictive.
 
         A `UCSV` fit gives a forecast of the series and of its trend, and a `HAR` fit of the realised variance.
         """
@@ -120,7 +127,7 @@ class Fit(BaseFit):
                 return of_level(self.with_warnings(), horizon, draws, seed)  # type: ignore[return-value]
 
         with working_on(device, check_count("draws", draws, 100)):
-            return forecast(self.with_warnings(), horizon, x, w, draws, seed)
+            return forecast(self.with_warnings(), horizon, x, w, draws, seed, tails)
 
     def option_prices(
         self,

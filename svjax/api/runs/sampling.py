@@ -15,7 +15,7 @@ from svjax.api.runs.outcomes import ObservedJob, Outcome
 from svjax.api.runs.plan import Plan
 from svjax.data.series import Data
 from svjax.engine import running
-from svjax.engine.checkpoint import Checkpoint
+from svjax.engine.checkpoint import Checkpoint, open_checkpoint
 from svjax.engine.format_1 import with_inherited
 from svjax.engine.progress import progress_of
 from svjax.exceptions import InputError
@@ -89,7 +89,15 @@ def draw_posteriors(
     code = [f"{signature:.8g}" for data in datasets for signature in data.signatures[1:]]
     code += plan.sampler.signatures(model, datasets[0]) if path is not None else []
     settings = {"call": call, "data": digest(datasets), **plan.asked}
-    checkpoint = Checkpoint(path, settings, plan.placement, {"code": code})
+    with open_checkpoint(path, settings, plan.placement, code) as checkpoint:
+        if not checkpoint.centres_regressions:
+            datasets = [replace(data, centres_regressions=False) for data in datasets]
+        return _draw_in_groups(model, datasets, plan, progress, checkpoint)
+
+
+def _draw_in_groups(
+    model: Model, datasets: Sequence[Data], plan: Plan, progress: bool | None, checkpoint: Checkpoint
+) -> list[Posterior | str]:
     if checkpoint.was_format_1 and model.needs_ordering:
         model = replace(model, ordered_by="mean")  # type: ignore[call-arg]
     found: dict[int, Posterior | str] = {}

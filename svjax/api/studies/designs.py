@@ -60,15 +60,15 @@ def shared_names(model: Model, blank: Data, true_model: Model, true_blank: Data)
     return {name for name, *_ in fitted & true}
 
 
-def ordered(model: Model, designs: Mapping[Hashable, Values | None], days: int) -> Model:
+def ordered(model: Model, designs: Mapping[Hashable, Values | None], blank: Data) -> Model:
     """With its regimes numbered as the truths' are, and if both ways are, by the one that parts them better."""
     if not model.needs_ordering:
         return model
     ways = [replace(model, ordered_by=way) for way in ("mean", "variance")]  # type: ignore[call-arg]
-    truths = [truth for truth in designs.values() if truth is not None]
+    truths = [model.at_the_means(truth, blank) for truth in designs.values() if truth is not None]
     if not truths:
         return ways[0]
-    for way in (ordered_at(model, truths[0], days), *ways):
+    for way in (ordered_at(model, truths[0], blank.days), *ways):
         if all(truth[lower] < truth[upper] for truth in truths for lower, upper in way.ordered_pairs()):
             return way
     raise InputError("params must number the regimes in the order of their means, or of their variances")

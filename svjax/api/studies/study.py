@@ -16,7 +16,7 @@ from svjax.api.studies.replications import StudyJob, Truth, series_number
 from svjax.data.series import Data, check_informative
 from svjax.engine import running
 from svjax.engine.batch import RunLength
-from svjax.engine.checkpoint import Checkpoint
+from svjax.engine.checkpoint import began_before_format_3, open_checkpoint
 from svjax.engine.progress import progress_of
 from svjax.exceptions import InputError, check_choice, check_count, check_number
 from svjax.models.base import Model
@@ -112,6 +112,10 @@ def simulation_study(
     has_lengths = isinstance(n, Iterable)
     is_grid = isinstance(params, pd.DataFrame) or has_lengths
     blanks = [_blanks(model, source, days, {"x": x, "w": w}) for days in lengths_of(n)]
+    if began_before_format_3(checkpoint):
+        blanks = [
+            (replace(a, centres_regressions=False), replace(b, centres_regressions=False)) for a, b in blanks
+        ]
     free, designs = model.free_parameters(blanks[0][0]), true_values(source, params, blanks[0][1])
     if not (labels := list(by_label(free, {p.name: np.zeros(p.shape) for p in free}))):
         raise InputError(f"{model} has no free parameter to score")
@@ -141,10 +145,12 @@ def simulation_study(
         **plan.asked,
     }
     code = [] if checkpoint is None else plan.sampler.signatures(model, blanks[0][0])
-    saved = Checkpoint(checkpoint, settings, plan.placement, {"code": code})
-    fitted, scores = ordered(model, designs if source == model else {}, blanks[0][0].days), dict[Any, Any]()
-    source = fitted if source == model else ordered(source, designs, blanks[0][0].days)
-    with progress_of(progress, replications * len(designs) * len(blanks), plan.lengths.draws) as bars:
+    fitted, scores = ordered(model, designs if source == model else {}, blanks[0][0]), dict[Any, Any]()
+    source = fitted if source == model else ordered(source, designs, blanks[0][1])
+    with (
+        open_checkpoint(checkpoint, settings, plan.placement, code) as saved,
+        progress_of(progress, replications * len(designs) * len(blanks), plan.lengths.draws) as bars,
+    ):
         for place, (blank, true_blank) in enumerate(blanks):
             numbers = {
                 (design, blank.days, replication): series_number(cell, replication)

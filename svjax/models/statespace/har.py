@@ -1,7 +1,7 @@
 """The heterogeneous autoregression of realised variance."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from svjax.exceptions import InputError
 from svjax.models.parameters import Parameter
 from svjax.models.statespace.ready import ReadyModel
 from svjax.priors import Gamma, Normal
+from svjax_kernels.densities.anchors import Anchor
+from svjax_kernels.densities.scaling import Scaling
 from svjax_kernels.processes.har import MEMORY, SPANS, HARProcess
 
 
@@ -50,7 +52,15 @@ class HAR(ReadyModel):
 
     def declare(self, data: Data | None) -> list[Parameter]:
         slopes = [Parameter(name, Normal(1 / 3, 1), 1 / 3) for name in SPANS]
-        return [Parameter("const", Normal(0, 10), 0.0), *slopes, Parameter("sigma", Gamma(2, 2), 0.6, 0)]
+        anchor = Anchor(lags=tuple(SPANS), level="log_size") if data and data.centres_regressions else None
+        const = Parameter("const", Normal(0, 10), 0.0, anchor=anchor)
+        return [const, *slopes, Parameter("sigma", Gamma(2, 2), 0.6, 0)]
+
+    def constants(self, data: Data) -> dict[str, Any]:
+        return {"log_size": np.log((data.priors_from or data).scale)} if data.centres_regressions else {}
+
+    def constant_scalings(self) -> dict[str, Scaling]:
+        return {"log_size": Scaling("size", logs=1)}
 
     def check_data(self, data: Data) -> None:
         if (bad := np.flatnonzero(data.y.to_numpy() <= 0)).size:

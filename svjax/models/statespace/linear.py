@@ -10,9 +10,11 @@ from svjax.data.series import Data
 from svjax.exceptions import check_choice, check_count, check_flag
 from svjax.models import catalogue
 from svjax.models.parameters import Parameter
+from svjax.models.regression import LIKE_MEAN, centring_constants, column_sizes, regression_parameters
 from svjax.models.returns import check_orders
 from svjax.models.statespace.ready import ReadyModel
 from svjax.priors import Beta, Gamma, Normal
+from svjax_kernels.densities.anchors import Anchor
 from svjax_kernels.densities.scaling import Scaling
 from svjax_kernels.processes import structural
 from svjax_kernels.processes.trend import SVRegressionProcess
@@ -33,7 +35,7 @@ def step_size(data: Data | None) -> float:
 
 
 def _regression(data: Data | None, constant: bool = True) -> tuple[list[Parameter], float]:
-    (const, delta, *_), spread = catalogue.mean_parameters(data, constant, (0, 0))
+    const, delta, spread = regression_parameters(data, constant)
     return [const] * constant + [delta] * (data is None or data.x is not None), spread
 
 
@@ -116,12 +118,12 @@ class TimeVaryingRegression(ReadyModel):
 
     def declare(self, data: Data | None) -> list[Parameter]:
         spread, sizes = _regression(data, self.constant)[1], np.ones(int(self.constant))
-        stretch = np.r_[sizes, [] if data is None or data.x is None else catalogue.column_sizes(data.x)] ** -2
+        stretch = np.r_[sizes, [] if data is None or data.x is None else column_sizes(data.x)] ** -2
         each = _variance("var_coef", spread, 0.01)
         each = replace(each, start=each.start * stretch, unit=each.unit * stretch, stretch=stretch)
         noise, labels = [_variance("var_obs", spread, 0.5)], self.state_names(data)
         if self.errors == "sv":
-            noise = catalogue.volatility_parameters(None, spread)[:3]
+            noise = catalogue.volatility_parameters(spread)[:3]
         reverting = (
             [Parameter("phi_coef", Beta(10, 1.5), 0.95, -1, 1, labels=labels)] if self.reverting else []
         )
@@ -156,6 +158,9 @@ class ARMA(ReadyModel):
     def state_names(self, data: Data) -> tuple[str, ...]:
         return ("deviation",)
 
+    def constants(self, data: Data) -> dict[str, Any]:
+        return centring_constants(data, "x", self.constant)
+
     def declare(self, data: Data | None) -> list[Parameter]:
         regression, spread = _regression(data, self.constant)
         lags = [
@@ -183,8 +188,13 @@ class CycleSeasonal(ReadyModel):
     def state_names(self, data: Data) -> tuple[str, ...]:
         return ("cycle", "season")
 
+    def constants(self, data: Data) -> dict[str, Any]:
+        return centring_constants(data, "x", True)
+
     def declare(self, data: Data | None) -> list[Parameter]:
         regression, spread = _regression(data)
+        if regression[0].anchor:
+            regression[0] = replace(regression[0], anchor=Anchor("delta", lags=("phi_cycle",)))
         persistences = [Parameter(f"phi_{name}", Beta(3, 1.5), 0.8, -1, 1) for name in ("cycle", "season")]
         return (
             regression
@@ -214,9 +224,20 @@ class PreliminaryFinal(ReadyModel):
     def state_names(self, data: Data) -> tuple[str, ...]:
         return ("final",)
 
+    def constants(self, data: Data) -> dict[str, Any]:
+        level = {"level": (data.priors_from or data).observed.mean()} if data.centres_regressions else {}
+        return centring_constants(data, "x", True) | level
+
+    def constant_scalings(self) -> dict[str, Scaling]:
+        return {"level": LIKE_MEAN}
+
     def declare(self, data: Data | None) -> list[Parameter]:
         (const, *delta), _ = _regression(data)
         starts: list[Any] = [replace(p, start=0.2 * p.start) for p in (const, *delta)]
+        if data and data.centres_regressions:
+            anchor = Anchor("delta" if delta else None, lags=("phi",), level="level")
+            prior = replace(const.prior, mean=0.0)  # type: ignore[type-var]
+            starts[0] = replace(const, prior=prior, start=0.0, anchor=anchor, scaling=Scaling(power=1))
         loading = [Parameter("gamma", Normal(1, 1), 1.0)] * (data is None or data.measured is not None)
         variances = [_variance(name, step_size(data), 0.3, "step") for name in ("var_obs", "var_final")]
         return [*starts, Parameter("phi", Normal(0, 1), 0.8, unit=0.3), *loading, *variances]

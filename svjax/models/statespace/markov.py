@@ -11,8 +11,10 @@ from svjax.data.series import Data
 from svjax.exceptions import InputError, check_choice, check_count, check_flag
 from svjax.models import catalogue
 from svjax.models.parameters import Parameter, Values
+from svjax.models.regression import LIKE_MEAN, centring_constants, least_squares, regression_parameters
 from svjax.models.statespace.ready import ReadyModel
 from svjax.priors import Beta, Gamma, Normal
+from svjax_kernels.densities.anchors import Anchor
 from svjax_kernels.densities.space import Constraint
 from svjax_kernels.processes.markov import MarkovProcess, free_transitions
 
@@ -52,13 +54,20 @@ class MarkovRegression(ReadyModel):
         return super().from_plain({**plain, "options": {"ordered_by": implied, **options}})
 
     @property
+    def _named(self) -> list[str]:
+        """The parameters that were given a prior or a value."""
+        return list(map(str, [*self.replaced_priors, *self.fixed_values]))
+
+    def constants(self, data: Data) -> dict[str, Any]:
+        return centring_constants(data, "x", True)
+
+    @property
     def needs_ordering(self) -> bool:
         # A prior or a value given to one regime by its number refers to the order of the means.
-        named = [*(self.priors if isinstance(self.priors, Mapping) else ()), *self.fixed_values]
         return (
             self.switching_variance
             and self.ordered_by is None
-            and not any(str(n)[-1:].isdigit() for n in named)
+            and not any(name[-1:].isdigit() for name in self._named)
         )
 
     def ordered_pairs(self) -> list[tuple[str, str]]:
@@ -71,7 +80,7 @@ class MarkovRegression(ReadyModel):
         """Regimes that differ in their means' order or spread, and a rare one at either end."""
         every, last = range(self.regimes), self.regimes - 1
         means = np.array([usual[f"mean{j}"] for j in every])
-        centre, spread = means.mean(), catalogue.least_squares(data, True)[2]
+        centre, spread = means.mean(), least_squares(data, True).spread
         near = {f"mean{j}": centre + 0.1 * (means[j] - centre) for j in every}
         rivals = [
             {"mean0": centre - 2.5 * spread, "p00": 0.5, f"p{last}{last}": 0.9},
@@ -88,16 +97,21 @@ class MarkovRegression(ReadyModel):
         return MarkovProcess(self.regimes, 0)
 
     def declare(self, data: Data | None) -> list[Parameter]:
-        (const, delta, *_), spread = catalogue.mean_parameters(data, True, (0, 0))
-        every, width = range(self.regimes), 2 * spread if data is None or data.x is None else 10 * data.scale
-        places = [const.start + spread * special.ndtri((j + 0.5) / self.regimes) for j in every]
+        const, delta, spread = regression_parameters(data, True)
+        every = range(self.regimes)
+        width = 2 * spread if data is None or data.x is None else const.resolved_prior().width
+        # The means are ordered among themselves, so all are taken at the regressors' means or none is.
+        is_anchored = const.anchor and not any(name.startswith("mean") for name in self._named)
+        centre = const.start if is_anchored or data is None else least_squares(data, True).const
+        places = [centre + spread * special.ndtri((j + 0.5) / self.regimes) for j in every]
         parameters = [
             Parameter(
                 f"mean{j}",
-                Normal(const.start, width),
+                Normal(centre, width),
                 places[j],
                 unit=spread,
-                scaling=catalogue.LIKE_MEAN,
+                anchor=Anchor(f"delta{j}") if is_anchored else None,
+                scaling=LIKE_MEAN,
             )
             for j in every
         ]

@@ -5,6 +5,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from svjax_kernels.densities.anchors import mean_push
 from svjax_kernels.densities.dynamics.base import Dynamics, Factors, LevelSummary, Sites
 from svjax_kernels.densities.series import Series, regress
 from svjax_kernels.elementary import LOG_2PI, normal_log_density
@@ -43,7 +44,7 @@ class AR1(Dynamics):
 
     def drift(self, params: Params, series: Series) -> Array:
         """What the regressors add to the step from each day to the next."""
-        return lead(regress(params, "gamma", series.w)) if series.w else jnp.zeros(())
+        return lead(regress(params, "gamma", series.w) - mean_push(params)) if series.w else jnp.zeros(())
 
     def innovations(self, params: Params, series: Series, factors: Factors) -> tuple[Array, Factors]:
         (x,) = factors
@@ -99,7 +100,9 @@ class AR1(Dynamics):
         # The conjugate update of μ given the smoothed path, widened by that path's own error.
         phi, sigma, (rho,) = self.persistence(params), params["sigma"], self.correlations(params)
         step_weight, first_weight = (1 - phi) / (sigma**2 * (1 - rho**2)), 1 / self.first_variance(params)
-        pushed = sigma * rho * summary.mean_shock + regress(params, "gamma", summary.mean_w)
+        pushed = (
+            sigma * rho * summary.mean_shock + regress(params, "gamma", summary.mean_w) - mean_push(params)
+        )
         pushed += 0 if summary.mean_leap is None else summary.mean_leap
         total_step = summary.days * ((1 - phi) * summary.mean - pushed) + summary.last - summary.first
         precision = summary.days * (1 - phi) * step_weight + first_weight
@@ -110,7 +113,7 @@ class AR1(Dynamics):
         return (jnp.sqrt(self.first_variance(params)) * starts[0],)
 
     def next_memory(self, params: Params, tomorrow: Series, memory: Factors, shocks: Factors) -> Factors:
-        drift = regress(params, "gamma", tomorrow.w)
+        drift = regress(params, "gamma", tomorrow.w) - mean_push(params)
         return (self.persistence(params) * memory[0] + drift + params["sigma"] * shocks[0],)
 
 

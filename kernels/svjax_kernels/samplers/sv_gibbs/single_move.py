@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from svjax_kernels import random
+from svjax_kernels.densities.anchors import mean_level
 from svjax_kernels.densities.dynamics.ar1 import has_next_day
 from svjax_kernels.linalg.recurrences import lag, lead
 from svjax_kernels.pytrees import Params, pytree, static
@@ -22,13 +23,13 @@ class SingleMove:
 
     def given_neighbours(self, params: Params, h: Array) -> tuple[Array, Array]:
         """The mean and variance of each h_t given the days on either side, before its return is seen."""
-        phi, step_precision, x = params["phi"], 1 / params["sigma"] ** 2, h - params["mu"]
+        phi, step_precision, x = params["phi"], 1 / params["sigma"] ** 2, h - mean_level(params)
         first_precision = 1 / self.target.autoregression.first_variance(params)
         outgoing = jnp.where(has_next_day(len(h)), step_precision, 0)
         variance = 1 / (lag(outgoing, first_precision) + phi**2 * outgoing)
         drift = self.target.autoregression.drift(params, self.target.series)
         pull = step_precision * lag(phi * x + drift) + phi * outgoing * (lead(x) - drift)
-        return params["mu"] + variance * pull, variance
+        return mean_level(params) + variance * pull, variance
 
     def _update_days(self, key: Array, params: Params, h: Array, first: Array) -> tuple[Array, Array]:
         """Redraw every second day. Given the others they are independent, so they can move at once."""
@@ -69,4 +70,4 @@ class SingleMove:
         )
 
     def observe(self, key: Array, state: GibbsState) -> dict[str, Array]:
-        return self.target.describe(key, state.params, (state.h - state.params["mu"],))
+        return self.target.describe(key, state.params, (state.h - mean_level(state.params),))

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from svjax_kernels import random
+from svjax_kernels.densities.anchors import mean_level
 from svjax_kernels.densities.series import regress
 from svjax_kernels.densities.space import Space
 from svjax_kernels.elementary import normal_log_density
@@ -54,7 +55,8 @@ def dispersed_start(target: SVTarget, key: Array, start: Params) -> GibbsState:
     )
     dynamics, precision = target.autoregression, target.series.observed / 2
     pull = precision * (
-        rough_path(target.series._replace(y=target.process.mean.errors(start, target.series))) - params["mu"]
+        rough_path(target.series._replace(y=target.process.mean.errors(start, target.series)))
+        - mean_level(params)
     )
     gains = scalar_kalman.gains(
         dynamics.first_variance(params), params["phi"], params["sigma"] ** 2, precision
@@ -63,12 +65,19 @@ def dispersed_start(target: SVTarget, key: Array, start: Params) -> GibbsState:
     smoother = scalar_kalman.simulation_smoother(
         gains, zero, zero, scalar_kalman.predict(gains, zero, zero, pull), pull
     )
-    return GibbsState(params, params["mu"] + smoother.draw(path_key))
+    return GibbsState(params, mean_level(params) + smoother.draw(path_key))
 
 
 def _arrivals(target: SVTarget, params: Params, h: Array) -> Array:
     """Every day but the first, less what its regressors added."""
     return (h - regress(params, "gamma", target.series.w))[1:]
+
+
+def _log_prior_of_mu(target: SVTarget, params: Params) -> Array | float:
+    """Its default prior is on the mean log variance, so with regressors it bears on φ and γ too."""
+    if "w_means" not in params or "mu" not in target.space.names:
+        return 0.0
+    return target.space.prior("mu").log_density_anywhere(target.space.anchored(params, -1)["mu"])
 
 
 def _update_sigma(key: Array, target: SVTarget, params: Params, h: Array) -> Array:
@@ -77,7 +86,7 @@ def _update_sigma(key: Array, target: SVTarget, params: Params, h: Array) -> Arr
     shape, scale = (prior.a, prior.width) if conjugate else (jnp.array(-0.5), jnp.array(0.0))
     squares, count = jnp.sum((_arrivals(target, params, x) - phi * x[:-1]) ** 2), len(h) - 1
     if target.autoregression.starts_stationary:
-        squares, count = squares + (1 - phi**2) * x[0] ** 2, count + 1
+        squares, count = squares + (1 - phi**2) * (h[0] - mean_level(params)) ** 2, count + 1
     draw_key, accept_key = jax.random.split(key)
     candidate = jnp.sqrt((scale + squares / 2) / random.gamma(draw_key, shape + count / 2, ()))
 
@@ -98,8 +107,9 @@ def _update_phi(key: Array, target: SVTarget, params: Params, h: Array) -> Array
     candidate = random.truncated_normal(draw_key, estimate, sigma / jnp.sqrt(squares), prior.low, prior.high)
 
     def excess(phi: Array) -> Array:
-        first_variance = target.autoregression.first_variance({**params, "phi": phi})
-        return prior.log_density_anywhere(phi) + normal_log_density(x[0], 0.0, first_variance)
+        moved = {**params, "phi": phi}
+        first_day = normal_log_density(h[0], mean_level(moved), target.autoregression.first_variance(moved))
+        return prior.log_density_anywhere(phi) + first_day + _log_prior_of_mu(target, moved)
 
     return jnp.where(
         random.accept(accept_key, excess(candidate) - excess(params["phi"])), candidate, params["phi"]
@@ -111,12 +121,16 @@ def _update_mu(key: Array, target: SVTarget, params: Params, h: Array) -> Array:
     first_precision = 1 / target.autoregression.first_variance(params)
     precision = 1 / prior.spread**2 + (len(h) - 1) * (1 - phi) ** 2 / variance + first_precision
     steps = jnp.sum(_arrivals(target, params, h) - phi * h[:-1])
-    pull = prior.median / prior.spread**2 + first_precision * h[0] + (1 - phi) * steps / variance
+    shift = params["mu"] - target.space.anchored(params, -1)["mu"]
+    first = h[0] - (mean_level(params) - params["mu"])
+    pull = (prior.median + shift) / prior.spread**2 + first_precision * first + (1 - phi) * steps / variance
     draw_key, accept_key = jax.random.split(key)
     candidate = pull / precision + random.normal(draw_key, ()) / jnp.sqrt(precision)
 
     def excess(mu: Array) -> Array:
-        return prior.log_density_anywhere(mu) - normal_log_density(mu, prior.median, prior.spread**2)
+        return prior.log_density_anywhere(mu - shift) - normal_log_density(
+            mu - shift, prior.median, prior.spread**2
+        )
 
     return jnp.where(
         random.accept(accept_key, excess(candidate) - excess(params["mu"])), candidate, params["mu"]
@@ -138,11 +152,12 @@ def tail_proposal(
 
 
 def _update_regressors(key: Array, target: SVTarget, state: GibbsState, anchor: Params) -> Params:
-    space, x = target.space.only(["gamma"], state.params), state.h - state.params["mu"]
+    space = target.space.only(["gamma"], state.params)
 
     def log_density(theta: Array) -> Array:
         params, log_prior = space.constrain(theta)
-        return log_prior + jnp.sum(target.process.dynamics.innovations(params, target.series, (x,))[0])
+        terms, _ = target.process.dynamics.innovations(params, target.series, (state.h - mean_level(params),))
+        return log_prior + jnp.sum(terms) + _log_prior_of_mu(target, params)
 
     proposal = tailored.newton(log_density, space.unconstrain(anchor), 2)
     return space.constrain(
