@@ -11,6 +11,20 @@ from dataclasses import fields
 from numbers import Integral
 from typing import Any
 
+# Far above real needs, so that only a slip meets them. docs/limits.md has the table.
+LIMITS = {
+    "chains": 10**6,
+    "draws": 10**8,
+    "warmup": 10**8,
+    "replications": 10**7,
+    "particles": 10**7,
+    "horizon": 10**4,
+    "n": 10**8,
+    "lags": 250,
+    "series": 5000,
+    "coefficients": 250_000,
+}
+
 
 class InputError(ValueError):
     """The data, a model or an option cannot be used. The message names the cause."""
@@ -61,9 +75,12 @@ def check_flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def check_count(name: str, value: Any, least: int = 1) -> int:
+def check_count(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
+    """`most` is by default the limit that goes with the name, if there is one."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    if (limit := most or LIMITS.get(name)) is not None and int(value) > limit:
+        raise InputError(f"{name} is {value:,}, which is over the limit of {limit:,}")
     return int(value)
 
 

@@ -9,9 +9,10 @@ from svjax.api.results.base import BaseFit
 from svjax.api.results.loading import as_fit
 from svjax.api.runs.plan import Plan
 from svjax.api.runs.sampling import draw_posterior
+from svjax.engine.checkpoint import began_before_format_3
 from svjax.exceptions import check_choice, warn_all
 from svjax.models.base import Model
-from svjax.models.preparation import check_model, prepare_data
+from svjax.models.preparation import check_model, prepare_data, without_empty_end
 from svjax.models.starts import users_start
 from svjax.runtime.devices import Device
 from svjax.samplers.base import Sampler
@@ -68,7 +69,10 @@ def fit(
         check_choice("option", name, fit.__kwdefaults__ or ())
     check_model(model)
     model = model.started_at(start)
-    data = prepare_data(model, y, zeros, x=x, w=w, measured=measured)
+    given = {"y": y, "x": x, "w": w, "measured": measured}
+    if not began_before_format_3(checkpoint):  # such a run goes on with the rows that it had
+        given = without_empty_end(model, **given)
+    data = prepare_data(model, zeros=zeros, **given)
     run: dict[str, Any] = {
         "sampler": sampler,
         "chains": chains,

@@ -14,6 +14,7 @@ from svjax.api.runs.plan import Plan
 from svjax.api.runs.sampling import draw_posteriors
 from svjax.data.extras import labels_its_rows, some_rows
 from svjax.data.frames import as_pandas, as_table
+from svjax.data.origin import unread_doubts
 from svjax.data.series import Data
 from svjax.exceptions import InputError, check_choice, listed
 from svjax.models.base import Model
@@ -119,6 +120,8 @@ def fit_many(
     check_one_series(model, "fit_many")
     datasets, failures = _prepared(model, frame, zeros, {"x": x, "w": w, "measured": measured})
     _refuse_if_none(datasets, failures)
+    if unread_doubts(frame):
+        failures |= frame.attrs["failures"]
     longest = max(datasets.values(), key=lambda data: data.days)
     run: dict[str, Any] = {
         "sampler": sampler,

@@ -14,7 +14,7 @@ from svjax.likelihood.maximum import Optimum, Search, find_optimum, values_of
 from svjax.likelihood.ordering import ordered_for
 from svjax.models.base import Model
 from svjax.models.parameters import Values, by_label, check_names, satisfies
-from svjax.models.preparation import check_one_series, prepare_data
+from svjax.models.preparation import check_one_series, prepare_data, without_empty_end
 from svjax.models.starts import starting_values
 from svjax.runtime.devices import Device, working_on
 from svjax.runtime.precision import float64
@@ -171,7 +171,8 @@ def mle(
     iterations, seed = check_count("max_iterations", max_iterations), check_seed(seed)
     check_one_series(model, "mle")
     model = model.started_at(start)
-    data = prepare_data(model, y, "missing" if method == "quasi" else zeros, x=x, w=w, measured=measured)
+    given = without_empty_end(model, y, x=x, w=w, measured=measured)
+    data = prepare_data(model, zeros="missing" if method == "quasi" else zeros, **given)
     _check_method(model, data, method)
     search = Search(method, None if starts is None else check_count("starts", starts), iterations, seed)
     if start is not None:

@@ -150,10 +150,7 @@ def read_frame(options: argparse.Namespace) -> Any:
 
     frame = files.read_frame(options.file, options.column, **_reading(options))
     frame = _in_range(options, frame).copy()
-    say(
-        f"read {frame.shape[1]} series of {len(frame):,} "
-        f"{'values' if options.kind in ('values', 'fred', 'macro') else 'returns'}"
-    )
+    say(f"read {frame.attrs['source']}")
     for name in frame if options.demean else ():
         frame[name] = _demeaned(frame[name], options.zeros)
     return frame

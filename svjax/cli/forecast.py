@@ -129,7 +129,7 @@ def run(options: argparse.Namespace) -> None:
     from svjax.results.summary import format_table
 
     output.check_outputs(options, options.file, *filter(None, [options.future, options.weights]))
-    levels, horizon = tuple(map(check_level, options.levels)), check_count("--horizon", options.horizon)
+    levels, horizon = tuple(map(check_level, options.levels)), check_count("horizon", options.horizon)
     holding, moves = flags.value_options(options), _scenario(options.given)
     fit, future = _fit_and_future(
         options, weights := read_weights(options.weights) if options.weights else None

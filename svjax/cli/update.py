@@ -69,7 +69,7 @@ def _update(options: argparse.Namespace) -> None:
     data, old = _read(options, fit), fit.data
     new = data.pop("y") if any(old.bases) else _as_demeaned(data.pop("y"), old.unmasked)
     joined = append(old, new, fit.zeros_are)
-    if len(joined.y) == old.days and joined.given.index[-1] == old.y.index[-1]:
+    if (joined.sources < 0).all() and joined.given.index[-1] == old.y.index[-1]:
         output.say("the file has no new days")
         fit.with_warnings()
     else:

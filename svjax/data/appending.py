@@ -32,10 +32,12 @@ def _numbered_on(old: pd.Series, new: pd.Series) -> pd.Series:
     return new.set_axis(pd.RangeIndex(start, start + step * len(new), step))
 
 
-def _check_overlap(old: pd.Series, before: np.ndarray, again: pd.Series) -> None:
-    """`before` holds the fitted values of the days that came `again`."""
+def _check_overlap(old: pd.Series, places: np.ndarray, again: pd.Series) -> None:
+    """`places` has the rows in `old` of the days that came `again`, or -1."""
+    before = np.where(places >= 0, old.to_numpy()[places], np.nan)
     tolerance = _AGREEMENT * np.sqrt(np.nanmean(old**2))
     differs = ~np.isclose(again, before, 0, tolerance, equal_nan=True)
+    differs &= ~np.isnan(before) | (places < 0)  # a value that was missing is no revision
     # A return taken afresh from prices has none on its first day.
     differs &= again.notna().cummax().to_numpy()
     if differs.any():
@@ -47,8 +49,8 @@ def _check_overlap(old: pd.Series, before: np.ndarray, again: pd.Series) -> None
         )
 
 
-def _later_rows(old: pd.Series, new: pd.Series) -> pd.Series:
-    """The days of `new` that follow `old`. The others must repeat it."""
+def _filled_and_later(old: pd.Series, new: pd.Series) -> tuple[np.ndarray, pd.Series]:
+    """For each day of `old`, the row of `new` that fills it or -1; and the days that follow. Others must repeat it."""
     if is_plain(new.index):
         new = _numbered_on(old, new)
     old_keys, new_keys = as_dates(old.index), as_dates(new.index)
@@ -62,15 +64,17 @@ def _later_rows(old: pd.Series, new: pd.Series) -> pd.Series:
         raise InputError(f"the labels of new_y cannot be compared with the fitted series': {error}") from None
     if not (new_keys.is_monotonic_increasing and new_keys.is_unique):
         raise InputError("the labels of new_y must increase")
-    before = np.where(places >= 0, old.to_numpy()[places], np.nan)
-    if skipped < len(new) or (skipped and places[-1] == len(old) - 1):
-        _check_overlap(old, before[within], new.iloc[:skipped][within])
+    fillers = np.full(len(old), -1)
+    fills = np.flatnonzero((places >= 0) & old.isna().to_numpy()[places] & new.notna().to_numpy()[:skipped])
+    fillers[places[fills]] = fills
+    if fills.size or skipped < len(new) or (skipped and places[-1] == len(old) - 1):
+        _check_overlap(old, places[within], new.iloc[:skipped][within])
     later = new.iloc[skipped:]
     if isinstance(old.index, pd.DatetimeIndex):
-        return later.set_axis(
+        later = later.set_axis(
             new_keys[skipped:].tz_convert(old.index.tz) if old.index.tz else new_keys[skipped:]
         )
-    return later
+    return fillers, later
 
 
 def _has_lost_its_first(past: pd.Series, new: pd.Series, read: AsRead) -> bool:
@@ -132,12 +136,13 @@ def _file_doubts(new_y: Any, joined: pd.Series, later: int, is_percent: bool) ->
 class Appended(NamedTuple):
     y: pd.Series | pd.DataFrame  # the old days and the later ones
     given: pd.Series | pd.DataFrame  # the new rows, with any that repeat old ones
+    sources: np.ndarray  # for each row of y, the row of `given` that brings it news, or -1
     bases: tuple[Basis | None, ...]
     doubts: list[str]
 
 
 def append(old: Data, new_y: Any, zeros: str) -> Appended:
-    """There may be no later day."""
+    """There may be no later day. A value that the fit lacked on one of its own days is taken too."""
     pasts, news, is_lone = pd.DataFrame(old.unmasked), _as_columns(old, new_y), old.y.ndim == 1
     # A fit saved without its zeros has NaN where a refreshed series has them.
     known, news = (y.mask(y == 0) if zeros == "missing" else y for y in (pasts, news))
@@ -153,15 +158,20 @@ def append(old: Data, new_y: Any, zeros: str) -> Appended:
     given = pd.concat(columns, axis=1, sort=any(len(own) > len(news) for own in columns))
     if not len(given):
         raise InputError("new_y has no data: it is empty")
-    joined, doubts = [], list(old.history_doubts)
+    joined, doubts, sources = [], list(old.history_doubts), np.full(old.days, -1)
     for (name, past), (_, new), lost in zip(known.items(), given.items(), losses, strict=True):
         try:
-            later = _later_rows(past, new)
+            fillers, later = _filled_and_later(past, new)
         except InputError as error:
             raise error if is_lone else InputError(f"in column {name!r}, {error}") from None
-        joined.append(y := pd.concat([pasts[name], later]).rename(old.y.name if is_lone else name))
+        sources = np.maximum(sources, fillers)
+        filled = pasts[name].mask(fillers >= 0, new.to_numpy()[fillers])
+        joined.append(y := pd.concat([filled, later]).rename(old.y.name if is_lone else name))
         doubts += _file_doubts(new_y, y, len(later), old.percent)
         doubts += [doubt if is_lone else f"{name}: {doubt}" for doubt in lost + size_doubts(past, later)]
     index = joined[0].index.rename(old.y.index.name)
     y = joined[0].set_axis(index) if is_lone else pd.DataFrame(np.column_stack(joined), index, old.y.columns)
-    return Appended(y, given, bases, list(dict.fromkeys(doubts + spacing_doubts(old.y.index, index))))
+    sources = np.r_[sources, np.arange(len(given) + old.days - len(y), len(given))]
+    return Appended(
+        y, given, sources, bases, list(dict.fromkeys(doubts + spacing_doubts(old.y.index, index)))
+    )

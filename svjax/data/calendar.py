@@ -12,6 +12,7 @@ from svjax.data.series import Data
 from svjax.exceptions import InputError
 
 _DAYS_A_YEAR = {6: 304, 7: 365}  # by the days a week; others have 252
+_RUN, _LONGEST_WEEKEND = 6, 4.5  # rows, and days
 _FEWEST_DAYS, _PATTERN_P_VALUE, _PATTERN_RATIO = 5, 1e-5, 1.5
 
 
@@ -113,14 +114,53 @@ def time_of_day_doubts(data: Data) -> list[str]:
     ]
 
 
-def check_no_gaps(index: pd.Index) -> None:
+def frequency_doubts(index: pd.Index) -> list[str]:
+    """Of rows that go from one frequency to another, such as quarters and then months."""
+    if len(index) <= _RUN or (dates := as_dates(index)) is None or not period_of(index).days:
+        return []
+    runs = np.lib.stride_tricks.sliding_window_view(gaps_in_days(dates), _RUN)
+    # A run of even steps has a frequency. Weekends and holidays make days uneven.
+    usual = np.where(runs.max(axis=1) < _LONGEST_WEEKEND, 1, runs.mean(axis=1))
+    rows = np.flatnonzero((usual == 1) | (runs.max(axis=1) < 1.4 * runs.min(axis=1)))
+    changed = rows[np.abs(np.log(usual[rows] / usual[rows[:1]])) > np.log(1.9)][:1]
+    return [
+        f"the rows change frequency after {label(index, row)}, from "
+        f"{period_of(dates[rows[0] : rows[0] + _RUN]).name} to "
+        f"{period_of(dates[row : row + _RUN]).name}, and each row would count as one step. Bring them to one frequency"
+        for row in changed
+    ]
+
+
+def check_even_steps(index: pd.Index) -> None:
     """For weekly or slower series, whose lags are counted in rows."""
+    for doubt in frequency_doubts(index):
+        raise InputError(doubt)
     dates, period = as_dates(index), period_of(index)
     if dates is None or period.days < 7:
         return
-    steps = np.diff(dates.tz_localize(None).to_numpy()) / np.timedelta64(1, "D")
-    for row in np.flatnonzero(steps > 1.6 * period.days).tolist():
-        raise InputError(
-            f"the dates jump from {label(index, row)} to {label(index, row + 1)}, so a lag there would not be one "
-            f"{period.noun}. Add a row of NaN for each missing {period.noun}"
+    steps = gaps_in_days(dates) / np.median(gaps_in_days(dates))
+    for row in np.flatnonzero((steps > 1.6) | (steps < 0.5)).tolist():
+        advice = (
+            f"Add a row of NaN for each missing {period.noun}"
+            if steps[row] > 1
+            else "Bring the rows to one frequency"
         )
+        raise InputError(
+            f"the dates {'jump' if steps[row] > 1 else 'go'} from {label(index, row)} to "
+            f"{label(index, row + 1)}, so a lag there would not be one {period.noun}. {advice}"
+        )
+
+
+def slower_series_doubts(data: Data) -> list[str]:
+    """Of a series that is seen at a lower frequency than the rows have."""
+    doubts = []
+    for name, y in data.y.items():
+        steps = np.diff(np.flatnonzero(y.notna()))
+        if (usual := int(np.median(steps))) > 1 and np.mean(steps == usual) > 0.5:
+            frequency = f", so it is {period_of(y.dropna().index).name}" * (as_dates(y.index) is not None)
+            doubts.append(
+                f"{name} has a value only every {usual} rows{frequency}. Each is taken as one "
+                f"{data.period.noun}'s own, "
+                "which is wrong for a sum, a mean or a growth rate over those rows. Bring the series to one frequency"
+            )
+    return doubts

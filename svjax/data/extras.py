@@ -104,11 +104,15 @@ def same_columns(new: pd.DataFrame, past: pd.DataFrame, given: Any, name: str) -
     return new[past.columns] if by_name else new.set_axis(past.columns, axis=1)
 
 
-def some_rows(values: Any, y: pd.Series | pd.DataFrame, rows: slice) -> Any:
+def some_rows(values: Any, y: pd.Series | pd.DataFrame, rows: slice | np.ndarray) -> Any:
     """Of what goes with y row for row. What has other labels or another length is left whole, to be aligned."""
     table = as_table(values)
     if labels_its_rows(values):
         return table.iloc[rows] if table.index.equals(y.index) else table
     if not np.ndim(table) or len(table) != len(y):
         return values
-    return table.set_axis(y.index).iloc[rows] if isinstance(table, pd.Series | pd.DataFrame) else table[rows]
+    return (
+        table.set_axis(y.index).iloc[rows]
+        if isinstance(table, pd.Series | pd.DataFrame)
+        else np.asanyarray(table)[rows]
+    )

@@ -21,16 +21,20 @@ from svjax.exceptions import InputError, check_flag, warn, warn_all
 @contextmanager
 def _table_of(
     path: str | PathLike[str], dayfirst: bool | None, encoding: str | None, sheet: str | None
-) -> Iterator[Table]:
-    """Any error that arises while it is in use names the file."""
+) -> Iterator[tuple[Table, str]]:
+    """And words to add to its source. An error that arises while it is in use names the file, and has those words."""
     dayfirst = None if dayfirst is None else check_flag("dayfirst", dayfirst)
     if not isinstance(path, str | PathLike):
         raise InputError(f"path must be the name of a file, not a {type(path).__name__}")
+    note = ""
     try:
-        yield find_table(read_sheet(Path(path).expanduser(), encoding, sheet), dayfirst)
+        cells, guess = read_sheet(Path(path).expanduser(), encoding, sheet)
+        if guess:
+            note = f"; the text was read as {guess}, which encoding= (--encoding) can change"
+        yield find_table(cells, dayfirst), note
     except InputError as error:
         raise InputError(
-            f"cannot read {path}{',' if str(error).startswith('line') else ':'} {error}"
+            f"cannot read {path}{',' if str(error).startswith('line') else ':'} {error}{note}"
         ) from None
 
 
@@ -67,8 +71,9 @@ def _place_of(column: str, whole: Table, own: Table | None) -> tuple[Table, int]
 def read_series(
     path: str | PathLike[str], column: str | None, field: str | None, reading: Reading, **layout: Any
 ) -> pd.Series:
-    with _table_of(path, **layout) as table:
+    with _table_of(path, **layout) as (table, note):
         read = _read_one(table, column, field, reading)
+    read = read._replace(source=read.source + note)
     read.returns.attrs["source"] = read.source
     return _with_origins(read.returns, path, [read])
 
@@ -81,7 +86,7 @@ def read_frame(
     **layout: Any,
 ) -> pd.DataFrame:
     reads, failures = {}, {}
-    with _table_of(path, **layout) as table:
+    with _table_of(path, **layout) as (table, note):
         securities = table.securities()
         if field is not None and not securities:
             raise InputError("it has one row a date, so field= (--field) would be ignored")
@@ -90,7 +95,8 @@ def read_frame(
             own = securities.get(name) or table.security(name)
             place = own.find(field, "field") if own else table.find(name)
             try:
-                reads[name] = returns_in(own or table, place, reading, name if own else None)
+                read = returns_in(own or table, place, reading, name if own else None)
+                reads[name] = read._replace(source=read.source + note)
             except InputError as error:
                 failures[name] = str(error)
         if not reads:
@@ -98,7 +104,8 @@ def read_frame(
     for name, cause in failures.items():
         warn(f"{name} was not read: {cause}")
     frame = pd.concat({name: read.returns for name, read in reads.items()}, axis=1, sort=True)
-    frame.attrs["failures"] = failures
+    what = "values" if reading.kind in ("values", "fred", "macro") else "returns"
+    frame.attrs = {"failures": failures, "source": f"{len(reads)} series of {len(frame):,} {what}{note}"}
     return _with_origins(frame, path, list(reads.values()))
 
 
@@ -107,7 +114,7 @@ def read_columns(
 ) -> pd.DataFrame:
     """Regressors or measurements, as they stand. `layout` holds options of `read_returns`."""
     reading, found = Reading(decimal=layout.get("decimal"), duplicates=layout.get("duplicates")), {}
-    with _table_of(path, *map(layout.get, ("dayfirst", "encoding", "sheet"))) as whole:
+    with _table_of(path, *map(layout.get, ("dayfirst", "encoding", "sheet"))) as (whole, _):
         own = None if security is None and whole.security_column is None else whole.security(security)
         for column in columns:
             table, place = _place_of(column, whole, own)
@@ -178,7 +185,7 @@ def read_panel(
 def read_weights(path: str | PathLike[str]) -> pd.Series:
     """A name and a weight on each row, under a heading or none; or a row of names above a row of weights."""
     try:
-        sheet = read_sheet(Path(path).expanduser(), None, None)
+        sheet, _ = read_sheet(Path(path).expanduser(), None, None)
         rows, lines = sheet.sample(len(sheet)), sheet.lines
         if len(rows) == 2 and all(map(is_number, rows[1])):
             rows, lines = [list(pair) for pair in zip(*rows, strict=False)], np.full(len(rows[0]), lines[1])

@@ -36,6 +36,11 @@ _CALENDAR = {
     "minute": r"minute|min|分",
     "time": r"time|zeit|uhrzeit|hora|時刻|时间",
 }
+_NOTE = (
+    r"(pre ?)?units?|(next )?release|publication|last update|updated|(important )?notes?|comment|sources?|decimals|"
+    r"category|frequency|time format|einheit|dimension|stand vom|quelle|dezimalstellen|kategorie|"
+    r"format der zeitangabe|bemerkung"
+)
 _DATE = r"date\w*|day|time\w*|unix|datum|fecha|data|tag|дата|\w*日付|年月日|日期|날짜|일자"
 
 
@@ -121,4 +126,18 @@ def names_codes(name: str) -> bool:
     """Whether a header row with this label holds the series' short names."""
     return _has(r"tickers?|symbols?|code|ric|mnemonic|isin", name) and not _has(
         "currency|transform\\w*", name
+    )
+
+
+def names_a_note(name: str) -> bool:
+    """Whether a row above a table, with this label, tells something about the series other than their names."""
+    return bool(re.match(rf"({_NOTE})(?![a-z])", _plain(name)))
+
+
+def names_row_numbers(name: str) -> bool:
+    """What pandas and R call a column that had no name."""
+    return bool(
+        re.fullmatch(
+            r"unnamed: \d+(\.\d+)?|\.\.\.\d+|x(\.\d+)?|index|level_0|rownames|#|no\.?", name.casefold()
+        )
     )

@@ -131,3 +131,12 @@ def origin_of(given: Any, y: pd.Series) -> Origin:
     unscaled = facts["size"] / _RESCALED < _size(y) < facts["size"] * _RESCALED
     doubts = tuple(finding.text for finding in findings if finding.day is None or finding.day in days)
     return Origin(facts["file"], facts["percent"] and unscaled, doubts, basis_of(read, y))
+
+
+def unread_doubts(given: Any) -> list[str]:
+    """Of the series that the reader left out of a table, unless the user has since chosen among its columns."""
+    if not isinstance(given, pd.DataFrame) or not set(given.attrs.get(_KEY, ())) <= set(
+        map(str, given.columns)
+    ):
+        return []
+    return [f"{name} was not read: {cause}" for name, cause in given.attrs.get("failures", {}).items()]

@@ -8,7 +8,7 @@ import pandas as pd
 from svjax.data.frames import as_table
 from svjax.data.labels import as_dates, label
 from svjax.data.series import to_floats, to_series
-from svjax.exceptions import InputError, listed
+from svjax.exceptions import LIMITS, InputError, check_count, listed
 
 _COLLINEAR = 1e-7  # the share of a column's size that the others leave
 _SPANNING_SHARE = 0.02  # of a series' returns; fewer lower its correlations by under 1%
@@ -24,7 +24,10 @@ def to_frame(values: Any, name: str = "y") -> pd.DataFrame:
                 f"{name} must be a DataFrame with a column for each series; for one series, use svjax.SV"
             )
         values = pd.DataFrame(to_floats(values, name))
-    if (repeated := values.columns.astype(str).duplicated()).any():
+    check_count(f"the number of series in {name}", values.shape[1], 0, LIMITS["series"])
+    if isinstance(values.columns, pd.MultiIndex):
+        values = values.set_axis(values.columns.to_flat_index(), axis=1)
+    if (repeated := pd.Index([str(column) for column in values.columns]).duplicated()).any():
         raise InputError(f"{name} has more than one column named {values.columns[repeated][0]!r}")
     return values
 

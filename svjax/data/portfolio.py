@@ -20,7 +20,7 @@ def _one_column(table: pd.DataFrame, series: pd.Index) -> Any:
     """From a column of weights, perhaps beside one of names; or from a row of them under the names."""
     if table.shape[1] == 2 and not pd.api.types.is_numeric_dtype(table.iloc[:, 0]):
         table = table.set_index(table.columns[0])
-    elif len(table) == 1 and table.columns.astype(str).isin(series).any():
+    elif len(table) == 1 and any(str(name) in series for name in table.columns):
         table = table.T
     if table.shape[1] != 1:
         raise InputError(f"weights must be one column or one row, but its shape is {table.shape}")
@@ -56,7 +56,7 @@ def to_weights(weights: Any, data: Data) -> np.ndarray:
         weights = _one_column(weights, known)
     if isinstance(weights, Mapping | pd.Series):
         given = pd.Series(weights)
-        names = given.index.astype(str)
+        names = pd.Index([str(name) for name in given.index])
         if unknown := [name for name in names if name not in known]:
             raise InputError(
                 f"weights names {listed(unknown)}, which the panel lacks{suggestion(unknown[0], known)}"

@@ -4,11 +4,12 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from svjax.diagnostics.chains import as_chains, autocovariance
 from svjax.diagnostics.ranks import effective_size
-from svjax.exceptions import InputError, check_choice, check_count, check_number
+from svjax.exceptions import LIMITS, InputError, check_choice, check_count, check_number
 
 _MIN_SEGMENT = 10
 
@@ -54,7 +55,7 @@ def _long_run_variance(chains: np.ndarray, window: str, bandwidth: int | None) -
 def autocorrelation(draws: Any, lags: int = 100) -> np.ndarray:
     """At lags 0 to `lags`, or as far as the chains go, pooled over chains. Constant chains give NaN."""
     chains = as_chains(draws, 2)
-    covariance = autocovariance(chains).mean(axis=0)[: check_count("lags", lags, 0) + 1]
+    covariance = autocovariance(chains).mean(axis=0)[: check_count("lags", lags, 0, LIMITS["draws"]) + 1]
     return covariance / covariance[0] if np.ptp(chains, axis=1).any() else np.full_like(covariance, np.nan)
 
 
@@ -84,15 +85,16 @@ class Geweke(NamedTuple):
 def geweke(
     draws: Any, *, first: float = 0.1, last: float = 0.5, window: str = "parzen", bandwidth: int | None = None
 ) -> Geweke:
-    """Geweke's (1992) test that the chains' first and last parts have one mean. Constant chains give NaN.
+    """Geweke's (1992) test that the chains' first and last parts have one mean rank. Constant chains give NaN.
 
-    The first part is too short to show its own autocorrelation, so that comes from the draws after it. Several chains
-    are tested for a common drift and for drifts that differ. `z` is the normal score of the joint p-value, with the
-    common drift's sign.
+    On the draws themselves, one visit to a heavy tail would pass for a drift. The first part is too short to show its
+    own autocorrelation, so that comes from the draws after it. Several chains are tested for a common drift and for
+    drifts that differ. `z` is the normal score of the joint p-value, with the common drift's sign.
     """
     if check_number("first", first, 0, 1) + check_number("last", last, 0, 1) > 1:
         raise InputError(f"the first {first:g} and the last {last:g} of a chain overlap")
     chains = as_chains(draws, math.ceil(_MIN_SEGMENT / min(first, last)))
+    chains = pd.Series(chains.ravel()).rank().to_numpy().reshape(chains.shape)
     count, length = chains.shape
     early, late, weights = round(first * length), round(last * length), np.zeros(length)
     weights[:early], weights[length - late :] = 1 / early, -1 / late

@@ -26,7 +26,7 @@ from svjax.forecast.tails import Tails
 from svjax.forecast.weights import least_variance, limits
 from svjax.models.parameters import Values
 from svjax.results.factors import FactorPosterior
-from svjax.runtime.memory import available_bytes
+from svjax.runtime.memory import check_fits
 
 _TRIES = 8  # for each path of a scenario, at most
 
@@ -121,10 +121,11 @@ class JointForecast:
     @cached_property
     def returns(self) -> np.ndarray:
         """As (path, step, series)."""
-        if (needed := 16 * self.draws * self.horizon * self.fit.data.y.shape[1]) > available_bytes():
-            raise InputError(
-                f"the joint paths need about {needed / 1e9:,.1f} GB of memory; ask for fewer draws"
-            )
+        check_fits(
+            16 * self.draws * self.horizon * self.fit.data.y.shape[1],
+            "the joint paths",
+            "ask for fewer draws",
+        )
         return np.stack(list(self._days(self.horizon)), axis=1)
 
     def _check_step(self, step: int) -> None:

@@ -11,11 +11,12 @@ import pandas as pd
 from svjax.data.calendar import with_dates
 from svjax.data.series import Data
 from svjax.diagnostics.daily import BANDS
+from svjax.diagnostics.explosive import is_tame
 from svjax.forecast.paths import check_size, posterior_cloud
 from svjax.results.posterior import Posterior
 from svjax.runtime.precision import float64, make_key
 from svjax.runtime.programs import Runner
-from svjax_kernels.processes.har import MEMORY, HARPaths
+from svjax_kernels.processes.har import MEMORY, SPANS, HARPaths
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -94,26 +95,30 @@ def forecast_trend(fit: Posterior, horizon: int, draws: int, seed: int) -> Trend
 
 
 def _variance_paths(fit: Posterior, pasts: list[np.ndarray], horizon: int, draws: int, seed: int) -> Any:
-    """(path, step), after each past in turn."""
+    """After each past in turn: the paths as (path, step), and which of their values count in a mean."""
     held = {name: np.full(draws, value) for name, value in fit.model.fixed_values.items()}
     params = {**held, **fit.picked(fit.spaced_places(draws))}
+    is_explosive = sum(params[name] for name in SPANS) > 1
     for number, past in enumerate(pasts):
         with float64():
             key = jax.random.fold_in(make_key(fit.data.stream(seed)), number)
             paths = Runner().call(HARPaths(horizon), key, params, past[-MEMORY:])
-        yield np.asarray(paths).T
+        yield np.asarray(paths).T, is_tame(np.asarray(paths).T, is_explosive)
 
 
 def forecast_variance(fit: Posterior, horizon: int, draws: int, seed: int) -> VarianceForecast:
-    (paths,) = _variance_paths(fit, [fit.data.observed], *check_size(horizon, draws), seed)
-    return VarianceForecast(fit, paths, paths.mean(axis=0))
+    ((paths, counts),) = _variance_paths(fit, [fit.data.observed], *check_size(horizon, draws), seed)
+    return VarianceForecast(fit, paths, paths.mean(axis=0, where=counts))
 
 
 def variances_through(fit: Posterior, data: Data, horizon: int, draws: int, seed: int) -> pd.DataFrame:
     """The expected sum over `horizon` days from each day of `data` after its first, which is the fit's last."""
     later = data.y.iloc[1:]
     pasts = [np.r_[fit.data.observed[-MEMORY:], later.iloc[:day].dropna()] for day in range(len(later))]
-    sums = (paths.sum(axis=1) for paths in _variance_paths(fit, pasts, horizon, draws, seed))
+    sums = (
+        paths[counts.all(axis=1)].sum(axis=1)
+        for paths, counts in _variance_paths(fit, pasts, horizon, draws, seed)
+    )
     return pd.DataFrame(
         [(np.sqrt(own).mean(), own.mean()) for own in sums], later.index, ["volatility", "variance"]
     )

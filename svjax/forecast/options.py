@@ -11,7 +11,7 @@ from scipy import special
 from svjax.data.calendar import trading_days_a_year
 from svjax.data.series import to_floats
 from svjax.data.units import unit_of
-from svjax.exceptions import InputError, check_count, check_number, warn
+from svjax.exceptions import LIMITS, InputError, check_count, check_number, warn
 from svjax.forecast.paths import by_block, future_regressors, future_series, posterior_cloud
 from svjax.results.posterior import Posterior
 from svjax.runtime.precision import float64, make_key
@@ -72,7 +72,7 @@ def option_prices(
 ) -> pd.DataFrame:
     spot, days, draws = (
         check_number("spot", spot, 0),
-        check_count("days", days),
+        check_count("days", days, most=LIMITS["horizon"]),
         check_count("draws", draws, 1000),
     )
     rate, dividend = _yearly("rate", rate), _yearly("dividend", dividend)

@@ -12,7 +12,7 @@ from svjax.data.frames import as_table
 from svjax.data.series import Data
 from svjax.exceptions import InputError, check_count, warn_all
 from svjax.results.posterior import Posterior
-from svjax.runtime.memory import available_bytes
+from svjax.runtime.memory import check_fits
 from svjax.runtime.precision import float64, host_device, make_key
 from svjax.runtime.programs import Runner
 from svjax_kernels.densities.series import Series
@@ -80,12 +80,9 @@ def evenly_spaced(candidates: np.ndarray, generator: np.random.Generator) -> np.
     )
 
 
-def check_size(horizon: int, draws: int) -> tuple[int, int]:
+def check_size(horizon: int, draws: int, series: int = 1) -> tuple[int, int]:
     horizon, draws = check_count("horizon", horizon), check_count("draws", draws, 100)
-    if (needed := 8 * 8 * (horizon + CANDIDATES) * draws) > available_bytes():
-        raise InputError(
-            f"{draws:,} paths of {horizon:,} steps need about {needed / 1e9:,.1f} GB of memory; ask for fewer"
-        )
+    check_fits(8 * 8 * (horizon * series + CANDIDATES) * draws, f"{draws:,} paths of {horizon:,} steps")
     return horizon, draws
 
 

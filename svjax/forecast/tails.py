@@ -14,6 +14,8 @@ from svjax.exceptions import check_choice
 
 # The days' worth of faith in the model. Without it a right model would pay for the correction in noise.
 _UNIFORM_DAYS = 500
+# A model's misfit drifts: SV's left tail was too heavy for the S&P 500 of the 1970s, and too light after 1990.
+_HALF_LIFE = 1000  # days
 # G is linear between these. Below the first, a simulation has too few paths to tell one chance from another.
 _LOWER_KNOTS = np.r_[0, np.geomspace(2e-4, 0.5, 17)]
 _KNOTS = np.r_[_LOWER_KNOTS, 1 - _LOWER_KNOTS[-2::-1]]
@@ -32,9 +34,11 @@ class Tails:
 
     @classmethod
     def from_residuals(cls, uniform: Any) -> Self:
-        seen = np.sort(np.asarray(uniform)[~np.isnan(uniform)])
-        below = np.r_[0, np.searchsorted(seen, _KNOTS[1:-1]), len(seen)]
-        return cls((below + _UNIFORM_DAYS * _KNOTS) / (len(seen) + _UNIFORM_DAYS))
+        """From the days' values of u, oldest first."""
+        seen = np.asarray(uniform)[~np.isnan(uniform)]
+        weights = 0.5 ** (np.arange(len(seen))[::-1] / _HALF_LIFE)
+        below = np.r_[0, np.histogram(seen, _KNOTS, weights=weights)[0].cumsum()]
+        return cls((below + _UNIFORM_DAYS * _KNOTS) / (below[-1] + _UNIFORM_DAYS))
 
     def mirrored(self) -> Self:
         """Of minus the return."""

@@ -1,6 +1,7 @@
 """A VAR's forecasts, with conditions or without, and its scores through later periods."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -12,19 +13,21 @@ from svjax.data.calendar import future_dates, with_dates
 from svjax.data.frames import as_pandas
 from svjax.data.labels import as_dates, label
 from svjax.data.series import Data, to_floats
+from svjax.diagnostics.explosive import is_tame, tame_mean
 from svjax.exceptions import InputError, warn_all
 from svjax.forecast.conditioning import chosen, gram, solved
 from svjax.forecast.one_step import Scoring
 from svjax.forecast.paths import check_size, future_regressors
 from svjax.models.parameters import Values
 from svjax.results.panel import bands
-from svjax.results.structural import responses
-from svjax.results.var import VARPosterior, lag_matrices
+from svjax.results.structural import propagated, responses
+from svjax.results.var import VARPosterior, is_explosive, lag_matrices
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SCORED_DRAWS, _MIXED_PATHS = 200, 20  # the second for each of the first
+_PATHS_AT_ONCE = 1000
 
 
 def _next_variances(
@@ -106,17 +109,24 @@ class VARForecast:
 
     fit: VARPosterior
     returns: np.ndarray
+    coefficients: np.ndarray  # of the posterior draws
+    origins: np.ndarray  # each path's draw
     own_doubts: tuple[str, ...] = ()
+
+    @cached_property
+    def explosive_paths(self) -> np.ndarray:
+        return is_explosive(self.coefficients, self.fit.lags)[self.origins]
 
     def summary(self) -> pd.DataFrame:
         """The mean, median, 95% band and any date, by series and step."""
         steps = range(1, self.returns.shape[1] + 1)
         index = pd.MultiIndex.from_product([self.fit.data.y.columns, steps], names=["series", "step"])
-        return with_dates(bands(self.returns.swapaxes(1, 2), index), self.fit.data)
+        return with_dates(bands(self.returns.swapaxes(1, 2), index, self.explosive_paths), self.fit.data)
 
     def medians(self) -> pd.DataFrame:
         """With a column for each series, and a row for each step and its date."""
-        table = self.summary()["median"].unstack("series", sort=False)
+        steps = pd.RangeIndex(1, self.returns.shape[1] + 1, name="step")
+        table = pd.DataFrame(np.median(self.returns, axis=0), steps, self.fit.data.y.columns.rename("series"))
         dates = future_dates(self.fit.data, len(table))
         return table if dates is None else table.set_index(dates.astype(str).rename("date"), append=True)
 
@@ -141,7 +151,8 @@ class VARForecast:
 def forecast_vector(
     fit: VARPosterior, horizon: int, x: Any, conditions: Any, draws: int, seed: int
 ) -> VARForecast:
-    (horizon, draws), count = check_size(horizon, draws), len(fit.data.names)
+    count = len(fit.data.names)
+    horizon, draws = check_size(horizon, draws, count)
     (regressors, doubts), generator = (
         future_regressors(fit, horizon, x=x),
         np.random.default_rng(fit.data.stream(seed)),
@@ -160,13 +171,12 @@ def forecast_vector(
     )
     ahead = regressors["x"].to_numpy() if regressors else np.zeros((horizon, 0))
     means = _mean_paths(params["coefficients"], ends[:, count:].reshape(len(ends), -1, count), ahead)
-    effects = responses(
-        lag_matrices(params["coefficients"], fit.lags), np.linalg.inv(fit.impacts(params)), horizon - 1
-    )
+    lagged, inverses = lag_matrices(params["coefficients"], fit.lags), np.linalg.inv(fit.impacts(params))
     variances = _future_variances(generator, params, np.repeat(ends[:, None, :count], each, axis=1), horizon)
     variances, origins = variances.reshape(-1, horizon * count), np.arange(len(ends)).repeat(each)
     steps, columns = np.nonzero(~np.isnan(wanted))
     if len(steps):
+        effects = responses(lagged, inverses, steps.max())
         ages = steps[:, None] - np.arange(horizon)
         loads = (effects[:, ages.clip(0), columns[:, None]] * (ages >= 0)[..., None]).reshape(
             len(ends), len(steps), -1
@@ -193,9 +203,10 @@ def forecast_vector(
         pulls = solved(covariances[places], misses)
         shocks += variances * sum(loads[origins, row] * pulls[:, row, None] for row in range(len(steps)))
     paths, shocks = means[origins], shocks.reshape(draws, horizon, count)
-    for age in range(horizon):
-        paths[:, age:] += shocks[:, : horizon - age] @ effects[origins, age].swapaxes(1, 2)
-    return VARForecast(fit, paths, tuple(doubts))
+    for block in np.array_split(np.arange(draws), -(-draws // _PATHS_AT_ONCE)):
+        residuals = shocks[block] @ inverses[origins[block]].swapaxes(1, 2)
+        paths[block] += propagated(lagged[origins[block]], residuals[..., None])[..., 0]
+    return VARForecast(fit, paths, params["coefficients"], origins, tuple(doubts))
 
 
 def _log_mean(logs: np.ndarray, axis: Any = None) -> Any:
@@ -211,6 +222,16 @@ def _error_densities(params: Values, errors: np.ndarray, h: np.ndarray) -> np.nd
     nu = params["nu"][:, None, None]
     constant = special.gammaln((nu + 1) / 2) - special.gammaln(nu / 2) - 0.5 * np.log(np.pi * (nu - 2))
     return constant - 0.5 * (h + (nu + 1) * np.log1p(squares / (nu - 2)))
+
+
+def _resampled(generator: np.random.Generator, h: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
+    """Systematically, for each draw and shock of (draw, particle, shock) values."""
+    values, weights = h.swapaxes(1, 2), special.softmax(log_weights, axis=1).swapaxes(1, 2)
+    particles = values.shape[2]
+    reached = np.floor(particles * weights.cumsum(axis=2) + generator.random((*values.shape[:2], 1)))
+    reached[..., -1] = particles
+    copies = np.diff(reached.clip(max=particles).astype(int), prepend=0)
+    return values.ravel().repeat(copies.ravel()).reshape(values.shape).swapaxes(1, 2)
 
 
 def vectors_through(fit: VARPosterior, data: Data, targets: pd.DataFrame, scoring: Scoring) -> pd.DataFrame:
@@ -236,6 +257,7 @@ def vectors_through(fit: VARPosterior, data: Data, targets: pd.DataFrame, scorin
         np.repeat(ends[:, None, :count], particles, axis=1),
         ends[:, count:].reshape(len(ends), -1, count),
     )
+    explosive = is_explosive(params["coefficients"], fit.lags)
     x = np.zeros((data.days, 0)) if data.x is None else data.x.to_numpy()
     for y, target, own in zip(data.y.to_numpy()[1:], targets.to_numpy()[1:], x[1:], strict=True):
         means, seen = (
@@ -261,19 +283,17 @@ def vectors_through(fit: VARPosterior, data: Data, targets: pd.DataFrame, scorin
                 else np.nan
             )
         if not np.isnan(data.y.to_numpy()[len(rows) + 1]).any():
-            below = special.softmax(logs, axis=1).cumsum(axis=1)
-            levels = (np.arange(particles)[:, None] + generator.random((len(ends), 1, count))) / particles
-            h = np.take_along_axis(
-                h, np.sum(below[:, None] < levels[:, :, None], axis=2).clip(max=particles - 1), axis=1
-            )
+            h = _resampled(generator, h, logs)
         recent = np.concatenate([recent[:, 1:], y[:, None]], axis=1)
+        mean = tame_mean(means[:, -1], explosive)
+        squares = spreads.mean(axis=1) + (means[:, -1] - mean) ** 2
         rows.append(
             np.r_[
                 joint,
                 joint,
                 target,
-                means[:, -1].mean(axis=0),
-                spreads.mean(axis=(0, 1)) + means[:, -1].var(axis=0),
+                mean,
+                np.mean(squares, axis=0, where=is_tame(np.sqrt(squares), explosive)),
                 singles,
             ]
         )

@@ -11,7 +11,7 @@ from svjax import priors as prior_module
 from svjax.data.outliers import reversal_doubts
 from svjax.data.series import Data
 from svjax.data.stale import find_stale, stale_doubt
-from svjax.exceptions import InputError, check_choice, check_count, listed
+from svjax.exceptions import LIMITS, InputError, check_choice, check_count, listed
 from svjax.models import catalogue
 from svjax.models.base import Model
 from svjax.models.parameters import Parameter, Values, check_names, from_prior
@@ -100,7 +100,7 @@ class Custom(Model):
         count = (
             1 - self.by_particles
             if self.volatilities is None
-            else check_count("volatilities", self.volatilities, 0)
+            else check_count("volatilities", self.volatilities, 0, LIMITS["series"])
         )
         if count and self.by_particles:
             raise InputError("a Nonlinear model takes no volatilities; make them part of its state")

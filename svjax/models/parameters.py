@@ -34,7 +34,7 @@ def labels_of(value: Any) -> list[list[str]]:
 class Parameter:
     name: str
     prior: Prior
-    start: Any  # a plausible value, from which the search for the posterior sets out
+    start: Any  # a plausible value to search from, or if it is dear a function that gives it
     low: float = -math.inf
     high: float = math.inf
     includes_low: bool = False  # whether the ends may be given as values; no draw lands on one
@@ -133,7 +133,8 @@ class Parameter:
         return array.reshape(self.shape)
 
     def starting_value(self) -> np.ndarray:
-        start = np.clip(self.start, self.prior_quantile(0.001), self.prior_quantile(0.999))
+        start = self.start() if callable(self.start) else self.start
+        start = np.clip(start, self.prior_quantile(0.001), self.prior_quantile(0.999))
         return np.broadcast_to(start, self.shape).astype(float)
 
     def _block(

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svjax.data.extras import check_independent, to_measurement, to_regressors
+from svjax.data.calendar import frequency_doubts
+from svjax.data.extras import check_independent, some_rows, to_measurement, to_regressors
 from svjax.data.frames import as_pandas
-from svjax.data.origin import Origin, origin_of
+from svjax.data.origin import Origin, origin_of, unread_doubts
 from svjax.data.panel import (
     calendar_doubts,
     check_not_collinear,
@@ -56,7 +57,7 @@ def check_model(model: Any) -> None:
         raise InputError(f"model must be a model such as svjax.SV(), not {type(model).__name__}{advice}")
 
 
-def with_extras(model: Model, y: pd.Series, extras: dict[str, Any]) -> Data:
+def aligned_extras(model: Model, y: pd.Series, extras: dict[str, Any]) -> dict[str, Any]:
     """`extras` holds those of x, w and measured that the caller could have given, as None if they did not."""
     for name, values in extras.items():
         if values is not None and name not in model.takes:
@@ -66,12 +67,15 @@ def with_extras(model: Model, y: pd.Series, extras: dict[str, Any]) -> Data:
     days = (
         y if y.ndim == 1 else pd.Series(0.0, y.index)
     )  # a panel's missing cells are drawn, so each row needs its regressors
-    given: dict[str, Any] = {
+    return {
         name: to_measurement(values, y) if name == "measured" else to_regressors(values, days, name)
         for name, values in extras.items()
         if values is not None
     }
-    data = Data(y, **given)
+
+
+def with_extras(model: Model, y: pd.Series, extras: dict[str, Any]) -> Data:
+    data = Data(y, **aligned_extras(model, y, extras))
     used = [parameter.name for parameter in model.declare(data)] + list(model.constants(data))
     for name in (*model.fixed_values, *model.replaced_priors):
         if name not in used:
@@ -110,7 +114,34 @@ def prepare_data(
         data = _prepare_columns(model, y, zeros, extras)
     else:
         data = _prepare_series(model, y, zeros, estimating, extras)
-    return replace(data, signatures=model.signatures(data))
+    return replace(
+        data,
+        value_doubts=(*data.value_doubts, *frequency_doubts(data.y.index)),
+        history_doubts=(*data.history_doubts, *unread_doubts(y)),
+        signatures=model.signatures(data),
+    )
+
+
+def without_empty_end(model: Model, y: Any, **extras: Any) -> dict[str, Any]:
+    """The arguments of `prepare_data`, less any last rows with no value. They would move a forecast's origin.
+
+    A bare array of one series keeps its length, since its results can be matched to it only by position.
+    """
+    table = as_pandas(y)
+    if model.forecasts and (
+        isinstance(table, pd.Series | pd.DataFrame) or (isinstance(table, np.ndarray) and table.ndim == 2)
+    ):
+        frame = pd.DataFrame(table)
+        has_value = frame.notna().any(axis=1).to_numpy()
+        if has_value.any() and not has_value[-1]:
+            if extras.get("measured") is not None:
+                has_value = (
+                    has_value | to_measurement(extras["measured"], frame.iloc[:, 0]).notna().to_numpy()
+                )
+            rows = slice(np.flatnonzero(has_value)[-1] + 1)
+            extras = {name: some_rows(values, frame, rows) for name, values in extras.items()}
+            y = table[rows] if isinstance(table, np.ndarray) else table.iloc[rows]
+    return {"y": y, **extras}
 
 
 def _with_origins(data: Data, origins: list[Origin], value_doubts: list[str]) -> Data:

@@ -8,12 +8,13 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from svjax.data.calendar import check_no_gaps
+from svjax.data.calendar import check_even_steps, slower_series_doubts
 from svjax.data.extras import check_independent
+from svjax.data.identities import find_identity
 from svjax.data.labels import label
 from svjax.data.panel import check_not_collinear
 from svjax.data.series import MIN_OBSERVATIONS, Data, check_informative
-from svjax.exceptions import InputError, check_choice, check_count, listed, suggestion
+from svjax.exceptions import LIMITS, InputError, check_choice, check_count, listed, suggestion
 from svjax.models import catalogue
 from svjax.models.base import Model
 from svjax.models.parameters import Parameter
@@ -124,6 +125,9 @@ class VAR(Model):
             f"{shocks}."
         ]
 
+    def constant_beside(self, regressors: str) -> str:
+        return "the constant"
+
     def log_variances(self, data: Data) -> int:
         return len(data.names)
 
@@ -169,17 +173,20 @@ class VAR(Model):
         means[1 : 1 + len(names)] = np.diag(
             [self.levels is True or name in (self.levels or ()) for name in names]
         )  # type: ignore[operator]
-        design = self._design(data) - design_means
-        start = means.copy()
-        for place, column in enumerate(widths.T * 0.2):
-            own = design * column / scales[place]
-            misfit = (y[self.lags :, place] - design @ means[:, place]) / scales[place]
-            start[:, place] += column * np.linalg.solve(own.T @ own + np.eye(len(column)), own.T @ misfit)
+
+        def ridge() -> np.ndarray:
+            design, start = self._design(data) - design_means, means.copy()
+            for place, column in enumerate(widths.T * 0.2):
+                own = design * column / scales[place]
+                misfit = (y[self.lags :, place] - design @ means[:, place]) / scales[place]
+                start[:, place] += column * np.linalg.solve(own.T @ own + np.eye(len(column)), own.T @ misfit)
+            return start
+
         labels = ("const", *lags, *map(str, x.columns))
         return Parameter(
             "coefficients",
             Normal(0, 1),
-            start,
+            ridge,
             labels=labels,
             columns=names,
             stretch=widths,
@@ -254,6 +261,8 @@ class VAR(Model):
             raise InputError("a VAR needs two or more series; for one, use svjax.SV(arma=(p, 0))")
         if len(y) < (least := self.lags + max(2 * MIN_OBSERVATIONS, 2 * self.lags)):
             raise InputError(f"{len(y)} rows are too few for {self.lags} lags; at least {least} are needed")
+        coefficients = len(names) * (1 + self.lags * len(names))
+        check_count("the number of coefficients", coefficients, most=LIMITS["coefficients"])
         for name in (
             name for name in (() if isinstance(self.levels, bool) else self.levels) if name not in names
         ):
@@ -269,15 +278,19 @@ class VAR(Model):
             raise InputError(
                 f"{gaps:,} cells are missing, and at most {_MOST_GAPS:,} can be drawn; start later, or drop a series"
             )
+        check_even_steps(y.index)
+        if (identity := find_identity(y, self.lags)) and identity.is_exact:
+            raise InputError(str(identity))
         check_not_collinear(y)
-        check_no_gaps(y.index)
 
     def check_data(self, data: Data) -> None:
         if data.y.ndim == 2 and data.x is not None:
-            check_independent(data.x, data.y.iloc[:, 0].fillna(0), "x", "the constant")
+            check_independent(data.x, data.y.iloc[:, 0].fillna(0), "x", self.constant_beside("x"))
 
     def data_doubts(self, data: Data) -> list[str]:
-        doubts = []
+        doubts = slower_series_doubts(data)
+        if identity := find_identity(data.y, self.lags):
+            doubts.append(str(identity))
         for name, y in data.y.items():
             runs = y.groupby((y.diff() != 0).cumsum().to_numpy()).transform("size").to_numpy()
             if runs.max() >= _LONG_STANDSTILL:

@@ -7,9 +7,9 @@ import numpy as np
 
 from svjax.data.labels import label
 from svjax.evidence.residuals import Residuals
-from svjax.exceptions import check_count
 from svjax.forecast.joint import JointForecast
 from svjax.forecast.panel_filter import portfolio_uniforms
+from svjax.forecast.paths import check_size
 from svjax.report import words
 from svjax.report.markup import table, tag
 from svjax.report.page import PATHS, Holding, figure_of, risk_section, verdict_on, write_page
@@ -30,7 +30,7 @@ def write_report(
     y, noun, joint = (
         fit.data.y,
         fit.data.period.noun,
-        JointForecast(fit, check_count("horizon", horizon), PATHS, 0),
+        JointForecast(fit, *check_size(horizon, PATHS), 0),
     )
     whose = "equal weights" if weights is None else "the given weights"
     portfolio = joint.portfolio(weights)

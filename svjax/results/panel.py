@@ -8,6 +8,7 @@ import pandas as pd
 
 from svjax.data.labels import as_dates, label
 from svjax.diagnostics.daily import BANDS
+from svjax.diagnostics.explosive import tame_mean
 from svjax.diagnostics.weights import effective_share, spaced
 from svjax.exceptions import InputError, check_choice
 from svjax.models.parameters import Values
@@ -20,11 +21,11 @@ def pooled(values: Values) -> Values:
     return {name: own.reshape(-1, *own.shape[2:]) for name, own in values.items()}
 
 
-def bands(draws: np.ndarray, index: pd.Index) -> pd.DataFrame:
-    """Of (draw, ...) values, with a row for each."""
+def bands(draws: np.ndarray, index: pd.Index, is_explosive: Any = False) -> pd.DataFrame:
+    """Of (draw, ...) values, with a row for each. The mean leaves out the explosive draws that have run away."""
     draws = draws.reshape(len(draws), -1)
     return pd.DataFrame(
-        np.column_stack([draws.mean(axis=0), *np.quantile(draws, list(BANDS.values()), axis=0)]),
+        np.column_stack([tame_mean(draws, is_explosive), *np.quantile(draws, list(BANDS.values()), axis=0)]),
         index,
         ["mean", *BANDS],
     )
@@ -77,7 +78,12 @@ class PanelPosterior(Posterior):
             if dates is None or isinstance(day, int | np.integer):
                 return int(index.get_loc(day)) if day in index else range(len(index))[day]
             moment = day.start_time if isinstance(day, pd.Period) else pd.Timestamp(day)
-            return int(dates.get_loc(moment.tz_localize(dates.tz) if moment.tz is None else moment))
+            if (moment := moment.tz_localize(dates.tz) if moment.tz is None else moment) in dates:
+                return int(dates.get_loc(moment))
+            # A quarter may be dated by any of its days.
+            period = day if isinstance(day, pd.Period) else pd.Period(day)
+            (row,) = np.flatnonzero(dates.tz_localize(None).to_period(period.freq) == period)
+            return int(row)
         except (KeyError, IndexError, TypeError, ValueError):
             raise InputError(
                 f"the fit has no day {day!r}; its days run from {label(index, 0)} to {label(index, -1)}"

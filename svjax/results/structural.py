@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svjax.exceptions import InputError, check_count, check_seed, warn_all
+from svjax.diagnostics.explosive import is_tame
+from svjax.exceptions import LIMITS, InputError, check_count, check_seed, warn_all
 from svjax.results.panel import bands
 from svjax.results.var import VARPosterior, lag_matrices
+from svjax.runtime.memory import check_fits
 
 _ROTATIONS = 20  # tried for each draw; each pair is kept or dropped by itself
 _FEWEST_DRAWS, _FEW_DRAWS, _MOST_PAIRS, _HISTORY_PAIRS = 10, 100, 2000, 200
@@ -51,13 +53,17 @@ class Identified:
         )
 
     def responses(self, horizon: int, day: Any) -> np.ndarray:
+        check_fits(
+            8 * 6 * horizon * self.rotations.size, f"the responses over {horizon:,} periods", "shorten them"
+        )
         return responses(self._lagged(), self.impacts(self.fit.roots_on(day)), horizon)
 
-    def table(self, values: np.ndarray, first: int) -> pd.DataFrame:
+    def table(self, values: np.ndarray, first: int, can_explode: bool = True) -> pd.DataFrame:
         """Of (draw, horizon, series, shock) values, for the shocks that have names."""
         levels = [self.shocks, self.fit.data.y.columns, range(first, first + values.shape[1])]
         index = pd.MultiIndex.from_product(levels, names=["shock", "series", "horizon"])
-        return self._with_doubts(bands(values[..., : len(self.shocks)].transpose(0, 3, 2, 1), index))
+        named = values[..., : len(self.shocks)].transpose(0, 3, 2, 1)
+        return self._with_doubts(bands(named, index, can_explode and self.fit.explosive_draws[self.draws]))
 
     def _with_doubts(self, table: pd.DataFrame) -> pd.DataFrame:
         table.attrs["doubts"] = [*self.fit.doubts(), *self.doubts]
@@ -81,7 +87,10 @@ class Identified:
         for day in range(residuals.shape[1]):
             impacts = own.impacts(inverses * np.exp(h[:, None, :, day].astype(float) / 2))
             impulses[:, day] = impacts * np.linalg.solve(impacts, residuals[:, day, :, None]).swapaxes(1, 2)
-        parts, named = propagated(own._lagged(), impulses).mean(axis=0), len(self.shocks)
+        parts = propagated(own._lagged(), impulses)
+        sizes = np.abs(parts / fit.data.y.std().to_numpy()[:, None]).max(axis=(1, 2, 3))
+        kept = is_tame(sizes, fit.explosive_draws[own.draws])
+        parts, named = parts[kept].mean(axis=0), len(self.shocks)
         others = [parts[..., named:].sum(axis=2, keepdims=True)] * (named < count)
         baseline = (y[:, lags:].mean(axis=0) - parts.sum(axis=2))[..., None]
         names = [*self.shocks, *["other shocks"] * len(others), "baseline"]
@@ -129,7 +138,10 @@ def identify(fit: VARPosterior, day: Any, order: Any, signs: Any, sign_horizon: 
     if order is not None:
         raise InputError("give order or signs, not both")
     wanted, generator, pairs = _sign_table(fit, signs), np.random.default_rng(check_seed(seed)), []
-    plain, named = recursive.responses(check_count("sign_horizon", sign_horizon, 0), day), wanted.shape[1]
+    plain, named = (
+        recursive.responses(check_count("sign_horizon", sign_horizon, 0, LIMITS["horizon"]), day),
+        wanted.shape[1],
+    )
     for _ in range(_ROTATIONS):
         rotations, triangles = np.linalg.qr(generator.standard_normal((total, count, count)))
         rotations *= np.sign(np.einsum("dii->di", triangles))[:, None]

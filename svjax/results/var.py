@@ -32,6 +32,16 @@ def lag_matrices(coefficients: np.ndarray, lags: int) -> np.ndarray:
     return coefficients[:, 1 : 1 + lags * count].reshape(-1, lags, count, count).swapaxes(2, 3)
 
 
+def is_explosive(coefficients: np.ndarray, lags: int) -> np.ndarray:
+    def has_large_root(lagged: np.ndarray) -> bool:
+        count = lagged.shape[-1]
+        companion = np.eye(count * lags, k=-count)
+        companion[:count] = np.hstack(list(lagged))
+        return np.abs(np.linalg.eigvals(companion)).max() > 1
+
+    return np.array([has_large_root(lagged) for lagged in lag_matrices(coefficients, lags)])
+
+
 def _last_day(model: Model, data: Data, impact: np.ndarray, ends: np.ndarray) -> dict[str, np.ndarray]:
     count = len(data.names)
     inverses = np.linalg.inv(impact_matrices(impact, count, model.process.is_triangular))
@@ -104,13 +114,17 @@ class VARPosterior(PanelPosterior):
         )
 
     @cached_property
+    def explosive_draws(self) -> np.ndarray:
+        """Flags for the draws of `with_paths`."""
+        return is_explosive(self.with_paths[0]["coefficients"], self.lags)
+
+    @property
     def explosive_share(self) -> float:
-        """The share of draws whose companion matrix has a root outside the unit circle. None is dropped."""
-        lagged = lag_matrices(self.with_paths[0]["coefficients"], self.lags)
-        count, size = lagged.shape[-1], lagged.shape[-1] * self.lags
-        companions = np.tile(np.eye(size, k=-count), (len(lagged), 1, 1))
-        companions[:, :count] = np.concatenate(list(lagged.swapaxes(0, 1)), axis=2)
-        return float(np.mean(np.abs(np.linalg.eigvals(companions)).max(axis=1) > 1))
+        """The share of draws whose companion matrix has a root outside the unit circle.
+
+        Quantiles count them all. A mean leaves out those that have run away by its horizon.
+        """
+        return float(self.explosive_draws.mean())
 
     def scalar_draws(self) -> dict[str, np.ndarray]:
         """The identified parameters, and then the last day's log standard deviations and correlations."""

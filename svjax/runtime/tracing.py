@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,6 +13,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var, jaxpr_as_fun, jax
 
 from svjax.exceptions import InputError
 from svjax.runtime.precision import float64
+
+_STEPPED = {"lt", "le", "gt", "ge", "le_to", "lt_to", "argmax", "argmin", "floor", "ceil", "round", "sign"}
 
 
 def fingerprint(function: Callable[..., Any], *args: Any) -> str:
@@ -29,49 +32,81 @@ def _spoilt(dtype: Any) -> Any:
     return np.nan if jnp.issubdtype(dtype, jnp.inexact) else np.array(-1).astype(dtype).item()
 
 
-def _slice_in_bounds(equation: JaxprEqn) -> JaxprEqn:
-    sizes = equation.params["slice_sizes"]
-
-    @jax.jit
-    def checked(array: Array, *starts: Array) -> Array:
-        fits = [
-            (at >= 0) & (at + size <= end) for at, size, end in zip(starts, sizes, array.shape, strict=True)
-        ]
-        return jnp.where(
-            jnp.all(jnp.array(fits)), lax.dynamic_slice(array, starts, sizes), _spoilt(array.dtype)
-        )
-
+def _as_call(function: Callable[..., Any], equation: JaxprEqn) -> JaxprEqn:
+    """An equation that computes the same variables by `function`."""
     shapes = (jax.ShapeDtypeStruct(own.aval.shape, own.aval.dtype) for own in equation.invars)  # type: ignore[attr-defined]
-    call = jax.make_jaxpr(checked)(*shapes).eqns[0]
+    call = jax.make_jaxpr(jax.jit(function))(*shapes).eqns[0]
     return call.replace(invars=equation.invars, outvars=equation.outvars)
 
 
-def _in_bounds(value: Any) -> Any:
-    """A jaxpr, or an equation's parameter, in which a read past an array's end spoils its result."""
+def _rewritten(value: Any, rule: Callable[[JaxprEqn], JaxprEqn]) -> Any:
+    """A jaxpr, or an equation's parameter, with `rule` applied to each equation at every depth."""
+    if isinstance(value, Jaxpr):
+        return value.replace(eqns=[rule(e.replace(params=_rewritten(e.params, rule))) for e in value.eqns])
     if isinstance(value, ClosedJaxpr):
-        return value.replace(jaxpr=_in_bounds(value.jaxpr))
-    if type(value) is tuple:
-        return tuple(map(_in_bounds, value))
-    if not isinstance(value, Jaxpr):
-        return value
-    equations = []
-    for equation in value.eqns:
-        name, params = equation.primitive.name, {key: _in_bounds(own) for key, own in equation.params.items()}
-        dtype = equation.outvars[0].aval.dtype if name in ("gather", "dynamic_slice") else None  # type: ignore[attr-defined]
-        if dtype is not None and not jnp.issubdtype(dtype, jax.dtypes.prng_key):
-            if name == "dynamic_slice":
-                equations.append(_slice_in_bounds(equation))
-                continue
-            if params["mode"] == lax.GatherScatterMode.PROMISE_IN_BOUNDS:
-                params |= {"mode": lax.GatherScatterMode.FILL_OR_DROP, "fill_value": _spoilt(dtype)}
-        equations.append(equation.replace(params=params))
-    return value.replace(eqns=equations)
+        return value.replace(jaxpr=_rewritten(value.jaxpr, rule))
+    if type(value) is dict:
+        return {key: _rewritten(part, rule) for key, part in value.items()}
+    return tuple(_rewritten(part, rule) for part in value) if type(value) is tuple else value
+
+
+def _call_rewritten(rule: Callable[[JaxprEqn], JaxprEqn], function: Callable[..., Any], *args: Any) -> Any:
+    traced, shapes = jax.make_jaxpr(lambda: function(*args), return_shape=True)()
+    return jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(_rewritten(traced, rule))())
+
+
+def _in_bounds(equation: JaxprEqn) -> JaxprEqn:
+    name, params = equation.primitive.name, equation.params
+    dtype = equation.outvars[0].aval.dtype if name in ("gather", "dynamic_slice") else None  # type: ignore[attr-defined]
+    if dtype is None or jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        return equation
+    if name == "gather":
+        filling = {"mode": lax.GatherScatterMode.FILL_OR_DROP, "fill_value": _spoilt(dtype)}
+        is_unchecked = params["mode"] == lax.GatherScatterMode.PROMISE_IN_BOUNDS
+        return equation.replace(params=params | filling) if is_unchecked else equation
+
+    def checked(array: Array, *starts: Array) -> Array:
+        sizes = params["slice_sizes"]
+        fits = [
+            (at >= 0) & (at + size <= end) for at, size, end in zip(starts, sizes, array.shape, strict=True)
+        ]
+        return jnp.where(jnp.all(jnp.array(fits)), lax.dynamic_slice(array, starts, sizes), _spoilt(dtype))
+
+    return _as_call(checked, equation)
 
 
 def within_bounds(function: Callable[..., Array], *args: Any) -> Array:
     """As `function(*args)`, but with NaN for a read past an array's end, which JAX would take from its last place."""
-    traced = jax.make_jaxpr(lambda *args: function(*args))(*args)
-    return jaxpr_as_fun(_in_bounds(traced))(*jax.tree.leaves(args))[0]
+    return _call_rewritten(_in_bounds, function, *args)
+
+
+def without_gradient(values: Any, reason: str) -> Any:
+    """The same values. Differentiating through them is refused, with the `reason`."""
+
+    @jax.custom_jvp
+    def guarded(values: Any) -> Any:
+        return values
+
+    @guarded.defjvp
+    def refuse(*_: Any) -> Any:
+        raise InputError(reason)
+
+    return guarded(values)
+
+
+def smooth_or_refused(function: Callable[..., Any], reason: str) -> Callable[..., Any]:
+    """The same function, which refuses a gradient that passes into a comparison or a rounding. JAX would drop it."""
+
+    def guard(equation: JaxprEqn) -> JaxprEqn:
+        name, params = equation.primitive.name, equation.params
+        is_cast = name == "convert_element_type" and not jnp.issubdtype(params["new_dtype"], jnp.inexact)
+        if name not in _STEPPED and not is_cast:
+            return equation
+        return _as_call(
+            lambda *given: equation.primitive.bind(*without_gradient(given, reason), **params), equation
+        )
+
+    return partial(_call_rewritten, guard, function)
 
 
 def _crossing(jaxpr: Jaxpr, from_y: set[Var], days: int) -> tuple[tuple[int, ...], ...] | None:

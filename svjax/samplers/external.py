@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -28,17 +29,13 @@ class _Tried(NamedTuple):
     signature: str
 
 
-_tried: dict[tuple[str, float], tuple[int, str]] = {}
+_signatures: dict[tuple[str, float], str] = {}
 
 
-def _one_step(
-    algorithm: Algorithm, size: int, step_size: Array, count: Callable[[], None] | None
-) -> tuple[Any, Any]:
-    """On a standard normal density."""
+def _one_step(algorithm: Algorithm, size: int, step_size: Array) -> tuple[Any, Array | None]:
+    """The state and any acceptance rate, on a standard normal density."""
 
     def log_density(position: Array) -> Array:
-        if count:
-            jax.debug.callback(count)
         return -0.5 * jnp.sum(position**2)
 
     built, key = algorithm.of(log_density, size, step_size), jax.random.key(0)
@@ -47,7 +44,7 @@ def _one_step(
     state, info = built.step(key, first_state(built, key, jnp.sin(jnp.arange(size, dtype=float))))
     if np.shape(getattr(state, "position", 0)) != (size,):
         raise InputError(f"{_SHAPE}, whose state has a position of the shape that init got")
-    return state, {name: getattr(info, name, None) for name in ("acceptance_rate", "num_integration_steps")}
+    return state, getattr(info, "acceptance_rate", None)
 
 
 @dataclass(frozen=True)
@@ -95,34 +92,22 @@ class BlackJAX(Sampler):
         size = target.space.size + sum(int(np.prod(shape)) for shape in target.latent_shapes)
         if not size:
             raise InputError(f"{model} has nothing free to sample")
-        step_size, calls = np.float64(self.step_size), list[None]()
-        known = user_fingerprint(
-            "build", lambda own: _one_step(algorithm, size, own, None), step_size, advice=f": {_SHAPE}"
-        )
+        step_size, one_step = np.float64(self.step_size), partial(_one_step, algorithm, size)
+        known = user_fingerprint("build", one_step, step_size, advice=f": {_SHAPE}")
         with float64():
-            shapes = jax.eval_shape(lambda own: _one_step(algorithm, size, own, None), step_size)[1]
-            if self.target_acceptance is not None and shapes["acceptance_rate"] is None:
+            if self.target_acceptance is not None and jax.eval_shape(one_step, step_size)[1] is None:
                 raise InputError(
                     f"{self.name!r} reports no acceptance_rate to tune by; leave target_acceptance out"
                 )
-            if (known, self.step_size) not in _tried:
-                state, info = jax.jit(
-                    lambda own: _one_step(algorithm, size, own, lambda: calls.append(None))
-                )(step_size)
+            if (known, self.step_size) not in _signatures:
+                state, rate = jax.jit(one_step)(step_size)
                 if not (np.isfinite(state.position).all() and np.isfinite(getattr(state, "logdensity", 0))):
                     raise InputError(
                         f"{self.name!r} has a NaN position or density after one step on a normal density"
                     )
-                jax.effects_barrier()
-                steps = 1 if info["num_integration_steps"] is None else int(info["num_integration_steps"])
-                # The first call was the start's.
-                number = float(np.sum(np.asarray(state.position) ** 3)) + float(info["acceptance_rate"] or 0)
-                _tried[known, self.step_size] = (
-                    max(round((len(calls) - 1) / max(steps, 1)), 1),
-                    f"{number:.6g}",
-                )
-        gradients, signature = _tried[known, self.step_size]
-        return _Tried(replace(algorithm, fingerprint=known, gradients_a_step=gradients), signature)
+                number = float(np.sum(np.asarray(state.position) ** 3)) + float(rate or 0)
+                _signatures[known, self.step_size] = f"{number:.6g}"
+        return _Tried(replace(algorithm, fingerprint=known), _signatures[known, self.step_size])
 
     def refusal(self, model: Model, data: Data) -> str | None:
         return None if has_gradient(model) and self._try(model, data) else repr(model)

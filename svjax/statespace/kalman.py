@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from svjax.exceptions import InputError, check_count
+from svjax.exceptions import LIMITS, InputError, check_count
 from svjax.statespace.calling import as_observations, dated, index_of, run
 from svjax.statespace.linear_gaussian import LinearGaussian, build_system
 from svjax_kernels.filters import kalman, kalman_smoothers
@@ -114,7 +114,7 @@ def _forecast(arrays: Any, first: Any, y: Any, steps: int) -> KalmanForecast:
 
 def kalman_forecast(model: LinearGaussian, y: Any, steps: int) -> KalmanForecast:
     """The `steps` days after `y`. Matrices that vary with time must cover those days too."""
-    steps = check_count("steps", steps)
+    steps = check_count("steps", steps, most=LIMITS["horizon"])
     return run(_forecast, *_arguments(model, y, steps), steps)
 
 

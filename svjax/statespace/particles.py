@@ -1,6 +1,7 @@
 """Particle filters and smoothers for the user's own `Nonlinear` model."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,8 +13,9 @@ import pandas as pd
 from svjax.data.labels import label
 from svjax.exceptions import InputError, check_choice, check_count, check_flag, check_number, warn
 from svjax.likelihood.particles import warn_if_collapsed
+from svjax.runtime.memory import check_fits
 from svjax.runtime.precision import float64
-from svjax.runtime.tracing import fingerprint
+from svjax.runtime.tracing import fingerprint, smooth_or_refused, without_gradient
 from svjax.statespace.calling import as_observations, dated, index_of, is_traced, run
 from svjax_kernels.filters import nonlinear, particle, redraw
 from svjax_kernels.filters import particle_smoother as smoother
@@ -73,6 +75,26 @@ def _check_shapes(model: Nonlinear, y: Any, size: int) -> None:
         raise InputError(f"transition turns particles of shape {shapes} into {moved}")
     if (shape := jax.eval_shape(lambda cloud: model.weigh(y[0], cloud, day), first).shape) != (size,):
         raise InputError(f"log_observation must give one number for each particle, not the shape {shape}")
+
+
+def _refusing_steps(model: Nonlinear, proposal: Proposal | None) -> tuple[Nonlinear, Proposal | None]:
+    """A gradient follows each particle as the parameters move it, so it would miss one that jumps."""
+    reason = (
+        "the particle filter has no consistent gradient here: the parameters reach a comparison or a "
+        "rounding where the "
+        "states are drawn, as they do for a regime or a jump. Sum such states out, as hamilton_filter does, or write a "
+        "kink with jnp.maximum"
+    )
+    model = replace(
+        model,
+        initial=smooth_or_refused(model.initial, reason),
+        transition=smooth_or_refused(model.transition, reason),
+    )
+    return model, proposal and replace(proposal, sample=smooth_or_refused(proposal.sample, reason))
+
+
+def _check_clouds_fit(days: int, size: int) -> None:
+    check_fits(8 * 4 * days * size, f"{days:,} days of {size:,} particles")
 
 
 def _as_it_stands(model: Nonlinear, y: Any, size: int, store: Any, log_bound: Any, *proposals: Any) -> object:
@@ -165,6 +187,8 @@ def particle_filter(
 ) -> ParticleResult:
     """Tanizaki's filter of eq. 28, or of eq. 29 with a `proposal`. Its likelihood estimate is unbiased.
 
+    Under `jax.grad` the estimate is consistent, or else the gradient is refused.
+
     Args:
         method: "resampling", "rejection" or "metropolis".
         auxiliary: choose ancestors by the model's `look_ahead` (Pitt and Shephard).
@@ -193,7 +217,15 @@ def particle_filter(
         "log_bound": log_bound,
     }
     code = _as_it_stands(model, rows := as_observations(y), size, options["store"], log_bound, proposal)
+    if store == "particles":
+        _check_clouds_fit(len(rows), size)
+    if is_traced():
+        model, proposal = _refusing_steps(model, proposal)
     days = run(_filter, model, rows, proposal, threshold, code, **options, seed=seed)
+    if is_traced() and method != "resampling":
+        days = without_gradient(
+            days, f"method={method!r} has no consistent gradient; use method='resampling'"
+        )
     return _result(days, y, size, store != "particles")
 
 
@@ -264,7 +296,12 @@ def particle_smoother(
     code = _as_it_stands(
         model, rows := as_observations(y), size, _store(store), log_bound, filter_proposal, proposal
     )
+    _check_clouds_fit(len(rows), size)
     days = run(_smooth, model, rows, (filter_proposal, proposal), code, *options, seed=seed)
+    if is_traced():
+        days = without_gradient(
+            days, "a particle smoother has no consistent gradient; differentiate particle_filter"
+        )
     return _result(days, y, size, store != "particles")
 
 

@@ -11,6 +11,7 @@ from jax import Array
 
 from svjax_kernels import random
 from svjax_kernels.pytrees import Params, pytree, static
+from svjax_kernels.samplers.counting import counted, marked
 from svjax_kernels.targets.flat import FlatTarget
 
 # An algorithm's state, with any key in it as plain numbers, so that it can be saved.
@@ -28,11 +29,10 @@ class Algorithm:
 
     build: Callable[..., Any] = field(compare=False)
     fingerprint: str = ""
-    gradients_a_step: int = 1  # of its integrator
 
     def of(self, log_density: Callable[[Array], Array], size: int, step_size: Array) -> Any:
         def density(position: Array) -> Array:
-            return log_density(position)
+            return log_density(marked(position))
 
         density.size = size  # type: ignore[attr-defined]
         return self.build(density, step_size)
@@ -76,12 +76,15 @@ class External:
         return jax.tree.unflatten(jax.tree.structure(like), restored)
 
     def step(self, key: Array, leaves: Leaves) -> tuple[Leaves, Params, dict[str, Array]]:
-        state, info = self._built.step(random.standard_key(key), self._state(key, leaves))
-        steps = jnp.asarray(getattr(info, "num_integration_steps", 1), int)
-        stats = {"n_steps": self.algorithm.gradients_a_step * steps}
-        for ours, theirs in _STATISTICS.items():
-            if (value := getattr(info, theirs, None)) is not None:
-                stats[ours] = jnp.nan_to_num(jnp.asarray(value))
+        def transition() -> tuple[Any, dict[str, Array]]:
+            state, info = self._built.step(random.standard_key(key), self._state(key, leaves))
+            reported = {ours: getattr(info, theirs, None) for ours, theirs in _STATISTICS.items()}
+            return state, {
+                name: jnp.nan_to_num(value) for name, value in reported.items() if value is not None
+            }
+
+        (state, stats), numbers = counted(transition)
+        stats["n_steps"] = numbers // self.target.size
         moved = tuple(new.astype(old.dtype) for new, old in zip(_leaves(state), leaves, strict=True))
         return moved, self.target.parameters(state.position), stats
 

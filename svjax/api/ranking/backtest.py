@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svjax.api.ranking.subjects import Refits, by_yardstick, subject_of
+from svjax.api.ranking.subjects import Refits, by_yardstick, subject_of, without_idle_regressors
 from svjax.api.runs.plan import Plan
 from svjax.data.extras import align, is_plain, labels_its_rows
 from svjax.data.frames import as_pandas
@@ -28,6 +28,7 @@ from svjax.forecast.yardsticks import Yardstick
 from svjax.models.base import Model
 from svjax.models.preparation import prepare_data, returns_model
 from svjax.runtime.devices import Device
+from svjax.runtime.memory import check_fits
 from svjax.samplers import Sampler
 
 _PLAUSIBLE_RATIO, _FAIR_RATIO = 30, 1.2
@@ -203,6 +204,11 @@ def backtest(
     window = data.days if window is None else check_count("window", window, MIN_OBSERVATIONS)
     levels = tuple(dict.fromkeys(map(check_level, levels if isinstance(levels, Iterable) else [levels])))
     particles, origins = check_count("particles", particles, 100), range(first, data.days, stride)
+    # A window's draws are scored together, and a panel's particle has a variance for each series.
+    check_fits(
+        8 * 4 * particles * (min(stride, data.days - first) + horizon * len(data.names)),
+        f"{particles:,} particles",
+    )
     sign, padded = 1 if position == "long" else -1, model.padded_length(min(window, origins[-1]))
     scoring = Scoring(levels, horizon, sign, particles, seed, is_calibrated(tails), held, padded)
     options: dict[str, Any] = {"sampler": sampler, "chains": chains, "warmup": warmup, "draws": draws}
@@ -225,6 +231,7 @@ def backtest(
                 data.rows(slice(max(origin - window, 0), origin)),
                 data.rows(slice(origin - 1, end)),
             )
+            past, ahead = without_idle_regressors(model, past, ahead)
             try:
                 with warnings.catch_warnings(record=True) as caught:
                     warnings.simplefilter("always", FitWarning)

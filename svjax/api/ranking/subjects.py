@@ -61,6 +61,22 @@ def subject_of(model: Model, whole: Data, weights: Any, horizon: int) -> Subject
     )
 
 
+def _regressors(data: Data) -> list[list[str]]:
+    return [[] if frame is None else list(frame) for frame in (data.x, data.w)]
+
+
+def without_idle_regressors(model: Model, past: Data, ahead: Data) -> tuple[Data, Data]:
+    """A window can learn nothing of a regressor that has yet to move, such as the dummy of a later event."""
+    for name in ("x", "w"):
+        if name not in past.extras or model.takes[name]:
+            continue
+        seen = past.extras[name][pd.DataFrame(past.y).notna().any(axis=1).to_numpy()]
+        moves = seen.nunique() > 1 if model.constant_beside(name) else seen.any()
+        kept: list[Any] = [data.extras[name].loc[:, moves] if moves.any() else None for data in (past, ahead)]
+        past, ahead = replace(past, **{str(name): kept[0]}), replace(ahead, **{str(name): kept[1]})
+    return past, ahead
+
+
 @dataclass
 class Refits:
     """Each window's fit sets out from the one before it."""
@@ -72,11 +88,11 @@ class Refits:
     earlier: Posterior | None = None
 
     def __call__(self, past: Data, ahead: Data, targets: Any) -> pd.DataFrame:
-        typical, self.earlier, device = (
-            self.earlier and self.earlier.typical_values(),
-            None,
-            self.options["device"],
+        earlier, self.earlier = self.earlier, None
+        typical = (
+            earlier.typical_values() if earlier and _regressors(earlier.data) == _regressors(past) else None
         )
+        device = self.options["device"]
         plan = Plan.checked(self.model, past, **self.options, start=typical or None, brief=bool(typical))
         padded = max(self.scoring.padded, self.model.padded_length(past.days))
         fit = draw_posterior(self.model, past, replace(plan, padded=padded), False)

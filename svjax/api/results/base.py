@@ -32,7 +32,8 @@ class BaseFit(Posterior):
         """A new fit with the days of `new_y` appended. It is exact, and short: it sets out from this posterior, and
         by default stops at 400 effective draws. Factor SV only reweights the draws it has, while enough of them count.
 
-        `new_y` may repeat days that the fit has, as a refreshed file does, if their values agree.
+        `new_y` may repeat days that the fit has, as a refreshed file does, if their values agree. It may
+        fill in a value that was missing.
         """
         from svjax.api.runs.update import update
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from svjax.api.results.base import BaseFit
 from svjax.data.portfolio import stopped_doubts, to_weights
-from svjax.exceptions import InputError, check_choice, check_count, check_seed, warn_all
+from svjax.exceptions import InputError, check_choice, check_seed, warn_all
 from svjax.results.factors import FactorPosterior
 from svjax.runtime.devices import Device, find_devices
 
@@ -43,11 +43,12 @@ class FactorFit(BaseFit, FactorPosterior):
         `tails` is for a portfolio's risk figures, as in `Fit.forecast`.
         """
         from svjax.forecast.joint import JointForecast
+        from svjax.forecast.paths import check_size
         from svjax.forecast.tails import is_calibrated
 
+        check_size(1, draws, len(self.data.names))
         options = (
-            check_count("horizon", horizon),
-            check_count("draws", draws, 100),
+            *check_size(horizon, draws),
             check_seed(seed),
             is_calibrated(tails),
         )

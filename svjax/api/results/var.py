@@ -52,8 +52,9 @@ class VARFit(BaseFit, VARPosterior):
             cumulative: sum the responses, which gives the level of a series that is in differences.
             seed: of the rotations. The same one gives the decompositions the same shocks.
         """
+        horizon = check_count("horizon", horizon, 0)
         shocks = identify(self, day, order, signs, sign_horizon, seed)
-        responses = shocks.responses(check_count("horizon", horizon, 0), day)
+        responses = shocks.responses(horizon, day)
         return shocks.table(
             responses.cumsum(axis=1) if check_flag("cumulative", cumulative) else responses, 0
         )
@@ -70,9 +71,10 @@ class VARFit(BaseFit, VARPosterior):
     ) -> pd.DataFrame:
         """Each shock's share in each series' forecast error variance, by horizon from 1, at the volatilities of
         `day`."""
+        horizon = check_count("horizon", horizon)
         shocks = identify(self, day, order, signs, sign_horizon, seed)
-        variances = (shocks.responses(check_count("horizon", horizon) - 1, day) ** 2).cumsum(axis=1)
-        return shocks.table(variances / variances.sum(axis=3, keepdims=True), 1)
+        variances = (shocks.responses(horizon - 1, day) ** 2).cumsum(axis=1)
+        return shocks.table(variances / variances.sum(axis=3, keepdims=True), 1, can_explode=False)
 
     def historical_decomposition(
         self,
@@ -86,6 +88,7 @@ class VARFit(BaseFit, VARPosterior):
         """The posterior mean of each shock's part in each series, by date, with the columns (series, shock).
 
         "baseline" is the path with no shocks at all, so a series' columns add up to its data. Signs must hold on `day`.
+        Explosive draws whose parts have run away are left out.
         """
         return identify(self, day, order, signs, sign_horizon, seed).history()
 

@@ -140,7 +140,8 @@ class _Collector:
                 phase: float(batch.series[f"{phase} seconds"][row]) for phase in self.chains.runner.seconds
             }
             timings["sampling"] += summarising
-            paths = self._paths(row, data.days) if job.plan.keep_paths or self._keeps_panel else None
+            is_thinned = job.plan.keep_thinned_paths or self._keeps_panel
+            paths = self._paths(row, data.days) if job.plan.keep_paths or is_thinned else None
             outcomes.append(
                 {
                     "warmup": int(batch.series["warmup"][row]),
@@ -156,6 +157,6 @@ class _Collector:
                     else [],
                 }
             )
-            if self._keeps_panel:
+            if is_thinned:
                 outcomes[-1]["path_thin"] = self.chains.lengths.path_thin << batch.stage.doublings
         return outcomes

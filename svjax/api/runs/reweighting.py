@@ -54,7 +54,7 @@ def reweighted(fit: Posterior, data: Data, seed: int, device: Device) -> Posteri
     """The posterior of `data`, which goes on from the fit's. None if it would have a doubt that a new run may mend."""
     old, runner = fit.data.days, Runner()
     if not np.array_equal(data.y[:old], fit.data.y, equal_nan=True):
-        return None  # the new days have shown some old ones to be stale
+        return None  # an old day has been filled in, or shown to be stale
     fit, panel = _with_every_end(fit), fit.model.series(data, data.days)
     with runner.phase("sampling"), working_on(device, fit.shape[0] * fit.shape[1]), float64():
         for number in range(old, data.days):

@@ -1,68 +1,36 @@
 """`svjax.compare_samplers`: how fast each sampler is, and whether it is right."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from svjax.api.runs.plan import Plan
 from svjax.api.runs.sampling import draw_posterior
-from svjax.diagnostics import ess_bulk, mcse
+from svjax.api.studies.agreement import agreement
+from svjax.data.series import Data
 from svjax.exceptions import InputError, check_seed, warn_all
 from svjax.models.base import Model
 from svjax.models.preparation import prepare_data
 from svjax.results.posterior import Posterior
-from svjax.results.summary import unless_too_short
 from svjax.runtime.devices import Device
 from svjax.samplers import Sampler
 
 _COLUMNS = ["ess_per_second", "ess_per_gradient", "inefficiency", "r_hat", "agrees", "reason"]
-_FALSE_ALARMS = 0.001  # the chance that a right sampler is said to disagree
-_HOPELESS_R_HAT = 1.3
 
 
-def _moments(fit: Posterior, centres: pd.Series) -> pd.DataFrame:
-    """Of each parameter and of its distance from the centre: the mean, its Monte Carlo error, and its effective
-    draws."""
-    weights, rows = 1.0 if fit.weights is None else fit.weights.size * fit.weights, {}
-    for name, chains in fit.scalar_draws().items():
-        if chains.shape != fit.shape:
-            continue
-        for what, values in (("mean", chains), ("spread", np.abs(chains - centres[name]))):
-            mean = np.mean(weights * values)
-            rows[f"{what} of {name}"] = (
-                mean,
-                *(unless_too_short(own, weights * (values - mean)) for own in (mcse, ess_bulk)),
-            )
-    return pd.DataFrame.from_dict(rows, "index", columns=["mean", "error", "ess"])
-
-
-def _disagreement(fit: Posterior, exact: Posterior) -> str:
-    centres = exact.summary()["mean"]
-    ours, theirs = _moments(fit, centres), _moments(exact, centres)
-    sds = (ours["mean"] - theirs["mean"]).abs() / np.hypot(ours["error"], theirs["error"])
-    # An error that rests on few effective draws is itself uncertain.
-    limits = -special.stdtrit(np.maximum(ours["ess"] / 2, 3), _FALSE_ALARMS / 2 / len(sds))
-    if (sds <= limits).all():
-        return ""
-    if sds.isna().any():
-        return "its chains are too short, or too still, to be judged"
-    worst = (sds / limits).idxmax()
-    return (
-        f"the {worst} is {ours.at[worst, 'mean']:.4g}, against {theirs.at[worst, 'mean']:.4g}: "
-        f"{sds[worst]:.1f} standard errors apart"
-    )
+def _run(model: Model, data: Data, progress: bool | None, **options: Any) -> Posterior:
+    plan = replace(Plan.checked(model, data, **options), keep_thinned_paths=bool(model.log_variances(data)))
+    return draw_posterior(model, data, plan, progress)
 
 
 def _row(fit: Posterior, exact: Posterior) -> list[Any]:
     table, steps = fit.summary(), fit.sample_stats.get("n_steps")
-    ess, r_hat = table["ess_bulk"].min(), table["r_hat"].max()
-    reason = _disagreement(fit, exact)
-    if not reason and r_hat > _HOPELESS_R_HAT:
-        reason = f"its chains disagree with each other, with an R-hat of {r_hat:.2f}"
+    ess = table[["ess_bulk", "ess_tail"]].min(axis=None)
+    r_hat, reason = agreement(fit, exact)
     per_gradient = np.nan if steps is None else ess / steps.sum()
     return [
         ess / fit.timings["sampling"],
@@ -95,10 +63,11 @@ def compare_samplers(
 ) -> pd.DataFrame:
     """Run each of the named `samplers`, and give a row for each: those that agree first, and the fastest first.
 
-    `ess_per_second` and `ess_per_gradient` count the slowest parameter's effective draws, after the warm-up.
-    `inefficiency` and `r_hat` are the worst parameter's. `agrees` says whether every parameter's mean and spread are
-    within Monte Carlo error of an independent run of the model's default sampler, which is exact. If they are not, or
-    if the sampler failed, `reason` says why. The table's `attrs["doubts"]` keeps each run's doubts.
+    `ess_per_second` and `ess_per_gradient` count the fewest effective draws of any parameter, in the bulk or the tails,
+    after the warm-up. `inefficiency` is the worst parameter's, and `r_hat` the worst of those and of the path. `agrees`
+    says whether the mean and spread of every parameter, and of each day's log variance, are within Monte Carlo error of
+    an independent run of the model's default sampler, which is exact. If they are not, or if the sampler failed,
+    `reason` says why. The table's `attrs["doubts"]` keeps each run's doubts.
 
     Args:
         plot: a file to draw the two rates in. The other options are those of `fit`.
@@ -124,12 +93,12 @@ def compare_samplers(
         "seed": check_seed(seed) ^ 1,
         "zeros": zeros,
     }
-    exact = draw_posterior(model, data, Plan.checked(model, data, sampler=None, **usual), progress)
+    exact = _run(model, data, progress, sampler=None, **usual)
     warn_all(doubt if doubt in data.doubts else f"in the reference run, {doubt}" for doubt in exact.doubts())
     rows, doubts = [], {"reference": exact.doubts()}
     for name, sampler in samplers.items():
         try:
-            fit = draw_posterior(model, data, Plan.checked(model, data, sampler=sampler, **run), progress)
+            fit = _run(model, data, progress, sampler=sampler, **run)
         except (
             Exception
         ) as error:  # a user's sampler may raise anything, and the others' rows are still wanted

@@ -17,7 +17,7 @@ from svjax.models.parameters import Values, by_label
 def lengths_of(n: Any) -> list[int | None]:
     if np.ndim(n) == 0:
         return [n]
-    lengths: list[Any] = [check_count("each n", days) for days in n]
+    lengths: list[Any] = [check_count("n", days) for days in n]
     if not lengths or len(set(lengths)) < len(lengths):
         raise InputError(f"n must be a number of days, or a list of different ones, not {n!r}")
     return lengths

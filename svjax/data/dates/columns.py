@@ -4,7 +4,7 @@ import datetime
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -34,6 +34,20 @@ class Spelled(NamedTuple):
         return np.array([*(spelling.span for spelling in self.spellings), ""], object)[self.places]
 
 
+def _with_numbered_quarters(spellings: list[Spelling], cells: Any, places: np.ndarray) -> list[Spelling]:
+    """1995/01 to 1995/04 and then 1996/01, with never a later month, are quarters."""
+    months = {place: spelling.numbers for place, spelling in enumerate(spellings) if spelling.span == "month"}
+    if {month for _, month, _ in months.values()} != {1, 2, 3, 4} or len(months) < 5:
+        return spellings
+    if any(map(str.isalpha, cells[int(np.argmax(places == min(months)))])):
+        return spellings
+    quarters = {
+        place: Spelling((year, 3 * number - 2, 1), span="quarter")
+        for place, (year, number, _) in months.items()
+    }
+    return [quarters.get(place, spelling) for place, spelling in enumerate(spellings)]
+
+
 def spell(cells: Sequence[str] | np.ndarray, named: bool = False) -> Spelled:
     """`named` says that the column is known to hold dates, so that bare numbers may be read as such."""
     known: dict[Spelling, int] = {}
@@ -42,7 +56,7 @@ def spell(cells: Sequence[str] | np.ndarray, named: bool = False) -> Spelled:
         if found := split_date(cell, named):
             places[row] = known.setdefault(found[0], len(known))
             seconds[row] = seconds_of(found[1])
-    return Spelled(list(known), places, seconds)
+    return Spelled(_with_numbered_quarters(list(known), cells, places), places, seconds)
 
 
 def _day(spelling: Spelling, order: str) -> int:

@@ -63,7 +63,8 @@ _QUARTER_FORMS = [
         rf"(?P<quarter>[1-4])[QT][-/. ]*{_YEAR}",
     )
 ]
-_WEEK = re.compile(rf"{_YEAR}[- ]?W(?P<week>\d\d)")
+_WEEK = re.compile(rf"{_YEAR}[- ]?[Ww](?P<week>\d\d?)")
+_MARKED_YEAR = re.compile(rf"{_YEAR}[Yy年년]")
 _COUNT = re.compile(r"([0-9]{4,19})(\.0*)?")
 _EXCEL_DAYS, _UNIX_SECONDS = range(10_000, 80_000), range(10**8, 4 * 10**9)
 
@@ -127,6 +128,8 @@ def _period(text: str, named: bool) -> Spelling | None:
     for form in _QUARTER_FORMS:
         if match := form.fullmatch(text):
             return Spelling((int(match["year"]), 3 * int(match["quarter"]) - 2, 1), span="quarter")
+    if match := _MARKED_YEAR.fullmatch(text):
+        return Spelling((int(match["year"]), 1, 1), span="year")
     if (match := _WEEK.fullmatch(text)) and 1 <= int(match["week"]) <= 53:
         monday = datetime.date.fromisocalendar(int(match["year"]), 1, 1)
         monday += datetime.timedelta(weeks=int(match["week"]) - 1)

@@ -1,9 +1,9 @@
 """A file as rows of text cells, whatever its container, encoding and separator."""
 
-import codecs
 import csv
 import gzip
 import io
+import math
 import re
 import unicodedata
 import zipfile
@@ -17,20 +17,13 @@ from typing import Any
 import pandas as pd
 
 from svjax.data.dates.spellings import split_date
-from svjax.data.names import is_known_name
 from svjax.data.reading.numbers import is_number
 from svjax.data.reading.sheet import SAMPLE_ROWS, Row, Sheet
 from svjax.exceptions import InputError, listed
 
 MAX_BYTES = 2_000_000_000
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_CODE_PAGES = ("cp1252", "cp932", "gb18030", "big5", "cp949", "cp1251", "cp1250", "euc_jp")
+_UNICODE = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+_CODE_PAGES = ["cp1252", "cp932", "gb18030", "big5", "cp949", "cp1251", "cp1250", "euc_jp"]
 _BLANKS = r"\s+"
 _BETWEEN_CELLS = re.compile(r"\s+(?!\d\d?:\d\d|[AaPp][Mm]\b)")
 _LINE = re.compile(r"([^\r\n]*)(?:\r*\n|\r|\Z)")
@@ -61,29 +54,18 @@ def _unpacked(raw: bytes) -> bytes:
     return raw
 
 
-def _decode(raw: bytes, encoding: str | None) -> str:
-    head = raw[:4096]
-    encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and head.count(0) > len(head) / 3:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        return raw.decode(encoding or "utf-8")
-    except (UnicodeDecodeError, LookupError) as error:
-        if encoding:
-            raise InputError(
-                f"it is not text in {encoding} ({error}); give its encoding= (--encoding)"
-            ) from None
-    # Digits read the same in every code page, so the one that spells a known word is the one that matters.
-    for page in _CODE_PAGES:
-        words = re.findall(r"[^\W\d_]+", head.decode(page, "replace"))
-        if any(not word.isascii() and is_known_name(word) for word in words):
-            return raw.decode(page, "replace")
-    if re.search(rb"\d[\x80-\xff][\x40-\xff]\d", head):
-        from charset_normalizer import from_bytes
+def _decode(raw: bytes, encoding: str | None) -> tuple[str, str]:
+    """The text, and the encoding that was taken."""
+    from charset_normalizer import from_bytes
 
-        if guess := from_bytes(head.rpartition(b"\n")[0], cp_isolation=list(_CODE_PAGES)).best():
-            return raw.decode(guess.encoding, "replace")
-    return raw.decode("cp1252", "replace")
+    # The words are in the header, so that is what the encodings are judged by.
+    allowed = [encoding] if encoding else _UNICODE + _CODE_PAGES
+    match = from_bytes(raw, steps=1, chunk_size=200, threshold=math.inf, cp_isolation=allowed).best()
+    if match is None:
+        raise InputError(
+            f"it is not text in {encoding or 'a known encoding'}; give its encoding= (--encoding)"
+        )
+    return str(match), match.encoding
 
 
 def _tidy(cell: str) -> str:
@@ -175,7 +157,8 @@ def _parquet_rows(raw: bytes) -> Iterator[Row]:
     return _frame_rows(chain(header, frame.itertuples(index=False, name=None)))
 
 
-def read_sheet(path: Path, encoding: str | None, sheet: str | None) -> Sheet:
+def read_sheet(path: Path, encoding: str | None, sheet: str | None) -> tuple[Sheet, str | None]:
+    """And the encoding that was guessed, if it is not UTF-8."""
     try:
         _check_size(path.stat().st_size, "it")
         with path.open("rb") as file:
@@ -191,10 +174,12 @@ def read_sheet(path: Path, encoding: str | None, sheet: str | None) -> Sheet:
         raise InputError("it is no workbook, so sheet= (--sheet) would be ignored")
     try:
         if is_workbook:
-            return Sheet.of(_workbook_rows(raw, sheet))
-        rows = _parquet_rows(raw) if is_parquet else _text_rows(_decode(raw, encoding))
+            return Sheet.of(_workbook_rows(raw, sheet)), None
+        if is_parquet:
+            return Sheet.of(_parquet_rows(raw)), None
+        text, taken = _decode(raw, encoding)
         del raw
-        return Sheet.of(rows)
+        return Sheet.of(_text_rows(text)), None if encoding or taken == "utf_8" else taken
     except InputError:
         raise
     except ImportError as error:

@@ -79,7 +79,7 @@ def _counts_periods(column: list[str]) -> bool:
 def _one_column(sample: Sample, headings: dict[int, list[str]], width: int) -> tuple[Dating, str] | None:
     """And whether it holds days or longer spans."""
 
-    def merit(place: int) -> tuple[bool, bool, bool, bool, bool, int]:
+    def merit(place: int) -> tuple[bool, bool, bool, bool, bool, bool, int]:
         column, texts = [cell(cells, place) for cells in sample], headings.get(place, [])
         named = any(map(names.names_dates, texts))
         is_figure = any(names.names_prices(text) or names.names_returns(text) for text in texts[-1:])
@@ -90,11 +90,13 @@ def _one_column(sample: Sample, headings: dict[int, list[str]], width: int) -> t
         spelled = any(not text.replace(".", "", 1).isdecimal() for text in found)
         days = sum(spelling.span == "day" for spelling in found.values()) > len(found) / 2
         # A large volume can look like Unix time, so bare numbers must come first or be named as dates.
-        leads = (place == 0 or named) and 2 * count > sum(map(is_number, column))
-        usable = bool(found) and (leads or (spelled and (days or 2 * count > sum(map(is_number, column)))))
-        return usable, len(found) > 1, days, spelled, named, -place
+        # A few release dates may stand above a column of figures.
+        is_mostly_dates = 2 * count > sum(map(is_number, column))
+        leads = (place == 0 or named) and is_mostly_dates
+        usable = bool(found) and (leads or (spelled and (days or is_mostly_dates)))
+        return usable, len(found) > 1, is_mostly_dates, days, spelled, named, -place
 
-    usable, _, days, _, named, place = max(map(merit, range(width)))
+    usable, _, _, days, _, named, place = max(map(merit, range(width)))
     return (Dating({"date": -place}, named), "day" if days else "longer") if usable else None
 
 

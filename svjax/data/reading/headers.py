@@ -26,6 +26,12 @@ def _is_wording(text: str) -> bool:
     return not split_date(text) and (not is_number(text) or (text.isdecimal() and len(text) >= _CODE_DIGITS))
 
 
+def without_notes(above: Rows, date_columns: set[int]) -> Rows:
+    """Rows labelled with a release date or a unit name no series, unless no other row does."""
+    rest = [cells for cells in above if 0 not in date_columns or not names.names_a_note(cells[0])]
+    return rest if any(any(cells[1:]) for cells in rest) else above
+
+
 def column_names(above: Rows, width: int, date_columns: set[int]) -> tuple[list[str], int]:
     """And how many rows gave them. Rows beside the main one only tell apart equal names."""
     places = [place for place in range(width) if place not in date_columns]

@@ -11,7 +11,7 @@ from svjax.data import names
 from svjax.data.dates.columns import Spelled, parse_dates, spell
 from svjax.data.dates.spellings import split_date
 from svjax.data.reading.dating import find_dating
-from svjax.data.reading.headers import block_title, column_names, owners
+from svjax.data.reading.headers import block_title, column_names, owners, without_notes
 from svjax.data.reading.numbers import is_missing, is_number
 from svjax.data.reading.sheet import SAMPLE_ROWS, Sheet, cell
 from svjax.data.reading.table import Table
@@ -107,6 +107,22 @@ def _check_rows(sheet: Sheet, dates: np.ndarray, is_dated: np.ndarray, table: Ta
             )
 
 
+def _stacked_from(spans: np.ndarray) -> int | None:
+    """The first row of the last frequency, where years, quarters and months follow each other with no heading
+    between."""
+    rows = np.flatnonzero(spans != "")
+    changes = np.flatnonzero(spans[rows[1:]] != spans[rows[:-1]]) + 1
+    if not changes.size or len(changes) > 2 or np.diff([0, *changes, len(rows)]).min() < 2:
+        return None
+    is_stacked = " ".join(spans[rows[np.r_[0, changes]]]) in (
+        "year quarter",
+        "year month",
+        "quarter month",
+        "year quarter month",
+    )
+    return int(rows[changes[-1]]) if is_stacked and (rows[changes] - rows[changes - 1] == 1).all() else None
+
+
 def _one_table(sheet: Sheet, dayfirst: bool | None) -> Table:
     if not len(sheet):
         raise InputError("it has no data")
@@ -115,6 +131,14 @@ def _one_table(sheet: Sheet, dayfirst: bool | None) -> Table:
     dates, places = dating.cells(sheet), dating.places
     spelled = spell(dates, dating.named)
     spans = spelled.spans()
+    if finest := _stacked_from(spans):
+        top = np.arange(np.argmax(spans != ""))
+        table = _one_table(sheet.rows(np.r_[top, finest : len(sheet)]), dayfirst)
+        return replace(
+            table,
+            skipped=table.skipped + finest - len(top),
+            slower=_one_table(sheet.rows(slice(finest)), dayfirst),
+        )
     # A title may hold a date too, but no number beside it.
     with_numbers = (n for n in map(int, np.flatnonzero(spans != "")) if _has_number(sheet.row(n), places))
     if not (opening := list(islice(with_numbers, SAMPLE_ROWS))):
@@ -125,7 +149,8 @@ def _one_table(sheet: Sheet, dayfirst: bool | None) -> Table:
         start -= 1
     end = _end(sheet, spelled, start, places)
     width = Counter(int(sheet.widths[n]) for n in opening if n < end).most_common(1)[0][0]
-    header, used = column_names(sheet.sample(start), width, places)
+    headings = without_notes(sheet.sample(start), places)
+    header, used = column_names(headings, width, places)
     is_dated = (spans[:end] == span) & (np.arange(end) >= start)
     kept = np.flatnonzero(is_dated)
     rest = next(
@@ -135,7 +160,7 @@ def _one_table(sheet: Sheet, dayfirst: bool | None) -> Table:
     _check_rows(sheet.rows(slice(end)), dates, is_dated, table, width)
     table = replace(table, index=parse_dates(spelled.rows(kept), dates[kept], table.sheet.lines, dayfirst))
     figures = [place for place in range(len(header)) if place not in places]
-    return replace(table, above=sheet.sample(start), owners=owners(sheet.sample(start), header, figures))
+    return replace(table, above=sheet.sample(start), owners=owners(headings, header, figures))
 
 
 def _block_starts(sheet: Sheet) -> list[int]:

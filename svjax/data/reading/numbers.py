@@ -10,7 +10,8 @@ import pandas as pd
 from svjax.exceptions import InputError
 
 _MISSING = re.compile(
-    r"(|[-.\u2013\u2014\u2212?*]+|#?n\.?/?[adv]\.?|nan|null|none|nil|missing|(bank |public )?holiday|"
+    r"(|[-.\u2013\u2014\u2212?*]+|:|#?n\.?/?[acdepv]\.?|[(<]na[)>]|s/[di]|\[[xz]\]|na[nt]|"
+    r"null|none|nil|missing|(bank |public )?holiday|"
     r"(market )?closed|no data|"
     r"#n/a .+|\$\$er:.*|k\.a\.|feiertag|#[\w/]+[!?]|休場|休業)",
     re.IGNORECASE,
@@ -20,7 +21,9 @@ _UNIT = r"(?:[A-Z]{0,2}\$|[€£¥₹₩₽円元\\%]|[A-Z]{3}|kr\.?|zł|Fr\.)"
 _NUMBER = re.compile(
     rf"(?P<open>\()?(?P<sign>[-+\u2212\u2013▲△])? ?{_UNIT}? ?(?P<inner>-)?(?P<digits>\d[\d.,'\u2019 ]*?|[.,]\d+)"
     rf"(?P<power>[eE][-+]?\d+)? ?{_UNIT}?(?P<after>-)?(?(open)\))"
+    r"(?: ?[(\[][A-Za-z][)\]]| [epr]|\*+)?"  # a footnote, such as that the figure is provisional
 )
+_UNIT_CODE = re.compile(r"[A-Z]{3}(19|20)\d\d")  # such as IDX2015, an index with that base year
 _PLAIN = re.compile(r"-?\d{1,15}(\.\d{1,30})?", re.ASCII)
 _NINES = [99, 99.9, 99.99, 99.999, 999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99, 99999, 999999, 9999999]
 _REASON_CODES = [-44, -55, -66, -77, -88]  # CRSP's, among fractional returns
@@ -43,6 +46,8 @@ def is_number(cell: str) -> bool:
 def _value(cell: str, decimal: str) -> float | None:
     if decimal == "." and _PLAIN.fullmatch(cell):
         return float(cell)
+    if _UNIT_CODE.fullmatch(cell):
+        return None
     if not (match := _NUMBER.fullmatch(cell)) or not _GROUPED[decimal].fullmatch(digits := match["digits"]):
         return None
     value = float(re.sub(rf"[^\d{decimal}]", "", digits).replace(",", ".") + (match["power"] or ""))

@@ -108,6 +108,7 @@ def _usable_prices(rows: pd.DataFrame, nonpositive: str | None) -> pd.Series:
 
 def returns_in(table: Table, place: int, reading: Reading, security: str | None = None) -> Read:
     column, kind = table.header[place], reading.kind
+    table = table.holding(place)
     name = security or column
     numbers = table.numbers(
         place, reading.decimal, kind in (None, "prices") and not names.names_returns(column)
@@ -117,6 +118,10 @@ def returns_in(table: Table, place: int, reading: Reading, security: str | None 
     rows = one_row_a_date(table, numbers, reading.duplicates)
     if len(present := rows["value"].dropna().to_numpy()) < reading.fewest:
         raise InputError(f"it has no data in column {column!r}")
+    if table.date_columns:  # a file may be dated ahead of its values
+        rows = rows.loc[: rows["value"].last_valid_index()]
+    if table.slower:
+        notes.append("the rows of lower frequencies were not read")
     if kind in ("values", "fred", "macro"):
         series, words = rows["value"].rename(name), "its values"
         if kind == "fred" or (kind == "macro" and codes_of(table)):
@@ -135,7 +140,7 @@ def returns_in(table: Table, place: int, reading: Reading, security: str | None 
                 f"{name!r} is named like returns but looks like prices; if so, pass kind= (--kind prices)"
             )
         )
-    if in_turn := table.names_in_turn():
+    if in_turn := table.names_in_turn:
         findings.append(
             Finding(
                 f"the rows name {listed(in_turn[:5])} in turn, and were read as one series; column= picks one"

@@ -55,6 +55,10 @@ class Sheet:
         )
         return part.rows(np.any([part.column(place) != "" for place in range(end - first)], axis=0))
 
+    def picked(self, places: list[int]) -> "Sheet":
+        cells = np.append(np.column_stack([self.column(place) for place in places]), "")
+        return Sheet(cells, np.arange(len(self)) * len(places), np.full(len(self), len(places)), self.lines)
+
     def sample(self, count: int = SAMPLE_ROWS) -> list[list[str]]:
         return [self.row(number) for number in range(min(count, len(self)))]
 

@@ -9,10 +9,11 @@ import pandas as pd
 from svjax.data import names
 from svjax.data.reading.headers import Owner, Rows
 from svjax.data.reading.numbers import decimal_evidence, is_number, parse_numbers
-from svjax.data.reading.sheet import SAMPLE_ROWS, Sheet
+from svjax.data.reading.sheet import SAMPLE_ROWS, Sheet, cell
 from svjax.exceptions import InputError, check_choice, listed
 
 _NAMES_LISTED = 20
+_FEWEST_COUNTED = 20  # rows
 
 
 @dataclass(frozen=True)
@@ -26,11 +27,19 @@ class Table:
     above: Rows = field(default_factory=list)  # the titles and the header
     owners: dict[int, Owner] = field(default_factory=dict)  # where the header has tickers and fields
     blocks: dict[str, "Table"] = field(default_factory=dict)  # where each series has a column of dates
+    slower: "Table | None" = None  # the same columns at a lower frequency, where the file stacks several
 
     def only(self, places: list[int]) -> "Table":
         """One series' columns, under the names of their fields."""
-        header = [self.owners[p].field if p in self.owners else name for p, name in enumerate(self.header)]
-        return replace(self, header=header, date_columns=set(range(len(header))) - set(places), owners={})
+        return replace(
+            self,
+            header=["", *(self.owners[p].field if p in self.owners else self.header[p] for p in places)],
+            sheet=self.sheet.picked([0, *places]),
+            date_columns={0},
+            above=[[cell(cells, place) for place in (0, *places)] for cells in self.above],
+            owners={},
+            slower=self.slower and replace(self.slower, owners=self.owners).only(places),
+        )
 
     @cached_property
     def _by_columns(self) -> dict[str, "Table"]:
@@ -44,9 +53,22 @@ class Table:
         labels = self.date_columns | {without}
         return replace(self, sheet=self.sheet.rows(which), index=self.index[which], date_columns=labels)
 
-    @property
+    @cached_property
     def _places(self) -> list[int]:
         return [place for place in range(len(self.header)) if place not in self.date_columns]
+
+    @cached_property
+    def _places_by_name(self) -> dict[str, list[int]]:
+        found: dict[str, list[int]] = {}
+        for place in self._places:
+            found.setdefault(self.header[place], []).append(place)
+        return found
+
+    def holding(self, place: int) -> "Table":
+        """Of stacked frequencies, the highest at which the column has numbers."""
+        if self.slower is None or any(map(is_number, self.sheet.column(place))):
+            return self
+        return self.slower.holding(place)
 
     def _opening(self, place: int) -> np.ndarray:
         return self.sheet.rows(slice(SAMPLE_ROWS)).column(place)
@@ -56,20 +78,37 @@ class Table:
         is_named_so = names.calendar_part(self.header[place]) is not None
         return is_named_so and all(text.isdecimal() or not is_number(text) for text in self._opening(place))
 
+    def _numbers_the_rows(self, place: int) -> bool:
+        """As R's and pandas' first columns do: whole numbers in order, with no name of their own."""
+        is_blank = self.header[place] == str(place + 1) and self.header[-1] != str(len(self.header))
+        is_nameless = is_blank or names.names_row_numbers(self.header[place])
+        is_first = place < min(self.date_columns, default=1 if len(self.header) > 1 else 0)
+        if not (is_nameless or is_first) or not all(text.isdecimal() for text in self._opening(place)):
+            return False
+        steps = np.diff(self._opening(place).astype(float))
+        if is_nameless and is_first:
+            return bool((steps > 0).all() or (steps < 0).all() or (self.date_columns and steps.all()))
+        return len(steps) >= _FEWEST_COUNTED and bool((steps == 1).all())
+
+    def _is_a_label(self, place: int) -> bool:
+        return self._repeats_the_date(place) or self._numbers_the_rows(place)
+
     def numeric_columns(self) -> list[str]:
-        places = (place for place in self._places if not self._repeats_the_date(place))
-        return [self.header[place] for place in places if any(map(is_number, self.sheet.column(place)))]
+        places = (place for place in self._places if not self._is_a_label(place))
+        return [self.header[p] for p in places if any(map(is_number, self.holding(p).sheet.column(p)))]
 
     def find(self, column: str | None, option: str = "column") -> int:
         if column is not None:
-            check_choice(option, column, [self.header[place] for place in self._places])
-            place, *others = (place for place in self._places if self.header[place] == column)
+            if not isinstance(column, str) or column not in self._places_by_name:
+                check_choice(option, column, self._places_by_name)
+            place, *others = self._places_by_name[column]
             if others:
                 raise InputError(f"more than one column is named {column!r}")
             return place
         ranks = {
             place: -1 if self._repeats_the_date(place) else names.preference(self.header[place])
             for place in self._places
+            if not self._numbers_the_rows(place)
         }
         numeric = [
             place for place, rank in ranks.items() if rank > 1 or any(map(is_number, self._opening(place)))
@@ -115,6 +154,7 @@ class Table:
                 return place
         return None
 
+    @cached_property
     def names_in_turn(self) -> list[str]:
         """The securities that a file names on different dates, if it names more than one."""
         for place in self._places:
@@ -141,26 +181,31 @@ class Table:
         groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
         return {name: self.rows(rows, place) for name, rows in zip(distinct, groups, strict=True)}
 
+    @cached_property
+    def _by_rows(self) -> dict[str, "Table"]:
+        assert self.security_column is not None
+        return self._grouped(self.security_column)
+
     def securities(self) -> dict[str, "Table"]:
         """Each one's rows in a long file, or its columns in a wide one. Nothing if the header alone names them."""
-        return self._by_columns if self.security_column is None else self._grouped(self.security_column)
+        return self._by_columns if self.security_column is None else self._by_rows
 
     def security(self, name: str | None) -> "Table | None":
         """The rows of the security so named. None for a wide file, in which `name` is a column's."""
         if (place := self.security_column) is None:
             if name in self._by_columns:
                 return self._by_columns[name]
-            if len(self._by_columns) > 1 and name not in self.header:
+            if len(self._by_columns) > 1 and name not in self._places_by_name:
                 if name is not None:
                     check_choice("column", name, self._by_columns)
                 raise InputError(
                     f"it has several series, {listed(self._by_columns)}; choose one with column= (--column)"
                 )
-            if name is None or name in self.header:
+            if name is None or name in self._places_by_name or name in self.header:
                 return None
             labelled = (place for place in self._places if names.names_securities(self.header[place]))
             return next((found for place in labelled if (found := self._grouped(place).get(name))), None)
-        if name not in (securities := self._grouped(place)):
+        if name not in (securities := self._by_rows):
             known = listed(list(securities)[:_NAMES_LISTED])
             known += (
                 f" and {len(securities) - _NAMES_LISTED:,} more" if len(securities) > _NAMES_LISTED else ""

@@ -20,6 +20,8 @@ from svjax_kernels.processes import structural
 from svjax_kernels.processes.trend import SVRegressionProcess
 from svjax_kernels.targets.paths import PathsTarget
 
+_LONGEST_PERIOD = 366
+
 
 def _variance(name: str, scale: float, share: float, measure: str = "spread") -> Parameter:
     """Its root has a prior that is flat at zero but for a factor of itself, and fades beyond `scale`."""
@@ -178,7 +180,7 @@ class CycleSeasonal(ReadyModel):
     usual_starts: ClassVar = 5
 
     def __post_init__(self) -> None:
-        check_count("period", self.period, 2)
+        check_count("period", self.period, 2, _LONGEST_PERIOD)
         super().__post_init__()
 
     @property
