@@ -42,6 +42,7 @@ nav:
   - Reference:
       - api.md
       - glossary.md
+      - limits.md
       - storage.md
       - changes.md
       - architecture.md

@@ -15,7 +15,7 @@ def _errors(generator, errors, p, n):
 
 
 def _autoregression(generator, phi, sigma, eta, push):
-    x = [generator.normal() * sigma / np.sqrt(1 - phi**2) if phi < 1 else 0.0]
+    x = [generator.normal() * sigma / np.sqrt(1 - phi**2) + push.mean() / (1 - phi) if phi < 1 else 0.0]
     for t in range(len(eta) - 1):
         x.append(phi * x[-1] + push[t + 1] + sigma * eta[t])
     return np.array(x)

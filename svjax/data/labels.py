@@ -38,6 +38,15 @@ def label(index: pd.Index, position: int) -> str:
     return str(value.date()) if isinstance(value, pd.Timestamp) and value == value.normalize() else str(value)
 
 
+def named_quarter(day: Any) -> Any:
+    """Text such as "1990Q1" as a period. Anything else comes back as it is."""
+    found = split_date(day) if isinstance(day, str) else None
+    if not found or found[0].span != "quarter":
+        return day
+    year, month, _ = found[0].numbers
+    return pd.Period(year=year, month=month, freq="Q")
+
+
 def _from_text(cells: list[str], bare_numbers: bool) -> pd.DatetimeIndex | None:
     if not any(split_date(cell, True) for cell in cells[:3]):
         return None

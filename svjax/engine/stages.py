@@ -174,9 +174,10 @@ class Stages:
             # Only a warm-up that stopped early is to blame for chains that are far from converging.
             was_short = batch.series["warmup"] < lengths.warmup
             # Where twice the draws did not do, even a rare divergence marks a region that needs shorter steps.
-            # One that first comes later still is too rare to be worth losing so long a run.
+            # One that first comes later is too rare to be worth losing so long a run, unless that run fails.
             in_trouble, has_diverged = arrays.to_host(chains.in_place(_troubles, kept["stats"]))
-            is_sticky = has_diverged & ~verdict.has_converged & (0 < stage.doublings <= 2)
+            is_time_to_act = stage.doublings > 0 and (stage.doublings <= 2 or not may_double)
+            is_sticky = has_diverged & ~verdict.has_converged & is_time_to_act
             retuning = live & (in_trouble | (verdict.is_stuck & was_short) | is_sticky)
         # R-hat's excess falls with the draws, so from this far off the remaining doublings would not do.
         is_hopeless = verdict.is_stuck & (stage.doublings + 2 >= lengths.doublings)

@@ -22,9 +22,8 @@ def check_level(level: Any) -> float:
 
 def stable_mean(draws: np.ndarray, weights: np.ndarray | None = None) -> float:
     """NaN if it rests on one path, as it does where the true mean is infinite."""
-    terms = draws / len(draws) if weights is None else draws * weights
-    is_stable = len(draws) < FEWEST_IN_TAIL or np.abs(terms).max() <= _LARGEST_SHARE * np.abs(terms).sum()
-    return float(terms.sum()) if is_stable else math.nan
+    is_stable = len(draws) < FEWEST_IN_TAIL or np.abs(draws).max() <= _LARGEST_SHARE * np.abs(draws).sum()
+    return float(np.average(draws, weights=weights)) if is_stable else math.nan
 
 
 def tail_of(draws: np.ndarray, level: float, tails: Tails) -> tuple[np.ndarray, np.ndarray]:

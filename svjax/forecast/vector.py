@@ -21,7 +21,7 @@ from svjax.forecast.paths import check_size, future_regressors
 from svjax.models.parameters import Values
 from svjax.results.panel import bands
 from svjax.results.structural import propagated, responses
-from svjax.results.var import VARPosterior, is_explosive, lag_matrices
+from svjax.results.var import VARPosterior, lag_matrices, largest_roots
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -115,7 +115,7 @@ class VARForecast:
 
     @cached_property
     def explosive_paths(self) -> np.ndarray:
-        return is_explosive(self.coefficients, self.fit.lags)[self.origins]
+        return largest_roots(self.coefficients, self.fit.lags)[self.origins] > 1
 
     def summary(self) -> pd.DataFrame:
         """The mean, median, 95% band and any date, by series and step."""
@@ -257,7 +257,7 @@ def vectors_through(fit: VARPosterior, data: Data, targets: pd.DataFrame, scorin
         np.repeat(ends[:, None, :count], particles, axis=1),
         ends[:, count:].reshape(len(ends), -1, count),
     )
-    explosive = is_explosive(params["coefficients"], fit.lags)
+    explosive = largest_roots(params["coefficients"], fit.lags) > 1
     x = np.zeros((data.days, 0)) if data.x is None else data.x.to_numpy()
     for y, target, own in zip(data.y.to_numpy()[1:], targets.to_numpy()[1:], x[1:], strict=True):
         means, seen = (

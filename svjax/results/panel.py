@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svjax.data.labels import as_dates, label
+from svjax.data.labels import as_dates, label, named_quarter
 from svjax.diagnostics.daily import BANDS
 from svjax.diagnostics.explosive import tame_mean
 from svjax.diagnostics.weights import effective_share, spaced
@@ -74,6 +74,7 @@ class PanelPosterior(Posterior):
         index, dates = self.data.y.index, as_dates(self.data.y.index)
         if day is None:
             return len(index) - 1
+        day = named_quarter(day)
         try:
             if dates is None or isinstance(day, int | np.integer):
                 return int(index.get_loc(day)) if day in index else range(len(index))[day]

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svjax.diagnostics.explosive import is_tame
 from svjax.exceptions import LIMITS, InputError, check_count, check_seed, warn_all
 from svjax.results.panel import bands
 from svjax.results.var import VARPosterior, lag_matrices
@@ -63,7 +62,7 @@ class Identified:
         levels = [self.shocks, self.fit.data.y.columns, range(first, first + values.shape[1])]
         index = pd.MultiIndex.from_product(levels, names=["shock", "series", "horizon"])
         named = values[..., : len(self.shocks)].transpose(0, 3, 2, 1)
-        return self._with_doubts(bands(named, index, can_explode and self.fit.explosive_draws[self.draws]))
+        return self._with_doubts(bands(named, index, can_explode and self.fit.largest_roots[self.draws] > 1))
 
     def _with_doubts(self, table: pd.DataFrame) -> pd.DataFrame:
         table.attrs["doubts"] = [*self.fit.doubts(), *self.doubts]
@@ -71,7 +70,10 @@ class Identified:
         return table
 
     def history(self) -> pd.DataFrame:
-        fit, some = self.fit, np.unique(np.linspace(0, len(self.draws) - 1, _HISTORY_PAIRS).astype(int))
+        """Over a whole sample any explosive draw runs away, so the mean is of the stable ones, or the stabler half."""
+        fit, roots = self.fit, self.fit.largest_roots[self.draws]
+        stable = np.flatnonzero(roots <= max(np.median(roots), 1))
+        some = stable[np.unique(np.linspace(0, len(stable) - 1, _HISTORY_PAIRS).astype(int))]
         own = replace(self, draws=self.draws[some], rotations=self.rotations[some])
         (params, inverses, h), lags, count = fit.with_paths, fit.lags, len(self.order)
         y, x = np.tile(fit.data.y.to_numpy(), (len(some), 1, 1)), fit.model.series(fit.data, fit.data.days).x
@@ -87,14 +89,13 @@ class Identified:
         for day in range(residuals.shape[1]):
             impacts = own.impacts(inverses * np.exp(h[:, None, :, day].astype(float) / 2))
             impulses[:, day] = impacts * np.linalg.solve(impacts, residuals[:, day, :, None]).swapaxes(1, 2)
-        parts = propagated(own._lagged(), impulses)
-        sizes = np.abs(parts / fit.data.y.std().to_numpy()[:, None]).max(axis=(1, 2, 3))
-        kept = is_tame(sizes, fit.explosive_draws[own.draws])
-        parts, named = parts[kept].mean(axis=0), len(self.shocks)
+        parts, named = propagated(own._lagged(), impulses).mean(axis=0), len(self.shocks)
         others = [parts[..., named:].sum(axis=2, keepdims=True)] * (named < count)
         baseline = (y[:, lags:].mean(axis=0) - parts.sum(axis=2))[..., None]
         names = [*self.shocks, *["other shocks"] * len(others), "baseline"]
-        columns = pd.MultiIndex.from_product([fit.data.y.columns, names], names=["series", "shock"])
+        columns = pd.MultiIndex.from_product(
+            [fit.data.y.columns, pd.Index(names, tupleize_cols=False)], names=["series", "shock"]
+        )
         values = np.concatenate([parts[..., :named], *others, baseline], axis=2).reshape(len(parts), -1)
         return self._with_doubts(pd.DataFrame(values, fit.data.y.index[lags:], columns))
 

@@ -32,14 +32,16 @@ def lag_matrices(coefficients: np.ndarray, lags: int) -> np.ndarray:
     return coefficients[:, 1 : 1 + lags * count].reshape(-1, lags, count, count).swapaxes(2, 3)
 
 
-def is_explosive(coefficients: np.ndarray, lags: int) -> np.ndarray:
-    def has_large_root(lagged: np.ndarray) -> bool:
+def largest_roots(coefficients: np.ndarray, lags: int) -> np.ndarray:
+    """Of each draw's companion matrix, in modulus. Above 1 the draw is explosive."""
+
+    def largest(lagged: np.ndarray) -> float:
         count = lagged.shape[-1]
         companion = np.eye(count * lags, k=-count)
         companion[:count] = np.hstack(list(lagged))
-        return np.abs(np.linalg.eigvals(companion)).max() > 1
+        return np.abs(np.linalg.eigvals(companion)).max()
 
-    return np.array([has_large_root(lagged) for lagged in lag_matrices(coefficients, lags)])
+    return np.array([largest(lagged) for lagged in lag_matrices(coefficients, lags)])
 
 
 def _last_day(model: Model, data: Data, impact: np.ndarray, ends: np.ndarray) -> dict[str, np.ndarray]:
@@ -114,17 +116,17 @@ class VARPosterior(PanelPosterior):
         )
 
     @cached_property
-    def explosive_draws(self) -> np.ndarray:
-        """Flags for the draws of `with_paths`."""
-        return is_explosive(self.with_paths[0]["coefficients"], self.lags)
+    def largest_roots(self) -> np.ndarray:
+        """For the draws of `with_paths`."""
+        return largest_roots(self.with_paths[0]["coefficients"], self.lags)
 
     @property
     def explosive_share(self) -> float:
         """The share of draws whose companion matrix has a root outside the unit circle.
 
-        Quantiles count them all. A mean leaves out those that have run away by its horizon.
+        Quantiles count them all. A mean leaves out those that have run away.
         """
-        return float(self.explosive_draws.mean())
+        return float(np.mean(self.largest_roots > 1))
 
     def scalar_draws(self) -> dict[str, np.ndarray]:
         """The identified parameters, and then the last day's log standard deviations and correlations."""

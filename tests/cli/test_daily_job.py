@@ -35,7 +35,9 @@ def test_a_saved_fit_follows_the_refreshed_file(folder, capsys, demean):
         (folder.iloc[100:] - bool(demean) * folder.iloc[100:591].mean()).to_numpy()
     )
     assert main(["forecast", "fit.nc", "--horizon", "1", "--value", "1e6", "--csv", "risk.csv"]) == 0
-    assert pd.read_csv("risk.csv")["var_0.01"][0] == pytest.approx(1e4 * fit.forecast(1).value_at_risk()[1])
+    assert pd.read_csv("risk.csv")["var_0.01"][0] == pytest.approx(
+        -1e6 * np.expm1(-fit.forecast(1).value_at_risk()[1] / 100)
+    )
 
 
 def test_a_report_needs_no_new_fit(basic_fit, folder, tmp_path):
@@ -58,7 +60,7 @@ def test_several_models_are_ranked_against_a_proxy(folder, tmp_path):
     found = json.loads((tmp_path / "out.json").read_text())
     assert {row["model"] for row in found["ranking"]} == {"sv", "har"} and found["ranking"][0]["mcs_p"] == 1
     day = found["backtests"]["sv"]["forecasts"][0]
-    assert day["var_0.01_money"] == pytest.approx(10 * day["var_0.01"])
+    assert day["var_0.01_money"] == pytest.approx(-1000 * np.expm1(-day["var_0.01"] / 100))
 
 
 @pytest.mark.parametrize(

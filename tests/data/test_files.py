@@ -33,7 +33,7 @@ def test_a_column_and_its_kind_can_be_chosen(tmp_path):
     ("text", "message"),
     [
         ("", "no data"),
-        (b"\x80\x81\x00\xff", "not text"),
+        (b"\x89PNG\r\n\x1a\n\x00\x00\x00\rIHDR\x00\x00\x00\x00\xff", "not text"),
         ("date;price\n2020-01-01;1\n", "no data in column"),
         ("date,a,b\n2020-01-01,1,2\n", "--column"),
         ("date,price\n2020-01-01,1\n2020-02-30,2\n", "line 3.*not a date"),

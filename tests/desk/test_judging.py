@@ -137,11 +137,11 @@ def test_bad_options_are_refused_before_any_fit(simulated, options, message, no_
         backtested(GARCH(), simulated[0], **options)
 
 
-def test_a_position_scales_the_risks_and_a_short_one_takes_the_other_tail(basic_fit):
-    ahead = basic_fit.forecast(2)
+def test_a_position_revalues_the_risks_and_a_short_one_takes_the_other_tail(basic_fit):
+    ahead = basic_fit.forecast(2, tails="model")
     assert ahead.position(2e6).value_at_risk().to_numpy() == pytest.approx(
-        2e4 * ahead.value_at_risk().to_numpy()
+        -2e6 * np.expm1(-ahead.value_at_risk().to_numpy() / 100)
     )
     assert ahead.position(-100).value_at_risk()[2] == pytest.approx(
-        np.quantile(ahead.returns[:, 1], 0.99), rel=1e-3
+        100 * np.expm1(np.quantile(ahead.returns[:, 1], 0.99) / 100), rel=1e-3
     )

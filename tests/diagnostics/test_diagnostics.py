@@ -142,3 +142,12 @@ def test_nested_r_hat_matches_its_expectation_and_sees_a_shared_start():
     assert np.isnan(d.nested_r_hat(np.ones((8, 2)), 2))
     with pytest.raises(svjax.InputError, match="equal size"):
         d.nested_r_hat(draws[:7], 2)
+
+
+def test_geweke_keeps_its_size_when_a_chain_lingers_in_a_heavy_tail():
+    """As mu does while phi is near 1."""
+    runs = np.exp(ar1(0.95, 1600, 1000) / ar1(0.95, 1600, 1000).std()) * np.random.default_rng(5).normal(
+        size=(1600, 1000)
+    )
+    rejected = np.mean([d.geweke(run).p_value < 0.01 for run in runs.reshape(400, 4, 1000)])
+    assert rejected < 0.01 + 3 * np.sqrt(0.01 / 400)

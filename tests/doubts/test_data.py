@@ -131,8 +131,8 @@ def test_update_questions_a_price_and_a_gap_and_takes_a_missing_day(basic_fit, t
     updated(0.5, 366).save(tmp_path / "fit.nc")
     later = quietly(svjax.load(tmp_path / "fit.nc").update, pd.Series([0.1], [last + pd.Timedelta(days=367)]))
     assert "gap of 366 days" in later.doubts()[0]
-    missing = updated(np.nan, 3)
-    assert not missing.doubts() and len(missing.y) == 501 and np.isnan(missing.y.iloc[-1])
+    missing = basic_fit.update(pd.Series([np.nan, 0.1], last + pd.to_timedelta([3, 4], "D")))
+    assert not missing.doubts() and len(missing.y) == 502 and np.isnan(missing.y.iloc[-2])
 
 
 def test_update_takes_the_refreshed_series_unless_it_disagrees(basic_fit):

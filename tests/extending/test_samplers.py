@@ -171,3 +171,37 @@ def test_blackjaxs_own_adaptation_on_a_target_matches_the_reference(x64):
     for name, values in draws.items():
         assert values.mean() == pytest.approx(reference["mean"][name], abs=0.2 * reference["sd"][name])
         assert values.std() == pytest.approx(reference["sd"][name], rel=0.2)
+
+
+def wrong_at_the_end(log_density, step_size):
+    return blackjax.hmc(lambda x: log_density(x.at[-5:].add(-1.0)), step_size, jnp.ones(log_density.size), 5)
+
+
+def frozen_at_the_end(log_density, step_size):
+    return blackjax.hmc(log_density, step_size, jnp.ones(log_density.size).at[-5:].set(1e-12), 5)
+
+
+@pytest.mark.parametrize("build", [wrong_at_the_end, pytest.param(frozen_at_the_end, marks=pytest.mark.slow)])
+def test_a_comparison_judges_the_path(returns, build):
+    table = svjax.compare_samplers(svjax.SV(), returns, {"it": BlackJAX(build, step_size=0.3)}, draws=1000)
+    assert not table.at["it", "agrees"] and "log variance at 2016-12" in table.at["it", "reason"]
+
+
+def test_work_is_counted_through_loops_and_branches(returns):
+    def wasteful(log_density, step_size):
+        """It reports how often it evaluated the density as its acceptance rate, in hundredths."""
+
+        def step(key, state):
+            trips = jax.random.randint(key, (), 0, 9)
+            total = jax.lax.fori_loop(0, trips, lambda n, total: total + log_density(n * state.position), 0.0)
+            total += jax.lax.map(log_density, jnp.stack([state.position] * 3)).sum()
+            total += jax.lax.cond(
+                trips > 4, lambda: jax.vmap(jax.grad(log_density))(jnp.eye(2, 3)).sum(), lambda: 0.0
+            )
+            return Walker(state.position + 1e-9 * jnp.tanh(total)), Moved((trips + 3 + 2 * (trips > 4)) / 100)
+
+        return blackjax.base.SamplingAlgorithm(Walker, step)
+
+    stats = svjax.fit(svjax.GARCH(), returns, sampler=BlackJAX(wasteful), warmup=0, draws=50).sample_stats
+    np.testing.assert_allclose(stats["n_steps"], 100 * stats["acceptance_rate"], rtol=1e-6)
+    assert len(np.unique(stats["n_steps"])) == 9

@@ -73,7 +73,7 @@ def test_results_by_name_and_date_agree_with_the_draws(fit):
 
 
 def test_a_portfolios_risk_agrees_with_the_joint_paths(fit):
-    joint = fit.forecast(3, draws=100_000)
+    joint = fit.forecast(3, draws=100_000, tails="model")
     portfolio, weights = joint.portfolio(WEIGHTS), pd.Series(WEIGHTS).reindex(NAMES, fill_value=0).to_numpy()
     losses = -joint.returns * weights
     errors = 6 * portfolio.std_errors()["cumulative_var_0.01"].max()

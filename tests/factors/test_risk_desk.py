@@ -72,12 +72,28 @@ def test_a_fit_that_kept_only_some_last_states_can_be_updated(fit):
 
 
 def test_covariances_and_contributions_over_a_horizon_agree_with_the_paths(fit):
-    forecast = fit.forecast(3, draws=200_000)
+    forecast = fit.forecast(3, draws=200_000, tails="model")
     sums, book = forecast.returns.sum(axis=1), forecast.portfolio({"a": 1, "c": -0.5, "d": 0.5})
     np.testing.assert_allclose(forecast.covariance(3, cumulative=True), np.cov(sums.T), rtol=0.06, atol=0.02)
     losses = -sums * book.holdings.to_numpy()
     tail = losses[losses.sum(1) > np.quantile(losses.sum(1), 0.95)].mean(0)
     np.testing.assert_allclose(book.contributions(0.05, step=3)["es_0.05"], tail, atol=0.03 * tail.sum())
+
+
+@pytest.mark.parametrize("step", [1, 3])
+def test_a_portfolio_in_money_revalues_each_holding(fit, step):
+    """Moves are made large, so that the short holding's losses far outgrow their logs."""
+    forecast = replace(fit, ends=fit.ends + np.r_[[4.0] * 6, 0]).forecast(3, draws=200_000, tails="model")
+    book = forecast.portfolio({"a": 1, "b": -1.5}).position(100)
+    losses = -100 * np.expm1(forecast.returns[:, :step].sum(axis=1) / 100) * book.holdings.to_numpy()
+    var = np.quantile(losses.sum(axis=1), 0.95)
+    error = book.std_errors().loc[step, "cumulative_var_0.05"]
+    assert book.value_at_risk(0.05, cumulative=True)[step] == pytest.approx(var, abs=4 * np.sqrt(2) * error)
+    tail = losses[losses.sum(axis=1) > var]
+    found = book.contributions(0.05, step=step)["es_0.05"]
+    np.testing.assert_allclose(
+        found, tail.mean(axis=0), atol=4 * np.sqrt(2 / len(tail)) * tail.std(axis=0).max()
+    )
 
 
 def test_bounded_weights_agree_with_an_optimiser(fit):

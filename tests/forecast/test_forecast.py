@@ -34,7 +34,7 @@ def test_garch_forecasts_match_the_closed_form(garch_fit, tmp_path):
         draws={name: np.full(garch_fit.shape, v) for name, v in PLAIN.items()},
         ends=0 * garch_fit.ends + 2,
     )
-    forecast, first = certain.forecast(10), 0.05 + 0.12 * garch_fit.y.iloc[-1] ** 2 + 0.8 * 2
+    forecast, first = certain.forecast(10, tails="model"), 0.05 + 0.12 * garch_fit.y.iloc[-1] ** 2 + 0.8 * 2
     expected, paths = 0.625 + 0.92 ** np.arange(10) * (first - 0.625), len(forecast.returns)
     # The first day's variance is certain, so its only error is the rounding of a long sum.
     spread, rounding = (forecast.volatility_draws**2).std(axis=0), paths * np.finfo(float).eps

@@ -44,7 +44,7 @@ def quick(y, model=None, **options):
         (NOISE, {"seed": -1}, "seed must be"),
         (NOISE, {"zeros": "drop"}, "'keep', 'missing'"),
         (NOISE, {"measured": NOISE}, "ignore measured"),
-        (NOISE, {"draws": 10**11}, r"need about [\d,.]+ GB"),
+        (NOISE, {"draws": 10**8, "chains": 1000}, r"need about [\d,.]+ GB"),
     ],
 )
 def test_bad_input_is_refused_before_compiling(y, options, message):
@@ -108,7 +108,7 @@ def test_a_second_fit_compiles_nothing(returns, basic_fit):
 
 def test_missing_days_widen_the_band(returns):
     y = returns.copy()
-    y.iloc[[0, *range(200, 240), -1]] = np.nan
+    y.iloc[[0, *range(200, 240), -2]] = np.nan
     bands = svjax.fit(svjax.SV(), y).volatility()
     width = np.log(bands["upper"] / bands["lower"])
     assert bands.index.equals(y.index) and np.isfinite(bands).all().all()

@@ -66,6 +66,9 @@ def joint_test(kind, **options):
             params[name] = (
                 jnp.sqrt(kappa) * space.prior(name).width * jax.random.normal(own, free[name].shape)
             )
+        # The constants' prior is that of the centred regression.
+        centred = params["coefficients"] + space.prior("coefficients").origin
+        params["coefficients"] = centred.at[0].add(-space.fixed["design_means"] @ centred)
         h = process.log_variances(keys[3], params, DAYS - 1)
         y = process.series_given(keys[4], params, sweep.series, h)
         return Sweep(space.free(params), h, y[GAP][None]), y.at[GAP].set(0)

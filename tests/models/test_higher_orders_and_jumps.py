@@ -203,7 +203,7 @@ def test_a_fit_saves_forecasts_and_doubts_a_needless_order(model, returns, tmp_p
     loaded = quietly(svjax.load, tmp_path / "fit.nc")
     assert (
         loaded.model == model
-        and 0 < quietly(loaded.forecast, 3, draws=2000).value_at_risk(0.01).iloc[-1] < 10
+        and 0 < quietly(loaded.forecast, 3, draws=5000).value_at_risk(0.01).iloc[-1] < 10
     )
     if model.order:
         assert any("order=2 is more than the data can tell" in doubt for doubt in loaded.doubts())

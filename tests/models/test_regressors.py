@@ -95,6 +95,9 @@ def test_simulation_applies_the_regressors():
     )
     plain = svjax.SV().simulate(BASIC, n=60)
     run = model.simulate({**BASIC, **extra, "gamma": [0.4]}, x=X, w=np.arange(60) == 20)
-    np.testing.assert_allclose(run.h - plain.h, np.r_[np.zeros(20), 0.4 * 0.96 ** np.arange(40)], atol=1e-12)
+    start = 0.4 / 60 / (1 - 0.96) * 0.96 ** np.arange(60)  # from the level that w's mean gives
+    np.testing.assert_allclose(
+        run.h - plain.h, start + np.r_[np.zeros(20), 0.4 * 0.96 ** np.arange(40)], atol=1e-12
+    )
     u, e = run.y - 1 - 2 * X["oil"].to_numpy(), plain.y * np.exp((run.h - plain.h) / 2)
     np.testing.assert_allclose(u[1:], 0.5 * u[:-1] + e[1:] + 0.3 * e[:-1], atol=1e-12)

@@ -156,7 +156,7 @@ def test_other_runs_and_damaged_files_are_refused_and_left_alone(returns, tmp_pa
         good[:middle] + bytes([good[middle] ^ 1]) + good[middle + 1 :],
     ):
         refused(content, "damaged")
-    refused(good.replace(b"checkpoint 2", b"checkpoint 3", 1), "format version 3.*upgrade")
+    refused(good.replace(b"checkpoint 3", b"checkpoint 4", 1), "format version 4.*upgrade")
 
 
 def test_a_failed_write_leaves_the_last_checkpoint(returns, tmp_path, monkeypatch):

@@ -154,3 +154,39 @@ def test_a_filter_that_stores_no_history_needs_no_memory_for_it():
 def test_bad_models_are_named(model, options, message):
     with pytest.raises(svjax.InputError, match=message):
         ss.particle_filter(model, Y, **options)
+
+
+def slopes(model, y, **options):
+    def estimate(phi, key):
+        return ss.particle_filter(
+            replace(model, params=phi), y, seed=key, store=None, **options
+        ).log_likelihood
+
+    return jax.vmap(jax.grad(estimate), (None, 0))(PHI, jax.random.split(make_key(0), RUNS))
+
+
+@pytest.mark.parametrize("options", [{}, {"auxiliary": True}, {"proposal": WIDER}])
+def test_the_gradient_is_the_kalman_filters(options, x64):
+    def exact(phi):
+        linear = ss.LinearGaussian(design=1, transition=phi, observation_cov=1, state_cov=1, initial_cov=1)
+        return ss.kalman_log_likelihood(linear, y)
+
+    y = np.r_[Y, 2 * np.sin(np.arange(20) / 4)]
+    assert_unbiased(slopes(MODEL, y, **options), jax.grad(exact)(PHI))
+
+
+def test_a_gradient_that_cannot_be_consistent_is_refused(x64):
+    switching = replace(
+        MODEL, transition=lambda key, phi, old, t: 1.0 * jax.random.bernoulli(key, phi, old.shape)
+    )
+    with pytest.raises(svjax.InputError, match="comparison or a rounding"):
+        slopes(switching, Y)
+    with pytest.raises(svjax.InputError, match="method='metropolis' has no consistent gradient"):
+        slopes(MODEL, Y, method="metropolis")
+    with pytest.raises(svjax.InputError, match="smoother has no consistent gradient"):
+        jax.grad(lambda phi: ss.particle_smoother(replace(MODEL, params=phi), Y).stored["mean"][0])(PHI)
+    # Jumps whose chance is a constant do no harm.
+    fixed = replace(
+        MODEL, transition=lambda key, phi, old, t: phi * old + jax.random.bernoulli(key, 0.3, old.shape)
+    )
+    assert np.isfinite(slopes(fixed, Y)).all()

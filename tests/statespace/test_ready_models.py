@@ -102,7 +102,8 @@ def peer_log_likelihood(name, y, p):
         cov = linalg.toeplitz(
             0.6 * 0.8**days / 0.36 + (days % 4 == 0) * 0.4 * 0.9 ** (days / 4) / 0.19 + (days == 0)
         )
-        return stats.multivariate_normal(2 + pushed @ x[:, 0] * 0.5, cov).logpdf(y)
+        before = 0.5 * x.mean() / 0.2 * 0.8 ** (days + 1)  # the cycle starts from its mean
+        return stats.multivariate_normal(2 + before + pushed @ x[:, 0] * 0.5, cov).logpdf(y)
     # A diffuse start is a regression on the first state, integrated under a flat prior.
     if name == "final":
         mean, cov, first = pushed @ (0.5 + 0.5 * x[:, 0]), 0.6 * pushed @ pushed.T, pushed[:, :1]

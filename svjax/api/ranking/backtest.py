@@ -14,7 +14,7 @@ from svjax.api.ranking.subjects import Refits, by_yardstick, subject_of, without
 from svjax.api.runs.plan import Plan
 from svjax.data.extras import align, is_plain, labels_its_rows
 from svjax.data.frames import as_pandas
-from svjax.data.labels import as_dates, label
+from svjax.data.labels import as_dates, label, named_quarter
 from svjax.data.portfolio import portfolio_returns
 from svjax.data.series import MIN_OBSERVATIONS, Data
 from svjax.engine.progress import progress_bar
@@ -36,7 +36,7 @@ _PLAUSIBLE_RATIO, _FAIR_RATIO = 30, 1.2
 
 def _position_of(dates: pd.Index, start: Any) -> int:
     """A date without a time zone is read in the index's, and one with a zone by its own clock if that has none."""
-    moment = start
+    moment = start = named_quarter(start)
     try:
         if isinstance(dates, pd.DatetimeIndex) and not isinstance(start, str):
             moment = start.start_time if isinstance(start, pd.Period) else pd.Timestamp(start)

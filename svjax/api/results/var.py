@@ -88,7 +88,7 @@ class VARFit(BaseFit, VARPosterior):
         """The posterior mean of each shock's part in each series, by date, with the columns (series, shock).
 
         "baseline" is the path with no shocks at all, so a series' columns add up to its data. Signs must hold on `day`.
-        Explosive draws whose parts have run away are left out.
+        Explosive draws are left out, up to half of all.
         """
         return identify(self, day, order, signs, sign_horizon, seed).history()
 

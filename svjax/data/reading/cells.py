@@ -23,7 +23,8 @@ from svjax.exceptions import InputError, listed
 
 MAX_BYTES = 2_000_000_000
 _UNICODE = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
-_CODE_PAGES = ["cp1252", "cp932", "gb18030", "big5", "cp949", "cp1251", "cp1250", "euc_jp"]
+# A page that takes nearly any bytes, as cp949 and cp1250 do, would win headers that are not its own.
+_CODE_PAGES = ["cp1252", "cp932", "gb2312", "big5", "euc_kr", "cp1251", "euc_jp"]
 _BLANKS = r"\s+"
 _BETWEEN_CELLS = re.compile(r"\s+(?!\d\d?:\d\d|[AaPp][Mm]\b)")
 _LINE = re.compile(r"([^\r\n]*)(?:\r*\n|\r|\Z)")
@@ -60,7 +61,7 @@ def _decode(raw: bytes, encoding: str | None) -> tuple[str, str]:
 
     # The words are in the header, so that is what the encodings are judged by.
     allowed = [encoding] if encoding else _UNICODE + _CODE_PAGES
-    match = from_bytes(raw, steps=1, chunk_size=200, threshold=math.inf, cp_isolation=allowed).best()
+    match = from_bytes(raw, steps=1, chunk_size=64, threshold=math.inf, cp_isolation=allowed).best()
     if match is None:
         raise InputError(
             f"it is not text in {encoding or 'a known encoding'}; give its encoding= (--encoding)"
