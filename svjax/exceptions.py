@@ -36,9 +36,11 @@ class FitWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Raise a `FitWarning` that points at the user's line, however deep in the library it arose."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("svjax", "contextlib"):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, FitWarning, stacklevel=level)
 
 

@@ -14,7 +14,8 @@ T = TypeVar("T")
 Params = dict[str, Array]
 
 NARROWER = {"float64": "float32", "int64": "int32"}
-_WIDTH, _SHORT = 32, 256
+_WIDTH = 32
+_SHORT = 256
 
 
 def static(**options: Any) -> Any:

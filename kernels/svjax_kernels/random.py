@@ -134,14 +134,16 @@ def normal(key: Array, shape: tuple[int, ...]) -> Array:
     """By the Box-Muller transform."""
     if not _in_float64():
         return jax.random.normal(key, shape)
-    seeds, size = jax.random.bits(key, (2,), jnp.uint64), math.prod(shape)
+    seeds = jax.random.bits(key, (2,), jnp.uint64)
+    size = math.prod(shape)
     if size < _MANY_DRAWS or associative.value:
         radius = jnp.sqrt(-2 * log(_open_uniform(seeds[0], shape)))
         return radius * _sine(math.pi * (_open_uniform(seeds[1], shape) - 0.5))
     # Each radius serves twice, with the cosine and the sine of four times an angle that is within ±π/4.
     radius = stored(jnp.sqrt(-2 * log(_open_uniform(seeds[0], ((size + 1) // 2,)))))
     sine = stored(_sine(math.pi / 2 * (_open_uniform(seeds[1], radius.shape) - 0.5)))
-    square, cosine = sine * sine, jnp.sqrt(1 - sine * sine)
+    square = sine * sine
+    cosine = jnp.sqrt(1 - sine * sine)
     pair = radius * (1 - 8 * square * (1 - square)), radius * 4 * sine * cosine * (1 - 2 * square)
     return apart(jnp.concatenate(apart(pair)))[:size].reshape(shape)
 
@@ -170,7 +172,8 @@ def gamma(key: Array, concentration: Array, shape: tuple[int, ...]) -> Array:
 def truncated_normal(key: Array, mean: Array, sd: Array, low: Array, high: Array) -> Array:
     """By inversion in the nearer tail, which unlike JAX's own stays accurate many sds from the mean."""
     sign = jnp.where(high - mean > mean - low, -1.0, 1.0)
-    first, second = ndtr(sign * (low - mean) / sd), ndtr(sign * (high - mean) / sd)
+    first = ndtr(sign * (low - mean) / sd)
+    second = ndtr(sign * (high - mean) / sd)
     return mean + sign * sd * ndtri(first + (second - first) * uniform(key, ()))
 
 

@@ -53,7 +53,8 @@ def _columns(frame: Any) -> dict[Hashable, pd.Series]:
 def _own_data(model: Model, name: Hashable, y: pd.Series, zeros: str, extras: dict[str, Any]) -> Data:
     """From the series' first observation to its last."""
     present = np.flatnonzero(y.notna())
-    rows, own = slice(present[0], present[-1] + 1) if present.size else slice(None), {}
+    rows = slice(present[0], present[-1] + 1) if present.size else slice(None)
+    own = {}
     for role, values in extras.items():
         if role == "measured" and isinstance(table := as_pandas(values), pd.DataFrame):
             values = table if labels_its_rows(values) else {key: own.to_numpy() for key, own in table.items()}
@@ -72,7 +73,8 @@ def _own_data(model: Model, name: Hashable, y: pd.Series, zeros: str, extras: di
 def _prepared(
     model: Model, frame: Any, zeros: str, extras: dict[str, Any]
 ) -> tuple[dict[Hashable, Data], dict[Hashable, str]]:
-    usable, failures = {}, {}
+    usable = {}
+    failures = {}
     for name, y in _columns(frame).items():
         try:
             usable[name] = _own_data(model, name, y, zeros, extras)
@@ -134,7 +136,8 @@ def fit_many(
     plan = Plan.checked(
         model, longest, **run, precision=precision, batch=batch, device=device, series=len(datasets)
     )
-    every_chain, length = len(datasets) * plan.lengths.chains, plan.lengths.draws
+    every_chain = len(datasets) * plan.lengths.chains
+    length = plan.lengths.draws
     check_memory(
         every_chain, length, model.space(longest).size, longest.days, keep_paths * every_chain * length
     )

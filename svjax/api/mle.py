@@ -20,13 +20,16 @@ from svjax.runtime.devices import Device, working_on
 from svjax.runtime.precision import float64
 from svjax_kernels.capabilities import HasDynamics, HasExpectations
 
-_CLOSE, _APART = 0.5, 25.0  # a rival optimum's shortfall, and its squared distance in standard errors
+# a rival optimum's shortfall, and its squared distance in standard errors
+_CLOSE = 0.5
+_APART = 25.0
 _QUASI_OPTIONS = {"errors", "stationary", "dynamics"}
 
 
 def _check_method(model: Model, data: Data, method: str) -> None:
     check_choice("method", method, ("bfgs", "em", "quasi"))
-    process, options = model.process, model.chosen_options()
+    process = model.process
+    options = model.chosen_options()
     if method == "quasi":
         if not isinstance(process, HasDynamics):
             raise InputError(f"method='quasi' is for SV models, not {model}")
@@ -48,7 +51,8 @@ def _check_method(model: Model, data: Data, method: str) -> None:
 def _boundary_doubts(model: Model, params: Values, boundary: tuple[str, ...]) -> list[str]:
     if not boundary:
         return []
-    values, cause = {**model.fixed_values, **params}, "is on a boundary, or is not identified"
+    values = {**model.fixed_values, **params}
+    cause = "is on a boundary, or is not identified"
     for constraint in model.constraints():
         nearer = replace(constraint, limit=constraint.limit - 1e-4)
         if set(constraint.names) & set(boundary) and not np.all(satisfies(nearer, values)):
@@ -67,7 +71,8 @@ def _rival_doubts(optimum: Optimum, labels: list[str], errors: np.ndarray) -> li
         other = optimum.surface(theta)
         distances = np.nan_to_num((other.params - top.params) ** 2 / np.diag(errors))
         if 0 <= top.value - other.value < _CLOSE and distances.max() > _APART:
-            place, between = int(distances.argmax()), optimum.surface((theta + optimum.theta) / 2)
+            place = int(distances.argmax())
+            between = optimum.surface((theta + optimum.theta) / 2)
             if between.value < other.value - 0.5:
                 return [
                     f"the likelihood has a second mode, only {top.value - other.value:.2g} lower, with {labels[place]} "
@@ -77,11 +82,16 @@ def _rival_doubts(optimum: Optimum, labels: list[str], errors: np.ndarray) -> li
 
 
 def _at_the_top(model: Model, data: Data, method: str, optimum: Optimum) -> MLE:
-    surface, theta, doubts = optimum.surface, optimum.theta, []
-    point, space = surface(theta), surface.space
+    surface = optimum.surface
+    theta = optimum.theta
+    doubts = []
+    point = surface(theta)
+    space = surface.space
     information, jacobian, scores = surface.slopes(theta, point)
     inside = ~surface.flat_coordinates(theta, point, information)
-    information, jacobian, scores = information[inside][:, inside], jacobian[:, inside], scores[:, inside]
+    information = information[inside][:, inside]
+    jacobian = jacobian[:, inside]
+    scores = scores[:, inside]
     curved = bool(np.isfinite(information).all() and np.all(np.linalg.eigvalsh(information) > 0))
     inverse = np.linalg.inv(information) if curved else np.full_like(information, np.nan)
     shortfall = point.gradient[inside] @ inverse @ point.gradient[inside] / 2
@@ -168,7 +178,8 @@ def mle(
         starts: how many searches set out from `start` and from points scattered about it. Unless it is 1,
             others set out from where the model is known to have local optima.
     """
-    iterations, seed = check_count("max_iterations", max_iterations), check_seed(seed)
+    iterations = check_count("max_iterations", max_iterations)
+    seed = check_seed(seed)
     check_one_series(model, "mle")
     model = model.started_at(start)
     given = without_empty_end(model, y, x=x, w=w, measured=measured)

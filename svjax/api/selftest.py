@@ -18,7 +18,9 @@ from svjax.models.garch import GARCH
 from svjax.models.sv import SV
 
 DAYS = 500
-_MOST_SDS, _MOST_SD_ERROR = 0.2, 0.2  # a mean's error in posterior sds, and an sd's relative error
+# a mean's error in posterior sds, and an sd's relative error
+_MOST_SDS = 0.2
+_MOST_SD_ERROR = 0.2
 _LIKELIHOOD_ERRORS = {"float64": 1e-5, "float32": 0.02}
 
 
@@ -69,10 +71,8 @@ def checks(device: Any, precision: str) -> Iterator[Check]:
                 case.model, y, sampler="transport", device=device, precision=precision, progress=False
             ).summary()
         means, sds = (np.array([known[own] for own in table.index]) for known in (case.means, case.sds))
-        off, wide = (
-            np.max(np.abs(table["mean"].to_numpy() - means) / sds),
-            np.max(np.abs(table["sd"].to_numpy() / sds - 1)),
-        )
+        off = np.max(np.abs(table["mean"].to_numpy() - means) / sds)
+        wide = np.max(np.abs(table["sd"].to_numpy() / sds - 1))
         has_passed = off < _MOST_SDS and wide < _MOST_SD_ERROR and table["r_hat"].max() < 1.02
         yield Check(
             f"posterior of {name}", bool(has_passed), f"means within {off:.2f} sd, and sds within {wide:.0%}"
@@ -81,10 +81,8 @@ def checks(device: Any, precision: str) -> Iterator[Check]:
 
 def throughput(device: Any, precision: str | None) -> tuple[int, float]:
     """The series in a study that keeps the device busy, and the slowest parameter's effective draws a second in all."""
-    series, truth = (
-        16 if device.platform == "cpu" else 256,
-        {"mu": 0.0, "phi": 0.97, "sigma": 0.2, "rho": -0.5},
-    )
+    series = 16 if device.platform == "cpu" else 256
+    truth = {"mu": 0.0, "phi": 0.97, "sigma": 0.2, "rho": -0.5}
     options: dict[str, Any] = {"replications": series, "draws": 250, "warmup": 100, "progress": False}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)

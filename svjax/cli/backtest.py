@@ -96,11 +96,9 @@ def run(options: argparse.Namespace) -> None:
     from svjax.data.files import read_weights
 
     output.check_outputs(options, options.file, *filter(None, [options.weights]))
-    models, run, is_panel = (
-        _models(options),
-        flags.run_options(options),
-        options.factors is not None or "dcc" in (options.models or ()),
-    )
+    models = _models(options)
+    run = flags.run_options(options)
+    is_panel = options.factors is not None or "dcc" in (options.models or ())
     if is_panel and (options.proxy or set(models) - {"factor-sv", *_YARDSTICKS}):
         raise InputError("a panel's backtest takes neither --proxy nor models of one series")
     if options.weights and not is_panel:
@@ -122,7 +120,8 @@ def run(options: argparse.Namespace) -> None:
         flags.check_run(models[name], data, run)
     run |= {name: getattr(options, name) for name in ("refit_every", "window", "levels", "horizon", "tails")}
     side = {"position": "short" if options.short else "long", "proxy": proxy, **flags.value_options(options)}
-    side["weights"], results = read_weights(options.weights) if options.weights else None, {}
+    side["weights"] = read_weights(options.weights) if options.weights else None
+    results = {}
     for name, model in models.items():
         own = ({"y": proxy} if name == "har" else data | side) | run
         if name in _YARDSTICKS:
@@ -132,7 +131,8 @@ def run(options: argparse.Namespace) -> None:
                 if key not in ("sampler", "warmup", "draws", "x", "w", "measured")
             }
         results[name] = svjax.backtest(model, **own, start=start)
-    tables, texts = {}, []
+    tables = {}
+    texts = []
     for name, result in results.items():
         tables[name] = result.forecasts
         in_money = result.forecasts.filter(like="_money").rename(
@@ -144,7 +144,8 @@ def run(options: argparse.Namespace) -> None:
                 f"{name}, in money, on the last day\n{in_money.iloc[-1].to_string(float_format='{:,.0f}'.format)}"
             )
     each = {name: _plain(result, tables[name]) for name, result in results.items()}
-    table, plain = tables[name], each[name]
+    table = tables[name]
+    plain = each[name]
     if is_ranking:
         table = svjax.compare_forecasts(
             results, loss=options.loss or "qlike", level=options.levels[0], seed=options.seed

@@ -44,7 +44,8 @@ def run(options: argparse.Namespace) -> None:
             raise InputError(
                 f"{options.file} is no saved fit, so it must be the only file; choose its models with --models"
             )
-        data, run = read_data(options), flags.run_options(options)
+        data = read_data(options)
+        run = flags.run_options(options)
         models = {name: named_model(name, options) for name in options.models or _USUAL}
         for model in models.values():
             flags.check_run(model, data, run)

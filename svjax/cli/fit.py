@@ -69,7 +69,8 @@ def run(options: argparse.Namespace) -> None:
     paths = {name: _paths(options, tag * many) for name, tag in _tags(series).items()}
     fitter: Any = svjax.fit_many if many else svjax.fit
     result = fitter(flags.build_model(options), **data, **flags.run_options(options))
-    fits, writers = result if many else {"": result}, []
+    fits = result if many else {"": result}
+    writers = []
     for kind in _FOR_EACH_FIT:
         for name, fit in fits.items():
             source = f"{Path(options.file).name}: {series[name].attrs.get('source', '')}"

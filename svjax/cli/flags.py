@@ -259,7 +259,8 @@ def _assignments(flag: str, texts: list[str], example: str) -> dict[str, Any]:
 
 def build_model(options: argparse.Namespace) -> Any:
     name, chosen = _FAMILIES[options.model]
-    family, values = getattr(svjax, name), {flag: getattr(options, flag) for flag in MODEL_FLAGS}
+    family = getattr(svjax, name)
+    values = {flag: getattr(options, flag) for flag in MODEL_FLAGS}
     given = {flag: value for flag, value in values.items() if value is not None and value is not False}
     if options.same_day_leverage:
         if options.leverage:

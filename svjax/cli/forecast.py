@@ -93,12 +93,15 @@ def _fit_and_future(options: argparse.Namespace, weights: Any) -> tuple[Any, dic
         _check_flags(options, (fit := svjax.load(options.file)).model)
         return fit, future_regressors(options, fit.data.extras)
     if macro.is_chosen(options):
-        model, data = flags.build_var(options), {"y": macro.read(options)}
+        model = flags.build_var(options)
+        data = {"y": macro.read(options)}
     elif portfolio.is_chosen(options):
-        model, data = flags.build_factor_model(options), {"y": read_frame(options)}
+        model = flags.build_factor_model(options)
+        data = {"y": read_frame(options)}
         to_weights(weights, Data(data["y"]))
     else:
-        model, data = flags.build_model(options), read_data(options)
+        model = flags.build_model(options)
+        data = read_data(options)
     _check_flags(options, model)
     for name in _scenario(options.given):
         check_choice(
@@ -129,8 +132,10 @@ def run(options: argparse.Namespace) -> None:
     from svjax.results.summary import format_table
 
     output.check_outputs(options, options.file, *filter(None, [options.future, options.weights]))
-    levels, horizon = tuple(map(check_level, options.levels)), check_count("horizon", options.horizon)
-    holding, moves = flags.value_options(options), _scenario(options.given)
+    levels = tuple(map(check_level, options.levels))
+    horizon = check_count("horizon", options.horizon)
+    holding = flags.value_options(options)
+    moves = _scenario(options.given)
     fit, future = _fit_and_future(
         options, weights := read_weights(options.weights) if options.weights else None
     )
@@ -138,11 +143,9 @@ def run(options: argparse.Namespace) -> None:
         future["conditions"] = pd.DataFrame({name: pd.Series(values) for name, values in moves.items()})
     if fit.model.forecasts == "returns":
         future["tails"] = options.tails
-    forecast, lines, tables = (
-        fit.forecast(horizon, **future, seed=options.seed, device=options.device),
-        [],
-        {},
-    )
+    forecast = fit.forecast(horizon, **future, seed=options.seed, device=options.device)
+    lines = []
+    tables = {}
     if is_panel := fit.model.is_joint and fit.model.of_returns:
         joint = forecast.given({name: move for name, (move,) in moves.items()}) if moves else forecast
         forecast = joint.portfolio(weights)
@@ -151,7 +154,8 @@ def run(options: argparse.Namespace) -> None:
         )
         lines += [f"given {', '.join(options.given)} on the next {fit.data.period.noun}"] * bool(moves)
     if fit.model.forecasts != "returns":
-        table, lines = forecast.summary(), [str(forecast)]
+        table = forecast.summary()
+        lines = [str(forecast)]
     else:
         if holding:
             forecast = forecast.position(**holding)

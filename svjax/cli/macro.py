@@ -40,7 +40,8 @@ def read(options: argparse.Namespace) -> Any:
 
 def run(options: argparse.Namespace) -> None:
     fit: Any = svjax.fit(flags.build_var(options), frame := read(options), **flags.run_options(options))
-    table, facts = fit.summary().rename_axis("parameter"), provenance(options, frame.index, ())
+    table = fit.summary().rename_axis("parameter")
+    facts = provenance(options, frame.index, ())
     deliver(
         fit,
         [(options.save, fit.save), (options.report, fit.report), (options.plot, fit.plot)],

@@ -93,7 +93,8 @@ def table_writers(
 
 def deliver(text: object, *writers: Writers) -> None:
     """One file's failure stops neither the others nor the printing."""
-    written, failures = [], []
+    written = []
+    failures = []
     for path, write in (pair for group in writers for pair in group if pair[0]):
         try:
             write(path)

@@ -48,21 +48,18 @@ def run(options: argparse.Namespace) -> None:
     from svjax.data.series import Data
     from svjax.results.summary import format_table
 
-    model, frame = flags.build_factor_model(options), read_frame(options)
-    weights, holding = (
-        read_weights(options.weights) if options.weights else None,
-        flags.value_options(options),
-    )
+    model = flags.build_factor_model(options)
+    frame = read_frame(options)
+    weights = read_weights(options.weights) if options.weights else None
+    holding = flags.value_options(options)
     to_weights(weights, Data(frame))
     fit: Any = svjax.fit(model, frame, **flags.run_options(options))
     deliver(fit, [(options.save, fit.save)])
     ahead = fit.forecast(1).portfolio(weights)
     parts = (ahead.position(**holding) if holding else ahead).contributions()
     heading = f"the next {fit.data.period.noun}'s risk{' in money' * bool(holding)}, by holding"
-    table, facts = (
-        fit.summary().rename_axis("parameter"),
-        provenance(options, frame.index, (), ahead.holdings),
-    )
+    table = fit.summary().rename_axis("parameter")
+    facts = provenance(options, frame.index, (), ahead.holdings)
     deliver(
         f"\n{heading}, with "
         f"{describe_weights(ahead.holdings)}\n{format_table(parts.T.assign(**{'(total)': parts.sum()}).T)}"

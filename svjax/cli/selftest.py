@@ -17,7 +17,8 @@ def run(options: argparse.Namespace) -> int:
     from svjax.api import selftest
     from svjax.runtime.devices import find_devices
 
-    device, failures = find_devices(options.device)[0], 0
+    device = find_devices(options.device)[0]
+    failures = 0
     say(f"checking {device.device_kind} ({device.platform})")
     for precision in (
         [options.precision] if options.precision else ["float64"] * (device.platform != "tpu") + ["float32"]

@@ -34,7 +34,8 @@ def _read(options: argparse.Namespace, fit: Any) -> dict[str, Any]:
         options.column = options.column or list(map(str, fit.y.columns))
         return {"y": read_frame(options)}
     x, w = (list(fit.data.extras.get(name, ())) for name in ("x", "w"))
-    options.x, options.after_closure = options.x or x, options.after_closure or "after_closure" in w
+    options.x = options.x or x
+    options.after_closure = options.after_closure or "after_closure" in w
     options.w = options.w or [name for name in w if name != "after_closure"]
     if options.column is None and fit.y.name is not None:
         try:
@@ -66,7 +67,8 @@ def _update(options: argparse.Namespace) -> None:
     from svjax.data.appending import append
 
     fit = svjax.load(options.fit)
-    data, old = _read(options, fit), fit.data
+    data = _read(options, fit)
+    old = fit.data
     new = data.pop("y") if any(old.bases) else _as_demeaned(data.pop("y"), old.unmasked)
     joined = append(old, new, fit.zeros_are)
     if (joined.sources < 0).all() and joined.given.index[-1] == old.y.index[-1]:

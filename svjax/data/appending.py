@@ -28,7 +28,8 @@ def _numbered_on(old: pd.Series, new: pd.Series) -> pd.Series:
     head = new.to_numpy()[: len(old)]
     # Most days agreeing marks the whole series again, and then any that disagree are refused.
     is_whole = len(head) == len(old) and np.mean(np.isclose(head, old, 1e-6, 0)[old.notna()]) > 0.5
-    start, step = old.index[0] if is_whole else old.index[-1] + old.index.step, old.index.step
+    start = old.index[0] if is_whole else old.index[-1] + old.index.step
+    step = old.index.step
     return new.set_axis(pd.RangeIndex(start, start + step * len(new), step))
 
 
@@ -53,9 +54,11 @@ def _filled_and_later(old: pd.Series, new: pd.Series) -> tuple[np.ndarray, pd.Se
     """For each day of `old`, the row of `new` that fills it or -1; and the days that follow. Others must repeat it."""
     if is_plain(new.index):
         new = _numbered_on(old, new)
-    old_keys, new_keys = as_dates(old.index), as_dates(new.index)
+    old_keys = as_dates(old.index)
+    new_keys = as_dates(new.index)
     if old_keys is None or new_keys is None:
-        old_keys, new_keys = old.index, new.index
+        old_keys = old.index
+        new_keys = new.index
     try:
         skipped = int(np.sum(new_keys <= old_keys[-1]))
         places = old_keys.get_indexer(new_keys[:skipped]) if skipped else np.zeros(0, int)
@@ -79,7 +82,8 @@ def _filled_and_later(old: pd.Series, new: pd.Series) -> tuple[np.ndarray, pd.Se
 
 def _has_lost_its_first(past: pd.Series, new: pd.Series, read: AsRead) -> bool:
     """Whether the file's first price comes after the fit, so that the file alone gives that day no return."""
-    dates, prices = as_dates(past.index), read.prices
+    dates = as_dates(past.index)
+    prices = read.prices
     if prices is None or dates is None or not isinstance(prices.index, pd.DatetimeIndex):
         return False
     is_uncut = len(prices) == 1 or new.first_valid_index() == prices.index[1]
@@ -94,12 +98,15 @@ def _carried_on(
     if read is None or own is None:
         return new, basis if basis is None or new.isna().all() else basis._replace(last_price=None), []
     if basis and own[:2] == (1, 0) and (read.prices is not None or basis.stretch == 1):
-        new, own = basis.stretch * new + basis.shift, basis._replace(last_price=own.last_price)
+        new = basis.stretch * new + basis.shift
+        own = basis._replace(last_price=own.last_price)
     if read.prices is None or not _has_lost_its_first(past, new, read):
         return new, own, []
-    first, doubts = read.prices.iloc[:1], []
+    first = read.prices.iloc[:1]
+    doubts = []
     if basis is None or basis.last_price is None:
-        first, day = first * np.nan, label(first.index, 0)
+        day = label(first.index, 0)
+        first = first * np.nan
         doubts.append(
             f"the new prices begin on {day}, and the fit does not know the price before, so that day's return is "
             "missing. Pass a file that begins on the fit's last day, or earlier"
@@ -143,7 +150,9 @@ class Appended(NamedTuple):
 
 def append(old: Data, new_y: Any, zeros: str) -> Appended:
     """There may be no later day. A value that the fit lacked on one of its own days is taken too."""
-    pasts, news, is_lone = pd.DataFrame(old.unmasked), _as_columns(old, new_y), old.y.ndim == 1
+    pasts = pd.DataFrame(old.unmasked)
+    news = _as_columns(old, new_y)
+    is_lone = old.y.ndim == 1
     # A fit saved without its zeros has NaN where a refreshed series has them.
     known, news = (y.mask(y == 0) if zeros == "missing" else y for y in (pasts, news))
     columns, bases, losses = zip(
@@ -158,7 +167,9 @@ def append(old: Data, new_y: Any, zeros: str) -> Appended:
     given = pd.concat(columns, axis=1, sort=any(len(own) > len(news) for own in columns))
     if not len(given):
         raise InputError("new_y has no data: it is empty")
-    joined, doubts, sources = [], list(old.history_doubts), np.full(old.days, -1)
+    joined = []
+    doubts = list(old.history_doubts)
+    sources = np.full(old.days, -1)
     for (name, past), (_, new), lost in zip(known.items(), given.items(), losses, strict=True):
         try:
             fillers, later = _filled_and_later(past, new)

@@ -12,8 +12,12 @@ from svjax.data.series import Data
 from svjax.exceptions import InputError
 
 _DAYS_A_YEAR = {6: 304, 7: 365}  # by the days a week; others have 252
-_RUN, _LONGEST_WEEKEND = 6, 4.5  # rows, and days
-_FEWEST_DAYS, _PATTERN_P_VALUE, _PATTERN_RATIO = 5, 1e-5, 1.5
+# rows, and days
+_RUN = 6
+_LONGEST_WEEKEND = 4.5
+_FEWEST_DAYS = 5
+_PATTERN_P_VALUE = 1e-5
+_PATTERN_RATIO = 1.5
 
 
 def after_closure(y: Any) -> pd.Series:
@@ -79,11 +83,14 @@ def with_dates(table: pd.DataFrame, data: Data) -> pd.DataFrame:
 
 def _sizes_by_time(data: Data, dates: pd.DatetimeIndex) -> pd.DataFrame:
     """Each day's mean absolute return in its first interval and in each half hour, less what `w` explains."""
-    clock, sizes = dates.tz_localize(None), data.y.abs().where(data.y != 0).to_numpy()
+    clock = dates.tz_localize(None)
+    sizes = data.y.abs().where(data.y != 0).to_numpy()
     if data.w is not None:
-        seen, design = ~np.isnan(sizes), np.column_stack([np.ones(data.days), data.w])
+        seen = ~np.isnan(sizes)
+        design = np.column_stack([np.ones(data.days), data.w])
         sizes = sizes / np.exp(design @ np.linalg.lstsq(design[seen], np.log(sizes[seen]))[0])
-    days, minutes = clock.normalize(), np.asarray(60 * clock.hour + clock.minute // 30 * 30)
+    days = clock.normalize()
+    minutes = np.asarray(60 * clock.hour + clock.minute // 30 * 30)
     return pd.Series(sizes).groupby([days, np.where(days.duplicated(), minutes, -1)]).mean().unstack()
 
 
@@ -135,7 +142,8 @@ def check_even_steps(index: pd.Index) -> None:
     """For weekly or slower series, whose lags are counted in rows."""
     for doubt in frequency_doubts(index):
         raise InputError(doubt)
-    dates, period = as_dates(index), period_of(index)
+    dates = as_dates(index)
+    period = period_of(index)
     if dates is None or period.days < 7:
         return
     steps = gaps_in_days(dates) / np.median(gaps_in_days(dates))

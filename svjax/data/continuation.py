@@ -7,16 +7,20 @@ import pandas as pd
 
 from svjax.data.labels import as_dates, check_order, gaps_in_days, label, period_of
 
-_WILD, _OTHER_UNITS = 20, 15  # times the usual size
+# times the usual size
+_WILD = 20
+_OTHER_UNITS = 15
 _LONGEST_CLOSURE = 10  # days
 
 
 def size_doubts(old: pd.Series, new: pd.Series) -> list[str]:
-    past, values = old.dropna().to_numpy(), new.dropna()
+    past = old.dropna().to_numpy()
+    values = new.dropna()
     if values.empty:
         return []
     centre = np.median(past)
-    spread, distances = np.sqrt(np.mean((past - centre) ** 2)), (values - centre).abs()
+    spread = np.sqrt(np.mean((past - centre) ** 2))
+    distances = (values - centre).abs()
     if distances.max() > max(_WILD * spread, 1.5 * np.abs(past - centre).max()):
         row = int(distances.to_numpy().argmax())
         return [
@@ -40,8 +44,11 @@ def spacing_doubts(old: pd.Index, joined: pd.Index) -> list[str]:
     """A change of period, or a gap."""
     if len(joined) == len(old) or (dates := as_dates(joined)) is None:
         return []
-    gaps, period = gaps_in_days(dates), period_of(old)
-    past, new, usual = gaps[: len(old) - 1], gaps[len(old) - 1 :], np.median(gaps[: len(old) - 1])
+    gaps = gaps_in_days(dates)
+    period = period_of(old)
+    past = gaps[: len(old) - 1]
+    new = gaps[len(old) - 1 :]
+    usual = np.median(gaps[: len(old) - 1])
     # A weekend with a holiday or two parts daily rows by up to four days.
     is_longer = len(new) > 1 and new.min() > max(1.4 * usual, 4.5 * (period.days == 1))
     if is_longer or np.median(new) < 0.6 * np.quantile(past, 0.05):
@@ -63,10 +70,8 @@ def spacing_doubts(old: pd.Index, joined: pd.Index) -> list[str]:
 
 def future_rows(fitted: pd.Index, table: Any, horizon: int, name: str) -> tuple[Any, list[str]]:
     """From a dated table, the first rows after the fitted days, if it has enough; and doubts about their dates."""
-    past, dates = (
-        as_dates(fitted),
-        as_dates(table.index) if isinstance(table, pd.Series | pd.DataFrame) else None,
-    )
+    past = as_dates(fitted)
+    dates = as_dates(table.index) if isinstance(table, pd.Series | pd.DataFrame) else None
     if past is None or dates is None:
         return table, []
     check_order(table.index, name)

@@ -85,7 +85,8 @@ def read_frame(
     reading: Reading,
     **layout: Any,
 ) -> pd.DataFrame:
-    reads, failures = {}, {}
+    reads = {}
+    failures = {}
     with _table_of(path, **layout) as (table, note):
         securities = table.securities()
         if field is not None and not securities:
@@ -113,7 +114,8 @@ def read_columns(
     path: str | PathLike[str], columns: list[str], security: str | None = None, **layout: Any
 ) -> pd.DataFrame:
     """Regressors or measurements, as they stand. `layout` holds options of `read_returns`."""
-    reading, found = Reading(decimal=layout.get("decimal"), duplicates=layout.get("duplicates")), {}
+    reading = Reading(decimal=layout.get("decimal"), duplicates=layout.get("duplicates"))
+    found = {}
     with _table_of(path, *map(layout.get, ("dayfirst", "encoding", "sheet"))) as (whole, _):
         own = None if security is None and whole.security_column is None else whole.security(security)
         for column in columns:
@@ -186,11 +188,14 @@ def read_weights(path: str | PathLike[str]) -> pd.Series:
     """A name and a weight on each row, under a heading or none; or a row of names above a row of weights."""
     try:
         sheet, _ = read_sheet(Path(path).expanduser(), None, None)
-        rows, lines = sheet.sample(len(sheet)), sheet.lines
+        rows = sheet.sample(len(sheet))
+        lines = sheet.lines
         if len(rows) == 2 and all(map(is_number, rows[1])):
-            rows, lines = [list(pair) for pair in zip(*rows, strict=False)], np.full(len(rows[0]), lines[1])
+            lines = np.full(len(rows[0]), lines[1])
+            rows = [list(pair) for pair in zip(*rows, strict=False)]
         if rows and not is_number(rows[0][-1]):
-            rows, lines = rows[1:], lines[1:]
+            rows = rows[1:]
+            lines = lines[1:]
         if not rows or any(len(row) != 2 for row in rows):
             raise InputError("each row must hold a name and a weight")
         names, cells = np.array(rows, object).T

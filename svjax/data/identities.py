@@ -28,7 +28,8 @@ class Identity(NamedTuple):
 
 def find_identity(frame: pd.DataFrame, lags: int) -> Identity | None:
     """The first series that a regression on the lags and on the columns before it leaves with next to no residual."""
-    count, names = frame.shape[1], [str(name) for name in frame.columns]
+    count = frame.shape[1]
+    names = [str(name) for name in frame.columns]
     lags = min(lags, len(frame.dropna()) // (2 * count) - 1)
     standard = (frame - frame.mean()) / frame.std()
     table = np.hstack([standard.shift(lag) for lag in range(max(lags, 0), -1, -1)])

@@ -9,7 +9,9 @@ from svjax.data.labels import label
 
 _SPLITS = 100 * np.log([1.5, 2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 30, 40, 50, 100, 1000])
 _NEARBY = 5  # days
-_JUMP_SDS, _LONE_JUMP_SDS, _SPLIT_SDS = 8, 10, 12
+_JUMP_SDS = 8
+_LONE_JUMP_SDS = 10
+_SPLIT_SDS = 12
 _HABIT = 3  # reversals that no real series shows
 _DATES_NAMED = 4
 
@@ -63,7 +65,8 @@ def reversal_doubts(y: pd.Series) -> list[str]:
 
 def find_splits(percent_returns: np.ndarray) -> list[int]:
     """Moves by a split's ratio among ordinary days. A real crash raises the volatility about it."""
-    sizes, found = np.abs(percent_returns), []
+    sizes = np.abs(percent_returns)
+    found = []
     for day in np.flatnonzero(sizes > 0.75 * _SPLITS[0]).tolist():
         if (others := _neighbours(sizes, day, day)).size:
             usual = np.sqrt(np.mean(others**2))

@@ -13,7 +13,8 @@ from svjax.data.series import Data, to_floats
 from svjax.exceptions import InputError, listed, suggestion
 
 _LONGEST_CLOSURE = 10  # days
-_MOST_NET, _MOST_GROSS = 3, 10
+_MOST_NET = 3
+_MOST_GROSS = 10
 
 
 def _one_column(table: pd.DataFrame, series: pd.Index) -> Any:
@@ -74,7 +75,9 @@ def to_weights(weights: Any, data: Data) -> np.ndarray:
 
 def weight_doubts(data: Data, held: np.ndarray) -> list[str]:
     """Those that the panel's own doubts leave out."""
-    doubts, net, gross = stopped_doubts(data, held), held.sum(), np.abs(held).sum()
+    doubts = stopped_doubts(data, held)
+    net = held.sum()
+    gross = np.abs(held).sum()
     if abs(net) > _MOST_NET or gross > _MOST_GROSS:
         doubts.append(
             f"the weights add up to {net:,.6g}, and their sizes to {gross:,.6g}, so they look like percents or money. "

@@ -10,7 +10,9 @@ from svjax.data.origin import Finding, attach_origins, describe_origin
 from svjax.data.series import to_floats
 from svjax.exceptions import InputError, check_flag, warn_all
 
-_FEWEST_RETURNS, _THIN_SHARE = 2, 0.25  # of a usual day's
+# of a usual day's
+_FEWEST_RETURNS = 2
+_THIN_SHARE = 0.25
 _NOISY_SECONDS = 60
 _DOMINANT = 10  # times a usual day's whole variance, in each of two returns that cancel
 
@@ -41,7 +43,8 @@ def _sampled(prices: pd.Series, every: Any) -> pd.Series:
     if not pd.Timedelta(seconds=1) <= step < pd.Timedelta(days=1):
         raise InputError(f'every must be a length of time within a day, such as "5min", not {every!r}')
     clock = prices.index.tz_localize(None)
-    ticks, days = clock.ceil(step), clock.normalize()
+    ticks = clock.ceil(step)
+    days = clock.normalize()
     is_last = np.r_[(ticks[1:] != ticks[:-1]) | (days[1:] != days[:-1]), True]
     return prices[is_last | ~days.duplicated()]
 
@@ -55,9 +58,11 @@ def realized_variance(prices: Any, *, every: Any = None, overnight: bool = False
     """
     series = _checked(prices)
     series = series if every is None else _sampled(series, every)
-    days, returns = series.index.tz_localize(None).normalize(), 100 * np.log(series).diff()
+    days = series.index.tz_localize(None).normalize()
+    returns = 100 * np.log(series).diff()
     within = returns.where(days.duplicated())
-    counts, doubts = within.groupby(days).count(), []
+    counts = within.groupby(days).count()
+    doubts = []
     if counts.empty or counts.median() < _FEWEST_RETURNS:
         raise InputError("a usual day has too few prices: realised variance needs intraday ones")
     total = ((returns if check_flag("overnight", overnight) else within) ** 2).groupby(days).sum()

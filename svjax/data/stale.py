@@ -8,9 +8,11 @@ import pandas as pd
 from svjax.data.labels import label
 
 # From about a tenth, a second mode with a huge sigma outweighs the true one. Holidays and ticks give up to 7%.
-_SHARE, _FEWEST = 0.08, 3
+_SHARE = 0.08
+_FEWEST = 3
 _RUN = 5
-_WINDOW, _IN_A_WINDOW = 60, 18
+_WINDOW = 60
+_IN_A_WINDOW = 18
 
 
 class Stale(NamedTuple):
@@ -38,8 +40,10 @@ def _crowded(repeats: np.ndarray, window: int, count: int) -> np.ndarray:
 def find_stale(y: pd.Series) -> Stale:
     """Every repeat, if they are a large share of the series; or else those in a run or a dense stretch."""
     present = y.notna().to_numpy()
-    observed, days = y.to_numpy()[present], np.zeros(len(y), bool)
-    values, pervasive = [], []
+    observed = y.to_numpy()[present]
+    days = np.zeros(len(y), bool)
+    values = []
+    pervasive = []
     for value in _suspects(observed):
         repeats = observed == value
         if repeats.sum() >= max(_SHARE * len(observed), _FEWEST):

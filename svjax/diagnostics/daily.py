@@ -19,10 +19,8 @@ def daily_columns(summaries: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 def weighted_daily_columns(h: np.ndarray, log_weights: np.ndarray) -> dict[str, np.ndarray]:
     """From (chain, draw, day) paths."""
-    volatility, weights = (
-        np.exp(h.reshape(-1, h.shape[-1]).astype(float) / 2),
-        normalised(log_weights).ravel(),
-    )
+    volatility = np.exp(h.reshape(-1, h.shape[-1]).astype(float) / 2)
+    weights = normalised(log_weights).ravel()
     return {
         "mean": weights @ volatility,
         **dict(zip(BANDS, quantiles(volatility, weights, list(BANDS.values())), strict=True)),
@@ -32,7 +30,8 @@ def weighted_daily_columns(h: np.ndarray, log_weights: np.ndarray) -> dict[str, 
 def discrete_quantiles(values: np.ndarray, probabilities: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """(day, level), of laws on common points. Each point's mass is spread over its cell."""
     order = np.argsort(values.ravel())
-    points, masses = values.ravel()[order], probabilities.reshape(len(probabilities), -1)[:, order]
+    points = values.ravel()[order]
+    masses = probabilities.reshape(len(probabilities), -1)[:, order]
     edges = np.r_[points[0], (points[1:] + points[:-1]) / 2, points[-1]]
     return np.array([np.interp(levels, np.r_[0, np.cumsum(row)], edges) for row in masses])
 

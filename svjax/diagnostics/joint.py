@@ -69,7 +69,8 @@ def joint_distribution_test(
 
     from svjax.runtime.precision import float64, make_key
 
-    replications, sweeps = check_count("replications", replications, 100), check_count("sweeps", sweeps)
+    replications = check_count("replications", replications, 100)
+    sweeps = check_count("sweeps", sweeps)
     measure = statistics or (lambda state, data: state)
 
     def sweep(joint: tuple[Any, Any], key: jax.Array) -> tuple[tuple[Any, Any], None]:

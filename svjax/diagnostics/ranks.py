@@ -25,7 +25,8 @@ def scale_reduction(chains: np.ndarray) -> float:
     """Gelman and Rubin's √R: NaN if no draw differs from another, infinite if only the chains do."""
     if np.ptp(chains, axis=1).max() == 0:
         return math.inf if np.ptp(chains) else math.nan
-    within, between = chains.var(axis=1, ddof=1).mean(), chains.mean(axis=1).var(ddof=1)
+    within = chains.var(axis=1, ddof=1).mean()
+    between = chains.mean(axis=1).var(ddof=1)
     return math.sqrt(1 - 1 / chains.shape[1] + between / within)
 
 

@@ -41,7 +41,8 @@ def raftery_lewis(
     q, r, s, epsilon = (
         check_number(n, v, 0, 1) for n, v in (("q", q), ("r", r), ("s", s), ("epsilon", epsilon))
     )
-    chains, sharpness = as_chains(draws), (special.ndtri((1 + s) / 2) / r) ** 2
+    chains = as_chains(draws)
+    sharpness = (special.ndtri((1 + s) / 2) / r) ** 2
     minimum = math.ceil(q * (1 - q) * sharpness)
     if chains.size < minimum:
         raise InputError(
@@ -54,7 +55,8 @@ def raftery_lewis(
         raise InputError(
             f"the draws are constant, or do not cross their {q:g} quantile at random in both directions"
         )
-    enter, leave = counts[0, 1] / counts[0].sum(), counts[1, 0] / counts[1].sum()
+    enter = counts[0, 1] / counts[0].sum()
+    leave = counts[1, 0] / counts[1].sum()
     memory = max(abs(1 - enter - leave), 1e-300)
     burn_in = thin * max(
         math.ceil(math.log(epsilon * (enter + leave) / max(enter, leave)) / math.log(memory)), 0

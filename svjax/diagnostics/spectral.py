@@ -34,7 +34,8 @@ def _variance_of(
     bandwidth = None if bandwidth is None else check_count("bandwidth", bandwidth)
     if not np.ptp(chains, axis=1).any():
         return 0.0, math.inf
-    (weight, times), length = _WINDOWS[window], chains.shape[1]
+    weight, times = _WINDOWS[window]
+    length = chains.shape[1]
     if bandwidth is None:
         time = chains.size / effective_size(chains)
         widest = min(chains.size // 3, 2 * length) * times // 10
@@ -96,8 +97,11 @@ def geweke(
     chains = as_chains(draws, math.ceil(_MIN_SEGMENT / min(first, last)))
     chains = pd.Series(chains.ravel()).rank().to_numpy().reshape(chains.shape)
     count, length = chains.shape
-    early, late, weights = round(first * length), round(last * length), np.zeros(length)
-    weights[:early], weights[length - late :] = 1 / early, -1 / late
+    early = round(first * length)
+    late = round(last * length)
+    weights = np.zeros(length)
+    weights[:early] = 1 / early
+    weights[length - late :] = -1 / late
     contrast = length * autocovariance(weights[None])[0]
     variance, degrees = _variance_of(contrast, chains[:, early:], window, bandwidth)
     if not np.ptp(chains, axis=1).any():

@@ -43,7 +43,8 @@ def put(tree: Any, rows: np.ndarray, values: Any) -> Any:
     def replaced(leaf: Any, new: Any) -> Any:
         if not isinstance(leaf, np.ndarray):
             return leaf.at[rows].set(new, mode="drop")
-        leaf, inside = leaf.copy(), rows < len(leaf)
+        inside = rows < len(leaf)
+        leaf = leaf.copy()
         leaf[rows[inside]] = new[inside]
         return leaf
 

@@ -18,7 +18,9 @@ from svjax_kernels.fitting import batches
 from svjax_kernels.samplers.chain import END, FOR_TUNING, Chunk
 from svjax_kernels.warmup.base import WINDOW, Variant, WarmUp
 
-_FEW_CHAINS, _LITTLE_WORK = 64, 50_000  # the work is days times the square of the parameters
+# the work is days times the square of the parameters
+_FEW_CHAINS = 64
+_LITTLE_WORK = 50_000
 
 
 def key_words(seeds: Sequence[int]) -> np.ndarray:
@@ -131,7 +133,8 @@ class Chains:
 
     def _begin_programs(self, batch: Batch, search: Program, days: int) -> None:
         """Each is compiled while the next is traced, in the form that the series most likely needs."""
-        trace, brief = partial(self.runner.trace, device=self.devices[0]), self._optimisation(batch.width)
+        trace = partial(self.runner.trace, device=self.devices[0])
+        brief = self._optimisation(batch.width)
         start = trace(
             self._program(batches.Start), batch.words, batch.tunings, self._origins(0), optimisation=brief
         )
@@ -155,10 +158,8 @@ class Chains:
         series = {"number": filled, "live": np.arange(width) < len(numbers), "retuned": np.zeros(width, bool)}
         series |= {name: np.zeros(width, np.int32) for name in ("iteration", "warmup")}
         series |= {f"{phase} seconds": np.zeros(width) for phase in self.runner.seconds}
-        search, optimisation = (
-            self._program(batches.Search),
-            self._optimisation(width, rest[0].space.size ** 2 * rest[0].series.y[0].size),
-        )
+        search = self._program(batches.Search)
+        optimisation = self._optimisation(width, rest[0].space.size ** 2 * rest[0].series.y[0].size)
         optimisation = "native" if optimisation == "light" else optimisation
         with collector_paused():
             traced = self.runner.trace(
@@ -209,18 +210,19 @@ class Chains:
 
     def warm(self, batch: Batch, variant: Variant) -> Batch:
         """One window of warm-up."""
-        stage, programs = batch.stage, self._compiled(batch, variant)
-        draws, pilots = stage.window_draws, -(-self.warm_up.pilots // self.block)
+        stage = batch.stage
+        programs = self._compiled(batch, variant)
+        draws = stage.window_draws
+        pilots = -(-self.warm_up.pilots // self.block)
 
         def run(block: int) -> Chunk:
-            device, arguments = (
-                self.device_of(block),
-                self._advance_arguments(batch, block, draws),
-            )
+            device = self.device_of(block)
+            arguments = self._advance_arguments(batch, block, draws)
             chunk = programs[device](*arguments)._replace(daily={})
             return arrays.on_device(chunk if block < pilots else Chunk(chunk.state, {}, {}, {}), device)
 
-        chunks, counts = self._each_block(run), map(np.int32, (draws, stage.window, stage.windows))
+        chunks = self._each_block(run)
+        counts = map(np.int32, (draws, stage.window, stage.windows))
         tunings = self._at_home(
             self._program(batches.Update),
             batch.tunings,
@@ -238,7 +240,8 @@ class Chains:
 
     def pilots(self, batch: Batch) -> tuple[Any, list[Any]]:
         """The first series' kernel and its pilot chains' states, on the host."""
-        count, tuning = self.warm_up.pilots, arrays.take(arrays.to_host(batch.tunings), np.s_[0, ...])
+        count = self.warm_up.pilots
+        tuning = arrays.take(arrays.to_host(batch.tunings), np.s_[0, ...])
         blocks = batch.states[: -(-count // self.block)]
         states = arrays.joined(arrays.take(arrays.to_host(blocks), np.s_[0, :count]), 0)
         if self.lengths.chains < count:
@@ -254,7 +257,8 @@ class Chains:
         self, chunk: Chunk, block: int, counts: np.ndarray, stage: Stage, observe: Any
     ) -> dict[str, Any]:
         """`counts` numbers the chunk's draws from 1."""
-        lengths, numbers = self.lengths, self._lanes[block]["number"][self._lanes[block]["live"]]
+        lengths = self.lengths
+        numbers = self._lanes[block]["number"][self._lanes[block]["live"]]
         ends, paths = (
             counts % (max(thin, 1) << stage.doublings) == 0 for thin in (lengths.thin, lengths.path_thin)
         )
@@ -269,14 +273,14 @@ class Chains:
         return self.in_place(keep, chunk._replace(state=None), rows, device=self.device_of(block))
 
     def sample(self, batch: Batch, variant: Variant, draws: int) -> Batch:
-        stage, programs = batch.stage, self._compiled(batch, variant)
-        thin, observing = (
-            max(self.lengths.thin, 1) << stage.doublings,
-            self._program(batches.Observe, variant),
-        )
+        stage = batch.stage
+        programs = self._compiled(batch, variant)
+        thin = max(self.lengths.thin, 1) << stage.doublings
+        observing = self._program(batches.Observe, variant)
 
         def run(block: int) -> tuple[Any, list[dict[str, Any]]]:
-            device, kept = self.device_of(block), []
+            device = self.device_of(block)
+            kept = []
             words, tunings, states, series, lanes, _ = self._advance_arguments(batch, block, 0)
             lanes = {**lanes, "live": lanes["live"] & (lanes["number"] < self.lengths.chains)}
 
@@ -285,7 +289,8 @@ class Chains:
                 return self.runner.call(observing, *arguments, device=device, optimisation="light")
 
             for first in range(0, draws, WINDOW):
-                counts, count = stage.done + first + 1 + np.arange(WINDOW), min(WINDOW, draws - first)
+                counts = stage.done + first + 1 + np.arange(WINDOW)
+                count = min(WINDOW, draws - first)
                 window = {"draws": np.int32(count), "observed": counts % thin == 0, "warming": np.False_}
                 chunk = programs[device](words, tunings, states, series, lanes, window)
                 kept.append(self._keep(chunk, block, counts[:count], stage, observe))
@@ -293,7 +298,8 @@ class Chains:
                     "iteration": series["iteration"] + np.int32(count),
                     "retuned": np.zeros(batch.width, bool),
                 }
-                states, series = chunk.state, {**series, **later}
+                states = chunk.state
+                series = {**series, **later}
             kept = [arrays.all_draws(kept)] if arrays.is_host(device) else kept
             return arrays.on_device(states, device), self._moved(kept, self.devices[0])
 

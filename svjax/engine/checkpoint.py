@@ -133,11 +133,9 @@ class Checkpoint:
         for record, length in records:
             self.results |= {int(number): result for number, result in record.get("results", {}).items()}
             if "batches" in record:
-                self.batches, self._outdated, self._last_batches = (
-                    record["batches"],
-                    self._outdated + self._last_batches,
-                    length,
-                )
+                self.batches = record["batches"]
+                self._outdated = self._outdated + self._last_batches
+                self._last_batches = length
 
     @property
     def is_due(self) -> bool:
@@ -152,22 +150,25 @@ class Checkpoint:
             )
             for number, result in {**self.results, **results}.items():
                 _write_record(file, {"results": {number: result}})
-            last, end = _write_record(file, {"svjax_version": __version__, "batches": batches}), _commit(file)
-        self._end, self._outdated, self._last_batches = end, 0, last
+            last = _write_record(file, {"svjax_version": __version__, "batches": batches})
+            end = _commit(file)
+        self._end = end
+        self._outdated = 0
+        self._last_batches = last
 
     def _append(self, path: Path, results: dict[int, Any], batches: list[dict[str, Any]]) -> None:
         with path.open("rb+") as file:
             try:
                 file.seek(self._end)
                 _write_record(file, {"results": results})
-                last, end = (
-                    _write_record(file, {"svjax_version": __version__, "batches": batches}),
-                    _commit(file),
-                )
+                last = _write_record(file, {"svjax_version": __version__, "batches": batches})
+                end = _commit(file)
             except OSError:
                 file.truncate(self._end)
                 raise
-        self._end, self._outdated, self._last_batches = end, self._outdated + self._last_batches, last
+        self._end = end
+        self._outdated = self._outdated + self._last_batches
+        self._last_batches = last
 
     def save(self, results: dict[int, Any], batches: list[dict[str, Any]]) -> None:
         """Add the new `results`, and replace the unfinished batches.
@@ -190,7 +191,8 @@ class Checkpoint:
         if not self.path:
             yield
             return
-        is_main, signals = threading.current_thread() is threading.main_thread(), []
+        is_main = threading.current_thread() is threading.main_thread()
+        signals = []
         before = signal.getsignal(signal.SIGTERM)
         listens = is_main and before not in (signal.SIG_IGN, None)
 

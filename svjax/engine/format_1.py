@@ -59,7 +59,8 @@ def with_inherited(
             new[chain, :count] = old[row, :count]  # type: ignore[index]
         return new
 
-    ends, paths = outcome["ends"], outcome["paths"]
+    ends = outcome["ends"]
+    paths = outcome["paths"]
     return {
         **outcome,
         "draws": {

@@ -43,7 +43,8 @@ class Placement:
         check_choice("precision", precision, (None, "float64", "float32"))
         batch = None if batch is None else check_count("batch", batch)
         devices = find_devices(device, lanes, days)
-        platform, at_once = devices[0].platform, devices[0].platform != "cpu" or bool(associative.value)
+        platform = devices[0].platform
+        at_once = devices[0].platform != "cpu" or bool(associative.value)
         if platform == "tpu" and precision == "float64":
             raise InputError('a TPU has no float64; leave precision out, or pass precision="float32"')
         double = precision != "float32" and platform != "tpu"

@@ -24,7 +24,9 @@ from svjax_kernels.warmup.base import WINDOW, WarmUp
 _WORKING_COPIES = 64  # of a series, in float64, that a chain takes while it moves
 _BYTES_A_DRAW = 200
 _POLL_SECONDS = 0.2
-_SMALL_DAYS, _SMALL_DRAWS = 2048, 4000  # a lone series within both waits mostly for the compiler
+# a lone series within both waits mostly for the compiler
+_SMALL_DAYS = 2048
+_SMALL_DRAWS = 4000
 
 
 @dataclass(frozen=True)
@@ -57,12 +59,13 @@ def _work(board: _Board, worker: int, stages: Stages, progress: Progress) -> Non
             if isinstance(own[-1], Batch):
                 later, results = stages.step(own[-1])
             elif isinstance(own[-1], dict):
-                later, results = (
-                    [snapshots.from_plain(part, stages) for part in snapshots.split(own[-1], stages.width)],
-                    {},
-                )
+                later = [
+                    snapshots.from_plain(part, stages) for part in snapshots.split(own[-1], stages.width)
+                ]
+                results = {}
             else:
-                (later, results), is_first = stages.begin(own[-1], is_first), False
+                later, results = stages.begin(own[-1], is_first)
+                is_first = False
             with board.lock:
                 own = board.under_way[worker] = own[:-1] + later
                 board.results |= results
@@ -125,11 +128,14 @@ def run(
 ) -> Results:
     """The result of each of the job's series with these `numbers`, or under "failure" why it has none."""
     is_alone = len(numbers) == 1
-    chains, own = np.arange(max(lengths.chains, warm_up.pilots)), numbers[placement.host :: placement.hosts]
-    results, saved = {n: checkpoint.results[n] for n in own if n in checkpoint.results}, checkpoint.batches
+    chains = np.arange(max(lengths.chains, warm_up.pilots))
+    own = numbers[placement.host :: placement.hosts]
+    results = {n: checkpoint.results[n] for n in own if n in checkpoint.results}
+    saved = checkpoint.batches
     if shares_chains := is_alone and placement.hosts > 1:
         chains = chains[(chains < warm_up.pilots) | (chains % placement.hosts == placement.host)]
-        own, (results, saved) = numbers, _agreed(checkpoint, numbers[0])
+        own = numbers
+        results, saved = _agreed(checkpoint, numbers[0])
     saved = [batch for batch in saved if np.isin(batch["series"]["number"], own).all()]
     fresh = np.setdiff1d(
         own, [*results, *(number for batch in saved for number in batch["series"]["number"])]
@@ -151,7 +157,8 @@ def run(
     def attempt(width: int, block: int) -> None:
         with ExitStack() as stack:
             helpers = stack.enter_context(ThreadPoolExecutor(len(placement.workers))) if is_alone else None
-            pool, tasks = stack.enter_context(ThreadPoolExecutor(len(teams))), []
+            pool = stack.enter_context(ThreadPoolExecutor(len(teams)))
+            tasks = []
             stack.enter_context(checkpoint.kept_on_exit(lambda: _save(board, checkpoint, len(chains))))
             stack.callback(board.stopped.set)
             for worker, devices in enumerate(teams):
@@ -180,7 +187,8 @@ def run(
                     f"even one chain of this model does not fit in the memory of {teams[0][0]}"
                 ) from error
             width, block = (width // 2, block) if width > 1 else (1, -(-block // 2))
-            board.waiting, board.under_way = _unfinished(board, len(chains), width), {}
+            board.waiting = _unfinished(board, len(chains), width)
+            board.under_way = {}
             board.stopped.clear()
     if placement.hosts > 1 and not shares_chains:
         return {int(number): result for part in exchange(board.results) for number, result in part.items()}

@@ -23,7 +23,8 @@ def _by_path(tree: Any) -> dict[str, np.ndarray]:
 
 
 def _filled(template: Any, saved: dict[str, np.ndarray], rows: np.ndarray) -> Any:
-    like, saved = _by_path(template), {_RENAMED.get(name, name): leaf for name, leaf in saved.items()}
+    like = _by_path(template)
+    saved = {_RENAMED.get(name, name): leaf for name, leaf in saved.items()}
     if any(name not in saved or saved[name].shape[2:] != leaf.shape[2:] for name, leaf in like.items()):
         raise InputError(
             "cannot resume: the checkpoint's sampler is not laid out as this one is. Choose a new file"
@@ -53,11 +54,13 @@ def split(plain: dict[str, Any], width: int) -> list[dict[str, Any]]:
 
 def from_plain(plain: dict[str, Any], stages: Stages) -> Batch:
     """A fresh batch of the same series gives the structure, and every number in it is then replaced."""
-    numbers, chains = plain["series"]["number"], stages.chains
+    numbers = plain["series"]["number"]
+    chains = stages.chains
     width = power_of_two(len(numbers))
     width = width if chains.placement.side_by_side else max(width, stages.width)
     fresh = chains.start(chains.search(numbers, width, stages.job.problems, None))
-    rows, home = np.arange(width).clip(max=len(numbers) - 1), chains.devices[0]
+    rows = np.arange(width).clip(max=len(numbers) - 1)
+    home = chains.devices[0]
     states = _filled(fresh.states[0], plain["states"], rows)
     columns = (
         np.arange(len(fresh.states) * chains.block)

@@ -19,7 +19,8 @@ from svjax.runtime.programs import Runner
 from svjax_kernels.warmup.base import WINDOW, Variant
 
 MAX_DIVERGENT_SHARE = 0.005
-_MAX_RETUNINGS, _RETUNING_WARMUP = 2, 150
+_MAX_RETUNINGS = 2
+_RETUNING_WARMUP = 150
 _STUCK_ACCEPTANCE = 0.5
 _STEP_SECONDS = 0.25  # so that the progress bar moves, and a checkpoint is never far behind
 
@@ -122,7 +123,8 @@ class Stages:
         return batch.with_series(**{name: batch.series[name] + share for name, share in shares.items()})
 
     def begin(self, numbers: np.ndarray, is_first: bool) -> tuple[list[Batch], Results]:
-        chains, days = self.chains, self.job.days if is_first else None
+        chains = self.chains
+        days = self.job.days if is_first else None
         width = min(self.width, power_of_two(len(numbers))) if chains.placement.side_by_side else self.width
         batch = self._timed(
             "warmup", lambda: chains.start(chains.search(numbers, width, self.job.problems, days))
@@ -135,7 +137,8 @@ class Stages:
         return [part for _, part in self._alike(batch, batch.live)], failures
 
     def _warm(self, batch: Batch) -> list[Batch]:
-        chains, stage = self.chains, batch.stage
+        chains = self.chains
+        stage = batch.stage
         may_stop = chains.lengths.is_adaptive and chains.warm_up.stops_early
         warming = batch.series["live"] & ~(may_stop & arrays.to_host(batch.tunings.status.is_tuned))
         if stage.window == stage.windows or not warming.any():
@@ -150,10 +153,8 @@ class Stages:
 
     def _sample(self, batch: Batch, wanted: int) -> Batch:
         pace = batch.stage.retunings, int(batch.series["number"][0])
-        draws, runner = (
-            min(self._draws_a_step.get(pace, 2 * WINDOW), wanted - batch.stage.done),
-            self.chains.runner,
-        )
+        draws = min(self._draws_a_step.get(pace, 2 * WINDOW), wanted - batch.stage.done)
+        runner = self.chains.runner
         start = time.perf_counter() - runner.seconds["compile"]
         batch = self._timed("sampling", lambda: self.chains.sample(batch, self._variant(batch), draws))
         affordable = draws * _STEP_SECONDS / (time.perf_counter() - runner.seconds["compile"] - start)
@@ -162,7 +163,10 @@ class Stages:
         return batch
 
     def _judge(self, batch: Batch) -> tuple[list[Batch], Results]:
-        chains, stage, lengths, live = self.chains, batch.stage, self.chains.lengths, batch.series["live"]
+        chains = self.chains
+        stage = batch.stage
+        lengths = self.chains.lengths
+        live = batch.series["live"]
         kept = own = chains.in_place(arrays.all_draws, batch.kept)
         if self.shares_chains:
             kept = from_every_host(own, chains.kept_numbers, lengths)

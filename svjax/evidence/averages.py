@@ -31,9 +31,11 @@ def bridge(ladder: list[np.ndarray]) -> Estimate:
     Of K + 1 rungs, number k holds log q₁ - log q₀ at draws from q₀^(1 - k/K) q₁^(k/K).
     """
     steps = [np.nan_to_num(rung, nan=-1e300, neginf=-1e300) / (len(ladder) - 1) for rung in ladder]
-    total, influences = 0.0, [np.zeros(step.shape) for step in steps]
+    total = 0.0
+    influences = [np.zeros(step.shape) for step in steps]
     for k, (below, above) in enumerate(itertools.pairwise(steps)):
-        centre, odds = float(np.median(above)), math.log(above.size / below.size)
+        centre = float(np.median(above))
+        odds = math.log(above.size / below.size)
 
         def imbalance(shift: float, below: np.ndarray = below, above: np.ndarray = above) -> float:
             return special.logsumexp(special.log_expit(below - shift)) - special.logsumexp(

@@ -27,7 +27,8 @@ def normal_position(mapped: MappedTarget, generator: np.random.Generator) -> Pos
 
 def _ratios_under_normal(mapped: MappedTarget, count: int, seed: int) -> np.ndarray:
     def batch(number: int) -> list[float]:
-        generator, ratios = np.random.default_rng([seed, 3, number]), []
+        generator = np.random.default_rng([seed, 3, number])
+        ratios = []
         for _ in range(-(-count // 16)):
             position = normal_position(mapped, generator)
             squares = sum(np.sum(part**2) for part in (position.parameters, *position.latent))
@@ -41,7 +42,8 @@ def bridge_from_normal(fit: Posterior, draws: int | None, seed: int) -> Estimate
     """If the two ends overlap too little, tempered rungs between them close the gap."""
     with float64():
         pilots, kernel, states = running_chains(fit, Transport(), seed)
-        own, mapped = fit.resumable is not None and kernel is fit.resumable[0], kernel.mapped
+        own = fit.resumable is not None and kernel is fit.resumable[0]
+        mapped = kernel.mapped
         draws = draws or 2000
         top = (
             fit.sample_stats["log_ratio"]

@@ -41,7 +41,8 @@ def _log_ordinate(joint: Joint, posterior: Pairs, reduced: Pairs, points: Parame
         [min(gain(points.generator.normal(size=size), latent), 0) for _, latent in chains]
         for chains in reduced
     ]
-    above, below = log_average(arrivals), log_average(np.array(departures).T)
+    above = log_average(arrivals)
+    below = log_average(np.array(departures).T)
     return Estimate(
         above.value - below.value - size / 2 * math.log(2 * math.pi), math.hypot(above[1], below[1])
     )
@@ -56,7 +57,8 @@ def _states(pilots: Pilots, kernel: Any, states: list[Any], count: int, thin: in
 
 def _for_sv(fit: Posterior, points: ParameterSpace, draws: int, seed: int) -> tuple[Values, float, Estimate]:
     pilots, kernel, states = running_chains(fit, Transport(), seed)
-    mapped, runner = kernel.mapped, Runner()
+    mapped = kernel.mapped
+    runner = Runner()
     held = replace(kernel, mapped=replace(mapped, scale=0 * mapped.scale, held=np.float64(1)))
     starts = [evaluate(held.mapped, state.position) for state in states]
     posterior, reduced = (
@@ -86,17 +88,13 @@ def _for_garch(
             points.log_joint(rows) - ellipse.log_density(rows) - at_centre
             for rows in (np.concatenate(list(thetas)), ellipse.draw(points.generator, draws))
         )
-        above, below = (
-            log_average(np.minimum(-arrivals, 0).reshape(len(thetas), -1)),
-            log_average(np.minimum(departures, 0)),
-        )
+        above = log_average(np.minimum(-arrivals, 0).reshape(len(thetas), -1))
+        below = log_average(np.minimum(departures, 0))
         ordinate = above.value - below.value + ellipse.log_density(ellipse.mean[None])[0]
         return values, log_prior, Estimate(ordinate, math.hypot(above.std_error, below.std_error))
     pilots, kernel, states = running_chains(fit, GibbsHMC(), seed)
-    held, starts = (
-        replace(kernel, scale=0 * kernel.scale),
-        [state._replace(theta=ellipse.mean) for state in states],
-    )
+    held = replace(kernel, scale=0 * kernel.scale)
+    starts = [state._replace(theta=ellipse.mean) for state in states]
     posterior, reduced = (
         (
             [(ellipse.whiten(state.theta), state.regimes) for state in chains]
@@ -115,7 +113,8 @@ def _for_garch(
 
 
 def chib(points: ParameterSpace, draws: int | None) -> Estimate:
-    fit, seed = points.fit, points.seed
+    fit = points.fit
+    seed = points.seed
     with float64():
         values, log_prior, ordinate = (_for_sv if isinstance(fit.model.process, HasDynamics) else _for_garch)(
             fit, points, draws or 2000, seed

@@ -35,7 +35,8 @@ def _weights_average(log_weights: np.ndarray, method: str) -> Estimate:
 def _shape_and_draws(points: ParameterSpace, count: int, degrees: float | None) -> tuple[Ellipse, np.ndarray]:
     """Each chain's first half shapes the ellipse, so that it is independent of the draws from the second."""
     thetas = points.posterior(8000)
-    half, size = thetas.shape[1] // 2, thetas.shape[2]
+    half = thetas.shape[1] // 2
+    size = thetas.shape[2]
     stride = max(len(thetas) * half // count, 1)
     return Ellipse(thetas[:, :half].reshape(-1, size), degrees), thetas[:, half::stride]
 

@@ -35,7 +35,9 @@ class Ellipse:
     """Student's t, or without `degrees` a normal, with the mean and covariance of some draws."""
 
     def __init__(self, thetas: np.ndarray, degrees: float | None = None) -> None:
-        self.size, self.degrees, self.mean = thetas.shape[1], degrees, thetas.mean(axis=0)
+        self.size = thetas.shape[1]
+        self.degrees = degrees
+        self.mean = thetas.mean(axis=0)
         covariance = (thetas - self.mean).T @ (thetas - self.mean) / max(len(thetas) - 1, 1)
         if len(thetas) <= 2 * self.size or np.any(np.linalg.eigvalsh(covariance) <= 0):
             raise InputError("the fit has too few distinct draws to shape a proposal; raise its draws")
@@ -52,7 +54,9 @@ class Ellipse:
         return self.mean + white @ self.root.T
 
     def log_density(self, thetas: np.ndarray) -> np.ndarray:
-        squares, size, nu = np.sum(self.whiten(thetas) ** 2, axis=1), self.size, self.degrees
+        squares = np.sum(self.whiten(thetas) ** 2, axis=1)
+        size = self.size
+        nu = self.degrees
         if nu is None:
             return -0.5 * (squares + size * np.log(2 * np.pi)) - self.log_determinant
         constant = special.gammaln((nu + size) / 2) - special.gammaln(nu / 2) - size / 2 * np.log(nu * np.pi)
@@ -73,16 +77,17 @@ class ParameterSpace:
     """A fit's draws in unconstrained coordinates, and the prior and the likelihood there."""
 
     def __init__(self, fit: Posterior, seed: int, particles: int) -> None:
-        self.fit, self.seed, self.particles = fit, seed, particles
-        self.space, self.generator = (
-            fit.model.space(fit.data),
-            np.random.default_rng([fit.data.stream(seed), 1]),
-        )
+        self.fit = fit
+        self.seed = seed
+        self.particles = particles
+        self.space = fit.model.space(fit.data)
+        self.generator = np.random.default_rng([fit.data.stream(seed), 1])
         self.is_cheap = has_filter(fit.model)
 
     def _in_batches(self, function: Any, rows: int, *arguments: Any, shared: Any = None) -> Any:
         """Batches of one size share a program."""
-        places, results = np.arange(-(-rows // _BATCH) * _BATCH).clip(max=rows - 1), []
+        places = np.arange(-(-rows // _BATCH) * _BATCH).clip(max=rows - 1)
+        results = []
         with float64():
             for batch in places.reshape(-1, _BATCH):
                 results.append(
@@ -111,19 +116,19 @@ class ParameterSpace:
     def by_particles(self, values: list[Values]) -> np.ndarray:
         """Logs of unbiased estimates."""
         self.seed = int(self.generator.integers(2**62))
-        model, data = self.fit.model, self.fit.data
+        model = self.fit.model
+        data = self.fit.data
         return run_particles(
             model, data, values, self.particles, self.seed, quiet=True
         ).log_likelihood_term.sum(axis=1)
 
     def log_likelihood(self, values: list[Values], unbiased_log: bool = False) -> np.ndarray:
         """Exact if the model allows. A particle estimate is unbiased for the likelihood, unless `unbiased_log`."""
-        model, data = self.fit.model, self.fit.data
+        model = self.fit.model
+        data = self.fit.data
         if self.is_cheap and host_device().platform != "cpu":
-            rows, padded = (
-                jax.tree.map(lambda *own: np.stack(own), *values),
-                model.series(data, model.padded_length(data.days)),
-            )
+            rows = jax.tree.map(lambda *own: np.stack(own), *values)
+            padded = model.series(data, model.padded_length(data.days))
             logs = self._in_batches(_Likelihoods(model.process), len(values), rows, shared=padded)
             return np.nan_to_num(logs, nan=-np.inf, neginf=-np.inf)
         if self.is_cheap:
@@ -150,7 +155,8 @@ class ParameterSpace:
         if not unbiased_log:
             return self.by_particles(values)
         # The log of an unbiased estimate falls short by half its variance.
-        first, second = self.by_particles(values), self.by_particles(values)
+        first = self.by_particles(values)
+        second = self.by_particles(values)
         return (first + second) / 2 + np.mean((first - second) ** 2) / 4
 
     def log_joint(self, thetas: np.ndarray, unbiased_log: bool = False) -> np.ndarray:

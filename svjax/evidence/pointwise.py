@@ -60,7 +60,8 @@ def _each(function: Any, arguments: list[tuple[Any, ...]]) -> Any:
 
 
 def _one_step_terms(fit: Posterior, values: list[Values], series: Any) -> np.ndarray:
-    model, data = fit.model, fit.data
+    model = fit.model
+    data = fit.data
     if has_filter(model):
         return _each(Method(model.process, "log_likelihood_terms"), [(own, series) for own in values])[
             :, : data.days
@@ -77,8 +78,11 @@ def _one_step_terms(fit: Posterior, values: list[Values], series: Any) -> np.nda
 
 def pointwise(fit: Posterior, paths: np.ndarray | None) -> Pointwise:
     """`paths` is (draw, log variance, day), for a model with no filter for them."""
-    model, data, count = fit.model, fit.data, fit.shape[0] * fit.shape[1]
-    held, free = model.space(data, flat=True).fixed, fit.picked(np.arange(count))
+    model = fit.model
+    data = fit.data
+    count = fit.shape[0] * fit.shape[1]
+    held = model.space(data, flat=True).fixed
+    free = fit.picked(np.arange(count))
     values: list[Any] = [
         {**held, **{name: np.asarray(v[row]) for name, v in free.items()}} for row in range(count)
     ]

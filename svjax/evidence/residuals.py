@@ -26,7 +26,8 @@ _SMALLEST_TAIL = 1e-15
 
 
 def _ljung_box(values: np.ndarray) -> tuple[float, float]:
-    size, found = len(values), correlations(values)
+    size = len(values)
+    found = correlations(values)
     statistic = size * (size + 2) * np.sum(found**2 / (size - 1 - np.arange(len(found))))
     return statistic, special.chdtrc(len(found), statistic)
 
@@ -68,7 +69,8 @@ class Residuals:
 
 def _predictive_cdf(fit: Posterior, values: Values, particles: int, seed: int, padded: int) -> np.ndarray:
     """By a filter that survives a crash: the grid if the model has one, or else particles braced for one."""
-    model, data = fit.model, fit.data
+    model = fit.model
+    data = fit.data
     if grid_refusal(model.process) is None and not model.process.dynamics.same_day:
         with suppress(GridTooFine):
             result = run_grid(model, data, values, with_cdf=True, padded=padded).result

@@ -39,16 +39,20 @@ class Pilots:
     """Counts its iterations, so that no random key is used twice. Use it in float64."""
 
     def __init__(self, seed: int) -> None:
-        self._key, self._iteration = make_key(seed), 0
+        self._key = make_key(seed)
+        self._iteration = 0
 
     def run(self, kernel: Kernel, states: list[Any], draws: int) -> tuple[list[Any], dict[str, np.ndarray]]:
         """The states after `draws` more, and those draws' statistics as (chain, draw)."""
-        start, self._iteration = self._iteration, self._iteration + draws
-        kernel, zero = jax.device_put(kernel), np.int64(0)
+        start = self._iteration
+        self._iteration = self._iteration + draws
+        kernel = jax.device_put(kernel)
+        zero = np.int64(0)
         program = Runner().compile(_advance, kernel, self._key, zero, states[0], zero, zero)
 
         def chain(number: int) -> tuple[Any, Any]:
-            state, stats = states[number], []
+            state = states[number]
+            stats = []
             for first in range(0, draws, WINDOW):
                 count = np.int64(min(WINDOW, draws - first))
                 state, rows = program(
@@ -72,7 +76,8 @@ class _WarmUpJob:
     days: int
 
     def problems(self, numbers: np.ndarray, device: Any, runner: Runner) -> tuple[Any, ...]:
-        model, data = self.fit.model, self.fit.data
+        model = self.fit.model
+        data = self.fit.data
         problem = model.target(data, self.days), starting_points(model, data, self.fit.typical_values())
         return key_words([self.seed]), *arrays.stacked([problem])
 
@@ -91,13 +96,12 @@ def running_chains(fit: Posterior, sampler: Sampler, seed: int) -> tuple[Pilots,
             fit.data, fit.data.days
         )  # the kernel may hold a user's function that has since changed
         return Pilots(seeds[0]), fit.resumable[0], fit.resumable[1]
-    device, warmup = host_device(), sampler.default_warmup
+    device = host_device()
+    warmup = sampler.default_warmup
     placement = Placement((device,), True, None, device.platform != "cpu")
     job = _WarmUpJob(fit, seeds[1], fit.model.padded_length(fit.data.days))
-    lengths, nowhere = (
-        RunLength(PILOTS, warmup, 4 * WINDOW, 1, 4 * WINDOW, PILOTS, 0, True),
-        Checkpoint(None, {}, placement),
-    )
+    lengths = RunLength(PILOTS, warmup, 4 * WINDOW, 1, 4 * WINDOW, PILOTS, 0, True)
+    nowhere = Checkpoint(None, {}, placement)
     result = running.run(
         job,
         [0],

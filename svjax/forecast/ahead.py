@@ -206,7 +206,8 @@ class Forecast:
     def summary(self, levels: tuple[float, ...] = (0.01, 0.05)) -> pd.DataFrame:
         """The volatility, the risk figures, their Monte Carlo errors in the columns that end in `_se`, and any
         dates."""
-        risks, errors = self._by_level(self._risks, levels), self.std_errors(levels)
+        risks = self._by_level(self._risks, levels)
+        errors = self.std_errors(levels)
         parts = [self.volatility.add_prefix("volatility_"), risks, errors.add_suffix("_se")]
         return with_dates(pd.concat(parts, axis=1), self.fit.data)
 

@@ -19,7 +19,8 @@ def _log_likelihood(hits: np.ndarray, chance: float | None = None) -> float:
 def coverage_tests(hits: np.ndarray, level: float) -> dict[str, float]:
     """Kupiec's test of their rate, and Christoffersen's of their independence and of both together."""
     rate = 2 * (_log_likelihood(hits) - _log_likelihood(hits, level))
-    after_hit, after_miss = hits[1:][hits[:-1]], hits[1:][~hits[:-1]]
+    after_hit = hits[1:][hits[:-1]]
+    after_miss = hits[1:][~hits[:-1]]
     clustering = 2 * (_log_likelihood(after_hit) + _log_likelihood(after_miss) - _log_likelihood(hits[1:]))
     tests = {
         "kupiec_p": (1, rate),

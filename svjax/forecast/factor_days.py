@@ -57,7 +57,8 @@ class Day:
     def conditions(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Their loads on the shocks, their covariance, and their gaps from their means."""
         assert self.known is not None and self.values is not None
-        count, is_series = self.loadings.shape[1], self.known < self.loadings.shape[1]
+        count = self.loadings.shape[1]
+        is_series = self.known < self.loadings.shape[1]
         loads = np.tile(np.eye(self.h.shape[1])[self.known], (len(self.h), 1, 1))
         loads[:, is_series, count:] = self.loadings[:, self.known[is_series]]
         gaps = np.tile(self.values, (len(self.h), 1))
@@ -105,7 +106,8 @@ class Day:
         self, generator: np.random.Generator, weights: np.ndarray, surprise: np.ndarray
     ) -> np.ndarray:
         """A draw, given how far a portfolio's return came out from its mean."""
-        shocks, exposures = self.draw_shocks(generator), self.exposures(weights)
+        shocks = self.draw_shocks(generator)
+        exposures = self.exposures(weights)
         covariance = self.covariance_with(exposures)
         gap = surprise - np.sum(exposures * (shocks - self.mean_shocks), axis=1)
         return (
@@ -124,7 +126,8 @@ class Day:
         plain = replace(self, mixing=np.ones(len(self.h)))
         if "nu" not in self.posterior:
             return plain
-        nu, (count, form) = self._own("nu"), (0, 0) if self.known is None else (len(self.known), plain.form())
+        nu = self._own("nu")
+        count, form = (0, 0) if self.known is None else (len(self.known), plain.form())
         return replace(self, mixing=(nu - 2 + form) / (2 * generator.gamma((nu + count) / 2)))
 
     def form(self) -> np.ndarray:
@@ -133,10 +136,8 @@ class Day:
 
     def next(self, generator: np.random.Generator, market: np.ndarray | None) -> Self:
         mu, phi, sigma = (own[self.origins] for own in motion(self.posterior))
-        h, step = (
-            mu + phi * (self.h - mu) + sigma * generator.standard_normal(self.h.shape),
-            generator.standard_normal(len(mu)),
-        )
+        h = mu + phi * (self.h - mu) + sigma * generator.standard_normal(self.h.shape)
+        step = generator.standard_normal(len(mu))
         if market is not None:
             step = self._own("rho") * market + np.sqrt(1 - self._own("rho") ** 2) * step
         level = self.level + self._own("sigma_common") * step

@@ -17,7 +17,8 @@ from svjax.runtime.precision import in_parallel
 from svjax_kernels.fitting.daily import summarise_paths
 from svjax_kernels.prediction.grid import grid_refusal
 
-_FILTERED_DRAWS, _PICKS = 16, 64
+_FILTERED_DRAWS = 16
+_PICKS = 64
 
 
 def _picks_on_grid(model: Model, data: Data, draws: list[Values]) -> np.ndarray:
@@ -33,8 +34,11 @@ def _picks_on_grid(model: Model, data: Data, draws: list[Values]) -> np.ndarray:
 
 
 def filtered_volatility(fit: Posterior) -> pd.DataFrame:
-    model, data, picks = fit.model, fit.data, None
-    free, held = fit.picked(fit.spaced_places(_FILTERED_DRAWS)), model.space(data, flat=True).fixed
+    model = fit.model
+    data = fit.data
+    picks = None
+    free = fit.picked(fit.spaced_places(_FILTERED_DRAWS))
+    held = model.space(data, flat=True).fixed
     draws: list[Any] = [
         {**held, **{name: v[row] for name, v in free.items()}} for row in range(_FILTERED_DRAWS)
     ]

@@ -54,21 +54,21 @@ class JointForecast:
     @cached_property
     def _start(self) -> tuple[Day, list[str]]:
         """The first day ahead, and any doubt about its scenario."""
-        (params, ends), generator, was_seen = (
-            self._posterior,
-            self._generator(0),
-            self.fit.data.y.iloc[-1].notna().any(),
-        )
+        params, ends = self._posterior
+        generator = self._generator(0)
+        was_seen = self.fit.data.y.iloc[-1].notna().any()
         tries = max(_TRIES // len(self.scenario), 1) if self.scenario else 1
         origins = np.arange(self.draws) * len(ends) // self.draws
         today, market = last_day(params, ends, origins, was_seen)
         if not self.scenario:
             return today.next(generator, market), []
         known, values = map(np.array, zip(*self.scenario, strict=True))
-        days, logs = [], []
+        days = []
+        logs = []
         for _ in range(tries):
             day = replace(today.next(generator, market), mixing=today.mixing, known=known, values=values)
-            form, nu = day.form(), params["nu"][origins] if "nu" in params else None
+            form = day.form()
+            nu = params["nu"][origins] if "nu" in params else None
             if nu is not None:
                 form = (nu + len(known)) * np.log1p(form / (nu - 2)) + len(known) * np.log(nu - 2)
                 form -= 2 * (special.gammaln((nu + len(known)) / 2) - special.gammaln(nu / 2))
@@ -90,7 +90,8 @@ class JointForecast:
         """
         if not hasattr(moves, "items") or not len(moves):
             raise InputError('given takes a dict of next-day returns by name, such as {"AAPL": -10}')
-        names, known = [*self.fit.data.names, *self.fit.loadings().columns], dict(self.scenario)
+        names = [*self.fit.data.names, *self.fit.loadings().columns]
+        known = dict(self.scenario)
         for name, value in moves.items():
             check_choice("series or factor", str(name), names)
             if (
@@ -112,7 +113,8 @@ class JointForecast:
 
     def _days(self, steps: int) -> Iterator[np.ndarray]:
         """Each step's returns, as (path, series)."""
-        day, generator = self._start[0], self._generator(1)
+        day = self._start[0]
+        generator = self._generator(1)
         for _ in range(steps):
             shocks = day.draw_shocks(generator)
             yield day.series_returns(shocks)
@@ -134,11 +136,10 @@ class JointForecast:
 
     def _expected_variances(self, step: int) -> np.ndarray:
         """Of the shocks, for each posterior draw."""
-        (params, ends), was_seen = self._posterior, self.fit.data.y.iloc[-1].notna().any()
-        (today, market), (mu, phi, sigma) = (
-            last_day(params, ends, np.arange(len(ends)), was_seen),
-            motion(params),
-        )
+        params, ends = self._posterior
+        was_seen = self.fit.data.y.iloc[-1].notna().any()
+        today, market = last_day(params, ends, np.arange(len(ends)), was_seen)
+        mu, phi, sigma = motion(params)
         level = today.level + step * params.get("sigma_common", 0) ** 2 / 2
         if market is not None:
             lean = params["sigma_common"] * params["rho"]
@@ -153,15 +154,14 @@ class JointForecast:
     def covariance(self, step: int = 1, *, cumulative: bool = False) -> pd.DataFrame:
         """The covariance of the returns `step` days ahead, or if `cumulative` of their sums up to then."""
         self._check_step(step)
-        columns, first = self.fit.data.y.columns, 0 if check_flag("cumulative", cumulative) else step - 1
+        columns = self.fit.data.y.columns
+        first = 0 if check_flag("cumulative", cumulative) else step - 1
         if self.scenario:
             return pd.DataFrame(
                 np.cov(sum(islice(self._days(step), first, None)), rowvar=False), columns, columns
             )
-        variances, loadings = (
-            sum(map(self._expected_variances, range(first + 1, step + 1))),
-            self._posterior[0]["loadings"],
-        )
+        variances = sum(map(self._expected_variances, range(first + 1, step + 1)))
+        loadings = self._posterior[0]["loadings"]
         own, shared = np.split(variances, [len(columns)], axis=1)
         common = np.einsum("dif,df,djf->ij", loadings, shared, loadings, optimize=True)
         return pd.DataFrame(common / len(own) + np.diag(own.mean(axis=0)), columns, columns)

@@ -83,8 +83,10 @@ class VarianceForecast(LevelForecast):
 
 def forecast_trend(fit: Posterior, horizon: int, draws: int, seed: int) -> TrendForecast:
     horizon, draws = check_size(horizon, draws)
-    (cloud, held), generator = posterior_cloud(fit, draws), np.random.default_rng(fit.data.stream(seed))
-    params, (level, *last) = {**held, **cloud.free}, np.asarray(cloud.ends).T
+    cloud, held = posterior_cloud(fit, draws)
+    generator = np.random.default_rng(fit.data.stream(seed))
+    params = {**held, **cloud.free}
+    level, *last = np.asarray(cloud.ends).T
     shocks = []
     for name, h in zip(("sigma_noise", "sigma_trend"), last, strict=True):
         steps = np.reshape(params[name], (-1, 1)) * generator.normal(size=(draws, horizon))

@@ -114,11 +114,14 @@ def filter_through(fit: Posterior, data: Data, totals: pd.Series, scoring: Scori
     ).copy()
     y.iloc[0] = fit.data.y.iloc[-1]
     totals = y if scoring.horizon == 1 else totals
-    (cloud, held), data, blocks = posterior_cloud(fit, scoring.particles), replace(data, y=y), []
+    cloud, held = posterior_cloud(fit, scoring.particles)
+    data = replace(data, y=y)
+    blocks = []
     earlier = residuals(fit, padded=scoring.padded).uniform.to_numpy() if scoring.calibrated else None
     function = Method(Predictive(fit.model.process, scoring.horizon), "filter")
     for first in range(0, data.days - 1, _DAYS_A_CALL):
-        rows, own = data.rows(days := slice(first, first + _DAYS_A_CALL + 1)), totals.iloc[days]
+        rows = data.rows(days := slice(first, first + _DAYS_A_CALL + 1))
+        own = totals.iloc[days]
         # The model would read a zero by the scale of these rows, which include later days.
         plain: Any = np.pad(np.nan_to_num([rows.y, own]), ((0, 0), (0, _DAYS_A_CALL + 1 - rows.days)))
         series = fit.model.series(replace(rows, priors_from=fit.data), _DAYS_A_CALL + 1)._replace(y=plain[0])
@@ -136,7 +139,8 @@ def filter_through(fit: Posterior, data: Data, totals: pd.Series, scoring: Scori
         if collapsed.size:
             break
         earlier = None if earlier is None else np.r_[earlier, expected.uniform]
-    table, lacking = pd.concat(blocks), fit.model.first_step_without_moments
+    table = pd.concat(blocks)
+    lacking = fit.model.first_step_without_moments
     if lacking is not None and scoring.horizon >= lacking:
         warn(
             f"over {scoring.horizon} steps {fit.model} has no finite variance or expected shortfall, so they are NaN"

@@ -25,16 +25,19 @@ _MAX_RATE = 0.6
 
 def black_price(strikes: np.ndarray, sd: Any) -> np.ndarray:
     """Of the option that is out of the money, undiscounted, where the forward is 1."""
-    side, middle = np.where(strikes >= 1, 1, -1), -np.log(strikes) / sd
+    side = np.where(strikes >= 1, 1, -1)
+    middle = -np.log(strikes) / sd
     return side * (special.ndtr(side * (middle + sd / 2)) - strikes * special.ndtr(side * (middle - sd / 2)))
 
 
 def implied_sd(strikes: np.ndarray, prices: np.ndarray) -> np.ndarray:
     """The inverse of `black_price`, by bisection in the logarithm."""
-    low, high = np.full(len(strikes), 1e-8), np.full(len(strikes), 30.0)
+    low = np.full(len(strikes), 1e-8)
+    high = np.full(len(strikes), 30.0)
     for _ in range(60):
         is_low = black_price(strikes, middle := np.sqrt(low * high)) < prices
-        low, high = np.where(is_low, middle, low), np.where(is_low, high, middle)
+        low = np.where(is_low, middle, low)
+        high = np.where(is_low, high, middle)
     return np.where(prices > 0, low, np.nan)
 
 
@@ -48,7 +51,8 @@ def _final_prices(
     fit: Posterior, days: int, unit: float, regressors: dict[str, Any], draws: int, seed: int
 ) -> np.ndarray:
     """Over the forward, in the order of the posterior draws."""
-    series, (cloud, held) = future_series(fit, days, regressors), posterior_cloud(fit, draws)
+    series = future_series(fit, days, regressors)
+    cloud, held = posterior_cloud(fit, draws)
     with float64():
         shared: Any = (make_key(fit.data.stream(seed)), held, series, np.float64(unit))
         finals = by_block(
@@ -70,12 +74,11 @@ def option_prices(
     draws: int,
     seed: int,
 ) -> pd.DataFrame:
-    spot, days, draws = (
-        check_number("spot", spot, 0),
-        check_count("days", days, most=LIMITS["horizon"]),
-        check_count("draws", draws, 1000),
-    )
-    rate, dividend = _yearly("rate", rate), _yearly("dividend", dividend)
+    spot = check_number("spot", spot, 0)
+    days = check_count("days", days, most=LIMITS["horizon"])
+    draws = check_count("draws", draws, 1000)
+    rate = _yearly("rate", rate)
+    dividend = _yearly("dividend", dividend)
     strikes = np.atleast_1d(to_floats(strikes, "strikes"))
     if strikes.ndim != 1 or not strikes.size or not np.all((strikes > 0) & np.isfinite(strikes)):
         raise InputError("strikes must be one or more positive numbers")
@@ -83,13 +86,12 @@ def option_prices(
         raise InputError(f"option prices need a fit of daily returns, and these are {fit.period}")
     # The mean plays no part under the pricing measure, so its regressors may be anything.
     x = None if fit.data.x is None else np.zeros((days, fit.data.x.shape[1]))
-    (regressors, own), years = future_regressors(fit, days, x=x, w=w), days / trading_days_a_year(fit.data.y)
+    regressors, own = future_regressors(fit, days, x=x, w=w)
+    years = days / trading_days_a_year(fit.data.y)
     unit = unit_of(fit.data, units) * math.exp((dividend - rate) * years / days)
     finals = _final_prices(fit, days, unit, regressors, draws, seed)
-    relative, value = (
-        strikes / (spot * math.exp((rate - dividend) * years)),
-        spot * math.exp(-dividend * years),
-    )
+    relative = strikes / (spot * math.exp((rate - dividend) * years))
+    value = spot * math.exp(-dividend * years)
     rows = []
     for strike in relative:
         side = 1 if strike >= 1 else -1

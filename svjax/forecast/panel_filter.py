@@ -21,8 +21,12 @@ from svjax_kernels.prediction.factor_filter import Belief, FactorFilter
 from svjax_kernels.prediction.predictive import OneStep
 
 _LEAST_EFFECTIVE = 15
-_RESIDUAL_DRAWS, _RESIDUAL_ROUNDS = 20, 50  # of the parameters, and of each day's variances under each
-_FILTERED_PATHS, _FEWEST_FILTERED = 18_000, 200  # the paths of all the draws together, and the draws
+# of the parameters, and of each day's variances under each
+_RESIDUAL_DRAWS = 20
+_RESIDUAL_ROUNDS = 50
+# the paths of all the draws together, and the draws
+_FILTERED_PATHS = 18_000
+_FEWEST_FILTERED = 200
 
 
 def _beliefs(
@@ -37,7 +41,8 @@ def _beliefs(
 
 def _shares(scores: np.ndarray) -> np.ndarray:
     """Each draw's weight before each day, by Bayes' rule. It is tempered as far as it takes to keep several draws."""
-    earlier, shares = np.cumsum(scores, axis=1) - scores, np.full(scores.shape, 1 / len(scores))
+    earlier = np.cumsum(scores, axis=1) - scores
+    shares = np.full(scores.shape, 1 / len(scores))
     for power in 0.8 ** np.arange(40)[::-1]:
         own = special.softmax(power * earlier, axis=0)
         shares = np.where(np.sum(own**2, axis=0) <= 1 / _LEAST_EFFECTIVE, own, shares)
@@ -60,7 +65,8 @@ class Filtered(NamedTuple):
 
 def panel_beliefs(fit: FactorPosterior, later: pd.DataFrame, seed: int) -> tuple[Filtered, pd.Series]:
     """With each day's joint log score. `later` follows the fit's last day."""
-    (params, ends), past = fit.last_draws(), fit.data.unmasked
+    params, ends = fit.last_draws()
+    past = fit.data.unmasked
     # A crisis soon leaves weight on only the few draws that allowed for it, so a narrow panel takes many.
     count = min(max(_FILTERED_PATHS // ends.shape[1], _FEWEST_FILTERED), len(ends))
     places = spaced(np.ones(len(ends)), count)
@@ -114,11 +120,14 @@ def _portfolio_one_step(
     y, means, variances, mixing = as_paths(steps)
     # Only under leverage does a day's return bear on later variances, so that the sum is not normal given them.
     if "rho" in day.posterior:
-        centre, spread = y[:, :-1].sum(axis=1) + means[:, -1], variances[:, -1]
+        centre = y[:, :-1].sum(axis=1) + means[:, -1]
+        spread = variances[:, -1]
     else:
-        centre, spread = means.sum(axis=1), variances.sum(axis=1)
+        centre = means.sum(axis=1)
+        spread = variances.sum(axis=1)
     densities = -0.5 * ((np.nan_to_num(total) - centre) ** 2 / spread + np.log(2 * np.pi * spread))
-    mean, variance = means.sum(axis=1), np.sum(variances / mixing, axis=1)
+    mean = means.sum(axis=1)
+    variance = np.sum(variances / mixing, axis=1)
     expected: list[Any] = [
         y.sum(axis=1),
         mean.mean(),

@@ -34,7 +34,9 @@ def posterior_cloud(fit: Posterior, size: int) -> tuple[Cloud, Any]:
 
 def future_regressors(fit: Posterior, horizon: int, **given: Any) -> tuple[dict[str, Any], list[str]]:
     """A row for each step, and any doubts about their dates."""
-    blank, ahead, doubts = pd.Series(np.ones(horizon)), {}, list[str]()
+    blank = pd.Series(np.ones(horizon))
+    ahead = {}
+    doubts = list[str]()
     for name, values in given.items():
         past = getattr(fit.data, name)
         if past is None and values is not None:
@@ -47,10 +49,8 @@ def future_regressors(fit: Posterior, horizon: int, **given: Any) -> tuple[dict[
             rows, own = future_rows(fit.data.y.index, as_table(values), horizon, name)
             if np.ndim(rows) and len(rows) != horizon:
                 raise InputError(f"{name} has {len(rows)} rows, but the horizon is {horizon}")
-            ahead[name], doubts = (
-                same_columns(to_regressors(rows, blank, name), past, rows, name),
-                doubts + own,
-            )
+            ahead[name] = same_columns(to_regressors(rows, blank, name), past, rows, name)
+            doubts = doubts + own
     if ahead:
         fit.model.check_data(Data(blank, **ahead))
     warn_all(doubts)
@@ -66,7 +66,9 @@ def future_series(fit: Posterior, horizon: int, regressors: dict[str, Any]) -> S
 
 def by_block(program: Any, rows: tuple[Any, ...], *shared: Any) -> Any:
     """Blocks of one size share a program, and bound the memory that a large state takes."""
-    count, results, width = len(rows[0]), [], _PATHS_A_CALL * (1 if host_device().platform == "cpu" else 10)
+    count = len(rows[0])
+    results = []
+    width = _PATHS_A_CALL * (1 if host_device().platform == "cpu" else 10)
     for block in np.arange(-(-count // width) * width).clip(max=count - 1).reshape(-1, width):
         results.append(Runner().call(program, *jax.tree.map(lambda leaf, b=block: leaf[b], rows), *shared))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
@@ -81,7 +83,8 @@ def evenly_spaced(candidates: np.ndarray, generator: np.random.Generator) -> np.
 
 
 def check_size(horizon: int, draws: int, series: int = 1) -> tuple[int, int]:
-    horizon, draws = check_count("horizon", horizon), check_count("draws", draws, 100)
+    horizon = check_count("horizon", horizon)
+    draws = check_count("draws", draws, 100)
     check_fits(8 * 8 * (horizon * series + CANDIDATES) * draws, f"{draws:,} paths of {horizon:,} steps")
     return horizon, draws
 
@@ -93,10 +96,13 @@ def simulate_paths(
 
     The paths set out from evenly spaced quantiles of that sample, which gives a one-day figure its precision.
     """
-    series, stream = future_series(fit, horizon, regressors), fit.data.stream(seed)
-    (cloud, held), predictive = posterior_cloud(fit, draws), Predictive(fit.model.process)
+    series = future_series(fit, horizon, regressors)
+    stream = fit.data.stream(seed)
+    cloud, held = posterior_cloud(fit, draws)
+    predictive = Predictive(fit.model.process)
     with float64():
-        key, two_days = make_key(stream), jax.tree.map(lambda column: column[:2], series)
+        key = make_key(stream)
+        two_days = jax.tree.map(lambda column: column[:2], series)
         shared = key, held, two_days, np.zeros(CANDIDATES)
         candidates = by_block(Method(predictive, "first_returns"), (np.arange(draws), cloud), *shared).ravel()
         kept = evenly_spaced(candidates, np.random.default_rng(stream))

@@ -27,7 +27,9 @@ def diebold_mariano(differences: np.ndarray, horizon: int) -> tuple[float, float
 
 def _resampled_means(losses: np.ndarray, block: float, generator: np.random.Generator) -> np.ndarray:
     """By the stationary bootstrap of Politis and Romano (1994)."""
-    count, places, totals = len(losses), np.zeros(_RESAMPLES, int), np.zeros((_RESAMPLES, losses.shape[1]))
+    count = len(losses)
+    places = np.zeros(_RESAMPLES, int)
+    totals = np.zeros((_RESAMPLES, losses.shape[1]))
     for day in range(count):
         starts_afresh = (generator.random(_RESAMPLES) < 1 / block) | (day == 0)
         places = np.where(starts_afresh, generator.integers(count, size=_RESAMPLES), (places + 1) % count)
@@ -42,8 +44,11 @@ def confidence_set_p_values(losses: np.ndarray, horizon: int, generator: np.rand
     noise = _resampled_means(losses - means, max(round(len(losses) ** (1 / 3)), 2 * horizon), generator)
     noise = noise[:, :, None] - noise[:, None, :]
     sds = np.maximum(np.sqrt(np.mean(noise**2, axis=0)), 1e-12 * np.abs(losses).max() + 1e-300)
-    gaps, noise = (means[:, None] - means) / sds, noise / sds
-    left, p_values, largest = list(range(len(means))), np.ones(len(means)), 0.0
+    gaps = (means[:, None] - means) / sds
+    noise = noise / sds
+    left = list(range(len(means)))
+    p_values = np.ones(len(means))
+    largest = 0.0
     while len(left) > 1:
         among = gaps[np.ix_(left, left)]
         largest = max(largest, np.mean(noise[:, left][:, :, left].max(axis=(1, 2)) >= among.max()))

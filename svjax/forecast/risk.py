@@ -72,6 +72,7 @@ def with_error(value: float, error: float) -> str:
 def with_errors(table: pd.DataFrame) -> pd.DataFrame:
     """Each column that ends in `_se` is folded into the one that it belongs to."""
     figures = table.select_dtypes("number")
-    names, exact = figures.columns[~figures.columns.str.endswith("_se")], np.zeros(len(table))
+    names = figures.columns[~figures.columns.str.endswith("_se")]
+    exact = np.zeros(len(table))
     shown = {name: list(map(with_error, table[name], table.get(f"{name}_se", exact))) for name in names}
     return table.drop(columns=figures.columns).assign(**shown)

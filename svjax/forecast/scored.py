@@ -82,7 +82,8 @@ class Backtest:
         )
 
     def __repr__(self) -> str:
-        index, names = self.forecasts.index, {"log_score": "log score", "qlike": "QLIKE"}
+        index = self.forecasts.index
+        names = {"log_score": "log score", "qlike": "QLIKE"}
         head = f"Backtest of {self.model!r}\n"
         head += f"{len(index):,} {period_of(index).noun}s, {label(index, 0)} to {label(index, -1)}"
         head += f"; horizon {self.horizon}" * (self.horizon > 1) + "; short" * (self.position == "short")

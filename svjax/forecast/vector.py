@@ -26,7 +26,9 @@ from svjax.results.var import VARPosterior, lag_matrices, largest_roots
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SCORED_DRAWS, _MIXED_PATHS = 200, 20  # the second for each of the first
+# the second for each of the first
+_SCORED_DRAWS = 200
+_MIXED_PATHS = 20
 _PATHS_AT_ONCE = 1000
 
 
@@ -56,7 +58,8 @@ def _future_variances(
 
 def _mean_paths(coefficients: np.ndarray, recent: np.ndarray, x: np.ndarray) -> np.ndarray:
     """(draw, step, series), with no shocks. `recent` is (draw, lag, series), oldest first."""
-    rows, ones = list(recent.swapaxes(0, 1)), np.ones((len(recent), 1))
+    rows = list(recent.swapaxes(0, 1))
+    ones = np.ones((len(recent), 1))
     for own in x:
         design = np.hstack([ones, *rows[: -recent.shape[1] - 1 : -1], ones * own])
         rows.append(np.einsum("dk,dkn->dn", design, coefficients))
@@ -73,7 +76,8 @@ def _checked_conditions(fit: VARPosterior, conditions: Any, horizon: int) -> np.
         ) from None
     if isinstance(conditions, np.ndarray) and frame.shape[1] == len(fit.data.names):
         frame.columns = fit.data.y.columns
-    given, dates = as_dates(frame.index), future_dates(fit.data, horizon)
+    given = as_dates(frame.index)
+    dates = future_dates(fit.data, horizon)
     if pd.api.types.is_integer_dtype(frame.index):
         rows = frame.index.to_numpy() - (0 not in frame.index)
     elif given is not None and dates is not None:
@@ -86,8 +90,10 @@ def _checked_conditions(fit: VARPosterior, conditions: Any, horizon: int) -> np.
         raise InputError(
             "the rows of conditions must be steps, or the dates of a monthly, quarterly or yearly series"
         )
-    values, table = to_floats(frame, "conditions"), np.full((horizon, len(fit.data.names)), np.nan)
-    is_used, places = ~np.isnan(values).all(axis=1), [fit.place_of(name) for name in frame.columns]
+    values = to_floats(frame, "conditions")
+    table = np.full((horizon, len(fit.data.names)), np.nan)
+    is_used = ~np.isnan(values).all(axis=1)
+    places = [fit.place_of(name) for name in frame.columns]
     for row in np.flatnonzero(is_used & ((rows < 0) | (rows >= horizon))).tolist():
         raise InputError(
             f"conditions gives {label(frame.index, row)}, which is outside the horizon of {horizon} steps after "
@@ -153,10 +159,8 @@ def forecast_vector(
 ) -> VARForecast:
     count = len(fit.data.names)
     horizon, draws = check_size(horizon, draws, count)
-    (regressors, doubts), generator = (
-        future_regressors(fit, horizon, x=x),
-        np.random.default_rng(fit.data.stream(seed)),
-    )
+    regressors, doubts = future_regressors(fit, horizon, x=x)
+    generator = np.random.default_rng(fit.data.stream(seed))
     wanted = (
         np.full((horizon, count), np.nan)
         if conditions is None
@@ -164,16 +168,16 @@ def forecast_vector(
     )
     params, ends = fit.last_draws()
     some = np.unique(np.arange(draws) * len(ends) // draws)
-    params, ends, each = (
-        {name: values[some] for name, values in params.items()},
-        ends[some],
-        -(-draws // len(some)),
-    )
+    params = {name: values[some] for name, values in params.items()}
+    ends = ends[some]
+    each = -(-draws // len(some))
     ahead = regressors["x"].to_numpy() if regressors else np.zeros((horizon, 0))
     means = _mean_paths(params["coefficients"], ends[:, count:].reshape(len(ends), -1, count), ahead)
-    lagged, inverses = lag_matrices(params["coefficients"], fit.lags), np.linalg.inv(fit.impacts(params))
+    lagged = lag_matrices(params["coefficients"], fit.lags)
+    inverses = np.linalg.inv(fit.impacts(params))
     variances = _future_variances(generator, params, np.repeat(ends[:, None, :count], each, axis=1), horizon)
-    variances, origins = variances.reshape(-1, horizon * count), np.arange(len(ends)).repeat(each)
+    variances = variances.reshape(-1, horizon * count)
+    origins = np.arange(len(ends)).repeat(each)
     steps, columns = np.nonzero(~np.isnan(wanted))
     if len(steps):
         effects = responses(lagged, inverses, steps.max())
@@ -194,7 +198,8 @@ def forecast_vector(
         doubts += collapsed
     else:
         places = np.arange(draws) * len(origins) // draws
-    origins, variances = origins[places], variances[places]
+    origins = origins[places]
+    variances = variances[places]
     shocks = np.sqrt(variances) * generator.standard_normal(variances.shape)
     if len(steps):
         misses = gaps[origins] - np.column_stack(
@@ -202,7 +207,8 @@ def forecast_vector(
         )
         pulls = solved(covariances[places], misses)
         shocks += variances * sum(loads[origins, row] * pulls[:, row, None] for row in range(len(steps)))
-    paths, shocks = means[origins], shocks.reshape(draws, horizon, count)
+    paths = means[origins]
+    shocks = shocks.reshape(draws, horizon, count)
     for block in np.array_split(np.arange(draws), -(-draws // _PATHS_AT_ONCE)):
         residuals = shocks[block] @ inverses[origins[block]].swapaxes(1, 2)
         paths[block] += propagated(lagged[origins[block]], residuals[..., None])[..., 0]
@@ -226,7 +232,8 @@ def _error_densities(params: Values, errors: np.ndarray, h: np.ndarray) -> np.nd
 
 def _resampled(generator: np.random.Generator, h: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
     """Systematically, for each draw and shock of (draw, particle, shock) values."""
-    values, weights = h.swapaxes(1, 2), special.softmax(log_weights, axis=1).swapaxes(1, 2)
+    values = h.swapaxes(1, 2)
+    weights = special.softmax(log_weights, axis=1).swapaxes(1, 2)
     particles = values.shape[2]
     reached = np.floor(particles * weights.cumsum(axis=2) + generator.random((*values.shape[:2], 1)))
     reached[..., -1] = particles
@@ -239,35 +246,32 @@ def vectors_through(fit: VARPosterior, data: Data, targets: pd.DataFrame, scorin
 
     Given the parameters the errors are known, so each one's log variance is carried on by particles of its own.
     """
-    (params, ends), count, horizon = fit.last_draws(), len(fit.data.names), scoring.horizon
-    some, generator = (
-        np.linspace(0, len(ends) - 1, _SCORED_DRAWS).astype(int),
-        np.random.default_rng(fit.data.stream(scoring.seed)),
-    )
-    params, ends, rows = (
-        {name: values[some] for name, values in params.items()},
-        ends[some],
-        list[np.ndarray](),
-    )
-    impacts, particles = fit.impacts(params), max(scoring.particles // _SCORED_DRAWS, _MIXED_PATHS)
+    params, ends = fit.last_draws()
+    count = len(fit.data.names)
+    horizon = scoring.horizon
+    some = np.linspace(0, len(ends) - 1, _SCORED_DRAWS).astype(int)
+    generator = np.random.default_rng(fit.data.stream(scoring.seed))
+    params = {name: values[some] for name, values in params.items()}
+    ends = ends[some]
+    rows = list[np.ndarray]()
+    impacts = fit.impacts(params)
+    particles = max(scoring.particles // _SCORED_DRAWS, _MIXED_PATHS)
     effects = responses(lag_matrices(params["coefficients"], fit.lags), np.linalg.inv(impacts), horizon - 1)[
         :, ::-1
     ]
-    h, recent = (
-        np.repeat(ends[:, None, :count], particles, axis=1),
-        ends[:, count:].reshape(len(ends), -1, count),
-    )
+    h = np.repeat(ends[:, None, :count], particles, axis=1)
+    recent = ends[:, count:].reshape(len(ends), -1, count)
     explosive = largest_roots(params["coefficients"], fit.lags) > 1
     x = np.zeros((data.days, 0)) if data.x is None else data.x.to_numpy()
     for y, target, own in zip(data.y.to_numpy()[1:], targets.to_numpy()[1:], x[1:], strict=True):
-        means, seen = (
-            _mean_paths(params["coefficients"], recent, np.tile(own, (horizon, 1))),
-            ~np.isnan(target),
-        )
-        variances, gaps = _future_variances(generator, params, h, horizon), target - means[:, -1]
+        means = _mean_paths(params["coefficients"], recent, np.tile(own, (horizon, 1)))
+        seen = ~np.isnan(target)
+        variances = _future_variances(generator, params, h, horizon)
+        gaps = target - means[:, -1]
         spreads = np.einsum("dpsk,dsnk->dpn", variances, effects**2)
         singles = _log_mean(-0.5 * (np.log(2 * np.pi * spreads) + gaps[:, None] ** 2 / spreads), (0, 1))
-        h, y = _next_variances(generator, params, h)[0], np.where(np.isnan(y), means[:, 0], y)
+        h = _next_variances(generator, params, h)[0]
+        y = np.where(np.isnan(y), means[:, 0], y)
         logs = _error_densities(params, np.einsum("dkn,dn->dk", impacts, y - means[:, 0]), h)
         if horizon == 1 and seen.all():
             joint = _log_mean(_log_mean(logs, (1,)).sum(axis=1) + np.linalg.slogdet(impacts)[1])

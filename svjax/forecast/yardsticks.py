@@ -60,7 +60,9 @@ class _NormalYardstick(Yardstick):
     def forecast_through(
         self, y: np.ndarray, fitted: int, weights: np.ndarray, totals: pd.Series, scoring: Scoring
     ) -> pd.DataFrame:
-        joint, variances, gains = [], [], []
+        joint = []
+        variances = []
+        gains = []
         for returns, (first, whole) in zip(
             y[fitted:], self.covariances(y, fitted, scoring.horizon), strict=True
         ):
@@ -141,7 +143,8 @@ class DCC(_NormalYardstick):
     def covariances(
         self, y: np.ndarray, fitted: int, horizon: int
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        sizes, seen = np.sqrt(np.diag(_second_moments(y[:fitted]))), 1.0 * ~np.isnan(y)
+        sizes = np.sqrt(np.diag(_second_moments(y[:fitted])))
+        seen = 1.0 * ~np.isnan(y)
         plain: Any = np.nan_to_num(y / sizes)
         with float64():
             theta: Any = _minimised(
@@ -154,7 +157,8 @@ class DCC(_NormalYardstick):
                 dcc.correlation_loss, np.array([3.0, -3.5]), np.nan_to_num(z[:fitted]), seen[:fitted], usual
             )
             news, past = map(float, dcc.weights_of(shared))
-        matrix, fading = usual, special.expit(theta[0]) ** np.arange(horizon)[:, None]
+        matrix = usual
+        fading = special.expit(theta[0]) ** np.arange(horizon)[:, None]
         for day, own in enumerate(z):
             if day >= fitted:
                 sds = sizes * np.sqrt((1 + fading * (variances[day] - 1)) / np.diag(matrix))
@@ -181,7 +185,8 @@ class HistoricalSimulation(Yardstick):
         held = np.sqrt(scoring.horizon) * y[:, weights != 0]
         returns = held @ weights[weights != 0]
         past_gains = returns if scoring.held is None else scoring.held.gain(held) @ weights[weights != 0]
-        days, gains = [], []
+        days = []
+        gains = []
         for day, total in enumerate(totals.to_numpy(), fitted):
             rows = np.flatnonzero(~np.isnan(returns[:day]))[-self.window :]
             if len(past := returns[rows]) < MIN_OBSERVATIONS:

@@ -125,7 +125,8 @@ def log_likelihood(
         particles: in each of the eight independent filters whose spread gives the standard error.
     """
     check_choice("method", method, (None, "exact", "particle", "auxiliary"))
-    particles, seed = check_count("particles", particles, 2), check_seed(seed)
+    particles = check_count("particles", particles, 2)
+    seed = check_seed(seed)
     data = data_to_evaluate(model, y, zeros, x=x, w=w, measured=measured)
     with working_on(device):
         return evaluate_likelihood(model, data, model.complete(params, data), method, particles, seed)

@@ -48,7 +48,8 @@ def run_grid(
         low, high, widest = map(
             float, Runner().call(Extent(model.process), values, series, optimisation="none")
         )
-    gap, before = float(spacing(values, widest)), math.nan  # type: ignore[arg-type]
+    gap = float(spacing(values, widest))  # type: ignore[arg-type]
+    before = math.nan  # type: ignore[arg-type]
     while (needed := (high - low) / gap) <= _MAX_POINTS:
         # A few sizes, so that nearby parameters share a program.
         points = max(16 * math.ceil(2 ** (math.ceil(3 * math.log2(max(needed, 32))) / 3) / 16), least_points)
@@ -59,11 +60,14 @@ def run_grid(
                 Runner().call(Method(grid, "filter"), placed, series, optimisation="native")
             )
         spills = ~(edge_masses(result, series) < NEGLIGIBLE)
-        total, width = result.log_likelihood_terms.sum(), points * gap
+        total = result.log_likelihood_terms.sum()
+        width = points * gap
         if not any(spills) or abs(total - before) < 1e-5:
             return Gridded(grid, placed, series, result)
-        centre, before = (low + high) / 2, total
-        low, high = centre - width * (0.5 + 0.3 * spills[0]), centre + width * (0.5 + 0.3 * spills[1])
+        centre = (low + high) / 2
+        before = total
+        low = centre - width * (0.5 + 0.3 * spills[0])
+        high = centre + width * (0.5 + 0.3 * spills[1])
     raise GridTooFine(
         f"these parameters need a grid of over {_MAX_POINTS} points; the particle filter can take them"
     )

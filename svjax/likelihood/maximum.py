@@ -72,7 +72,8 @@ def _best_of(surface: Surface, starts: list[np.ndarray], search: Search) -> Opti
 
 
 def _by_filter(model: Model, data: Data, first: Values, search: Search) -> Optimum:
-    space, series = model.space(data, flat=True), model.series(data, model.padded_length(data.days))
+    space = model.space(data, flat=True)
+    series = model.series(data, model.padded_length(data.days))
     surface = Surface(
         QuasiLikelihood(model.process) if search.method == "quasi" else model.process, space, series
     )
@@ -87,7 +88,8 @@ def _by_filter(model: Model, data: Data, first: Values, search: Search) -> Optim
 
 def _on_grid(model: Model, data: Data, first: Values, search: Search) -> Optimum:
     """The grid that suits the start may not hold the estimate, so it is chosen again until it does."""
-    space, planned = model.space(data, flat=True), run_grid(model, data, first)
+    space = model.space(data, flat=True)
+    planned = run_grid(model, data, first)
     theta = _coordinates(space, first)
     starts = [theta, *_scattered(theta, (search.starts or 1) - 1, search.seed)]
     rebuilt = model.process.dynamics.leverage or data.w is not None
@@ -96,7 +98,8 @@ def _on_grid(model: Model, data: Data, first: Values, search: Search) -> Optimum
         place: Any = {name: planned.values[name] for name in ("grid_centre", "grid_widest")}
         surface = Surface(planned.grid, replace(space, fixed={**space.fixed, **place}), planned.series)
         optimum = _best_of(surface, starts, search)
-        top, starts = surface(optimum.theta), [optimum.theta]
+        top = surface(optimum.theta)
+        starts = [optimum.theta]
         try:
             planned = run_grid(model, data, {**first, **values_of(space, top.params)}, planned.grid.points)
         except GridTooFine:

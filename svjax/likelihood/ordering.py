@@ -30,7 +30,8 @@ def ordered_at(model: Model, params: Mapping[str, Any], days: int) -> Model:
         order = np.argsort(values)
         return float(np.min(np.diff(values[order]) / np.sqrt(variances[order][1:] + variances[order][:-1])))
 
-    by_mean, by_variance = separation(means, sigmas**2 / visits), separation(np.log(sigmas), 0.5 / visits)
+    by_mean = separation(means, sigmas**2 / visits)
+    by_variance = separation(np.log(sigmas), 0.5 / visits)
     return replace(model, ordered_by="mean" if by_mean > min(by_variance, _CLEAR_SDS) else "variance")  # type: ignore[call-arg]
 
 

@@ -28,7 +28,8 @@ _FARTHEST = 7  # standard deviations of the log variance that a cloud keeps in r
 
 def warn_if_collapsed(ess: np.ndarray, index: pd.Index, particles: int) -> None:
     if (collapsed := np.flatnonzero(~(ess >= min(_COLLAPSED_ESS, particles / 10)))).size:
-        day, others = collapsed[0], f" and on {collapsed.size - 1} later days" * (collapsed.size > 1)
+        day = collapsed[0]
+        others = f" and on {collapsed.size - 1} later days" * (collapsed.size > 1)
         cause = (
             f"to {ess[day]:.1f} effective particles of {particles:,}"
             if ess[day]
@@ -64,10 +65,8 @@ class _Filter:
                 return None
             return self.process.today_log_variance(params, state)[redraw.resample(key, weights, self.picks)]
 
-        model, days = (
-            self.process.for_particles(params, series, self.with_cdf),
-            jnp.arange(len(series.y), dtype=float),
-        )
+        model = self.process.for_particles(params, series, self.with_cdf)
+        days = jnp.arange(len(series.y), dtype=float)
         guides = {
             None: None,
             "auxiliary": particle.looking_ahead(model),
@@ -91,10 +90,8 @@ def run_particles(
 ) -> Any:
     """An independent filter for each set of values, as a `particle.Day` of NumPy arrays (filter, day, ...)."""
     with float64():
-        key, series = (
-            make_key(data.stream(seed)),
-            jax.device_put(model.series(data, max(model.padded_length(data.days), padded))),
-        )
+        key = make_key(data.stream(seed))
+        series = jax.device_put(model.series(data, max(model.padded_length(data.days), padded)))
         function = _Filter(model.process, particles, guide, with_cdf, picks)
         program = Runner().compile(function, key, np.int64(0), values[0], series)
     runs = in_parallel(lambda i: program(key, np.int64(i), values[i], series), range(len(values)))

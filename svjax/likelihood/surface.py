@@ -103,12 +103,15 @@ class Surface:
     """A log likelihood as a function of the coordinates. Make and use it in float64."""
 
     def __init__(self, process: Any, space: Space, series: Series) -> None:
-        self.process, self.size, self._clock = process, space.size, Runner()
+        self.process = process
+        self.size = space.size
+        self._clock = Runner()
         self.space, self._series = jax.device_put((space, series))
         self._program = self._clock.compile(_Evaluate(process), np.zeros(self.size), self.space, self._series)
 
     def __call__(self, theta: np.ndarray) -> Point:
-        flat, size = np.asarray(self._program(theta, self.space, self._series)), self.size
+        flat = np.asarray(self._program(theta, self.space, self._series))
+        size = self.size
         return Point(float(flat[0]), flat[1 : 1 + size], flat[1 + size : 1 + 2 * size], flat[1 + 2 * size :])
 
     def slopes(self, theta: np.ndarray, point: Point) -> Slopes:
@@ -133,7 +136,8 @@ class Surface:
 
     def expect_and_maximise(self, theta: np.ndarray, iterations: int) -> np.ndarray:
         """EM, with a numerical second step. Pairs of steps are extrapolated (Varadhan and Roland, 2008)."""
-        fixed, scores = (self.space, self._series), self.slopes(theta, self(theta)).scores
+        fixed = (self.space, self._series)
+        scores = self.slopes(theta, self(theta)).scores
         inverse = positive_inverse(scores.T @ scores, 1.0)
 
         def step(theta: np.ndarray) -> np.ndarray:
@@ -147,10 +151,13 @@ class Surface:
         for _ in range(iterations):
             once = step(theta)
             twice = step(once)
-            first, bend, best = once - theta, twice - 2 * once + theta, self(twice).value
+            first = once - theta
+            bend = twice - 2 * once + theta
+            best = self(twice).value
             stride = max(float(np.linalg.norm(first) / (np.linalg.norm(bend) + 1e-300)), 1.0)
             leap = step(theta + np.clip(2 * stride * first + stride**2 * bend, -3, 3))
-            theta, gain = (leap if self(leap).value > best else twice), -value
+            theta = leap if self(leap).value > best else twice
+            gain = -value
             value = self(theta).value
             if not gain + value > 1e-9:
                 break

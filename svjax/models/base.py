@@ -193,7 +193,8 @@ class Model(metaclass=CheckedOptions):
             padded[: data.days] = np.nan_to_num(np.asarray(values, float), nan=fill)
             return padded
 
-        observed, live = column(~np.isnan(data.y.to_numpy())), column(np.ones(data.days))
+        observed = column(~np.isnan(data.y.to_numpy()))
+        live = column(np.ones(data.days))
         x, w = (() if frame is None else tuple(map(column, frame.to_numpy().T)) for frame in (data.x, data.w))
         measured = (
             () if data.measured is None else (column(data.measured, 1.0), column(data.measured.notna()))
@@ -259,7 +260,8 @@ class Model(metaclass=CheckedOptions):
         return replace(self, priors={**self.replaced_priors, **priors})
 
     def every_parameter(self, data: Data | None) -> list[Parameter]:
-        declared, replaced = self.declare(data), self.replaced_priors
+        declared = self.declare(data)
+        replaced = self.replaced_priors
         if data is not None and data.priors_from is not None:
             pairs = zip(declared, self.declare(data.priors_from), strict=True)
             declared = [

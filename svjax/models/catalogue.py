@@ -26,7 +26,9 @@ from svjax_kernels.densities.anchors import LOG_VARIANCE
 from svjax_kernels.densities.errors import ErrorLaw
 from svjax_kernels.densities.scaling import Scaling
 
-LIKE_RETURNS, LIKE_VARIANCE, LIKE_LOG_VARIANCE = Scaling(power=1), Scaling(power=2), Scaling(logs=2)
+LIKE_RETURNS = Scaling(power=1)
+LIKE_VARIANCE = Scaling(power=2)
+LIKE_LOG_VARIANCE = Scaling(logs=2)
 _OMORI_SIGMA = Squared(InverseGamma(2.5, 0.025))
 _SECOND_FACTOR: dict[str, Prior] = {"phi2": Beta(10, 10), "rho2": Beta(10, 10), "sigma2": _OMORI_SIGMA}
 NAMED_PRIORS: dict[str, dict[str, Prior]] = {
@@ -85,10 +87,8 @@ def shared_parameters(errors: ErrorLaw) -> list[Parameter]:
 
 def measurement_parameters(measured: np.ndarray, level: float) -> list[Parameter]:
     """`measured` is in the units that the law reads, with no gaps."""
-    size, mean = (
-        float(np.median(np.abs(measured)) or np.mean(np.abs(measured)) or 1),
-        float(np.mean(measured)),
-    )
+    size = float(np.median(np.abs(measured)) or np.mean(np.abs(measured)) or 1)
+    mean = float(np.mean(measured))
     noise = float(np.sqrt(np.mean(np.diff(measured) ** 2) / 2) or size) if len(measured) > 1 else size
     return [
         Parameter("mu_v", LogNormal(math.log(size), 2), size, 0),

@@ -203,7 +203,8 @@ class Custom(Model):
     def _of_volatilities(self, data: Data | None) -> dict[str, Parameter]:
         """For every volatility. With one for each column of y, each level's default prior follows its own column."""
         known = catalogue.by_name(catalogue.volatility_parameters(data.scale if data else 1), self._prior_set)
-        mu, count = known["mu"], len(self.dynamics)
+        mu = known["mu"]
+        count = len(self.dynamics)
         if data is not None and data.y.shape[1:] == (count,) and count > 1:
             gaps = np.log(np.nanmean(data.y.to_numpy() ** 2, axis=0) / data.scale**2)
             known["mu"] = replace(mu, start=mu.start + gaps, shift=gaps if mu.prior_follows else 0.0)
@@ -269,9 +270,11 @@ class Custom(Model):
         values = starting_values(self, data)
         levels = np.zeros(len(self.dynamics))
         if self.volatilities:
-            levels[~self._is_walk], levels[self._is_walk] = values["mu"], values.get("walk_start", 0)
+            levels[~self._is_walk] = values["mu"]
+            levels[self._is_walk] = values.get("walk_start", 0)
         h = levels + 0.3 * np.sin(np.arange(data.days)[:, None] + np.arange(len(levels)))
-        points, generator = [Point(values, h)], np.random.default_rng(0)
+        points = [Point(values, h)]
+        generator = np.random.default_rng(0)
         for sds in _SCATTERS:
             moved = {
                 p.name: _scattered(p, values[p.name], sds, generator) for p in self.free_parameters(data)
@@ -304,7 +307,8 @@ class Custom(Model):
     def series(self, data: Data, days: int) -> Series:
         """Days that follow a fit's take the code as it was tried on the fit's own."""
         trial = self._trial(tried := data.priors_from or data)
-        series, known = trial.series(), tried.signatures
+        series = trial.series()
+        known = tried.signatures
         if known and not np.allclose(trial.signatures(series)[: len(known)], known, 1e-7, 0):
             raise InputError(
                 "this log_likelihood is not the one that was fitted: it, or an array that it reads, gives other values"

@@ -21,7 +21,9 @@ from svjax_kernels.pytrees import Method
 _STEPS, _STEP = np.linspace(-14, 14, 56_001, retstep=True)
 _POINTS = np.sinh(_STEPS) + 1e-9  # dense near zero, and reaching far into a heavy tail
 _PROBES = np.array([-2.0, -0.3, 1.0])
-_DRAWS, _MOST_GAP = 20_000, 0.02  # a right sampler's distribution function is this far off once in 4 million
+# a right sampler's distribution function is this far off once in 4 million
+_DRAWS = 20_000
+_MOST_GAP = 0.02
 _TAKEN = {
     "mu",
     "phi",
@@ -118,7 +120,8 @@ def _check(law: ErrorLaw, params: dict[str, Any], log_density: Any, draws: Any, 
 
 
 def law_fingerprint(law: ErrorLaw) -> str:
-    wrapped, values = UsersLaw(code=law), dict.fromkeys(law.priors, 1.0)
+    wrapped = UsersLaw(code=law)
+    values = dict.fromkeys(law.priors, 1.0)
     return user_fingerprint(
         f"{law}", lambda *own: wrapped.tried(make_key(0), *own), values, _POINTS, _PROBES, np.zeros(_DRAWS)
     )
@@ -143,7 +146,9 @@ def checked_law(law: ErrorLaw) -> UsersLaw:
     """Tried at its priors' medians, and on either side of them."""
     if isinstance(law, SavedLaw):
         return _wrapped(law, law.plain, "")
-    parameters, fingerprint, numbers = _parameters(law.priors, law), law_fingerprint(law), []
+    parameters = _parameters(law.priors, law)
+    fingerprint = law_fingerprint(law)
+    numbers = []
     for level in (0.7, 0.3, 0.5) if parameters else (0.5,):
         params = {p.name: np.float64(p.prior_quantile(level)) for p in parameters}
         with float64():

@@ -198,10 +198,8 @@ class FactorSV(Model):
         """Draw `n` days of as many series as `params["loadings"]` has rows."""
         count = len(np.atleast_2d({**self.fixed_values, **params}.get("loadings", [[0]])))
         blank = blank_panel(self, n := check_count("n", n), {"mu": np.zeros(count)})
-        values, panel = (
-            replace(self, priors=None).complete(params, blank),
-            self.series(blank.rows(slice(n)), n),
-        )
+        values = replace(self, priors=None).complete(params, blank)
+        panel = self.series(blank.rows(slice(n)), n)
         with float64():
             y, h, _ = Runner().call(Method(self.process, "draw_series"), make_key(seed), values, panel)
         return FactorSimulation(

@@ -20,7 +20,8 @@ from svjax_kernels.densities.space import Block, Constraint, Space
 
 Values = dict[str, np.ndarray]
 
-_LATTICE, _QUANTILES = 2**17, 2**12
+_LATTICE = 2**17
+_QUANTILES = 2**12
 
 
 def labels_of(value: Any) -> list[list[str]]:
@@ -148,7 +149,8 @@ class Parameter:
         return Block(self.name, self.shape, self.lag_sign, self.anchor, density, arrays[-1])
 
     def block(self) -> Block:
-        prior, stretch = self.resolved_prior(), self.stretch
+        prior = self.resolved_prior()
+        stretch = self.stretch
         lower, median, upper = prior.quantile([0.158655, 0.5, 0.841345])
         placed = (
             self.shift + prior.origin * stretch,
@@ -265,8 +267,10 @@ def from_prior(name: str, prior: Prior, shape: tuple[int, ...] = ()) -> Paramete
         resolved = prior._resolve(*((0, 1) if is_share else (-math.inf, math.inf)))
     except InputError as error:
         raise InputError(f"the prior of {name}: {error}") from None
-    (low, high), (lower, start, upper) = resolved.support, resolved.quantile([0.16, 0.5, 0.84])
-    has_low, has_high = math.isfinite(low), math.isfinite(high)
+    low, high = resolved.support
+    lower, start, upper = resolved.quantile([0.16, 0.5, 0.84])
+    has_low = math.isfinite(low)
+    has_high = math.isfinite(high)
     # A vague prior's median may lie very near its edge, or very far from it.
     if has_low and not has_high and not 1e-6 < (start - low) / resolved.width < 1e6:
         start = low + 1

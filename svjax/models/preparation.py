@@ -169,7 +169,8 @@ def _prepare_columns(model: Model, values: Any, zeros: str, extras: dict[str, An
 
 def _prepare_panel(model: Model, values: Any, zeros: str, percent: bool, extras: dict[str, Any]) -> Data:
     """Each series is checked, and its doubts found, as it would be alone."""
-    frame, columns = to_frame(values), {}
+    frame = to_frame(values)
+    columns = {}
     model.check_frame(frame)
     for name, y in frame.items():
         try:
@@ -202,7 +203,8 @@ def _prepare_series(model: Model, y: Any, zeros: str, estimating: bool, extras: 
             check_informative(series)
         except InputError as error:
             raise InputError(f"without its {given.count() - series.count()} stale values, {error}") from None
-    data, origin = with_extras(model, series, extras), origin_of(y, given)
+    data = with_extras(model, series, extras)
+    origin = origin_of(y, given)
     for name, frame in (("x", data.x), ("w", data.w)):
         if frame is not None and estimating:
             check_independent(frame, series, name, model.constant_beside(name))

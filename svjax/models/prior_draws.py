@@ -14,7 +14,8 @@ from svjax_kernels.densities.space import coefficients_from_partials
 
 def prior_table(model: Model, data: Data, generator: np.random.Generator, count: int) -> Values:
     """`count` draws of every parameter and constant, as rows."""
-    free, space = model.free_parameters(data), model.space(data)
+    free = model.free_parameters(data)
+    space = model.space(data)
     parts: list[tuple[Values, np.ndarray]] = []
     fixed: Any = {
         name: np.broadcast_to(value, (count, *np.shape(value))) for name, value in space.fixed.items()

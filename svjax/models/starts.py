@@ -17,13 +17,15 @@ from svjax_kernels.fitting.templates import Template
 
 def checked_start(model: Model, start: Mapping[str, Any] | None, data: Data | None) -> Values:
     """The user's starting values, for some of the free parameters."""
-    free, start = {p.name: p for p in model.free_parameters(data)}, {} if start is None else start
+    free = {p.name: p for p in model.free_parameters(data)}
+    start = {} if start is None else start
     check_names("start", start, [*free, *model.fixed_values])
     values = {}
     for name, value in dict(start).items():
         if name in model.fixed_values:
             raise InputError(f"start gives {name}, but the model fixes it")
-        own, (low, high) = free[name], free[name].resolved_prior().support
+        own = free[name]
+        low, high = free[name].resolved_prior().support
         values[name] = own.check_value(np.full(own.shape, value) if np.ndim(value) == 0 else value)
         standard = (values[name] - own.shift) / own.stretch
         if not (own.lag_sign or own.anchor) and not np.all((standard > low) & (standard < high)):
@@ -56,7 +58,9 @@ def starting_values(model: Model, data: Data, flat: bool = False) -> Values:
 
 def other_starts(model: Model, data: Data, flat: bool = False) -> list[Values]:
     """The `rivals`, as far as the fixed values, the priors and the constraints allow."""
-    usual, free, starts = starting_values(model, data, flat), model.free_parameters(data), []
+    usual = starting_values(model, data, flat)
+    free = model.free_parameters(data)
+    starts = []
     for changes in model.rivals(data, usual):
         moved = {
             p.name: np.full(p.shape, changes[p.name], float)

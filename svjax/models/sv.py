@@ -114,10 +114,12 @@ class SV(ReturnsModel):
                 raise InputError(
                     f"order must be at most {_HIGHEST_ORDER}; for more, try dynamics='long-memory'"
                 )
-        is_mixture, same_day = self.error_law.is_normal_mixture, self.leverage == "same-day"
+        is_mixture = self.error_law.is_normal_mixture
+        same_day = self.leverage == "same-day"
         if self.count_unit is not None:
             object.__setattr__(self, "count_unit", check_number("count_unit", self.count_unit, 0))
-        arma, volume = any(self.arma), self.measurement in ("tauchen-pitts", "andersen")
+        arma = any(self.arma)
+        volume = self.measurement in ("tauchen-pitts", "andersen")
         clashes = {
             f"order with dynamics={self.dynamics!r}: it is that of 'ar'": self.order is not None
             and self.dynamics != "ar",
@@ -197,7 +199,8 @@ class SV(ReturnsModel):
             # d carries the persistence, which the usual priors of φ would claim.
             known["phi"] = replace(known["phi"], prior=Beta(3, 3), start=0.3)
         if self.order:
-            lags, later = catalogue.lag_polynomial("ar", self.order), Beta(2, 2) if self.order > 1 else None
+            lags = catalogue.lag_polynomial("ar", self.order)
+            later = Beta(2, 2) if self.order > 1 else None
             known["phi"] = replace(
                 known["phi"],
                 start=0.95 * np.eye(self.order)[0],
@@ -210,7 +213,8 @@ class SV(ReturnsModel):
         return known
 
     def declare(self, data: Data | None) -> list[Parameter]:
-        process, known = self.process, self._catalogue(data)
+        process = self.process
+        known = self._catalogue(data)
         # A random walk's μ is no parameter, but a user may still set its prior or fix it.
         names = ("mu",) * (self.dynamics == "random-walk" and data is None) + process.dynamics.parameters
         names += (
@@ -241,7 +245,8 @@ class SV(ReturnsModel):
             if self.fixed_values.get("h_jump", size.prior_quantile(1 - 1e-9)) >= 1:
                 return 2
         # Under leverage the log variance is linear in ε itself, which then has no exponential moment.
-        law, rhos = self.error_law, self.process.dynamics.parameters
+        law = self.error_law
+        rhos = self.process.dynamics.parameters
         moves = any(self.fixed_values.get(name) != 0 for name in rhos if name.startswith("rho"))
         return 2 if moves and law.has_power_tails and not law.is_normal_mixture else None
 
@@ -300,7 +305,8 @@ class SV(ReturnsModel):
     def check_data(self, data: Data) -> None:
         if data.measured is None:
             return
-        values, present = data.measured.to_numpy(), data.measured.dropna().to_numpy()
+        values = data.measured.to_numpy()
+        present = data.measured.dropna().to_numpy()
         if not present.size or (present.size > 1 and not np.ptp(self._as_read(present))):
             raise InputError(
                 "measured is all missing or constant" + " in this count_unit" * bool(self.count_unit)

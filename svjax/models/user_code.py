@@ -117,17 +117,16 @@ class Trial:
         return Series(parts[0], parts[1], parts[2], parts[3], x, code=code)
 
     def _code(self) -> UserCode:
-        series, (params, h) = self._series(0, UserCode(self.function, "")), self.points[0]
+        series = self._series(0, UserCode(self.function, ""))
+        params, h = self.points[0]
         x = None if self.data.x is None else self.data.x.to_numpy()
 
         def fresh(y: Array, observed: Array, x: Any, params: Any, h: Array) -> Any:
             return _Try(self.by_particles)(series._replace(y=y, observed=observed, x=x), params, h)
 
         shapes = f"y of shape {series.y.shape} and h of shape {h.shape}"
-        advice, arguments = (
-            f", and gets the parameters {listed(params)}, {shapes}",
-            (series.y, series.observed, series.x),
-        )
+        advice = f", and gets the parameters {listed(params)}, {shapes}"
+        arguments = (series.y, series.observed, series.x)
         known = user_fingerprint("the likelihood", fresh, *arguments, params, h, advice=advice)
         with float64():
             crossed = not self.by_particles and crossed_days(
@@ -156,13 +155,15 @@ class Trial:
 
     def series(self) -> Series:
         """A function that cannot take NaN is spared it, provided that no other day's term reads the missing value."""
-        code, observed = self._code(), self.data.observed
+        code = self._code()
+        observed = self.data.observed
         plain = self._series(0, code)
         if self.by_particles or observed.size == self.data.y.size:
             return plain
         stand_ins = observed.min(), np.median(observed), observed.max()
         low, *others = (self._series(value, replace(code, sees_gaps=False)) for value in stand_ins)
-        takes_nan, takes_stand_in = self._soundness(plain), self._soundness(low)
+        takes_nan = self._soundness(plain)
+        takes_stand_in = self._soundness(low)
         if takes_nan[0] and np.all(takes_nan >= takes_stand_in):
             return plain
         for other in others if takes_stand_in[0] else ():
@@ -176,7 +177,8 @@ class Trial:
         return low
 
     def _check(self, tried: list[_Tried]) -> None:
-        (terms, slopes, _), index = tried[0], self.data.y.index
+        terms, slopes, _ = tried[0]
+        index = self.data.y.index
         start = ", ".join(f"{name} = {np.round(value, 4)}" for name, value in self.points[0].params.items())
         if (bad := np.flatnonzero(~np.isfinite(terms))).size:
             raise InputError(

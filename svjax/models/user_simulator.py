@@ -54,7 +54,8 @@ class _Agreement:
 
     def __call__(self, series: Series, params: Params, h: Array) -> tuple[Array, Array, dict[str, Array]]:
         """Some days' terms from the whole series and from their lags alone; and the scores of simulated days."""
-        whole, lags = series._replace(observed=series.live), self.process.lags
+        whole = series._replace(observed=series.live)
+        lags = self.process.lags
         days: Any = np.unique(np.linspace(min(lags, len(h) - 1), len(h) - 1, 12).astype(int))
 
         def windowed(day: Array) -> Array:
@@ -82,7 +83,9 @@ def check_simulator(process: Any, series: Series, point: tuple[Values, Any]) -> 
                 Runner().call(_Agreement(process), series, *point, optimisation="none")
             )
     except (TypeError, ValueError, IndexError):
-        whole, windowed, scores = 0, 1, {}
+        whole = 0
+        windowed = 1
+        scores = {}
     if not np.allclose(whole, windowed, 1e-8, 1e-10, equal_nan=True):
         raise InputError(
             f"with simulate, a day's term may read only that day's h and x, and the last lags={process.lags} values of "

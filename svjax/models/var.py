@@ -32,7 +32,9 @@ _CHAN: dict[str, Prior] = {
     "phi": Truncated(Normal(0.98, 0.05)),
     "sigma": Squared(InverseGamma(3, 0.2)),
 }
-_SCALE_LAGS, _OUTLYING = 4, 4.0  # the second in robust standard deviations
+# the second in robust standard deviations
+_SCALE_LAGS = 4
+_OUTLYING = 4.0
 _LONG_STANDSTILL = 8  # periods
 _MOST_GAPS = 2000
 
@@ -155,7 +157,9 @@ class VAR(Model):
     def _coefficients(self, data: Data) -> Parameter:
         """The constant's prior is that of the series' mean, where the lags and x are at theirs. The start is a ridge
         regression."""
-        names, scales, y = data.names, self.scales(data), _filled(data)
+        names = data.names
+        scales = self.scales(data)
+        y = _filled(data)
         x = pd.DataFrame(index=data.y.index) if data.x is None else data.x
         lags = [f"{name} lag {lag}" for lag in range(1, self.lags + 1) for name in names]
         design_means = self.constants(data).get("design_means", np.zeros(1 + len(lags) + x.shape[1]))
@@ -175,7 +179,8 @@ class VAR(Model):
         )  # type: ignore[operator]
 
         def ridge() -> np.ndarray:
-            design, start = self._design(data) - design_means, means.copy()
+            design = self._design(data) - design_means
+            start = means.copy()
             for place, column in enumerate(widths.T * 0.2):
                 own = design * column / scales[place]
                 misfit = (y[self.lags :, place] - design @ means[:, place]) / scales[place]
@@ -196,7 +201,8 @@ class VAR(Model):
         )
 
     def _impact(self, data: Data) -> Parameter:
-        names, scales = data.names, self.scales(data)
+        names = data.names
+        scales = self.scales(data)
         shared: dict[str, Any] = {"shrunk_by": "kappa_impact"}
         if self.impact == "triangular":
             rows, columns = np.tril_indices(len(names), -1)
@@ -206,7 +212,8 @@ class VAR(Model):
             return Parameter(
                 "impact", Normal(0, 1), 0.0, labels=labels, stretch=scales[rows] / scales[columns], **shared
             )
-        shocks, widths = self.shock_names(data), np.tile(1 / scales, (len(names), 1))
+        shocks = self.shock_names(data)
+        widths = np.tile(1 / scales, (len(names), 1))
         return Parameter(
             "impact",
             Normal(0, 1),
@@ -227,7 +234,8 @@ class VAR(Model):
 
     def declare(self, data: Data | None) -> list[Parameter]:
         data = data or Data(pd.DataFrame(np.random.default_rng(0).normal(size=(50 + self.lags, 2))))
-        is_triangular, level = self.impact == "triangular", 2 * np.log(self.scales(data))
+        is_triangular = self.impact == "triangular"
+        level = 2 * np.log(self.scales(data))
         own: dict[str, Any] = {
             "labels": self.shock_names(data),
             "takes_one_for_all": True,
@@ -302,10 +310,8 @@ class VAR(Model):
         return doubts
 
     def series(self, data: Data, days: int) -> Any:
-        gaps, x = (
-            np.argwhere(data.y.isna().to_numpy()),
-            np.zeros((data.days, 0)) if data.x is None else data.x.to_numpy(),
-        )
+        gaps = np.argwhere(data.y.isna().to_numpy())
+        x = np.zeros((data.days, 0)) if data.x is None else data.x.to_numpy()
         precisions = (gaps[:, 0] < self.lags) / data.y.var().to_numpy()[gaps[:, 1]]
         parts: list[Any] = [_filled(data), x, gaps, precisions]
         return Table(*parts)

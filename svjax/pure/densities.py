@@ -143,10 +143,8 @@ def _completed(
     check_names("params", params, [p.name for p in parameters])
     if missing := [p.name for p in parameters if p.name not in {*params, *model.fixed_values}]:
         raise InputError(f"params has no value for {listed(missing)}")
-    values, is_inside = (
-        {**{name: jnp.asarray(params[name], float) for name in params}, **space.fixed},
-        jnp.array(True),
-    )
+    values = {**{name: jnp.asarray(params[name], float) for name in params}, **space.fixed}
+    is_inside = jnp.array(True)
     for p in parameters:
         if (value := values[p.name]).size != np.prod(p.shape):
             raise InputError(
@@ -166,17 +164,16 @@ def log_likelihood(
     cannot hold the log variance, as happens when sigma is tiny and phi is near 1.
     """
     check_one_series(model, "svjax.pure.log_likelihood")
-    has_filter, points = isinstance(model.process, HasFilter), check_count("points", points, 16)
+    has_filter = isinstance(model.process, HasFilter)
+    points = check_count("points", points, 16)
     if not has_filter and grid_refusal(model.process):
         raise InputError(f"no filter gives the likelihood of {model} exactly")
 
     def evaluate(params: Mapping[str, Any], y: Any) -> Array:
         with as_the_kernels_assume():
             if _is_traced(y):
-                days, seen = (
-                    len(y := as_series(y, "y")),
-                    None if measured is None else np.asarray(measured, float),
-                )
+                days = len(y := as_series(y, "y"))
+                seen = None if measured is None else np.asarray(measured, float)
                 blank = template(model, days, days, x=x, w=w, measured=seen)
                 with on_the_host():
                     data = blank_data(model, days, x=x, w=w, measured=seen)
@@ -209,7 +206,8 @@ def simulator(
     def simulate(key: Array, params: Mapping[str, Any]) -> Drawn:
         with on_the_host():
             data = blank_panel(model, n, params) if model.is_joint else blank_data(model, n, x=x, w=w)
-            space, series = model.space(data, flat=True), model.series(data.rows(slice(n)), n)
+            space = model.space(data, flat=True)
+            series = model.series(data.rows(slice(n)), n)
         with as_the_kernels_assume():
             space, series = in_callers_precision((space, series))
             values, valid = _completed(model, model.every_parameter(data), params, space)

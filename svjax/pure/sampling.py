@@ -46,7 +46,8 @@ def sampler(
     if model.needs_ordering:
         raise InputError(f"a pure sampler cannot choose how {model} numbers its regimes; give it ordered_by=")
     chosen = choose_sampler(model, blank_data(model, None), sampler, side_by_side=True)
-    chains, draws = check_count("chains", chains), check_count("draws", draws)
+    chains = check_count("chains", chains)
+    draws = check_count("draws", draws)
     warmup = chosen.default_warmup // 2 if warmup is None else check_count("warmup", warmup, 0)
 
     @jax.jit

@@ -27,11 +27,9 @@ def write_report(
     fit: FactorPosterior, path: str | PathLike[str], weights: Any, horizon: int, holding: Holding
 ) -> None:
     check_writable(path)
-    y, noun, joint = (
-        fit.data.y,
-        fit.data.period.noun,
-        JointForecast(fit, *check_size(horizon, PATHS), 0),
-    )
+    y = fit.data.y
+    noun = fit.data.period.noun
+    joint = JointForecast(fit, *check_size(horizon, PATHS), 0)
     whose = "equal weights" if weights is None else "the given weights"
     portfolio = joint.portfolio(weights)
     portfolio = portfolio if holding[0] is None else portfolio.position(holding[0], units=holding[1])
@@ -39,7 +37,8 @@ def write_report(
         portfolio.worth * portfolio.holdings
     )
     later = portfolio.contributions(step=horizon).assign(sd=sds)
-    explained, summary = fit.explained().mean(), fit.summary()
+    explained = fit.explained().mean()
+    summary = fit.summary()
     series = fit.loadings().assign(
         **{"share explained": explained, "last volatility": np.sqrt(np.diag(fit.covariance()))}
     )

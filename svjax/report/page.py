@@ -56,7 +56,8 @@ def _box(good: str, bad: str, problems: list[str]) -> Markup:
 
 
 def _data(fit: Posterior, source: str | None) -> list[Any]:
-    y, period = fit.data.y, fit.data.period
+    y = fit.data.y
+    period = fit.data.period
     source = source or fit.data.file
     if y.ndim == 2:
         return [tag("p", f"{len(y):,} {period.noun}s of {y.shape[1]} series."), table(y.describe().T)]
@@ -143,7 +144,8 @@ def _forecast(fit: Posterior, horizon: int, given: dict[str, Any], holding: Hold
 
 def risk_section(ahead: Forecast) -> list[Any]:
     units = words.units(ahead.fit) if ahead.value is None else f"money, for a position of {ahead.value:,.10g}"
-    horizon, noun = ahead.returns.shape[1], ahead.fit.data.period.noun
+    horizon = ahead.returns.shape[1]
+    noun = ahead.fit.data.period.noun
     risks = ahead.as_text((0.01,))
     if "date" in risks:
         risks["date"] = risks["date"].astype(str)
@@ -206,7 +208,9 @@ def write_report(
     **regressors: Any,
 ) -> None:
     check_writable(path)
-    horizon, summary, title = check_count("horizon", horizon), fit.summary(), words.title(fit)
+    horizon = check_count("horizon", horizon)
+    summary = fit.summary()
+    title = words.title(fit)
     of_returns = fit.model.of_returns
     if holding[0] is not None and not of_returns:
         raise InputError(f"the report would ignore value: {fit.model} forecasts no return")

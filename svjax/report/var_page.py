@@ -22,7 +22,9 @@ _RESPONSE_HORIZON = 20
 
 def write_report(fit: VARPosterior, path: str | PathLike[str], horizon: int, x: Any) -> None:
     check_writable(path)
-    y, noun, summary = fit.data.y, fit.data.period.noun, fit.summary()
+    y = fit.data.y
+    noun = fit.data.period.noun
+    summary = fit.summary()
     outlook = [tag("p", "A forecast needs the regressors' future values, which were not given.")]
     if x is not None or fit.data.x is None:
         ahead = forecast_vector(fit, horizon, x, None, 10_000, 0)
@@ -30,7 +32,8 @@ def write_report(fit: VARPosterior, path: str | PathLike[str], horizon: int, x: 
         medians = medians.set_axis([label(medians.index, row) for row in range(horizon)])
         fans = figure_of(var_plots.fans, (fit, ahead.returns, future_dates(fit.data, horizon)), "Fan charts")
         outlook = [fans, table(medians.rename_axis(f"{noun}s ahead", columns=None))]
-    recursive, shown = identify(fit, None, None, None, 0, 0), y.columns[:_MOST_SHOWN]
+    recursive = identify(fit, None, None, None, 0, 0)
+    shown = y.columns[:_MOST_SHOWN]
     responses = recursive.table(recursive.responses(_RESPONSE_HORIZON, None), 0)
     responses = responses[responses.index.isin(shown, "shock") & responses.index.isin(shown, "series")]
     body = [

@@ -52,7 +52,8 @@ _MISFITS = (
     "the returns are autocorrelated; try ARMA errors",
     "some volatility clustering is left; try other dynamics",
 )
-_SIGNIFICANT, _SIGNIFICANT_SDS = 0.01, 2.576
+_SIGNIFICANT = 0.01
+_SIGNIFICANT_SDS = 2.576
 
 
 def in_period(text: str, period: Period) -> str:
@@ -103,7 +104,8 @@ def meaning(model: Model, label: str) -> str:
 
 
 def describe_model(fit: Posterior) -> str:
-    model, data = fit.model, fit.data
+    model = fit.model
+    data = fit.data
     if not model.of_returns:
         return " ".join(model.sentences())
     options = model.chosen_options()
@@ -125,8 +127,10 @@ def describe_model(fit: Posterior) -> str:
 def findings(fit: Posterior) -> list[str]:
     if not fit.model.of_returns:
         return []
-    bands, draws = fit.smoothed_volatility(), fit.draws
-    last, usual = bands.iloc[-1], bands["median"].median()
+    bands = fit.smoothed_volatility()
+    draws = fit.draws
+    last = bands.iloc[-1]
+    usual = bands["median"].median()
     found = [
         f"In the last {fit.data.period.noun} the volatility's posterior median was {last['median']:.3g} (95% interval "
         f"{last['lower']:.3g} to {last['upper']:.3g}), against a median of {usual:.3g} over all days. Both are "

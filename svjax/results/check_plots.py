@@ -25,9 +25,11 @@ def _fan(axes: Any, draws: np.ndarray) -> None:
 
 def fan(figure: Figure, forecast: Any) -> None:
     figure.set_size_inches(10, 5.5)
-    fit, (top, bottom) = forecast.fit, figure.subplots(2, 1, sharex=True)
+    fit = forecast.fit
+    top, bottom = figure.subplots(2, 1, sharex=True)
     shown = min(max(3 * forecast.returns.shape[1], 40), fit.data.days)
-    past, y = np.arange(1 - shown, 1), np.nan_to_num(fit.data.y.to_numpy()[-shown:])
+    past = np.arange(1 - shown, 1)
+    y = np.nan_to_num(fit.data.y.to_numpy()[-shown:])
     before = y.cumsum() - y.sum()
     title(top, fit.model, fit.data.y.name)
     top.plot(past, before if forecast.held is None else forecast.held.gain(before), color=GREY)
@@ -47,7 +49,8 @@ def fan(figure: Figure, forecast: Any) -> None:
 
 def level_fan(figure: Figure, forecast: Any) -> None:
     figure.set_size_inches(10, 4)
-    fit, axes = forecast.fit, figure.subplots()
+    fit = forecast.fit
+    axes = figure.subplots()
     shown = min(max(3 * forecast.draws.shape[1], 40), fit.data.days)
     title(axes, fit.model, fit.data.y.name)
     axes.plot(np.arange(1 - shown, 1), fit.data.y.to_numpy()[-shown:], color=GREY)
@@ -62,7 +65,8 @@ def level_fan(figure: Figure, forecast: Any) -> None:
 
 def variances(figure: Figure, result: Any) -> None:
     figure.set_size_inches(10, 4.5)
-    axes, table = figure.subplots(), result.forecasts
+    axes = figure.subplots()
+    table = result.forecasts
     title(axes, result.model, None)
     axes.semilogy(
         time_axis(table.index),
@@ -79,8 +83,10 @@ def variances(figure: Figure, result: Any) -> None:
 
 def backtest(figure: Figure, result: Any) -> None:
     figure.set_size_inches(10, 4.5)
-    axes, table = figure.subplots(), result.forecasts
-    time, y = time_axis(table.index), table["realized"].to_numpy()
+    axes = figure.subplots()
+    table = result.forecasts
+    time = time_axis(table.index)
+    y = table["realized"].to_numpy()
     title(axes, result.model, None)
     axes.plot(time, y, color=GREY, linewidth=0.5)
     for place, level in enumerate(sorted(result.levels, reverse=True)):
@@ -95,7 +101,8 @@ def backtest(figure: Figure, result: Any) -> None:
 def residuals(figure: Figure, result: Any) -> None:
     figure.set_size_inches(10, 6)
     (over_time, quantiles), (histogram, lagged) = figure.subplots(2, 2)
-    normal, scores = result.normal, result.normal.dropna().to_numpy()
+    normal = result.normal
+    scores = result.normal.dropna().to_numpy()
     over_time.plot(time_axis(normal.index), normal.to_numpy(), color=INK, linewidth=0.4)
     over_time.locator_params(axis="y", nbins=6)
     over_time.tick_params(axis="x", labelrotation=30)

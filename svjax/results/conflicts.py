@@ -10,13 +10,21 @@ from svjax.models.base import Model
 from svjax.models.parameters import Parameter, Values, by_label
 from svjax_kernels.modes.newton import Modes
 
-_SURPRISE, _SHOCK = 4.0, 6.0  # in standard deviations
+# in standard deviations
+_SURPRISE = 4.0
+_SHOCK = 6.0
 _PULL = 2.0  # about how far the prior moves the posterior, in the posterior's standard deviations
 _LEAST_GAIN = 0.15  # below this share of the prior's variance, the data's part is lost in Monte Carlo error
 _FEWEST_DRAWS = 200
-_ALIKE, _CLOSE = 0.9, 5.0  # the cosine between two modes' columns, and their gap in log mass
-_OVERRULING, _LEAN = 0.6, 0.1  # the variance and the mean of the draws' normal scores
-_LEAST_WEIGHT, _APART = 0.03, 3.0  # of a mode that matters, and its distance in sds from the highest
+# the cosine between two modes' columns, and their gap in log mass
+_ALIKE = 0.9
+_CLOSE = 5.0
+# the variance and the mean of the draws' normal scores
+_OVERRULING = 0.6
+_LEAN = 0.1
+# of a mode that matters, and its distance in sds from the highest
+_LEAST_WEIGHT = 0.03
+_APART = 3.0
 _LEAST_SEPARATION = 1.7  # a gap whose posterior is cut in half has a mean of 1.32 sds
 
 
@@ -68,7 +76,8 @@ def prior_doubts(model: Model, data: Data, draws: Values, daily: pd.DataFrame) -
             [parameter], {parameter.name: normal_scores(parameter, values)}
         ).items():
             gain = max(1 - scores.var(), _LEAST_GAIN)
-            surprise, pull = abs(scores.mean()) / np.sqrt(gain), abs(scores.mean()) * scores.std()
+            surprise = abs(scores.mean()) / np.sqrt(gain)
+            pull = abs(scores.mean()) * scores.std()
             # Somewhat far out in a mild tail, a prior is surprised but moves nothing.
             if scores.size >= _FEWEST_DRAWS and surprise > (_SURPRISE if pull > _PULL else _SHOCK):
                 doubts.append(conflict_doubt(parameter, label, float(np.median(own[label]))))
@@ -79,7 +88,8 @@ def order_doubts(model: Model, data: Data, draws: Values) -> list[str]:
     """The last coefficient is the last partial autocorrelation."""
     doubts = []
     for parameter in (p for p in model.free_parameters(data) if p.later_prior):
-        (order,), (low, high) = parameter.shape, np.quantile(draws[parameter.name][..., -1], [0.025, 0.975])
+        (order,) = parameter.shape
+        low, high = np.quantile(draws[parameter.name][..., -1], [0.025, 0.975])
         if low < 0 < high:
             doubts.append(
                 f"order={order} is more than the data can tell: the 95% interval of {parameter.name}[{order}] is "
@@ -107,12 +117,11 @@ def _factor_mode_doubts(names: tuple[str, ...], scales: np.ndarray, modes: Modes
     if "loadings" not in modes.params:
         return []
     columns = modes.params["loadings"] / scales[:, None]
-    columns, best = columns / np.linalg.norm(columns, axis=1, keepdims=True), int(modes.log_mass.argmax())
+    columns = columns / np.linalg.norm(columns, axis=1, keepdims=True)
+    best = int(modes.log_mass.argmax())
     for rival in np.argsort(-modes.log_mass)[1:]:
-        likeness, gap = (
-            np.abs(columns[best].T @ columns[rival]).max(axis=0),
-            modes.log_mass[best] - modes.log_mass[rival],
-        )
+        likeness = np.abs(columns[best].T @ columns[rival]).max(axis=0)
+        gap = modes.log_mass[best] - modes.log_mass[rival]
         if gap < _CLOSE and likeness.min() < _ALIKE:
             leaders = np.argsort(-np.abs(columns[rival][:, likeness.argmin()]))[:3]
             return [
@@ -128,8 +137,10 @@ def mode_doubts(model: Model, data: Data, draws: Values, modes: Modes) -> list[s
         return []
     if model.is_joint:
         return _factor_mode_doubts(data.names, data.scales, modes)
-    best, parameters = int(modes.log_mass.argmax()), model.free_parameters(data)
-    places, scalars = by_label(parameters, modes.params), by_label(parameters, draws)
+    best = int(modes.log_mass.argmax())
+    parameters = model.free_parameters(data)
+    places = by_label(parameters, modes.params)
+    scalars = by_label(parameters, draws)
     for rival in np.argsort(-modes.log_mass)[1:]:
         weight = special.expit(modes.log_mass[rival] - modes.log_mass[best])
         gaps = np.abs(modes.theta[rival] - modes.theta[best]) / np.maximum(modes.sds[rival], modes.sds[best])
@@ -151,7 +162,8 @@ def overruling_prior_doubts(model: Model, data: Data, draws: Values) -> list[str
     """A prior so narrow that the data hardly move it shows a conflict only by a slight lean. That prompts a search."""
     if data.signatures:  # a user's own parameters have no wide default to fall back on
         return []
-    values, suspects = {**model.constants(data), **model.fixed_values, **draws}, []
+    values = {**model.constants(data), **model.fixed_values, **draws}
+    suspects = []
     for parameter in model.free_parameters(data):
         if (
             not parameter.prior_follows
@@ -163,9 +175,11 @@ def overruling_prior_doubts(model: Model, data: Data, draws: Values) -> list[str
                 suspects.append(parameter)
     if not suspects:
         return []
-    plausible, doubts = plausible_values(model, data), []
+    plausible = plausible_values(model, data)
+    doubts = []
     for parameter in suspects:
-        own, (low, high) = plausible[parameter.name], parameter.resolved_prior().quantile([0.0005, 0.9995])
+        own = plausible[parameter.name]
+        low, high = parameter.resolved_prior().quantile([0.0005, 0.9995])
         if own.min() > high or own.max() < low:
             doubts.append(conflict_doubt(parameter, parameter.name, own[0]))
     return doubts

@@ -15,8 +15,10 @@ def _font_size(count: int) -> float:
 
 
 def loadings(figure: Figure, fit: FactorPosterior) -> None:
-    means, draws = fit.loadings(), fit.last_draws()[0]["loadings"]
-    (lower, upper), places = np.quantile(draws, [0.025, 0.975], axis=0), np.arange(len(means))
+    means = fit.loadings()
+    draws = fit.last_draws()[0]["loadings"]
+    lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
+    places = np.arange(len(means))
     figure.set_size_inches(max(2.6 * means.shape[1], 5), float(np.clip(1.2 + 0.22 * len(means), 3, 12)))
     for number, axes in enumerate(figure.subplots(1, means.shape[1], sharey=True, squeeze=False)[0]):
         axes.axvline(0, color=GREY, linewidth=0.6)
@@ -28,7 +30,8 @@ def loadings(figure: Figure, fit: FactorPosterior) -> None:
 
 def matrix(figure: Figure, correlations: pd.DataFrame) -> None:
     figure.set_size_inches(8, 7)
-    axes, places = figure.subplots(), np.arange(len(correlations))
+    axes = figure.subplots()
+    places = np.arange(len(correlations))
     figure.colorbar(
         axes.imshow(correlations, cmap="RdBu_r", vmin=-1, vmax=1), label="correlation", shrink=0.7
     )

@@ -22,7 +22,8 @@ _SWALLOWED = 0.1  # the share of a series' variance that is still its own
 
 def covariances(loadings: np.ndarray, h: np.ndarray) -> np.ndarray:
     """From (..., series, factor) loadings, and the (..., path) log variances of the series and then the factors."""
-    count, variances = loadings.shape[-2], np.exp(h.astype(float))
+    count = loadings.shape[-2]
+    variances = np.exp(h.astype(float))
     common = (loadings * variances[..., None, count:]) @ loadings.swapaxes(-1, -2)
     return common + variances[..., :count, None] * np.eye(count)
 
@@ -56,11 +57,9 @@ def _alignment(draws: Values, scales: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 def _paths_in_order(paths: np.ndarray, thin: int, order: np.ndarray, count: int) -> np.ndarray:
     """Of (chain, kept draw, path, ...) values."""
-    kept, factors, paths = (
-        order[: len(paths), thin - 1 :: thin],
-        slice(count, count + order.shape[-1]),
-        paths.copy(),
-    )
+    kept = order[: len(paths), thin - 1 :: thin]
+    factors = slice(count, count + order.shape[-1])
+    paths = paths.copy()
     paths[:, :, factors] = np.take_along_axis(
         paths[:, :, factors], kept.reshape(kept.shape + (1,) * (paths.ndim - 3)), axis=2
     )
@@ -91,7 +90,8 @@ def in_stated_order(outcome: dict[str, Any], scales: np.ndarray) -> dict[str, An
         axis=(0, 1, 3), dtype=float
     )
     order = np.argsort(-np.sum(standard**2, axis=0) * variances)
-    signs, shape = np.where(standard.sum(axis=0) < 0, -1, 1)[order], outcome["draws"]["factor_phi"].shape
+    signs = np.where(standard.sum(axis=0) < 0, -1, 1)[order]
+    shape = outcome["draws"]["factor_phi"].shape
     return _relabelled(outcome, np.broadcast_to(order, shape), np.broadcast_to(signs, shape), count)
 
 
@@ -132,9 +132,11 @@ class FactorPosterior(PanelPosterior):
 
     def _mean_matrix(self, day: Any, standardised: bool) -> pd.DataFrame:
         """No draw's whole matrix is ever formed."""
-        (loadings, h), count = self._on(day), len(self._columns)
+        loadings, h = self._on(day)
+        count = len(self._columns)
         variances = np.exp(h.astype(float))
-        common, own = loadings * np.sqrt(variances[:, None, count:]), variances[:, :count]
+        common = loadings * np.sqrt(variances[:, None, count:])
+        own = variances[:, :count]
         totals = np.sum(common**2, axis=2) + own if standardised else np.ones_like(own)
         common = (common / np.sqrt(totals)[..., None]).swapaxes(0, 1).reshape(count, -1)
         return pd.DataFrame(
@@ -202,14 +204,17 @@ class FactorPosterior(PanelPosterior):
 
     def correlation_path(self, first: Any, second: Any) -> pd.DataFrame:
         """The correlation of two series on each day: its mean, median and 95% band."""
-        i, j, loadings = self.place_of(first), self.place_of(second), self._with_paths[0]
+        i = self.place_of(first)
+        j = self.place_of(second)
+        loadings = self._with_paths[0]
         product = np.sqrt(self._variances(i)[1] * self._variances(j)[1])
         return self._bands(
             np.ones_like(product) if i == j else self._common(loadings[:, i], loadings[:, j]) / product
         )
 
     def portfolio_volatility(self, weights: np.ndarray) -> pd.DataFrame:
-        (loadings, paths), held = self._with_paths, np.flatnonzero(weights)
+        loadings, paths = self._with_paths
+        held = np.flatnonzero(weights)
         own = sum(weights[place] ** 2 * np.exp(paths[:, place].astype(float)) for place in held)
         return self._bands(np.sqrt(own + self._common(weights @ loadings, weights @ loadings)))
 

@@ -12,10 +12,12 @@ from svjax.diagnostics.weights import effective_share, normalised
 from svjax.engine.stages import MAX_DIVERGENT_SHARE
 from svjax.results.summary import unless_too_short
 
-MAX_R_HAT, STUCK_R_HAT = 1.01, 1.05
+MAX_R_HAT = 1.01
+STUCK_R_HAT = 1.05
 MIN_ESS = 400  # below this, any run is reported
 MIN_WEIGHT_SHARE = 0.1
-CLEAR_PROBABILITY, MIN_CLEAR_SHARE = 0.85, 0.01
+CLEAR_PROBABILITY = 0.85
+MIN_CLEAR_SHARE = 0.01
 ENOUGH_CLEAR_DAYS = 20  # a regime of crashes is rare, however long the series
 
 
@@ -31,12 +33,11 @@ def judge_chains(draws: dict[str, np.ndarray], wanted_ess: int, superchains: int
     ]
     if not scalars:
         return True, False
-    mixing, limit = r_hat, MAX_R_HAT
+    mixing = r_hat
+    limit = MAX_R_HAT
     if superchains:
-        mixing, limit = (
-            partial(nested_r_hat, superchains=superchains),
-            _nested_limit(scalars[0].size, superchains),
-        )
+        mixing = partial(nested_r_hat, superchains=superchains)
+        limit = _nested_limit(scalars[0].size, superchains)
     worst = np.max([unless_too_short(mixing, chains) for chains in scalars])
     is_enough = worst <= limit and all(
         unless_too_short(ess_bulk, chains) >= wanted_ess and ess_tail(chains) >= MIN_ESS for chains in scalars
@@ -53,11 +54,15 @@ def _measured(diagnostic: Callable[[np.ndarray], float], scalars: dict[str, np.n
 def find_doubts(
     scalars: dict[str, np.ndarray], stats: dict[str, np.ndarray], superchains: int | None = None
 ) -> list[str]:
-    doubts, (chains, draws) = [], next(iter(stats.values())).shape[:2]
-    diagnostic, name, limit = r_hat, "R-hat", MAX_R_HAT
+    doubts = []
+    chains, draws = next(iter(stats.values())).shape[:2]
+    diagnostic = r_hat
+    name = "R-hat"
+    limit = MAX_R_HAT
     if superchains:
         diagnostic = partial(nested_r_hat, superchains=superchains)
-        name, limit = "nested R-hat", _nested_limit(chains * draws, superchains)
+        name = "nested R-hat"
+        limit = _nested_limit(chains * draws, superchains)
     if (mixing := _measured(diagnostic, scalars)).max() > limit:
         doubts.append(
             f"{name} is {mixing.max():.3f} for {mixing.idxmax()}, above {limit:.4g}: the chains disagree. "

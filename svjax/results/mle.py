@@ -87,7 +87,8 @@ class Maximum:
         check_choice("kind", kind, _KINDS)
         if not isinstance(self.model.process, capability):
             raise InputError(f"{self.model} has no {what}")
-        model, data = self.model, self.data
+        model = self.model
+        data = self.data
         with float64():
             series = model.series(data, model.padded_length(data.days))
             result = Runner().call(Method(model.process, method), model.complete(self.params, data), series)[
@@ -101,7 +102,8 @@ class Maximum:
 
     def states(self, *, kind: str = "smoothed") -> pd.DataFrame:
         """The mean and 95% band of each state of a linear model, "smoothed" or "filtered"."""
-        belief, columns = self._daily(HasStates, "beliefs", kind, "linear states"), {}
+        belief = self._daily(HasStates, "beliefs", kind, "linear states")
+        columns = {}
         variances = np.diagonal(belief.cov, axis1=1, axis2=2).clip(0)
         if belief.diffuse is not None:
             variances = np.where(np.diagonal(belief.diffuse, axis1=1, axis2=2) > 1e-8, np.inf, variances)
@@ -137,14 +139,16 @@ class Maximum:
             return self._on_grid(kind)[["mean", *BANDS]]
         chances, sds = self._daily(HasVolatilities, "volatilities", kind, "volatility")
         order = np.argsort(sds, axis=1)
-        chances, sds = np.take_along_axis(chances, order, 1), np.take_along_axis(sds, order, 1)
+        chances = np.take_along_axis(chances, order, 1)
+        sds = np.take_along_axis(sds, order, 1)
         bands = {
             name: np.where(chances[:, 0] >= level, sds[:, 0], sds[:, -1]) for name, level in BANDS.items()
         }
         return pd.DataFrame({"mean": np.sum(chances * sds, axis=1), **bands}, self.data.y.index)
 
     def __repr__(self) -> str:
-        index, name = self.data.y.index, "quasi-likelihood" if self.method == "quasi" else "likelihood"
+        index = self.data.y.index
+        name = "quasi-likelihood" if self.method == "quasi" else "likelihood"
         notes = "" if self.converged else "; not converged"
         notes += f"; on a boundary: {', '.join(self.boundary)}" if self.boundary else ""
         head = f"Maximum {name} estimate of {self.model!r}"

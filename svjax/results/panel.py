@@ -33,7 +33,8 @@ def bands(draws: np.ndarray, index: pd.Index, is_explosive: Any = False) -> pd.D
 
 def last_day_scalars(names: tuple[str, ...], shared: np.ndarray, own: Any = 0.0) -> dict[str, np.ndarray]:
     """The log sds and correlations of the covariances shared shared' + diag(own), as (chain, draw)."""
-    sds, count = np.sqrt(np.sum(shared**2, axis=3) + own), len(names)
+    sds = np.sqrt(np.sum(shared**2, axis=3) + own)
+    count = len(names)
     pairs = (
         np.triu_indices(count, 1) if count <= _MOST_FOR_EVERY_PAIR else (range(count - 1), range(1, count))
     )
@@ -56,7 +57,8 @@ class PanelPosterior(Posterior):
     def _equally_likely(self, thin: int, kept: np.ndarray | None) -> tuple[Values, np.ndarray]:
         """Every parameter, and what was `kept` at each `thin`-th draw: pooled, and picked by any weights."""
         assert kept is not None
-        params, rows = pooled(self.draws_at(thin, len(kept))), kept.reshape(-1, *kept.shape[2:])
+        params = pooled(self.draws_at(thin, len(kept)))
+        rows = kept.reshape(-1, *kept.shape[2:])
         if (weights := self.weights) is None:
             return params, rows
         places = spaced(weights[: len(kept), thin - 1 :: thin], len(rows))
@@ -71,7 +73,8 @@ class PanelPosterior(Posterior):
         return self._equally_likely(self.path_thin, self.paths)
 
     def row_of(self, day: Any) -> int:
-        index, dates = self.data.y.index, as_dates(self.data.y.index)
+        index = self.data.y.index
+        dates = as_dates(self.data.y.index)
         if day is None:
             return len(index) - 1
         day = named_quarter(day)

@@ -22,7 +22,8 @@ from svjax.models.prior_draws import draw_from_prior
 from svjax.results.posterior import Posterior
 from svjax.runtime.writing import check_writable, replacing
 
-INK, GREY = "#1f5c99", "#777777"
+INK = "#1f5c99"
+GREY = "#777777"
 _CJK_FONTS = ("Noto Sans CJK JP", "Hiragino Sans", "Yu Gothic", "Microsoft YaHei", "IPAexGothic", "IPAGothic")
 _PRIOR_DRAWS = 10_000
 
@@ -81,7 +82,8 @@ def title(axes: Any, model: Any, name: Any) -> None:
 def _shade_regimes(axes: Any, fit: Posterior) -> None:
     if "regime 1" not in fit.daily:
         return
-    likeliest, time = fit.regime_probabilities().to_numpy().argmax(axis=1), time_axis(fit.data.y.index)
+    likeliest = fit.regime_probabilities().to_numpy().argmax(axis=1)
+    time = time_axis(fit.data.y.index)
     for regime in range(1, likeliest.max() + 1):
         style = {
             "color": f"C{regime}",
@@ -94,7 +96,8 @@ def _shade_regimes(axes: Any, fit: Posterior) -> None:
 
 
 def volatility(figure: Figure, fit: Posterior) -> None:
-    y, bands = fit.data.y, fit.smoothed_volatility()
+    y = fit.data.y
+    bands = fit.smoothed_volatility()
     time = time_axis(y.index)
     figure.set_size_inches(10, 5.5)
     top, bottom = figure.subplots(2, 1, sharex=True, height_ratios=[2, 3])
@@ -122,7 +125,8 @@ def volatility(figure: Figure, fit: Posterior) -> None:
 
 def states(figure: Figure, fit: Posterior) -> None:
     """The series, above each state or each regime's probability."""
-    names, time = fit.model.state_names(fit.data), time_axis(fit.data.y.index)
+    names = fit.model.state_names(fit.data)
+    time = time_axis(fit.data.y.index)
     table = fit.states() if names else fit.regime_probabilities()
     figure.set_size_inches(10, 2.5 + 2 * max(len(names), 1))
     top, *others = figure.subplots(1 + max(len(names), 1), 1, sharex=True)
@@ -208,7 +212,8 @@ def _prior_cdfs(fit: Posterior) -> dict[str, Callable[[np.ndarray], np.ndarray]]
 
 def priors(figure: Figure, fit: Posterior) -> None:
     """Each parameter's prior and posterior density, over the posterior's range and half as much on each side."""
-    scalars, cdfs = _scalars(fit), _prior_cdfs(fit)
+    scalars = _scalars(fit)
+    cdfs = _prior_cdfs(fit)
     columns = min(len(scalars), 3 if len(scalars) in (5, 6, 9) else 4)
     rows = -(-len(scalars) // columns)
     figure.set_size_inches(max(10 / 3.5 * columns, 4), 0.4 + 2.2 * rows)

@@ -148,7 +148,8 @@ class Posterior:
 
     def smoothed_volatility(self, of: Any = None) -> pd.DataFrame:
         self._require("median", "volatility")
-        names, columns = self.model.volatility_names, ["mean", *BANDS]
+        names = self.model.volatility_names
+        columns = ["mean", *BANDS]
         check_choice("volatility", of, (None, *names))
         place = 0 if of is None else names.index(of)
         return (

@@ -46,7 +46,8 @@ def _groups(fit: Posterior) -> dict[str, xr.Dataset]:
         posterior[parameter.name] = xr.DataArray(
             fit.draws[parameter.name], {**run, **elements}, (*run, *elements)
         )
-    axes, is_panel = ("time", "series")[: y.ndim], fit.model.is_joint
+    axes = ("time", "series")[: y.ndim]
+    is_panel = fit.model.is_joint
     if fit.paths is not None and not is_panel:
         posterior["h"] = xr.DataArray(
             fit.paths, {**run, **time}, (*run, "time", "volatility")[: fit.paths.ndim]
@@ -110,7 +111,8 @@ def _sealed(tree: xr.DataTree) -> Iterator[bytes]:
 
 def _check_seal(path: Path) -> None:
     content = memoryview(path.read_bytes())
-    body, seal = content[: -len(_SEAL) - _DIGEST_BYTES], bytes(content[-len(_SEAL) - _DIGEST_BYTES :])
+    body = content[: -len(_SEAL) - _DIGEST_BYTES]
+    seal = bytes(content[-len(_SEAL) - _DIGEST_BYTES :])
     if seal.startswith(_SEAL) and seal.removeprefix(_SEAL) != hashlib.sha256(body).digest():
         raise ValueError("its checksum does not match")
 
@@ -160,7 +162,8 @@ def save(fit: Posterior, path: str | PathLike[str]) -> None:
         description["series"] = index_codec.encode(fit.data.y.columns)
     else:
         description["name"] = index_codec.plain_label(fit.data.y.name)
-    text, groups = json.dumps(description, default=index_codec.plain_label), _groups(fit)
+    text = json.dumps(description, default=index_codec.plain_label)
+    groups = _groups(fit)
     attributes = {
         "format": "svjax-fit",
         "format_version": FORMAT_VERSION,
@@ -186,7 +189,8 @@ def _rebuild(tree: xr.DataTree) -> Posterior:
         name: pd.DataFrame(v, index, description["columns"][name]) if v.ndim == 2 else pd.Series(v, index)
         for name, v in arrays("constant_data").items()
     }
-    is_panel, daily = "path_thin" in description, arrays("daily")
+    is_panel = "path_thin" in description
+    daily = arrays("daily")
 
     def labelled(values: np.ndarray) -> Any:
         if "series" in description:
@@ -198,7 +202,8 @@ def _rebuild(tree: xr.DataTree) -> Posterior:
         **extras,
         centres_regressions=description.get("centres_regressions", False),
     )
-    posterior, doubts = arrays("posterior"), description.get("doubts")
+    posterior = arrays("posterior")
+    doubts = description.get("doubts")
     if doubts is None:
         data = replace(data, value_doubts=doubts_of_saved_data(model, data))
     else:

@@ -13,12 +13,16 @@ from svjax.results.var import VARPosterior, lag_matrices
 from svjax.runtime.memory import check_fits
 
 _ROTATIONS = 20  # tried for each draw; each pair is kept or dropped by itself
-_FEWEST_DRAWS, _FEW_DRAWS, _MOST_PAIRS, _HISTORY_PAIRS = 10, 100, 2000, 200
+_FEWEST_DRAWS = 10
+_FEW_DRAWS = 100
+_MOST_PAIRS = 2000
+_HISTORY_PAIRS = 200
 
 
 def propagated(lagged: np.ndarray, impulses: np.ndarray) -> np.ndarray:
     """(draw, step, series, column) values of the VAR that is driven by such `impulses`, from rest."""
-    found, lags = impulses.copy(), lagged.shape[1]
+    found = impulses.copy()
+    lags = lagged.shape[1]
     for step in range(1, found.shape[1]):
         for lag in range(1, min(lags, step) + 1):
             found[:, step] += lagged[:, lag - 1] @ found[:, step - lag]
@@ -71,12 +75,16 @@ class Identified:
 
     def history(self) -> pd.DataFrame:
         """Over a whole sample any explosive draw runs away, so the mean is of the stable ones, or the stabler half."""
-        fit, roots = self.fit, self.fit.largest_roots[self.draws]
+        fit = self.fit
+        roots = self.fit.largest_roots[self.draws]
         stable = np.flatnonzero(roots <= max(np.median(roots), 1))
         some = stable[np.unique(np.linspace(0, len(stable) - 1, _HISTORY_PAIRS).astype(int))]
         own = replace(self, draws=self.draws[some], rotations=self.rotations[some])
-        (params, inverses, h), lags, count = fit.with_paths, fit.lags, len(self.order)
-        y, x = np.tile(fit.data.y.to_numpy(), (len(some), 1, 1)), fit.model.series(fit.data, fit.data.days).x
+        params, inverses, h = fit.with_paths
+        lags = fit.lags
+        count = len(self.order)
+        y = np.tile(fit.data.y.to_numpy(), (len(some), 1, 1))
+        x = fit.model.series(fit.data, fit.data.days).x
         if np.isnan(y).any():
             y = np.where(np.isnan(y), fit.path_draws()[1][own.draws, count:].swapaxes(1, 2), y)
         design = [
@@ -89,7 +97,8 @@ class Identified:
         for day in range(residuals.shape[1]):
             impacts = own.impacts(inverses * np.exp(h[:, None, :, day].astype(float) / 2))
             impulses[:, day] = impacts * np.linalg.solve(impacts, residuals[:, day, :, None]).swapaxes(1, 2)
-        parts, named = propagated(own._lagged(), impulses).mean(axis=0), len(self.shocks)
+        parts = propagated(own._lagged(), impulses).mean(axis=0)
+        named = len(self.shocks)
         others = [parts[..., named:].sum(axis=2, keepdims=True)] * (named < count)
         baseline = (y[:, lags:].mean(axis=0) - parts.sum(axis=2))[..., None]
         names = [*self.shocks, *["other shocks"] * len(others), "baseline"]
@@ -122,7 +131,8 @@ def _sign_table(fit: VARPosterior, signs: Any) -> np.ndarray:
 
 
 def identify(fit: VARPosterior, day: Any, order: Any, signs: Any, sign_horizon: int, seed: int) -> Identified:
-    count, total = len(fit.data.names), len(fit.with_paths[1])
+    count = len(fit.data.names)
+    total = len(fit.with_paths[1])
     places = np.arange(count) if order is None else np.array([fit.place_of(name) for name in order])
     if sorted(places) != list(range(count)):
         raise InputError("order must name each series once")
@@ -138,11 +148,11 @@ def identify(fit: VARPosterior, day: Any, order: Any, signs: Any, sign_horizon: 
         return recursive
     if order is not None:
         raise InputError("give order or signs, not both")
-    wanted, generator, pairs = _sign_table(fit, signs), np.random.default_rng(check_seed(seed)), []
-    plain, named = (
-        recursive.responses(check_count("sign_horizon", sign_horizon, 0, LIMITS["horizon"]), day),
-        wanted.shape[1],
-    )
+    wanted = _sign_table(fit, signs)
+    generator = np.random.default_rng(check_seed(seed))
+    pairs = []
+    plain = recursive.responses(check_count("sign_horizon", sign_horizon, 0, LIMITS["horizon"]), day)
+    named = wanted.shape[1]
     for _ in range(_ROTATIONS):
         rotations, triangles = np.linalg.qr(generator.standard_normal((total, count, count)))
         rotations *= np.sign(np.einsum("dii->di", triangles))[:, None]

@@ -31,7 +31,8 @@ def tabulated(
     stacked = {name: np.stack([own[name] for own in kept.values()]) for name in next(iter(kept.values()))}
     of_path = {name.removeprefix("h "): stacked.pop(name) for name in list(stacked) if name.startswith("h ")}
     if of_path:
-        labels, stacked = [*labels, "h"], {**stacked, **_errors(stacked)}
+        labels = [*labels, "h"]
+        stacked = {**stacked, **_errors(stacked)}
         absent = np.full((len(kept), 1), np.nan)
         stacked = {name: np.hstack([values, of_path.get(name, absent)]) for name, values in stacked.items()}
     keys = [(*key, label)[0 if is_grid else 2 :] for key in kept for label in labels]
@@ -50,7 +51,8 @@ def _errors(rows: Any) -> dict[str, Any]:
 def _uniformity(ranks: pd.Series) -> float:
     """A chi-square test's p-value, with about five or more ranks expected in each bin."""
     bins = next((count for count in (20, 10, 5, 4) if len(ranks) >= 5 * count), 2)
-    counts, expected = np.bincount(ranks * bins // (RANKED_DRAWS + 1), minlength=bins), len(ranks) / bins
+    counts = np.bincount(ranks * bins // (RANKED_DRAWS + 1), minlength=bins)
+    expected = len(ranks) / bins
     return float(special.chdtrc(bins - 1, np.sum((counts - expected) ** 2) / expected))
 
 
@@ -104,7 +106,8 @@ class Study:
         columns = {}
         for name, values in measures.items():
             grouped = self._across(values, "replication")
-            columns[name], columns[f"{name}_se"] = grouped.mean(), grouped.sem()
+            columns[name] = grouped.mean()
+            columns[f"{name}_se"] = grouped.sem()
         columns["rmse"] = np.sqrt(columns["rmse"])
         columns["rmse_se"] /= 2 * columns["rmse"]
         if "rank" in rows:
@@ -120,7 +123,8 @@ class Study:
         return plots.draw(study_plots.bias_and_coverage, (self.summary(), self.level), path)
 
     def doubts(self) -> list[str]:
-        doubts, worst = list(self.sampler_doubts), self._across(self.replications["r_hat"], "parameter").max()
+        doubts = list(self.sampler_doubts)
+        worst = self._across(self.replications["r_hat"], "parameter").max()
         if self.failures:
             number, cause = next(iter(self.failures.items()))
             doubts.append(
@@ -139,7 +143,8 @@ class Study:
         return self
 
     def __repr__(self) -> str:
-        count, table = self.replications.index.get_level_values("replication").nunique(), self.summary()
+        count = self.replications.index.get_level_values("replication").nunique()
+        table = self.summary()
         truth = "drawn from the prior" if self.from_prior else "fixed"
         shown = table.drop(columns=["r_hat_se", "ess_se", "inefficiency_se", "ess_per_second_se"])
         source = "" if self.true_model is None else f" on series from {self.true_model!r}"

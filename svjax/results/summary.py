@@ -43,7 +43,8 @@ def _row(chains: np.ndarray, level: float, weights: np.ndarray | None) -> dict[s
     row = {name: unless_too_short(diagnostic, chains) for name, diagnostic in _DIAGNOSTICS.items()}
     tails = [(1 - level) / 2, (1 + level) / 2]
     if weights is None:
-        mean, sd = chains.mean(), chains.std(ddof=1) if chains.size > 1 else math.nan
+        mean = chains.mean()
+        sd = chains.std(ddof=1) if chains.size > 1 else math.nan
         lower, upper = np.quantile(chains, tails)
     else:
         mean = np.sum(weights * chains)

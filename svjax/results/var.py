@@ -107,7 +107,8 @@ class VARPosterior(PanelPosterior):
 
     def volatility(self, name: Any = None) -> pd.DataFrame:
         """Each reduced-form shock's posterior mean standard deviation by date; or one series', with its band."""
-        (_, inverses, h), index = self.with_paths, self.data.y.index[self.lags :]
+        _, inverses, h = self.with_paths
+        index = self.data.y.index[self.lags :]
         sds = np.sqrt(inverses**2 @ np.exp(h.astype(float)))
         return (
             pd.DataFrame(sds.mean(axis=0).T, index, self._columns)

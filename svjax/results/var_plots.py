@@ -56,7 +56,8 @@ def responses(figure: Figure, table: pd.DataFrame) -> None:
 def fans(figure: Figure, subject: tuple[VARPosterior, np.ndarray, pd.Index | None]) -> None:
     fit, paths, dates = subject
     past = fit.data.y.iloc[-max(3 * paths.shape[1], 16) :]
-    before, after = np.arange(1 - len(past), 1), np.arange(1, paths.shape[1] + 1)
+    before = np.arange(1 - len(past), 1)
+    after = np.arange(1, paths.shape[1] + 1)
     if dates is not None:
         before, after = (own.year + (own.month - 1) / 12 for own in map(time_axis, (past.index, dates)))
     for axes, (_, y), draws in zip(
@@ -77,12 +78,11 @@ def fans(figure: Figure, subject: tuple[VARPosterior, np.ndarray, pd.Index | Non
 
 
 def backtest(figure: Figure, forecasts: pd.DataFrame) -> None:
-    names, time = (
-        [name[len("mean[") : -1] for name in forecasts.filter(regex=r"^mean\[")],
-        time_axis(forecasts.index),
-    )
+    names = [name[len("mean[") : -1] for name in forecasts.filter(regex=r"^mean\[")]
+    time = time_axis(forecasts.index)
     for axes, name in zip(_panels(figure, names), names, strict=True):
-        mean, reach = forecasts[f"mean[{name}]"], 2 * np.sqrt(forecasts[f"variance[{name}]"])
+        mean = forecasts[f"mean[{name}]"]
+        reach = 2 * np.sqrt(forecasts[f"variance[{name}]"])
         _band(axes, time, pd.DataFrame({"lower": mean - reach, "median": mean, "upper": mean + reach}))
         axes.plot(time, forecasts[f"realized[{name}]"].to_numpy(), ".", color="black", markersize=3)
     figure.supxlabel("each outcome, against its forecast's mean and two standard deviations", fontsize=9)

@@ -13,7 +13,8 @@ from platformdirs import user_cache_path
 from svjax.exceptions import warn
 
 _MAX_BYTES = 500e6
-_SUFFIX, _DIGEST_BYTES = ".program", 32
+_SUFFIX = ".program"
+_DIGEST_BYTES = 32
 
 _chosen: Path | bool | None = None  # False once switched off; by default the environment decides
 _refused: set[Path] = set()
@@ -76,7 +77,8 @@ def disable_cache() -> None:
 @contextmanager
 def without_cache() -> Iterator[None]:
     global _chosen
-    before, _chosen = _chosen, False
+    before = _chosen
+    _chosen = False
     try:
         yield
     finally:
@@ -88,7 +90,8 @@ def read_entry(folder: Path, key: str) -> bytes | None:
     path = folder / f"{key}{_SUFFIX}"
     try:
         with path.open("rb") as file:
-            digest, content = file.read(_DIGEST_BYTES), file.read()
+            digest = file.read(_DIGEST_BYTES)
+            content = file.read()
             is_private = _is_private(os.fstat(file.fileno()))
     except OSError:
         return None
@@ -99,7 +102,8 @@ def read_entry(folder: Path, key: str) -> bytes | None:
 
 def _prune(folder: Path) -> None:
     """The programs that were used longest ago go first."""
-    entries, total = [(entry.stat(), entry) for entry in folder.glob(f"*{_SUFFIX}")], 0
+    entries = [(entry.stat(), entry) for entry in folder.glob(f"*{_SUFFIX}")]
+    total = 0
     for status, entry in sorted(entries, key=lambda pair: -pair[0].st_mtime):
         if (total := total + status.st_size) > _MAX_BYTES:
             entry.unlink()

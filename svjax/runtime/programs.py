@@ -26,13 +26,15 @@ class Program:
     """Once it is traced, the shapes of its results are known. Lowering waits, so that a longer compile can go first."""
 
     def __init__(self, results: Any, begin: Callable[[], Future]) -> None:
-        self.results, self._begin = results, begin
+        self.results = results
+        self._begin = begin
         self.executable: Future | None = None
 
     def begun(self) -> Future:
         if self.executable is None:
             with _lock, collector_paused():
-                self.executable, self._begin = self.executable or self._begin(), Future
+                self.executable = self.executable or self._begin()
+                self._begin = Future
         return self.executable
 
 
@@ -137,10 +139,8 @@ def _program_for(
 ) -> tuple[Program, bool]:
     """And whether it had to be loaded or traced."""
     leaves, structure = jax.tree.flatten(args)
-    shapes, context = (
-        tuple([(leaf.shape, leaf.dtype) for leaf in leaves]),
-        (jax.enable_x64.value, associative.value),
-    )
+    shapes = tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
+    context = (jax.enable_x64.value, associative.value)
     signature = function, structure, shapes, device, context, optimisation
     if (program := _programs.get(signature)) is not None:
         return program, False

@@ -37,7 +37,8 @@ def _masses(table: np.ndarray, placing: Sequence[float]) -> np.ndarray:
 
 def _evaluated(log_density: Callable[..., Any], knots: np.ndarray, placing: Sequence[float]) -> np.ndarray:
     points = _values(knots, placing)
-    inside, logs = (points > placing[0]) & (points < placing[1]), np.full(len(points), _FLOOR)
+    inside = (points > placing[0]) & (points < placing[1])
+    logs = np.full(len(points), _FLOOR)
     try:
         with np.errstate(all="ignore"):
             logs[inside] = np.asarray(log_density(points[inside]), float)

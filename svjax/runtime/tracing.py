@@ -56,7 +56,8 @@ def _call_rewritten(rule: Callable[[JaxprEqn], JaxprEqn], function: Callable[...
 
 
 def _in_bounds(equation: JaxprEqn) -> JaxprEqn:
-    name, params = equation.primitive.name, equation.params
+    name = equation.primitive.name
+    params = equation.params
     dtype = equation.outvars[0].aval.dtype if name in ("gather", "dynamic_slice") else None  # type: ignore[attr-defined]
     if dtype is None or jnp.issubdtype(dtype, jax.dtypes.prng_key):
         return equation
@@ -98,7 +99,8 @@ def smooth_or_refused(function: Callable[..., Any], reason: str) -> Callable[...
     """The same function, which refuses a gradient that passes into a comparison or a rounding. JAX would drop it."""
 
     def guard(equation: JaxprEqn) -> JaxprEqn:
-        name, params = equation.primitive.name, equation.params
+        name = equation.primitive.name
+        params = equation.params
         is_cast = name == "convert_element_type" and not jnp.issubdtype(params["new_dtype"], jnp.inexact)
         if name not in _STEPPED and not is_cast:
             return equation

@@ -38,7 +38,8 @@ def _one_step(algorithm: Algorithm, size: int, step_size: Array) -> tuple[Any, A
     def log_density(position: Array) -> Array:
         return -0.5 * jnp.sum(position**2)
 
-    built, key = algorithm.of(log_density, size, step_size), jax.random.key(0)
+    built = algorithm.of(log_density, size, step_size)
+    key = jax.random.key(0)
     if not all(callable(getattr(built, name, None)) for name in ("init", "step")):
         raise InputError(f"{_SHAPE}, but it gave {type(built).__name__}")
     state, info = built.step(key, first_state(built, key, jnp.sin(jnp.arange(size, dtype=float))))
@@ -88,11 +89,13 @@ class BlackJAX(Sampler):
             object.__setattr__(self, "target_acceptance", rate)
 
     def _try(self, model: Model, data: Data) -> _Tried:
-        target, algorithm = model.target(data, data.days), Algorithm(self.build)
+        target = model.target(data, data.days)
+        algorithm = Algorithm(self.build)
         size = target.space.size + sum(int(np.prod(shape)) for shape in target.latent_shapes)
         if not size:
             raise InputError(f"{model} has nothing free to sample")
-        step_size, one_step = np.float64(self.step_size), partial(_one_step, algorithm, size)
+        step_size = np.float64(self.step_size)
+        one_step = partial(_one_step, algorithm, size)
         known = user_fingerprint("build", one_step, step_size, advice=f": {_SHAPE}")
         with float64():
             if self.target_acceptance is not None and jax.eval_shape(one_step, step_size)[1] is None:

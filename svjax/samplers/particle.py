@@ -15,7 +15,8 @@ from svjax_kernels.capabilities import HasEstimate
 from svjax_kernels.warmup.base import WarmUp
 
 # The sd of the log likelihood's estimate that costs least for each effective draw (Doucet and others, 2015).
-_BEST_NOISE, _MOST_NOISE = 1.2, 2.0
+_BEST_NOISE = 1.2
+_MOST_NOISE = 2.0
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -97,7 +97,8 @@ def kalman_smoother(
         lag: use only the days up to this many later.
         point: instead give the state at this position, as known on that day and on each later one.
     """
-    arguments, index = _arguments(model, y), index_of(y)
+    arguments = _arguments(model, y)
+    index = index_of(y)
     days = len(arguments[-1])
     if lag is not None and point is not None:
         raise InputError("give lag or point, not both")

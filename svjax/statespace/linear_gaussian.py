@@ -142,18 +142,21 @@ class LinearGaussian(metaclass=CheckedOptions):
 
 
 def build_system(arrays: dict[str, Any], first: tuple[str, tuple[bool, ...]]) -> System:
-    (start, flags), (elements, size) = first, arrays["design"].shape[-2:]
+    start, flags = first
+    elements, size = arrays["design"].shape[-2:]
 
     def given(name: str, length: int) -> Any:
         return jnp.zeros(length) if arrays[name] is None else arrays[name]
 
     def noise(side: str) -> Any:
-        loading, cov = arrays[f"{side}_loading"], arrays[f"{side}_cov"]
+        loading = arrays[f"{side}_loading"]
+        cov = arrays[f"{side}_cov"]
         return cov if loading is None else loading @ cov @ jnp.swapaxes(loading, -1, -2)
 
     observation = arrays["design"], given("observation_intercept", elements), noise("observation")
     matrices = Matrices(*observation, arrays["transition"], given("state_intercept", size), noise("state"))
-    day, proper = matrices.on(jnp.asarray(0)), 1 - jnp.asarray(flags, float)
+    day = matrices.on(jnp.asarray(0))
+    proper = 1 - jnp.asarray(flags, float)
     both = jnp.outer(proper, proper)
     if start == "known":
         mean, cov, _ = kalman.predict(day, Belief(given("initial_mean", size), arrays["initial_cov"]))

@@ -65,7 +65,8 @@ def _check_method(method: str, log_bound: Any) -> None:
 
 
 def _check_shapes(model: Nonlinear, y: Any, size: int) -> None:
-    key, day = jax.random.key(0), jnp.asarray(0)
+    key = jax.random.key(0)
+    day = jnp.asarray(0)
     first = jax.eval_shape(lambda: model.initial(key, model.params, size))
     shapes = jax.tree.map(lambda part: part.shape, first)
     if any(part.shape[:1] != (size,) for part in jax.tree.leaves(first)):
@@ -107,7 +108,8 @@ def _as_it_stands(model: Nonlinear, y: Any, size: int, store: Any, log_bound: An
 
     def each_once(model: Nonlinear, y: Any, day: Any) -> Any:
         _check_shapes(model, y, size)
-        key, params = jax.random.key(day), model.params
+        key = jax.random.key(day)
+        params = model.params
         old = model.initial(key, params, size)
         new = model.transition(key, params, old, day)
         calls = [
@@ -205,10 +207,8 @@ def particle_filter(
     _check_method(method, log_bound)
     if auxiliary and method != "resampling":
         raise InputError(f"auxiliary=True needs method='resampling', not {method!r}")
-    size, threshold = (
-        check_count("particles", particles, 2),
-        check_number("resample_below", resample_below, -1e-12, 1 + 1e-12),
-    )
+    size = check_count("particles", particles, 2)
+    threshold = check_number("resample_below", resample_below, -1e-12, 1 + 1e-12)
     options = {
         "size": size,
         "store": _store(store),

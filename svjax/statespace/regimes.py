@@ -32,7 +32,8 @@ def _check_probabilities(name: str, array: Any, shapes: list[tuple[int, ...]]) -
 
 
 def _arguments(log_densities: Any, transition: Any, initial: Any) -> tuple[Any, Any, Any]:
-    densities, transition = as_array(log_densities, "log_densities"), as_array(transition, "transition")
+    densities = as_array(log_densities, "log_densities")
+    transition = as_array(transition, "transition")
     if densities.ndim != 2 or not densities.size:
         raise InputError(f"log_densities must be (day, regime), but its shape is {densities.shape}")
     days, regimes = densities.shape

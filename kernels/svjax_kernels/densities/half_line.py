@@ -12,14 +12,17 @@ from jax.scipy.special import erfc, ndtri
 from svjax_kernels import random
 from svjax_kernels.elementary import LOG_2PI, log
 
-_FAR, _DEPTH = 5.0, 14  # past so many sds, a continued fraction of this depth gives the tail to 1e-12
+# past so many sds, a continued fraction of this depth gives the tail to 1e-12
+_FAR = 5.0
+_DEPTH = 14
 _LEAST = 1e-14
 
 
 def _fractions(z: Array) -> list[Array]:
     """The continued fraction of φ(z) over 1 - Φ(z), and its two tails."""
     # As ratios of polynomials in 1/z², which need no division at each level.
-    small, terms = 1 / (z * z), [jnp.ones_like(z)] * 2
+    small = 1 / (z * z)
+    terms = [jnp.ones_like(z)] * 2
     for depth in range(_DEPTH, 0, -1):
         terms.append(terms[-1] + depth * small * terms[-2])
     return [z * terms[place] / terms[place - 1] for place in (-1, -2, -3)]
@@ -42,7 +45,8 @@ def _mills_polynomial() -> tuple[float, ...]:
 def _mass_and_moments(pull: Array, precision: Array) -> tuple[Array, Array, Array]:
     """The log of its integral, and the law's first two moments."""
     root, edge = HalfLine(pull, precision).standard
-    near, (far, second, third) = jnp.minimum(edge, _FAR), _fractions(jnp.maximum(edge, _FAR))
+    near = jnp.minimum(edge, _FAR)
+    far, second, third = _fractions(jnp.maximum(edge, _FAR))
     usual = log(erfc(near / 2**0.5) / 2) + (near**2 + LOG_2PI) / 2
     excess = jnp.where(edge < _FAR, jnp.exp(-usual) - near, 1 / second)
     square = jnp.where(edge < _FAR, 1 - near * excess, 2 * excess / third)
@@ -90,7 +94,8 @@ class HalfLine(NamedTuple):
     def draw(self, key: Array) -> Array:
         """By inversion. Far out that takes Newton's steps, from the draw of a Rayleigh tail."""
         root, edge = self.standard
-        level, far = 1 - random.uniform(key, edge.shape), jnp.maximum(edge, _FAR)
+        level = 1 - random.uniform(key, edge.shape)
+        far = jnp.maximum(edge, _FAR)
         usual = -ndtri(level * erfc(jnp.minimum(edge, _FAR) / 2**0.5) / 2) - edge
         excess = -2 * jnp.log(level) / (far + jnp.sqrt(far**2 - 2 * jnp.log(level)))
         for _ in range(2):

@@ -35,15 +35,18 @@ class TauchenPitts(Measurement):
     parameters = ("mu_v", "sigma_v")
 
     def log_density(self, params: Params, measured: Array, h: Array) -> Array:
-        x, sigma = h - mean_level(params), params["sigma_v"]
+        x = h - mean_level(params)
+        sigma = params["sigma_v"]
         flow = jnp.exp(x)
         return -0.5 * (LOG_2PI + x + (measured - params["mu_v"] * flow) ** 2 / (sigma**2 * flow)) - jnp.log(
             sigma
         )
 
     def slope_and_curvature(self, params: Params, measured: Array, h: Array) -> tuple[Array, Array]:
-        flow, weight = jnp.exp(h - mean_level(params)), 0.5 / params["sigma_v"] ** 2
-        falling, rising = weight * measured**2 / flow, weight * params["mu_v"] ** 2 * flow
+        flow = jnp.exp(h - mean_level(params))
+        weight = 0.5 / params["sigma_v"] ** 2
+        falling = weight * measured**2 / flow
+        rising = weight * params["mu_v"] ** 2 * flow
         return falling - rising - 0.5, falling + rising
 
     def sample(self, key: Array, params: Params, h: Array) -> Array:

@@ -64,7 +64,8 @@ def differenced_derivatives(terms_at: Callable[[Array], Array], h: Array) -> tup
 
     Days that are far enough apart hardly interact, and what they do cancels, since their nudges differ in sign.
     """
-    slope_at, day = jax.grad(lambda h: jnp.sum(terms_at(h))), np.arange(h.shape[1])
+    slope_at = jax.grad(lambda h: jnp.sum(terms_at(h)))
+    day = np.arange(h.shape[1])
     signs = np.random.default_rng(0).choice([-1, 1], len(day)).astype(np.int8)
 
     def add(found: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], None]:

@@ -13,7 +13,8 @@ TABLE_REACH = 30.0
 def _tabulated(x: Array, table: Array, placing: Array) -> Array:
     """Between knots that are evenly spaced in the inverse sinh of x's unbounded coordinate."""
     low, high, centre, width = placing
-    has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
+    has_low = jnp.isfinite(low)
+    has_high = jnp.isfinite(high)
     free = jnp.log(jnp.where(has_low, x - low, 1)) - jnp.log(jnp.where(has_high, high - x, 1))
     knot = jnp.arcsinh((jnp.where(has_low | has_high, free, x) - centre) / width)
     return jnp.interp(knot, jnp.linspace(-TABLE_REACH, TABLE_REACH, len(table)), table, -jnp.inf, -jnp.inf)

@@ -22,7 +22,8 @@ class Scaling(NamedTuple):
 
 
 def measures(series: Series, has_mean: bool) -> Params:
-    y, observed = series.y, series.observed
+    y = series.y
+    observed = series.observed
     count = jnp.sum(observed)
     mean = jnp.sum(y) / count
     latest = lax.cummax(jnp.where(observed > 0, jnp.arange(len(y)), -1))[:-1]
@@ -65,7 +66,8 @@ def rescaled(
 
     `values` says how each parameter and constant moves, and `priors` how those priors do that follow the series.
     """
-    blocks, shifts = [], jnp.zeros(space.size)
+    blocks = []
+    shifts = jnp.zeros(space.size)
     for block in space.blocks:
         if block.name in priors:
             block = _moved_prior(block, *_line(priors[block.name], old, new))

@@ -38,7 +38,8 @@ def coefficients_from_partials(partials: Array, sign: int) -> Array:
 def partials_from_coefficients(coefficients: Array, sign: int) -> Array:
     partials = [coefficients[-1]]
     while len(coefficients) > 1:
-        rest, last = coefficients[:-1], coefficients[-1]
+        rest = coefficients[:-1]
+        last = coefficients[-1]
         coefficients = (rest + sign * last * rest[::-1]) / (1 - last * last)
         partials.append(coefficients[-1])
     return jnp.stack(partials[::-1])
@@ -81,11 +82,14 @@ class Block:
             value = low + (high - low) * jax.nn.sigmoid(theta)
             log_slope = jnp.log(high - low) + jax.nn.log_sigmoid(theta) + jax.nn.log_sigmoid(-theta)
         elif low is not None:
-            value, log_slope = low + self.unit * jnp.exp(theta), theta + jnp.log(self.unit)
+            value = low + self.unit * jnp.exp(theta)
+            log_slope = theta + jnp.log(self.unit)
         elif high is not None:
-            value, log_slope = high - self.unit * jnp.exp(theta), theta + jnp.log(self.unit)
+            value = high - self.unit * jnp.exp(theta)
+            log_slope = theta + jnp.log(self.unit)
         else:
-            value, log_slope = self.unit * theta, jnp.log(self.unit) + jnp.zeros_like(theta)
+            value = self.unit * theta
+            log_slope = jnp.log(self.unit) + jnp.zeros_like(theta)
         log_density = self.prior.log_density(value if self.later_prior is None else value[0]) + jnp.sum(
             log_slope
         )
@@ -166,7 +170,8 @@ class Space:
 
     def constrain(self, theta: Array) -> tuple[Params, Array]:
         """Every parameter, fixed ones too, and the log prior density of theta."""
-        params, log_density = dict(self.fixed), -self.log_mass
+        params = dict(self.fixed)
+        log_density = -self.log_mass
         for block in self.blocks:
             own = theta[self.where(block.name)].reshape(block.shape)
             params[block.name], log_own = block.constrain(own, self.limits(block, params))
@@ -174,7 +179,9 @@ class Space:
         return self.anchored(params, 1), log_density
 
     def unconstrain(self, params: Params) -> Array:
-        known, parts, params = dict(self.fixed), [jnp.zeros(0)], self.anchored({**self.fixed, **params}, -1)
+        known = dict(self.fixed)
+        parts = [jnp.zeros(0)]
+        params = self.anchored({**self.fixed, **params}, -1)
         for block in self.blocks:
             parts.append(jnp.ravel(block.unconstrain(params[block.name], self.limits(block, known))))
             known[block.name] = params[block.name]

@@ -47,7 +47,8 @@ def _out_of(log_transition: Array, day: Array) -> Array:
 
 def _weights_at_once(log_densities: Array, log_transition: Array, log_first: Array) -> Array:
     """Each day's log predicted law, up to a constant. A day is a matrix, and a run of days is their product."""
-    shape, size = log_first.shape, log_first.size
+    shape = log_first.shape
+    size = log_first.size
     certain = safe_log(jnp.eye(size)).reshape(size, *shape)
 
     def matrix(day: Array, densities: Array) -> Array:
@@ -93,7 +94,8 @@ def smooth(log_filtered: Array, transition: Array) -> Array:
         now = jnp.sum(jnp.exp(pairs - jnp.where(predicted > -jnp.inf, predicted, 0)) * later, axis=-1)
         return now, now
 
-    last, days = jnp.exp(log_filtered[-1]), (jnp.arange(len(log_filtered) - 1), log_filtered[:-1])
+    last = jnp.exp(log_filtered[-1])
+    days = (jnp.arange(len(log_filtered) - 1), log_filtered[:-1])
     if prefers_associative() and last.size <= _MAX_JOINED_STATES and len(days[0]):
         matrices = jax.vmap(jax.jacfwd(lambda later, day: step(later, day)[0]), (None, 0))(last, days)
         matrices = matrices.reshape(-1, last.size, last.size)
@@ -106,7 +108,8 @@ def smooth(log_filtered: Array, transition: Array) -> Array:
 
 def draw_regimes(key: Array, log_filtered: Array, transition: Array) -> Array:
     """A path given every day, drawn backwards."""
-    log_transition, days = safe_log(transition), jnp.arange(len(log_filtered))
+    log_transition = safe_log(transition)
+    days = jnp.arange(len(log_filtered))
     scores = log_filtered - jnp.log(-jnp.log(random.uniform(key, log_filtered.shape)))
     # Each day's choice for every regime that may follow, so that the loop only looks them up.
     choices = jax.vmap(lambda day, row: jnp.argmax(row[:, None] + _out_of(log_transition, day), axis=0))(

@@ -101,13 +101,16 @@ def _independent_elements(matrices: Matrices, y: Array) -> tuple[Array, Array, A
 def _update(belief: Belief, element: tuple[Array, ...], scale: Array) -> tuple[Belief, Update]:
     loading, value, noise, seen = element
     mean, cov, diffuse = belief
-    error, spread, tiny = value - times(loading, mean), times(cov, loading), rounding(cov)
+    error = value - times(loading, mean)
+    spread = times(cov, loading)
+    tiny = rounding(cov)
     variance = times(loading, spread) + noise
     reach = jnp.zeros_like(mean) if diffuse is None else times(diffuse, loading)
     width = times(loading, reach)
     resolving = seen & (width > tiny * times(loading, loading) * (0 if diffuse is None else jnp.max(diffuse)))
     regular = seen & ~resolving & (variance > tiny * times(loading * loading, scale))
-    finite, vanishing = reciprocal_where(regular, variance), reciprocal_where(resolving, width)
+    finite = reciprocal_where(regular, variance)
+    vanishing = reciprocal_where(resolving, width)
     gain = finite * spread + vanishing * reach
     log_density = -0.5 * (
         LOG_2PI + jnp.log(jnp.where(resolving, width, jnp.where(regular, variance, 1))) + finite * error**2
@@ -149,8 +152,10 @@ _in_any_lane.def_vmap(lambda _size, _batched, flags: (jnp.any(flags), False))
 
 def _filter_at_once(system: System, y: Array, opening: int) -> Filtered:
     """The `opening` days go one by one, to resolve a diffuse start. A system with no spans takes the scan."""
-    matrices, days = system.matrices, (jnp.arange(len(y)), y)
-    step, later = partial(_step, matrices, len(y) - 1), (days[0][opening:], y[opening:])
+    matrices = system.matrices
+    days = (jnp.arange(len(y)), y)
+    step = partial(_step, matrices, len(y) - 1)
+    later = (days[0][opening:], y[opening:])
     head = lax.scan(step, system.first, (days[0][:opening], y[:opening]))[1]
     start = jax.tree.map(lambda part: part[-1], head.filtered)
 

@@ -29,8 +29,10 @@ def unobserved(slope: Array, mean: Array, cov: Array) -> Span:
 def observe(scale: Array, span: Span, element: tuple[Array, ...]) -> tuple[Span, Array]:
     """Add one element of an observation. Also say if x would fix it exactly, which a span cannot hold."""
     loading, value, noise, seen = element
-    spread, reach = times(span.cov, loading), times(span.slope.T, loading)
-    variance, error = times(loading, spread) + noise, value - times(loading, span.mean)
+    spread = times(span.cov, loading)
+    reach = times(span.slope.T, loading)
+    variance = times(loading, spread) + noise
+    error = value - times(loading, span.mean)
     regular = variance > rounding(span.cov) ** 0.5 * times(loading * loading, scale)
     weight = reciprocal_where(seen & regular, variance)
     gain = weight * spread
@@ -45,7 +47,8 @@ def observe(scale: Array, span: Span, element: tuple[Array, ...]) -> tuple[Span,
 
 def _join(early: Span, late: Span) -> Span:
     shrink = jnp.linalg.inv(jnp.eye(len(early.mean)) + product(early.cov, late.precision))
-    forward, back = product(late.slope, shrink), product(shrink, early.slope).T
+    forward = product(late.slope, shrink)
+    back = product(shrink, early.slope).T
     return Span(
         product(forward, early.slope),
         times(forward, early.mean + times(early.cov, late.pull)) + late.mean,

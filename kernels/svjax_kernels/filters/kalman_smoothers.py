@@ -56,7 +56,8 @@ def _link_of(update: Update) -> Link:
 
 
 def _undo_update(later: _Hindsight, update: Update) -> tuple[_Hindsight, None]:
-    pull, square = update.loading * update.error, jnp.outer(update.loading, update.loading)
+    pull = update.loading * update.error
+    square = jnp.outer(update.loading, update.loading)
     own = _Hindsight(
         pull * update.finite,
         pull * update.vanishing,
@@ -117,7 +118,8 @@ def _look_back(
 def fixed_interval(system: System, y: Array) -> Belief:
     """Each day's state given every day."""
     predicted, _, updates = run_filter(system, y)
-    days, start = (jnp.arange(len(y)), predicted, updates), _no_hindsight(len(system.first.mean))
+    days = (jnp.arange(len(y)), predicted, updates)
+    start = _no_hindsight(len(system.first.mean))
     if prefers_associative():
         later = _hindsight_at_once(system.matrices, days, start)
         return jax.vmap(lambda *day: _look_back(system.matrices, *day)[1])(later, *days)
@@ -142,8 +144,10 @@ def _doubled(system: System, days: int, follows: Callable[[Array], Array], lagge
     """With a second copy of the state: yesterday's if `lagged`, else today's for as long as it `follows`."""
 
     def on(day: Array) -> Matrices:
-        m, share = system.matrices.on(day), follows(day).astype(float)
-        zeros, identity = jnp.zeros_like(m.transition), jnp.eye(len(m.transition))
+        m = system.matrices.on(day)
+        share = follows(day).astype(float)
+        zeros = jnp.zeros_like(m.transition)
+        identity = jnp.eye(len(m.transition))
         copy = [identity, zeros] if lagged else [share * m.transition, (1 - share) * identity]
         shares = jnp.stack([1.0, share])
         return m._replace(

@@ -90,7 +90,8 @@ def resampling_filter(
     even = jnp.full(size, -math.log(size))
 
     def step(carry: tuple[Particles, Array, Array], today: tuple[Array, Any]) -> tuple[Any, Day]:
-        (old, log_weights, ess), (day, y) = carry, today
+        old, log_weights, ess = carry
+        day, y = today
         resample_key, move_key, cdf_key = jax.random.split(jax.random.fold_in(key, day), 3)
         cdf = _predictive_cdf(cdf_key, model, old, jnp.exp(log_weights), y, day)
         if guide is not None:
@@ -135,13 +136,16 @@ def redrawing_filter(
 
         # A batch of its own estimates the likelihood (eq. 34), which keeps the estimate unbiased.
         pilot = propose(pilot_key)
-        weighed, unfinished, broken = redraw.normalise(pilot[1]), None, None
+        weighed = redraw.normalise(pilot[1])
+        unfinished = None
+        broken = None
         if log_bound is None:
             new = redraw.by_metropolis(redraw_key, propose, pilot)
         else:
             bound = jnp.where(jnp.all(jnp.isnan(y)), 0, log_bound(model.params, y, day))
             new, unfinished, broken = redraw.by_rejection(redraw_key, propose, bound, pilot[0])
-        cdf, term = _predictive_cdf(cdf_key, model, old, even, y, day), weighed.log_total - math.log(size)
+        cdf = _predictive_cdf(cdf_key, model, old, even, y, day)
+        term = weighed.log_total - math.log(size)
         return new, Day(term, weighed.ess, cdf, store(new, even), unfinished, broken)
 
     return _over_days(step, model.initial(start_key, model.params, size), y)[1]

@@ -47,7 +47,8 @@ def smooth(
     days, size = weights.shape
     start_key, even_key, key = jax.random.split(key, 3)
     ancestors = jax.vmap(redraw.resample)(jax.random.split(even_key, days), weights)
-    clouds, even = jax.vmap(take)(clouds, ancestors), jnp.full(size, 1 / size)
+    clouds = jax.vmap(take)(clouds, ancestors)
+    even = jnp.full(size, 1 / size)
     before_start = model.initial(start_key, model.params, size)
 
     def step(later: Particles, day: Array) -> tuple[Particles, Day]:
@@ -58,7 +59,8 @@ def smooth(
         def given(key: Array, later: Particles) -> tuple[Particles, Array]:
             pick_key, move_key = jax.random.split(key)
             if source == "filter":
-                new, log_weights = redraw.pick(pick_key, today), jnp.zeros(size)
+                new = redraw.pick(pick_key, today)
+                log_weights = jnp.zeros(size)
             else:
                 new, log_weights = move(
                     move_key, model, proposal, redraw.pick(pick_key, yesterday), later, day

@@ -64,10 +64,8 @@ def by_rejection(
         tries, cloud, pending, log_total, broken = carry
         propose_key, accept_key, keep_key = jax.random.split(jax.random.fold_in(key, tries), 3)
         candidates, log_weights = propose(propose_key)
-        accepted, log_total = (
-            random.accept(accept_key, log_weights - log_bound),
-            jnp.logaddexp(log_total, log_weights),
-        )
+        accepted = random.accept(accept_key, log_weights - log_bound)
+        log_total = jnp.logaddexp(log_total, log_weights)
         kept = accepted | random.accept(keep_key, log_weights - log_total)
         broken |= jnp.max(log_weights) > log_bound + 1e-6 * (1 + jnp.abs(log_bound))
         return tries + 1, _choose(pending & kept, candidates, cloud), pending & ~accepted, log_total, broken

@@ -30,7 +30,8 @@ class Gains(NamedTuple):
 
 
 def _riccati(state: State, day: tuple[Array, Array, Array], _: tuple[()]) -> State:
-    (variance,), (squared_slope, step_variance, precision) = state, day
+    (variance,) = state
+    squared_slope, step_variance, precision = day
     return (step_variance + squared_slope * variance / (1 + precision * variance),)
 
 
@@ -76,7 +77,8 @@ class SimulationSmoother(NamedTuple):
     information: Array  # U
 
     def draw(self, key: Array) -> Array:
-        gains, kept = self.gains, 1 - self.shock_variance * self.information
+        gains = self.gains
+        kept = 1 - self.shock_variance * self.information
         noise = jnp.sqrt(self.shock_variance * kept) * random.normal(key, kept.shape)  # κ, of variance C
         correction = gains.carry * lead(self.information * noise / kept)  # V κ/C
         weights = linear_recurrence(gains.carry, self.scores - correction, reverse=True)  # r

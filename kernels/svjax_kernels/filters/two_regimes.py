@@ -29,13 +29,17 @@ def following_share(params: Params, share: Array) -> Array:
 
 
 def _step(state: State, day: tuple[Array, Array], chances: Params) -> State:
-    (share,), (low, high), enter = state, day, 1 - chances["p00"]
+    (share,) = state
+    low, high = day
+    enter = 1 - chances["p00"]
     # As one ratio of straight lines in the share, which is all that the next day waits for.
     return (((chances["p11"] * high - enter * low) * share + enter * low) / ((high - low) * share + low),)
 
 
 def _at_once(first: State, days: tuple[Array, Array], chances: Params) -> State:
-    (low, high), p00, p11 = days, chances["p00"], chances["p11"]
+    low, high = days
+    p00 = chances["p00"]
+    p11 = chances["p11"]
     odds = ratio_recurrence(
         first[0] / (1 - first[0]), ((p11 * high, (1 - p00) * low), ((1 - p11) * high, p00 * low))
     )
@@ -44,12 +48,16 @@ def _at_once(first: State, days: tuple[Array, Array], chances: Params) -> State:
 
 def _in_turn(first: State, days: tuple[Array, Array], chances: Params) -> State:
     """The two chances are scaled to a sum of 1 once a turn, so that the days between wait for no division."""
-    p00, p11 = chances["p00"], chances["p11"]
+    p00 = chances["p00"]
+    p11 = chances["p11"]
 
     def turn(share: Array, lows: list[Array], highs: list[Array]) -> tuple[Array, list[Array]]:
-        calm, wild, shares = 1 - share, share, [share]
+        calm = 1 - share
+        wild = share
+        shares = [share]
         for low, high in zip(lows, highs, strict=True):
-            calm, wild = low * calm, high * wild
+            calm = low * calm
+            wild = high * wild
             shares.append(((1 - p00) * calm + p11 * wild) / (calm + wild))
             calm, wild = p00 * calm + (1 - p11) * wild, (1 - p00) * calm + p11 * wild
         return shares[-1], shares[:-1]
@@ -81,7 +89,8 @@ def run_filter(params: Params, log_low: Array, log_high: Array) -> TwoRegimes:
 
 def _given_next(params: Params, filtered: Array) -> tuple[Array, Array]:
     """Regime 1's chance given the days so far and that tomorrow's regime is 0, or is 1."""
-    following, is_last = following_share(params, filtered), lead(jnp.zeros_like(filtered), 1.0) > 0
+    following = following_share(params, filtered)
+    is_last = lead(jnp.zeros_like(filtered), 1.0) > 0
     chances = filtered * (1 - params["p11"]) / (1 - following), filtered * params["p11"] / following
     return jnp.where(is_last, filtered, chances[0]), jnp.where(is_last, filtered, chances[1])
 
@@ -99,7 +108,8 @@ def draw(key: Array, params: Params, filtered: Array) -> Array:
 
 
 def simulate(key: Array, params: Params, days: int) -> Array:
-    place, is_first = random.uniform(key, (days,)), jnp.arange(days) == 0
+    place = random.uniform(key, (days,))
+    is_first = jnp.arange(days) == 0
     after_low, after_high = (
         (place < jnp.where(is_first, stationary_share(params), chance)).astype(float)
         for chance in (1 - params["p00"], params["p11"])
@@ -109,9 +119,12 @@ def simulate(key: Array, params: Params, days: int) -> Array:
 
 def path_log_density(params: Params, regimes: Array, live: Array) -> Array:
     """Of the days on which `live` is 1."""
-    now, then, weight = regimes[:-1], regimes[1:], live[1:]
+    now = regimes[:-1]
+    then = regimes[1:]
+    weight = live[1:]
     high_high, high, arrivals = (jnp.sum(weight * part) for part in (now * then, now, then))
-    low_high, share = arrivals - high_high, stationary_share(params)
+    low_high = arrivals - high_high
+    share = stationary_share(params)
     return (
         jnp.log(jnp.where(regimes[0] > 0, share, 1 - share))
         + high_high * jnp.log(params["p11"])

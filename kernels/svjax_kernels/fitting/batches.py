@@ -74,10 +74,8 @@ class Advance(_Program):
             def chain(state: Any, lane: dict[str, Array]) -> Chunk:
                 state = select(own["retuned"], self.warm_up.carry_over(tuning, state), state)
                 draws = window["draws"] if self.side_by_side else window["draws"] * own["live"] * lane["live"]
-                key, observed = (
-                    _stream(words, _DRAWS, lane["number"]),
-                    window["observed"] if self.observing else None,
-                )
+                key = _stream(words, _DRAWS, lane["number"])
+                observed = window["observed"] if self.observing else None
                 chunk = advance(kernel, key, state, own["iteration"], draws, WINDOW, observed)
                 return chunk._replace(
                     state=select(window["warming"], self.warm_up.rescued(chunk, draws), chunk.state)

@@ -8,7 +8,8 @@ BANDS = {"lower": 0.025, "median": 0.5, "upper": 0.975}
 
 def _quantile(ordered: Any, level: float) -> Any:
     place = level * (ordered.shape[-1] - 1)
-    below, above = ordered[..., math.floor(place)], ordered[..., math.ceil(place)]
+    below = ordered[..., math.floor(place)]
+    above = ordered[..., math.ceil(place)]
     return below + place % 1 * (above - below)
 
 
@@ -24,11 +25,13 @@ def summarise_paths(paths: dict[str, Any]) -> dict[str, Any]:
     columns = {}
     for name, values in paths.items():
         xp = values.__array_namespace__()
-        kind, is_log_variance = name.partition(" ")[0], is_a_log_variance(name)
+        kind = name.partition(" ")[0]
+        is_log_variance = is_a_log_variance(name)
         ordered = xp.sort(values, axis=-1, stable=False) if is_log_variance or kind == "state" else values
         if is_log_variance:
             # Centred, so that single precision cannot overflow in any units.
-            centred, number = xp.exp((ordered - ordered[..., -1:]) / 2), name.removeprefix("h")
+            centred = xp.exp((ordered - ordered[..., -1:]) / 2)
+            number = name.removeprefix("h")
             columns[f"mean{number}"] = 2 * xp.log(xp.mean(centred, axis=-1)) + ordered[..., -1]
             columns |= {f"{band}{number}": _quantile(ordered, level) for band, level in BANDS.items()}
             continue

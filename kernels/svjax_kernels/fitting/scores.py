@@ -26,7 +26,8 @@ def _normal_scores(chains: Array) -> Array:
 
 
 def _scale_reduction(chains: Array) -> Array:
-    within, between = chains.var(axis=1, ddof=1).mean(), chains.mean(axis=1).var(ddof=1)
+    within = chains.var(axis=1, ddof=1).mean()
+    between = chains.mean(axis=1).var(ddof=1)
     return jnp.sqrt(1 - 1 / chains.shape[1] + between / within)
 
 
@@ -39,7 +40,8 @@ def _autocovariance(centred: Array) -> Array:
 
 def _effective_size(chains: Array) -> Array:
     """Geyer's estimator: sums of adjacent pairs, up to the first that is not positive, made monotone."""
-    length, covariance = chains.shape[1], _autocovariance(chains - chains.mean(axis=1, keepdims=True))
+    length = chains.shape[1]
+    covariance = _autocovariance(chains - chains.mean(axis=1, keepdims=True))
     pooled_variance = covariance[0] + chains.mean(axis=1).var(ddof=int(len(chains) > 1))
     correlation = (1 - (covariance[0] * length / (length - 1) - covariance) / pooled_variance).at[0].set(1)
     count = max((length - 1) // 2, 1)
@@ -54,7 +56,9 @@ def _effective_size(chains: Array) -> Array:
 
 def _inefficiency(chains: Array) -> Array:
     """With Parzen's window, ten autocorrelation times wide."""
-    length, time, lags = chains.shape[1], chains.size / _effective_size(chains), jnp.arange(chains.shape[1])
+    length = chains.shape[1]
+    time = chains.size / _effective_size(chains)
+    lags = jnp.arange(chains.shape[1])
     x = lags / jnp.clip(
         jnp.ceil(10 * jnp.maximum(time, 1 / time)), 1, max(min(chains.size // 3, 2 * length), 1)
     )
@@ -78,14 +82,19 @@ def _diagnostics(chains: Array, quantiles: Array) -> dict[str, Array]:
 
 def score(chains: Array, truth: Array, level: Array, weights: Array | None = None) -> dict[str, Array]:
     """`chains` is (chain, draw), and so are any importance `weights`, which sum to one."""
-    draws, tails = chains.ravel(), jnp.stack([1 - level, 1 + level]) / 2
+    draws = chains.ravel()
+    tails = jnp.stack([1 - level, 1 + level]) / 2
     quantiles = jnp.quantile(draws, jnp.append(tails, jnp.array([0.05, 0.5, 0.95])))
-    mean, sd, (lower, upper) = draws.mean(), draws.std(ddof=1), quantiles[:2]
+    mean = draws.mean()
+    sd = draws.std(ddof=1)
+    lower, upper = quantiles[:2]
     spacing = (jnp.arange(RANKED_DRAWS) + 0.5) / RANKED_DRAWS
     places = (spacing * draws.size).astype(int)
     if weights is not None:
-        weights, order = weights.ravel(), jnp.argsort(draws)
-        mean, places = weights @ draws, jnp.searchsorted(jnp.cumsum(weights), spacing)
+        weights = weights.ravel()
+        order = jnp.argsort(draws)
+        mean = weights @ draws
+        places = jnp.searchsorted(jnp.cumsum(weights), spacing)
         sd = jnp.sqrt(weights @ (draws - mean) ** 2)
         lower, upper = draws[order][jnp.searchsorted(jnp.cumsum(weights[order]), tails)]
     table = {"truth": truth, "mean": mean, "sd": sd, "lower": lower, "upper": upper}
@@ -94,8 +103,10 @@ def score(chains: Array, truth: Array, level: Array, weights: Array | None = Non
 
 def score_path(paths: Array, truth: Array, level: Array) -> dict[str, Array]:
     """Of (draw, day) log variances, as means over the days. Ranks give the coverage, so few draws do not bias it."""
-    mean, draws = paths.mean(axis=0), len(paths)
-    below, tail = jnp.sum(paths < truth, axis=0), (1 - level) / 2 * (draws + 1)
+    mean = paths.mean(axis=0)
+    draws = len(paths)
+    below = jnp.sum(paths < truth, axis=0)
+    tail = (1 - level) / 2 * (draws + 1)
     covered = jnp.clip(jnp.minimum(below, draws - below) + 1 - tail, 0, 1)
     return {
         "truth": truth.mean(),

@@ -42,7 +42,8 @@ class Template:
                 ),
                 has_measured=jnp.pad(1.0 * ~jnp.isnan(measured), (0, len(y) - len(measured))),
             )
-        old, new = measures(blank, self.has_mean), measures(series, self.has_mean)
+        old = measures(blank, self.has_mean)
+        new = measures(series, self.has_mean)
         if self.shuns_zeros:
             series = series._replace(
                 y=jnp.where(series.y == 0, SIZE_OF_ZERO * new["size"] * observed, series.y)

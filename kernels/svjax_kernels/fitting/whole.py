@@ -18,14 +18,17 @@ def sample(
     """Parameters and statistics as (chain, draw). The warm-up and the draws share one loop, so it compiles once."""
     warm_up, variant = warm_up.in_one_program(target, prefers_associative())
     search_key, start_key, draw_key = jax.random.split(key, 3)
-    numbers, tuning = jnp.arange(max(chains, warm_up.pilots)), warm_up.init(search_key, target, starts)
+    numbers = jnp.arange(max(chains, warm_up.pilots))
+    tuning = warm_up.init(search_key, target, starts)
     states = batched(lambda number: warm_up.start(jax.random.fold_in(start_key, number), tuning), numbers)
-    windows, later = -(-warmup // WINDOW), -(-draws // WINDOW)
+    windows = -(-warmup // WINDOW)
+    later = -(-draws // WINDOW)
     counts = [(warmup + number) // windows for number in range(windows)]
     counts += [min(WINDOW, draws - WINDOW * number) for number in range(later)]
 
     def run_window(carry: tuple[Tuning, Any], row: tuple[Array, Array]) -> tuple[tuple[Tuning, Any], Any]:
-        (tuning, states), (number, count) = carry, row
+        tuning, states = carry
+        number, count = row
         kernel = warm_up.kernel(tuning, variant)
 
         def chain(own: Array, state: Any) -> Any:

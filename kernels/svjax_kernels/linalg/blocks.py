@@ -17,7 +17,9 @@ from svjax_kernels.platforms import apart
 S = TypeVar("S")
 M = TypeVar("M")
 
-_WIDTH, _LATER_WIDTH = 8, 16  # the blocks of days, and those of blocks
+# the blocks of days, and those of blocks
+_WIDTH = 8
+_LATER_WIDTH = 16
 _STEPS_A_KERNEL = 16
 
 
@@ -80,7 +82,8 @@ def composed_scan(
         return _by_doubling(compose, apply, first, maps, reverse, before)
     days = _length(maps)
     width = days if days <= _LATER_WIDTH else width
-    order, count = range(width)[:: -1 if reverse else 1], -(-days // width)
+    order = range(width)[:: -1 if reverse else 1]
+    count = -(-days // width)
     state = jax.tree.map(lambda own: jnp.broadcast_to(own, (count, *jnp.shape(own))), first)
     if count > 1:
         # Without the barriers the compiler stores each column apart, and composes the blocks again for each reader.
@@ -89,7 +92,8 @@ def composed_scan(
         maps, wholes = apart((maps, wholes))
         state = composed_scan(compose, apply, first, wholes, reverse, True, _LATER_WIDTH)
         state = apart(state) if count > _LATER_WIDTH else state
-    blocks, state = _in_blocks(maps, width, reverse), jax.tree.map(lambda own: own[:, None], state)
+    blocks = _in_blocks(maps, width, reverse)
+    state = jax.tree.map(lambda own: own[:, None], state)
     # Each day repeats its block's steps up to itself. That is more arithmetic, but nothing in between is stored.
     for place in order:
         moved = apply(jax.tree.map(lambda part, place=place: part[:, place, None], blocks), state)
@@ -109,7 +113,8 @@ def composed_scan(
 
 def stepped_scan(step: Callable[[S, M], S], first: S, days: M) -> S:
     """The state before each day, for steps that do not compose. The loop keeps only the start of each block."""
-    count, blocks = _length(days), _in_blocks(days, _STEPS_A_KERNEL)
+    count = _length(days)
+    blocks = _in_blocks(days, _STEPS_A_KERNEL)
 
     def through(state: S, block: M) -> tuple[S, S]:
         steps = (

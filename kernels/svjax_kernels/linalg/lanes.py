@@ -14,7 +14,9 @@ from jax import Array, lax
 from svjax_kernels.elementary import log
 from svjax_kernels.platforms import apart
 
-_FEWEST_LANES, _VECTOR = 32, 8  # LLVM unrolls a loop over fewer lanes, and does not vectorise it
+# LLVM unrolls a loop over fewer lanes, and does not vectorise it
+_FEWEST_LANES = 32
+_VECTOR = 8
 
 
 class Prior(NamedTuple):
@@ -57,11 +59,13 @@ def transport(prior: Prior, precision: Array, pull: Array, white: Array) -> tupl
 
 def _forward(prior: Prior, precision: Array, pull: Array, white: Array) -> tuple[Any, Any]:
     """Given the next day's x = h - level, a day's is normal, with variance v and mean v (f + attraction x)."""
-    count, own = len(pull), apart(Prior(*map(_filled, prior, (0.0, 1.0, 1.0, 1.0, 0.0))))
+    count = len(pull)
+    own = apart(Prior(*map(_filled, prior, (0.0, 1.0, 1.0, 1.0, 0.0))))
     precision, pull, white = map(_across, (precision, pull, white))
 
     def eliminate(before: tuple[Array, Array], day: tuple[Array, ...]) -> tuple[Any, Any]:
-        (v, f), (precision, pull, is_first, is_last) = before, day
+        v, f = before
+        precision, pull, is_first, is_last = day
         link = own.attraction * v
         diagonal = own.inner + is_first * (own.first - own.inner) + is_last * (own.last - own.inner)
         found = 1 / (precision + diagonal - own.attraction * link), pull - precision * own.level + link * f
@@ -82,18 +86,23 @@ def _forward(prior: Prior, precision: Array, pull: Array, white: Array) -> tuple
 
 def _backward(kept: Any, bars: tuple[Array, Array]) -> tuple[Prior, None, Array, Array]:
     """A name that ends in "bar" is the result's derivative in that quantity. A pivot is 1/v."""
-    (own, precision, pull, white, v, f, x), (h_bar, terms_bar) = kept, bars
-    count, zeros = len(h_bar), jnp.zeros_like(own.level)
+    own, precision, pull, white, v, f, x = kept
+    h_bar, terms_bar = bars
+    count = len(h_bar)
+    zeros = jnp.zeros_like(own.level)
 
     def unsubstitute(earlier: tuple[Array, Array], day: tuple[Array, ...]) -> tuple[Any, Array]:
-        (carried, level_bar), (h_bar, term_bar, precision, pull, v, x) = earlier, day
+        carried, level_bar = earlier
+        h_bar, term_bar, precision, pull, v, x = day
         direct = h_bar + term_bar * precision * x
         x_bar = direct + term_bar * (precision * own.level - pull) + carried
         return (own.attraction * v * x_bar, level_bar + direct), x_bar
 
     def uneliminate(later: Any, day: tuple[Array, ...]) -> tuple[Any, Array]:
-        (pivot_bar, f_bar, x_next, sums), (x_bar, term_bar, precision, white, v, f, x, is_last) = later, day
-        link, offset = own.attraction * v, v * f
+        pivot_bar, f_bar, x_next, sums = later
+        x_bar, term_bar, precision, white, v, f, x, is_last = day
+        link = own.attraction * v
+        offset = v * f
         attraction_bar = offset * f_bar + v * x_bar * x_next - 2 * link * pivot_bar
         direct = v * x_bar * (x - jnp.sqrt(v) * white / 2) + term_bar * (v + offset**2) / 2
         pivot_bar = link * (link * pivot_bar - offset * f_bar) - direct
@@ -111,7 +120,8 @@ def _backward(kept: Any, bars: tuple[Array, Array]) -> tuple[Prior, None, Array,
     prior_bar = Prior(
         *(part[:count] for part in (level_bar - pulled, first, every - first - last, last, attraction))
     )
-    pull_bar, white_bar = f_bar - terms_bar[:, None] * x, jnp.sqrt(v) * x_bar - terms_bar[:, None] * white
+    pull_bar = f_bar - terms_bar[:, None] * x
+    white_bar = jnp.sqrt(v) * x_bar - terms_bar[:, None] * white
     return prior_bar, None, _back(pull_bar, count), _back(white_bar, count)
 
 

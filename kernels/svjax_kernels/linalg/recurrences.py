@@ -46,8 +46,10 @@ def in_turns(
 
     The arrays keep their shapes. XLA would fuse a reshape into each loop that reads the result, as a slow gather.
     """
-    length, width = len(days[0]), _UNROLL if days[0].ndim == 1 else 1
-    days, order = tuple(pad(part, 0, -length % width) for part in days), range(width)[:: -1 if reverse else 1]
+    length = len(days[0])
+    width = _UNROLL if days[0].ndim == 1 else 1
+    days = tuple(pad(part, 0, -length % width) for part in days)
+    order = range(width)[:: -1 if reverse else 1]
 
     def one(number: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
         first = width * (turns - 1 - number if reverse else number)
@@ -129,7 +131,8 @@ def _pivots_at_once(diagonal: Array, coupling: Array) -> Array:
 
     def after(early: tuple[Array, ...], late: tuple[Array, ...]) -> tuple[Array, ...]:
         between = 1 / (late[0] - early[2])
-        back, ahead = early[1] * between, late[1] * between
+        back = early[1] * between
+        ahead = late[1] * between
         return early[0] - back, back * ahead, late[2] + ahead
 
     def passed_on(run: tuple[Array, ...], x: Array) -> Array:

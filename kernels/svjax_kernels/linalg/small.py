@@ -62,11 +62,10 @@ def log_volume(matrix: Array) -> Array:
     """log |det|, by Gram and Schmidt's steps and so without LAPACK."""
     total = jnp.zeros((), matrix.dtype)
     for _ in range(len(matrix)):
-        first, square = matrix[0], jnp.sum(matrix[0] ** 2)
-        matrix, total = (
-            matrix[1:] - times(matrix[1:], first / square)[:, None] * first,
-            total + jnp.log(square) / 2,
-        )
+        first = matrix[0]
+        square = jnp.sum(matrix[0] ** 2)
+        matrix = matrix[1:] - times(matrix[1:], first / square)[:, None] * first
+        total = total + jnp.log(square) / 2
     return total
 
 

@@ -42,7 +42,8 @@ def causal_filter(weights: Array, days: int) -> CausalFilter:
     """For series of `days` days. A length with a large prime factor would make the FFT several times slower."""
     from scipy.fft import next_fast_len
 
-    weights, block = weights[:days], next_fast_len(-(-days // _BLOCKS), real=True)
+    weights = weights[:days]
+    block = next_fast_len(-(-days // _BLOCKS), real=True)
     if 3 * len(weights) <= days:
         half = next_fast_len(2 * len(weights), real=True)
         return CausalFilter(jnp.fft.rfft(weights, 2 * half)[None], 2 * half - len(weights))

@@ -8,7 +8,8 @@ from jax import Array, lax
 
 from svjax_kernels.platforms import select
 
-_STEPS, _FIRST_RATE = 80, 0.25
+_STEPS = 80
+_FIRST_RATE = 0.25
 
 
 def ascend(log_density: Callable[[Array], Array], theta: Array) -> tuple[Array, Array]:

@@ -22,17 +22,27 @@ from svjax_kernels.platforms import (
 from svjax_kernels.pytrees import Params, squared_norm, total
 from svjax_kernels.targets.mapped import MappedTarget, Target, probe
 
-_ROUNDS, _FIXED_ROUNDS = 80, 30  # at most on a CPU, and always on an accelerator
-_REFINEMENTS, _OPENING_ROUNDS = 2, 2  # in the opening rounds only the sites move
-_FIRST_REACH, _MAX_REACH, _MOST_CLIMBS = 0.5, 1.0, 3
+# at most on a CPU, and always on an accelerator
+_ROUNDS = 80
+_FIXED_ROUNDS = 30
+# in the opening rounds only the sites move
+_REFINEMENTS = 2
+_OPENING_ROUNDS = 2
+_FIRST_REACH = 0.5
+_MAX_REACH = 1.0
+_MOST_CLIMBS = 3
 _MAX_SD = 2.0
 # With more parameters than this, the curvature is found only now and then, since it costs a gradient for each.
-_MANY, _CURVATURE_ROUNDS, _MANY_ROUNDS = 24, (2, 10, 30, 60, 100, 159), 160
+_MANY = 24
+_CURVATURE_ROUNDS = (2, 10, 30, 60, 100, 159)
+_MANY_ROUNDS = 160
 _SMALL_GAIN = 3.0  # that a Newton step promises, in log density
 _MODE_PROBES = 64
 _SURVEYED_AT_ONCE = 2**22  # days of points side by side, which bounds an accelerator's memory on a wide panel
-_QUICK_REFINEMENTS, _QUICK_ROUNDS = 6, 6
-_SETTLED_SDS, _SAME_MODE_SDS = 0.1, 3.0
+_QUICK_REFINEMENTS = 6
+_QUICK_ROUNDS = 6
+_SETTLED_SDS = 0.1
+_SAME_MODE_SDS = 3.0
 
 
 class Modes(NamedTuple):
@@ -58,7 +68,8 @@ class _Climb(NamedTuple):
 
 def positive_inverse(curvature: Array, least: float) -> Array:
     # A TPU's usual method for a large matrix takes many minutes to compile.
-    is_tpu, methods = jax.default_backend() == "tpu", lax.linalg.EighImplementation
+    is_tpu = jax.default_backend() == "tpu"
+    methods = lax.linalg.EighImplementation
     symmetric = jnp.nan_to_num(curvature + curvature.T, posinf=0, neginf=0) / 2
     vectors, values = lax.linalg.eigh(symmetric, implementation=methods.JACOBI if is_tpu else None)
     return (vectors / jnp.maximum(jnp.abs(values), least)) @ vectors.T
@@ -101,10 +112,13 @@ def _survey(
     The latent coordinates are nearly standard normal, so an antithetic pair nearly integrates them out. Differencing
     the gradient spares compiling a Hessian. With many parameters, each difference takes just one of the pair.
     """
-    (rows, size), signs = thetas.shape, np.array([1.0, -1.0] if target.latent_shapes else [1.0])
-    nudge, sides = 1e-5 if thetas.dtype == jnp.float64 else 1e-2, len(signs) if size <= _MANY else 1
+    rows, size = thetas.shape
+    signs = np.array([1.0, -1.0] if target.latent_shapes else [1.0])
+    nudge = 1e-5 if thetas.dtype == jnp.float64 else 1e-2
+    sides = len(signs) if size <= _MANY else 1
     nudged = jnp.repeat(thetas[0] + nudge * jnp.eye(size), sides, axis=0)
-    points, first = jnp.vstack([jnp.repeat(thetas, len(signs), axis=0), nudged]), rows * len(signs)
+    points = jnp.vstack([jnp.repeat(thetas, len(signs), axis=0), nudged])
+    first = rows * len(signs)
     count = None if is_fresh is None else first + is_fresh * len(nudged)
     values, gradients = _probed(target, sites, points, jnp.asarray(np.resize(signs, len(points))), count)
     falls = gradients[np.arange(len(nudged)) % len(signs)] - gradients[first:]
@@ -131,7 +145,8 @@ def _mean_log_density(target: Target, sites: Any, theta: Array) -> Array:
 
 def _secant_updated(covariance: Array, step: Array, fall: Array) -> Array:
     """BFGS, from a step and the gradient's fall over it."""
-    bend, image = step @ fall, covariance @ fall
+    bend = step @ fall
+    image = covariance @ fall
     cross = jnp.outer(step, image)
     updated = covariance + ((1 + fall @ image / bend) * jnp.outer(step, step) - cross - cross.T) / bend
     return jnp.where((bend > 0) & jnp.all(jnp.diag(updated) < 4 * _MAX_SD**2), updated, covariance)
@@ -139,13 +154,15 @@ def _secant_updated(covariance: Array, step: Array, fall: Array) -> Array:
 
 def _round(target: Target, first: tuple[Array, Array], number: Array, climb: _Climb) -> _Climb:
     """Judging the last step here spares a line search."""
-    size, is_fresh = len(climb.theta), jnp.array(True)
+    size = len(climb.theta)
+    is_fresh = jnp.array(True)
     if size > _MANY:
         is_fresh = jnp.isin(number, jnp.array(_CURVATURE_ROUNDS)) | climb.is_stale | prefers_associative()
     if moved := target.reframed(climb.sites, jnp.stack([climb.before, climb.theta])):
         sites, (before, theta) = moved
         climb = select(is_fresh, climb._replace(sites=sites, before=before, theta=theta), climb)
-    theta, sites = climb.theta, climb.sites
+    theta = climb.theta
+    sites = climb.sites
     if target.latent_shapes:
         refined = lax.fori_loop(0, _REFINEMENTS, lambda _, sites: target.refine_sites(sites, theta), sites)
         is_sound = jnp.isfinite(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(refined)))
@@ -153,7 +170,8 @@ def _round(target: Target, first: tuple[Array, Array], number: Array, climb: _Cl
     values, gradients, curvature = _survey(
         target, sites, jnp.stack([theta, climb.before]), None if size <= _MANY else is_fresh
     )
-    value, gradient = values[0], gradients[0]
+    value = values[0]
+    gradient = gradients[0]
 
     def afresh() -> Array:
         return positive_inverse(curvature, _MAX_SD**-2)
@@ -200,7 +218,9 @@ def _set_out(target: Target, start: Params, is_rival: bool) -> tuple[Any, Array]
 
 
 def _climb(target: Target, sites: Any, theta: Array, first: tuple[Array, Array]) -> _Climb:
-    no, nowhere, is_blank = jnp.array(False), jnp.array(-jnp.inf, theta.dtype), jnp.any(jnp.isnan(theta))
+    no = jnp.array(False)
+    nowhere = jnp.array(-jnp.inf, theta.dtype)
+    is_blank = jnp.any(jnp.isnan(theta))
     climb = _Climb(
         sites,
         theta,
@@ -269,7 +289,8 @@ def _climbs_side_by_side(target: Target, starts: Params, count: int) -> _Climb:
 
 def find_map(target: Target, starts: Params) -> tuple[MappedTarget, Modes]:
     """The target in coordinates about the mode of most mass. `starts` has a row for each point to climb from."""
-    size, count = target.space.size, len(jax.tree.leaves(starts)[0])
+    size = target.space.size
+    count = len(jax.tree.leaves(starts)[0])
     if not size:
         return _map_without_parameters(target, starts)
     climbs = (_climbs_side_by_side if prefers_associative() and size <= _MANY else _climbs_in_turn)(

@@ -36,7 +36,8 @@ def correlation_loss(theta: Array, z: Array, seen: Array, usual: Array) -> Array
     def pairs_apart(distance: Array) -> Array:
         """Each series with the one so many columns on, round a circle."""
         partners = (jnp.arange(count) + distance) % count
-        other, both = z[:, partners], seen * seen[:, partners]
+        other = z[:, partners]
+        both = seen * seen[:, partners]
         rho = smoothed(theta, z * other, both, usual[jnp.arange(count), partners]) / (
             scales * scales[:, partners]
         )

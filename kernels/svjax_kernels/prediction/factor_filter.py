@@ -18,7 +18,8 @@ from svjax_kernels.elementary import normal_log_density
 from svjax_kernels.processes.factor import FactorProcess, Panel, directions
 from svjax_kernels.pytrees import Params
 
-_UPDATES, _PROPOSALS = 12, 64
+_UPDATES = 12
+_PROPOSALS = 64
 _DRAWS_AT_ONCE = 100
 _STILL = 1e-6  # the daily step of the level in a model that has none
 
@@ -40,7 +41,8 @@ class Belief(NamedTuple):
 
     def stepped(self, motion: Motion, drift: Array) -> "Belief":
         """`drift` is the level's."""
-        before, after = self.variance[-1], self.variance[-1] + motion.sigma[-1] ** 2
+        before = self.variance[-1]
+        after = self.variance[-1] + motion.sigma[-1] ** 2
         unexplained = self.variance + self.lean**2 * before * (1 - before / after)
         mean = motion.mu + motion.phi * (self.mean - motion.mu)
         return Belief(
@@ -55,11 +57,15 @@ def _newton_step(prior: Belief, h: Array, slope: Array, curvature: Array) -> Bel
 
     Its curvature is diagonal in the whole log variances, less what a shared noise takes: that of a t's scale.
     """
-    (variances, level_variance), lean = (prior.variance[:-1], prior.variance[-1]), prior.lean[:-1]
-    own, together = jnp.maximum(curvature[:-1], 0), jnp.maximum(curvature[-1], 1e-9)
+    variances = prior.variance[:-1]
+    level_variance = prior.variance[-1]
+    lean = prior.lean[:-1]
+    own = jnp.maximum(curvature[:-1], 0)
+    together = jnp.maximum(curvature[-1], 1e-9)
     noise = jnp.sqrt(jnp.maximum(1 / together - 1 / (jnp.sum(own) + 1e-9), 0))
     # The two shared parts are the level and that noise, and each whole log variance loads on both.
-    loads, gains = jnp.column_stack([1 + lean, noise + 0 * lean]), own * variances / (1 + own * variances)
+    loads = jnp.column_stack([1 + lean, noise + 0 * lean])
+    gains = own * variances / (1 + own * variances)
     (a, b), (_, d) = jnp.diag(jnp.array([1 / level_variance, 1])) + loads.T @ (
         loads * (own * (1 - gains))[:, None]
     )
@@ -68,7 +74,8 @@ def _newton_step(prior: Belief, h: Array, slope: Array, curvature: Array) -> Bel
     pulls = slope[:-1] - (gaps[:-1] - lean * gaps[-1]) / variances
     level_pull = slope[-1] + lean @ slope[:-1] - gaps[-1] / level_variance
     moves = shared @ (jnp.array([level_pull, 0]) - (gains * pulls) @ loads)
-    responses, left = jnp.column_stack([lean, 0 * lean]) - gains[:, None] * loads, variances * (1 - gains)
+    responses = jnp.column_stack([lean, 0 * lean]) - gains[:, None] * loads
+    left = variances * (1 - gains)
     move = jnp.append(left * pulls + responses @ moves, moves[0])
     # The noise is forgotten, so what it explained of each path becomes the path's own variance.
     variance = jnp.append(left + responses[:, 1] ** 2 / d, shared[0, 0])
@@ -122,12 +129,14 @@ class FactorFilter:
         return belief.stepped(rest, motion.sigma[-1] * rho * shock)
 
     def _one_draw(self, key: Array, params: Params, end: Array, panel: Panel) -> tuple[Belief, Array]:
-        process, lengths = self._with_level, jnp.pad(directions(params)[1], (len(panel.y), 1))
+        process = self._with_level
+        lengths = jnp.pad(directions(params)[1], (len(panel.y), 1))
 
         def step(
             carry: tuple[Belief, Array], number: Array
         ) -> tuple[tuple[Belief, Array], tuple[Belief, Array]]:
-            (belief, shock), day = carry, jax.tree.map(lambda part: part[..., number, None], panel)
+            belief, shock = carry
+            day = jax.tree.map(lambda part: part[..., number, None], panel)
             after = self._learn(params, day, before := self._stepped(params, belief, shock))
             terms = self._proposals(jax.random.fold_in(key, number), params, day, before, after)[1]
             if process.leverage:
@@ -138,7 +147,8 @@ class FactorFilter:
         return lax.scan(step, (self._at_end(params, end, panel), end[-1]), jnp.arange(len(panel.live)))[1]
 
     def _next_end(self, key: Array, params: Params, end: Array, day: Panel) -> tuple[Array, Array]:
-        process, keys = self.process, jax.random.split(key, 3)
+        process = self.process
+        keys = jax.random.split(key, 3)
         before = self._stepped(params, self._at_end(params, end, day), end[-1])
         proposals, terms = self._proposals(keys[0], params, day, before, self._learn(params, day, before))
         h = proposals[jax.random.categorical(keys[1], terms), : process.paths(day), None]

@@ -56,7 +56,8 @@ class Extent:
     process: SVProcess
 
     def __call__(self, params: Params, series: Series) -> tuple[Array, Array, Array]:
-        order, count = jnp.argsort(series.observed == 0, stable=True), jnp.sum(series.observed)
+        order = jnp.argsort(series.observed == 0, stable=True)
+        count = jnp.sum(series.observed)
         squares = (series.y[order] - params.get("const", 0)) ** 2 + 1e-4 * jnp.sum(series.y**2) / count
         span = 20 if len(squares) >= 20 else 1
         local = jnp.log(jnp.convolve(squares, jnp.ones(span) / span, "valid"))
@@ -65,8 +66,10 @@ class Extent:
         high = jnp.max(local, where=is_whole, initial=-jnp.inf) + 3
         top = high + 7 * params.get("h_jump", 0)
         if self.process.autoregression.starts_stationary and not series.w:
-            mu, reach = mean_level(params), 6.5 * params["sigma"] / jnp.sqrt(1 - params["phi"] ** 2)
-            low, high = jnp.clip(low, mu - reach, mu - reach / 4), jnp.clip(high, mu + reach / 4, mu + reach)
+            mu = mean_level(params)
+            reach = 6.5 * params["sigma"] / jnp.sqrt(1 - params["phi"] ** 2)
+            low = jnp.clip(low, mu - reach, mu - reach / 4)
+            high = jnp.clip(high, mu + reach / 4, mu + reach)
         high = top if isinstance(self.process, HasLeaps) else high
         curvature = jnp.maximum(self.process.errors.tail_power(params), 2.0) ** 2
         if "sigma_u" in params:
@@ -86,11 +89,13 @@ def edge_masses(result: OnGrid, series: Series) -> Any:
 
 def _mixing_quadrature(process: SVProcess, params: Params) -> tuple[Mixing, list[Array]]:
     """Nodes for each mixing variable, and the weights for the ordinary branch and the jump's."""
-    nodes, weights = {}, {}
+    nodes = {}
+    weights = {}
     for name, shape in process.mixing_shapes(params).items():
         values, log_density = gamma_from_white(shape, jnp.asarray(_MIXING_NODES))
         weight = jnp.exp(log_density + _MIXING_NODES**2 / 2) * _MIXING_WEIGHTS
-        nodes[name], weights[name] = values[:, None, None], (weight / jnp.sum(weight))[:, None, None]
+        nodes[name] = values[:, None, None]
+        weights[name] = (weight / jnp.sum(weight))[:, None, None]
     return nodes, [weights.get(name, jnp.ones((1, 1, 1))) for name in ("shock", "jump")]
 
 
@@ -104,11 +109,9 @@ class Grid:
 
     def filter(self, params: Params, series: Series, tilt: Array | None = None) -> OnGrid:
         """`tilt` is added to each day's log density at each point."""
-        process, dynamics, gap = (
-            self.process,
-            self.process.autoregression,
-            spacing(params, params["grid_widest"]),
-        )
+        process = self.process
+        dynamics = self.process.autoregression
+        gap = spacing(params, params["grid_widest"])
 
         x = (
             params["grid_centre"]
@@ -116,18 +119,23 @@ class Grid:
             + gap * (jnp.arange(self.points) - (self.points - 1) / 2)
         )
         h = process.log_variance(params, (x[None],), jnp.arange(2.0)[:, None] if process.switching else None)
-        phi, sigma, (rho,) = dynamics.persistence(params), params["sigma"], dynamics.correlations(params)
+        phi = dynamics.persistence(params)
+        sigma = params["sigma"]
+        (rho,) = dynamics.correlations(params)
         mixing, mixing_weights = _mixing_quadrature(process, params)
-        shares, switch = jnp.ones(1), jnp.ones((1, 1))
+        shares = jnp.ones(1)
+        switch = jnp.ones((1, 1))
         if process.switching:
             high = jnp.stack([1 - params["p00"], params["p11"], two_regimes.stationary_share(params)])
-            switch, shares = jnp.stack([1 - high[:2], high[:2]]), jnp.stack([1 - high[2], high[2]])
+            switch = jnp.stack([1 - high[:2], high[:2]])
+            shares = jnp.stack([1 - high[2], high[2]])
 
         if dynamics.same_day:
             return self._filter_same_day(params, series, x, gap, tilt)
 
         def kernel(mean: Array, variance: Array, leap: Any = None) -> Array:
-            steps, variance = x - mean[..., None], variance[..., None]
+            steps = x - mean[..., None]
+            variance = variance[..., None]
             logs = steps**2 * (-0.5 / variance)
             if leap is None:
                 return jnp.exp(logs)
@@ -196,9 +204,13 @@ class Grid:
         self, params: Params, series: Series, x: Array, gap: Array, tilt: Array | None
     ) -> OnGrid:
         """The step into a day depends on that day's return, so the scan carries the filtered law."""
-        process, dynamics, h = self.process, self.process.autoregression, mean_level(params) + x[None]
+        process = self.process
+        dynamics = self.process.autoregression
+        h = mean_level(params) + x[None]
 
-        phi, sigma, rho = dynamics.persistence(params), params["sigma"], params["rho"]
+        phi = dynamics.persistence(params)
+        sigma = params["sigma"]
+        rho = params["rho"]
         mixing, (weights, _) = _mixing_quadrature(process, params)
         first = gap * jnp.exp(normal_log_density(x, 0.0, dynamics.first_variance(params)))
 
@@ -211,10 +223,8 @@ class Grid:
                 + process.measured_log_density(params, day, h)
                 + (0 if tilt is None else tilt)
             )
-            origins, variance = (
-                x - drift - sigma * rho * day.observed * shock,
-                sigma**2 * (1 - rho**2 * day.observed),
-            )
+            origins = x - drift - sigma * rho * day.observed * shock
+            variance = sigma**2 * (1 - rho**2 * day.observed)
             kernel = jnp.exp((origins[..., None] - phi * x) ** 2 * (-0.5 / variance))
             arrived = (
                 jnp.sum(weights * jnp.sum(kernel * before, axis=-1), axis=0)

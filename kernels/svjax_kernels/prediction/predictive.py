@@ -49,7 +49,8 @@ class Predictive:
     def _tomorrow(self, key: Array, origin: Array, params: Params, series: Series, end: Array) -> Today:
         """The state of the first day ahead. It depends on the key through `origin` alone, so it can be made again."""
         key = jax.random.fold_in(jax.random.split(key, 3)[0], origin)
-        today, tomorrow = series.on(jnp.asarray(0)), series.on(jnp.asarray(1))
+        today = series.on(jnp.asarray(0))
+        tomorrow = series.on(jnp.asarray(1))
         return self.process.next_day(key, params, self._restore(key, params, series, end, 1), today, tomorrow)
 
     def first_returns(
@@ -80,7 +81,8 @@ class Predictive:
         ahead = jax.tree.map(lambda column: column[1:], series)
 
         def path(number: Array, origin: Array, free: Params, end: Array, first: Array) -> Days:
-            params, own_key = {**held, **free}, jax.random.fold_in(jax.random.split(key, 3)[2], number)
+            params = {**held, **free}
+            own_key = jax.random.fold_in(jax.random.split(key, 3)[2], number)
             state = self._tomorrow(key, origin, params, series, end)
             return self.process.roll_forward(own_key, params, state, ahead, first)
 
@@ -95,10 +97,12 @@ class Predictive:
         """
 
         def path(number: Array, free: Params, end: Array) -> Array:
-            params, own_key = {**held, **free}, jax.random.fold_in(jax.random.split(key, 3)[2], number)
+            params = {**held, **free}
+            own_key = jax.random.fold_in(jax.random.split(key, 3)[2], number)
 
             def step(carry: tuple[Today, Array], day: Array) -> tuple[tuple[Today, Array], None]:
-                (state, value), today = carry, series.on(day)
+                state, value = carry
+                today = series.on(day)
                 return_key, move_key = jax.random.split(jax.random.fold_in(own_key, day))
                 y = self.process.draw_return(return_key, params, state, today)
                 shock = jnp.nan_to_num(
@@ -118,18 +122,18 @@ class Predictive:
         self, key: Array, params: Params, state: Today, day: Series, total: Array
     ) -> tuple[Array, ...]:
         """Summed over the horizon: a draw, its days' means and their variances. And the log density of `total`."""
-        process, day = self.process, day._replace(measured=None)
+        process = self.process
+        day = day._replace(measured=None)
         if self.horizon == 1:
             drawn = process.draw_return(key, params, state, day), *process.today_moments(params, state, day)
             return *drawn, process.today_log_density(params, state, day)
         day = day._replace(observed=jnp.ones(()))
 
         def step(carry: tuple[Today, Array], key: Array) -> tuple[tuple[Today, Array], Array]:
-            (state, sums), (return_key, move_key) = carry, jax.random.split(key)
-            y, density = (
-                process.draw_return(return_key, params, state, day),
-                process.today_log_density(params, state, day._replace(y=total - sums[0])),
-            )
+            state, sums = carry
+            return_key, move_key = jax.random.split(key)
+            y = process.draw_return(return_key, params, state, day)
+            density = process.today_log_density(params, state, day._replace(y=total - sums[0]))
             sums += jnp.stack(jnp.broadcast_arrays(y, *process.today_moments(params, state, day)))
             return (process.next_day(move_key, params, state, day._replace(y=y), day), sums), density
 
@@ -143,12 +147,14 @@ class Predictive:
 
         `totals` has each row's sum of returns over the horizon, which is scored and never learnt from.
         """
-        process, size = self.process, len(cloud.ends)
+        process = self.process
+        size = len(cloud.ends)
 
         def particle(
             key: Array, free: Params, end: Array, yesterday: Series, day: Series, total: Array
         ) -> tuple[Array, ...]:
-            (move_key, return_key), params = jax.random.split(key), {**held, **free}
+            move_key, return_key = jax.random.split(key)
+            params = {**held, **free}
             state = process.next_day(
                 move_key, params, self._restore(key, params, series, end, 1), yesterday, day
             )

@@ -28,7 +28,8 @@ class CorrelatedJumpProcess(SVProcess):
         self, params: Params, error: Array, total: Array, observed: Array | float
     ) -> tuple[Array, HalfLine]:
         """The joint log density of a jump of size j and the return: its value at zero, and how it goes with j."""
-        slope, size = params["jump_slope"], params["h_jump"]
+        slope = params["jump_slope"]
+        size = params["h_jump"]
         at_zero = jnp.log(params["kappa"] / size) + observed * normal_log_density(
             error, params["mu_jump"], total
         )
@@ -73,13 +74,15 @@ class CorrelatedJumpProcess(SVProcess):
 
         The shock may be seen through a normal `noise` of that variance.
         """
-        error, has_next = self.mean.errors(params, series, h), lead(series.live)
+        error = self.mean.errors(params, series, h)
+        has_next = lead(series.live)
         ordinary, jump = SVProcess.branches(self, params, error, h, mixing)
         rho = series.moves * self.dynamics.correlations(params)[0]
         without = jnp.where(series.observed > 0, ordinary.log_density, jnp.log1p(-params["kappa"]))
         without += has_next * normal_log_density(shock, rho * ordinary.shock, 1 - rho**2 + noise)
         at_zero, sizes = self._given_return(params, error, self._total(params, h, mixing), series.observed)
-        variance, gap = 1 - rho**2 * (1 - jnp.asarray(jump.shock_variance)) + noise, shock - rho * jump.shock
+        variance = 1 - rho**2 * (1 - jnp.asarray(jump.shock_variance)) + noise
+        gap = shock - rho * jump.shock
         reach = has_next * (1 / params["sigma"] + rho * self._shock_slope(params, h, mixing))
         sizes = stored(sizes.given(gap, reach, variance))
         with_jump = at_zero + has_next * normal_log_density(gap, 0.0, variance) + sizes.log_mass()
@@ -129,11 +132,9 @@ class CorrelatedJumpProcess(SVProcess):
         )
 
     def next_day(self, key: Array, params: Params, state: Today, day: Series, tomorrow: Series) -> Today:
-        (error, h), keys, mixing = (
-            self.today_error(params, state, day),
-            jax.random.split(key, 4),
-            state["mixing"],
-        )
+        error, h = self.today_error(params, state, day)
+        keys = jax.random.split(key, 4)
+        mixing = state["mixing"]
         ordinary, jump = self.branches(params, error, h, mixing)
         odds = jump.log_density - log_add(ordinary.log_density, jump.log_density)
         jumped = random.accept(keys[0], jnp.where(day.observed > 0, odds, jnp.log(params["kappa"])))

@@ -29,7 +29,8 @@ def _regressors(series: Series) -> Array | None:
 
 def users_terms(params: Params, series: Series, h: Array) -> Array:
     """`h` is (day, volatility)."""
-    code, x = _code(series), _regressors(series)
+    code = _code(series)
+    x = _regressors(series)
     if code.sees_gaps:
         return code.function(params, series.with_gaps(), h, x)
     return jnp.where(
@@ -63,7 +64,8 @@ class _Custom:
     def motion(self, params: Params) -> Motion:
         if not self.is_walk:
             return Motion(*[jnp.zeros(0)] * 4)
-        sigma, count = jnp.ravel(params["sigma"])[self._order], self.is_walk.count(False)
+        sigma = jnp.ravel(params["sigma"])[self._order]
+        count = self.is_walk.count(False)
         parts = (
             [stationary(jnp.ravel(params["mu"]), jnp.ravel(params["phi"]), sigma[:count])] if count else []
         )
@@ -122,9 +124,11 @@ class _Simulating(_Custom, Daily):
         return {"end": ravel_pytree(jax.tree.map(self._window, {"y": series.y, "h": h, "x": x}))[0]}
 
     def _with_today(self, key: Array, params: Params, before: Today, day: Series, h: Array) -> Today:
-        code, x = _code(day), _regressors(day)
+        code = _code(day)
+        x = _regressors(day)
         assert code.simulate is not None
-        keys, simulate = jax.random.split(random.standard_key(key), len(h)), code.simulate
+        keys = jax.random.split(random.standard_key(key), len(h))
+        simulate = code.simulate
         y = jax.vmap(lambda key, past, h: simulate(key, params, past, h, x))(keys, before["y"][:, 1:], h)
         today = {"y": y, "h": h, "x": None if x is None else jnp.broadcast_to(x, (len(h), len(x)))}
         return jax.tree.map(
@@ -143,12 +147,14 @@ class _Simulating(_Custom, Daily):
         }
 
     def first_day(self, key: Array, params: Params, series: Series, size: int) -> Today:
-        (key, path_key), motion = jax.random.split(key), jax.tree.map(self.as_given, self.motion(params))
+        key, path_key = jax.random.split(key)
+        motion = jax.tree.map(self.as_given, self.motion(params))
         h = motion.mu + jnp.sqrt(motion.first_variance) * random.normal(path_key, (size, len(motion.mu)))
         return self._with_today(key, params, self._blank(series, size), series.on(jnp.asarray(0)), h)
 
     def next_day(self, key: Array, params: Params, state: Today, day: Series, tomorrow: Series) -> Today:
-        (key, path_key), (mu, phi, sigma, _) = jax.random.split(key), map(self.as_given, self.motion(params))
+        key, path_key = jax.random.split(key)
+        mu, phi, sigma, _ = map(self.as_given, self.motion(params))
         h = mu + phi * (state["h"][:, -1] - mu) + sigma * random.normal(path_key, state["h"][:, -1].shape)
         return self._with_today(key, params, self._seen(state, day), tomorrow, h)
 

@@ -62,7 +62,8 @@ class Daily(ABC):
         """Simulate the days of `series`, with its regressors, from the `state` of its first day."""
 
         def step(state: Today, number: Array) -> tuple[Today, Days]:
-            (return_key, move_key), day = jax.random.split(jax.random.fold_in(key, number)), series.on(number)
+            return_key, move_key = jax.random.split(jax.random.fold_in(key, number))
+            day = series.on(number)
             y = day.observed * self.draw_return(return_key, params, state, day)
             if first_return is not None:
                 y = jnp.where(number == 0, first_return, y)

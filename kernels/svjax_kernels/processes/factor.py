@@ -81,7 +81,9 @@ def _forward(root: Matrix, values: list[Array]) -> list[Array]:
 
 def _solve(loadings: Array, params: Params, panel: Panel, h: Array, g: Array) -> _Solved:
     """The algebra on the factors is unrolled, so that every step of it is a vector operation over the days."""
-    factors, own, errors = len(g), panel.observed * jnp.exp(-h), deviations(params, panel)
+    factors = len(g)
+    own = panel.observed * jnp.exp(-h)
+    errors = deviations(params, panel)
     pairs = [(i, j) for i in range(factors) for j in range(i + 1)]
     products = combined_rows([loadings[:, i] * loadings[:, j] for i, j in pairs], own)
     root: Matrix = {}
@@ -138,10 +140,12 @@ class FactorProcess(PathsProcess):
 
     def terms_and_form(self, params: Params, panel: Panel, h: Array) -> tuple[Array, Array]:
         """Each day's log density, and y'Σ⁻¹y."""
-        (h, g), count = self._own_and_shared(params, h), len(panel.y)
+        h, g = self._own_and_shared(params, h)
+        count = len(panel.y)
         solved = _solve(directions(params)[0], params, panel, h, g)
         shared = sum(g[j] + 2 * log(solved.root[j, j]) for j in range(self.factors))
-        log_determinant, form = sum_over_paths(panel.observed * h) + shared, self._quadratic_form(solved)
+        log_determinant = sum_over_paths(panel.observed * h) + shared
+        form = self._quadratic_form(solved)
         seen = sum_over_paths(panel.observed)
         if not self.has_t_errors:
             return -0.5 * (log_determinant + seen * LOG_2PI + form), form
@@ -156,7 +160,8 @@ class FactorProcess(PathsProcess):
 
     def pair(self, params: Params, panel: Panel, h: Array, places: Array) -> Pair:
         """It does not depend on those two series' own paths."""
-        loadings, observed = directions(params)[0], panel.observed[places]
+        loadings = directions(params)[0]
+        observed = panel.observed[places]
         others = panel._replace(observed=panel.observed.at[places].set(0))
         solved = _solve(loadings, params, others, *self._own_and_shared(params, h))
         whitened = _forward(solved.root, [observed * column[places, None] for column in loadings.T])
@@ -190,10 +195,8 @@ class FactorProcess(PathsProcess):
 
     def _market(self, params: Params, panel: Panel, h: Array, deviations: Array) -> Array:
         """The sum of the observed series, each over its usual size, in its own standard deviations."""
-        weights, (own, shared) = (
-            panel.observed / params["scales"][:, None],
-            map(jnp.exp, self._own_and_shared(params, h)),
-        )
+        weights = panel.observed / params["scales"][:, None]
+        own, shared = map(jnp.exp, self._own_and_shared(params, h))
         loads = combined_rows(list(directions(params)[0].T), weights)
         variance = sum_over_paths(weights**2 * own) + sum(
             load**2 * part for load, part in zip(loads, shared, strict=True)
@@ -216,7 +219,8 @@ class FactorProcess(PathsProcess):
 
     def slope_and_curvature(self, params: Params, panel: Panel, h: Array) -> tuple[Array, Array]:
         """Under t errors the curvature in a single path is that of a normal with the day's weight."""
-        loadings, unit = directions(params)[0], jnp.eye(self.factors)
+        loadings = directions(params)[0]
+        unit = jnp.eye(self.factors)
         h, g = self._own_and_shared(params, h)
         solved = _solve(loadings, params, panel, h, g)
         precisions = jnp.vstack([solved.precisions, jnp.exp(-g)])
@@ -226,7 +230,8 @@ class FactorProcess(PathsProcess):
         residuals = jnp.pad(solved.errors, ((0, self.factors), (0, 0))) - fitted
         seen = jnp.vstack([panel.observed, jnp.tile(panel.observed.max(axis=0), (self.factors, 1))])
         shares = seen * (1 - precisions * sum(part**2 for part in whitened))
-        form, count = self._quadratic_form(solved), sum_over_paths(panel.observed)
+        form = self._quadratic_form(solved)
+        count = sum_over_paths(panel.observed)
         weight = (params["nu"] + count) / (params["nu"] - 2 + form) if self.has_t_errors else 1
         slope, curvature = variance_derivatives(shares, weight * precisions * residuals**2)
         if not self.common:
@@ -269,7 +274,8 @@ class FactorProcess(PathsProcess):
         shocks = random.normal(keys[1], self._totals(h).shape)
         if self.leverage:
             normal = replace(self, has_t_errors=False)._returns(key, params, h, shocks)
-            market, has_any = self._market(params, panel, h, normal), panel.observed.max(axis=0)
+            market = self._market(params, panel, h, normal)
+            has_any = panel.observed.max(axis=0)
             steps = jnp.diff(h[-1]) * jnp.sqrt(1 - has_any * params["rho"] ** 2)[:-1]
             h = h.at[-1].set(
                 jnp.append(0, jnp.cumsum(steps + params["sigma_common"] * params["rho"] * market[:-1]))

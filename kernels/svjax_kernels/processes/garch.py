@@ -58,7 +58,8 @@ class GARCHProcess(DailyProcess):
 
     def _step(self, state: State, day: Series, params: Params) -> State:
         """The `w` of `day` is tomorrow's."""
-        level, memory = state[0], state[1:]
+        level = state[0]
+        memory = state[1:]
         error = day.observed * (day.y - self.mean.prediction(params, day, self._log_variance(level), memory))
         following = self._next_level(params, level, error, day.observed) + regress(params, "eta", day.w)
         return following, *self.mean.remember(params, memory, error)

@@ -48,15 +48,20 @@ class MarkovProcess:
 
     def inputs(self, params: Params, series: Series) -> tuple[Array, Array, Array]:
         """The Hamilton filter's. A day adds to the likelihood only if it and all its lags are observed."""
-        deviations, observed = series.y[:, None] - self._means(params, series), series.observed
-        errors, usable, transition = deviations, observed, transition_matrix(params, self.regimes)
+        deviations = series.y[:, None] - self._means(params, series)
+        observed = series.observed
+        errors = deviations
+        usable = observed
+        transition = transition_matrix(params, self.regimes)
         first = hamilton.stationary_law(transition)
         for back in range(self.order):
-            deviations, observed = lag(deviations), lag(observed)
+            deviations = lag(deviations)
+            observed = lag(observed)
             errors = errors[:, None] - params["ar"][back] * jnp.expand_dims(
                 deviations, tuple(range(2, 3 + back))
             )
-            usable, first = usable * observed, first[..., None] * transition
+            usable = usable * observed
+            first = first[..., None] * transition
         usable = jnp.expand_dims(usable, tuple(range(1, errors.ndim)))
         return usable * normal_log_density(errors, 0.0, self._sigmas(params) ** 2), transition, first
 
@@ -76,8 +81,10 @@ class MarkovProcess:
         return {f"regime {j}": smoothed[:, j] for j in range(1, self.regimes)}
 
     def simulate(self, key: Array, params: Params, series: Series) -> tuple[Array, Array]:
-        (regime_key, error_key), days = jax.random.split(key), len(series.y)
-        transition, places = transition_matrix(params, self.regimes), random.uniform(regime_key, (days,))
+        regime_key, error_key = jax.random.split(key)
+        days = len(series.y)
+        transition = transition_matrix(params, self.regimes)
+        places = random.uniform(regime_key, (days,))
 
         def step(chances: Array, place: Array) -> tuple[Array, Array]:
             regime = jnp.sum(jnp.cumsum(chances)[:-1] < place)

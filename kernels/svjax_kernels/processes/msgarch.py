@@ -59,7 +59,8 @@ class PathDependentProcess(_SwitchingProcess):
 
     def log_joint(self, params: Params, series: Series, regimes: Array) -> Array:
         """log p(y, S | θ)."""
-        error, variances = self.mean.errors(params, series), self.variances(params, series, regimes)
+        error = self.mean.errors(params, series)
+        variances = self.variances(params, series, regimes)
         days = series.observed * self.variance_log_density(params, error, variances)
         return jnp.sum(days) + two_regimes.path_log_density(params, regimes, series.live)
 
@@ -91,7 +92,8 @@ class FilterableProcess(_SwitchingProcess):
     form: str
 
     def _step(self, state: State, day: tuple[Array, Array], params: Params) -> State:
-        (share, low, high), (error, observed) = state, day
+        share, low, high = state
+        error, observed = day
         gap = self.variance_log_density(params, error, high) - self.variance_log_density(params, error, low)
         filtered = share / (share + (1 - share) * jnp.exp(jnp.minimum(-observed * gap, 80)))
         following = two_regimes.following_share(params, filtered)
@@ -101,10 +103,8 @@ class FilterableProcess(_SwitchingProcess):
             weights = share, share
         else:
             weights = filtered * (1 - params["p11"]) / (1 - following), filtered * params["p11"] / following
-        link, drive = (
-            params["beta"] + params["alpha"] * (1 - observed),
-            params["omega"] + params["alpha"] * error**2,
-        )
+        link = params["beta"] + params["alpha"] * (1 - observed)
+        drive = params["omega"] + params["alpha"] * error**2
         next_low, next_high = (drive + link * (low + weight * (high - low)) for weight in weights)
         return following, next_low, next_high + params["omega_shift"]
 
@@ -134,7 +134,8 @@ class FilterableProcess(_SwitchingProcess):
     def describe(self, key: Array, params: Params, series: Series) -> dict[str, Array]:
         states, (_, filtered, _), _ = self.run_filter(params, series)
         days = {"filter": states, "regime": two_regimes.draw(key, params, filtered)}
-        h, end = self.today_log_variance(params, days), self._end(params, series, days)
+        h = self.today_log_variance(params, days)
+        end = self._end(params, series, days)
         return {"h": h, "regime 1": two_regimes.smooth(params, filtered), "end": end}
 
     def first_day(self, key: Array, params: Params, series: Series, size: int) -> Today:

@@ -18,7 +18,8 @@ class QuasiLikelihood:
     process: SVProcess
 
     def log_likelihood_terms(self, params: Params, series: Series) -> Array:
-        dynamics, (shift, noise) = self.process.autoregression, self.process.errors.log_square_moments(params)  # type: ignore[attr-defined]
+        dynamics = self.process.autoregression  # type: ignore[attr-defined]
+        shift, noise = self.process.errors.log_square_moments(params)  # type: ignore[attr-defined]
 
         z = log(jnp.where(series.observed > 0, series.y**2, 1)) - shift - mean_level(params)
         precision = series.observed / noise

@@ -73,13 +73,15 @@ class SameDayProcess(SVProcess):
         return ndtr((shock - state["rho"] * state["arrived"]) / jnp.sqrt(1 - state["rho"] ** 2))
 
     def today_moments(self, params: Params, state: Today, day: Series) -> tuple[Array, Array]:
-        (mean, variance), centre = super().today_moments(params, state, day), state["rho"] * state["arrived"]
+        mean, variance = super().today_moments(params, state, day)
+        centre = state["rho"] * state["arrived"]
         shift = centre * _mean_scale(params)
         return mean + jnp.sqrt(variance) * shift, variance * (1 - state["rho"] ** 2 + centre**2 - shift**2)
 
     def foreseen_return(self, params: Params, state: Today, day: Series) -> Array:
         """The shock's mean is not zero (Yu, 2005): E exp(ση/2) η = exp(σ²/8) σ/2."""
-        sigma, h = params["sigma"], self.today_log_variance(params, state)
+        sigma = params["sigma"]
+        h = self.today_log_variance(params, state)
         size = jnp.exp((h - sigma * state["arrived"]) / 2 + sigma**2 / 8) * _mean_scale(params)
         return self.mean.prediction(params, day, h, state["arma"]) + size * state["rho"] * sigma / 2
 
@@ -100,7 +102,8 @@ class SameDayProcess(SVProcess):
         }
 
     def next_day(self, key: Array, params: Params, state: Today, day: Series, tomorrow: Series) -> Today:
-        keys, shape = jax.random.split(key, 3), state["arrived"].shape
+        keys = jax.random.split(key, 3)
+        shape = state["arrived"].shape
         moved = self._moved(params, state, day, tomorrow, random.normal(keys[0], shape))
         return {
             **moved,

@@ -48,7 +48,8 @@ class LinearProcess(ABC):
         return kalman.log_likelihood_terms(self.system(params, series), self.observations(series))
 
     def beliefs(self, params: Params, series: Series) -> dict[str, Belief]:
-        system, y = self.system(params, series), self.observations(series)
+        system = self.system(params, series)
+        y = self.observations(series)
         return {
             "filtered": kalman.run_filter(system, y).filtered,
             "smoothed": kalman_smoothers.fixed_interval(system, y),
@@ -67,7 +68,8 @@ class LinearProcess(ABC):
 
     def replicate(self, key: Array, params: Params, series: Series) -> Array:
         """A new series. A diffuse start has no law of its own, so it is drawn given the data."""
-        (start_key, key), system = jax.random.split(key), self.system(params, series)
+        start_key, key = jax.random.split(key)
+        system = self.system(params, series)
         if system.first.diffuse is not None:
             first = kalman_smoothers.draw_states(start_key, system, self.observations(series))[0]
             system = system._replace(first=Belief(first, 0 * system.first.cov))
@@ -79,7 +81,8 @@ class LinearProcess(ABC):
 
     def expected_log_density(self, params: Params, series: Series, pairs: Belief) -> Array:
         """What EM's second step maximises. It needs every covariance of the system to be diagonal."""
-        (matrices, first), y = self.system(params, series), self.observations(series)
+        matrices, first = self.system(params, series)
+        y = self.observations(series)
         size = len(first.mean)
 
         def on(day: Array, mean: Array, cov: Array) -> Array:
@@ -102,15 +105,19 @@ class LinearProcess(ABC):
 
 class LocalLevelProcess(LinearProcess):
     def system(self, params: Params, series: Series) -> System:
-        one, zero = jnp.ones((1, 1)), jnp.zeros(1)
+        one = jnp.ones((1, 1))
+        zero = jnp.zeros(1)
         return System(
             Matrices(one, zero, params["var_obs"] * one, one, zero, params["var_level"] * one), _diffuse(1)
         )
 
     def log_likelihood_terms(self, params: Params, series: Series) -> Array:
         """By the scalar filter, which sets out from the first observation."""
-        days, first = jnp.arange(len(series.y)), jnp.argmax(series.observed)
-        later, noise, y = days > first, params["var_obs"], series.y - series.y[first]
+        days = jnp.arange(len(series.y))
+        first = jnp.argmax(series.observed)
+        later = days > first
+        noise = params["var_obs"]
+        y = series.y - series.y[first]
         precision = series.observed * later * (1 / noise)
         step_variance = params["var_level"] + jnp.where(later, 0, noise)
         gains = scalar_kalman.gains(jnp.ones(()), later.astype(float), step_variance, precision)
@@ -129,8 +136,11 @@ class TimeVaryingProcess(LinearProcess):
 
     def system(self, params: Params, series: Series) -> System:
         design = jnp.stack((jnp.ones_like(series.y),) * self.constant + series.x, axis=1)[:, None]
-        size, noise, steps = design.shape[2], params["var_obs"][..., None, None], params["var_coef"]
-        phi, first = params.get("phi_coef", jnp.ones(size)), _diffuse(size)
+        size = design.shape[2]
+        noise = params["var_obs"][..., None, None]
+        steps = params["var_coef"]
+        phi = params.get("phi_coef", jnp.ones(size))
+        first = _diffuse(size)
         if "phi_coef" in params:
             first = Belief(jnp.zeros(size), jnp.diag(steps / (1 - phi**2)))
         return System(
@@ -160,11 +170,14 @@ class CycleSeasonalProcess(LinearProcess):
         return 2
 
     def system(self, params: Params, series: Series) -> System:
-        size, cycle, season = self.period + 1, params["phi_cycle"], params["phi_season"]
+        size = self.period + 1
+        cycle = params["phi_cycle"]
+        season = params["phi_season"]
         transition = jnp.eye(size, k=-1).at[1, 0].set(0).at[0, 0].set(cycle).at[1, -1].set(season)
         shocks = jnp.zeros(size).at[0].set(params["var_cycle"]).at[1].set(params["var_season"])
         pushes = _daily(regress(params, "delta", series.x), series) * jnp.eye(1, size)
-        design, noise = (jnp.arange(size) < 2).astype(float)[None], params["var_obs"].reshape(1, 1)
+        design = (jnp.arange(size) < 2).astype(float)[None]
+        noise = params["var_obs"].reshape(1, 1)
         variances = jnp.full(size, shocks[1] / (1 - season**2)).at[0].set(shocks[0] / (1 - cycle**2))
         matrices = Matrices(design, params["const"][None], noise, transition, pushes, jnp.diag(shocks))
         first = pushes[0]

@@ -98,7 +98,8 @@ class SVProcess(DailyProcess):
         shock = normal_shock(params, standard, mixing["shock"]) if "shock" in mixing else standard
         if not self.jumps:
             return [Branch(log_density, shock, None)]
-        ordinary, kappa = self._beside_jump(params, h, mixing), params["kappa"]
+        ordinary = self._beside_jump(params, h, mixing)
+        kappa = params["kappa"]
         total = ordinary + params["sigma_jump"] ** 2
         jump = Branch(
             jnp.log(kappa) + normal_log_density(error, params["mu_jump"], total),
@@ -212,12 +213,15 @@ class SVProcess(DailyProcess):
 
     def simulate(self, key: Array, params: Params, series: Series) -> Simulated:
         """On the days that `series` marks as observed, with its regressors."""
-        keys, shape, count = jax.random.split(key, 8), series.y.shape, self.dynamics.factors
+        keys = jax.random.split(key, 8)
+        shape = series.y.shape
+        count = self.dynamics.factors
         standard, shock = self.errors.sample(keys[0], params, shape)
         white = random.normal(keys[1], (count, *shape))
         is_paired = self.beside_shocks(self.leveraged_days(series))
         shocks = self._shocks_given(params, is_paired * self.beside_shocks(shock), 1 - is_paired, white)
-        jumped, jumps = jnp.zeros(shape, bool), None
+        jumped = jnp.zeros(shape, bool)
+        jumps = None
         if self.jumps:
             jumped, jumps, leaps = self.draw_jumps(keys[4], params, shape)
             shocks = (shocks[0] + leaps * lead(series.live), *shocks[1:])
@@ -290,7 +294,8 @@ class SVProcess(DailyProcess):
         mean, variance = super().today_moments(params, state, day)
         if not self.jumps:
             return mean, variance
-        kappa, (size, spread) = params["kappa"], self._jump_moments(params)
+        kappa = params["kappa"]
+        size, spread = self._jump_moments(params)
         return mean + kappa * size, variance + kappa * (spread + (1 - kappa) * size**2)
 
     def draw_error(self, key: Array, params: Params, state: Today, h: Array) -> Array:
@@ -303,15 +308,15 @@ class SVProcess(DailyProcess):
         return jnp.where(jumped, params["mu_jump"] + sd * random.normal(keys[2], h.shape), ordinary)
 
     def next_day(self, key: Array, params: Params, state: Today, day: Series, tomorrow: Series) -> Today:
-        (error, h), keys = self.today_error(params, state, day), jax.random.split(key, 4)
+        error, h = self.today_error(params, state, day)
+        keys = jax.random.split(key, 4)
         first, *others = self.branches(params, error, h, state["mixing"])
-        shock, shock_variance = first.shock, jnp.zeros(())
+        shock = first.shock
+        shock_variance = jnp.zeros(())
         for jump in others:
             jumped = random.accept(keys[0], jump.log_density - log_add(first.log_density, jump.log_density))
-            shock, shock_variance = (
-                jnp.where(jumped, jump.shock, shock),
-                jumped * jnp.asarray(jump.shock_variance),
-            )
+            shock = jnp.where(jumped, jump.shock, shock)
+            shock_variance = jumped * jnp.asarray(jump.shock_variance)
         white = random.normal(keys[1], (self.dynamics.factors, len(h)))
         shocks = self._shocks_given(
             params, day.observed * shock, jnp.where(day.observed > 0, shock_variance, 1), white

@@ -44,7 +44,8 @@ class TrendProcess(PathsProcess):
 
     def _filter(self, params: Params, series: Series, h: Array) -> tuple[scalar_kalman.Gains, Array]:
         """And each day's error of prediction."""
-        (noise, step), y = jnp.exp(h), series.y - params["trend_start"]
+        noise, step = jnp.exp(h)
+        y = series.y - params["trend_start"]
         precision = series.observed / noise
         gains = scalar_kalman.gains(params["trend_variance"] + step[0], jnp.ones(()), lead(step), precision)
         return gains, y - scalar_kalman.predict(gains, 0.0, jnp.zeros(()), precision * y)
@@ -60,14 +61,13 @@ class TrendProcess(PathsProcess):
         r = linear_recurrence(gains.carry, weight * errors, reverse=True)
         n = linear_recurrence(gains.carry**2, weight, reverse=True)
         gain = weight * gains.variance
-        scores, information = (
-            jnp.stack([weight * errors - gain * lead(r), r]),
-            jnp.stack([weight + gain**2 * lead(n), n]),
-        )
+        scores = jnp.stack([weight * errors - gain * lead(r), r])
+        information = jnp.stack([weight + gain**2 * lead(n), n])
         return variance_derivatives(jnp.exp(h) * information, jnp.exp(h) * scores**2)
 
     def _draw_trend(self, key: Array, params: Params, series: Series, h: Array) -> Array:
-        precision, first = series.observed * jnp.exp(-h[0]), params["trend_variance"] + jnp.exp(h[1, 0])
+        precision = series.observed * jnp.exp(-h[0])
+        first = params["trend_variance"] + jnp.exp(h[1, 0])
         pull = precision * (series.y - params["trend_start"])
         path = condition_autoregression(
             1 / first, jnp.ones(()), jnp.zeros(()), lead(jnp.exp(-h[1])), precision, pull

@@ -38,7 +38,8 @@ def walk(
         is_taken = row[1] < there - here[1]
         return (jnp.where(is_taken, proposal, here[0]), jnp.where(is_taken, there, here[1])), None
 
-    (step_key, accept_key), shape = jax.random.split(key), (moves, *value.shape)
+    step_key, accept_key = jax.random.split(key)
+    shape = (moves, *value.shape)
     rows = random.normal(step_key, shape), jnp.log(random.uniform(accept_key, shape))
     return lax.scan(move, (value, log_density(value)), rows)[0][0]
 
@@ -53,7 +54,8 @@ def shift_levels(
     Lopes (2017).
     """
     _, phi, sigma, first_variance = motion
-    steps, weight = jnp.sum(h[:, 1:] - phi[:, None] * h[:, :-1], axis=1), (1 - phi) / sigma**2
+    steps = jnp.sum(h[:, 1:] - phi[:, None] * h[:, :-1], axis=1)
+    weight = (1 - phi) / sigma**2
     precision = (h.shape[1] - 1) * (1 - phi) * weight + 1 / first_variance
     pull = weight * steps + h[:, 0] / first_variance
     # The step may not depend on where along this line the state is.
@@ -72,10 +74,13 @@ def turn_pairs(key: Array, shocks: Array, weights: Array) -> Array:
         return jnp.eye(count)
 
     def turn(both: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
-        (shocks, rotation), (key, pair) = both, row
-        (first, second), gap = shocks[pair], weights[pair[0]] - weights[pair[1]]
+        shocks, rotation = both
+        key, pair = row
+        first, second = shocks[pair]
+        gap = weights[pair[0]] - weights[pair[1]]
         # The log density of twice the angle is a von Mises one.
-        along, across = gap @ (second**2 - first**2) / 4, -gap @ (first * second) / 2
+        along = gap @ (second**2 - first**2) / 4
+        across = -gap @ (first * second) / 2
         step = 2 * lax.rsqrt(jnp.hypot(along, across) + 10)
         angle = walk(key, lambda x: along * jnp.cos(x) + across * jnp.sin(x), jnp.zeros(()), step, 3) / 2
         plane = jnp.array([[jnp.cos(angle), jnp.sin(angle)], [-jnp.sin(angle), jnp.cos(angle)]])

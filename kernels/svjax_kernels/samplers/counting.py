@@ -25,7 +25,8 @@ def _has_mark(equation: JaxprEqn) -> bool:
 
 
 def _while(params: dict[str, Any], count: Array, inputs: list[Any]) -> tuple[Array, list[Any]]:
-    split, end = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+    split = params["cond_nconsts"]
+    end = params["cond_nconsts"] + params["body_nconsts"]
 
     def test(count: Array, carry: list[Any]) -> tuple[Array, Array, list[Any]]:
         count, (goes_on,) = _run(params["cond_jaxpr"], count, inputs[:split] + carry)
@@ -44,7 +45,8 @@ def _scan(equation: JaxprEqn, count: Array, inputs: list[Any]) -> tuple[Array, l
         """How many pass as they are, and not a row at a time. JAX's own names for these differ by version."""
         return sum(variable.aval.ndim == aval.ndim for variable, aval in zip(outer, inner, strict=True))
 
-    carried, end = whole(equation.outvars, body.out_avals), whole(equation.invars, body.in_avals)
+    carried = whole(equation.outvars, body.out_avals)
+    end = whole(equation.invars, body.in_avals)
 
     def trip(state: tuple[Array, list[Any]], rows: list[Any]) -> tuple[tuple[Array, list[Any]], list[Any]]:
         count, outputs = _run(body, state[0], inputs[: end - carried] + state[1] + rows)
@@ -58,7 +60,8 @@ def _scan(equation: JaxprEqn, count: Array, inputs: list[Any]) -> tuple[Array, l
 
 
 def _apply(equation: JaxprEqn, count: Array, inputs: list[Any]) -> tuple[Array, list[Any]]:
-    name, params = equation.primitive.name, equation.params
+    name = equation.primitive.name
+    params = equation.params
     if name == "name":
         return count + inputs[0].size, inputs
     if name == "while":

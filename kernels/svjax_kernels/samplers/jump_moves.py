@@ -24,7 +24,8 @@ from svjax_kernels.samplers.conditionals import walk
 from svjax_kernels.samplers.transport import TransportHMC
 from svjax_kernels.targets.mapped import Position, State
 
-_BLOCK, _ROUNDS = 32, 12
+_BLOCK = 32
+_ROUNDS = 12
 _SHIFT = 0.25  # how often a jump is moved to the day before, and to the day after, for each time that it is removed
 _LIKELIEST_BIRTH = 0.3  # so that one extreme return does not take all of its block's proposals
 
@@ -46,14 +47,17 @@ class _Days(NamedTuple):
 
 
 def _days(target: Any, params: Params, mixing: Mixing, x: Array) -> _Days:
-    process, series, h = target.process, target.series, mean_level(params) + x
+    process = target.process
+    series = target.series
+    h = mean_level(params) + x
     (shock,) = process.dynamics.innovations(params, series, (x,))[1]
     without, with_jump, sizes = process.given_step(
         {**params, "kappa": jnp.array(0.5)}, series, h, mixing, shock
     )
     rest = process.measured_log_density(params, series, h) - (1 - lead(series.live)) * shock**2 / 2
     rest = rest.at[0].add(normal_log_density(x[0], 0.0, process.dynamics.first_variance(params)))
-    lesser, is_likely = jnp.exp(-jnp.abs(with_jump - without)), with_jump > without
+    lesser = jnp.exp(-jnp.abs(with_jump - without))
+    is_likely = with_jump > without
     shares = jnp.where(is_likely, lesser, 1), jnp.where(is_likely, 1, lesser)
     return _Days(x, jnp.maximum(without, with_jump) + rest, *shares, sizes)
 
@@ -98,7 +102,8 @@ def _bend(params: Params, places: Array, width: int) -> Array:
     """For each block, a rise of 1 after the day at its place. It fades as the returns would make it fade."""
     step_variance = params["sigma"] ** 2 * (1 - params.get("rho", 0.0) ** 2)
     rate = jnp.minimum(jnp.sqrt(step_variance / 2 + (1 - params["phi"]) ** 2), 0.6)
-    day, place = jnp.arange(width), places[:, None]
+    day = jnp.arange(width)
+    place = places[:, None]
 
     def sinh(days: Any) -> Array:
         return jnp.exp(rate * days) - jnp.exp(-rate * days)
@@ -119,8 +124,11 @@ class JumpMoves:
 
     def _one_move(self, key: Array, params: Params, mixing: Mixing, births: Array, now: _Days) -> _Days:
         """Each block picks a day and a move, with weights of `births`, and of its chance of a jump for the others."""
-        keys, kappa, target = jax.random.split(key, 6), params["kappa"], self.inner.mapped.target
-        blocks, has_step = _Blocks.placed(keys[0], len(now.x)), lead(target.series.live)
+        keys = jax.random.split(key, 6)
+        kappa = params["kappa"]
+        target = self.inner.mapped.target
+        blocks = _Blocks.placed(keys[0], len(now.x))
+        has_step = lead(target.series.live)
 
         def weights(days: _Days) -> Array:
             return blocks.cut(has_step * (births + (1 + 2 * _SHIFT) * days.chances(kappa)))
@@ -156,9 +164,12 @@ class JumpMoves:
 
     def _draw_kappa(self, key: Array, theta: Array, kappa: Array, now: _Days) -> tuple[Array, Array]:
         """Its coordinate and its value, given a draw of the number of jumps."""
-        (count_key, key), target = jax.random.split(key), self.inner.mapped.target
-        live, block = target.series.live, target.space.block("kappa")
-        jumps, days = total(live * (random.uniform(count_key, live.shape) < now.chances(kappa))), total(live)
+        count_key, key = jax.random.split(key)
+        target = self.inner.mapped.target
+        live = target.series.live
+        block = target.space.block("kappa")
+        jumps = total(live * (random.uniform(count_key, live.shape) < now.chances(kappa)))
+        days = total(live)
 
         def log_density(theta: Array) -> Array:
             kappa, log_prior = block.constrain(theta, block.limits)
@@ -173,7 +184,8 @@ class JumpMoves:
         params = target.parameters(mapped.sites, theta := mapped.theta(position))[0]
         (x,), mixing, _ = target.path(mapped.sites, params, position.latent)
         # Births favour the days whose returns look like jumps, on a path that does not move.
-        h, even = mapped.sites.reference, {**params, "kappa": jnp.array(0.5)}
+        h = mapped.sites.reference
+        even = {**params, "kappa": jnp.array(0.5)}
         ordinary, jump = target.process.branches(
             even, target.process.mean.errors(params, target.series, h), h, mixing
         )
@@ -183,7 +195,8 @@ class JumpMoves:
         def one_round(
             carry: tuple[Array, Array, _Days], key: Array
         ) -> tuple[tuple[Array, Array, _Days], None]:
-            (theta, kappa, now), (key, kappa_key) = carry, jax.random.split(key)
+            theta, kappa, now = carry
+            key, kappa_key = jax.random.split(key)
             births = jnp.minimum(kappa * odds, _LIKELIEST_BIRTH)
             now = self._one_move(key, {**params, "kappa": kappa}, mixing, births, now)
             if place is None:

@@ -20,7 +20,8 @@ class NUTS:
         state = lax.cond(
             jnp.isfinite(state.logdensity), lambda: state, lambda: self.mapped.evaluate(state.position)
         )
-        kernel, metric = nuts.build_kernel(), identity_metric(state.position)
+        kernel = nuts.build_kernel()
+        metric = identity_metric(state.position)
         moved, info = kernel(
             key, hmc.HMCState(*state), self.mapped.log_density, self.step_size, metric, self.max_depth
         )

@@ -41,7 +41,8 @@ class _PairTarget(Target[PathSites]):
     def log_terms(self, sites: PathSites, theta: Array, latent: Latent) -> tuple[Array, Array]:
         params, log_prior = PathsTarget.parameters(self.whole, sites, self.theta.at[self.places].set(theta))
         motion = stored(jax.tree.map(lambda part: part[self.rows], self.whole.process.motion(params)))
-        path, shape = surrogate(motion, self.precision, self.pull), self.pull.shape
+        path = surrogate(motion, self.precision, self.pull)
+        shape = self.pull.shape
         x = stored(path.transport(latent[0]).reshape(shape))
         process: Any = self.whole.process
         likelihood = process.pair_terms(params, self.pair, self.level + motion.mu[:, None] + x)
@@ -54,12 +55,14 @@ class PegMoves:
     inner: TransportHMC  # on a `FactorTarget`
 
     def _alone(self, rows: Array, position: Position) -> MappedTarget:
-        mapped, sites = self.inner.mapped, self.inner.mapped.sites
+        mapped = self.inner.mapped
+        sites = self.inner.mapped.sites
         whole: Any = mapped.target
         params = whole.parameters(sites, theta := mapped.theta(position))[0]
         h = whole.as_seen(whole.paths(sites, params, position.latent[0])[0])
         starts = np.array([whole.space.where(name).start for name in whole.mapping_names], int)
-        places, pair = (starts[:, None] + rows).ravel(), whole.process.pair(params, whole.series, h, rows)
+        places = (starts[:, None] + rows).ravel()
+        pair = whole.process.pair(params, whole.series, h, rows)
         target = _PairTarget(
             whole,
             theta,
@@ -75,7 +78,9 @@ class PegMoves:
 
     def moved(self, key: Array, state: State) -> State:
         """One move of HMC, whose kicks follow the pair's density. The whole posterior decides."""
-        keys, mapped, position = jax.random.split(key, 4), self.inner.mapped, state.position
+        keys = jax.random.split(key, 4)
+        mapped = self.inner.mapped
+        position = state.position
         pegs = jnp.array(mapped.target.pegs)
         alone = self._alone(rows := pegs[(random.uniform(keys[0], ()) * len(pegs)).astype(int)], position)
         target: Any = alone.target
@@ -83,7 +88,8 @@ class PegMoves:
         start = Position(
             solve_lower(alone.scale, target.theta[target.places] - alone.centre), (white[rows].ravel(),)
         )
-        momentum, step = standard_normal(keys[1], start), self.inner.length / self.inner.steps
+        momentum = standard_normal(keys[1], start)
+        step = self.inner.length / self.inner.steps
         length = _STEPS * step * jax.random.uniform(keys[2], minval=0.8)
         end, last = trajectory(in_float32(alone), start, momentum, _STEPS, length)
         theta = target.theta.at[target.places].set(alone.theta(end))

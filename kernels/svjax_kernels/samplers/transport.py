@@ -38,10 +38,12 @@ def _stages(steps: int) -> list[int]:
 
 def splitting(steps: int) -> tuple[np.ndarray, np.ndarray]:
     """The shares of a trajectory taken by each turn and each kick."""
-    turns, kicks = np.zeros(0), np.zeros(1)
+    turns = np.zeros(0)
+    kicks = np.zeros(1)
     for size in _stages(steps):
         own_turns, own_kicks = (np.array(part) * size / steps for part in _SCHEMES[size])
-        turns, kicks = np.r_[turns, own_turns], np.r_[kicks[:-1], kicks[-1] + own_kicks[0], own_kicks[1:]]
+        turns = np.r_[turns, own_turns]
+        kicks = np.r_[kicks[:-1], kicks[-1] + own_kicks[0], own_kicks[1:]]
     return turns, kicks
 
 
@@ -100,8 +102,10 @@ def rotating_integrator(
                 )
 
             def kick_and_turn(stage: Array, state: Any) -> tuple[Any, None]:
-                momentum, angle = kick(stage, state), length * turns[stage]
-                cos, sin = jnp.cos(angle), jnp.sin(angle)
+                momentum = kick(stage, state)
+                angle = length * turns[stage]
+                cos = jnp.cos(angle)
+                sin = jnp.sin(angle)
                 position = jax.tree.map(lambda u, p: cos * u + sin * p, state.position, momentum)
                 momentum = jax.tree.map(lambda u, p: cos * p - sin * u, state.position, momentum)
                 if rough is None:

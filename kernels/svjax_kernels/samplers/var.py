@@ -69,7 +69,8 @@ class VARSweep:
 
     def started(self, params: Params) -> tuple[Self, Sweep]:
         shocks = self._as_shocks(params, self._errors(params, self.series.y))
-        filled, free = self.series.y[self.series.gaps[:, 0], self.series.gaps[:, 1]], self.space.free(params)
+        filled = self.series.y[self.series.gaps[:, 0], self.series.gaps[:, 1]]
+        free = self.space.free(params)
         if self.process.is_constant:
             return self, Sweep(free, params["mu"][:, None] + 0 * shocks.squares, filled)
         tuning = Volatilities.about(
@@ -85,8 +86,10 @@ class VARSweep:
 
     def _kinds(self, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
         """Which coefficients each kappa shrinks."""
-        count, row = shape[1], np.arange(shape[0])[:, None] - 1
-        is_lag, is_own = (row >= 0) & (row < count * self.process.lags), row % count == np.arange(count)
+        count = shape[1]
+        row = np.arange(shape[0])[:, None] - 1
+        is_lag = (row >= 0) & (row < count * self.process.lags)
+        is_own = row % count == np.arange(count)
         return {"kappa_own": is_lag & is_own, "kappa_other": is_lag & ~is_own}
 
     def _coefficient_precisions(self, params: Params) -> Array:
@@ -104,8 +107,10 @@ class VARSweep:
 
     def _draw_coefficients(self, key: Array, params: Params, y: Array, weights: Array) -> Array:
         """An equation at a time, given all the others (Carriero, Chan, Clark and Marcellino, 2022)."""
-        design, impact = self._centred_design(params, y), self.process.impact(params)
-        loads, prior = self.equation_weights(impact), self._coefficient_precisions(params).T
+        design = self._centred_design(params, y)
+        impact = self.process.impact(params)
+        loads = self.equation_weights(impact)
+        prior = self._coefficient_precisions(params).T
         grams = jnp.einsum("tk,jt,tl->jkl", design, (loads**2).T @ weights, design)
         roots = roots_of(grams, prior)
         gaps = (self.space.prior("coefficients").origin - _at_the_means(params, params["coefficients"], 1)).T
@@ -133,7 +138,8 @@ class VARSweep:
 
     def _shrink(self, key: Array, params: Params, name: str, y: Array, weights: Array) -> Params:
         """A kappa given its coefficients, and then together with them, which is quicker where the data say little."""
-        prior, (key, stretch_key) = self.space.prior("coefficients"), jax.random.split(key)
+        prior = self.space.prior("coefficients")
+        key, stretch_key = jax.random.split(key)
         is_shrunk = self._kinds(params["coefficients"].shape)[name]
         gaps = jnp.where(is_shrunk, params["coefficients"] - prior.origin, 0)
         kappa = self._draw_kappa(key, params, name, is_shrunk.sum(), jnp.sum((gaps / prior.width) ** 2))
@@ -159,11 +165,14 @@ class VARSweep:
         }
 
     def _draw_impact(self, key: Array, params: Params, y: Array, weights: Array) -> Array:
-        residuals, count = self.process.residuals(params, y, self.series.x), len(weights)
-        grams, keys = jnp.einsum("tk,it,tl->ikl", residuals, weights, residuals), jax.random.split(key, count)
+        residuals = self.process.residuals(params, y, self.series.x)
+        count = len(weights)
+        grams = jnp.einsum("tk,it,tl->ikl", residuals, weights, residuals)
+        keys = jax.random.split(key, count)
         prior = 1 / (params["kappa_impact"] * self.space.prior("impact").width ** 2)
         if self.process.is_triangular:
-            below, is_free = np.tril_indices(count, -1), np.tri(count, k=-1)
+            below = np.tril_indices(count, -1)
+            is_free = np.tri(count, k=-1)
             roots = roots_of(
                 grams * is_free[:, :, None] * is_free[:, None], jnp.ones((count, count)).at[below].set(prior)
             )
@@ -185,7 +194,9 @@ class VARSweep:
 
     def _fill(self, key: Array, params: Params, filled: Array, weights: Array) -> Array:
         """All the missing cells together. Each enters the errors of its own day, and of the `lags` that follow."""
-        (days, columns), lags, impact = self.series.gaps.T, self.process.lags, self.process.impact(params)
+        days, columns = self.series.gaps.T
+        lags = self.process.lags
+        impact = self.process.impact(params)
         count = len(impact)
         effects = jnp.concatenate(
             [jnp.eye(count)[None], -params["coefficients"][1 : 1 + lags * count].reshape(lags, count, count)]
@@ -196,7 +207,9 @@ class VARSweep:
             (effects @ impact.T)[ages.clip(0, lags), columns[:, None]],
             0,
         )
-        loads, flat, prior = loads.reshape(len(days), -1), weights.T.ravel(), self.series.gap_precisions
+        loads = loads.reshape(len(days), -1)
+        flat = weights.T.ravel()
+        prior = self.series.gap_precisions
         pull = prior * (self.series.y[days, columns] - filled) - loads @ (
             flat * self._errors(params, self._y(filled)).T.ravel()
         )
@@ -226,7 +239,8 @@ class VARSweep:
         """Each error's precision. A t's degrees of freedom are drawn first, with its mixing variables summed out."""
         if not self.process.has_t_errors:
             return params, jnp.exp(-h)
-        (key, nu_key), standard = jax.random.split(key), errors * jnp.exp(-h / 2)
+        key, nu_key = jax.random.split(key)
+        standard = errors * jnp.exp(-h / 2)
         if "nu" in self.space.names:
 
             def log_density(x: Array) -> Array:
@@ -261,13 +275,12 @@ class VARSweep:
         return {**params, "impact": impact * jnp.exp(-shifts / 2)}, h - shifts, weights * jnp.exp(shifts)
 
     def step(self, key: Array, state: Sweep) -> tuple[Sweep, Params, dict[str, Any]]:
-        keys, params, free, y = (
-            iter(jax.random.split(key, 9)),
-            self._all(state),
-            self.space.names,
-            self._y(state.filled),
-        )
-        errors, filled = self._errors(params, y), state.filled
+        keys = iter(jax.random.split(key, 9))
+        params = self._all(state)
+        free = self.space.names
+        y = self._y(state.filled)
+        errors = self._errors(params, y)
+        filled = state.filled
         params, h, stats = self._move_volatilities(
             next(keys), params, state.h, self._as_shocks(params, errors)
         )
@@ -291,6 +304,7 @@ class VARSweep:
 
     def observe(self, key: Array, state: Sweep) -> dict[str, Array]:
         """The log variances, with the series below them if any cell is missing; and what a forecast sets out from."""
-        y, h = self._y(state.filled), jnp.pad(state.h, ((0, 0), (self.process.lags, 0)), "edge")
+        y = self._y(state.filled)
+        h = jnp.pad(state.h, ((0, 0), (self.process.lags, 0)), "edge")
         end = jnp.concatenate([h[:, -1], y[-self.process.lags :].ravel()])
         return {"h": jnp.vstack([h, y.T]) if len(state.filled) else h, "end": end}

@@ -21,7 +21,8 @@ from svjax_kernels.samplers.transport import QUARTER_TURN, TransportHMC
 from svjax_kernels.targets.mapped import USUAL_TURNS, MappedTarget, Position
 from svjax_kernels.targets.paths import PathSites, PathsTarget, summary
 
-STEPS, LONGEST = 3, USUAL_TURNS * QUARTER_TURN
+STEPS = 3
+LONGEST = USUAL_TURNS * QUARTER_TURN
 _NAMES = ("mu", "phi", "sigma")
 _FIRST_SCALE = 0.25
 
@@ -36,7 +37,8 @@ class Shocks(NamedTuple):
 
 def shock_terms(shocks: Shocks, h: Array) -> Array:
     """Their log densities, up to a constant in h."""
-    sizes, nu = shocks.squares * jnp.exp(-h), shocks.nu
+    sizes = shocks.squares * jnp.exp(-h)
+    nu = shocks.nu
     return -0.5 * shocks.live * (h + (sizes if nu is None else (nu + 1) * log(1 + sizes / (nu - 2))))
 
 
@@ -57,12 +59,11 @@ class _OnePath(PathsProcess):
 
 def _sites(shocks: Shocks, mean: Array, variance: Array) -> PathSites:
     """From the log density's slope and curvature about a reference path."""
-    sizes, nu = shocks.live * shocks.squares * jnp.exp(variance / 2 - mean), shocks.nu
+    sizes = shocks.live * shocks.squares * jnp.exp(variance / 2 - mean)
+    nu = shocks.nu
     weighted = sizes if nu is None else sizes * (nu + 1) / (nu - 2 + sizes)
-    slope, curvature = (
-        (weighted - shocks.live) / 2,
-        weighted / 2 if nu is None else weighted / 2 / (1 + sizes / (nu - 2)),
-    )
+    slope = (weighted - shocks.live) / 2
+    curvature = weighted / 2 if nu is None else weighted / 2 / (1 + sizes / (nu - 2))
     precision = jnp.maximum(curvature, jnp.abs(slope) / 20)
     return PathSites(
         precision[None], (slope + precision * mean)[None], summary(mean[None], shocks.live[None])
@@ -84,7 +85,8 @@ class Volatilities:
         def own(values: Array) -> Array:
             return jnp.broadcast_to(values, self.mean.shape[:1])[row]
 
-        blocks, fixed = [], {}
+        blocks = []
+        fixed = {}
         for name, given in zip(_NAMES, self.names, strict=True):
             if given in space.names:
                 block = space.block(given)
@@ -116,7 +118,8 @@ class Volatilities:
         cls, names: tuple[str | None, str, str], space: Space, params: Params, shocks: Shocks
     ) -> "Volatilities":
         """A first tuning, for parameters and shocks like these."""
-        count, size = len(shocks.squares), sum(name in space.names for name in names)
+        count = len(shocks.squares)
+        size = sum(name in space.names for name in names)
         usual = jnp.sum(shocks.live * shocks.squares, axis=1, keepdims=True) / jnp.sum(
             shocks.live, axis=1, keepdims=True
         )

@@ -97,7 +97,8 @@ class CommonLevelTarget(FactorTarget):
 
     def _shocks(self, params: Params, h: Array, form: Array, latent: Latent) -> tuple[Array, Array]:
         """The market's, and the log density of the mixing variables behind them."""
-        mixing, log_mixing = None, jnp.zeros(())
+        mixing = None
+        log_mixing = jnp.zeros(())
         if latent[1:]:
             mixing, log_mixing = gamma_from_white(self._factor.mixing_shape(params, self.series), latent[1])
         return self._factor.market_shocks(params, self.series, h, form, mixing), log_mixing
@@ -109,7 +110,8 @@ class CommonLevelTarget(FactorTarget):
         h = jnp.vstack([others, seen := level - self._is_centred * self._mean(level)])
         likelihood, form = self._factor.terms_and_form(params, self.series, h)
         if self._is_centred:
-            stated, precision = self._as_stated(params, seen[None])[0], self._mean_precision(params)
+            stated = self._as_stated(params, seen[None])[0]
+            precision = self._mean_precision(params)
             for name in ("mu", "loadings"):
                 log_prior += self.space.prior(name).log_density(stated[name]) - self.space.prior(
                     name
@@ -117,12 +119,11 @@ class CommonLevelTarget(FactorTarget):
             log_prior += params["loadings"].size * seen[0] / 2 - normal_log_density(level[0], 0.0, _VAGUE)
             log_prior += normal_log_density(self._mean(level), 0.0, 1 / precision)
         if sites.shocks is not None:
-            (shocks, log_mixing), sigma, rho = (
-                self._shocks(params, h, form, latent),
-                params["sigma_common"],
-                params["rho"],
-            )
-            steps, has_any = lead(level) - level, self.series.observed.max(axis=0)
+            shocks, log_mixing = self._shocks(params, h, form, latent)
+            sigma = params["sigma_common"]
+            rho = params["rho"]
+            steps = lead(level) - level
+            has_any = self.series.observed.max(axis=0)
             true = normal_log_density(steps, sigma * rho * shocks, sigma**2 * (1 - has_any * rho**2))
             in_the_map = normal_log_density(
                 steps, sigma * rho * (lead(sites.shocks) - sites.shocks), sigma**2 * (1 - rho**2)

@@ -42,24 +42,22 @@ class CorrelatedJumpTarget(SVTarget):
     def refine_sites(self, sites: ReturnSites, theta: Array) -> ReturnSites:
         """A jump is judged by what all the other days say of its step, as in expectation propagation."""
         assert sites.leaps is not None
-        (params, _), series, process = (
-            self.parameters(sites, theta),
-            self.series,
-            cast(CorrelatedJumpProcess, self.process),
-        )
-        centred, sigma, (rho,) = (
-            self._centred_sites(sites, params, {}),
-            params["sigma"],
-            process.dynamics.correlations(params),
-        )
+        params, _ = self.parameters(sites, theta)
+        series = self.series
+        process = cast(CorrelatedJumpProcess, self.process)
+        centred = self._centred_sites(sites, params, {})
+        sigma = params["sigma"]
+        (rho,) = process.dynamics.correlations(params)
         path = self.autoregression.surrogate(params, series, centred)
-        x, slope = path.mean(), params["phi"] + sigma * rho * centred.shock_slope
+        x = path.mean()
+        slope = params["phi"] + sigma * rho * centred.shock_slope
         own = sigma**2 * (1 - series.moves * rho**2) + sites.leaps[1]
         variance = (1 - slope * path.link) ** 2 * lead(path.marginal_variance()) + slope**2 * path.variance
         learnt = jnp.clip(1 - variance / own, 1e-4, 1 - 1e-4)
         shock = process.dynamics.innovations(params, series, (x,))[1][0]
         expected = rho * (centred.shock_intercept + centred.shock_slope * x) + sites.leaps[0] / sigma
-        seen, noise = expected + (shock - expected) / learnt, own * (1 / learnt - 1) / sigma**2
+        seen = expected + (shock - expected) / learnt
+        noise = own * (1 / learnt - 1) / sigma**2
         without, jump, sizes = process.given_step(
             params, series, mean_level(params) + x, self._typical_mixing(params), seen, noise
         )

@@ -48,5 +48,6 @@ class Expansion(NamedTuple):
     def transport(self, inputs: Array, white: Array) -> tuple[Array, Array]:
         """h, and each day's term in the log determinant."""
         terms = monomials((inputs - self.centre) * self.inverse_spread)
-        (mean,), (link, log_sd) = self.means.at(terms), self.root.at(terms)
+        (mean,) = self.means.at(terms)
+        link, log_sd = self.root.at(terms)
         return mean + linear_recurrence(link, jnp.exp(log_sd) * white, reverse=True), log_sd

@@ -15,7 +15,8 @@ from svjax_kernels.processes.factor import directions
 from svjax_kernels.pytrees import Params, pytree, static
 from svjax_kernels.targets.paths import PathSites, PathsTarget, level_given
 
-_FEW_TO_A_FACTOR, _LONG_TURNS = 4, 3.0
+_FEW_TO_A_FACTOR = 4
+_LONG_TURNS = 3.0
 _NEEDLESS = 0.05  # a loading this small, against its column's usual one
 
 
@@ -45,7 +46,8 @@ class Frame(NamedTuple):
 
 def frame_of(standard: Array) -> Frame:
     """Each anchor is the series that those before it explain least, so that together they are far from collinear."""
-    rest, chosen = standard / jnp.linalg.norm(standard, axis=0), []
+    rest = standard / jnp.linalg.norm(standard, axis=0)
+    chosen = []
     for _ in range(standard.shape[1]):
         chosen.append(jnp.argmax(jnp.sum(rest**2, axis=1)))
         along = rest[chosen[-1]] / jnp.linalg.norm(rest[chosen[-1]])
@@ -68,10 +70,14 @@ class FactorTarget(PathsTarget):
         params, log_prior = PathsTarget.parameters(self, sites, theta)
         if "loadings" not in self.space.names:
             return params, log_prior
-        prior, raw, scales = self.space.prior("loadings"), params["loadings"], params["scales"][:, None]
-        (standard, log_jacobian), count = sites.frame.relative(raw / scales), len(raw)
+        prior = self.space.prior("loadings")
+        raw = params["loadings"]
+        scales = params["scales"][:, None]
+        standard, log_jacobian = sites.frame.relative(raw / scales)
+        count = len(raw)
         relative = {**params, "loadings": standard * scales}
-        (direction, log_square), rows = directions(relative), slice(count, count + raw.shape[1])
+        direction, log_square = directions(relative)
+        rows = slice(count, count + raw.shape[1])
         motion = jax.tree.map(lambda part: part[rows], self.process.motion(relative))
         # Under normal priors the squared length, in their units, is about a chi-square.
         expected = -jnp.log(jnp.mean((direction / prior.spread) ** 2, axis=0))
@@ -107,9 +113,11 @@ class FactorTarget(PathsTarget):
         """The same points, in the frame that suits the first. A search can turn the factors a long way."""
         if "loadings" not in self.space.names:
             return sites, thetas
-        place, old = self.space.where("loadings"), sites.frame
+        place = self.space.where("loadings")
+        old = sites.frame
         raws = thetas[:, place].reshape(len(thetas), *old.pivots.shape)
         standards = jax.vmap(old.relative)(raws)[0]
-        frame, lengths = frame_of(standards[0]), jnp.sum(old.pivots * raws, axis=1, keepdims=True)
+        frame = frame_of(standards[0])
+        lengths = jnp.sum(old.pivots * raws, axis=1, keepdims=True)
         moved = jax.vmap(frame.coordinates)(standards) + frame.pivots * lengths
         return sites._replace(frame=frame), thetas.at[:, place].set(moved.reshape(len(thetas), -1))

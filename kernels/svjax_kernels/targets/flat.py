@@ -50,7 +50,8 @@ class FlatTarget:
         """From the normal approximation that the transport map makes."""
         flat = random.normal(key, (self.size,))
         if self.coordinates != "transport":
-            white, mapped = self._parts(flat), self.mapped
+            white = self._parts(flat)
+            mapped = self.mapped
             theta, latent = mapped.target.converted(
                 self.coordinates, mapped.sites, mapped.theta(white), white.latent
             )

@@ -42,7 +42,8 @@ def surrogate(motion: Motion, precision: Array, pull: Array, levels: Array | Non
 
     The paths stand end to end with nothing to link them, so that the scalar recurrences serve.
     """
-    day, (mu, phi, sigma, first_variance) = np.arange(pull.shape[1]), (part[:, None] for part in motion)
+    day = np.arange(pull.shape[1])
+    mu, phi, sigma, first_variance = (part[:, None] for part in motion)
     onwards = jnp.where(day < day[-1], 1 / sigma**2, 0)
     diagonal = precision + jnp.where(day > 0, 1 / sigma**2, 1 / first_variance) + onwards * phi**2
     pull = pull - precision * (mu if levels is None else levels)
@@ -51,7 +52,9 @@ def surrogate(motion: Motion, precision: Array, pull: Array, levels: Array | Non
 
 def _in_lanes(motion: Motion, levels: Array, sites: PathSites, white: Array) -> tuple[Array, Array]:
     """The paths that `surrogate` maps `white` to, and by day their log density with the map's log Jacobian."""
-    days, weight, phi = white.shape[1], motion.sigma**-2, motion.phi
+    days = white.shape[1]
+    weight = motion.sigma**-2
+    phi = motion.phi
     drift = levels - levels[:, :1] if levels.shape[1] > 1 else 0
     prior = lanes.Prior(
         levels[:, 0], 1 / motion.first_variance + weight * phi**2, weight * (1 + phi**2), weight, weight * phi
@@ -65,8 +68,10 @@ def level_given(
     motion: Motion, smoothed: Array, prior_mean: Array, prior_variance: Array
 ) -> tuple[Array, Array]:
     """About the mean and sd of each mu given the rest. That sd grows as phi nears 1, so coordinates count it."""
-    (mean, first, last, days), phi = smoothed, motion.phi
-    step_weight, first_weight = (1 - phi) / motion.sigma**2, 1 / motion.first_variance
+    mean, first, last, days = smoothed
+    phi = motion.phi
+    step_weight = (1 - phi) / motion.sigma**2
+    first_weight = 1 / motion.first_variance
     precision = days * (1 - phi) * step_weight + first_weight
     estimate = (step_weight * (days * (1 - phi) * mean + last - first) + first_weight * first) / precision
     variance = 1 / precision + 2 / days
@@ -76,8 +81,10 @@ def level_given(
 
 def summary(h: Array, precision: Array) -> Array:
     seen = precision > 0
-    days, rows = jnp.maximum(jnp.sum(seen, axis=1), 1), jnp.arange(len(h))
-    first, last = jnp.argmax(seen, axis=1), h.shape[1] - 1 - jnp.argmax(seen[:, ::-1], axis=1)
+    days = jnp.maximum(jnp.sum(seen, axis=1), 1)
+    rows = jnp.arange(len(h))
+    first = jnp.argmax(seen, axis=1)
+    last = h.shape[1] - 1 - jnp.argmax(seen[:, ::-1], axis=1)
     mean = jnp.where(jnp.any(seen, axis=1), jnp.sum(seen * h, axis=1) / days, h[:, 0])
     return jnp.stack([mean, h[rows, first], h[rows, last], days])
 
@@ -118,7 +125,8 @@ class PathsTarget(Target[PathSites]):
         params, log_prior = self.space.constrain(theta)
         if not self._maps_level:
             return params, log_prior
-        prior, count = self.space.prior("mu"), params["mu"].size
+        prior = self.space.prior("mu")
+        count = params["mu"].size
         motion = jax.tree.map(lambda part: part[:count], self.process.motion(params))
         mean, sd = level_given(motion, sites.smoothed[:, :count], prior.median, prior.spread**2)
         mu = (mean + sd * params["mu"]).reshape(params["mu"].shape)
@@ -143,7 +151,8 @@ class PathsTarget(Target[PathSites]):
             return motion, x, -0.5 * sum_over_paths(shocks**2 + LOG_2PI) - motion_terms(motion, x)
         if sites.expansion is None:
             path = surrogate(motion, sites.precision, sites.pull, levels)
-            x, log_sds = path.transport(white).reshape(self._shape), path.log_determinants()
+            x = path.transport(white).reshape(self._shape)
+            log_sds = path.log_determinants()
         else:
             h, log_sds = sites.expansion.transport(self._map_inputs(params), white)
             x = h.reshape(self._shape) - levels
@@ -159,7 +168,8 @@ class PathsTarget(Target[PathSites]):
 
     def coordinates(self, sites: PathSites, params: Params, h: Array) -> tuple[Array, Array]:
         """The inverse of `parameters` and `path`."""
-        theta, (motion, levels) = self.space.unconstrain(params), self.motion(sites, params)
+        theta = self.space.unconstrain(params)
+        motion, levels = self.motion(sites, params)
         if self._maps_level:
             place = self.space.where("mu")
             zero, one = (self.parameters(sites, theta.at[place].set(value))[0]["mu"] for value in (0.0, 1.0))
@@ -246,5 +256,6 @@ class PathsTarget(Target[PathSites]):
         slope, curvature = mean_derivatives(lambda h: self.derivatives(params, h), mean, jnp.sqrt(variance))
         # A site may not point further off than one Newton step can be trusted.
         precision = jnp.maximum(curvature, jnp.abs(slope) / 20)
-        precision, pull = (sites.precision + precision) / 2, (sites.pull + slope + precision * mean) / 2
+        pull = (sites.pull + slope + precision * mean) / 2
+        precision = (sites.precision + precision) / 2
         return PathSites(precision, pull, summary(mean, precision), sites.frame, None, sites.shocks)

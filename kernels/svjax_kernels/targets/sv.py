@@ -129,8 +129,10 @@ class SVTarget(Target[ReturnSites]):
         return pull
 
     def _centred_sites(self, sites: ReturnSites, params: Params, mixing: Mixing) -> Sites:
-        series, level = self.series, self.process.log_variance(params, (), sites.regime_share)
-        precision, pull = sites.precision, self._pull(sites, params)
+        series = self.series
+        level = self.process.log_variance(params, (), sites.regime_share)
+        precision = sites.precision
+        pull = self._pull(sites, params)
         if (
             self.process.measurement is not None
             and series.measured is not None
@@ -142,10 +144,12 @@ class SVTarget(Target[ReturnSites]):
             )
             precision += series.has_measured * curvature
             pull += series.has_measured * (slope + curvature * sites.reference)
-        intercept, slope = sites.shock_intercept + sites.shock_slope * level, sites.shock_slope
+        intercept = sites.shock_intercept + sites.shock_slope * level
+        slope = sites.shock_slope
         if "shock" in mixing:
             stretch = jnp.sqrt(mixing["shock"] * (1 / self._typical_mixing(params)["shock"]))
-            intercept, slope = stretch * intercept, stretch * slope
+            intercept = stretch * intercept
+            slope = stretch * slope
         return Sites(
             precision, pull - precision * level, intercept, slope, sites.reference - level, sites.leaps
         )
@@ -155,16 +159,20 @@ class SVTarget(Target[ReturnSites]):
 
     def path(self, sites: ReturnSites, params: Params, latent: tuple[Array, ...]) -> Path:
         """What the latent coordinates stand for."""
-        count, mixing, log_mixing = self.process.dynamics.factors, {}, jnp.zeros(())
+        count = self.process.dynamics.factors
+        mixing = {}
+        log_mixing = jnp.zeros(())
         for (name, shape), white in zip(
             self.process.mixing_shapes(params).items(), latent[count:], strict=True
         ):
             mixing[name], log_white = gamma_from_white(shape, white)
             log_mixing += log_white
         if self.parameterisation == "centred":
-            factors, log_jacobian = (latent[0] - mean_level(params), *latent[1:count]), jnp.zeros(())
+            factors = (latent[0] - mean_level(params), *latent[1:count])
+            log_jacobian = jnp.zeros(())
         elif self.parameterisation == "non-centred":
-            dynamics, white = self.process.dynamics, jnp.stack(latent[:count])
+            dynamics = self.process.dynamics
+            white = jnp.stack(latent[:count])
             factors = dynamics.build(params, self.series, white[:, 0], tuple(map(lead, white)))
             # The path's own density gives way to its shocks'.
             log_jacobian = (
@@ -186,8 +194,10 @@ class SVTarget(Target[ReturnSites]):
     def converted(
         self, coordinates: str, sites: ReturnSites, theta: Array, latent: Latent
     ) -> tuple[Array, Latent]:
-        params, dynamics = self.parameters(sites, theta)[0], self.process.dynamics
-        factors, mixing = self.path(sites, params, latent).factors, latent[dynamics.factors :]
+        params = self.parameters(sites, theta)[0]
+        dynamics = self.process.dynamics
+        factors = self.path(sites, params, latent).factors
+        mixing = latent[dynamics.factors :]
         if coordinates == "centred":
             return self.space.unconstrain(params), (factors[0] + mean_level(params), *factors[1:], *mixing)
         shocks = dynamics.innovations(params, self.series, factors)[1]
@@ -270,15 +280,16 @@ class SVTarget(Target[ReturnSites]):
         self, key: Array, params: Params, factors: Factors, mixing: Mixing | None = None
     ) -> dict[str, Array]:
         """The daily quantities of one draw, and under "end" the state that a forecast sets out from."""
-        process, series, daily, regimes = self.process, self.series, {}, None
+        process = self.process
+        series = self.series
+        daily = {}
+        regimes = None
         if mixing is None:
             mixing = process.draw_mixing(key, params, series.y.shape)
         if process.switching:
             filtered = self._filtered_regimes(params, factors, mixing)
-            daily["regime 1"], regimes = (
-                two_regimes.smooth(params, filtered),
-                two_regimes.draw(key, params, filtered),
-            )
+            daily["regime 1"] = two_regimes.smooth(params, filtered)
+            regimes = two_regimes.draw(key, params, filtered)
         h = process.log_variance(params, factors, regimes)
         if process.jumps:
             shocks = process.dynamics.innovations(params, series, factors)[1]
@@ -292,16 +303,19 @@ class SVTarget(Target[ReturnSites]):
     def _summarise(self, h: Array, shock: Array) -> LevelSummary:
         observed = self.series.observed
         days = jnp.maximum(jnp.sum(observed), 1)
-        first, last = jnp.argmax(observed), len(h) - 1 - jnp.argmax(observed[::-1])
+        first = jnp.argmax(observed)
+        last = len(h) - 1 - jnp.argmax(observed[::-1])
         mean, mean_shock, *mean_w = (jnp.sum(observed * part) / days for part in (h, shock, *self.series.w))
         return LevelSummary(days, mean, h[first], h[last], mean_shock, tuple(mean_w))
 
     def first_sites(self, params: Params) -> tuple[ReturnSites, Array]:
         observed = self.series.observed
         h = rough_path(self.series._replace(y=self.process.mean.errors(params, self.series)))
-        zeros, level = jnp.zeros_like(h), self._summarise(h, jnp.zeros_like(h))
+        zeros = jnp.zeros_like(h)
+        level = self._summarise(h, jnp.zeros_like(h))
         features = ravel_pytree(self._features(params))[0].astype(h.dtype)
-        slopes, share = jnp.zeros((len(features), len(h))), zeros + 0.5 if self.process.switching else None
+        slopes = jnp.zeros((len(features), len(h)))
+        share = zeros + 0.5 if self.process.switching else None
         sites = ReturnSites(
             observed / 2, observed * h / 2, zeros, zeros, slopes, features, zeros + level.mean, share, level
         )
@@ -310,13 +324,17 @@ class SVTarget(Target[ReturnSites]):
 
     def refine_sites(self, sites: ReturnSites, theta: Array) -> ReturnSites:
         """Move the sites halfway to those that match the observations under the current surrogate."""
-        (params, _), process, series = self.parameters(sites, theta), self.process, self.series
+        params, _ = self.parameters(sites, theta)
+        process = self.process
+        series = self.series
         x, variance = process.dynamics.moments(params, series, self._centred_sites(sites, params, {}))
-        mixing, share = self._typical_mixing(params), sites.regime_share
+        mixing = self._typical_mixing(params)
+        share = sites.regime_share
         mean = process.log_variance(params, (x,), share)
         # Wider quadrature would let one day of vague volatility swamp its own site.
         spread = jnp.sqrt(jnp.clip(variance, 1e-8, 2.0))
-        nodes, error = mean + spread * _NODES[:, None], process.mean.errors(params, series, mean)
+        nodes = mean + spread * _NODES[:, None]
+        error = process.mean.errors(params, series, mean)
         features, unravel = ravel_pytree(self._features(params))
         features = features.astype(mean.dtype)
 
@@ -333,11 +351,13 @@ class SVTarget(Target[ReturnSites]):
         # Stein's identity gives the mean curvature from first derivatives.
         precision = jnp.maximum(-_average(score * _NODES[:, None]) / spread, 0)
         slopes = jax.jacfwd(lambda f: _average(scores(f)))(features).T if len(features) else sites.pull_slopes
-        branches, total = process.branches(params, error, nodes, mixing), log_density(params, nodes)
+        branches = process.branches(params, error, nodes, mixing)
+        total = log_density(params, nodes)
         shocks = process.leveraged_days(series) * sum(
             jnp.exp(branch.log_density - total) * branch.shock for branch in branches
         )
-        shock, shock_slope = _average(shocks), _average(shocks * _NODES[:, None]) / spread
+        shock = _average(shocks)
+        shock_slope = _average(shocks * _NODES[:, None]) / spread
         level = self._summarise(mean_level(params) + x, shock)
         if share is not None:
             share = (share + two_regimes.smooth(params, self._filtered_regimes(params, (x,), mixing))) / 2

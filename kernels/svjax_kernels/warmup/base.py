@@ -115,7 +115,8 @@ class WarmUp:
         On an accelerator the usual few steps are a loop of fixed length. Any greater number shares one program, whose
         gradients have every digit, since a posterior that needs so many may be one that float32 cannot follow.
         """
-        expanded, is_easy = bool(status.is_rough), at_once and 0 < status.steps <= _MOST_FIXED_STEPS
+        expanded = bool(status.is_rough)
+        is_easy = at_once and 0 < status.steps <= _MOST_FIXED_STEPS
         return Variant(expanded, int(status.steps) if is_easy else None, rough=expanded or bool(is_easy))
 
     def likely_variant(self, tuning: Tuning, days: int) -> Variant:

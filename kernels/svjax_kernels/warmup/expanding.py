@@ -25,7 +25,8 @@ def _low_rank(terms: Array, arrays: tuple[Array, ...], rank: int) -> tuple[LowRa
     fitted = [basis.T @ array for array in arrays]
     leading = jnp.linalg.eigh(sum(part @ part.T for part in fitted))[1][:, ::-1][:, :rank]
     combinations = jax.scipy.linalg.solve_triangular(triangle, leading).T
-    weights, slopes = terms @ combinations.T, tuple(leading.T @ part for part in fitted)
+    weights = terms @ combinations.T
+    slopes = tuple(leading.T @ part for part in fitted)
     intercepts = tuple(a.mean(axis=0) - weights.mean(axis=0) @ s for a, s in zip(arrays, slopes, strict=True))
     residuals = [
         a - first - weights @ rest for a, first, rest in zip(arrays, intercepts, slopes, strict=True)
@@ -35,7 +36,9 @@ def _low_rank(terms: Array, arrays: tuple[Array, ...], rank: int) -> tuple[LowRa
 
 def fit_expansion(samples: MapSample) -> tuple[Expansion, Array]:
     """The misfit is about the squared distance, in white coordinates, from a point to where the exact map puts it."""
-    centre, spread, size = samples.inputs.mean(axis=0), samples.inputs.std(axis=0), samples.inputs.shape[1]
+    centre = samples.inputs.mean(axis=0)
+    spread = samples.inputs.std(axis=0)
+    size = samples.inputs.shape[1]
     terms = monomials((samples.inputs - centre) / spread)
     means, (shift,) = _low_rank(terms, samples.means, size + 2)
     root, errors = _low_rank(terms, samples.root, size)

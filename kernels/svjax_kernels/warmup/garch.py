@@ -52,7 +52,9 @@ class _SwitchingWarmUp(WarmUp):
         raise NotImplementedError
 
     def init(self, key: Array, target: Any, starts: Params) -> Tuning:
-        process, space, series = target.process, target.space, target.series
+        process = target.process
+        space = target.space
+        series = target.series
         approximate = LikelihoodTarget(
             FilterableProcess(process.errors, process.mean, "klaassen"), space, series
         )
@@ -104,16 +106,20 @@ class GibbsHMCWarmUp(_SwitchingWarmUp):
         return tuning._replace(memory={**tuning.memory, **limits}, status=status)
 
     def update(self, tuning: Tuning, window: Window) -> Tuning:
-        kernel, memory, refusals = tuning.kernel, tuning.memory, window.states.refusals.mean(axis=0)
+        kernel = tuning.kernel
+        memory = tuning.memory
+        refusals = window.states.refusals.mean(axis=0)
         # A chain sticks in a spell that is seldom proposed. Tilting within a window would bias it.
         tilt = kernel.tilt + _TILT_RATE * jnp.minimum((refusals - memory["refusals"]) / window.draws, 1)
-        scale, step_size = kernel.scale, memory["step_size"]
+        scale = kernel.scale
+        step_size = memory["step_size"]
         if kernel.target.space.size:
             factor = steps_too_long_by(window, memory["acceptance"])
             factor = jnp.where(window.number < _OPENING_WINDOWS, factor, jnp.sqrt(factor))
             step_size = jnp.minimum(step_size / factor, memory["longest"])
             # The gradient's second moment is the mean curvature given the regimes.
-            slopes, share = window.stats["coordinates"], jnp.where(window.number < _OPENING_WINDOWS, 0.7, 0.2)
+            slopes = window.stats["coordinates"]
+            share = jnp.where(window.number < _OPENING_WINDOWS, 0.7, 0.2)
             second = window.mean(slopes[..., None] * slopes[..., None, :]).mean(axis=0)
             curvature = share * second + (1 - share) * jnp.eye(len(scale))
             is_learning = (window.number > 1) & (window.number < window.windows - 4)

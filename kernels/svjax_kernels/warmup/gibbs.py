@@ -21,7 +21,8 @@ from svjax_kernels.targets.sv import SVTarget
 from svjax_kernels.warmup.base import Tuning, WarmUp, Window, plain_status
 
 _DAYS_PER_KNOT = 40
-_SETTLING_SHARE, _UNCORRECTED_SHARE = 0.25, 0.2
+_SETTLING_SHARE = 0.25
+_UNCORRECTED_SHARE = 0.2
 _LOW_ACCEPTANCE = 0.6
 _MAX_NEWTON_STEPS = 4
 
@@ -36,7 +37,8 @@ def _moved_anchor(target: SVTarget, anchor: Params, window: Window, pilots: int)
     if not space.size:
         return anchor
     thetas = jax.vmap(jax.vmap(space.unconstrain))(window.params)
-    latest, weight = window.mean(thetas, window.draws // 4)[:pilots].mean(axis=0), 2 / (window.number + 2)
+    latest = window.mean(thetas, window.draws // 4)[:pilots].mean(axis=0)
+    weight = 2 / (window.number + 2)
     moved = space.constrain(weight * latest + (1 - weight) * space.unconstrain(anchor))[0]
     return select(jnp.all(jnp.isfinite(latest)), {**anchor, **space.free(moved)}, anchor)
 
@@ -121,7 +123,8 @@ class MixtureWarmUp(WarmUp):
         return self._start(key, tuning.kernel)
 
     def update(self, tuning: Tuning, window: Window) -> Tuning:
-        kernel, steps = tuning.kernel, tuning.memory
+        kernel = tuning.kernel
+        steps = tuning.memory
         if "parameter_acceptance_rate" in window.stats:
             is_poor = kernel.correcting & (
                 window.mean(window.stats["parameter_acceptance_rate"]).mean() < _LOW_ACCEPTANCE

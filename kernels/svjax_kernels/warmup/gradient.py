@@ -30,19 +30,22 @@ from svjax_kernels.warmup.expanding import expand, has_expansion, with_exact_map
 
 # Few numbers of steps, so that series can share a batch without waiting for one another.
 STEPS = (3, 4, 6, 7, 9, 12, 15, 18, 24, 33, 45, 63, 90, 126)
-_TRUST, _MEMORY = (
-    30.0,
-    0.8,
-)  # the draws that the mode's curvature counts as, and the weight that a window keeps
+# the draws that the mode's curvature counts as, and the weight that a window keeps
+_TRUST = 30.0
+_MEMORY = 0.8
 _SETTLING = 5  # draws left out of the first window, while the chains leave their starting points
 _CALM_WINDOWS = 2
 _MAX_EXPANDED_DIVERGENCES = 1
-_EASY_STEPS, _MOST_ROUGH_STEPS = 9, 30  # the second for each quarter turn
-_STEPS_A_TURN, _DAYS_TO_EXPECT_AN_EXPANSION = 2.6, 1200
+# the second for each quarter turn
+_EASY_STEPS = 9
+_MOST_ROUGH_STEPS = 30
+_STEPS_A_TURN = 2.6
+_DAYS_TO_EXPECT_AN_EXPANSION = 1200
 _MANY_PARAMETERS = 25
 _RIDGE = 1.3  # a coordinate's spread times its force, which is 1 in a normal
 _MANY_DAYS = 2048  # from which kicks in float32 repay their compiling
-_SHORT_DAYS, _BUDGET_REJECTIONS = 500, 1.6
+_SHORT_DAYS = 500
+_BUDGET_REJECTIONS = 1.6
 _STUCK = 0.1  # a chain's acceptance rate over a window
 _CAREFUL_SHARE = 0.2  # of the rejections that were allowed before
 
@@ -66,8 +69,10 @@ def refitted(
     count = jnp.sum(moving) * jnp.maximum(window.draws - skip, 0)
     if not len(centre):
         return centre, scale, count, jnp.array(True)
-    white, weights = window.stats["coordinates"], moving / jnp.maximum(jnp.sum(moving), 1)
-    share, mean = count / (count + trust), weights @ window.mean(white, skip)
+    white = window.stats["coordinates"]
+    weights = moving / jnp.maximum(jnp.sum(moving), 1)
+    share = count / (count + trust)
+    mean = weights @ window.mean(white, skip)
     second = jnp.tensordot(weights, window.mean(white[..., None] * white[..., None, :], skip), 1)
     shift = mean
     if "forces" in window.stats:
@@ -75,7 +80,8 @@ def refitted(
         # So take about the geometric mean of that spread and of the one given the paths, which the forces show.
         force = 1.25 * weights @ window.mean(jnp.abs(window.stats["forces"]), skip)
         narrowing = jnp.clip(jax.lax.rsqrt(force * jnp.sqrt(jnp.diag(second)) / _RIDGE + 1e-9), 0.1, 1)
-        second, mean = second * jnp.outer(narrowing, narrowing), mean * narrowing
+        second = second * jnp.outer(narrowing, narrowing)
+        mean = mean * narrowing
     covariance = share * second + (1 - share) * jnp.eye(len(mean)) - share**2 * jnp.outer(mean, mean)
     # A window's draws can tell a few parameters' correlations, but only the spreads of many.
     known = 1 / (1 + (len(mean) / _MANY_PARAMETERS) ** 4)
@@ -129,7 +135,9 @@ class GradientWarmUp(WarmUp):
 
     def init(self, key: Array, target: Any, starts: Params) -> Tuning:
         mapped, modes = find_map(target, starts)
-        mapped, no, zero = mapped.with_baseline(), jnp.array(False), jnp.zeros(())
+        mapped = mapped.with_baseline()
+        no = jnp.array(False)
+        zero = jnp.zeros(())
         mapped, is_rough = expand(mapped) if self.expands else (mapped, no)
         is_rough |= self.expands and self._is_rough_anyway(mapped)
         numbers = (
@@ -153,7 +161,9 @@ class GradientWarmUp(WarmUp):
         )
 
     def update(self, tuning: Tuning, window: Window) -> Tuning:
-        old, memory, status = tuning.kernel, tuning.memory, tuning.status
+        old = tuning.kernel
+        memory = tuning.memory
+        status = tuning.status
         skip = jnp.where(window.number == 0, jnp.minimum(_SETTLING, window.draws // 2), 0)
         centre, scale, count, did_fit = refitted(
             old.mapped.centre, old.mapped.scale, window, skip, memory.weight
@@ -186,8 +196,10 @@ class GradientWarmUp(WarmUp):
 
     def carry_over(self, tuning: Tuning, state: State) -> State:
         """The same point under a new centre and scale, which leave its log density as it was."""
-        memory, mapped = tuning.memory, tuning.kernel.mapped
-        position, gradient = state.position, state.logdensity_grad
+        memory = tuning.memory
+        mapped = tuning.kernel.mapped
+        position = state.position
+        gradient = state.logdensity_grad
         if mapped.target.space.size:
             theta = memory.centre + memory.scale @ position.parameters
             slope = solve_lower(memory.scale.T[::-1, ::-1], gradient.parameters[::-1])[::-1]
@@ -197,13 +209,16 @@ class GradientWarmUp(WarmUp):
 
     def rescued(self, chunk: Chunk, draws: Array) -> State:
         """A chain that started far out may be where no step is short enough. It sets out again from nearer in."""
-        state, rates = chunk.state, jnp.where(jnp.arange(WINDOW) < draws, chunk.stats["acceptance_rate"], 0)
+        state = chunk.state
+        rates = jnp.where(jnp.arange(WINDOW) < draws, chunk.stats["acceptance_rate"], 0)
         nearer = state.position.parameters / jnp.maximum(jnp.linalg.norm(state.position.parameters), 2)
         restarted = unevaluated(state.position._replace(parameters=nearer))
         return select((jnp.sum(rates) < _STUCK * draws) & (draws > _SETTLING), restarted, state)
 
     def with_more_care(self, tuning: Tuning) -> Tuning:
-        memory, mapped, no = tuning.memory, tuning.kernel.mapped, jnp.array(False)
+        memory = tuning.memory
+        mapped = tuning.kernel.mapped
+        no = jnp.array(False)
         memory = memory._replace(
             centre=mapped.centre,
             scale=mapped.scale,
@@ -258,7 +273,8 @@ class TransportWarmUp(GradientWarmUp):
     )
 
     def in_one_program(self, target: Any, at_once: bool) -> tuple[WarmUp, Variant]:
-        trips, own = self.steps or _usual_steps(target), replace(self, expands=False)
+        trips = self.steps or _usual_steps(target)
+        own = replace(self, expands=False)
         if not at_once or self.steps:
             return own, Variant(trips=trips, rough=at_once)
         # A shorter trajectory loses more than a few more rejections do.
@@ -279,7 +295,8 @@ class TransportWarmUp(GradientWarmUp):
         return _STEPS_A_TURN * mapped.target.quarter_turns(mapped.sites)
 
     def _kernel(self, mapped: MappedTarget, inverse_step: Array) -> TransportHMC:
-        ladder, inverse_step = jnp.array(STEPS), jnp.maximum(inverse_step, self._fewest_steps(mapped))
+        ladder = jnp.array(STEPS)
+        inverse_step = jnp.maximum(inverse_step, self._fewest_steps(mapped))
         steps = ladder[jnp.minimum(jnp.sum(ladder < inverse_step), len(STEPS) - 1)]
         length = jnp.array(QUARTER_TURN * mapped.target.quarter_turns(mapped.sites), float)
         if self.budget:

@@ -17,7 +17,9 @@ from svjax_kernels.warmup.base import Tuning, WarmUp, Window, plain_status
 _FIRST_SD = 0.2
 _STEP = 2.4  # posterior sds, over the root of the dimension
 _FILTERS = 8  # in each window, to measure the estimate's noise
-_EARLY_MEMORY, _LATE_MEMORY = 0.6, 0.92  # the chains' way in is soon forgotten
+# the chains' way in is soon forgotten
+_EARLY_MEMORY = 0.6
+_LATE_MEMORY = 0.92
 
 
 class Moments(NamedTuple):
@@ -38,7 +40,8 @@ class ParticleWarmUp(WarmUp):
     def init(self, key: Array, target: Any, starts: Params) -> Tuning:
         thetas = jax.vmap(target.space.unconstrain)(starts)
         heights = batched(lambda theta: target.estimate(key, theta, self.particles), thetas)
-        covariance, seed = _FIRST_SD**2 * jnp.eye(target.space.size), jax.random.bits(key, (2,), jnp.uint32)
+        covariance = _FIRST_SD**2 * jnp.eye(target.space.size)
+        seed = jax.random.bits(key, (2,), jnp.uint32)
         kernel = ParticleWalk(target, self._scale(covariance), jnp.zeros(()), self.particles)
         memory = Moments(thetas[jnp.argmax(heights)], covariance, seed)
         return Tuning(kernel, memory, plain_status(jnp.isfinite(jnp.max(heights))))
@@ -50,7 +53,8 @@ class ParticleWarmUp(WarmUp):
         )
 
     def update(self, tuning: Tuning, window: Window) -> Tuning:
-        old, kernel = tuning.memory, tuning.kernel
+        old = tuning.memory
+        kernel = tuning.kernel
         keep = jnp.where(2 * window.number < window.windows, _EARLY_MEMORY, _LATE_MEMORY).astype(
             old.mean.dtype
         )

@@ -30,7 +30,8 @@ class SweepWarmUp(WarmUp):
         return tuning.kernel.dispersed(key, tuning.memory)
 
     def update(self, tuning: Tuning, window: Window) -> Tuning:
-        kernel, tuned = tuning.kernel, []
+        kernel = tuning.kernel
+        tuned = []
         each = jax.vmap(kernel.shocks)(window.states)
         for old, shocks, stats in zip(kernel.volatilities, each, window.stats["coordinates"], strict=True):
 

@@ -31,7 +31,8 @@ from svjax.runtime.devices import Device
 from svjax.runtime.memory import check_fits
 from svjax.samplers import Sampler
 
-_PLAUSIBLE_RATIO, _FAIR_RATIO = 30, 1.2
+_PLAUSIBLE_RATIO = 30
+_FAIR_RATIO = 1.2
 
 
 def _position_of(dates: pd.Index, start: Any) -> int:
@@ -89,7 +90,8 @@ def _checked_proxy(proxy: Any, y: pd.Series, first: int, size: float) -> pd.Seri
 def _proxy_doubts(proxy: pd.Series, y: pd.Series) -> list[str]:
     """QLIKE favours whichever forecast is on the proxy's scale."""
     pairs = pd.concat([proxy, (y - y.mean()) ** 2], axis=1).dropna().to_numpy()
-    ratio, gaps = pairs[:, 0].mean() / pairs[:, 1].mean(), pairs[:, 0] - pairs[:, 1]
+    ratio = pairs[:, 0].mean() / pairs[:, 1].mean()
+    gaps = pairs[:, 0] - pairs[:, 1]
     is_chance = abs(gaps.mean()) < 3 * gaps.std() / np.sqrt(len(gaps)) and 0.5 < ratio < 2
     if is_chance or 1 / _FAIR_RATIO < ratio < _FAIR_RATIO:
         return []
@@ -175,16 +177,15 @@ def backtest(
 
     The other options are those of `svjax.fit`.
     """
-    method, model = model, returns_model(y) if isinstance(model, Yardstick) else model
+    method = model
+    model = returns_model(y) if isinstance(model, Yardstick) else model
     whole = prepare_data(model, y, zeros, x=x, w=w, measured=measured)
     # Each window decides what is stale from its own days, so that no forecast rests on a later one.
     data = replace(whole, y=whole.unmasked, given=None)
     subject = subject_of(model, whole, weights, check_count("horizon", horizon))
-    (realized, totals, *_), lasting, is_vector = (
-        subject,
-        [*whole.doubts, *subject.doubts],
-        model.forecasts == "vector",
-    )
+    realized, totals, *_ = subject
+    lasting = [*whole.doubts, *subject.doubts]
+    is_vector = model.forecasts == "vector"
     stride = (8 if is_vector else 250) if refit_every is None else check_count("refit_every", refit_every)
     first = first_position(data.y.index, start)
     if is_vector and (proxy is not None or position != "long"):
@@ -203,13 +204,15 @@ def backtest(
         lasting += [] if of_variance else _proxy_doubts(proxy, realized)
     window = data.days if window is None else check_count("window", window, MIN_OBSERVATIONS)
     levels = tuple(dict.fromkeys(map(check_level, levels if isinstance(levels, Iterable) else [levels])))
-    particles, origins = check_count("particles", particles, 100), range(first, data.days, stride)
+    particles = check_count("particles", particles, 100)
+    origins = range(first, data.days, stride)
     # A window's draws are scored together, and a panel's particle has a variance for each series.
     check_fits(
         8 * 4 * particles * (min(stride, data.days - first) + horizon * len(data.names)),
         f"{particles:,} particles",
     )
-    sign, padded = 1 if position == "long" else -1, model.padded_length(min(window, origins[-1]))
+    sign = 1 if position == "long" else -1
+    padded = model.padded_length(min(window, origins[-1]))
     scoring = Scoring(levels, horizon, sign, particles, seed, is_calibrated(tails), held, padded)
     options: dict[str, Any] = {"sampler": sampler, "chains": chains, "warmup": warmup, "draws": draws}
     options |= {"seed": seed, "zeros": zeros, "device": device}
@@ -222,15 +225,15 @@ def backtest(
         raise InputError(f"{method} would ignore regressors and the options of a sampler")
     else:
         forecast = partial(by_yardstick, method, subject, scoring)
-    blocks, failures, doubts = [], {}, {}
+    blocks = []
+    failures = {}
+    doubts = {}
     origin = first
     with progress_bar(progress, total=data.days - first, desc="backtest", unit=" days") as bar:
         while origin < data.days:
             end = origin + stride - (origin - first) % stride
-            past, ahead = (
-                data.rows(slice(max(origin - window, 0), origin)),
-                data.rows(slice(origin - 1, end)),
-            )
+            past = data.rows(slice(max(origin - window, 0), origin))
+            ahead = data.rows(slice(origin - 1, end))
             past, ahead = without_idle_regressors(model, past, ahead)
             try:
                 with warnings.catch_warnings(record=True) as caught:
@@ -243,10 +246,8 @@ def backtest(
                 if messages := [str(warning.message) for warning in caught if warning.category is FitWarning]:
                     doubts[data.y.index[origin]] = messages
             except (ValueError, ArithmeticError) as error:
-                failures[data.y.index[origin]], lost = (
-                    str(error),
-                    scoring.sign * totals.iloc[origin:end],
-                )
+                failures[data.y.index[origin]] = str(error)
+                lost = scoring.sign * totals.iloc[origin:end]
                 blocks.append(
                     lost.rename(columns="realized[{}]".format) if is_vector else lost.to_frame("realized")
                 )

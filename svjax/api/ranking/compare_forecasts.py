@@ -58,9 +58,11 @@ def _as_backtest(name: Any, table: pd.DataFrame, like: Backtest, loss: str, leve
         table = table.assign(variance=table["volatility"] ** 2)
     if lacking := [column for column in needed if column not in table]:
         raise InputError(f"{name!r} needs the column {listed(lacking)} for the {loss!r} loss")
-    days, dates = like.forecasts.index, as_dates(table.index)
+    days = like.forecasts.index
+    dates = as_dates(table.index)
     if dates is not None and (theirs := as_dates(days)) is not None:
-        table, days = table.set_axis(dates.tz_localize(None)), theirs.tz_localize(None)
+        table = table.set_axis(dates.tz_localize(None))
+        days = theirs.tz_localize(None)
     if table.index.has_duplicates or not days.isin(table.index).all():
         raise InputError(
             f"{name!r} must have one row for each day from {label(days, 0)} to {label(days, -1)}, labelled by the "
@@ -126,7 +128,9 @@ def _as_backtests(backtests: Any, loss: str, level: float, series: Any) -> dict[
 
 def _check_comparable(backtests: Mapping[Any, Backtest], loss: str) -> None:
     for (first_name, first), (name, other) in combinations(backtests.items(), 2):
-        both, ours, theirs = f"{first_name!r} and {name!r}", first.forecasts, other.forecasts
+        both = f"{first_name!r} and {name!r}"
+        ours = first.forecasts
+        theirs = other.forecasts
         if other.horizon != first.horizon:
             raise InputError(f"{both} have different horizons, {first.horizon} and {other.horizon}")
         if not ours.index.equals(theirs.index):
@@ -134,7 +138,8 @@ def _check_comparable(backtests: Mapping[Any, Backtest], loss: str) -> None:
             raise InputError(
                 f"{both} forecast different days: {', and '.join(spans)}. Give them the same data and start"
             )
-        mine, yours = _target(first_name, ours, loss), _target(name, theirs, loss)
+        mine = _target(first_name, ours, loss)
+        yours = _target(name, theirs, loss)
         if mine.name != yours.name:
             raise InputError(f"only one of {both} has a proxy; give both the same")
         pairs = {"proxies" if mine.name == "proxy" else "returns or positions": (mine, yours)}
@@ -183,9 +188,11 @@ def compare_forecasts(
         )
         loss = "log_score" if tables and "variance" not in tables[0] else "qlike"
     check_choice("loss", loss, LOSSES)
-    level, confidence = check_number("level", level, 0, 1), check_number("confidence", confidence, 0, 1)
+    level = check_number("level", level, 0, 1)
+    confidence = check_number("confidence", confidence, 0, 1)
     _check_comparable(each := _as_backtests(backtests, loss, level, series), loss)
-    names, horizon = list(each), next(iter(each.values())).horizon
+    names = list(each)
+    horizon = next(iter(each.values())).horizon
     losses = np.column_stack([_losses(name, own.forecasts, loss, level) for name, own in each.items()])
     doubts = {str(name): [d for found in own.doubts.values() for d in found] for name, own in each.items()}
     is_scored = np.isfinite(losses)

@@ -73,7 +73,8 @@ def without_idle_regressors(model: Model, past: Data, ahead: Data) -> tuple[Data
         seen = past.extras[name][pd.DataFrame(past.y).notna().any(axis=1).to_numpy()]
         moves = seen.nunique() > 1 if model.constant_beside(name) else seen.any()
         kept: list[Any] = [data.extras[name].loc[:, moves] if moves.any() else None for data in (past, ahead)]
-        past, ahead = replace(past, **{str(name): kept[0]}), replace(ahead, **{str(name): kept[1]})
+        past = replace(past, **{str(name): kept[0]})
+        ahead = replace(ahead, **{str(name): kept[1]})
     return past, ahead
 
 
@@ -88,7 +89,8 @@ class Refits:
     earlier: Posterior | None = None
 
     def __call__(self, past: Data, ahead: Data, targets: Any) -> pd.DataFrame:
-        earlier, self.earlier = self.earlier, None
+        earlier = self.earlier
+        self.earlier = None
         typical = (
             earlier.typical_values() if earlier and _regressors(earlier.data) == _regressors(past) else None
         )

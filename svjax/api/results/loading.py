@@ -41,10 +41,8 @@ def load(
 
     posterior = read(path)
     given = {"log_likelihood": log_likelihood, "simulate": simulate, "errors": errors}
-    code, saved = (
-        {name: own for name, own in given.items() if own is not None},
-        posterior.model.to_plain()["options"],
-    )
+    code = {name: own for name, own in given.items() if own is not None}
+    saved = posterior.model.to_plain()["options"]
     if not code:
         return as_fit(posterior)
     for name in code:

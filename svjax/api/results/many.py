@@ -19,7 +19,8 @@ class Fits(Mapping[Hashable, Fit]):
     """
 
     def __init__(self, fits: dict[Hashable, Fit], failures: dict[Hashable, str]) -> None:
-        self._fits, self.failures = fits, failures
+        self._fits = fits
+        self.failures = failures
 
     def __getitem__(self, name: Hashable) -> Fit:
         if name in self.failures:

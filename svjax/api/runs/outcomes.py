@@ -43,14 +43,13 @@ class ObservedJob:
         )
 
     def judge(self, batch: Batch, chains: Chains, kept: dict[str, Any], can_go_on: bool) -> Verdict:
-        params, lengths = arrays.to_host(kept["params"]), chains.lengths
+        params = arrays.to_host(kept["params"])
+        lengths = chains.lengths
         verdicts = np.zeros((batch.width, 2), bool)
         ends = arrays.to_host(kept["ends"].get(END)) if self.model.is_joint else None
         for row in batch.live if can_go_on else []:
-            data, thin = (
-                self.datasets[int(batch.series["number"][row])],
-                lengths.thin << batch.stage.doublings,
-            )
+            data = self.datasets[int(batch.series["number"][row])]
+            thin = lengths.thin << batch.stage.doublings
             judged = record_of(self.model).to_judge(
                 self.model, data, arrays.take(params, row), arrays.take(ends, row), thin
             )
@@ -98,11 +97,13 @@ class _Collector:
             span = _by_day(arrays.take(paths, np.s_[..., first : first + _SPAN]))
             return summarise_paths({name: np.ascontiguousarray(values[0]) for name, values in span.items()})
 
-        days, pool = max((values.shape[-1] for values in paths.values()), default=1), self.chains.pool
+        days = max((values.shape[-1] for values in paths.values()), default=1)
+        pool = self.chains.pool
         return arrays.joined(list((pool.map if pool else map)(of_span, range(0, days, _SPAN))), 0)
 
     def _daily(self, rows: np.ndarray, stats: dict[str, np.ndarray]) -> list[dict[str, np.ndarray]]:
-        paths, lengths = self.kept["paths"], self.chains.lengths
+        paths = self.kept["paths"]
+        lengths = self.chains.lengths
         if self._keeps_panel:
             return [{} for _ in rows]
         if "log_weight" in stats:
@@ -121,7 +122,9 @@ class _Collector:
         return paths[0] if len(paths) == 1 else np.stack(paths, axis=-1)
 
     def results(self, rows: np.ndarray) -> list[Outcome]:
-        job, batch, seconds = self.job, self.batch, self.chains.runner.seconds
+        job = self.job
+        batch = self.batch
+        seconds = self.chains.runner.seconds
         start = time.perf_counter() - seconds["compile"]
         stats, ends, modes = arrays.to_host((self.kept["stats"], self.kept["ends"], batch.tunings.modes))
         dailies = self._daily(rows, stats)
@@ -129,7 +132,8 @@ class _Collector:
         summarising = (time.perf_counter() - seconds["compile"] - start) / len(rows)
         for row, daily in zip(rows, dailies, strict=True):
             number = int(batch.series["number"][row])
-            data, names = job.datasets[number], job.problems_by_number[number][0].space.names
+            data = job.datasets[number]
+            names = job.problems_by_number[number][0].space.names
             draws = {name: _widened(self.kept["params"][name][row]) for name in names}
             if not all(np.isfinite(values).all() for values in draws.values()):
                 outcomes.append({"failure": "its draws are not finite"})

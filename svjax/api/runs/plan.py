@@ -17,7 +17,8 @@ from svjax.samplers.choice import choose_sampler
 
 _LAST_DAYS = 4000  # however long the run, forecasts rest on about this many
 
-_MAX_DOUBLINGS, _MAX_PANEL_DOUBLINGS = 4, 2
+_MAX_DOUBLINGS = 4
+_MAX_PANEL_DOUBLINGS = 2
 _LARGE_PANEL = 12_000  # days, in all of its log variances together
 _USUAL_CHAINS = 4
 
@@ -67,11 +68,9 @@ class Plan:
         series: int = 1,
     ) -> Self:
         """A `brief` run stops at the fewest effective draws that raise no warning."""
-        chains, seed, log_variances = (
-            check_count("chains", chains),
-            check_seed(seed),
-            max(model.log_variances(data), 1),
-        )
+        chains = check_count("chains", chains)
+        seed = check_seed(seed)
+        log_variances = max(model.log_variances(data), 1)
         placement = Placement.found(precision, batch, device, series * chains, data.days * log_variances)
         sampler = choose_sampler(model, data, sampler, placement.side_by_side)
         if check_flag("keep_paths", keep_paths) and not model.log_variances(data):

@@ -23,7 +23,8 @@ from svjax.runtime.programs import Runner
 from svjax_kernels.capabilities import CanSimulate, HasEstimate
 from svjax_kernels.fitting.templates import Simulate
 
-_CHEAP_DRAWS, _DEAR_DRAWS = 4000, 1000
+_CHEAP_DRAWS = 4000
+_DEAR_DRAWS = 1000
 
 
 def _thinned(fit: Posterior, kept: slice) -> Posterior:
@@ -86,7 +87,8 @@ def to_predictive_arviz(fit: Posterior, draws: int | None) -> Any:
             "a Nonlinear model's likelihood is only estimated, so it has no pointwise values to keep"
         )
     fit, paths = _draws_and_paths(fit, draws)
-    (terms, replicas, given), groups = pointwise(fit, paths), arviz_groups(fit)
+    terms, replicas, given = pointwise(fit, paths)
+    groups = arviz_groups(fit)
     is_scored = fit.data.y.notna().to_numpy().reshape(fit.data.days, -1).any(axis=1)
     if (fit.model.is_joint or not fit.model.of_returns) and len(terms) > 1:
         # The days that a diffuse start or a lag uses up have no density.
@@ -137,7 +139,8 @@ def simulate_prior(
         n: the days in a series. By default as many as `y` or the regressors have, or else 1,000.
     """
     check_one_series(model, "simulate_prior")
-    draws, generator = check_count("draws", draws), np.random.default_rng(check_seed(seed))
+    draws = check_count("draws", draws)
+    generator = np.random.default_rng(check_seed(seed))
     data = blank_data(model, n, x=x, w=w)
     if y is not None:
         stand_in: dict[str, Any] = (
@@ -152,9 +155,7 @@ def simulate_prior(
         raise InputError(f"n is {n}, but the regressors have {data.days} rows")
     blank = replace(data, y=pd.Series(np.resize([1.0, -1.0], n or data.days)), measured=None, signatures=())
     with working_on(device, draws), float64():
-        words, series = (
-            key_words(generator.integers(2**63, size=draws).tolist()),
-            model.series(blank, blank.days),
-        )
+        words = key_words(generator.integers(2**63, size=draws).tolist())
+        series = model.series(blank, blank.days)
         simulate = Simulate(model.process)
         return PriorSimulation(params, np.array(Runner().call(simulate, words, table, series)[0]))

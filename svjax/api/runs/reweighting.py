@@ -37,9 +37,11 @@ def _with_every_end(fit: Posterior) -> Posterior:
 
 def _a_day_on(fit: Posterior, key: Any, day: Any, runner: Runner) -> Posterior:
     assert fit.ends is not None and fit.paths is not None
-    step, params = Method(FactorFilter(fit.model.process), "next_ends"), pooled(fit.draws_at(1))
+    step = Method(FactorFilter(fit.model.process), "next_ends")
+    params = pooled(fit.draws_at(1))
     ends, terms = runner.call(step, key, params, np.concatenate(list(fit.ends)), day, optimisation="light")
-    ends, (chains, _, paths, _) = np.reshape(np.asarray(ends), fit.ends.shape), fit.paths.shape
+    ends = np.reshape(np.asarray(ends), fit.ends.shape)
+    chains, _, paths, _ = fit.paths.shape
     latest = ends[:chains, fit.path_thin - 1 :: fit.path_thin, :paths, None].astype(fit.paths.dtype)
     log_weights = fit.sample_stats.get("log_weight", 0) + np.asarray(terms).reshape(fit.shape)
     return replace(
@@ -52,10 +54,12 @@ def _a_day_on(fit: Posterior, key: Any, day: Any, runner: Runner) -> Posterior:
 
 def reweighted(fit: Posterior, data: Data, seed: int, device: Device) -> Posterior | None:
     """The posterior of `data`, which goes on from the fit's. None if it would have a doubt that a new run may mend."""
-    old, runner = fit.data.days, Runner()
+    old = fit.data.days
+    runner = Runner()
     if not np.array_equal(data.y[:old], fit.data.y, equal_nan=True):
         return None  # an old day has been filled in, or shown to be stale
-    fit, panel = _with_every_end(fit), fit.model.series(data, data.days)
+    panel = fit.model.series(data, data.days)
+    fit = _with_every_end(fit)
     with runner.phase("sampling"), working_on(device, fit.shape[0] * fit.shape[1]), float64():
         for number in range(old, data.days):
             key = jax.random.fold_in(make_key(data.stream(seed)), number)
@@ -63,6 +67,7 @@ def reweighted(fit: Posterior, data: Data, seed: int, device: Device) -> Posteri
             weights = normalised(fit.sample_stats["log_weight"])
             if not effective_share(weights) * weights.size >= MIN_ESS:
                 return None
-    daily, timings = pd.DataFrame({}, data.y.index), dict(runner.seconds)
+    daily = pd.DataFrame({}, data.y.index)
+    timings = dict(runner.seconds)
     fit = replace(fit, data=data, seed=seed, daily=daily, timings=timings, resumable=None)
     return fit if set(fit.doubts()) <= {*data.doubts, *fit.run_doubts} else None

@@ -47,7 +47,8 @@ def _plan_for(plan: Plan, inherited: dict[str, Any] | None) -> Plan:
 
 
 def _with_old_draws(outcome: Outcome, inherited: dict[str, Any], plan: Plan, first_draws: int) -> Outcome:
-    chains, placement = plan.lengths.chains, plan.placement
+    chains = plan.lengths.chains
+    placement = plan.placement
     thin = 1 if plan.keep_paths else min(first_draws, max(1, chains * first_draws // Model.summary_paths))
     own = np.arange(chains)
     own = own if len(inherited["counts"]) == chains else own[placement.host :: placement.hosts]
@@ -105,7 +106,8 @@ def _draw_in_groups(
     for number, data in enumerate(datasets):
         try:
             plan.placement.check_data(data)
-            own, days = ordered_for(model, data), plan.length(model, data.days)
+            own = ordered_for(model, data)
+            days = plan.length(model, data.days)
             problem = plan.sampler.target(own, data, days), starting_points(own, data, plan.start)
         except InputError as error:
             found[number] = str(error)

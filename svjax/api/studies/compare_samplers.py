@@ -28,7 +28,8 @@ def _run(model: Model, data: Data, progress: bool | None, **options: Any) -> Pos
 
 
 def _row(fit: Posterior, exact: Posterior) -> list[Any]:
-    table, steps = fit.summary(), fit.sample_stats.get("n_steps")
+    table = fit.summary()
+    steps = fit.sample_stats.get("n_steps")
     ess = table[["ess_bulk", "ess_tail"]].min(axis=None)
     r_hat, reason = agreement(fit, exact)
     per_gradient = np.nan if steps is None else ess / steps.sum()
@@ -95,7 +96,8 @@ def compare_samplers(
     }
     exact = _run(model, data, progress, sampler=None, **usual)
     warn_all(doubt if doubt in data.doubts else f"in the reference run, {doubt}" for doubt in exact.doubts())
-    rows, doubts = [], {"reference": exact.doubts()}
+    rows = []
+    doubts = {"reference": exact.doubts()}
     for name, sampler in samplers.items():
         try:
             fit = _run(model, data, progress, sampler=sampler, **run)

@@ -85,10 +85,15 @@ class StudyJob:
     days: int = field(init=False)
 
     def __post_init__(self) -> None:
-        model, blank, truth, placement = self.model, self.blank, self.truth, self.plan.placement
-        self.days, blocks = self.plan.length(model, blank.days), range(-(-self.replications // _BLOCK))
+        model = self.model
+        blank = self.blank
+        truth = self.truth
+        placement = self.plan.placement
+        self.days = self.plan.length(model, blank.days)
+        blocks = range(-(-self.replications // _BLOCK))
         cells = [arrays.joined([self._block(given, block) for block in blocks], 0) for given in truth.designs]
-        self._seeds, self._truths = cells[0][0], placement.lowered(arrays.stacked([own for _, own in cells]))
+        self._seeds = cells[0][0]
+        self._truths = placement.lowered(arrays.stacked([own for _, own in cells]))
         self._series = placement.lowered(truth.model.series(truth.blank, blank.days))
         self._shapes = {p.name: p.shape for p in model.free_parameters(blank)}
         self._shared = shared_names(model, blank, truth.model, truth.blank)
@@ -134,22 +139,27 @@ class StudyJob:
         return self.plan.placement.lowered(arrays.stacked([problem(row) for row in range(len(y))]))
 
     def problems(self, numbers: np.ndarray, device: Any, runner: Runner) -> tuple[Any, ...]:
-        words, drawn = key_words(self._seeds[numbers % _A_CELL, 1]), self._simulated(numbers, device, runner)
+        words = key_words(self._seeds[numbers % _A_CELL, 1])
+        drawn = self._simulated(numbers, device, runner)
         seen = drawn.y, drawn.measured if "measured" in self.model.takes else None
         if self._template is None:
             return words, *self._on_the_host(*arrays.to_host(seen))
         return words, *runner.call(fit_out_each, self._template, *seen, device=device, optimisation="light")
 
     def judge(self, batch: Batch, chains: Chains, kept: dict[str, Any], can_go_on: bool) -> Verdict:
-        numbers, device, lowered = batch.series["number"], chains.devices[0], self.plan.placement.lowered
-        known, level = self._true_values(numbers), lowered(np.float64(self.level))
+        numbers = batch.series["number"]
+        device = chains.devices[0]
+        lowered = self.plan.placement.lowered
+        known = self._true_values(numbers)
+        level = lowered(np.float64(self.level))
         truths = {
             name: known[name] if name in self._shared else lowered(np.full((len(numbers), *shape), np.nan))
             for name, shape in self._shapes.items()
         }
         arguments = kept["params"], truths, level, kept["stats"].get("log_weight")
         table = arrays.to_host(chains.runner.call(_Score(tuple(self._shapes)), *arguments, device=device))
-        worst, least = table["r_hat"].max(axis=1), table["ess"].min(axis=1)
+        worst = table["r_hat"].max(axis=1)
+        least = table["ess"].min(axis=1)
         of_path = {}
         if "h" in kept["paths"] and (h := self._simulated(numbers, device, chains.runner).h) is not None:
             of_path = arrays.to_host(

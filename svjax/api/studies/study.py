@@ -103,12 +103,11 @@ def simulation_study(
     """
     for option in unknown:
         check_choice("option", option, simulation_study.__kwdefaults__ or ())
-    source, from_prior = (
-        model if true_model is None else true_model,
-        params is None or isinstance(params, str),
-    )
+    source = model if true_model is None else true_model
+    from_prior = params is None or isinstance(params, str)
     _check_models(model, source, from_prior)
-    replications, level = check_count("replications", replications, 2), check_number("level", level, 0, 1)
+    replications = check_count("replications", replications, 2)
+    level = check_number("level", level, 0, 1)
     has_lengths = isinstance(n, Iterable)
     is_grid = isinstance(params, pd.DataFrame) or has_lengths
     blanks = [_blanks(model, source, days, {"x": x, "w": w}) for days in lengths_of(n)]
@@ -116,7 +115,8 @@ def simulation_study(
         blanks = [
             (replace(a, centres_regressions=False), replace(b, centres_regressions=False)) for a, b in blanks
         ]
-    free, designs = model.free_parameters(blanks[0][0]), true_values(source, params, blanks[0][1])
+    free = model.free_parameters(blanks[0][0])
+    designs = true_values(source, params, blanks[0][1])
     if not (labels := list(by_label(free, {p.name: np.zeros(p.shape) for p in free}))):
         raise InputError(f"{model} has no free parameter to score")
     run: dict[str, Any] = {
@@ -145,7 +145,8 @@ def simulation_study(
         **plan.asked,
     }
     code = [] if checkpoint is None else plan.sampler.signatures(model, blanks[0][0])
-    fitted, scores = ordered(model, designs if source == model else {}, blanks[0][0]), dict[Any, Any]()
+    fitted = ordered(model, designs if source == model else {}, blanks[0][0])
+    scores = dict[Any, Any]()
     source = fitted if source == model else ordered(source, designs, blanks[0][1])
     with (
         open_checkpoint(checkpoint, settings, plan.placement, code) as saved,

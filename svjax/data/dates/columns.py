@@ -51,7 +51,8 @@ def _with_numbered_quarters(spellings: list[Spelling], cells: Any, places: np.nd
 def spell(cells: Sequence[str] | np.ndarray, named: bool = False) -> Spelled:
     """`named` says that the column is known to hold dates, so that bare numbers may be read as such."""
     known: dict[Spelling, int] = {}
-    places, seconds = np.full(len(cells), -1), np.zeros(len(cells))
+    places = np.full(len(cells), -1)
+    seconds = np.zeros(len(cells))
     for row, cell in enumerate(cells):
         if found := split_date(cell, named):
             places[row] = known.setdefault(found[0], len(known))

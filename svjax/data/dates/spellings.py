@@ -66,7 +66,8 @@ _QUARTER_FORMS = [
 _WEEK = re.compile(rf"{_YEAR}[- ]?[Ww](?P<week>\d\d?)")
 _MARKED_YEAR = re.compile(rf"{_YEAR}[Yy年년]")
 _COUNT = re.compile(r"([0-9]{4,19})(\.0*)?")
-_EXCEL_DAYS, _UNIX_SECONDS = range(10_000, 80_000), range(10**8, 4 * 10**9)
+_EXCEL_DAYS = range(10_000, 80_000)
+_UNIX_SECONDS = range(10**8, 4 * 10**9)
 
 
 class Spelling(NamedTuple):
@@ -81,7 +82,9 @@ def month_named(name: str) -> int | None:
 
 
 def _packed_day(digits: str) -> Spelling | None:
-    year, month, day = int(digits[:4]), int(digits[4:6]), int(digits[6:8])
+    year = int(digits[:4])
+    month = int(digits[4:6])
+    day = int(digits[6:8])
     return Spelling((year, month, day)) if 1700 < year < 2200 else None
 
 

@@ -170,7 +170,8 @@ def read_sheet(path: Path, encoding: str | None, sheet: str | None) -> tuple[She
         raise InputError(error.strerror or f"it is damaged ({error})") from None
     except (EOFError, zlib.error, zipfile.BadZipFile, NotImplementedError, RuntimeError) as error:
         raise InputError(f"it cannot be unpacked ({error})") from None
-    is_workbook, is_parquet = raw[:4] in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"), raw[:4] == b"PAR1"
+    is_workbook = raw[:4] in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+    is_parquet = raw[:4] == b"PAR1"
     if sheet is not None and not is_workbook:
         raise InputError("it is no workbook, so sheet= (--sheet) would be ignored")
     try:

@@ -13,8 +13,10 @@ from svjax.data.reading.numbers import is_number
 from svjax.data.reading.sheet import Sheet, cell
 
 Sample = list[list[str]]
-_HEADER_ROWS, _MOST_COLUMNS = 30, 50
-_YEAR, _SMALL = re.compile(r"1[789]\d\d|2[01]\d\d"), re.compile(r"\d\d?")
+_HEADER_ROWS = 30
+_MOST_COLUMNS = 50
+_YEAR = re.compile(r"1[789]\d\d|2[01]\d\d")
+_SMALL = re.compile(r"\d\d?")
 
 
 class Dating(NamedTuple):
@@ -80,7 +82,8 @@ def _one_column(sample: Sample, headings: dict[int, list[str]], width: int) -> t
     """And whether it holds days or longer spans."""
 
     def merit(place: int) -> tuple[bool, bool, bool, bool, bool, bool, int]:
-        column, texts = [cell(cells, place) for cells in sample], headings.get(place, [])
+        column = [cell(cells, place) for cells in sample]
+        texts = headings.get(place, [])
         named = any(map(names.names_dates, texts))
         is_figure = any(names.names_prices(text) or names.names_returns(text) for text in texts[-1:])
         could_count = any(map(names.names_periods, texts)) or (width > 1 and place < 2 and not is_figure)
@@ -165,7 +168,8 @@ def _time_columns(
 
 def find_dating(sheet: Sheet) -> Dating | None:
     sample = sheet.sample()
-    headings, width = _headings(sample), min(max(map(len, sample)), _MOST_COLUMNS)
+    headings = _headings(sample)
+    width = min(max(map(len, sample)), _MOST_COLUMNS)
     dating, span = _one_column(sample, headings, width) or (None, "")
     if span != "day":
         dating = _several_columns(sample, headings, width) or dating

@@ -49,10 +49,8 @@ def column_names(above: Rows, width: int, date_columns: set[int]) -> tuple[list[
     header = [
         cell(main, place) or str(place + 1) for place in range(max(width if len(main) < 2 else 0, len(main)))
     ]
-    others, repeats = (
-        [cells for cells in rows if cells is not main and len(cells) == len(main)],
-        Counter(header),
-    )
+    others = [cells for cells in rows if cells is not main and len(cells) == len(main)]
+    repeats = Counter(header)
     return [
         " ".join([name, *(cells[i] for cells in others)]).strip() if repeats[name] > 1 else name
         for i, name in enumerate(header)
@@ -71,7 +69,8 @@ def _split_name(name: str) -> Owner | None:
     """Such as AAPL.Close, Close_AAPL or AAPL Adj Close. The longest field wins."""
     splits = []
     for mark in re.finditer(r"[ ._:/-]+", name):
-        before, after = name[: mark.start()], name[mark.end() :]
+        before = name[: mark.start()]
+        after = name[mark.end() :]
         splits += [Owner(before, after), Owner(after, before)]
     found = [
         own for own in splits if own.ticker and names.is_field(own.field) and not names.is_field(own.ticker)

@@ -68,13 +68,15 @@ def _starts_again(sheet: Sheet, spelled: Spelled, rows: np.ndarray, later: int) 
 
 def _end(sheet: Sheet, spelled: Spelled, start: int, date_columns: set[int]) -> int:
     """The row at which a second table begins, or the number of rows. Notes and repeated headers end nothing."""
-    spans, above = spelled.spans(), sheet.sample(start)[-4:]
+    spans = spelled.spans()
+    above = sheet.sample(start)[-4:]
     dated = start + np.flatnonzero(spans[start:] != "")
     breaks = np.flatnonzero(np.diff(sheet.lines[dated]) > 1)
     # A file that has an empty line after every row marks nothing by them.
     breaks = breaks if 2 * len(breaks) < len(dated) else np.flatnonzero(np.diff(dated) > 1)
     for count, place in enumerate([*breaks.tolist(), len(dated) - 1]):
-        last, is_final = int(dated[place]), place == len(dated) - 1
+        last = int(dated[place])
+        is_final = place == len(dated) - 1
         following = len(sheet) if is_final else int(dated[place + 1])
         between = [sheet.row(number) for number in range(last + 1, min(following, last + SAMPLE_ROWS))]
         headings = [
@@ -128,7 +130,8 @@ def _one_table(sheet: Sheet, dayfirst: bool | None) -> Table:
         raise InputError("it has no data")
     if (dating := find_dating(sheet)) is None:
         return _undated(sheet)
-    dates, places = dating.cells(sheet), dating.places
+    dates = dating.cells(sheet)
+    places = dating.places
     spelled = spell(dates, dating.named)
     spans = spelled.spans()
     if finest := _stacked_from(spans):
@@ -165,7 +168,8 @@ def _one_table(sheet: Sheet, dayfirst: bool | None) -> Table:
 
 def _block_starts(sheet: Sheet) -> list[int]:
     """The columns of dates, if each has figures of its own to its right, and no date in it comes twice."""
-    sample, starts = sheet.sample(), []
+    sample = sheet.sample()
+    starts = []
     if len(width := max(sample, key=len)) < 4:
         return []
     columns = [[text for cells in sample if (text := cell(cells, place))] for place in range(len(width))]

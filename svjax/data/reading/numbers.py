@@ -83,7 +83,8 @@ def parse_numbers(
     spaced = distinct[:: max(len(distinct) // _EVIDENCE, 1)]
     if decimal := decimal or decimal_evidence(spaced) or decimal_evidence(distinct) or hint:
         return under(decimal)
-    first, second = under("."), under(",")
+    first = under(".")
+    second = under(",")
     present = ~np.isnan(first) & (first != 0)
     ratios = first[present] / second[present]
     if np.all(ratios == 1) or (any_scale and np.allclose(ratios, ratios[0], rtol=1e-12, atol=0)):

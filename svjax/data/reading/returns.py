@@ -71,7 +71,8 @@ def one_row_a_date(table: Table, values: np.ndarray, duplicates: str | None) -> 
 def without_codes(values: np.ndarray, name: str) -> tuple[np.ndarray, list[Finding]]:
     if not (codes := missing_codes(values)):
         return values, []
-    coded, spelled = np.isin(values, codes), " and ".join(f"{code:.10g}" for code in codes)
+    coded = np.isin(values, codes)
+    spelled = " and ".join(f"{code:.10g}" for code in codes)
     finding = Finding(f"{coded.sum():,} of the values in {name!r} are {spelled}, read as a code for missing")
     return np.where(coded, np.nan, values), [finding]
 
@@ -107,7 +108,8 @@ def _usable_prices(rows: pd.DataFrame, nonpositive: str | None) -> pd.Series:
 
 
 def returns_in(table: Table, place: int, reading: Reading, security: str | None = None) -> Read:
-    column, kind = table.header[place], reading.kind
+    column = table.header[place]
+    kind = reading.kind
     table = table.holding(place)
     name = security or column
     numbers = table.numbers(
@@ -123,7 +125,8 @@ def returns_in(table: Table, place: int, reading: Reading, security: str | None 
     if table.slower:
         notes.append("the rows of lower frequencies were not read")
     if kind in ("values", "fred", "macro"):
-        series, words = rows["value"].rename(name), "its values"
+        series = rows["value"].rename(name)
+        words = "its values"
         if kind == "fred" or (kind == "macro" and codes_of(table)):
             series, words = transformed(table, place, series)
         return Read(series, None, "; ".join([f"column {column!r}, as {words}", *notes]), findings)
@@ -148,10 +151,8 @@ def returns_in(table: Table, place: int, reading: Reading, security: str | None 
         )
     if table.next_table:
         notes.append(f"a second table, from line {table.next_table}, was not read")
-    skipped, period = (
-        table.skipped + len(table.sheet) - len(series) - (holds == "prices"),
-        period_of(series.index).name,
-    )
+    skipped = table.skipped + len(table.sheet) - len(series) - (holds == "prices")
+    period = period_of(series.index).name
     source = f"{holds} in column {column!r}{f' of {security!r}' if security else ''}: {len(series):,} "
     days = series.index if len(series) else rows.index
     source += f"{'' if period == 'daily' else f'{period} '}returns, {label(days, 0)} to {label(days, -1)}"

@@ -24,7 +24,9 @@ class Sheet:
     def of(cls, rows: Iterable[Row]) -> Self:
         """Without the empty rows."""
         filled = (row for row in rows if any(row[1]))
-        cells, widths, lines = [], [np.zeros(0, np.int32)], [np.zeros(0, np.int32)]
+        cells = []
+        widths = [np.zeros(0, np.int32)]
+        lines = [np.zeros(0, np.int32)]
         while block := list(islice(filled, _ROWS_AT_ONCE)):
             # Equal cells share one string.
             seen: dict[str, str] = {}

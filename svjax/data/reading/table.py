@@ -134,7 +134,8 @@ class Table:
         )
 
     def _could_name_securities(self, place: int) -> bool:
-        name, opening = self.header[place], self._opening(place)
+        name = self.header[place]
+        opening = self._opening(place)
         if names.preference(name) and not names.names_securities(name):
             return False
         return all(text.isdecimal() or not is_number(text) for text in opening)

@@ -119,11 +119,13 @@ class TimeVaryingRegression(ReadyModel):
         return ("const",) * self.constant + (() if data is None or data.x is None else tuple(data.x.columns))
 
     def declare(self, data: Data | None) -> list[Parameter]:
-        spread, sizes = _regression(data, self.constant)[1], np.ones(int(self.constant))
+        spread = _regression(data, self.constant)[1]
+        sizes = np.ones(int(self.constant))
         stretch = np.r_[sizes, [] if data is None or data.x is None else column_sizes(data.x)] ** -2
         each = _variance("var_coef", spread, 0.01)
         each = replace(each, start=each.start * stretch, unit=each.unit * stretch, stretch=stretch)
-        noise, labels = [_variance("var_obs", spread, 0.5)], self.state_names(data)
+        noise = [_variance("var_obs", spread, 0.5)]
+        labels = self.state_names(data)
         if self.errors == "sv":
             noise = catalogue.volatility_parameters(spread)[:3]
         reverting = (

@@ -18,7 +18,8 @@ from svjax_kernels.densities.anchors import Anchor
 from svjax_kernels.densities.space import Constraint
 from svjax_kernels.processes.markov import MarkovProcess, free_transitions
 
-_MAX_REGIMES, _MAX_HISTORIES = 4, 4096
+_MAX_REGIMES = 4
+_MAX_HISTORIES = 4096
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -78,9 +79,11 @@ class MarkovRegression(ReadyModel):
 
     def rivals(self, data: Data, usual: Values) -> list[dict[str, Any]]:
         """Regimes that differ in their means' order or spread, and a rare one at either end."""
-        every, last = range(self.regimes), self.regimes - 1
+        every = range(self.regimes)
+        last = self.regimes - 1
         means = np.array([usual[f"mean{j}"] for j in every])
-        centre, spread = means.mean(), least_squares(data, True).spread
+        centre = means.mean()
+        spread = least_squares(data, True).spread
         near = {f"mean{j}": centre + 0.1 * (means[j] - centre) for j in every}
         rivals = [
             {"mean0": centre - 2.5 * spread, "p00": 0.5, f"p{last}{last}": 0.9},

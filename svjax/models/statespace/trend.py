@@ -72,7 +72,8 @@ class UCSV(ReadyModel):
 
     def constants(self, data: Data) -> dict[str, Any]:
         """The means and variances of the three states on the day before the first."""
-        own, numbers = data.priors_from or data, (0.0, 0.0, _FIRST_VARIANCE)
+        own = data.priors_from or data
+        numbers = (0.0, 0.0, _FIRST_VARIANCE)
         if self._prior_set != "chan":
             numbers = math.log(step_size(own) ** 2 / 3), own.observed.mean(), 100 * own.observed.var()
         names = "walk_start", "trend_start", "trend_variance"
@@ -88,7 +89,8 @@ class UCSV(ReadyModel):
         }
 
     def data_doubts(self, data: Data) -> list[str]:
-        doubts, changes = [], data.y.dropna().diff().dropna()
+        doubts = []
+        changes = data.y.dropna().diff().dropna()
         if (stale := find_stale(changes)).days.any():
             doubts.append(
                 f"{stale.days.sum():,} of y's {len(changes):,} changes are one repeated value, as in a filled or "

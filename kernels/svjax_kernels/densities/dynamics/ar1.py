@@ -59,7 +59,9 @@ class AR1(Dynamics):
 
     def _same_day_surrogate(self, params: Params, series: Series, sites: Sites) -> GaussianPath:
         """Each step is then reach x[t+1] = phi x[t] + drift + noise."""
-        sigma, phi, rho = params["sigma"], self.persistence(params), params["rho"]
+        sigma = params["sigma"]
+        phi = self.persistence(params)
+        rho = params["rho"]
         reach = 1 - sigma * rho * lead(sites.shock_slope)
         drift = self.drift(params, series) + sigma * rho * lead(sites.shock_intercept)
         weight = has_next_day(len(reach)) * (1 + lead(series.observed) * (rho**2 / (1 - rho**2))) / sigma**2
@@ -72,15 +74,18 @@ class AR1(Dynamics):
     def surrogate(self, params: Params, series: Series, sites: Sites) -> GaussianPath:
         if self.same_day:
             return self._same_day_surrogate(params, series, sites)
-        sigma, slope = params["sigma"], self.persistence(params)
-        step_precision, drift = 1 / sigma**2, self.drift(params, series)
+        sigma = params["sigma"]
+        slope = self.persistence(params)
+        step_precision = 1 / sigma**2
+        drift = self.drift(params, series)
         if self.leverage:
             rho = params["rho"]
             slope = slope + sigma * rho * sites.shock_slope
             drift += sigma * rho * sites.shock_intercept
             step_precision *= 1 + series.moves * (rho**2 / (1 - rho**2))
         if sites.leaps is not None:
-            drift, step_precision = drift + sites.leaps[0], 1 / (1 / step_precision + sites.leaps[1])
+            drift = drift + sites.leaps[0]
+            step_precision = 1 / (1 / step_precision + sites.leaps[1])
         step_precision = jnp.where(has_next_day(len(sites.pull)), step_precision, 0)
         return condition_autoregression(
             1 / self.first_variance(params), slope, drift, step_precision, sites.precision, sites.pull
@@ -98,8 +103,11 @@ class AR1(Dynamics):
 
     def level(self, params: Params, series: Series, summary: LevelSummary) -> tuple[Array, Array]:
         # The conjugate update of μ given the smoothed path, widened by that path's own error.
-        phi, sigma, (rho,) = self.persistence(params), params["sigma"], self.correlations(params)
-        step_weight, first_weight = (1 - phi) / (sigma**2 * (1 - rho**2)), 1 / self.first_variance(params)
+        phi = self.persistence(params)
+        sigma = params["sigma"]
+        (rho,) = self.correlations(params)
+        step_weight = (1 - phi) / (sigma**2 * (1 - rho**2))
+        first_weight = 1 / self.first_variance(params)
         pushed = (
             sigma * rho * summary.mean_shock + regress(params, "gamma", summary.mean_w) - mean_push(params)
         )

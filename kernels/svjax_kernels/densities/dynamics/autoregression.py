@@ -43,7 +43,8 @@ class _Whitening(NamedTuple):
         return steps / self.sds
 
     def apply_transpose(self, shocks: Array) -> Array:
-        scaled, later = shocks / self.sds, jnp.zeros_like(shocks)
+        scaled = shocks / self.sds
+        later = jnp.zeros_like(shocks)
         for own in self.coefficients[::-1]:
             later = lead(later + own * scaled)
         return scaled - later
@@ -96,7 +97,8 @@ class Autoregression(Filtered):
         return x, jnp.pad(x[:, None], ((0, 0), (0, self.order - 1))), jnp.ones_like(x)
 
     def next_memory(self, params: Params, tomorrow: Series, memory: Factors, shocks: Factors) -> Factors:
-        (rows, sds), (_, recent, count) = _predictors(params), memory
+        rows, sds = _predictors(params)
+        _, recent, count = memory
         row = jnp.round(count).astype(int)
         x = jnp.sum(rows[row] * recent, axis=1) + sds[row] * shocks[0]
         return x, jnp.column_stack([x, recent[:, :-1]]), jnp.minimum(count + 1, self.order)

@@ -74,28 +74,30 @@ class Filtered(Dynamics):
 
     def _gradient(self, params: Params, series: Series, sites: Sites, x: Array) -> Array:
         """Of the surrogate's log density."""
-        whitening, (rho,) = self.whitening(params, len(x), _MAP_LAGS), self.correlations(params)
+        whitening = self.whitening(params, len(x), _MAP_LAGS)
+        (rho,) = self.correlations(params)
         stiffness = series.live * (1 + lag(series.moves) * (rho**2 / (1 - rho**2)))
         misfit = stiffness * (whitening.apply(x) - rho * lag(sites.shock_intercept + sites.shock_slope * x))
         own = sites.pull - sites.precision * x + rho * sites.shock_slope * lead(misfit)
         return series.live * (own - whitening.apply_transpose(misfit))
 
     def _root(self, params: Params, series: Series, sites: Sites) -> _Root:
-        sigma, (rho,), days = params["sigma"], self.correlations(params), len(series.y)
+        sigma = params["sigma"]
+        (rho,) = self.correlations(params)
+        days = len(series.y)
         # The AR(1) whose discounted response to a shock is this law's.
         phi = (1 - self.lag_polynomial(params, _DISCOUNT)) / _DISCOUNT
         stiffness = lead(series.live) + series.moves * (rho**2 / (1 - rho**2))
-        slope, precision = phi + sigma * rho * sites.shock_slope, sites.precision + 1 - series.live
+        slope = phi + sigma * rho * sites.shock_slope
+        precision = sites.precision + 1 - series.live
         local = condition_autoregression(
             1 / self.first_variance(params), slope, 0 * slope, stiffness / sigma**2, precision, 0 * slope
         )
         usual = jnp.sum(sites.precision) / jnp.sum(stiffness)
         # Made afresh, since JAX remembers the precision in which it first met a NumPy array.
         angles = np.linspace(0, np.pi, _MAP_LAGS + 1)
-        short, long = (
-            (1 + phi**2 - 2 * phi * np.cos(angles)) / sigma**2,
-            self.squared_gain(params, angles) / sigma**2,
-        )
+        short = (1 + phi**2 - 2 * phi * np.cos(angles)) / sigma**2
+        long = self.squared_gain(params, angles) / sigma**2
         weights = inverse_root_weights((long + usual) / (short + usual))
         return _Root(
             local,
@@ -107,19 +109,15 @@ class Filtered(Dynamics):
         self, params: Params, series: Series, sites: Sites, white: Factors
     ) -> tuple[Factors, Array]:
         # One Newton step from the reference path stands in for the surrogate's mean.
-        root, gradient = (
-            self._root(params, series, sites),
-            self._gradient(params, series, sites, sites.reference),
-        )
+        root = self._root(params, series, sites)
+        gradient = self._gradient(params, series, sites, sites.reference)
         x = sites.reference + root.apply(root.apply_transpose(gradient) + white[0])
         idle = -0.5 * (1 - series.live) * (white[0] ** 2 + LOG_2PI)
         return (x,), root.log_determinants + idle
 
     def moments(self, params: Params, series: Series, sites: Sites) -> tuple[Array, Array]:
-        root, unforced = (
-            self._root(params, series, sites),
-            sites._replace(pull=0 * sites.pull, shock_intercept=0 * sites.pull),
-        )
+        root = self._root(params, series, sites)
+        unforced = sites._replace(pull=0 * sites.pull, shock_intercept=0 * sites.pull)
         move = conjugate_gradient(
             lambda x: -self._gradient(params, series, unforced, x),
             self._gradient(params, series, sites, sites.reference),

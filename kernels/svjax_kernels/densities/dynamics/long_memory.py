@@ -45,7 +45,8 @@ class LongMemory(Filtered):
         return (1 - z * params["phi"]) * (1 - z) ** params["d"]
 
     def squared_gain(self, params: Params, angles: np.ndarray) -> Array:
-        cosines, phi = np.cos(angles), params["phi"]
+        cosines = np.cos(angles)
+        phi = params["phi"]
         return (1 + phi**2 - 2 * phi * cosines) * jnp.asarray(2 - 2 * cosines + 1e-6) ** params["d"]
 
     def first_variance(self, params: Params) -> Array:

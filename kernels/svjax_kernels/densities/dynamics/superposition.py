@@ -41,8 +41,10 @@ class Superposition(Dynamics):
         )
 
     def surrogate(self, params: Params, series: Series, sites: Sites) -> PairPath:
-        each, rho = self._each(params), self.correlations(params)
-        sigma, following = [own["sigma"] for own in each], has_next_day(len(sites.pull))
+        each = self._each(params)
+        rho = self.correlations(params)
+        sigma = [own["sigma"] for own in each]
+        following = has_next_day(len(sites.pull))
         known = series.moves / (1 - rho[0] ** 2 - rho[1] ** 2)
         stiffness = tuple(
             following * ((i == j) + known * (rho[i] * rho[j])) * (1 / (sigma[i] * sigma[j]))

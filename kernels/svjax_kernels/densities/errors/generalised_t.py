@@ -17,7 +17,8 @@ from svjax_kernels.pytrees import Params
 
 def _log_width(params: Params) -> Array:
     """It gives ε a variance of 1."""
-    p, nu = params["power"], params["nu"]
+    p = params["power"]
+    nu = params["nu"]
     return (gammaln(1 / p) + gammaln(nu / p) - gammaln(3 / p) - gammaln((nu - 2) / p)) / 2
 
 
@@ -43,18 +44,22 @@ class GeneralisedT(ErrorLaw):
     has_power_tails = True
 
     def log_density(self, params: Params, error: Array) -> Array:
-        p, nu = params["power"], params["nu"]
+        p = params["power"]
+        nu = params["nu"]
         constant = (
             jnp.log(p / 2) - _log_width(params) + gammaln((nu + 1) / p) - gammaln(1 / p) - gammaln(nu / p)
         )
         return constant - (nu + 1) / p * jax.nn.softplus(_log_ratio(params, error))
 
     def cdf(self, params: Params, error: Array) -> Array:
-        p, nu = params["power"], params["nu"]
+        p = params["power"]
+        nu = params["nu"]
         return symmetric_cdf(error, betainc(nu / p, 1 / p, jax.nn.sigmoid(-_log_ratio(params, error))))
 
     def sample(self, key: Array, params: Params, shape: tuple[int, ...]) -> tuple[Array, Array]:
-        p, nu, keys = params["power"], params["nu"], jax.random.split(key, 4)
+        p = params["power"]
+        nu = params["nu"]
+        keys = jax.random.split(key, 4)
         # A gamma variable of shape a is one of shape a + 1 times a uniform to the power 1/a, which cannot underflow.
         ratio = random.gamma(keys[0], 1 + 1 / p, shape) / random.gamma(keys[1], 1 + nu / p, shape)
         uniforms = (2 * random.uniform(keys[2], shape) - 1) / random.uniform(keys[3], shape) ** (1 / nu)

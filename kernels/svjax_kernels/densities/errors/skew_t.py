@@ -14,7 +14,8 @@ _T = StudentT()
 
 def _mean_and_sd(params: Params) -> tuple[Array, Array]:
     """Of the stretched variable."""
-    nu, skew = params["nu"], params["skew"]
+    nu = params["nu"]
+    skew = params["skew"]
     mean = 4 * skew * jnp.exp(_T.log_density(params, jnp.zeros(()))) * (nu - 2) / (nu - 1)
     return mean, jnp.sqrt(1 + 3 * skew**2 - mean**2)
 
@@ -49,7 +50,9 @@ class SkewT(ErrorLaw):
         return jnp.where(t < 0, tail, 1 - tail)
 
     def sample(self, key: Array, params: Params, shape: tuple[int, ...]) -> tuple[Array, Array]:
-        (size_key, side_key), (mean, sd), skew = jax.random.split(key), _mean_and_sd(params), params["skew"]
+        size_key, side_key = jax.random.split(key)
+        mean, sd = _mean_and_sd(params)
+        skew = params["skew"]
         stretch = jnp.where(random.uniform(side_key, shape) < (1 + skew) / 2, 1 + skew, skew - 1)
         error = (stretch * jnp.abs(_T.sample(size_key, params, shape)[0]) - mean) / sd
         return error, error

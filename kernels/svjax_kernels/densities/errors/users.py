@@ -18,7 +18,8 @@ _REACH = 6.0  # half the log of the furthest distance that is integrated over
 
 def integrated_cdf(log_density: Callable[[Array], Array], error: Array) -> Array:
     """From the nearer tail, so that a small probability keeps its digits."""
-    logs, side = _REACH * (_NODES + 1), jnp.where(error < 0, -1, 1)[..., None]
+    logs = _REACH * (_NODES + 1)
+    side = jnp.where(error < 0, -1, 1)[..., None]
     densities = jnp.nan_to_num(jnp.exp(log_density(error[..., None] + side * np.expm1(logs)) + logs))
     tail = jnp.sum(_REACH * _WEIGHTS * densities, axis=-1)
     return jnp.where(error < 0, tail, 1 - tail)

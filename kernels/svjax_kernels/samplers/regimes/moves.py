@@ -49,7 +49,9 @@ class _Sweep(NamedTuple):
         Earlier moves have added `pending` to the variance of day `first`. The candidates add `inside(day,
         decay)` to a chunk that begins on `day`, and `final` on day `last`.
         """
-        days, (at_first, at_last) = len(self.errors) - _CHUNK, (self.log_reach[first], self.log_reach[last])
+        days = len(self.errors) - _CHUNK
+        at_first = self.log_reach[first]
+        at_last = self.log_reach[last]
         negligible = (
             jnp.finfo(final.dtype).eps * self.params["omega"] / (jnp.max(jnp.abs(final)) + _LEAST_LINK)
         )
@@ -96,7 +98,8 @@ def swap_runs(
     Also returns the share of the runs taken, and the refusals: each run left spreads ±1 over its days, towards
     the regime that they keep.
     """
-    (draw_key, accept_key), days = jax.random.split(key), len(regimes)
+    draw_key, accept_key = jax.random.split(key)
+    days = len(regimes)
     # Padding is never swapped, so a tilt there would weigh on the last day without entering the ratio.
     gaps = (
         FilterableProcess(process.errors, process.mean, "klaassen").run_filter(params, series)[2]
@@ -104,8 +107,10 @@ def swap_runs(
     )
     approximate = two_regimes.run_filter(params, jnp.zeros_like(gaps), gaps)
     change = series.live * (two_regimes.draw(draw_key, params, approximate.filtered) - regimes)
-    differs, sweep = jnp.abs(change), _begin(process, params, series, regimes)
-    starts, ends = differs > lag(differs), differs > lead(differs)
+    differs = jnp.abs(change)
+    sweep = _begin(process, params, series, regimes)
+    starts = differs > lag(differs)
+    ends = differs > lead(differs)
     run = _running_sum(starts.astype(float)).astype(int) - 1
     firsts, lasts = (
         jnp.zeros(days, int).at[jnp.where(flags, run, days)].set(jnp.arange(days), mode="drop")
@@ -113,11 +118,15 @@ def swap_runs(
     )
     shifts = params["omega_shift"] * change
     effect = jnp.pad(carried_recurrence(process.links(params, series.observed), shifts), (0, _CHUNK))
-    approximate_total, hurdles = _running_sum(change * gaps), log(random.uniform(accept_key, (days,)))
+    approximate_total = _running_sum(change * gaps)
+    hurdles = log(random.uniform(accept_key, (days,)))
 
     def decide(number: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        (taken, pending, since), first, last = carry, firsts[number], lasts[number]
-        pending, of_earlier_runs = pending * sweep.decay(since, first), effect[first] - shifts[first]
+        taken, pending, since = carry
+        first = firsts[number]
+        last = lasts[number]
+        pending = pending * sweep.decay(since, first)
+        of_earlier_runs = effect[first] - shifts[first]
         final = effect[last] - of_earlier_runs * sweep.decay(first, last)
 
         def inside(day: Array, decay: Array) -> Array:
@@ -138,17 +147,21 @@ def redraw_blocks(
     key: Array, process: PathDependentProcess, params: Params, series: Series, regimes: Array, size: int
 ) -> Array:
     """The paper's step (its eq. 8): each block of `size` days from the probabilities of its 2^size paths."""
-    days, sweep = len(regimes), _begin(process, params, series, regimes)
-    blocks, paths = -(-days // size), jnp.array(list(itertools.product([0.0, 1.0], repeat=size)))
+    days = len(regimes)
+    sweep = _begin(process, params, series, regimes)
+    blocks = -(-days // size)
+    paths = jnp.array(list(itertools.product([0.0, 1.0], repeat=size)))
     old, live = (jnp.pad(part, (0, size + 1)) for part in (regimes, series.live))
 
     def redraw(carry: tuple[Array, Array], block: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
-        (share, pending), (first, noise) = carry, block
+        share, pending = carry
+        first, noise = block
         were, counted = (lax.dynamic_slice_in_dim(part, first, size + 1) for part in (old, live))
         reach = lax.dynamic_slice_in_dim(sweep.log_reach, first, size)
         passing = jnp.tril(jnp.exp(jnp.minimum(reach[:, None] - reach, 0)))
         effects = params["omega_shift"] * jnp.sum((paths - were[:-1])[:, None] * passing, axis=2)
-        padded, last = jnp.pad(effects, [(0, 0), (0, _CHUNK - size)]), first + size - 1
+        padded = jnp.pad(effects, [(0, 0), (0, _CHUNK - size)])
+        last = first + size - 1
         scores = sweep.log_ratios(first, last, pending, lambda *_: padded, effects[:, -1])
         chances = jnp.column_stack([jnp.full(len(paths), share), two_regimes.following_share(params, paths)])
         arrivals = jnp.column_stack([paths, jnp.full(len(paths), were[-1])])

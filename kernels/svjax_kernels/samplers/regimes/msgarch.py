@@ -60,7 +60,8 @@ class GibbsHMC:
     def step(self, key: Array, state: SwitchingState) -> tuple[SwitchingState, Params, dict[str, Array]]:
         import blackjax
 
-        (regime_key, jitter_key, move_key), target = jax.random.split(key, 3), self.target
+        regime_key, jitter_key, move_key = jax.random.split(key, 3)
+        target = self.target
         params, _ = target.space.constrain(state.theta)
         regimes, taken, refused = swap_runs(
             regime_key, target.process, params, target.series, state.regimes, self.tilt
@@ -72,10 +73,8 @@ class GibbsHMC:
         def log_density(white: Array) -> Array:
             return target.log_density(state.theta + jnp.sum(self.scale * white, axis=1), regimes)
 
-        start, step_size = (
-            blackjax.hmc.init(0 * state.theta, log_density),
-            self.step_size * (0.6 + 0.8 * random.uniform(jitter_key, ())),
-        )
+        start = blackjax.hmc.init(0 * state.theta, log_density)
+        step_size = self.step_size * (0.6 + 0.8 * random.uniform(jitter_key, ()))
         end, info = blackjax.hmc.build_kernel()(
             move_key, start, log_density, step_size, jnp.ones_like(state.theta), self.steps
         )
@@ -106,13 +105,12 @@ class BlockGibbs:
 
     def _update_chance(self, key: Array, name: str, params: Params, regimes: Array) -> Array:
         """The Beta step of eq. 13-14, corrected for the stationary start and for any other prior."""
-        prior, live, (beta_key, accept_key) = (
-            self.target.space.prior(name),
-            self.target.series.live,
-            jax.random.split(key),
-        )
+        prior = self.target.space.prior(name)
+        live = self.target.series.live
+        beta_key, accept_key = jax.random.split(key)
         inside = regimes if name == "p11" else 1 - regimes
-        stays, visits = jnp.sum(inside[:-1] * inside[1:] * live[1:]), jnp.sum(inside[:-1] * live[1:])
+        stays = jnp.sum(inside[:-1] * inside[1:] * live[1:])
+        visits = jnp.sum(inside[:-1] * live[1:])
         shapes = jnp.stack([prior.a, prior.b]) if prior.family == "beta" else jnp.ones(2)
         shapes = jnp.maximum(shapes + jnp.stack([stays, visits - stays]), 1)
         gammas = random.gamma(beta_key, shapes, (2,))
@@ -128,7 +126,9 @@ class BlockGibbs:
         )
 
     def step(self, key: Array, state: SwitchingState) -> tuple[SwitchingState, Params, dict[str, Array]]:
-        keys, target, moved = jax.random.split(key, 4), self.target, jnp.array(True)
+        keys = jax.random.split(key, 4)
+        target = self.target
+        moved = jnp.array(True)
         params, _ = target.space.constrain(state.theta)
         regimes = redraw_blocks(keys[0], target.process, params, target.series, state.regimes, self.block)
         garch = target.space.only([name for name in target.space.names if name not in _CHANCES], params)

@@ -15,7 +15,9 @@ class RegimeGibbs:
     inner: Any  # transport HMC or NUTS, on an `SVTarget`
 
     def step(self, key: Array, state: State) -> tuple[State, Params, dict[str, Array]]:
-        (regime_key, move_key), mapped, position = jax.random.split(key), self.inner.mapped, state.position
+        regime_key, move_key = jax.random.split(key)
+        mapped = self.inner.mapped
+        position = state.position
         regimes = mapped.target.draw_regimes(
             regime_key, mapped.sites, mapped.theta(position), position.latent
         )

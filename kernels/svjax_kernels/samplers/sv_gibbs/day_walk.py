@@ -16,8 +16,12 @@ _REACH = 3.0  # the widest step, in standard deviations of tomorrow's log varian
 
 def log_terms(target: SVTarget, params: Params, y: Array, h: Array) -> Array:
     """Up to a constant. A day's term reads its own h and the next day's."""
-    series, dynamics, rho, x = target.series, target.autoregression, params["rho"], h - params["mu"]
-    shock, (step,) = y * jnp.exp(-0.5 * h), dynamics.innovations(params, series, (x,))[1]
+    series = target.series
+    dynamics = target.autoregression
+    rho = params["rho"]
+    x = h - params["mu"]
+    shock = y * jnp.exp(-0.5 * h)
+    (step,) = dynamics.innovations(params, series, (x,))[1]
     first = (jnp.arange(len(h)) == 0) * x * x / dynamics.first_variance(params)
     own = series.observed * (h + shock * shock) + step * step + first
     return series.moves * leverage_coupling(shock, rho * step, rho**2) - 0.5 * own
@@ -28,7 +32,8 @@ def walk_days(key: Array, target: SVTarget, params: Params, y: Array, h: Array) 
     reach = _REACH * params["sigma"] * jnp.sqrt(1 - params["rho"] ** 2)
 
     def one_pass(number: Array, path: tuple[Array, Array]) -> tuple[Array, Array]:
-        (h, terms), (step_key, accept_key) = path, jax.random.split(jax.random.fold_in(key, number))
+        h, terms = path
+        step_key, accept_key = jax.random.split(jax.random.fold_in(key, number))
         moving = (jnp.arange(len(h)) + number) % 2 == 0
         proposed = jnp.where(moving, h + reach * (2 * random.uniform(step_key, h.shape) - 1), h)
         new_terms = log_terms(target, params, y, proposed)

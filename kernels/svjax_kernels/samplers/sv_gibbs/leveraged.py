@@ -27,7 +27,8 @@ def _shocks(target: SVTarget, h: Array) -> Array:
 
 def _least_squares(target: SVTarget, mu: Array, h: Array) -> Params:
     """Of each day on the one before and on its shock, moved inside the priors' ranges."""
-    design, x = jnp.stack([h - mu, _shocks(target, h)])[:, :-1], h[1:] - mu
+    design = jnp.stack([h - mu, _shocks(target, h)])[:, :-1]
+    x = h[1:] - mu
     phi, push = coefficients = jnp.linalg.solve(design @ design.T + 1e-6 * jnp.eye(2), design @ x)
     sigma = jnp.sqrt(jnp.mean((x - coefficients @ design) ** 2) + push**2)
     found = {"phi": phi, "sigma": sigma, "rho": push / sigma}
@@ -41,8 +42,12 @@ def _least_squares(target: SVTarget, mu: Array, h: Array) -> Params:
 @pytree
 class LeveragedMultiMove(MultiMove):
     def proposal(self, params: Params, x: Array, ends: Array, active: Array) -> tuple[ByDay, ByDay]:
-        target, mu, phi, push = self.target, params["mu"], params["phi"], params["sigma"] * params["rho"]
-        series, held = target.series, jnp.where(active, 0, x)
+        target = self.target
+        mu = params["mu"]
+        phi = params["phi"]
+        push = params["sigma"] * params["rho"]
+        series = target.series
+        held = jnp.where(active, 0, x)
         weight = has_next_day(len(x)) / (params["sigma"] ** 2 - series.moves * push**2)
 
         def linear_step(point: Array) -> tuple[Array, Array]:
@@ -50,10 +55,8 @@ class LeveragedMultiMove(MultiMove):
             return phi - pushed / 2, pushed * (1 + point / 2)
 
         def chain(point: Array) -> GaussianPath:
-            (slope, drift), (_, score, bend) = (
-                linear_step(point),
-                expand(target, params, series.y, series.observed, mu + point),
-            )
+            slope, drift = linear_step(point)
+            _, score, bend = expand(target, params, series.y, series.observed, mu + point)
             attraction = weight * slope
             pull = (
                 score
@@ -67,20 +70,21 @@ class LeveragedMultiMove(MultiMove):
             return factorise(diagonal, jnp.where(ends, 0, attraction), pull)
 
         mode = jnp.where(active, self._mode(params, lambda at: chain(jnp.where(active, at, x)).mean()), x)
-        path, (slope, drift), taylor_error = chain(mode), linear_step(mode), self._taylor_error(params, mode)
+        path = chain(mode)
+        slope, drift = linear_step(mode)
+        taylor_error = self._taylor_error(params, mode)
 
         def excess(draw: Array) -> Array:
             new = jnp.where(active, draw, x)
-            true, linear = (
-                lead(new) - phi * new - push * _shocks(target, mu + new),
-                lead(new) - slope * new - drift,
-            )
+            true = lead(new) - phi * new - push * _shocks(target, mu + new)
+            linear = lead(new) - slope * new - drift
             return taylor_error(new) - weight * (true**2 - linear**2) / 2
 
         return lambda key: path.transport(random.normal(key, x.shape)), excess
 
     def _update(self, key: Array, names: tuple[str, ...], state: GibbsState, start: Params) -> Params:
-        target, space = self.target, self.target.space.only(names, state.params)
+        target = self.target
+        space = self.target.space.only(names, state.params)
 
         def log_density(theta: Array) -> Array:
             params, log_prior = space.constrain(theta)
@@ -96,6 +100,7 @@ class LeveragedMultiMove(MultiMove):
         )[0]
 
     def update_parameters(self, key: Array, state: GibbsState) -> Params:
-        keys, start = jax.random.split(key), _least_squares(self.target, state.params["mu"], state.h)
+        keys = jax.random.split(key)
+        start = _least_squares(self.target, state.params["mu"], state.h)
         params = self._update(keys[0], ("phi", "sigma", "rho"), state, start)
         return self._update(keys[1], ("mu",), GibbsState(params, state.h), self.anchor)

@@ -69,7 +69,8 @@ class Mixture:
         self, key: Array, state: MixtureState
     ) -> tuple[Params, Indicated, Filtered, dict[str, Array]]:
         space, data, log_density = self._conditional(state)
-        theta, stats = space.unconstrain(state.params), {}
+        theta = space.unconstrain(state.params)
+        stats = {}
         if space.size and self.parameter_step == "nuts":
             import blackjax
 
@@ -96,7 +97,8 @@ class Mixture:
                 log_proposal = jnp.where(walking, 0, proposal.log_density(theta))  # a walk is symmetric
                 return log_prior + filtered.log_likelihood - log_proposal, (params, filtered)
 
-            (old_excess, old), (new_excess, new) = assess(theta), assess(proposal.draw(draw_key))
+            old_excess, old = assess(theta)
+            new_excess, new = assess(proposal.draw(draw_key))
             accepted = random.accept(accept_key, new_excess - old_excess)
             params, filtered = select(accepted, new, old)
             return params, data, filtered, {"parameter_acceptance_rate": accepted.astype(float)}
@@ -105,20 +107,22 @@ class Mixture:
 
     def _update_tails(self, key: Array, state: MixtureState) -> tuple[Params, Array]:
         """New mixing scales, then ν. The scales follow ν in their normal coordinates, or they would pin it."""
-        target, params, h = self.model.target, state.params, state.h
-        error, keys = target.series.y * jnp.exp(-0.5 * h), jax.random.split(key, 3)
+        target = self.model.target
+        params = state.params
+        h = state.h
+        error = target.series.y * jnp.exp(-0.5 * h)
+        keys = jax.random.split(key, 3)
 
         def scale_of(params: Params, mixing: Array) -> Array:
             return jnp.sqrt((params["nu"] - 2 + error * error) / (2 * mixing))
 
         def remainder(params: Params, mixing: Array) -> Array:
             """Each day's log density, less the t law of ε and the gamma law of the mixing variable."""
-            scale, days = scale_of(params, mixing), jnp.zeros_like(h)
+            scale = scale_of(params, mixing)
+            days = jnp.zeros_like(h)
             if target.process.dynamics.leverage:
-                (step,), rho = (
-                    target.process.dynamics.innovations(params, target.series, (h - params["mu"],))[1],
-                    params["rho"],
-                )
+                (step,) = target.process.dynamics.innovations(params, target.series, (h - params["mu"],))[1]
+                rho = params["rho"]
                 days += target.series.moves * leverage_coupling(error / scale, rho * step, rho**2)
             if not self.exact:
                 # The chain then keeps the approximate posterior, for which the reported weights are right.
@@ -149,7 +153,9 @@ class Mixture:
 
     def _exact_moves(self, key: Array, state: MixtureState) -> MixtureState | None:
         """Those that follow a sweep, if the model needs any. They leave the indicators stale."""
-        (walk_key, tails_key), target, moved = jax.random.split(key), self.model.target, None
+        walk_key, tails_key = jax.random.split(key)
+        target = self.model.target
+        moved = None
         # Under leverage the weights have a long tail, and a path that has a large one would hold the chain.
         if self.exact and target.process.dynamics.leverage:
             y = target.series.y / state.scale
@@ -160,10 +166,12 @@ class Mixture:
         return moved
 
     def step(self, key: Array, state: MixtureState) -> tuple[MixtureState, Params, dict[str, Array]]:
-        target, keys = self.model.target, jax.random.split(key, 5)
+        target = self.model.target
+        keys = jax.random.split(key, 5)
         params, data, filtered, stats = self._update_motion(keys[0], state)
         proposed = GibbsState(*self.model.draw_level_and_path(keys[1], params, data, filtered))
-        moved, accepted = self.init(keys[2], proposed, state.scale), jnp.array(True)
+        moved = self.init(keys[2], proposed, state.scale)
+        accepted = jnp.array(True)
         if self.exact:
             accepted = random.accept(
                 keys[3], jnp.where(self.correcting, moved.log_weight - state.log_weight, 0)

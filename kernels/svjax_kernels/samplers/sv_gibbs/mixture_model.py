@@ -51,9 +51,11 @@ class MixtureModel:
 
         `y` has normal errors: under t errors, it is the return over its mixing scale.
         """
-        shock, log_squared = y * jnp.exp(-0.5 * h), self._log_squares(y) - h
+        shock = y * jnp.exp(-0.5 * h)
+        log_squared = self._log_squares(y) - h
         if leverage := self.target.process.dynamics.leverage:
-            rho, x = params["rho"], h - params["mu"]
+            rho = params["rho"]
+            x = h - params["mu"]
             step = (lead(x) - params["phi"] * x) * (1 / params["sigma"])
             stiffness = self.target.series.moves * (0.5 / (1 - rho**2))
         densities = []
@@ -91,12 +93,17 @@ class MixtureModel:
         return Indicated(self._log_squares(y) - mean, observed * precision, observed * jnp.copysign(size, y))
 
     def filter(self, params: Params, data: Indicated) -> Filtered:
-        space, phi, sigma = self.target.space, params["phi"], params["sigma"]
-        slope, drift, step_variance = phi, jnp.zeros(()), sigma**2
+        space = self.target.space
+        phi = params["phi"]
+        sigma = params["sigma"]
+        slope = phi
+        drift = jnp.zeros(())
+        step_variance = sigma**2
         if self.target.process.dynamics.leverage:
             # Writing the noise as measured - h leaves the two equations with independent shocks.
             push = params["rho"] * sigma * data.signed_size
-            slope, drift = phi - push / 2, push * (1 + data.measured / 2)
+            slope = phi - push / 2
+            drift = push * (1 + data.measured / 2)
             step_variance *= 1 - self.target.series.observed * params["rho"] ** 2
         gains = scalar_kalman.gains(
             self.target.autoregression.first_variance(params), slope, step_variance, data.precision
@@ -105,7 +112,8 @@ class MixtureModel:
         per_level = scalar_kalman.predict(gains, 1.0, 1 - phi, 0.0)
         free = "mu" in space.names
         centre = space.prior("mu").median if free else params["mu"]
-        weight, surprise = data.precision * gains.shrink, data.measured - predicted - centre * per_level
+        weight = data.precision * gains.shrink
+        surprise = data.measured - predicted - centre * per_level
         log_likelihood = 0.5 * jnp.sum(log(gains.shrink) - weight * surprise * surprise)
         if not free:
             return Filtered(gains, drift, predicted, per_level, log_likelihood, centre, jnp.zeros(()))
@@ -121,10 +129,8 @@ class MixtureModel:
     ) -> tuple[Params, Array]:
         level_key, path_key = jax.random.split(key)
         mu = filtered.level_mean + filtered.level_sd * random.normal(level_key, ())
-        drift, predicted = (
-            filtered.drift + mu * (1 - params["phi"]),
-            filtered.predicted + mu * filtered.per_level,
-        )
+        drift = filtered.drift + mu * (1 - params["phi"])
+        predicted = filtered.predicted + mu * filtered.per_level
         smoother = scalar_kalman.simulation_smoother(
             filtered.gains, mu, drift, predicted, data.precision * data.measured
         )

@@ -72,7 +72,8 @@ class MultiMove:
 
     def _taylor_error(self, params: Params, point: Array) -> ByDay:
         """Of each day's log likelihood, about `point`."""
-        series, mu = self.target.series, params["mu"]
+        series = self.target.series
+        mu = params["mu"]
         value, score, bend = expand(self.target, params, series.y, series.observed, mu + point)
 
         def error(x: Array) -> Array:
@@ -83,17 +84,20 @@ class MultiMove:
 
     def proposal(self, params: Params, x: Array, ends: Array, active: Array) -> tuple[ByDay, ByDay]:
         """How to draw the active blocks from a key, and each day's log f - log cg at such a draw."""
-        target, mu, phi = self.target, params["mu"], params["phi"]
-        y, observed, zero = target.series.y, target.series.observed, jnp.zeros(())
-        slope, drift = jnp.where(ends, 0, phi), jnp.where(ends, phi * x, 0)
+        target = self.target
+        mu = params["mu"]
+        phi = params["phi"]
+        y = target.series.y
+        observed = target.series.observed
+        zero = jnp.zeros(())
+        slope = jnp.where(ends, 0, phi)
+        drift = jnp.where(ends, phi * x, 0)
         end_precision, end_pull = self.end_of_block(params, ends, x)
 
         def linearise(point: Array) -> tuple[scalar_kalman.Gains, Array, Array]:
             _, score, bend = expand(target, params, y, observed, mu + point)
-            first_variance, pull = (
-                target.autoregression.first_variance(params),
-                score + bend * point + end_pull,
-            )
+            first_variance = target.autoregression.first_variance(params)
+            pull = score + bend * point + end_pull
             gains = scalar_kalman.gains(first_variance, slope, params["sigma"] ** 2, bend + end_precision)
             return gains, scalar_kalman.predict(gains, zero, drift, pull), pull
 
@@ -110,8 +114,10 @@ class MultiMove:
     def _update_blocks(
         self, key: Array, params: Params, h: Array, ends: Array, parity: Array
     ) -> tuple[Array, Array]:
-        mu, block = params["mu"], jnp.cumsum(ends) - ends
-        x, active = h - mu, block % 2 == parity
+        mu = params["mu"]
+        block = jnp.cumsum(ends) - ends
+        x = h - mu
+        active = block % 2 == parity
         propose, daily_excess = self.proposal(params, x, ends, active)
 
         def excess(x: Array) -> Array:

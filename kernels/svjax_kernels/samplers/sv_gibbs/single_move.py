@@ -23,7 +23,9 @@ class SingleMove:
 
     def given_neighbours(self, params: Params, h: Array) -> tuple[Array, Array]:
         """The mean and variance of each h_t given the days on either side, before its return is seen."""
-        phi, step_precision, x = params["phi"], 1 / params["sigma"] ** 2, h - mean_level(params)
+        phi = params["phi"]
+        step_precision = 1 / params["sigma"] ** 2
+        x = h - mean_level(params)
         first_precision = 1 / self.target.autoregression.first_variance(params)
         outgoing = jnp.where(has_next_day(len(h)), step_precision, 0)
         variance = 1 / (lag(outgoing, first_precision) + phi**2 * outgoing)
@@ -34,7 +36,8 @@ class SingleMove:
     def _update_days(self, key: Array, params: Params, h: Array, first: Array) -> tuple[Array, Array]:
         """Redraw every second day. Given the others they are independent, so they can move at once."""
         places = first + 2 * jnp.arange((len(h) + 1) // 2)
-        series, process = self.target.series, self.target.process
+        series = self.target.series
+        process = self.target.process
         columns = *self.given_neighbours(params, h), process.mean.errors(params, series), series.observed, h
         mean, variance, y, observed, current = (column.at[places].get(mode="clip") for column in columns)
 

@@ -53,7 +53,8 @@ def dispersed_start(target: SVTarget, key: Array, start: Params) -> GibbsState:
     params, _ = target.space.constrain(
         theta + jax.random.uniform(scatter_key, theta.shape, minval=-1, maxval=1)
     )
-    dynamics, precision = target.autoregression, target.series.observed / 2
+    dynamics = target.autoregression
+    precision = target.series.observed / 2
     pull = precision * (
         rough_path(target.series._replace(y=target.process.mean.errors(start, target.series)))
         - mean_level(params)
@@ -81,12 +82,16 @@ def _log_prior_of_mu(target: SVTarget, params: Params) -> Array | float:
 
 
 def _update_sigma(key: Array, target: SVTarget, params: Params, h: Array) -> Array:
-    prior, phi, x = target.space.prior("sigma"), params["phi"], h - params["mu"]
+    prior = target.space.prior("sigma")
+    phi = params["phi"]
+    x = h - params["mu"]
     conjugate = prior.family == "inverse-gamma" and prior.squared
     shape, scale = (prior.a, prior.width) if conjugate else (jnp.array(-0.5), jnp.array(0.0))
-    squares, count = jnp.sum((_arrivals(target, params, x) - phi * x[:-1]) ** 2), len(h) - 1
+    squares = jnp.sum((_arrivals(target, params, x) - phi * x[:-1]) ** 2)
+    count = len(h) - 1
     if target.autoregression.starts_stationary:
-        squares, count = squares + (1 - phi**2) * (h[0] - mean_level(params)) ** 2, count + 1
+        squares = squares + (1 - phi**2) * (h[0] - mean_level(params)) ** 2
+        count = count + 1
     draw_key, accept_key = jax.random.split(key)
     candidate = jnp.sqrt((scale + squares / 2) / random.gamma(draw_key, shape + count / 2, ()))
 
@@ -100,7 +105,9 @@ def _update_sigma(key: Array, target: SVTarget, params: Params, h: Array) -> Arr
 
 def _update_phi(key: Array, target: SVTarget, params: Params, h: Array) -> Array:
     """Chib and Greenberg's step: the regression proposes, and the prior and the first day decide."""
-    prior, sigma, x = target.space.prior("phi"), params["sigma"], h - params["mu"]
+    prior = target.space.prior("phi")
+    sigma = params["sigma"]
+    x = h - params["mu"]
     squares = jnp.sum(x[:-1] ** 2)
     draw_key, accept_key = jax.random.split(key)
     estimate = jnp.sum(_arrivals(target, params, x) * x[:-1]) / squares
@@ -117,7 +124,9 @@ def _update_phi(key: Array, target: SVTarget, params: Params, h: Array) -> Array
 
 
 def _update_mu(key: Array, target: SVTarget, params: Params, h: Array) -> Array:
-    prior, phi, variance = target.space.prior("mu"), params["phi"], params["sigma"] ** 2
+    prior = target.space.prior("mu")
+    phi = params["phi"]
+    variance = params["sigma"] ** 2
     first_precision = 1 / target.autoregression.first_variance(params)
     precision = 1 / prior.spread**2 + (len(h) - 1) * (1 - phi) ** 2 / variance + first_precision
     steps = jnp.sum(_arrivals(target, params, h) - phi * h[:-1])
@@ -167,7 +176,8 @@ def _update_regressors(key: Array, target: SVTarget, state: GibbsState, anchor: 
 
 def _update_mean(key: Array, target: SVTarget, state: GibbsState, anchor: Params) -> Params:
     """Asai's tailored step for the regression and the ARMA coefficients, here as one block."""
-    process, series = target.process, target.series
+    process = target.process
+    series = target.series
     space = target.space.only(process.mean.parameters(bool(series.x)), state.params)
 
     def terms(theta: Array) -> tuple[Array, Array]:
@@ -192,7 +202,8 @@ def has_free_tails(target: SVTarget) -> bool:
 
 def update_parameters(key: Array, target: SVTarget, state: GibbsState, anchor: Params) -> Params:
     """One pass over the free parameters given h. Newton's method sets out from `anchor`."""
-    params, keys = state.params, jax.random.split(key, 6)
+    params = state.params
+    keys = jax.random.split(key, 6)
     for place, (name, update) in enumerate(
         [("sigma", _update_sigma), ("phi", _update_phi), ("mu", _update_mu)]
     ):
