@@ -5,6 +5,25 @@ strict: true
 theme:
   name: readthedocs
   highlightjs: false # it would be fetched from another host
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [., kernels]
+          options:
+            preload_modules: [svjax_kernels]
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            show_if_no_docstring: true
+            members: false
+            inherited_members: true
+            merge_init_into_class: true
+            docstring_section_style: list
+            docstring_options: {warnings: false}
 validation:
   omitted_files: warn
   absolute_links: warn

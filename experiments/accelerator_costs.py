@@ -144,7 +144,8 @@ def programs(
         y[:, 1] = y[:, 0] + 0.02 * y[:, 1]
     with svjax.runtime.precision.float64():
         data = prepare_data(
-            model, y if model.is_joint else np.exp(y[:, 0]) if model.forecasts == "variance" else y[:, 0]
+            model,
+            y if model.inputs.is_panel else np.exp(y[:, 0]) if model.inputs.kind == "variance" else y[:, 0],
         )
         sampler = choose_sampler(model, data, None, True)
         problem = sampler.target(model, data, days), starting_points(model, data)
@@ -186,7 +187,7 @@ def programs(
         four,
         rows,
     )
-    if not model.is_joint:
+    if not model.inputs.is_panel:
         keys = jax.random.split(jax.random.key(0), series)
         found["fit"] = (
             jax.vmap(svjax.pure.sampler(model, draws=250)),

@@ -46,7 +46,7 @@ def main() -> None:
             **days.filter(like="log_score").mean(),
             "seconds": round(time.perf_counter() - began),
         }
-        print(name, *(doubt for own in result.doubts.values() for doubt in own), sep="\n  ", flush=True)
+        print(name, *result.doubts(), sep="\n  ", flush=True)
     print(pd.DataFrame(rows).T.round(3).to_string())
 
 

@@ -71,7 +71,7 @@ def backtests(model: svjax.FactorSV, frame: pd.DataFrame, start: str, draws: int
         ),
     }
     for name, result in results.items():
-        print(name, result, *(doubt for own in result.doubts.values() for doubt in own), sep="\n", end="\n\n")
+        print(name, result, *result.doubts(), sep="\n", end="\n\n")
 
 
 def main() -> None:

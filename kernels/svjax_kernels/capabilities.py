@@ -3,11 +3,17 @@
 A process is hashable, since it is part of a program's structure. Each capability is a protocol for `isinstance`.
 """
 
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, runtime_checkable
 
 from jax import Array
 
 from svjax_kernels.pytrees import Params
+
+if TYPE_CHECKING:
+    from svjax_kernels.prediction.grid import Grid
+
 
 Data = Any  # a `Series`, or a panel: whatever the process's model makes of its data
 
@@ -89,14 +95,31 @@ class HasEstimate(Protocol):
     def estimate_terms(self, key: Array, params: Params, series: Data, particles: int) -> Array: ...
 
 
+class Ahead(NamedTuple):
+    """Simulated steps, each as (draw, step)."""
+
+    y: Array
+    trend: Array | None = None
+    mean: Array | None = None  # of y given the draw, where that is known
+    is_explosive: Array | None = None  # for each draw
+
+
 @runtime_checkable
-class CanPredict(Protocol):
-    """It moves one day at a time, which gives particle filters, residuals, forecasts and backtests.
+class CanForecast(Protocol):
+    """It is no model of returns, but can simulate the steps after a fit. One of returns is a `Daily` instead."""
 
-    `processes.daily.Daily` has the whole of this.
-    """
+    def ahead(self, key: Array, params: Params, ends: Array | None, past: Array, horizon: int) -> Ahead:
+        """The parameters and last states have a row for each draw. `past` has the latest values that were seen."""
 
-    def next_day(self, key: Array, params: Params, state: Any, day: Data, tomorrow: Data) -> Any: ...
+
+@runtime_checkable
+class HasGrid(Protocol):
+    """Its log variance may be summed out on a grid."""
+
+    def grid_refusal(self) -> str | None:
+        """The part of the model that prevents it, if there is one."""
+
+    def grid(self, points: int, with_cdf: bool = False) -> Grid: ...
 
 
 @runtime_checkable

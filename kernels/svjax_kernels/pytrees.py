@@ -54,3 +54,6 @@ class Method:
 
     def __call__(self, *args: Any) -> Any:
         return getattr(self.owner, self.name)(*args)
+
+
+PyTree = Any  # arrays in any nest of tuples, dicts and registered classes

@@ -3,12 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from os import PathLike
-from typing import Any
+from typing import Any, Protocol, TypeVar, cast
 
-from svjax.api.results.base import BaseFit
-from svjax.api.results.loading import as_fit
-from svjax.api.runs.plan import Plan
+from numpy.typing import ArrayLike
+
+from svjax.api.results.series import Fit, as_fit
+from svjax.api.runs.plan import Plan, RunOptions
 from svjax.api.runs.sampling import draw_posterior
+from svjax.data.series import TableLike
 from svjax.engine.checkpoint import began_before_format_3
 from svjax.exceptions import check_choice, warn_all
 from svjax.models.base import Model
@@ -17,9 +19,16 @@ from svjax.models.starts import users_start
 from svjax.runtime.devices import Device
 from svjax.samplers.base import Sampler
 
+F = TypeVar("F", bound=Fit, covariant=True)
+
+
+class _HasFitClass(Protocol[F]):
+    @property
+    def fit_class(self) -> type[F]: ...
+
 
 def fit(
-    model: Model,
+    model: _HasFitClass[F],
     y: Any,
     *,
     x: Any = None,
@@ -40,7 +49,7 @@ def fit(
     start: Mapping[str, Any] | None = None,
     device: Device = "auto",
     **unknown: Any,
-) -> BaseFit:
+) -> F:
     """Draw from the exact posterior of `model` given the returns `y`.
 
     Args:
@@ -67,23 +76,34 @@ def fit(
     """
     for name in unknown:
         check_choice("option", name, fit.__kwdefaults__ or ())
-    check_model(model)
-    model = model.started_at(start)
+    options = RunOptions(
+        sampler=sampler,
+        chains=chains,
+        warmup=warmup,
+        draws=draws,
+        seed=seed,
+        device=device,
+        zeros=zeros,
+        keep_paths=keep_paths,
+        superchains=superchains,
+        precision=precision,
+        batch=batch,
+        progress=progress,
+        checkpoint=checkpoint,
+    )
     given = {"y": y, "x": x, "w": w, "measured": measured}
-    if not began_before_format_3(checkpoint):  # such a run goes on with the rows that it had
+    return cast(F, _fit(check_model(model).started_at(start), given, options, start))
+
+
+def _fit(
+    model: Model, given: dict[str, TableLike], options: RunOptions, start: Mapping[str, ArrayLike] | None
+) -> Fit:
+    if not began_before_format_3(options.checkpoint):  # such a run goes on with the rows that it had
         given = without_empty_end(model, **given)
-    data = prepare_data(model, zeros=zeros, **given)
-    run: dict[str, Any] = {
-        "sampler": sampler,
-        "chains": chains,
-        "warmup": warmup,
-        "draws": draws,
-        "seed": seed,
-    }
-    run |= {"zeros": zeros, "keep_paths": keep_paths, "superchains": superchains}
-    plan = Plan.checked(model, data, **run, precision=precision, batch=batch, device=device)
+    data = prepare_data(model, zeros=options.zeros, **given)
+    plan = Plan.checked(model, data, options)
     if start is not None:
         values = users_start(model, data, start)
         plan = replace(plan, start=values, asked={**plan.asked, "start": values})
     warn_all(data.doubts)  # before the wait, which such data can make a long one
-    return as_fit(draw_posterior(model, data, plan, progress, checkpoint)).with_warnings(but=data.doubts)
+    return as_fit(draw_posterior(model, data, plan)).with_warnings(but=data.doubts)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from svjax.api.results.many import Fits
 from svjax.api.results.series import Fit
-from svjax.api.runs.plan import Plan
+from svjax.api.runs.plan import Plan, RunOptions
 from svjax.api.runs.sampling import draw_posteriors
 from svjax.data.extras import labels_its_rows, some_rows
 from svjax.data.frames import as_pandas, as_table
@@ -119,23 +119,28 @@ def fit_many(
     """
     for option in unknown:
         check_choice("option", option, fit_many.__kwdefaults__ or ())
+    options = RunOptions(
+        sampler=sampler,
+        chains=chains,
+        warmup=warmup,
+        draws=draws,
+        seed=seed,
+        device=device,
+        zeros=zeros,
+        keep_paths=keep_paths,
+        superchains=superchains,
+        precision=precision,
+        batch=batch,
+        progress=progress,
+        checkpoint=checkpoint,
+    )
     check_one_series(model, "fit_many")
     datasets, failures = _prepared(model, frame, zeros, {"x": x, "w": w, "measured": measured})
     _refuse_if_none(datasets, failures)
     if unread_doubts(frame):
         failures |= frame.attrs["failures"]
     longest = max(datasets.values(), key=lambda data: data.days)
-    run: dict[str, Any] = {
-        "sampler": sampler,
-        "chains": chains,
-        "warmup": warmup,
-        "draws": draws,
-        "seed": seed,
-    }
-    run |= {"zeros": zeros, "keep_paths": keep_paths, "superchains": superchains}
-    plan = Plan.checked(
-        model, longest, **run, precision=precision, batch=batch, device=device, series=len(datasets)
-    )
+    plan = Plan.checked(model, longest, options, series=len(datasets))
     every_chain = len(datasets) * plan.lengths.chains
     length = plan.lengths.draws
     check_memory(
@@ -143,7 +148,7 @@ def fit_many(
     )
     # One padded length lets one program serve every series.
     plan = replace(plan, padded=model.padded_length(longest.days))
-    posteriors = draw_posteriors(model, list(datasets.values()), plan, progress, checkpoint, "fit_many")
+    posteriors = draw_posteriors(model, list(datasets.values()), plan, "fit_many")
     fits = {}
     for name, posterior in zip(datasets, posteriors, strict=True):
         if isinstance(posterior, str):

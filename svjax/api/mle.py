@@ -143,17 +143,6 @@ def _completed(model: Model, data: Data, start: Mapping[str, Any]) -> Values:
     return model.complete({**{p.name: rest[p.name] for p in model.every_parameter(data)}, **start}, data)
 
 
-def _ordered_as(model: Model, data: Data, start: Mapping[str, Any]) -> Model:
-    """Values that name a regime mean what they always have, unless they cannot be in the order of the means."""
-    if not model.needs_ordering or not any(name[-1].isdigit() for name in start):
-        return ordered_for(model, data)
-    by_mean: Model = replace(model, ordered_by="mean")  # type: ignore[call-arg]
-    pairs = [
-        (start[low], start[high]) for low, high in by_mean.ordered_pairs() if low in start and high in start
-    ]
-    return by_mean if all(low < high for low, high in pairs) else replace(model, ordered_by="variance")  # type: ignore[call-arg]
-
-
 def mle(
     model: Model,
     y: Any,
@@ -188,7 +177,7 @@ def mle(
     search = Search(method, None if starts is None else check_count("starts", starts), iterations, seed)
     if start is not None:
         check_names("start", start, [parameter.name for parameter in model.every_parameter(data)])
-    model = ordered_for(model, data) if start is None else _ordered_as(model, data, start)
+    model = ordered_for(model, data)
     first = starting_values(model, data, flat=True) if start is None else _completed(model, data, start)
     with working_on(device), float64(), np.errstate(all="ignore"):
         estimate = _at_the_top(model, data, method, find_optimum(model, data, first, search))

@@ -87,7 +87,7 @@ def _plain(result: Any, forecasts: Any) -> dict[str, Any]:
         "scores": {name: None if value != value else value for name, value in result.scores().items()},
         **{name: output.records(table()) for name, table in risks.items()},
         "failures": {str(day): reason for day, reason in result.failures.items()},
-        "doubts": {str(day): doubts for day, doubts in result.doubts.items()},
+        "doubts": {str(day): doubts for day, doubts in result.window_doubts.items()},
         "forecasts": output.records(forecasts),
     }
 
@@ -152,7 +152,7 @@ def run(options: argparse.Namespace) -> None:
         )
         plain = {"ranking": output.records(table), "backtests": each}
         texts.append(table.round(4).to_string())
-    doubts = [doubt for own in results.values() for found in own.doubts.values() for doubt in found]
+    doubts = [doubt for own in results.values() for found in own.window_doubts.values() for doubt in found]
     facts = output.provenance(options, data["y"].index, doubts, result.weights)
     output.deliver(
         "\n\n".join(texts), output.table_writers(options, table, facts, plain), [(options.plot, result.plot)]

@@ -321,14 +321,13 @@ def build_var(options: argparse.Namespace) -> Any:
 
 
 def _build_sampler(options: argparse.Namespace) -> Any:
-    from svjax.samplers.choice import SAMPLERS
+    from svjax.samplers.choice import sampler_class
 
     if not options.sampler_option:
         return options.sampler
     if options.sampler is None:
         raise InputError("--sampler-option needs --sampler")
-    check_choice("sampler", options.sampler, SAMPLERS)
-    return SAMPLERS[options.sampler](
+    return sampler_class(options.sampler)(
         **_assignments("--sampler-option", options.sampler_option, "components=7")
     )
 

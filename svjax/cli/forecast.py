@@ -113,11 +113,13 @@ def _fit_and_future(options: argparse.Namespace, weights: Any) -> tuple[Any, dic
 
 def _check_flags(options: argparse.Namespace, model: Any) -> None:
     for name in ("weights", "contributions", "covariance", "given"):
-        if getattr(options, name) and not (model.is_joint and (model.of_returns or name == "given")):
+        if getattr(options, name) and not (
+            model.inputs.is_panel and (model.inputs.are_returns or name == "given")
+        ):
             raise InputError(f"--{name} is for a saved factor model, or for --factors")
-    if options.value is not None and model.forecasts != "returns":
+    if options.value is not None and not model.has_risk:
         raise InputError(f"--value would be ignored: {model} forecasts no return")
-    if model.of_returns and any(len(moves) > 1 for moves in _scenario(options.given).values()):
+    if model.inputs.are_returns and any(len(moves) > 1 for moves in _scenario(options.given).values()):
         raise InputError("--given takes one move for each series: the next day's")
 
 
@@ -139,21 +141,21 @@ def run(options: argparse.Namespace) -> None:
     fit, future = _fit_and_future(
         options, weights := read_weights(options.weights) if options.weights else None
     )
-    if moves and not fit.model.of_returns:
+    if moves and not fit.model.inputs.are_returns:
         future["conditions"] = pd.DataFrame({name: pd.Series(values) for name, values in moves.items()})
-    if fit.model.forecasts == "returns":
+    if fit.model.has_risk:
         future["tails"] = options.tails
     forecast = fit.forecast(horizon, **future, seed=options.seed, device=options.device)
     lines = []
     tables = {}
-    if is_panel := fit.model.is_joint and fit.model.of_returns:
+    if is_panel := fit.model.inputs.is_panel and fit.model.inputs.are_returns:
         joint = forecast.given({name: move for name, (move,) in moves.items()}) if moves else forecast
         forecast = joint.portfolio(weights)
         lines.append(
             f"a portfolio of {describe_weights(weights := forecast.holdings)}{portfolio.advice(fit.model)}"
         )
         lines += [f"given {', '.join(options.given)} on the next {fit.data.period.noun}"] * bool(moves)
-    if fit.model.forecasts != "returns":
+    if not fit.model.has_risk:
         table = forecast.summary()
         lines = [str(forecast)]
     else:

@@ -33,10 +33,10 @@ def run(options: argparse.Namespace) -> None:
     fit: Any = svjax.load(options.fit)
     extra = future_regressors(options, fit.data.extras) if options.future else {}
     if options.weights:
-        if not (fit.model.is_joint and fit.model.of_returns):
+        if not (fit.model.inputs.is_panel and fit.model.inputs.are_returns):
             raise InputError("--weights would be ignored: the fit is of one series, or of no returns")
         extra["weights"] = read_weights(options.weights)
-    if options.value is not None and fit.model.forecasts == "vector":
+    if options.value is not None and (fit.model.inputs.is_panel and not fit.model.has_risk):
         raise InputError(f"--value would be ignored: {fit.model} forecasts no return")
     with working_on(options.device):
         fit.with_warnings().report(

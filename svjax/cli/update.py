@@ -28,7 +28,7 @@ def _read(options: argparse.Namespace, fit: Any) -> dict[str, Any]:
     """What the flags leave unsaid is read as it was for the fit."""
     if options.kind is None and any(basis and basis.last_price for basis in fit.data.bases):
         options.kind = "prices"
-    if fit.model.forecasts == "vector":
+    if fit.model.inputs.is_panel and not fit.model.has_risk:
         options.kind = options.kind or "macro"
     if fit.y.ndim == 2:
         options.column = options.column or list(map(str, fit.y.columns))

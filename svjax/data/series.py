@@ -1,12 +1,14 @@
 """Checking a user's series, and holding it with its index."""
 
 import hashlib
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from svjax.data.frames import as_pandas
 from svjax.data.labels import Period, check_order, label, period_of
@@ -14,6 +16,11 @@ from svjax.data.origin import Basis
 from svjax.exceptions import InputError, check_seed
 
 MIN_OBSERVATIONS = 10
+
+Frame = pd.Series | pd.DataFrame
+# What a user may pass: a list, an array, or a table of pandas, polars, Arrow or xarray.
+TableLike = ArrayLike | Frame | Mapping[Any, Any]
+Weights = TableLike
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from svjax._version import __version__
-from svjax.engine.format_1 import migrate
 from svjax.engine.hosts import check_same_job
 from svjax.engine.placement import Placement
 from svjax.exceptions import InputError
+from svjax.migrations import upgraded_checkpoint
 from svjax.runtime.packing import pack, unpack
 from svjax.runtime.writing import check_writable, locked, replacing
 
@@ -105,7 +105,7 @@ class Checkpoint:
                     raise ValueError("it does not begin like one")
                 version = int(line.removeprefix(_MAGIC))
                 if version == 1:
-                    records = [(migrate(unpack(file.read())), 0)]
+                    records = [(unpack(file.read()), 0)]
                 else:
                     records = list(_records(file)) if version <= FORMAT_VERSION else []
                 self._end = file.tell() if version == FORMAT_VERSION else 0
@@ -115,7 +115,7 @@ class Checkpoint:
             raise self._refusal(
                 f"it has format version {version}, and this svjax reads up to {FORMAT_VERSION}; upgrade svjax"
             )
-        first = records[0][0]
+        records[0] = (first := upgraded_checkpoint(records[0][0], version)), records[0][1]
         saved = {**self._newer_settings, **first["settings"]}
         if other := [name for name, value in self._settings.items() if saved.get(name) != value]:
             differing = "call" if "call" in other else " and ".join(other)
@@ -128,7 +128,7 @@ class Checkpoint:
                 f"it is from a run with other {differing}.{hint} Restore those, or choose a new file"
             )
         self.was_format_1 = first["was_format_1"]
-        self.centres_regressions = first.get("centres_regressions", False)
+        self.centres_regressions = first["centres_regressions"]
         self.inherited = {int(number): draws for number, draws in first["inherited"].items()}
         for record, length in records:
             self.results |= {int(number): result for number, result in record.get("results", {}).items()}

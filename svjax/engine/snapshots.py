@@ -11,11 +11,7 @@ from svjax.engine.batch import Batch, Stage
 from svjax.engine.placement import power_of_two
 from svjax.engine.stages import Stages
 from svjax.exceptions import InputError
-
-_RENAMED = {
-    ".memory.fineness": ".memory.inverse_step",
-    ".status.is_expanded": ".status.is_rough",
-}  # as an earlier release saved them
+from svjax.migrations import upgraded_field_path
 
 
 def _by_path(tree: Any) -> dict[str, np.ndarray]:
@@ -24,7 +20,7 @@ def _by_path(tree: Any) -> dict[str, np.ndarray]:
 
 def _filled(template: Any, saved: dict[str, np.ndarray], rows: np.ndarray) -> Any:
     like = _by_path(template)
-    saved = {_RENAMED.get(name, name): leaf for name, leaf in saved.items()}
+    saved = {upgraded_field_path(name): leaf for name, leaf in saved.items()}
     if any(name not in saved or saved[name].shape[2:] != leaf.shape[2:] for name, leaf in like.items()):
         raise InputError(
             "cannot resume: the checkpoint's sampler is not laid out as this one is. Choose a new file"

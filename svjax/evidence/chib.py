@@ -20,7 +20,7 @@ from svjax.models.parameters import Values
 from svjax.results.posterior import Posterior
 from svjax.runtime.precision import float64
 from svjax.runtime.programs import Runner
-from svjax.samplers.garch import GibbsHMC
+from svjax.samplers.choice import choose_sampler
 from svjax.samplers.gradient import Transport
 from svjax_kernels.capabilities import HasDynamics
 from svjax_kernels.targets.mapped import Position
@@ -92,7 +92,7 @@ def _for_garch(
         below = log_average(np.minimum(departures, 0))
         ordinate = above.value - below.value + ellipse.log_density(ellipse.mean[None])[0]
         return values, log_prior, Estimate(ordinate, math.hypot(above.std_error, below.std_error))
-    pilots, kernel, states = running_chains(fit, GibbsHMC(), seed)
+    pilots, kernel, states = running_chains(fit, choose_sampler(fit.model, fit.data, None), seed)
     held = replace(kernel, scale=0 * kernel.scale)
     starts = [state._replace(theta=ellipse.mean) for state in states]
     posterior, reduced = (

@@ -138,7 +138,7 @@ class ParameterSpace:
                 return np.nan_to_num(
                     [np.asarray(program(v, series)).sum() for v in values], nan=-np.inf, neginf=-np.inf
                 )
-        if grid_refusal(model.process) is None:
+        if grid_refusal(model) is None:
             points = 0
             with suppress(GridTooFine):
                 points = run_grid(model, data, values[0]).grid.points

@@ -9,14 +9,13 @@ import numpy as np
 from jax import Array
 
 from svjax.likelihood.evaluate import has_filter, has_paths
-from svjax.likelihood.grid import GridTooFine, run_grid
+from svjax.likelihood.grid import GridTooFine, grid_refusal, run_grid
 from svjax.likelihood.particles import run_particles
 from svjax.models.parameters import Values
 from svjax.results.posterior import Posterior
 from svjax.runtime.precision import float64, in_parallel, make_key
 from svjax.runtime.programs import Runner
 from svjax_kernels.capabilities import CanReplicate, CanSimulate, HasPaths
-from svjax_kernels.prediction.grid import grid_refusal
 from svjax_kernels.pytrees import Method, Params
 
 _PARTICLES = 2000
@@ -66,7 +65,7 @@ def _one_step_terms(fit: Posterior, values: list[Values], series: Any) -> np.nda
         return _each(Method(model.process, "log_likelihood_terms"), [(own, series) for own in values])[
             :, : data.days
         ]
-    if grid_refusal(model.process) is None:
+    if grid_refusal(model) is None:
         with suppress(GridTooFine):
             points = run_grid(model, data, values[0]).grid.points
             terms = in_parallel(

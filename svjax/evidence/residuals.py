@@ -13,11 +13,10 @@ from svjax.data.labels import period_of
 from svjax.diagnostics.chains import correlations
 from svjax.evidence.parameter_space import ParameterSpace
 from svjax.exceptions import check_count, check_seed
-from svjax.likelihood.grid import GridTooFine, run_grid
+from svjax.likelihood.grid import GridTooFine, grid_refusal, run_grid
 from svjax.likelihood.particles import run_particles
 from svjax.models.parameters import Values
 from svjax.results.posterior import Posterior
-from svjax_kernels.prediction.grid import grid_refusal
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -71,7 +70,7 @@ def _predictive_cdf(fit: Posterior, values: Values, particles: int, seed: int, p
     """By a filter that survives a crash: the grid if the model has one, or else particles braced for one."""
     model = fit.model
     data = fit.data
-    if grid_refusal(model.process) is None and not model.process.dynamics.same_day:
+    if grid_refusal(model) is None and not model.process.dynamics.same_day:
         with suppress(GridTooFine):
             result = run_grid(model, data, values, with_cdf=True, padded=padded).result
             return np.asarray(result.predictive_cdf)[: data.days]

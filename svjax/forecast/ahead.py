@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from svjax.data.calendar import with_dates
+from svjax.data.calendar import future_dates, with_dates
+from svjax.data.labels import label
 from svjax.data.series import Data
-from svjax.diagnostics.daily import BANDS
 from svjax.evidence.residuals import residuals
 from svjax.exceptions import InputError, check_flag, warn, warn_all
-from svjax.forecast.paths import check_size, future_regressors, simulate_paths
+from svjax.forecast.paths import check_size, future_regressors, simulate_levels, simulate_paths
 from svjax.forecast.position import Position
 from svjax.forecast.risk import (
     FEWEST_IN_TAIL,
@@ -26,6 +26,7 @@ from svjax.forecast.risk import (
 )
 from svjax.forecast.tails import Tails, is_calibrated
 from svjax.results.posterior import Posterior
+from svjax_kernels.fitting.daily import BANDS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,18 +41,23 @@ SHORT_NOTE = (
 class Forecast:
     """Simulated futures, which carry the uncertainty in the parameters and in today's state.
 
-    A moment that the model does not have, or that rests on one path, is NaN.
+    The volatility and the risk figures are for a model of returns. A moment that the model does not have, or that rests
+    on one path, is NaN.
 
     Attributes:
-        returns, volatility_draws: (path, step), from the exact posterior predictive. In money, a step's return is the
-            gain of a position that has its value at the start of that step.
+        returns: the series' values, from the exact posterior predictive, as (path, step) or for a VAR (path, step,
+            series). In money, a step's return is the gain of a position that has its value at the start of that step.
+        volatility_draws: as (path, step).
+        trend_draws: of a `UCSV` model's trend, as (path, step).
     """
 
     fit: Posterior
     returns: np.ndarray
-    volatility_draws: np.ndarray
+    volatility_draws: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     first_returns: np.ndarray | None = None  # the larger sample that the paths' first step stands for
     _: KW_ONLY
+    trend_draws: np.ndarray | None = None
+    means: Callable[[], np.ndarray] | None = None  # by step, of a series that is no return
     tails: Tails = field(default_factory=Tails)
     held: Position | None = None  # if the forecast is in money
     held_gains: np.ndarray | None = None  # of holding it up to each step
@@ -61,6 +67,43 @@ class Forecast:
     def period(self) -> str:
         """The length of a step, as in `Fit.period`."""
         return self.fit.period
+
+    @property
+    def draws(self) -> np.ndarray:
+        """Another name for `returns`."""
+        return self.returns
+
+    def _require_returns(self) -> None:
+        if self.means is not None:
+            raise InputError(
+                f"{self.fit.model} forecasts no return, so it has no volatility or risk; see summary()"
+            )
+
+    def _bands(self, draws: np.ndarray) -> pd.DataFrame:
+        """The mean, median and 95% band by step, or by series and step."""
+        assert self.means is not None
+        columns = np.stack([self.means(), *np.quantile(draws, list(BANDS.values()), axis=0)], axis=-1)
+        index = self._steps
+        if draws.ndim == 3:
+            index = pd.MultiIndex.from_product([self.fit.data.y.columns, index], names=["series", "step"])
+        return with_dates(
+            pd.DataFrame(np.moveaxis(columns, 0, -2).reshape(len(index), -1), index, ["mean", *BANDS]),
+            self.fit.data,
+        )
+
+    def trend(self) -> pd.DataFrame:
+        """As `summary`, for a `UCSV` model's trend."""
+        if self.trend_draws is None:
+            raise InputError(f"{self.fit.model} has no trend")
+        return self._bands(self.trend_draws)
+
+    def medians(self) -> pd.DataFrame:
+        """With a column for each series, and a row for each step and any date."""
+        table = pd.DataFrame(
+            np.median(self.returns, axis=0), self._steps, pd.Index(self.fit.data.names, name="series")
+        )
+        dates = future_dates(self.fit.data, len(table))
+        return table if dates is None else table.set_index(dates.astype(str).rename("date"), append=True)
 
     @property
     def value(self) -> float | None:
@@ -96,6 +139,8 @@ class Forecast:
         return self._moment([stable_mean(step) for step in draws.T])
 
     def moment_doubts(self) -> list[str]:
+        if self.means is not None:
+            return []
         if self._lacks_moments.any():
             return [
                 f"from step {self._steps[self._lacks_moments][0]} on, {self.fit.model} has no finite variance, mean "
@@ -103,7 +148,9 @@ class Forecast:
                 'errors="ged" has moments too'
             ]
         means = {
-            "variance": self._means(self.volatility_draws**2),
+            "variance": self._means(
+                np.nan_to_num(self.volatility_draws) ** 2
+            ),  # a user's model may have none
             "expected shortfall": sum(self._by_step(tail_risks, 0.01, summed)[1] for summed in (False, True)),
         }
         return [
@@ -120,6 +167,7 @@ class Forecast:
     @property
     def volatility(self) -> pd.DataFrame:
         """A row for each step, with the columns of `Fit.volatility`."""
+        self._require_returns()
         bands = np.quantile(self.volatility_draws, list(BANDS.values()), axis=0)
         mean = self._means(self.volatility_draws)
         return pd.DataFrame(np.column_stack([mean, *bands]), self._steps, ["mean", *BANDS])
@@ -131,7 +179,10 @@ class Forecast:
 
     @property
     def variance(self) -> pd.Series:
-        """The expected square of each step's volatility."""
+        """The expected square of each step's volatility; or for `HAR`, the expected realised variance."""
+        if self.fit.model.inputs.kind == "variance":
+            return self.summary()["mean"].rename("variance")
+        self._require_returns()
         return self._moment_series(self._means(self.volatility_draws**2), "variance")
 
     @property
@@ -150,6 +201,7 @@ class Forecast:
         A holding gains its value times exp(r) - 1, where r is its log return. `units` is "percent" or "fraction", for
         returns whose size leaves it open.
         """
+        self._require_returns()
         if self.held is not None:
             raise InputError("this forecast is in money already")
         held = Position.checked(value, units, self._holdings_data)
@@ -166,6 +218,7 @@ class Forecast:
 
     def _by_step(self, figures: Callable[..., Any], level: float, cumulative: bool) -> np.ndarray:
         """(figure, step), from a function of a step's draws, the level and their tails."""
+        self._require_returns()
         outcomes = self.cumulative_returns if check_flag("cumulative", cumulative) else self.returns
         steps = zip(outcomes.T, self._steps, strict=True)
         return np.transpose(
@@ -204,11 +257,14 @@ class Forecast:
         return self._by_level(self._risk_errors, levels)
 
     def summary(self, levels: tuple[float, ...] = (0.01, 0.05)) -> pd.DataFrame:
-        """The volatility, the risk figures, their Monte Carlo errors in the columns that end in `_se`, and any
-        dates."""
+        """The volatility, the risk figures, their Monte Carlo errors in the columns that end in `_se`, and any dates.
+
+        For a series that is no return, it has the mean, the median and the 95% band.
+        """
+        if self.means is not None:
+            return self._bands(self.returns)
         risks = self._by_level(self._risks, levels)
-        errors = self.std_errors(levels)
-        parts = [self.volatility.add_prefix("volatility_"), risks, errors.add_suffix("_se")]
+        parts = [self.volatility.add_prefix("volatility_"), risks, self.std_errors(levels).add_suffix("_se")]
         return with_dates(pd.concat(parts, axis=1), self.fit.data)
 
     def as_text(self, levels: tuple[float, ...]) -> pd.DataFrame:
@@ -219,15 +275,26 @@ class Forecast:
         """A fan chart."""
         from svjax.results import check_plots, plots
 
-        return plots.draw(check_plots.fan, self, path)
+        return plots.draw(check_plots.fan if self.means is None else check_plots.level_fans, self, path)
+
+    def describe(self, levels: tuple[float, ...]) -> str:
+        """As it prints, without the doubts."""
+        data = self.fit.data
+        heading = f"Forecast of {self.fit.model!r}, from {len(self.returns):,} paths after {label(data.y.index, -1)}"
+        heading += f"; a step is one {data.period.noun}"
+        if self.returns.ndim == 3:
+            return f"{heading}, and these are medians\n{self.medians().round(3).to_string()}"
+        if self.means is not None:
+            return f"{heading}\n{self.summary().to_string(float_format='{:.3g}'.format)}"
+        lines = [f"{heading}, and ± a Monte Carlo standard error"]
+        if self.value is not None:
+            lines.append(f"in money, for a position of {self.value:,.10g}")
+        if self.has_short_holding:
+            lines.append(SHORT_NOTE)
+        return "\n".join([*lines, self.as_text(levels).to_string()])
 
     def __repr__(self) -> str:
-        head = f"Forecast of {self.fit.model!r}, from {len(self.returns):,} paths"
-        head += f"; a step is one {self.fit.data.period.noun}, and ± a Monte Carlo standard error"
-        head += "" if self.value is None else f"\nin money, for a position of {self.value:,.10g}"
-        head += f"\n{SHORT_NOTE}" * self.has_short_holding
-        doubts = "".join(f"\ndoubt: {doubt}" for doubt in self.doubts())
-        return f"{head}\n{self.as_text((0.05,)).to_string()}{doubts}"
+        return "\ndoubt: ".join([self.describe((0.05,)), *self.doubts()])
 
 
 def forecast(
@@ -235,6 +302,15 @@ def forecast(
 ) -> Forecast:
     horizon, draws = check_size(horizon, draws)
     regressors, doubts = future_regressors(fit, horizon, x=x, w=w)
-    found = Tails.from_residuals(residuals(fit).uniform) if is_calibrated(tails) else Tails()
+    calibrated = is_calibrated(tails)
+    if not fit.model.has_risk:
+        ahead = next(simulate_levels(fit, [fit.data.observed], horizon, draws, seed))
+        return Forecast(
+            fit,
+            ahead.values,
+            trend_draws=ahead.trend,
+            means=lambda: ahead.means.mean(axis=0, where=ahead.counts),
+        )
+    found = Tails.from_residuals(residuals(fit).uniform) if calibrated else Tails()
     paths = simulate_paths(fit, horizon, draws, seed, regressors)
     return Forecast(fit, *paths, tails=found, input_doubts=tuple(doubts))

@@ -8,14 +8,13 @@ import pandas as pd
 
 from svjax.data.series import Data
 from svjax.diagnostics.daily import daily_columns, discrete_quantiles
-from svjax.likelihood.grid import GridTooFine, run_grid
+from svjax.likelihood.grid import GridTooFine, grid_refusal, run_grid
 from svjax.likelihood.particles import run_particles
 from svjax.models.base import Model
 from svjax.models.parameters import Values
 from svjax.results.posterior import Posterior
 from svjax.runtime.precision import in_parallel
 from svjax_kernels.fitting.daily import summarise_paths
-from svjax_kernels.prediction.grid import grid_refusal
 
 _FILTERED_DRAWS = 16
 _PICKS = 64
@@ -44,7 +43,7 @@ def filtered_volatility(fit: Posterior) -> pd.DataFrame:
     ]
     if fit.has_known_volatility:  # the past alone sets its volatility
         return fit.smoothed_volatility()
-    if grid_refusal(model.process) is None:
+    if grid_refusal(model) is None:
         with suppress(GridTooFine):
             picks = _picks_on_grid(model, data, draws)
     if picks is None:

@@ -1,10 +1,12 @@
 """The joint forecast of a panel."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -25,8 +27,11 @@ from svjax.forecast.portfolio import PortfolioForecast, PortfolioPaths, forecast
 from svjax.forecast.tails import Tails
 from svjax.forecast.weights import least_variance, limits
 from svjax.models.parameters import Values
-from svjax.results.factors import FactorPosterior
 from svjax.runtime.memory import check_fits
+
+if TYPE_CHECKING:
+    from svjax.results.factors import FactorFit
+
 
 _TRIES = 8  # for each path of a scenario, at most
 
@@ -35,7 +40,7 @@ _TRIES = 8  # for each path of a scenario, at most
 class JointForecast:
     """Simulated futures of every series. Paths are made when they are asked for, and are the same each time."""
 
-    fit: FactorPosterior
+    fit: FactorFit
     horizon: int
     draws: int
     seed: int

@@ -11,7 +11,7 @@ from svjax.data.series import Data
 from svjax.data.stale import find_stale
 from svjax.evidence.residuals import residuals
 from svjax.exceptions import warn
-from svjax.forecast.paths import posterior_cloud
+from svjax.forecast.paths import LONGEST_MEMORY, posterior_cloud, simulate_levels
 from svjax.forecast.position import Position
 from svjax.forecast.risk import tail_risks
 from svjax.forecast.tails import Tails
@@ -42,6 +42,7 @@ class Scoring(NamedTuple):
     seed: int
     calibrated: bool = False
     held: Position | None = None  # for figures in money
+    weights: np.ndarray | None = None  # of a panel's portfolio
     padded: int = 0  # the longest window, so that one program serves them all
 
 
@@ -110,7 +111,7 @@ def filter_through(fit: Posterior, data: Data, totals: pd.Series, scoring: Scori
     y = without_stale(
         fit.data.unmasked,
         data.y,
-        fit.zeros_are if fit.model.of_returns or fit.zeros_are == "missing" else "keep",
+        fit.zeros_are if fit.model.inputs.are_returns or fit.zeros_are == "missing" else "keep",
     ).copy()
     y.iloc[0] = fit.data.y.iloc[-1]
     totals = y if scoring.horizon == 1 else totals
@@ -147,3 +148,16 @@ def filter_through(fit: Posterior, data: Data, totals: pd.Series, scoring: Scori
         )
         table[["volatility", "variance", "qlike", *table.filter(like="es_")]] = np.nan
     return table
+
+
+def variances_through(fit: Posterior, data: Data, scoring: Scoring) -> pd.DataFrame:
+    """The expected sum of a realised variance over the horizon, from each day of `data` after its first."""
+    later = data.y.iloc[1:]
+    pasts = (
+        np.r_[fit.data.observed[-LONGEST_MEMORY:], later.iloc[:day].dropna()] for day in range(len(later))
+    )
+    rows = []
+    for ahead in simulate_levels(fit, pasts, scoring.horizon, scoring.particles, scoring.seed):
+        sums = ahead.values[ahead.counts.all(axis=1)].sum(axis=1)
+        rows.append((np.sqrt(sums).mean(), sums.mean()))
+    return pd.DataFrame(rows, later.index, ["volatility", "variance"])

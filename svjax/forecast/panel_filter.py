@@ -1,6 +1,8 @@
 """A factor model's forecasts of each day from the days before it."""
 
-from typing import Any, NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,11 +16,14 @@ from svjax.diagnostics.weights import spaced
 from svjax.forecast.factor_days import Day, as_paths, portfolio_steps
 from svjax.forecast.one_step import Scoring, scored, without_stale
 from svjax.models.parameters import Values
-from svjax.results.factors import FactorPosterior
 from svjax.runtime.precision import float64, make_key, padded_length
 from svjax.runtime.programs import Runner
 from svjax_kernels.prediction.factor_filter import Belief, FactorFilter
 from svjax_kernels.prediction.predictive import OneStep
+
+if TYPE_CHECKING:
+    from svjax.results.factors import FactorFit
+
 
 _LEAST_EFFECTIVE = 15
 # of the parameters, and of each day's variances under each
@@ -30,7 +35,7 @@ _FEWEST_FILTERED = 200
 
 
 def _beliefs(
-    fit: FactorPosterior, params: Values, ends: np.ndarray, y: np.ndarray, seed: int
+    fit: FactorFit, params: Values, ends: np.ndarray, y: np.ndarray, seed: int
 ) -> tuple[Belief, np.ndarray]:
     panel = fit.model.series(Data(pd.DataFrame(y), priors_from=fit.data), padded_length(len(y)))
     with float64():
@@ -63,7 +68,7 @@ class Filtered(NamedTuple):
         return Day(self.params, origins, h[:, :-1], h[:, -1], h[:, 0]).with_mixing(generator)
 
 
-def panel_beliefs(fit: FactorPosterior, later: pd.DataFrame, seed: int) -> tuple[Filtered, pd.Series]:
+def panel_beliefs(fit: FactorFit, later: pd.DataFrame, seed: int) -> tuple[Filtered, pd.Series]:
     """With each day's joint log score. `later` follows the fit's last day."""
     params, ends = fit.last_draws()
     past = fit.data.unmasked
@@ -79,7 +84,7 @@ def panel_beliefs(fit: FactorPosterior, later: pd.DataFrame, seed: int) -> tuple
     return filtered, joint.where(~np.isnan(y).all(axis=1))
 
 
-def fitted_beliefs(fit: FactorPosterior, seed: int) -> Filtered:
+def fitted_beliefs(fit: FactorFit, seed: int) -> Filtered:
     """Before each of the fit's own days."""
     params, paths = fit.path_draws()
     places = np.linspace(0, len(paths) - 1, _RESIDUAL_DRAWS).astype(int)
@@ -93,7 +98,7 @@ def _chances_below(returns: np.ndarray, mean: np.ndarray, variance: np.ndarray) 
     return special.ndtr((returns - mean) / np.sqrt(variance))
 
 
-def portfolio_uniforms(fit: FactorPosterior, fitted: Filtered, weights: np.ndarray, seed: int) -> pd.Series:
+def portfolio_uniforms(fit: FactorFit, fitted: Filtered, weights: np.ndarray, seed: int) -> pd.Series:
     """Each fitted day's return, placed in its distribution given the days before it and the posterior's parameters."""
     returns = portfolio_returns(fit.data.y, weights)
     generator = np.random.default_rng(fit.data.stream(seed))
@@ -143,10 +148,10 @@ def _portfolio_one_step(
     ) @ weights
 
 
-def filter_portfolio_through(
-    weights: np.ndarray, fit: FactorPosterior, data: Data, totals: pd.Series, scoring: Scoring
-) -> pd.DataFrame:
+def filter_portfolio_through(fit: FactorFit, data: Data, totals: pd.Series, scoring: Scoring) -> pd.DataFrame:
     """As `filter_through`, with the whole panel's one-day log score besides."""
+    weights = scoring.weights
+    assert weights is not None
     later = data.y.iloc[1:]
     filtered, joint_scores = panel_beliefs(fit, later, scoring.seed)
     generator = np.random.default_rng(fit.data.stream(scoring.seed))

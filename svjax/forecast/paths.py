@@ -1,35 +1,41 @@
 """Simulating the days after a fit."""
 
-from typing import Any
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from svjax.data.continuation import future_rows
 from svjax.data.extras import same_columns, to_regressors
 from svjax.data.frames import as_table
 from svjax.data.series import Data
+from svjax.diagnostics.explosive import is_tame
 from svjax.exceptions import InputError, check_count, warn_all
 from svjax.results.posterior import Posterior
 from svjax.runtime.memory import check_fits
 from svjax.runtime.precision import float64, host_device, make_key
 from svjax.runtime.programs import Runner
+from svjax_kernels.capabilities import Ahead, CanForecast
 from svjax_kernels.densities.series import Series
 from svjax_kernels.prediction.predictive import Cloud, Predictive
-from svjax_kernels.pytrees import Method
+from svjax_kernels.pytrees import Method, Params
 
 CANDIDATES = 48  # first returns drawn for each that is kept
 _PATHS_A_CALL = 5000
+LONGEST_MEMORY = 64  # of the past values that a forecast of levels may read
 
 
 def posterior_cloud(fit: Posterior, size: int) -> tuple[Cloud, Any]:
     """And the parameters that do not vary."""
-    assert fit.ends is not None
     kept = slice(fit.thin - 1, None, fit.thin)
     places = fit.spaced_places(size, kept)
     free: Any = fit.picked(places, kept)
-    return Cloud(free, np.concatenate(list(fit.ends))[places]), fit.model.space(fit.data, flat=True).fixed
+    ends: Any = None if fit.ends is None else np.concatenate(list(fit.ends))[places]
+    return Cloud(free, ends), fit.model.space(fit.data, flat=True).fixed
 
 
 def future_regressors(fit: Posterior, horizon: int, **given: Any) -> tuple[dict[str, Any], list[str]]:
@@ -110,3 +116,43 @@ def simulate_paths(
         rows = kept, origins, jax.tree.map(lambda leaf: leaf[origins], cloud), candidates[kept]
         days = by_block(Method(predictive, "simulate"), rows, key, held, series)
     return days.y[..., 0], np.exp(days.h[..., 0] / 2), candidates
+
+
+@dataclass(frozen=True)
+class _Ahead:
+    process: CanForecast
+    horizon: int
+
+    def __call__(self, key: Array, params: Params, ends: Array | None, past: Array) -> Ahead:
+        return self.process.ahead(key, params, ends, past, self.horizon)
+
+
+class Levels(NamedTuple):
+    """Futures of a series that is no return, each as (path, step)."""
+
+    values: np.ndarray
+    trend: np.ndarray | None
+    means: np.ndarray  # whose average is the series' mean
+    counts: np.ndarray  # false where an explosive draw has run away
+
+
+def simulate_levels(
+    fit: Posterior, pasts: Iterable[np.ndarray], horizon: int, draws: int, seed: int
+) -> Iterator[Levels]:
+    """After each of the `pasts` in turn."""
+    cloud, held = posterior_cloud(fit, draws)
+    params = {
+        name: np.broadcast_to(value, (draws, *np.shape(value))) for name, value in held.items()
+    } | cloud.free
+    for number, past in enumerate(pasts):
+        latest = np.pad(past, (LONGEST_MEMORY, 0), "edge")[-LONGEST_MEMORY:]
+        with float64():
+            key = jax.random.fold_in(make_key(fit.data.stream(seed)), number)
+            ahead = jax.device_get(
+                Runner().call(_Ahead(fit.model.process, horizon), key, params, cloud.ends, latest)
+            )
+        means = ahead.y if ahead.mean is None else ahead.mean
+        counts = (
+            np.ones(means.shape, bool) if ahead.is_explosive is None else is_tame(means, ahead.is_explosive)
+        )
+        yield Levels(ahead.y, ahead.trend, means, counts)

@@ -1,9 +1,12 @@
 """The forecast of a portfolio, and each holding's part in its risk."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from itertools import islice
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -18,8 +21,10 @@ from svjax.forecast.paths import CANDIDATES, evenly_spaced
 from svjax.forecast.position import Position
 from svjax.forecast.risk import check_level, tail_of, tail_risks
 from svjax.forecast.tails import Tails
-from svjax.results.factors import FactorPosterior
 from svjax.results.posterior import Posterior
+
+if TYPE_CHECKING:
+    from svjax.results.factors import FactorFit
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +88,7 @@ def _normal_mean_losses(day: Day, weights: np.ndarray, loss: float) -> np.ndarra
 class PortfolioForecast(Forecast):
     """Its returns are the weighted sum of the log returns. In money, each holding is revalued by its own."""
 
-    panel: FactorPosterior
+    panel: FactorFit
     paths: PortfolioPaths
 
     def doubts(self) -> list[str]:
@@ -134,11 +139,11 @@ class PortfolioForecast(Forecast):
             table[f"{name}_{level:g}"] = part + (whole[step - 1] - part.sum()) * shares
         return table
 
-    def __repr__(self) -> str:
-        return f"A portfolio of {describe_weights(self.holdings)}\n{super().__repr__()}"
+    def describe(self, levels: tuple[float, ...]) -> str:
+        return f"A portfolio of {describe_weights(self.holdings)}\n{super().describe(levels)}"
 
 
-def _as_one_series(fit: FactorPosterior, weights: np.ndarray) -> Posterior:
+def _as_one_series(fit: FactorFit, weights: np.ndarray) -> Posterior:
     """The portfolio's past, for the plots and the words of a single series' forecast."""
     data = Data(portfolio_returns(fit.data.y, weights), percent=fit.data.percent)
     plain = Posterior(**{field.name: getattr(fit, field.name) for field in fields(Posterior)})
@@ -146,7 +151,7 @@ def _as_one_series(fit: FactorPosterior, weights: np.ndarray) -> Posterior:
 
 
 def forecast_portfolio(
-    fit: FactorPosterior, paths: PortfolioPaths, tails: Tails, doubts: list[str]
+    fit: FactorFit, paths: PortfolioPaths, tails: Tails, doubts: list[str]
 ) -> PortfolioForecast:
     returns, _, variances, mixing = as_paths(paths.steps())
     return PortfolioForecast(

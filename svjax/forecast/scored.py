@@ -1,5 +1,6 @@
 """The result of `svjax.backtest`."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -27,7 +28,6 @@ class Backtest:
     Attributes:
         forecasts: a row for each forecast, labelled with its first day. A window that failed leaves NaN.
         failures: why each such window failed, by its first day.
-        doubts: the warnings of each window's fit, by its first day.
         weights: of the portfolio, if the series is one.
     """
 
@@ -35,10 +35,19 @@ class Backtest:
     levels: tuple[float, ...]
     forecasts: pd.DataFrame
     failures: dict[Any, str]
-    doubts: dict[Any, list[str]]
+    window_doubts: dict[Hashable, list[str]]  # by each window's first day
     horizon: int = 1
     position: str = "long"
     weights: pd.Series | None = None
+
+    def doubts(self) -> list[str]:
+        """The warnings of each window's fit, after its first day."""
+        days = pd.Index(list(self.window_doubts))
+        return [
+            f"from {label(days, row)}: {doubt}"
+            for row, found in enumerate(self.window_doubts.values())
+            for doubt in found
+        ]
 
     def scores(self) -> pd.Series:
         """Means over the days. A higher log score is better, and so is a lower QLIKE."""
@@ -74,27 +83,31 @@ class Backtest:
         from svjax.results import check_plots, plots
 
         if "variance" not in self.forecasts:
-            from svjax.results import var_plots
-
-            return plots.draw(var_plots.backtest, self.forecasts, path)
+            return plots.draw(check_plots.panel_backtest, self.forecasts, path)
         return plots.draw(
             check_plots.backtest if "uniform" in self.forecasts else check_plots.variances, self, path
         )
 
     def __repr__(self) -> str:
         index = self.forecasts.index
+        facts = [f"{len(index):,} {period_of(index).noun}s, {label(index, 0)} to {label(index, -1)}"]
+        if self.horizon > 1:
+            facts.append(f"horizon {self.horizon}")
+        if self.position == "short":
+            facts.append("short")
+        if self.weights is not None:
+            facts.append(describe_weights(self.weights))
+        if self.failures:
+            facts.append(f"{counted(len(self.failures), 'window')} failed")
         names = {"log_score": "log score", "qlike": "QLIKE"}
-        head = f"Backtest of {self.model!r}\n"
-        head += f"{len(index):,} {period_of(index).noun}s, {label(index, 0)} to {label(index, -1)}"
-        head += f"; horizon {self.horizon}" * (self.horizon > 1) + "; short" * (self.position == "short")
-        head += "" if self.weights is None else f"; {describe_weights(self.weights)}"
-        head += f"; {counted(len(self.failures), 'window')} failed" * bool(self.failures)
-        head += "\n" + ", ".join(
+        scores = ", ".join(
             f"{names[name]} {value:.4f}" for name, value in self.scores().items() if name in names
         )
+        parts = [f"Backtest of {self.model!r}\n{'; '.join(facts)}\n{scores}"]
         if "uniform" in self.forecasts and self.levels:
-            table = self.tests().round(3).assign(zone=np.array(self.traffic_light()["zone"]))
-            head += f"\n\n{table.to_string()}"
-        return head + f"\n\ndoubts about {counted(len(self.doubts), 'window')}; see Backtest.doubts" * bool(
-            self.doubts
-        )
+            parts.append(
+                self.tests().round(3).assign(zone=np.array(self.traffic_light()["zone"])).to_string()
+            )
+        if self.window_doubts:
+            parts.append(f"doubts about {counted(len(self.window_doubts), 'window')}; see Backtest.doubts()")
+        return "\n\n".join(parts)

@@ -1,30 +1,30 @@
 """A VAR's forecasts, with conditions or without, and its scores through later periods."""
 
-from dataclasses import dataclass
-from functools import cached_property
-from os import PathLike
+from __future__ import annotations
+
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from svjax.data.calendar import future_dates, with_dates
+from svjax.data.calendar import future_dates
 from svjax.data.frames import as_pandas
 from svjax.data.labels import as_dates, label
 from svjax.data.series import Data, to_floats
 from svjax.diagnostics.explosive import is_tame, tame_mean
 from svjax.exceptions import InputError, warn_all
+from svjax.forecast.ahead import Forecast
 from svjax.forecast.conditioning import chosen, gram, solved
 from svjax.forecast.one_step import Scoring
 from svjax.forecast.paths import check_size, future_regressors
 from svjax.models.parameters import Values
-from svjax.results.panel import bands
+from svjax.results.matrices import lag_matrices, largest_roots
 from svjax.results.structural import propagated, responses
-from svjax.results.var import VARPosterior, lag_matrices, largest_roots
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from svjax.results.var import VARFit
 
 # the second for each of the first
 _SCORED_DRAWS = 200
@@ -66,7 +66,7 @@ def _mean_paths(coefficients: np.ndarray, recent: np.ndarray, x: np.ndarray) -> 
     return np.stack(rows[recent.shape[1] :], axis=1)
 
 
-def _checked_conditions(fit: VARPosterior, conditions: Any, horizon: int) -> np.ndarray:
+def _checked_conditions(fit: VARFit, conditions: Any, horizon: int) -> np.ndarray:
     """As (step, series), with NaN where free. Rows are dates, steps from 1, or in order."""
     try:
         frame = pd.DataFrame(as_pandas(conditions))
@@ -105,58 +105,7 @@ def _checked_conditions(fit: VARPosterior, conditions: Any, horizon: int) -> np.
     return table
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class VARForecast:
-    """Simulated futures of every series, which carry the uncertainty in the coefficients and the volatilities.
-
-    Attributes:
-        returns: the series' values, as (path, step, series).
-    """
-
-    fit: VARPosterior
-    returns: np.ndarray
-    coefficients: np.ndarray  # of the posterior draws
-    origins: np.ndarray  # each path's draw
-    own_doubts: tuple[str, ...] = ()
-
-    @cached_property
-    def explosive_paths(self) -> np.ndarray:
-        return largest_roots(self.coefficients, self.fit.lags)[self.origins] > 1
-
-    def summary(self) -> pd.DataFrame:
-        """The mean, median, 95% band and any date, by series and step."""
-        steps = range(1, self.returns.shape[1] + 1)
-        index = pd.MultiIndex.from_product([self.fit.data.y.columns, steps], names=["series", "step"])
-        return with_dates(bands(self.returns.swapaxes(1, 2), index, self.explosive_paths), self.fit.data)
-
-    def medians(self) -> pd.DataFrame:
-        """With a column for each series, and a row for each step and its date."""
-        steps = pd.RangeIndex(1, self.returns.shape[1] + 1, name="step")
-        table = pd.DataFrame(np.median(self.returns, axis=0), steps, self.fit.data.y.columns.rename("series"))
-        dates = future_dates(self.fit.data, len(table))
-        return table if dates is None else table.set_index(dates.astype(str).rename("date"), append=True)
-
-    def doubts(self) -> list[str]:
-        """The fit's, and any about the conditions."""
-        return [*self.fit.doubts(), *self.own_doubts]
-
-    def plot(self, path: str | PathLike[str] | None = None) -> "Figure":
-        """A fan chart of each series."""
-        from svjax.results import plots, var_plots
-
-        return plots.draw(
-            var_plots.fans, (self.fit, self.returns, future_dates(self.fit.data, self.returns.shape[1])), path
-        )
-
-    def __repr__(self) -> str:
-        doubts = "".join(f"\ndoubt: {doubt}" for doubt in self.doubts())
-        medians = self.medians().round(3).to_string()
-        return f"Forecast of {self.fit.model!r}, from {len(self.returns):,} paths: medians\n{medians}{doubts}"
-
-
-def forecast_vector(
-    fit: VARPosterior, horizon: int, x: Any, conditions: Any, draws: int, seed: int
-) -> VARForecast:
+def forecast_vector(fit: VARFit, horizon: int, x: Any, conditions: Any, draws: int, seed: int) -> Forecast:
     count = len(fit.data.names)
     horizon, draws = check_size(horizon, draws, count)
     regressors, doubts = future_regressors(fit, horizon, x=x)
@@ -212,7 +161,12 @@ def forecast_vector(
     for block in np.array_split(np.arange(draws), -(-draws // _PATHS_AT_ONCE)):
         residuals = shocks[block] @ inverses[origins[block]].swapaxes(1, 2)
         paths[block] += propagated(lagged[origins[block]], residuals[..., None])[..., 0]
-    return VARForecast(fit, paths, params["coefficients"], origins, tuple(doubts))
+
+    @cache
+    def mean_paths() -> np.ndarray:
+        return tame_mean(paths, largest_roots(params["coefficients"], fit.lags)[origins] > 1)
+
+    return Forecast(fit, paths, means=mean_paths, input_doubts=tuple(doubts))
 
 
 def _log_mean(logs: np.ndarray, axis: Any = None) -> Any:
@@ -241,7 +195,7 @@ def _resampled(generator: np.random.Generator, h: np.ndarray, log_weights: np.nd
     return values.ravel().repeat(copies.ravel()).reshape(values.shape).swapaxes(1, 2)
 
 
-def vectors_through(fit: VARPosterior, data: Data, targets: pd.DataFrame, scoring: Scoring) -> pd.DataFrame:
+def vectors_through(fit: VARFit, data: Data, targets: pd.DataFrame, scoring: Scoring) -> pd.DataFrame:
     """Scores of each period's forecast of the `targets`, from the periods before it. `data` begins on the fit's last.
 
     Given the parameters the errors are known, so each one's log variance is carried on by particles of its own.

@@ -9,7 +9,7 @@ from scipy import special
 
 from svjax.data.series import Data
 from svjax.exceptions import InputError, check_choice, check_count, check_seed, warn
-from svjax.likelihood.grid import GridTooFine, run_grid
+from svjax.likelihood.grid import GridTooFine, grid_refusal, run_grid
 from svjax.likelihood.particles import run_particles
 from svjax.models.base import Model
 from svjax.models.parameters import Values
@@ -18,7 +18,6 @@ from svjax.runtime.devices import Device, working_on
 from svjax.runtime.precision import float64
 from svjax.runtime.programs import Runner
 from svjax_kernels.capabilities import HasFilter, HasPaths
-from svjax_kernels.prediction.grid import grid_refusal
 from svjax_kernels.pytrees import Method
 
 _FILTERS = 8
@@ -53,7 +52,7 @@ def has_paths(model: Model) -> bool:
 
 
 def require_likelihood(model: Model, what: str) -> None:
-    if not has_filter(model) and not model.of_returns:
+    if not has_filter(model) and not model.inputs.are_returns:
         raise InputError(
             f"{what} needs the likelihood with every latent state summed out, which no filter gives for {model}"
         )
@@ -73,7 +72,7 @@ def evaluate_likelihood(
     model: Model, data: Data, values: Values, method: str | None = None, particles: int = 5000, seed: int = 0
 ) -> Estimate:
     require_likelihood(model, "log_likelihood")
-    exact = has_filter(model) or grid_refusal(model.process) is None
+    exact = has_filter(model) or grid_refusal(model) is None
     if method == "exact" and not exact:
         raise InputError(f"{model} has no exact filter; method='particle' estimates its likelihood")
     if method in (None, "exact") and exact:
@@ -82,7 +81,7 @@ def evaluate_likelihood(
         except GridTooFine:
             if method:
                 raise
-    if not model.of_returns:
+    if not model.inputs.are_returns:
         raise InputError(f"{model} has an exact filter, and no particle one")
     days = run_particles(
         model,

@@ -1,7 +1,9 @@
 """Choosing a grid that holds the log variance, and running the grid filter on it."""
 
+from __future__ import annotations
+
 import math
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,10 +16,18 @@ from svjax.models.base import Model
 from svjax.models.parameters import Values
 from svjax.runtime.precision import float64
 from svjax.runtime.programs import Runner
-from svjax_kernels.prediction.grid import NEGLIGIBLE, Extent, Grid, OnGrid, edge_masses, grid_refusal, spacing
+from svjax_kernels.capabilities import HasGrid
 from svjax_kernels.pytrees import Method
 
+if TYPE_CHECKING:
+    from svjax_kernels.prediction.grid import Grid, OnGrid
+
+
 _MAX_POINTS = 2048
+
+
+def grid_refusal(model: Model) -> str | None:
+    return model.process.grid_refusal() if isinstance(model.process, HasGrid) else "a model that is not SV"
 
 
 class GridTooFine(InputError):
@@ -41,25 +51,26 @@ def run_grid(
     padded: int = 0,
 ) -> Gridded:
     """Widens the grid until its edges hold no probability, or a wider one changes nothing."""
-    if refusal := grid_refusal(model.process):
+    if refusal := grid_refusal(model):
         raise InputError(f"the grid filter cannot take {refusal}")
     series = model.series(data, max(model.padded_length(data.days), padded))
+    grid = model.process.grid(0)
     with float64():
         low, high, widest = map(
-            float, Runner().call(Extent(model.process), values, series, optimisation="none")
+            float, Runner().call(Method(grid, "extent"), values, series, optimisation="none")
         )
-    gap = float(spacing(values, widest))  # type: ignore[arg-type]
+    gap = float(grid.spacing(values, widest))  # type: ignore[arg-type]
     before = math.nan  # type: ignore[arg-type]
     while (needed := (high - low) / gap) <= _MAX_POINTS:
         # A few sizes, so that nearby parameters share a program.
         points = max(16 * math.ceil(2 ** (math.ceil(3 * math.log2(max(needed, 32))) / 3) / 16), least_points)
         placed = {**values, "grid_centre": np.asarray((low + high) / 2), "grid_widest": np.asarray(widest)}
-        grid = Grid(model.process, points, with_cdf)
+        grid = model.process.grid(points, with_cdf)
         with float64():
             result = jax.device_get(
                 Runner().call(Method(grid, "filter"), placed, series, optimisation="native")
             )
-        spills = ~(edge_masses(result, series) < NEGLIGIBLE)
+        spills = grid.spills(result, series)
         total = result.log_likelihood_terms.sum()
         width = points * gap
         if not any(spills) or abs(total - before) < 1e-5:

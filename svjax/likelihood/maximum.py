@@ -16,7 +16,6 @@ from svjax.models.parameters import Values
 from svjax.models.starts import other_starts
 from svjax.runtime.programs import Runner
 from svjax_kernels.densities.space import Space
-from svjax_kernels.processes.quasi import QuasiLikelihood
 
 _REGRIDS = 4
 _MAX_REFINEMENT = 3  # of a grid whose kernel is rebuilt every day, at a cost of the square of its points
@@ -75,7 +74,7 @@ def _by_filter(model: Model, data: Data, first: Values, search: Search) -> Optim
     space = model.space(data, flat=True)
     series = model.series(data, model.padded_length(data.days))
     surface = Surface(
-        QuasiLikelihood(model.process) if search.method == "quasi" else model.process, space, series
+        model.process.quasi_likelihood() if search.method == "quasi" else model.process, space, series
     )
     theta = _coordinates(space, first)
     starts = [theta, *_scattered(theta, (search.starts or model.usual_starts) - 1, search.seed)]

@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from types import MappingProxyType
-from typing import Any, ClassVar, Protocol, Self, runtime_checkable
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from svjax import priors as prior_module
 from svjax.data.panel import to_frame
 from svjax.data.series import Data, to_series
 from svjax.exceptions import CheckedOptions, InputError, check_choice, listed
+from svjax.models.inputs import Inputs
 from svjax.models.parameters import (
     Parameter,
     Values,
@@ -24,41 +25,59 @@ from svjax.models.parameters import (
 )
 from svjax.priors import Prior
 from svjax.runtime.precision import padded_length
-from svjax_kernels.capabilities import HasFilter
+from svjax_kernels.capabilities import CanForecast, HasFilter
 from svjax_kernels.densities.scaling import Scaling
 from svjax_kernels.densities.series import Series
 from svjax_kernels.densities.space import Constraint, Space
+from svjax_kernels.modes.newton import Modes
+from svjax_kernels.processes.daily import Daily
+from svjax_kernels.processes.observation_driven import ObservationDriven
 from svjax_kernels.targets.likelihood import LikelihoodTarget
 from svjax_kernels.targets.mapped import Target
 
+if TYPE_CHECKING:
+    from svjax.api.results.series import Fit
 
-@runtime_checkable
-class CanSweep(Protocol):
-    """A model that is a normal regression given its log variances, so that a Gibbs sampler can take it."""
+__all__ = ["Inputs", "Model", "ObservationDriven"]
 
-    def sweep_refusal(self) -> str | None: ...
-
-    def sweep(self, data: Data, days: int) -> Any:
-        """The sampler's kernel, not yet tuned."""
+# What a run found, as plain values and arrays, so that it can be saved or sent to another host.
+Outcome = dict[str, Any]
+MODELS: dict[str, type["Model"]] = {}
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Model(metaclass=CheckedOptions):
+    """The base of every model. A subclass is a frozen dataclass, whose fields are its options.
+
+    It needs `declare` and `process`, and `inputs` unless it is of one series in levels. docs/architecture.md shows how.
+
+    Args:
+        priors: a dict that replaces some default priors, or the name of a set of them.
+        fixed: values at which to hold parameters, by name.
+    """
+
     priors: str | Mapping[str, Prior] | None = None
     fixed: Mapping[str, Any] | None = None
     _prior_set: str = "default"
     _fixed_labels: Mapping[str, list[list[str]]] | None = None  # of the fixed values that came as tables
 
     prior_sets: ClassVar[tuple[str, ...]] = ("default",)
-    of_returns: ClassVar[bool] = False  # whether y holds returns, which can be stale, or prices by mistake
-    is_conditional: ClassVar[bool] = False  # whether a diffuse start or lags use up its first days
     start = None  # values to search from, in a model that holds the user's
-    takes_columns: ClassVar[bool] = False  # whether y may have several
-    is_joint: ClassVar[bool] = False  # whether y is a panel, each of whose series is checked as one
-    # These are saved only when chosen, so that older checkpoints still match.
-    later_options: ClassVar[tuple[str, ...]] = ()
     summary_paths: ClassVar[int] = 1000  # however long the run, daily summaries rest on about this many
     usual_starts: ClassVar[int] = 1  # of `mle`; more where the likelihood has local optima
+
+    if TYPE_CHECKING:
+        # A family with results of its own overrides this. It gives `svjax.fit` its type.
+        @property
+        def fit_class(self) -> type["Fit"]: ...
+
+    def __init_subclass__(cls) -> None:
+        MODELS[cls.saved_name()] = cls
+
+    @classmethod
+    def saved_name(cls) -> str:
+        """A user's class goes with its module, so that it is never taken for one of svjax's."""
+        return cls.__name__ if cls.__module__.startswith("svjax.") else f"{cls.__module__}.{cls.__qualname__}"
 
     def __post_init__(self) -> None:
         replaced = {} if self.priors is None else self.priors
@@ -99,30 +118,41 @@ class Model(metaclass=CheckedOptions):
     @property
     @abstractmethod
     def process(self) -> Any:
-        """The kernels' form of this model."""
+        """The model's equations, in pure JAX. It is hashable and holds no numbers."""
+
+    @property
+    def inputs(self) -> Inputs:
+        """What it takes as data."""
+        return Inputs()
+
+    @property
+    def has_risk(self) -> bool:
+        """Whether its forecasts give a value at risk."""
+        return isinstance(self.process, Daily) or (self.inputs.is_panel and self.inputs.are_returns)
+
+    @property
+    def has_forecast(self) -> bool:
+        return self.inputs.is_panel or isinstance(self.process, Daily | CanForecast)
+
+    def monitored(self, data: Data, draws: Values, ends: np.ndarray | None, thin: int) -> Values:
+        """What must converge before a run may stop."""
+        return draws
+
+    def identify(self, outcome: Outcome, data: Data) -> Outcome:
+        """A run's results, with any order or sign that the likelihood leaves open settled."""
+        return outcome
+
+    def mode_doubts(self, data: Data, modes: Modes) -> list[str] | None:
+        """About the other modes that the search found. None leaves them to be judged by their mass."""
+        return None
 
     def preferred_sampler(self, side_by_side: bool) -> str:
         # Chains that run side by side would all wait for the deepest of their NUTS trees.
         return "nuts" if isinstance(self.process, HasFilter) and not side_by_side else "transport"
 
-    @property
-    def forecasts(self) -> str | None:
-        """What its forecast is of: "returns", a "trend", a "variance" or a "vector". None if it has no forecast."""
-        return None
-
     def sentences(self) -> list[str]:
         """The model in plain words, as for daily data."""
-        kind = (
-            "shocks have stochastic volatility"
-            if self.volatility_names
-            else "likelihood comes from an exact filter"
-        )
-        return [f"{type(self).__name__} is a state-space model, whose {kind}."]
-
-    @property
-    def takes(self) -> Mapping[str, bool]:
-        """Which of `x`, `w` and `measured` the model uses, and whether it needs each."""
-        return {}
+        return [f"The model is {self!r}."]
 
     def constant_beside(self, regressors: str) -> str | None:
         """The parameter that a constant column of "x" or "w" would duplicate."""
@@ -141,10 +171,14 @@ class Model(metaclass=CheckedOptions):
         """Whether the data have still to choose what numbers the regimes."""
         return False
 
+    def ordered_at(self, params: Mapping[str, Any], days: int) -> Self:
+        """With that choice made for a series of so many days from these parameters."""
+        return self
+
     @property
     def volatility_names(self) -> tuple[Any, ...]:
         """Of the log variances that a fit summarises."""
-        return ()
+        return (0,) if isinstance(self.process, ObservationDriven) else ()
 
     def signatures(self, data: Data) -> tuple[float, ...]:
         """Numbers by which to know the model's code again, if the user wrote any."""
@@ -153,7 +187,7 @@ class Model(metaclass=CheckedOptions):
     @property
     def is_slow(self) -> bool:
         """Whether a default run should stop at the fewest effective draws that raise no doubt."""
-        return self.is_joint
+        return self.inputs.is_panel
 
     def started_at(self, start: Mapping[str, Any] | None) -> Self:
         """For a model that must know the user's starting values to check itself."""
@@ -285,9 +319,9 @@ class Model(metaclass=CheckedOptions):
         A prior that `follows_data` is shown at the scale of `y`, or without it at a scale of 1. The quantiles ignore
         any constraint between parameters, and those of `ar` and `ma` are of the partial autocorrelations.
         """
-        data = None if y is None else Data(to_frame(y) if self.is_joint else to_series(y))
+        data = None if y is None else Data(to_frame(y) if self.inputs.is_panel else to_series(y))
         # Without data there are no regressors to speak of.
-        unknown = ("delta", "gamma", "eta") if data is None and self.takes else ()
+        unknown = ("delta", "gamma", "eta") if data is None and self.inputs.extras else ()
         shown = [p for p in self.every_parameter(data) if not (p.name in unknown and p.labels == ("0",))]
         return describe_priors(shown, self.fixed_values if data is None else self._fixed_in_order(shown))
 
@@ -328,11 +362,7 @@ class Model(metaclass=CheckedOptions):
         """A form that JSON can hold."""
         return {
             "class": type(self).__name__,
-            "options": {
-                field.name: getattr(self, field.name)
-                for field in self._own_options()
-                if field.name not in self.later_options or getattr(self, field.name) != field.default
-            },
+            "options": {field.name: getattr(self, field.name) for field in self._own_options()},
             "prior_set": self._prior_set,
             "priors": {name: prior_module.to_plain(prior) for name, prior in self.replaced_priors.items()},
             "fixed": dict(self.fixed_values),

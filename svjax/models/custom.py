@@ -1,5 +1,6 @@
 """A model whose likelihood the user writes."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar, NoReturn, Self
@@ -14,11 +15,13 @@ from svjax.data.stale import find_stale, stale_doubt
 from svjax.exceptions import LIMITS, InputError, check_choice, check_count, listed
 from svjax.models import catalogue
 from svjax.models.base import Model
+from svjax.models.inputs import Inputs
 from svjax.models.parameters import Parameter, Values, check_names, from_prior
 from svjax.models.starts import checked_start, starting_values
 from svjax.models.user_code import Point, Trial, as_function, takes
 from svjax.models.user_simulator import check_simulator, with_simulator
 from svjax.priors import Normal, Prior
+from svjax.samplers.particle import ParticleMH
 from svjax_kernels.densities.scaling import Scaling
 from svjax_kernels.densities.series import Series
 from svjax_kernels.filters.nonlinear import Nonlinear
@@ -85,9 +88,7 @@ class Custom(Model):
     _saved_as: str | None = None  # "function" or "nonlinear", in a loaded fit
 
     prior_sets: ClassVar = tuple(catalogue.NAMED_PRIORS)
-    takes_columns: ClassVar = True
     usual_starts: ClassVar = 3
-    later_options: ClassVar = ("simulate", "lags")
 
     def __post_init__(self) -> None:
         code = self.log_likelihood
@@ -176,15 +177,19 @@ class Custom(Model):
         return (CustomProcess if is_walk else CustomLikelihood)(is_walk)
 
     @property
-    def takes(self) -> Mapping[str, bool]:
+    def inputs(self) -> Inputs:
         code = self.log_likelihood
         if self.by_particles:
-            return {}
-        return {"x": code is not None and not takes(code, 3) and (takes(code, 4) or takes(code, 3, x=0))}
+            return Inputs(most_series=math.inf)
+        needs_x = code is not None and not takes(code, 3) and (takes(code, 4) or takes(code, 3, x=0))
+        return (
+            Inputs(most_series=math.inf, required=("x",))
+            if needs_x
+            else Inputs(most_series=math.inf, optional=("x",))
+        )
 
-    @property
-    def forecasts(self) -> str | None:
-        return None if self.simulate is None else "returns"
+    def preferred_sampler(self, side_by_side: bool) -> str:
+        return ParticleMH.name if self.by_particles else super().preferred_sampler(side_by_side)
 
     def sentences(self) -> list[str]:
         return [f"The likelihood is the user's own, with {self.volatilities or 'no'} log variance(s)."]
@@ -338,7 +343,7 @@ class Custom(Model):
         priors = {name: prior_module.to_plain(prior) for name, prior in (self.parameters or {}).items()}
         kind = "nonlinear" if self.by_particles else "function"
         plain["options"] |= {"log_likelihood": None, "parameters": priors, "_saved_as": kind}
-        plain["options"] |= {} if self.simulate is None else {"simulate": True}
+        plain["options"]["simulate"] = None if self.simulate is None else True
         return plain
 
     @classmethod
@@ -347,7 +352,7 @@ class Custom(Model):
             name: prior_module.from_plain(prior) for name, prior in plain["options"]["parameters"].items()
         }
         options = {**plain["options"], "parameters": priors, "log_likelihood": code}
-        options |= {"simulate": simulate or _not_saved} if "simulate" in options else {}
+        options |= {"simulate": simulate or _not_saved} if options["simulate"] else {}
         return super().from_plain({**plain, "options": options})
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -1,9 +1,11 @@
 """Factor stochastic volatility, for a panel of returns."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -11,8 +13,10 @@ import pandas as pd
 from svjax.data.series import Data
 from svjax.exceptions import InputError, check_choice, check_count, check_flag
 from svjax.models import catalogue
-from svjax.models.base import Model
+from svjax.models.base import Model, Outcome
 from svjax.models.factor_analysis import pegged_pairs, rough_loadings
+from svjax.models.inputs import RETURNS_PANEL, Inputs
+from svjax.models.labelling import aligned, factor_mode_doubts, in_stated_order
 from svjax.models.parameters import Parameter, Values
 from svjax.models.preparation import blank_panel
 from svjax.priors import Beta, Gamma, Normal, Prior, Squared
@@ -20,10 +24,15 @@ from svjax.runtime.precision import float64, make_key
 from svjax.runtime.programs import Runner
 from svjax_kernels.densities.errors import StudentT
 from svjax_kernels.fitting.templates import SIZE_OF_ZERO
+from svjax_kernels.modes.newton import Modes
 from svjax_kernels.processes.factor import FactorProcess, Panel
 from svjax_kernels.pytrees import Method
 from svjax_kernels.targets.common_level import CommonLevelTarget
 from svjax_kernels.targets.factor import FactorTarget
+
+if TYPE_CHECKING:
+    from svjax.results.factors import FactorFit
+
 
 MAX_FACTORS = 10
 _KASTNER: dict[str, Prior] = {
@@ -87,11 +96,7 @@ class FactorSV(Model):
     errors: str = "normal"
     leverage: bool = False
 
-    later_options: ClassVar = ("common", "errors", "leverage")
-
     prior_sets: ClassVar = ("default", "kastner")
-    of_returns: ClassVar = True
-    is_joint: ClassVar = True
     summary_paths: ClassVar = 400
 
     def __post_init__(self) -> None:
@@ -123,8 +128,23 @@ class FactorSV(Model):
         return len(data.names) + self.factors + self.common
 
     @property
-    def forecasts(self) -> str:
-        return "returns"
+    def inputs(self) -> Inputs:
+        return RETURNS_PANEL
+
+    @property
+    def fit_class(self) -> type[FactorFit]:
+        from svjax.results.factors import FactorFit
+
+        return FactorFit
+
+    def monitored(self, data: Data, draws: Values, ends: np.ndarray | None, thin: int) -> Values:
+        return aligned(draws, data.scales)
+
+    def identify(self, outcome: Outcome, data: Data) -> Outcome:
+        return in_stated_order(outcome, data.scales)
+
+    def mode_doubts(self, data: Data, modes: Modes) -> list[str]:
+        return factor_mode_doubts(data.names, data.scales, modes)
 
     def why_no_mle(self) -> str | None:
         return "its state is more than one number, so no grid gives its likelihood"

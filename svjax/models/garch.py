@@ -12,6 +12,7 @@ from svjax.data.labels import label
 from svjax.data.series import Data
 from svjax.exceptions import InputError, check_choice, check_number
 from svjax.models import catalogue
+from svjax.models.inputs import Inputs
 from svjax.models.parameters import Parameter, Values
 from svjax.models.preparation import blank_data
 from svjax.models.regression import centring_constants, centring_of, coefficients, least_squares
@@ -19,6 +20,7 @@ from svjax.models.returns import ReturnsModel, Simulation
 from svjax.priors import Beta, HalfNormal, LogNormal, Normal, Truncated
 from svjax.runtime.precision import float64, make_key
 from svjax.runtime.programs import Runner
+from svjax.samplers.garch import GibbsHMC
 from svjax_kernels.densities.anchors import Anchor
 from svjax_kernels.densities.scaling import Scaling
 from svjax_kernels.densities.space import Constraint
@@ -173,8 +175,8 @@ class GARCH(_GARCHFamily):
         )
 
     @property
-    def takes(self) -> Mapping[str, bool]:
-        return {"x": False, "w": False}
+    def inputs(self) -> Inputs:
+        return Inputs("returns", optional=("x", "w"))
 
     def constant_beside(self, regressors: str) -> str | None:
         return "omega" if regressors == "w" else super().constant_beside(regressors)
@@ -286,3 +288,6 @@ class MSGARCH(_GARCHFamily):
             if self.is_path_dependent
             else None
         )
+
+    def preferred_sampler(self, side_by_side: bool) -> str:
+        return GibbsHMC.name if self.form == "path-dependent" else super().preferred_sampler(side_by_side)

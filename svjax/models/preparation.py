@@ -1,7 +1,7 @@
 """Turning a user's arguments into checked data for a model."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,46 +23,49 @@ from svjax.data.series import Data, check_informative, to_series
 from svjax.data.stale import find_stale, stale_doubt
 from svjax.exceptions import InputError, check_choice, check_count, warn_all
 from svjax.models.base import Model
+from svjax.models.inputs import RETURNS_PANEL, Inputs
 from svjax.models.parameters import Parameter
 from svjax.models.returns import ReturnsModel
 
 
-class _OneSeries(ReturnsModel):
-    """Stands for any model of returns, to check one column of a panel."""
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class _AnyReturns(ReturnsModel):
+    """Stands for any model of returns, to check a yardstick's data or one column of a panel."""
 
+    is_panel: bool = False
     process = None
+    has_risk = has_forecast = True
+
+    @property
+    def inputs(self) -> Inputs:
+        return RETURNS_PANEL if self.is_panel else super().inputs
 
     def declare(self, data: Data | None) -> list[Parameter]:
         return []
 
 
-class _AnyPanel(_OneSeries):
-    is_joint = True
-
-
 def returns_model(y: Any) -> Model:
     """A stand-in that checks one series of returns, or several, for a method that is no model."""
-    return _AnyPanel() if np.ndim(y := as_pandas(y)) == 2 and np.shape(y)[1] > 1 else _OneSeries()
+    return _AnyReturns(is_panel=np.ndim(y := as_pandas(y)) == 2 and np.shape(y)[1] > 1)
 
 
-def check_model(model: Any) -> None:
+def check_model(model: object) -> Model:
+    if isinstance(model, Model):
+        return model
     if isinstance(model, type) and issubclass(model, Model):
         raise InputError(
             f"model is the class {model.__name__} itself; call it to make a model, as in {model.__name__}()"
         )
-    if not isinstance(model, Model):
-        advice = "; a yardstick is for svjax.backtest alone" * callable(
-            getattr(model, "forecast_through", None)
-        )
-        raise InputError(f"model must be a model such as svjax.SV(), not {type(model).__name__}{advice}")
+    advice = "; a yardstick is for svjax.backtest alone" if hasattr(model, "forecast_through") else ""
+    raise InputError(f"model must be a model such as svjax.SV(), not {type(model).__name__}{advice}")
 
 
 def aligned_extras(model: Model, y: pd.Series, extras: dict[str, Any]) -> dict[str, Any]:
     """`extras` holds those of x, w and measured that the caller could have given, as None if they did not."""
     for name, values in extras.items():
-        if values is not None and name not in model.takes:
+        if values is not None and name not in model.inputs.extras:
             raise InputError(f"{model} would ignore {name}")
-        if values is None and model.takes.get(name):
+        if values is None and name in model.inputs.required:
             raise InputError(f"{model} needs {name}=")
     days = (
         y if y.ndim == 1 else pd.Series(0.0, y.index)
@@ -85,11 +88,11 @@ def with_extras(model: Model, y: pd.Series, extras: dict[str, Any]) -> Data:
     return data
 
 
-def _without_stale(model: Model, y: pd.Series, zeros: str) -> tuple[pd.Series, list[str]]:
+def without_stale_values(model: Model, y: pd.Series, zeros: str) -> tuple[pd.Series, list[str]]:
     check_choice("zeros", zeros, ("auto", "keep", "missing"))
     if zeros == "missing":
         y = y.mask(y == 0)
-    if not model.of_returns or not (stale := find_stale(y)).days.any():
+    if not model.inputs.are_returns or not (stale := find_stale(y)).days.any():
         return y, []
     return y if zeros == "keep" else y.mask(stale.days), [stale_doubt(y, stale, kept=zeros == "keep")]
 
@@ -108,9 +111,11 @@ def prepare_data(
     `percent` says that the returns were made from prices, where y itself no longer shows it.
     """
     check_model(model)
-    if model.is_joint and model.of_returns:
+    if model.inputs.is_panel and model.inputs.are_returns:
         data = _prepare_panel(model, y, zeros, percent, extras)
-    elif model.is_joint or (model.takes_columns and np.ndim(y := as_pandas(y)) == 2 and np.shape(y)[1] > 1):
+    elif model.inputs.is_panel or (
+        model.inputs.most_series > 1 and np.ndim(y := as_pandas(y)) == 2 and np.shape(y)[1] > 1
+    ):
         data = _prepare_columns(model, y, zeros, extras)
     else:
         data = _prepare_series(model, y, zeros, estimating, extras)
@@ -128,7 +133,7 @@ def without_empty_end(model: Model, y: Any, **extras: Any) -> dict[str, Any]:
     A bare array of one series keeps its length, since its results can be matched to it only by position.
     """
     table = as_pandas(y)
-    if model.forecasts and (
+    if model.has_forecast and (
         isinstance(table, pd.Series | pd.DataFrame) or (isinstance(table, np.ndarray) and table.ndim == 2)
     ):
         frame = pd.DataFrame(table)
@@ -174,7 +179,7 @@ def _prepare_panel(model: Model, values: Any, zeros: str, percent: bool, extras:
     model.check_frame(frame)
     for name, y in frame.items():
         try:
-            columns[name] = _prepare_series(_OneSeries(), y, zeros, True, {})
+            columns[name] = _prepare_series(_AnyReturns(), y, zeros, True, {})
         except InputError as error:
             raise InputError(f"in column {name!r}, {error}") from None
     masked, given = (
@@ -197,7 +202,7 @@ def _prepare_series(model: Model, y: Any, zeros: str, estimating: bool, extras: 
     given = to_series(y)
     if estimating or given.isna().all():
         check_informative(given)
-    series, doubts = _without_stale(model, given, zeros)
+    series, doubts = without_stale_values(model, given, zeros)
     if is_masked := series.count() < given.count():
         try:
             check_informative(series)
@@ -213,14 +218,9 @@ def _prepare_series(model: Model, y: Any, zeros: str, estimating: bool, extras: 
     return _with_origins(data, [origin], doubts + model.data_doubts(data))
 
 
-def doubts_of_saved_data(model: Model, data: Data) -> tuple[str, ...]:
-    """For a fit from before doubts were saved, whose zeros were kept unless they are NaN already."""
-    return (*_without_stale(model, data.y, "keep")[1], *model.data_doubts(data))
-
-
 def check_one_series(model: Any, call: str) -> None:
     check_model(model)
-    if model.is_joint:
+    if model.inputs.is_panel:
         raise InputError(f"{call} is for models of one series; svjax.fit and svjax.backtest take {model}")
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from svjax.data.series import Data, price_doubts
 from svjax.exceptions import InputError, check_choice, check_count, check_flag
 from svjax.models.base import Model
 from svjax.models.errors import ErrorLaw, SavedLaw, checked_law, law_fingerprint
+from svjax.models.inputs import Inputs
 from svjax.models.regression import centring_constants
 from svjax_kernels.densities import errors as laws
 from svjax_kernels.densities.errors import ERROR_LAWS
@@ -50,8 +51,6 @@ class ReturnsModel(Model):
     arma: tuple[int, int] = (0, 0)
     in_mean: bool = False
 
-    of_returns: ClassVar = True
-
     def __post_init__(self) -> None:
         if isinstance(self.errors, type) and issubclass(self.errors, ErrorLaw):
             raise InputError(f"errors is the class itself; call it, as in {self.errors.__name__}()")
@@ -87,10 +86,6 @@ class ReturnsModel(Model):
     def __reduce__(self) -> tuple[Any, ...]:
         return self.from_plain, (self.to_plain(), self.errors)
 
-    @property
-    def forecasts(self) -> str:
-        return "returns"
-
     def sentences(self) -> list[str]:
         return [
             f"Each day's return is its mean plus that day's volatility times a {self.error_law.description}."
@@ -116,8 +111,8 @@ class ReturnsModel(Model):
         return Mean(self.mean == "constant", *self.arma, self.in_mean)
 
     @property
-    def takes(self) -> Mapping[str, bool]:
-        return {"x": False}
+    def inputs(self) -> Inputs:
+        return Inputs("returns", optional=("x",))
 
     def mean_names(self, data: Data | None) -> tuple[str, ...]:
         return self.mean_equation.parameters(data is None or data.x is not None)

@@ -77,7 +77,7 @@ def other_starts(model: Model, data: Data, flat: bool = False) -> list[Values]:
 def starting_points(model: Model, data: Data, earlier: Values | None = None) -> Values:
     """A row for each. An `earlier` fit's values come first, and the others still look for a better mode."""
     others = other_starts(model, data)
-    if earlier and model.is_joint:
+    if earlier and model.inputs.is_panel:
         # A panel's search is dear, and its earlier fit has been through the others. Blank rows keep the shapes.
         others = [{name: np.nan * value for name, value in start.items()} for start in others]
     starts = [{**starting_values(model, data), **(earlier or {})}, *others]
@@ -118,5 +118,5 @@ def template_of(model: Model, blank: Data, days: int, priors_follow: bool) -> Te
         tuple(values.items()),
         tuple(priors.items()) if priors_follow else (),
         has_mean=model.has_mean,
-        shuns_zeros=model.of_returns,
+        shuns_zeros=model.inputs.are_returns,
     )

@@ -12,6 +12,7 @@ from svjax.data.labels import label
 from svjax.data.series import Data
 from svjax.exceptions import InputError, check_choice, check_count, check_number
 from svjax.models import catalogue
+from svjax.models.inputs import Inputs
 from svjax.models.parameters import Parameter, Values
 from svjax.models.preparation import blank_data
 from svjax.models.regression import centring_constants, centring_of
@@ -31,7 +32,6 @@ from svjax_kernels.densities.measurements import MEASUREMENTS
 from svjax_kernels.densities.scaling import Scaling
 from svjax_kernels.densities.series import Series
 from svjax_kernels.densities.space import Constraint
-from svjax_kernels.prediction.grid import grid_refusal
 from svjax_kernels.processes.correlated_jumps import CorrelatedJumpProcess
 from svjax_kernels.processes.same_day import SameDayProcess
 from svjax_kernels.processes.sv import SVProcess
@@ -91,7 +91,6 @@ class SV(ReturnsModel):
 
     order: int | None = None
 
-    later_options: ClassVar = ("order",)
     prior_sets: ClassVar = tuple(catalogue.NAMED_PRIORS)
 
     def _check_combination(self) -> None:
@@ -167,9 +166,9 @@ class SV(ReturnsModel):
         )
 
     @property
-    def takes(self) -> Mapping[str, bool]:
-        volatility = {"w": False} if self.process.dynamics.is_first_order else {}
-        return {"x": False, **volatility, **({"measured": True} if self.measurement else {})}
+    def inputs(self) -> Inputs:
+        optional = ("x", "w") if self.process.dynamics.is_first_order else ("x",)
+        return Inputs("returns", optional=optional, required=("measured",) if self.measurement else ())
 
     def constant_beside(self, regressors: str) -> str | None:
         if regressors == "w":
@@ -220,7 +219,7 @@ class SV(ReturnsModel):
         names += (
             ("mu_shift", "p00", "p11") * process.switching + process.errors.parameters + self.mean_names(data)
         )
-        names += ("gamma",) * ("w" in self.takes and (data is None or data.w is not None))
+        names += ("gamma",) * ("w" in self.inputs.extras and (data is None or data.w is not None))
         names += ("kappa", "mu_jump", "sigma_jump") * process.jumps
         names += ("h_jump", "jump_slope") * (self.jumps == "correlated") + (
             process.measurement.parameters if process.measurement else ()
@@ -255,7 +254,9 @@ class SV(ReturnsModel):
         return self.jumps == "correlated"
 
     def why_no_mle(self) -> str | None:
-        return f"no grid gives the likelihood of {reason}" if (reason := grid_refusal(self.process)) else None
+        return (
+            f"no grid gives the likelihood of {reason}" if (reason := self.process.grid_refusal()) else None
+        )
 
     def sentences(self) -> list[str]:
         dynamics = (

@@ -1,9 +1,12 @@
 """Vector autoregressions with stochastic volatility."""
 
-from collections.abc import Mapping, Sequence
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -17,13 +20,20 @@ from svjax.data.series import MIN_OBSERVATIONS, Data, check_informative
 from svjax.exceptions import LIMITS, InputError, check_choice, check_count, listed, suggestion
 from svjax.models import catalogue
 from svjax.models.base import Model
-from svjax.models.parameters import Parameter
+from svjax.models.inputs import Inputs
+from svjax.models.parameters import Parameter, Values
 from svjax.models.regression import column_sizes
 from svjax.priors import Beta, Gamma, InverseGamma, Normal, Prior, Squared, Truncated
+from svjax.results.matrices import last_covariance
+from svjax.samplers.sweeps import Gibbs
 from svjax_kernels.densities.anchors import VAR_CONSTANTS
 from svjax_kernels.densities.errors import StudentT
 from svjax_kernels.processes.var import Table, VARProcess
 from svjax_kernels.samplers.var import VARSweep
+
+if TYPE_CHECKING:
+    from svjax.results.var import VARFit
+
 
 _CHAN: dict[str, Prior] = {
     "kappa_own": Gamma(1, 25),
@@ -85,9 +95,6 @@ class VAR(Model):
     volatility: str = "stochastic"
 
     prior_sets: ClassVar = ("default", "chan")
-    is_joint: ClassVar = True
-    takes_columns: ClassVar = True
-    is_conditional: ClassVar = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "lags", check_count("lags", self.lags))
@@ -113,12 +120,24 @@ class VAR(Model):
         )
 
     @property
-    def takes(self) -> Mapping[str, bool]:
-        return {"x": False}
+    def inputs(self) -> Inputs:
+        return Inputs(least_series=2, most_series=math.inf, optional=("x",), is_conditional=True)
 
     @property
-    def forecasts(self) -> str:
-        return "vector"
+    def fit_class(self) -> type[VARFit]:
+        from svjax.results.var import VARFit
+
+        return VARFit
+
+    def preferred_sampler(self, side_by_side: bool) -> str:
+        return Gibbs.name
+
+    def monitored(self, data: Data, draws: Values, ends: np.ndarray | None, thin: int) -> Values:
+        assert ends is not None
+        identified = {p.name: draws[p.name] for p in self.free_parameters(data) if p.is_identified}
+        if "impact" not in draws:
+            return identified
+        return identified | last_covariance(self, data, draws["impact"][:, thin - 1 :: thin], ends)
 
     def sentences(self) -> list[str]:
         shocks = f"{'normal' if self.errors == 'normal' else 'Student t'} shocks whose volatility is {self.volatility}"
@@ -316,8 +335,5 @@ class VAR(Model):
         parts: list[Any] = [_filled(data), x, gaps, precisions]
         return Table(*parts)
 
-    def sweep_refusal(self) -> None:
-        return None
-
-    def sweep(self, data: Data, days: int) -> VARSweep:
+    def target(self, data: Data, days: int) -> VARSweep:  # type: ignore[override]
         return VARSweep(self.process, self.space(data), self.series(data, days))

@@ -10,6 +10,7 @@ from jax import Array
 
 from svjax.data.series import Data
 from svjax.exceptions import InputError, check_choice, check_count, listed, warn_all
+from svjax.likelihood.grid import grid_refusal
 from svjax.likelihood.ordering import ordered_for
 from svjax.models.base import Model
 from svjax.models.parameters import Parameter, check_names
@@ -29,7 +30,6 @@ from svjax_kernels.capabilities import CanSimulate, Drawn, HasFilter
 from svjax_kernels.densities.space import Space
 from svjax_kernels.fitting.daily import is_a_log_variance
 from svjax_kernels.modes.newton import find_map
-from svjax_kernels.prediction.grid import Grid, grid_refusal
 from svjax_kernels.pytrees import Params, pytree
 from svjax_kernels.targets.flat import FlatTarget
 from svjax_kernels.targets.mapped import COORDINATES
@@ -115,7 +115,7 @@ def target(
     if not has_gradient(model):
         raise InputError(f"{model} has no density with a gradient; svjax.fit has a sampler for it")
     if _is_traced(y):
-        if model.is_joint or model.needs_ordering or not (x is w is measured is None):
+        if model.inputs.is_panel or model.needs_ordering or not (x is w is measured is None):
             raise InputError(
                 "a traced y must be one series with no regressors, and any ordered_by= must be given"
             )
@@ -166,7 +166,7 @@ def log_likelihood(
     check_one_series(model, "svjax.pure.log_likelihood")
     has_filter = isinstance(model.process, HasFilter)
     points = check_count("points", points, 16)
-    if not has_filter and grid_refusal(model.process):
+    if not has_filter and grid_refusal(model):
         raise InputError(f"no filter gives the likelihood of {model} exactly")
 
     def evaluate(params: Mapping[str, Any], y: Any) -> Array:
@@ -186,7 +186,7 @@ def log_likelihood(
             values, valid = _completed(model, model.every_parameter(data), params, problem.space)
             if has_filter:
                 return valid * jnp.sum(model.process.log_likelihood_terms(values, problem.series))
-            return valid * Grid(model.process, points).log_likelihood(values, problem.series)
+            return valid * model.process.grid(points).log_likelihood(values, problem.series)
 
     return evaluate
 
@@ -205,7 +205,7 @@ def simulator(
 
     def simulate(key: Array, params: Mapping[str, Any]) -> Drawn:
         with on_the_host():
-            data = blank_panel(model, n, params) if model.is_joint else blank_data(model, n, x=x, w=w)
+            data = blank_panel(model, n, params) if model.inputs.is_panel else blank_data(model, n, x=x, w=w)
             space = model.space(data, flat=True)
             series = model.series(data.rows(slice(n)), n)
         with as_the_kernels_assume():

@@ -41,7 +41,7 @@ def sampler(
             gradients a draw, chosen from the model and the length; `Transport(steps=...)` sets another.
     """
     check_one_series(model, "svjax.pure.sampler")
-    if needed := [name for name, is_needed in model.takes.items() if is_needed]:
+    if needed := model.inputs.required:
         raise InputError(f"{model} needs {needed[0]}=, and a pure sampler takes y alone; use svjax.fit")
     if model.needs_ordering:
         raise InputError(f"a pure sampler cannot choose how {model} numbers its regimes; give it ordered_by=")

@@ -1,61 +1,115 @@
-"""HTML from text, tables and figures. Every string is escaped unless it is already `Markup`."""
+"""A page of text, tables and figures as HTML. The templates escape every string."""
+
+from __future__ import annotations
 
 import base64
-import html
 import io
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from os import PathLike
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
+import jinja2
 import pandas as pd
 
+from svjax._version import __version__
+from svjax.data.series import TableLike, Weights
 from svjax.results.summary import format_cell
+from svjax.runtime.writing import replacing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Markup(str):
-    """Text that is HTML."""
+S = TypeVar("S")
 
 
-def joined(parts: Iterable[Any]) -> Markup:
-    return Markup("".join(part if isinstance(part, Markup) else html.escape(str(part)) for part in parts))
+class Request(NamedTuple):
+    """The options of `Fit.report`."""
+
+    source: str | None
+    horizon: int
+    x: TableLike | None
+    w: TableLike | None
+    weights: Weights | None
+    value: float | None
+    units: str | None
 
 
-def tag(name: str, *children: Any, kind: str | None = None) -> Markup:
-    return Markup(f"<{name}{f' class={kind!r}' if kind else ''}>{joined(children)}</{name}>")
+class Block(NamedTuple):
+    kind: str  # which the template lays out
+    text: str = ""
+    items: Sequence[object] = ()
 
 
-def bullets(items: Iterable[str]) -> Markup:
-    return tag("ul", *(tag("li", item) for item in items))
+Part = Block | str  # text is a paragraph
 
 
-def table(frame: pd.DataFrame) -> Markup:
-    def cell(column: Any, value: Any) -> Markup:
-        return (
-            tag("td", value, kind="text") if isinstance(value, str) else tag("td", format_cell(column, value))
-        )
+class Page(NamedTuple):
+    title: str
+    parts: list[Part]
 
-    levels = [name or "" for name in frame.index.names]
-    kinds = ["text" if frame[column].dtype.kind == "O" else None for column in frame]
-    head = tag("tr", *(tag("th", name, kind="text") for name in levels), *map(_heading, frame, kinds))
+
+def heading(text: str) -> Block:
+    return Block("heading", text)
+
+
+def note(text: str) -> Block:
+    return Block("note", text)
+
+
+def bullets(items: Sequence[str]) -> Block:
+    return Block("bullets", items=items)
+
+
+def verdict(good: str, bad: str, problems: Sequence[str]) -> Block:
+    if not problems:
+        return Block("good", good)
+    return Block("bad", bad, [f"{problem[0].upper()}{problem[1:]}." for problem in problems])
+
+
+def table(frame: pd.DataFrame) -> Block:
+    """Its items are rows of cells, the heading first. A cell is its text, and whether that is in words."""
+    levels = frame.index.nlevels
     rows = [
-        tag(
-            "tr",
-            *(tag("th", part, kind="text") for part in (label if levels[1:] else [label])),
-            *map(cell, frame, values),
-        )
-        for label, *values in frame.itertuples()
+        [(name or "", True) for name in frame.index.names]
+        + [(name, frame[name].dtype.kind == "O") for name in frame]
     ]
-    return tag("div", tag("table", tag("thead", head), tag("tbody", *rows)), kind="wide")
+    for labels, *values in frame.itertuples():
+        row = [(part, True) for part in (labels if levels > 1 else [labels])]
+        for column, value in zip(frame, values, strict=True):
+            row.append((value, True) if isinstance(value, str) else (format_cell(column, value), False))
+        rows.append(row)
+    return Block("table", items=[levels, *rows])
 
 
-def _heading(name: Any, kind: str | None) -> Markup:
-    return tag("th", name, kind=kind)
+def picture(painter: Callable[[Figure, S], None], subject: S, description: str) -> Block:
+    from svjax.results.plots import painted
+
+    figure = painted(painter, subject)
+    # The page has its own heading, and a browser has fonts for names that Matplotlib may lack.
+    figure.axes[0].set_title("", loc="left")
+    figure.savefig(image := io.BytesIO(), dpi=130, format="png")
+    return Block("picture", description, [base64.b64encode(image.getvalue()).decode()])
 
 
-def picture(figure: "Figure", description: str) -> Markup:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, dpi=130, format="png")
-    source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
-    return Markup(f'<img alt="{html.escape(description)}" src="{source}">')
+def _rendered(template: str, page: Page, details: str = "") -> str:
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("svjax.report"), autoescape=True, trim_blocks=True, lstrip_blocks=True
+    )
+    return templates.get_template(template).render(
+        title=page.title, parts=page.parts, details=details, version=__version__
+    )
+
+
+def write_page(path: str | PathLike[str], page: Page) -> None:
+    with replacing(path) as scratch:
+        scratch.write_text(_rendered("page.html", page), encoding="utf-8", errors="replace")
+
+
+def card(lines: str, summary: pd.DataFrame, doubts: Sequence[str]) -> str:
+    """What a notebook shows of a result. The first of the `lines` is the title."""
+    title, _, details = lines.partition("\n")
+    parts: list[Part] = ["Every parameter is fixed." if summary.empty else table(summary)]
+    if doubts:
+        parts.append(Block("bad", "Treat with care", doubts))
+    return _rendered("card.html", Page(title, parts), details)

@@ -10,6 +10,7 @@ from svjax.data.labels import DAILY, Period, label
 from svjax.data.names import is_generic
 from svjax.data.units import daily_size, looks_like_percent
 from svjax.models.base import Model
+from svjax.models.returns import ReturnsModel
 from svjax.results.posterior import Posterior
 from svjax_kernels.capabilities import HasDynamics
 from svjax_kernels.densities.errors import ERROR_LAWS
@@ -69,7 +70,9 @@ def in_period(text: str, period: Period) -> str:
 
 def title(fit: Posterior) -> str:
     subject = (
-        "Volatility" if fit.model.of_returns or fit.model.forecasts == "variance" else "A state-space model"
+        "Volatility"
+        if fit.model.inputs.are_returns or fit.model.inputs.kind == "variance"
+        else "A state-space model"
     )
     name = fit.data.y.name if fit.data.y.ndim == 1 else None
     if fit.data.file and (name is None or is_generic(str(name))):
@@ -80,7 +83,7 @@ def title(fit: Posterior) -> str:
 def units(fit: Posterior) -> str:
     if fit.data.percent:
         return "percent"
-    if not fit.model.of_returns:
+    if not fit.model.inputs.are_returns:
         return "the units of the series"
     if looks_like_percent(fit.data):
         return "the units of the returns, which look like percent"
@@ -91,7 +94,7 @@ def units(fit: Posterior) -> str:
 
 def meaning(model: Model, label: str) -> str:
     name = label.partition("[")[0]
-    if not model.of_returns:
+    if not isinstance(model, ReturnsModel):
         return ""
     if name == "gamma":
         return (
@@ -106,7 +109,7 @@ def meaning(model: Model, label: str) -> str:
 def describe_model(fit: Posterior) -> str:
     model = fit.model
     data = fit.data
-    if not model.of_returns:
+    if not isinstance(model, ReturnsModel):
         return " ".join(model.sentences())
     options = model.chosen_options()
     mean = [
@@ -125,7 +128,7 @@ def describe_model(fit: Posterior) -> str:
 
 
 def findings(fit: Posterior) -> list[str]:
-    if not fit.model.of_returns:
+    if not fit.model.inputs.are_returns or "median" not in fit.daily:
         return []
     bands = fit.smoothed_volatility()
     draws = fit.draws

@@ -1,14 +1,24 @@
 """Figures of forecasts, backtests and residuals."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from scipy import special
 
+from svjax.data.calendar import future_dates
 from svjax.diagnostics.chains import correlations
-from svjax.results.plots import GREY, INK, time_axis, title
+from svjax.results.plots import GREY, INK, as_text, time_axis, title
 
+if TYPE_CHECKING:
+    from svjax.forecast.ahead import Forecast
+
+
+_MOST_COLUMNS = 3
 _FAN = (0.98, 0.9, 0.5)
 
 
@@ -47,20 +57,54 @@ def fan(figure: Figure, forecast: Any) -> None:
     figure.legend(*bottom.get_legend_handles_labels(), frameon=False, ncols=4, loc="outside lower center")
 
 
-def level_fan(figure: Figure, forecast: Any) -> None:
-    figure.set_size_inches(10, 4)
+def panels(figure: Figure, names: Any) -> list[Any]:
+    columns = min(len(names), _MOST_COLUMNS + (len(names) > 9))
+    rows = -(-len(names) // columns)
+    figure.set_size_inches((3.4 * columns, 2.3 * rows) if len(names) > 1 else (10, 4))
+    grid = [figure.add_subplot(rows, columns, place + 1) for place in range(len(names))]
+    for axes, name in zip(grid, names, strict=True):
+        axes.set_title(str(name), fontsize=10, **as_text())
+        axes.tick_params(labelsize=8)
+    return grid
+
+
+def band(axes: Any, x: Any, table: pd.DataFrame) -> None:
+    axes.fill_between(x, table["lower"], table["upper"], color=INK, alpha=0.22, linewidth=0)
+    axes.plot(x, table["median"].to_numpy(), color=INK, linewidth=1.3)
+
+
+def level_fans(figure: Figure, forecast: Forecast) -> None:
     fit = forecast.fit
-    axes = figure.subplots()
-    shown = min(max(3 * forecast.draws.shape[1], 40), fit.data.days)
-    title(axes, fit.model, fit.data.y.name)
-    axes.plot(np.arange(1 - shown, 1), fit.data.y.to_numpy()[-shown:], color=GREY)
-    if "state 0" in fit.daily:
-        axes.plot(
-            np.arange(1 - shown, 1), fit.trend()["median"].to_numpy()[-shown:], color="C1", label="trend"
-        )
-    _fan(axes, forecast.draws)
-    axes.set_xlabel(f"{fit.data.period.noun}s from the last one seen")
-    axes.legend(frameon=False, ncols=5)
+    horizon = forecast.returns.shape[1]
+    past = pd.DataFrame(fit.data.y).iloc[-max(3 * horizon, 16) :]
+    dates = future_dates(fit.data, horizon)
+    before = np.arange(1 - len(past), 1) if dates is None else time_axis(past.index).tz_localize(None)
+    after = np.arange(1, horizon + 1) if dates is None else time_axis(dates).tz_localize(None)
+    paths = np.moveaxis(np.atleast_3d(forecast.returns), 2, 0)
+    for axes, (_, y), draws in zip(panels(figure, fit.data.names), past.items(), paths, strict=True):
+        axes.plot(before, y.to_numpy(), color="black", linewidth=1)
+        if forecast.trend_draws is not None:
+            axes.plot(before, fit.trend()["median"].to_numpy()[-len(past) :], color="C1", label="trend")
+            axes.legend(frameon=False)
+        for mass in (0.9, 0.68, 0.4):
+            low, high = np.quantile(draws, [0.5 - mass / 2, 0.5 + mass / 2], axis=0)
+            axes.fill_between(after, low, high, color=INK, alpha=0.2, linewidth=0)
+        axes.plot(after, np.median(draws, axis=0), color=INK, linewidth=1.3)
+        if dates is not None:
+            axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=2, maxticks=6))
+            axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    figure.supxlabel("the median forecast, with its 40%, 68% and 90% bands", fontsize=9)
+
+
+def panel_backtest(figure: Figure, forecasts: pd.DataFrame) -> None:
+    names = [name[len("mean[") : -1] for name in forecasts.filter(regex=r"^mean\[")]
+    time = time_axis(forecasts.index)
+    for axes, name in zip(panels(figure, names), names, strict=True):
+        mean = forecasts[f"mean[{name}]"]
+        reach = 2 * np.sqrt(forecasts[f"variance[{name}]"])
+        band(axes, time, pd.DataFrame({"lower": mean - reach, "median": mean, "upper": mean + reach}))
+        axes.plot(time, forecasts[f"realized[{name}]"].to_numpy(), ".", color="black", markersize=3)
+    figure.supxlabel("each outcome, against its forecast's mean and two standard deviations", fontsize=9)
 
 
 def variances(figure: Figure, result: Any) -> None:

@@ -16,9 +16,6 @@ _SHOCK = 6.0
 _PULL = 2.0  # about how far the prior moves the posterior, in the posterior's standard deviations
 _LEAST_GAIN = 0.15  # below this share of the prior's variance, the data's part is lost in Monte Carlo error
 _FEWEST_DRAWS = 200
-# the cosine between two modes' columns, and their gap in log mass
-_ALIKE = 0.9
-_CLOSE = 5.0
 # the variance and the mean of the draws' normal scores
 _OVERRULING = 0.6
 _LEAN = 0.1
@@ -112,31 +109,12 @@ def ordering_doubts(model: Model, data: Data, draws: Values) -> list[str]:
     return doubts
 
 
-def _factor_mode_doubts(names: tuple[str, ...], scales: np.ndarray, modes: Modes) -> list[str]:
-    """Modes that differ only in their factors' order and sign are the same one."""
-    if "loadings" not in modes.params:
-        return []
-    columns = modes.params["loadings"] / scales[:, None]
-    columns = columns / np.linalg.norm(columns, axis=1, keepdims=True)
-    best = int(modes.log_mass.argmax())
-    for rival in np.argsort(-modes.log_mass)[1:]:
-        likeness = np.abs(columns[best].T @ columns[rival]).max(axis=0)
-        gap = modes.log_mass[best] - modes.log_mass[rival]
-        if gap < _CLOSE and likeness.min() < _ALIKE:
-            leaders = np.argsort(-np.abs(columns[rival][:, likeness.argmin()]))[:3]
-            return [
-                f"the posterior has a second mode, only about {gap:.0f} lower in log mass, with a factor led by "
-                f"{', '.join(names[place] for place in leaders)}. The draws leave it out; try one more factor"
-            ]
-    return []
-
-
 def mode_doubts(model: Model, data: Data, draws: Values, modes: Modes) -> list[str]:
     """A mode that the search found and that matters, but that the draws do not give its weight."""
     if np.isfinite(modes.log_mass).sum() < 2:
         return []
-    if model.is_joint:
-        return _factor_mode_doubts(data.names, data.scales, modes)
+    if (doubts := model.mode_doubts(data, modes)) is not None:
+        return doubts
     best = int(modes.log_mass.argmax())
     parameters = model.free_parameters(data)
     places = by_label(parameters, modes.params)

@@ -1,20 +1,24 @@
 """Figures of a factor SV fit."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from svjax.results.factors import FactorPosterior
 from svjax.results.plots import GREY, INK, as_text, time_axis, title
+
+if TYPE_CHECKING:
+    from svjax.results.factors import FactorFit
 
 
 def _font_size(count: int) -> float:
     return float(np.clip(420 / count, 4, 9))
 
 
-def loadings(figure: Figure, fit: FactorPosterior) -> None:
+def loadings(figure: Figure, fit: FactorFit) -> None:
     means = fit.loadings()
     draws = fit.last_draws()[0]["loadings"]
     lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
@@ -52,7 +56,7 @@ def through_time(figure: Figure, subject: tuple[pd.DataFrame, str]) -> None:
     _band(figure.subplots(), *subject)
 
 
-def volatility(figure: Figure, fit: FactorPosterior) -> None:
+def volatility(figure: Figure, fit: FactorFit) -> None:
     names = fit.loadings().columns
     figure.set_size_inches(10, 1 + 2 * len(names))
     for name, axes in zip(

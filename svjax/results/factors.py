@@ -1,22 +1,36 @@
 """The record of a factor SV posterior, and its covariances by name and date."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from os import PathLike
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from svjax.data.series import Data
+from svjax.api.runs.plan import Plan, RunOptions
+from svjax.api.runs.sampling import draw_posterior
+from svjax.data.portfolio import stopped_doubts, to_weights
+from svjax.data.series import Data, Frame
 from svjax.diagnostics import r_hat
-from svjax.exceptions import InputError
-from svjax.models.base import Model
+from svjax.exceptions import InputError, check_choice, check_seed, warn_all
 from svjax.results.health import MAX_R_HAT
-from svjax.results.panel import PanelPosterior, bands, last_day_scalars
-from svjax.results.posterior import Values
+from svjax.results.panel import PanelFit, bands, last_day_scalars
+from svjax.results.posterior import Posterior
 from svjax.results.summary import unless_too_short
+from svjax.runtime.devices import Device, find_devices
 
-_OF_FACTORS = ("factor_phi", "factor_sigma")
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from svjax.evidence.residuals import Residuals
+    from svjax.forecast.joint import JointForecast
+    from svjax.forecast.one_step import Scoring
+    from svjax.report.markup import Page, Request
+
+
 _SWALLOWED = 0.1  # the share of a series' variance that is still its own
 
 
@@ -28,86 +42,18 @@ def covariances(loadings: np.ndarray, h: np.ndarray) -> np.ndarray:
     return common + variances[..., :count, None] * np.eye(count)
 
 
-def _matched(standard: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The order and signs that bring each (chain, draw) of loadings nearest to the reference."""
-    from scipy.optimize import linear_sum_assignment
-
-    cosines = (reference / np.linalg.norm(reference, axis=0)).T @ (
-        standard / np.linalg.norm(standard, axis=2, keepdims=True)
-    )
-    order = np.array(
-        [[linear_sum_assignment(-np.abs(draw))[1] for draw in chain] for chain in np.nan_to_num(cosines)]
-    )
-    return order, np.where(np.take_along_axis(cosines, order[..., None], axis=-1)[..., 0] < 0, -1, 1)
-
-
-def _reordered(draws: Values, order: np.ndarray, signs: np.ndarray) -> Values:
-    loadings = np.take_along_axis(draws["loadings"], order[:, :, None], axis=-1) * signs[:, :, None]
-    return {**draws, "loadings": loadings} | {
-        name: np.take_along_axis(draws[name], order, axis=-1) for name in _OF_FACTORS if name in draws
-    }
-
-
-def _alignment(draws: Values, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The likelihood leaves the factors' order and signs open, so a chain may change them from draw to draw."""
-    standard = draws["loadings"] / scales[:, None]
-    aligned = _reordered({"loadings": standard}, *_matched(standard, standard[0, -1]))["loadings"]
-    return _matched(standard, aligned.mean(axis=(0, 1)))
-
-
-def _paths_in_order(paths: np.ndarray, thin: int, order: np.ndarray, count: int) -> np.ndarray:
-    """Of (chain, kept draw, path, ...) values."""
-    kept = order[: len(paths), thin - 1 :: thin]
-    factors = slice(count, count + order.shape[-1])
-    paths = paths.copy()
-    paths[:, :, factors] = np.take_along_axis(
-        paths[:, :, factors], kept.reshape(kept.shape + (1,) * (paths.ndim - 3)), axis=2
-    )
-    return paths
-
-
-def _relabelled(outcome: dict[str, Any], order: np.ndarray, signs: np.ndarray, count: int) -> dict[str, Any]:
-    paths = {
-        name: _paths_in_order(outcome[name], outcome[thin], order, count)
-        for name, thin in (("ends", "thin"), ("paths", "path_thin"))
-    }
-    return {**outcome, **paths, "draws": _reordered(outcome["draws"], order, signs)}
-
-
-def _has_open_order(draws: Values) -> bool:
-    """Values that were fixed name the factors."""
-    return {"loadings", "factor_phi", "factor_sigma"} <= set(draws)
-
-
-def in_stated_order(outcome: dict[str, Any], scales: np.ndarray) -> dict[str, Any]:
-    """The factor that explains most of the standardised variance first, each with a positive sum of loadings."""
-    if not _has_open_order(outcome["draws"]):
-        return outcome
-    count = len(scales)
-    outcome = _relabelled(outcome, *_alignment(outcome["draws"], scales), count)
-    standard = outcome["draws"]["loadings"].mean(axis=(0, 1)) / scales[:, None]
-    variances = np.exp(outcome["paths"][:, :, count : count + standard.shape[1]]).mean(
-        axis=(0, 1, 3), dtype=float
-    )
-    order = np.argsort(-np.sum(standard**2, axis=0) * variances)
-    signs = np.where(standard.sum(axis=0) < 0, -1, 1)[order]
-    shape = outcome["draws"]["factor_phi"].shape
-    return _relabelled(outcome, np.broadcast_to(order, shape), np.broadcast_to(signs, shape), count)
-
-
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class FactorPosterior(PanelPosterior):
-    """Its paths are the series' own whole log variances, then the factors', and then any common level within them."""
+class FactorFit(PanelFit):
+    """Draws from a factor SV posterior.
 
-    can_be_reweighted: ClassVar = True
+    Attributes:
+        draws: "mu", "phi", "sigma" and any "const" as (chain, draw, series); "loadings" as (chain, draw, series,
+            factor); and "factor_phi" and "factor_sigma" as (chain, draw, factor). Any "sigma_common", "rho" and
+            "nu" are (chain, draw).
+    """
 
-    @staticmethod
-    def identified(outcome: dict[str, Any], model: Model, data: Data) -> dict[str, Any]:
-        return in_stated_order(outcome, data.scales)
-
-    @staticmethod
-    def to_judge(model: Model, data: Data, draws: Values, ends: np.ndarray | None, thin: int) -> Values:
-        return _reordered(draws, *_alignment(draws, data.scales)) if _has_open_order(draws) else draws
+    # Its paths are the series' own whole log variances, then the factors', and then any common level within
+    # them.
 
     @property
     def _factors(self) -> pd.Index:
@@ -184,7 +130,7 @@ class FactorPosterior(PanelPosterior):
             raise InputError(f"{self.model} has no common level")
         return self._bands(np.exp(paths[:, -1].astype(float) / 2))
 
-    def volatility(self, name: Any = None) -> pd.DataFrame:
+    def volatility(self, name: Any = None) -> pd.DataFrame:  # type: ignore[override]
         """Each series' posterior mean standard deviation on each day; or one series' or factor's, with its band."""
         if name is None:
             means = [np.sqrt(self._variances(place)[1]).mean(axis=0) for place in range(len(self._columns))]
@@ -252,3 +198,89 @@ class FactorPosterior(PanelPosterior):
                 explained=self.explained().mean(), volatility=np.sqrt(np.diag(self.covariance()))
             )
         )
+
+    def forecast(  # type: ignore[override]
+        self,
+        horizon: int = 10,
+        *,
+        tails: str = "calibrated",
+        draws: int = 50_000,
+        seed: int = 0,
+        device: Device = "auto",
+    ) -> JointForecast:
+        """The joint law of the next `horizon` days. Its `portfolio(weights)` is a forecast like a single series'.
+
+        `tails` is for a portfolio's risk figures, as in `Fit.forecast`.
+        """
+        from svjax.forecast.joint import JointForecast
+        from svjax.forecast.paths import check_size
+        from svjax.forecast.tails import is_calibrated
+
+        check_size(1, draws, len(self.data.names))
+        options = (
+            *check_size(horizon, draws),
+            check_seed(seed),
+            is_calibrated(tails),
+        )
+        find_devices(device)
+        warn_all(stopped_doubts(self.data))
+        return JointForecast(self.with_warnings(), *options)
+
+    def log_scores(self, new_y: Any, *, seed: int = 0) -> pd.Series:
+        """The log predictive density of each later day's returns, given the days before it. Higher is better."""
+        from svjax.api.runs.update import appended
+        from svjax.forecast.panel_filter import panel_beliefs
+
+        later = appended(self, new_y).unmasked.iloc[self.data.days :]
+        return panel_beliefs(self.with_warnings(), later, seed)[1]
+
+    def residuals(self, weights: Any = None, *, seed: int = 0) -> Residuals:  # type: ignore[override]
+        """A portfolio's place in its one-step predictive distribution on each day, with tests and a plot.
+
+        By default the weights are equal. For one series, pass `{name: 1}`.
+        """
+        from svjax.evidence.residuals import Residuals
+        from svjax.forecast.panel_filter import fitted_beliefs, portfolio_uniforms
+
+        held = to_weights(weights, self.data)
+        return Residuals(portfolio_uniforms(self, fitted_beliefs(self, seed), held, seed))
+
+    def plot(  # type: ignore[override]
+        self,
+        path: str | PathLike[str] | None = None,
+        *,
+        kind: str = "loadings",
+        day: Any = None,
+        pair: Any = None,
+    ) -> Figure:
+        """Draw the "loadings", the factors' "volatility", or the "correlation" on a `day` or of a `pair`."""
+        from svjax.results import factor_plots, plots
+
+        check_choice("kind of plot", kind, ("loadings", "volatility", "correlation"))
+        if pair is not None:
+            if isinstance(pair, str) or len(pair) != 2:
+                raise InputError(f"pair must be the names of two series, not {pair!r}")
+            subject = self.correlation_path(*pair), f"correlation of {pair[0]} and {pair[1]}"
+            return plots.draw(factor_plots.through_time, subject, path)
+        if kind == "correlation" or day is not None:
+            return plots.draw(factor_plots.matrix, self.correlation(day), path)
+        return plots.draw(getattr(factor_plots, kind), self, path)
+
+    def _run_on(self, data: Data, options: RunOptions) -> Posterior:
+        from svjax.api.runs.reweighting import reweighted
+
+        # The run is not brief, since later days' weights need draws to spare.
+        plan = Plan.checked(self.model, data, options, self.typical_values())
+        if options.draws is None and (longer := reweighted(self, data, options.seed, options.device)):
+            return longer
+        return draw_posterior(self.model, data, plan)
+
+    def scores_through(self, data: Data, targets: Frame, scoring: Scoring) -> pd.DataFrame:
+        from svjax.forecast.panel_filter import filter_portfolio_through
+
+        return filter_portfolio_through(self, data, targets, scoring)
+
+    def _page(self, request: Request) -> Page:
+        from svjax.report.factor_page import portfolio_page
+
+        return portfolio_page(self, request)

@@ -11,7 +11,7 @@ from scipy import special
 
 from svjax.data.labels import label
 from svjax.data.series import Data
-from svjax.diagnostics.daily import BANDS, state_table
+from svjax.diagnostics.daily import state_table
 from svjax.exceptions import InputError, check_choice
 from svjax.likelihood.grid import volatility_on_grid
 from svjax.models.base import Model
@@ -20,6 +20,7 @@ from svjax.results.summary import format_table
 from svjax.runtime.precision import float64
 from svjax.runtime.programs import Runner
 from svjax_kernels.capabilities import HasDynamics, HasRegimes, HasStates, HasVolatilities
+from svjax_kernels.fitting.daily import BANDS
 from svjax_kernels.pytrees import Method
 
 _KINDS = ("smoothed", "filtered")

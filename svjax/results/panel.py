@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from svjax.api.results.series import Fit
 from svjax.data.labels import as_dates, label, named_quarter
-from svjax.diagnostics.daily import BANDS
 from svjax.diagnostics.explosive import tame_mean
 from svjax.diagnostics.weights import effective_share, spaced
 from svjax.exceptions import InputError, check_choice
 from svjax.models.parameters import Values
-from svjax.results.posterior import Posterior
+from svjax_kernels.fitting.daily import BANDS
 
 _MOST_FOR_EVERY_PAIR = 12  # series; beyond that, each is checked with the next one alone
 
@@ -47,7 +47,7 @@ def last_day_scalars(names: tuple[str, ...], shared: np.ndarray, own: Any = 0.0)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class PanelPosterior(Posterior):
+class PanelFit(Fit):
     """Its `paths` are (chain, draw, path, day), at every `path_thin`-th draw."""
 
     @property

@@ -103,7 +103,7 @@ def volatility(figure: Figure, fit: Posterior) -> None:
     top, bottom = figure.subplots(2, 1, sharex=True, height_ratios=[2, 3])
     title(top, fit.model, y.name if y.ndim == 1 else None)
     top.plot(time, y.to_numpy(), color=GREY, linewidth=0.5)
-    top.set_ylabel(f"{fit.period} return" if fit.model.of_returns else "series")
+    top.set_ylabel(f"{fit.period} return" if fit.model.inputs.are_returns else "series")
     if "jump" in fit.daily and (likely := fit.daily["jump"].to_numpy() > 0.5).any():
         top.plot(time[likely], y.to_numpy()[likely], "o", color="C3", markersize=3, label="probably a jump")
         top.legend(frameon=False)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ import pandas as pd
 from svjax.data.labels import label
 from svjax.data.series import Data
 from svjax.diagnostics import nested_r_hat
-from svjax.diagnostics.daily import BANDS, regime_table, state_table
+from svjax.diagnostics.daily import regime_table, state_table
 from svjax.diagnostics.weights import normalised, spaced
 from svjax.exceptions import InputError, check_choice, check_number
 from svjax.models.base import Model
@@ -21,6 +21,7 @@ from svjax.results.health import find_doubts, regime_doubts
 from svjax.results.summary import format_table, summarise
 from svjax.samplers.base import Sampler
 from svjax_kernels.capabilities import HasRegimes, HasVolatilities
+from svjax_kernels.fitting.daily import BANDS
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -45,7 +46,6 @@ class Posterior:
     resumable: tuple | None = None  # a kernel and its states, which are not saved
 
     loaded_from: Path | None = None  # the file that it, or the fit that it updates, was read from
-    can_be_reweighted: ClassVar[bool] = False  # for later days, in place of a new run
 
     @property
     def y(self) -> pd.Series:
@@ -110,11 +110,6 @@ class Posterior:
     def _model_doubts(self) -> list[str]:
         return []
 
-    @staticmethod
-    def to_judge(model: Model, data: Data, draws: Values, ends: np.ndarray | None, thin: int) -> Values:
-        """What must converge before a run may stop."""
-        return draws
-
     def doubts(self) -> list[str]:
         """Every reason not to trust this fit: in the data, the priors or the run. `fit` warns of each."""
         return list(dict.fromkeys(self._doubts))
@@ -129,11 +124,6 @@ class Posterior:
         return isinstance(self.model.process, HasVolatilities) and not isinstance(
             self.model.process, HasRegimes
         )
-
-    @staticmethod
-    def identified(outcome: dict[str, Any], model: Model, data: Data) -> dict[str, Any]:
-        """A run's results, with any order or sign that the likelihood leaves open settled."""
-        return outcome
 
     def draws_at(self, thin: int, chains: int | None = None) -> Values:
         """Every parameter, fixed ones too, at each `thin`-th draw of the first `chains`."""

@@ -13,15 +13,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from svjax import migrations
 from svjax._version import __version__
 from svjax.data.labels import label
 from svjax.data.origin import Basis
 from svjax.data.series import Data
 from svjax.exceptions import InputError
-from svjax.models.preparation import doubts_of_saved_data
+from svjax.models.saved import SavedModel, outline_of, saved_model
 from svjax.results import index_codec
 from svjax.results.posterior import Posterior
-from svjax.results.registry import MODELS, record_of
 from svjax.runtime.writing import check_writable, locked, replacing
 from svjax.samplers.choice import saved_sampler
 
@@ -47,7 +47,7 @@ def _groups(fit: Posterior) -> dict[str, xr.Dataset]:
             fit.draws[parameter.name], {**run, **elements}, (*run, *elements)
         )
     axes = ("time", "series")[: y.ndim]
-    is_panel = fit.model.is_joint
+    is_panel = fit.model.inputs.is_panel
     if fit.paths is not None and not is_panel:
         posterior["h"] = xr.DataArray(
             fit.paths, {**run, **time}, (*run, "time", "volatility")[: fit.paths.ndim]
@@ -156,7 +156,9 @@ def save(fit: Posterior, path: str | PathLike[str]) -> None:
         "bases": fit.data.bases,
         "centres_regressions": fit.data.centres_regressions,
     }
-    if fit.model.is_joint:
+    if isinstance(fit.model, SavedModel) or "." in fit.model.saved_name():
+        description["outline"] = outline_of(fit.model, fit.data)
+    if fit.model.inputs.is_panel:
         description |= {"series": index_codec.encode(fit.data.y.columns), "path_thin": fit.path_thin}
     elif fit.data.y.ndim == 2:
         description["series"] = index_codec.encode(fit.data.y.columns)
@@ -178,13 +180,12 @@ def save(fit: Posterior, path: str | PathLike[str]) -> None:
 
 
 def _rebuild(tree: xr.DataTree) -> Posterior:
-    description = json.loads(tree.attrs["description"])
+    description = migrations.upgraded_fit(json.loads(tree.attrs["description"]))
     index = index_codec.decode(description["index"])
 
     def arrays(group: str) -> dict[str, np.ndarray]:
         return {str(name): variable.to_numpy() for name, variable in tree[group].data_vars.items()}
 
-    model = MODELS[description["model"]["class"]].from_plain(description["model"])
     extras: dict[str, Any] = {
         name: pd.DataFrame(v, index, description["columns"][name]) if v.ndim == 2 else pd.Series(v, index)
         for name, v in arrays("constant_data").items()
@@ -197,30 +198,26 @@ def _rebuild(tree: xr.DataTree) -> Posterior:
             return pd.DataFrame(values, index, index_codec.decode(description["series"]))
         return pd.Series(values, index, name=index_codec.restored_label(description["name"]))
 
+    doubts = description["doubts"]
+    given = arrays("given_data").get("y") if "given_data" in tree else None
     data = Data(
         labelled(arrays("observed_data")["y"]),
         **extras,
-        centres_regressions=description.get("centres_regressions", False),
+        given=None if given is None else labelled(given),
+        value_doubts=tuple(doubts["values"] or ()),
+        history_doubts=tuple(doubts["history"]),
+        file=description["file"],
+        percent=description["percent"],
+        bases=tuple(basis and Basis(*basis) for basis in description["bases"]),
+        signatures=tuple(description["signatures"]),
+        centres_regressions=description["centres_regressions"],
     )
+    model = saved_model(description["model"], description.get("outline"), data)
+    if doubts["values"] is None:
+        data = migrations.with_value_doubts(model, data)
     posterior = arrays("posterior")
-    doubts = description.get("doubts")
-    if doubts is None:
-        data = replace(data, value_doubts=doubts_of_saved_data(model, data))
-    else:
-        given = arrays("given_data").get("y")
-        data = replace(
-            data,
-            given=None if given is None else labelled(given),
-            value_doubts=tuple(doubts["values"]),
-            history_doubts=tuple(doubts["history"]),
-            file=description["file"],
-            percent=description["percent"],
-            bases=tuple(basis and Basis(*basis) for basis in description.get("bases", ())),
-            # An earlier release tried a user's code at the first point alone.
-            signatures=tuple(description.get("signatures") or filter(None, [description.get("signature")])),
-        )
     paths = daily.pop("h") if is_panel else posterior.get("h")
-    return record_of(model)(
+    return Posterior(
         path_thin=description.get("path_thin", 1),
         model=model,
         data=data,
@@ -235,9 +232,9 @@ def _rebuild(tree: xr.DataTree) -> Posterior:
         ends=arrays("last_day").get("state"),
         thin=description["thin"],
         zeros_are=description["zeros"],
-        superchains=description.get("superchains"),
-        device=description.get("device"),
-        run_doubts=tuple(doubts["run"]) if doubts else (),
+        superchains=description["superchains"],
+        device=description["device"],
+        run_doubts=tuple(doubts["run"]),
     )
 
 

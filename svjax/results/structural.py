@@ -1,16 +1,22 @@
 """A VAR's structural shocks: responses to them, and their shares in the forecast errors and in history."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from svjax.exceptions import LIMITS, InputError, check_count, check_seed, warn_all
+from svjax.results.matrices import lag_matrices
 from svjax.results.panel import bands
-from svjax.results.var import VARPosterior, lag_matrices
 from svjax.runtime.memory import check_fits
+
+if TYPE_CHECKING:
+    from svjax.results.var import VARFit
+
 
 _ROTATIONS = 20  # tried for each draw; each pair is kept or dropped by itself
 _FEWEST_DRAWS = 10
@@ -39,7 +45,7 @@ class Identified:
     """Pairs of a posterior draw and a rotation. The shocks' impact on a day is a recursive root of its covariance,
     rotated."""
 
-    fit: VARPosterior
+    fit: VARFit
     order: np.ndarray
     draws: np.ndarray
     rotations: np.ndarray
@@ -109,7 +115,7 @@ class Identified:
         return self._with_doubts(pd.DataFrame(values, fit.data.y.index[lags:], columns))
 
 
-def _sign_table(fit: VARPosterior, signs: Any) -> np.ndarray:
+def _sign_table(fit: VARFit, signs: Any) -> np.ndarray:
     """(series, shock), with 0 where a response is free."""
     if (
         not isinstance(signs, Mapping)
@@ -130,7 +136,7 @@ def _sign_table(fit: VARPosterior, signs: Any) -> np.ndarray:
     return table
 
 
-def identify(fit: VARPosterior, day: Any, order: Any, signs: Any, sign_horizon: int, seed: int) -> Identified:
+def identify(fit: VARFit, day: Any, order: Any, signs: Any, sign_horizon: int, seed: int) -> Identified:
     count = len(fit.data.names)
     total = len(fit.with_paths[1])
     places = np.arange(count) if order is None else np.array([fit.place_of(name) for name in order])

@@ -1,69 +1,51 @@
 """The record of a VAR's posterior, and its coefficients and covariances by name and date."""
 
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from os import PathLike
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from svjax.data.labels import label
-from svjax.data.series import Data
-from svjax.exceptions import InputError
-from svjax.models.base import Model
+from svjax.data.series import Data, Frame
+from svjax.exceptions import InputError, check_choice, check_count, check_flag
 from svjax.models.parameters import Values
-from svjax.results.panel import PanelPosterior, bands, last_day_scalars
+from svjax.results.matrices import impact_matrices, largest_roots, last_covariance
+from svjax.results.panel import PanelFit, bands
+from svjax.results.structural import identify
+from svjax.runtime.devices import Device, find_devices
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from svjax.forecast.ahead import Forecast
+    from svjax.forecast.one_step import Scoring
+    from svjax.report.markup import Page, Request
+
+
+Signs = Mapping[Any, Mapping[Any, int]]
 _COLLAPSED = 1 / 30  # a shock's sd, against its usual one
 
 
-def impact_matrices(impact: np.ndarray, count: int, is_triangular: bool) -> np.ndarray:
-    """B, for each draw."""
-    if not is_triangular:
-        return impact
-    matrices = np.zeros((*impact.shape[:-1], count, count)) + np.eye(count)
-    matrices[(..., *np.tril_indices(count, -1))] = impact
-    return matrices
-
-
-def lag_matrices(coefficients: np.ndarray, lags: int) -> np.ndarray:
-    """As (draw, lag, equation, series)."""
-    count = coefficients.shape[-1]
-    return coefficients[:, 1 : 1 + lags * count].reshape(-1, lags, count, count).swapaxes(2, 3)
-
-
-def largest_roots(coefficients: np.ndarray, lags: int) -> np.ndarray:
-    """Of each draw's companion matrix, in modulus. Above 1 the draw is explosive."""
-
-    def largest(lagged: np.ndarray) -> float:
-        count = lagged.shape[-1]
-        companion = np.eye(count * lags, k=-count)
-        companion[:count] = np.hstack(list(lagged))
-        return np.abs(np.linalg.eigvals(companion)).max()
-
-    return np.array([largest(lagged) for lagged in lag_matrices(coefficients, lags)])
-
-
-def _last_day(model: Model, data: Data, impact: np.ndarray, ends: np.ndarray) -> dict[str, np.ndarray]:
-    count = len(data.names)
-    inverses = np.linalg.inv(impact_matrices(impact, count, model.process.is_triangular))
-    return last_day_scalars(data.names, inverses * np.exp(ends[:, :, None, :count] / 2))
-
-
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class VARPosterior(PanelPosterior):
-    """Its paths are the structural errors' log variances, with the completed series below them if any cell is missing.
+class VARFit(PanelFit):
+    """Draws from a VAR's posterior.
 
-    Its last day's state is those log variances, and then the last `lags` rows of the series.
+    Attributes:
+        draws: "coefficients" as (chain, draw, regressor, equation), where the regressors are the constant, each series'
+            first lag, each one's second and so on, and then `x`. "impact" is B below its diagonal, by rows, or all
+            of an order-invariant B. "mu", "phi" and "sigma" have an element for each shock.
     """
 
-    @staticmethod
-    def to_judge(model: Model, data: Data, draws: Values, ends: np.ndarray | None, thin: int) -> Values:
-        assert ends is not None
-        identified = {p.name: draws[p.name] for p in model.free_parameters(data) if p.is_identified}
-        return identified | (
-            _last_day(model, data, draws["impact"][:, thin - 1 :: thin], ends) if "impact" in draws else {}
-        )
+    # Its paths are the structural errors' log variances, with the completed series below them if any cell is
+    # missing. Its last day's state is those log variances, and then the last `lags` rows of the series.
+
+    usual_horizon: ClassVar = 8
 
     @property
     def lags(self) -> int:
@@ -105,7 +87,7 @@ class VARPosterior(PanelPosterior):
         roots = self.roots_on(day)
         return self._mean_matrix(roots / np.linalg.norm(roots, axis=2, keepdims=True))
 
-    def volatility(self, name: Any = None) -> pd.DataFrame:
+    def volatility(self, name: Any = None) -> pd.DataFrame:  # type: ignore[override]
         """Each reduced-form shock's posterior mean standard deviation by date; or one series', with its band."""
         _, inverses, h = self.with_paths
         index = self.data.y.index[self.lags :]
@@ -132,7 +114,7 @@ class VARPosterior(PanelPosterior):
     def scalar_draws(self) -> dict[str, np.ndarray]:
         """The identified parameters, and then the last day's log standard deviations and correlations."""
         assert self.ends is not None
-        own = _last_day(self.model, self.data, self.draws_at(self.thin)["impact"], self.ends)
+        own = last_covariance(self.model, self.data, self.draws_at(self.thin)["impact"], self.ends)
         return {**super().scalar_draws(), **{name: values for name, values in own.items() if np.ptp(values)}}
 
     def _model_doubts(self) -> list[str]:
@@ -156,3 +138,110 @@ class VARPosterior(PanelPosterior):
         return self._shown(table).replace(
             "\n\n", f"; {self.explosive_share:.1%} of the draws are explosive\n\n", 1
         )
+
+    def impulse_responses(
+        self,
+        horizon: int = 20,
+        day: Any = None,
+        *,
+        order: Sequence[Any] | None = None,
+        signs: Signs | None = None,
+        sign_horizon: int = 0,
+        cumulative: bool = False,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """The mean, median and 95% band of the response to a shock of one sd, by shock, series and horizon from 0.
+
+        Args:
+            day: the date whose volatilities size the shocks. By default, the last.
+            order: the series in the order of a recursive identification. By default, that of the columns.
+            signs: in its place, each shock's signs by series: `{"supply": {"gdp": 1, "inflation": -1}}`.
+            sign_horizon: the last horizon at which those signs must hold.
+            cumulative: sum the responses, which gives the level of a series that is in differences.
+            seed: of the rotations. The same one gives the decompositions the same shocks.
+        """
+        horizon = check_count("horizon", horizon, 0)
+        shocks = identify(self, day, order, signs, sign_horizon, seed)
+        responses = shocks.responses(horizon, day)
+        return shocks.table(
+            responses.cumsum(axis=1) if check_flag("cumulative", cumulative) else responses, 0
+        )
+
+    def variance_decomposition(
+        self,
+        horizon: int = 20,
+        day: Any = None,
+        *,
+        order: Sequence[Any] | None = None,
+        signs: Signs | None = None,
+        sign_horizon: int = 0,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Each shock's share in each series' forecast error variance, by horizon from 1, at the volatilities of
+        `day`."""
+        horizon = check_count("horizon", horizon)
+        shocks = identify(self, day, order, signs, sign_horizon, seed)
+        variances = (shocks.responses(horizon - 1, day) ** 2).cumsum(axis=1)
+        return shocks.table(variances / variances.sum(axis=3, keepdims=True), 1, can_explode=False)
+
+    def historical_decomposition(
+        self,
+        day: Any = None,
+        *,
+        order: Sequence[Any] | None = None,
+        signs: Signs | None = None,
+        sign_horizon: int = 0,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """The posterior mean of each shock's part in each series, by date, with the columns (series, shock).
+
+        "baseline" is the path with no shocks at all, so a series' columns add up to its data. Signs must hold on `day`.
+        Explosive draws are left out, up to half of all.
+        """
+        return identify(self, day, order, signs, sign_horizon, seed).history()
+
+    def forecast(  # type: ignore[override]
+        self,
+        horizon: int = 8,
+        *,
+        conditions: Any = None,
+        x: Any = None,
+        draws: int = 20_000,
+        seed: int = 0,
+        device: Device = "auto",
+    ) -> Forecast:
+        """Simulate the next `horizon` periods.
+
+        Args:
+            conditions: a DataFrame of values that some series must take, with NaN where they are free. Its rows are
+                dates, or steps from 1, or in order.
+            x: the regressors in those periods.
+        """
+        from svjax.forecast.vector import forecast_vector
+
+        find_devices(device)
+        return forecast_vector(self.with_warnings(), horizon, x, conditions, draws, seed)
+
+    def plot(  # type: ignore[override]
+        self, path: str | PathLike[str] | None = None, *, kind: str = "volatility", **options: Any
+    ) -> Figure:
+        """Draw each shock's "volatility", or the grid of "responses", which takes the options of
+        `impulse_responses`."""
+        from svjax.results import plots, var_plots
+
+        check_choice("kind of plot", kind, ("volatility", "responses"))
+        if kind == "responses":
+            return plots.draw(var_plots.responses, self.impulse_responses(**options), path)
+        if options:
+            raise InputError(f"a plot of the volatility would ignore {next(iter(options))}")
+        return plots.draw(var_plots.volatility, self, path)
+
+    def scores_through(self, data: Data, targets: Frame, scoring: Scoring) -> pd.DataFrame:
+        from svjax.forecast.vector import vectors_through
+
+        return vectors_through(self, data, targets, scoring)
+
+    def _page(self, request: Request) -> Page:
+        from svjax.report.var_page import var_page
+
+        return var_page(self, request)

@@ -11,6 +11,8 @@ import numpy as np
 _ARRAY = "__array__"
 _DIGEST_BYTES = 32
 
+Plain = dict[str, Any]  # what JSON can hold, and arrays
+
 
 def pack(plain: Any) -> Iterator[bytes]:
     """In pieces, so that a large one can be written without a second copy."""

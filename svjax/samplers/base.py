@@ -13,6 +13,8 @@ from svjax.exceptions import CheckedOptions
 from svjax.models.base import Model
 from svjax_kernels.warmup.base import WarmUp
 
+SAMPLERS: dict[str, type["Sampler"]] = {}
+
 
 @dataclass(frozen=True, kw_only=True)
 class Sampler(metaclass=CheckedOptions):
@@ -29,13 +31,13 @@ class Sampler(metaclass=CheckedOptions):
     # Days past a series' end would tie a Gibbs sampler's parameters to a path that no data hold in place.
     takes_padding: ClassVar[bool] = True
 
+    def __init_subclass__(cls) -> None:
+        if cls.__module__.startswith("svjax.") and vars(cls).get("name") not in (None, "blackjax"):
+            SAMPLERS[cls.name] = cls
+
     def refusal(self, model: Model, data: Data) -> str | None:
         """The part or prior of the model that this sampler cannot take, if there is one."""
         return None
-
-    def target(self, model: Model, data: Data, days: int) -> Any:
-        """The posterior in the form that this sampler takes, with the series padded to `days`."""
-        return model.target(data, days)
 
     @abstractmethod
     def warm_up(self, model: Model, data: Data, warmup: int) -> WarmUp:

@@ -62,7 +62,7 @@ class ARMH(Sampler):
     def refusal(self, model: Model, data: Data) -> str | None:
         if isinstance(model.process, HasRegimePath):
             return None
-        if not (model.of_returns and isinstance(model.process, HasVolatilities)):
+        if not (model.inputs.are_returns and isinstance(model.process, HasVolatilities)):
             return repr(model)
         if self.k is not None:
             raise InputError(f"{model} would ignore k: it has no path of regimes to draw")

@@ -1,11 +1,12 @@
 """The Gibbs sampler for models of many series."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from svjax.data.series import Data
-from svjax.models.base import CanSweep, Model
+from svjax.models.base import Model
 from svjax.samplers.base import Sampler
+from svjax_kernels.processes.var import VARProcess
 from svjax_kernels.warmup.base import WarmUp
 
 
@@ -19,11 +20,7 @@ class Gibbs(Sampler):
     wanted_ess: ClassVar = 400
 
     def refusal(self, model: Model, data: Data) -> str | None:
-        return model.sweep_refusal() if isinstance(model, CanSweep) else repr(model)
-
-    def target(self, model: Model, data: Data, days: int) -> Any:
-        assert isinstance(model, CanSweep)
-        return model.sweep(data, days)
+        return None if isinstance(model.process, VARProcess) else repr(model)
 
     def warm_up(self, model: Model, data: Data, warmup: int) -> WarmUp:
         from svjax_kernels.warmup.sweeps import SweepWarmUp

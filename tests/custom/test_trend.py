@@ -74,9 +74,9 @@ SV_PRIORS = {"mu": Normal(0, 0.7), "phi": Beta(10, 2), "sigma": Gamma(6, 12), "v
     ids=lambda model: type(model).__name__,
 )
 def test_the_sampler_passes_the_joint_distribution_test(model, x64):
-    data = prepare_data(model, Y, **({"x": X} if model.takes else {}))
+    data = prepare_data(model, Y, **({"x": X} if model.inputs.extras else {}))
     target, process = jax.device_put(model.target(data, 14)), model.process
-    if not model.takes:
+    if not model.inputs.extras:
         target.space.fixed["walk_variance"] = jnp.array(0.5)
     table = jax.device_put(prior_table(model, data, GENERATOR, 50_000))
     sites, centre = target.first_sites(starting_values(model, data))

@@ -80,7 +80,7 @@ def test_a_backtest_rests_on_no_later_day_and_takes_a_plain_timestamp(returns):
         for series in (y, y.mask(np.arange(500) > 488, 0.0))
     )
     pd.testing.assert_frame_equal(first.forecasts[:19], second.forecasts[:19])
-    assert first.forecasts.index[0] == y.index[470] and "stale" in str(second.doubts)
+    assert first.forecasts.index[0] == y.index[470] and "stale" in str(second.doubts())
 
 
 def test_a_prior_for_other_units_is_named(returns):

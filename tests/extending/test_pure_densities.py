@@ -87,7 +87,7 @@ def test_targets_are_made_and_used_under_jit_and_vmap(y):
 def test_every_family_has_a_target(model, coordinates, returns):
     y = (
         pd.DataFrame(returns.to_numpy()[:400].reshape(4, 100).T + returns.to_numpy()[400:, None])
-        if model.is_joint
+        if model.inputs.is_panel
         else returns[:100]
     )
     target = pure.target(model, y, coordinates=coordinates)

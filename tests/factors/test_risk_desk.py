@@ -10,8 +10,8 @@ from scipy import optimize, stats
 import svjax
 from svjax.api.runs import reweighting
 from svjax.cli import main
+from svjax.models.labelling import in_stated_order
 from svjax.results import posterior
-from svjax.results.factors import in_stated_order
 from tests.scale.common import quietly
 
 MODEL, NAMES = svjax.FactorSV(common=True, errors="t", leverage=True), list("abcd")

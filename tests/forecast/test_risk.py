@@ -155,7 +155,7 @@ def test_a_backtest_fits_again_after_a_crash_and_looks_no_further(returns, basic
     y = returns.mask(np.arange(500) == 480, -7.0)
     result = quietly(svjax.backtest, svjax.SV(), y, start=470, warmup=30, draws=30, particles=2000)
     assert lengths == [470, 481] and result.forecasts.index.equals(y.index[470:])
-    assert "collapsed" not in str(result.doubts) and result.forecasts.notna().all(axis=None)
+    assert "collapsed" not in str(result.doubts()) and result.forecasts.notna().all(axis=None)
 
 
 def test_empty_last_rows_do_not_move_the_origin_and_the_table_has_dates(returns, basic_fit):

@@ -44,7 +44,7 @@ def joint_test(kind, **options):
     data.y.iloc[GAP] = np.nan
     names = [p.name for p in model.free_parameters(data) if p.name in PRIORS]
     model = model.with_priors(**{name: PRIORS[name] for name in names})
-    free, blank = {p.name: p for p in model.free_parameters(data)}, jax.device_put(model.sweep(data, DAYS))
+    free, blank = {p.name: p for p in model.free_parameters(data)}, jax.device_put(model.target(data, DAYS))
     levels = np.random.default_rng(1).random((len(names), 50_000, SERIES))
     tables = {
         name: jnp.asarray(free[name].prior_quantile(own)) for name, own in zip(names, levels, strict=True)

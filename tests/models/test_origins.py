@@ -32,7 +32,7 @@ def log_posterior(model, y, extras, step):
     data = prepare_data(model, y, **extras)
     space, start = model.space(data), starting_values(model, data)
     params, log_prior = space.constrain(space.unconstrain(start) + step * np.cos(np.arange(space.size)))
-    if model.is_joint:
+    if model.inputs.is_panel:
         return log_prior + np.sum(model.process.residuals(params, y.to_numpy(), data.x.to_numpy()) ** 2)
     series = model.series(data, data.days)
     if isinstance(model, svjax.SV):
@@ -44,8 +44,8 @@ def log_posterior(model, y, extras, step):
 def test_the_posterior_is_the_same_from_any_origin(name, x64):
     model, y, role = CASES[name]
     for step in (0, 0.05):
-        here = log_posterior(model, y, {role: X}, step)
-        assert log_posterior(model, y + 500, {role: X + np.array([1983, -40])}, step) == pytest.approx(
+        here = float(log_posterior(model, y, {role: X}, step))
+        assert float(log_posterior(model, y + 500, {role: X + np.array([1983, -40])}, step)) == pytest.approx(
             here, rel=1e-6
         )
 

@@ -4,25 +4,30 @@ The trapezoid rule converges geometrically on Gaussian kernels, so with points c
 deviation the result is exact to many digits.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from svjax_kernels.capabilities import HasDynamics, HasLeaps
+from svjax_kernels.capabilities import HasLeaps
 from svjax_kernels.densities.anchors import mean_level
 from svjax_kernels.densities.errors.student_t import gamma_from_white
 from svjax_kernels.densities.series import Series
 from svjax_kernels.elementary import normal_log_density
 from svjax_kernels.filters import two_regimes
 from svjax_kernels.linalg.recurrences import lag
-from svjax_kernels.processes.sv import Mixing, SVProcess
 from svjax_kernels.pytrees import Params
 
-NEGLIGIBLE = 1e-7  # of a day's probability
+if TYPE_CHECKING:
+    from svjax_kernels.processes.sv import Mixing, SVProcess
+
+
+_NEGLIGIBLE = 1e-7  # of a day's probability
 _STEP_SDS_APART = 0.85
 _MIXING_NODES, _MIXING_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 
@@ -34,28 +39,28 @@ class OnGrid(NamedTuple):
     predictive_cdf: Array | None = None
 
 
-def spacing(params: Params, widest: Array) -> Array:
-    """It follows the parameters smoothly, so that an optimiser never meets a grid too coarse for them."""
-    step_variance = params["sigma"] ** 2 * (1 - params.get("rho", 0.0) ** 2)
-    return (1 / (_STEP_SDS_APART**2 * step_variance) + 1 / widest**2) ** -0.5
-
-
-def grid_refusal(process: Any) -> str | None:
-    if not isinstance(process, HasDynamics):
-        return "a model that is not SV"
-    if not process.dynamics.is_first_order:
-        return "dynamics whose state is more than one number"
-    mean = process.mean  # type: ignore[attr-defined]
-    return "arma together with in_mean" if mean.in_mean and mean.ar + mean.ma else None
+def _mixing_quadrature(process: SVProcess, params: Params) -> tuple[Mixing, list[Array]]:
+    """Nodes for each mixing variable, and the weights for the ordinary branch and the jump's."""
+    nodes = {}
+    weights = {}
+    for name, shape in process.mixing_shapes(params).items():
+        values, log_density = gamma_from_white(shape, jnp.asarray(_MIXING_NODES))
+        weight = jnp.exp(log_density + _MIXING_NODES**2 / 2) * _MIXING_WEIGHTS
+        nodes[name] = values[:, None, None]
+        weights[name] = (weight / jnp.sum(weight))[:, None, None]
+    return nodes, [weights.get(name, jnp.ones((1, 1, 1))) for name in ("shock", "jump")]
 
 
 @dataclass(frozen=True)
-class Extent:
-    """The lowest and highest h that a grid should first hold, and the widest spacing that resolves a day's data."""
+class Grid:
+    """`params` must hold the grid's `grid_centre` in h, and its `grid_widest` spacing."""
 
     process: SVProcess
+    points: int
+    with_cdf: bool = False  # not under same-day leverage
 
-    def __call__(self, params: Params, series: Series) -> tuple[Array, Array, Array]:
+    def extent(self, params: Params, series: Series) -> tuple[Array, Array, Array]:
+        """The lowest and highest h that it should first hold, and the widest spacing that resolves a day's data."""
         order = jnp.argsort(series.observed == 0, stable=True)
         count = jnp.sum(series.observed)
         squares = (series.y[order] - params.get("const", 0)) ** 2 + 1e-4 * jnp.sum(series.y**2) / count
@@ -79,39 +84,23 @@ class Extent:
             curvature += 2 * jnp.max(jnp.abs(series.measured)) * noise
         return low, high, curvature**-0.5
 
+    def spacing(self, params: Params, widest: Array) -> Array:
+        """It follows the parameters smoothly, so that an optimiser never meets a grid too coarse for them."""
+        step_variance = params["sigma"] ** 2 * (1 - params.get("rho", 0.0) ** 2)
+        return (1 / (_STEP_SDS_APART**2 * step_variance) + 1 / widest**2) ** -0.5
 
-def edge_masses(result: OnGrid, series: Series) -> Any:
-    """The most that the lowest and the highest point hold. A vague start spreads there until the first days are in."""
-    seen = series.observed.cumsum()
-    counted = series.live * (seen >= seen[-1].clip(max=21))
-    return (result.probabilities[:, :, np.array([0, -1])] * counted[:, None, None]).max(axis=(0, 1))
-
-
-def _mixing_quadrature(process: SVProcess, params: Params) -> tuple[Mixing, list[Array]]:
-    """Nodes for each mixing variable, and the weights for the ordinary branch and the jump's."""
-    nodes = {}
-    weights = {}
-    for name, shape in process.mixing_shapes(params).items():
-        values, log_density = gamma_from_white(shape, jnp.asarray(_MIXING_NODES))
-        weight = jnp.exp(log_density + _MIXING_NODES**2 / 2) * _MIXING_WEIGHTS
-        nodes[name] = values[:, None, None]
-        weights[name] = (weight / jnp.sum(weight))[:, None, None]
-    return nodes, [weights.get(name, jnp.ones((1, 1, 1))) for name in ("shock", "jump")]
-
-
-@dataclass(frozen=True)
-class Grid:
-    """`params` must hold the grid's `grid_centre` in h, and its `grid_widest` spacing."""
-
-    process: SVProcess
-    points: int
-    with_cdf: bool = False  # not under same-day leverage
+    def spills(self, result: OnGrid, series: Series) -> Array:
+        """Whether the lowest and the highest point hold any probability, once a vague start has passed."""
+        seen = series.observed.cumsum()
+        counted = series.live * (seen >= seen[-1].clip(max=21))
+        edges = result.probabilities[:, :, np.array([0, -1])] * counted[:, None, None]
+        return ~(edges.max(axis=(0, 1)) < _NEGLIGIBLE)
 
     def filter(self, params: Params, series: Series, tilt: Array | None = None) -> OnGrid:
         """`tilt` is added to each day's log density at each point."""
         process = self.process
         dynamics = self.process.autoregression
-        gap = spacing(params, params["grid_widest"])
+        gap = self.spacing(params, params["grid_widest"])
 
         x = (
             params["grid_centre"]
@@ -254,16 +243,14 @@ class Grid:
 
     def log_likelihood(self, params: Params, series: Series) -> Array:
         """On a grid that places itself. NaN if its points are too few to hold the log variance."""
-        low, high, widest = lax.stop_gradient(Extent(self.process)(params, series))
+        low, high, widest = lax.stop_gradient(self.extent(params, series))
         # Spare points go first to a wider range, and then to a finer one.
         place = {
             "grid_centre": (low + high) / 2,
             "grid_widest": jnp.minimum(widest, 3 * (high - low) / self.points),
         }
         result = self.filter({**params, **place}, series)
-        return jnp.sum(result.log_likelihood_terms) * jnp.where(
-            edge_masses(result, series).max() < NEGLIGIBLE, 1, jnp.nan
-        )
+        return jnp.sum(result.log_likelihood_terms) * jnp.where(self.spills(result, series).any(), jnp.nan, 1)
 
     def log_likelihood_terms(self, params: Params, series: Series) -> Array:
         return self.filter(params, series).log_likelihood_terms

@@ -14,7 +14,7 @@ from svjax_kernels.densities.motion import Motion, PathsProcess, draw_paths, sta
 from svjax_kernels.densities.series import Series, UserCode
 from svjax_kernels.filters import particle
 from svjax_kernels.filters.nonlinear import Nonlinear
-from svjax_kernels.processes.daily import Daily, Today
+from svjax_kernels.processes.daily import KnownByDraws, Today
 from svjax_kernels.pytrees import Params
 
 
@@ -107,7 +107,7 @@ class CustomProcess(_Custom, PathsProcess):
 
 
 @dataclass(frozen=True)
-class _Simulating(_Custom, Daily):
+class _Simulating(_Custom, KnownByDraws):
     """With the user's function for a day, which reads the last `lags` values of y.
 
     A state holds those days and today, as (particle, day, ...). Today's y there is a draw, made in advance, which
@@ -170,16 +170,6 @@ class _Simulating(_Custom, Daily):
         )
         return day.observed * terms[:, -1]
 
-    def today_cdf(self, params: Params, state: Today, day: Series) -> Array:
-        """A tie, as in counts, is shared."""
-        return (1 + jnp.sign(day.y - state["y"][:, -1])) / 2
-
-    def today_moments(self, params: Params, state: Today, day: Series) -> tuple[Array, Array]:
-        return state["y"][:, -1], jnp.zeros(len(state["y"]))
-
-    def draw_return(self, key: Array, params: Params, state: Today, day: Series) -> Array:
-        return state["y"][:, -1]
-
     def replicate_given(self, key: Array, params: Params, series: Series, h: Array) -> Array:
         def step(before: Today, row: tuple[Array, Array]) -> tuple[Today, Array]:
             state = self._with_today(
@@ -195,6 +185,9 @@ class _Simulating(_Custom, Daily):
         h = draw_paths(path_key, self.motion(params), len(series.y))
         shown = self.as_given(h).T if len(h) > 1 else h[0] if len(h) else None
         return Drawn(self.replicate_given(key, params, series, h), shown)
+
+    def drawn(self, state: Today) -> Array:
+        return state["y"][:, -1]
 
 
 class SimulatingLikelihood(_Simulating, CustomLikelihood):

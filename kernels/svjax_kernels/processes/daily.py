@@ -108,6 +108,23 @@ class Daily(ABC):
         return state
 
 
+class KnownByDraws(Daily):
+    """Each particle holds a draw of its day's return, which stands for the moments and the distribution function."""
+
+    @abstractmethod
+    def drawn(self, state: Today) -> Array: ...
+
+    def today_cdf(self, params: Params, state: Today, day: Series) -> Array:
+        """A tie, as in counts, is shared."""
+        return (1 + jnp.sign(day.y - self.drawn(state))) / 2
+
+    def today_moments(self, params: Params, state: Today, day: Series) -> tuple[Array, Array]:
+        return self.drawn(state), jnp.zeros_like(self.drawn(state))
+
+    def draw_return(self, key: Array, params: Params, state: Today, day: Series) -> Array:
+        return self.drawn(state)
+
+
 @dataclass(frozen=True)
 class DailyProcess(Daily):
     """Of returns that are a mean plus a volatility times an error."""

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from svjax_kernels import random
-from svjax_kernels.capabilities import Drawn
+from svjax_kernels.capabilities import Ahead, Drawn
 from svjax_kernels.densities.series import Series
 from svjax_kernels.elementary import normal_log_density
 from svjax_kernels.pytrees import Params
@@ -68,12 +68,7 @@ class HARProcess:
         expected = expected_log(params, memories(series)[0][:-1])
         return jnp.exp(expected + params["sigma"] * random.normal(key, expected.shape))
 
-
-@dataclass(frozen=True)
-class HARPaths:
-    horizon: int
-
-    def __call__(self, key: Array, params: Params, latest: Array) -> Array:
-        """(step, draw), with a draw for each row of the parameters."""
-        count = max(jnp.size(value) for value in params.values())
-        return roll_forward(key, params, jnp.broadcast_to(latest, (count, MEMORY)), self.horizon)
+    def ahead(self, key: Array, params: Params, ends: Array | None, past: Array, horizon: int) -> Ahead:
+        persistence = sum((params[name] for name in SPANS), jnp.zeros(()))
+        latest = jnp.broadcast_to(past[-MEMORY:], (len(persistence), MEMORY))
+        return Ahead(roll_forward(key, params, latest, horizon).T, is_explosive=persistence > 1)

@@ -1,6 +1,9 @@
 """Harvey, Ruiz and Shephard's quasi-likelihood of SV: the Kalman filter on log y², as if log ε² were normal."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,8 +12,10 @@ from svjax_kernels.densities.anchors import mean_level
 from svjax_kernels.densities.series import Series
 from svjax_kernels.elementary import log, normal_log_density
 from svjax_kernels.filters import scalar_kalman
-from svjax_kernels.processes.sv import SVProcess
 from svjax_kernels.pytrees import Params
+
+if TYPE_CHECKING:
+    from svjax_kernels.processes.sv import SVProcess
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,9 @@ from svjax_kernels.densities.series import Series
 from svjax_kernels.elementary import log, log_add, normal_log_density
 from svjax_kernels.filters import two_regimes
 from svjax_kernels.linalg.recurrences import lead
+from svjax_kernels.prediction.grid import Grid
 from svjax_kernels.processes.daily import DailyProcess, Today
+from svjax_kernels.processes.quasi import QuasiLikelihood
 from svjax_kernels.pytrees import Params
 
 Mixing = dict[str, Array]
@@ -74,6 +76,17 @@ class SVProcess(DailyProcess):
         """The gamma variables of t errors that cannot be integrated out: one for leverage, one for jumps."""
         needed = ("shock",) * self.dynamics.leverage + ("jump",) * self.jumps
         return needed if self.errors.has_mixing else ()
+
+    def grid_refusal(self) -> str | None:
+        if not self.dynamics.is_first_order:
+            return "dynamics whose state is more than one number"
+        return "arma together with in_mean" if self.mean.in_mean and self.mean.ar + self.mean.ma else None
+
+    def grid(self, points: int, with_cdf: bool = False) -> Grid:
+        return Grid(self, points, with_cdf)
+
+    def quasi_likelihood(self) -> QuasiLikelihood:
+        return QuasiLikelihood(self)
 
     def mixing_shapes(self, params: Params) -> Mixing:
         return {name: (params["nu"] + (name == "shock")) / 2 for name in self.mixing_names}

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from svjax_kernels import random
-from svjax_kernels.capabilities import Drawn
+from svjax_kernels.capabilities import Ahead, Drawn
 from svjax_kernels.densities.motion import (
     Motion,
     PathsProcess,
@@ -83,14 +83,30 @@ class TrendProcess(PathsProcess):
         noise = jnp.exp(h[0] / 2) * random.normal(noise_key, series.y.shape)
         return self._draw_trend(trend_key, params, series, h) + noise
 
+    def _run(self, key: Array, motion: Motion, start: Array, days: int) -> tuple[Array, Array, Array]:
+        """The series, the trend and the log variances, from a trend that stood at `start` on the day before."""
+        path_key, shock_key = jax.random.split(key)
+        h = draw_paths(path_key, motion, days)
+        noise, steps = jnp.exp(h / 2) * random.normal(shock_key, h.shape)
+        trend = start + jnp.cumsum(steps)
+        return trend + noise, trend, h
+
     def simulate(self, key: Array, params: Params, series: Series) -> tuple[Array, Array]:
         """The states are the trend and the two log variances."""
-        keys = jax.random.split(key, 3)
-        h = draw_paths(keys[0], self.motion(params), len(series.y))
-        noise, steps = jnp.exp(h / 2) * random.normal(keys[1], h.shape)
-        start = params["trend_start"] + jnp.sqrt(params["trend_variance"]) * random.normal(keys[2], (1,))
-        trend = start + jnp.cumsum(steps)
-        return trend + noise, jnp.column_stack([trend, *h])
+        start_key, key = jax.random.split(key)
+        start = params["trend_start"] + jnp.sqrt(params["trend_variance"]) * random.normal(start_key, (1,))
+        y, trend, h = self._run(key, self.motion(params), start, len(series.y))
+        return y, jnp.column_stack([trend, *h])
+
+    def ahead(self, key: Array, params: Params, ends: Array | None, past: Array, horizon: int) -> Ahead:
+        def one_draw(key: Array, params: Params, end: Array) -> Ahead:
+            motion = self.motion(params)
+            motion = motion._replace(mu=end[1:], first_variance=motion.sigma**2)
+            y, trend, _ = self._run(key, motion, end[0], horizon)
+            return Ahead(y, trend, mean=jnp.full(horizon, end[0]))
+
+        assert ends is not None
+        return jax.vmap(one_draw)(jax.random.split(key, len(ends)), params, ends)
 
     def draw_series(self, key: Array, params: Params, series: Series) -> Drawn:
         y, states = self.simulate(key, params, series)

@@ -4,7 +4,9 @@ The data show only the sum of their own variances, and HMC shifts it from one to
 other paths, a gradient for just these two is cheap, so they can take many more steps than the whole panel does.
 """
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +20,12 @@ from svjax_kernels.platforms import natively, prefers_associative, select, store
 from svjax_kernels.processes.factor import Pair
 from svjax_kernels.pytrees import Params, in_float32, pytree
 from svjax_kernels.samplers.transport import TransportHMC, kinetic_energy, trajectory
-from svjax_kernels.targets.factor import FactorTarget
 from svjax_kernels.targets.mapped import Latent, MappedTarget, Position, State, Target, standard_normal
 from svjax_kernels.targets.paths import PathSites, PathsTarget, surrogate
+
+if TYPE_CHECKING:
+    from svjax_kernels.targets.factor import FactorTarget
+
 
 _STEPS = 64  # each as long as one of the whole panel's
 

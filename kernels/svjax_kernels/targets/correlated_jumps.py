@@ -11,6 +11,8 @@ from svjax_kernels.densities.half_line import HalfLine
 from svjax_kernels.linalg.recurrences import lead
 from svjax_kernels.processes.correlated_jumps import CorrelatedJumpProcess
 from svjax_kernels.pytrees import Params, pytree
+from svjax_kernels.samplers.chain import Kernel
+from svjax_kernels.samplers.jump_moves import JumpMoves
 from svjax_kernels.targets.sv import ReturnSites, SVTarget
 
 _LIKELY = 0.1  # a jump much less likely than this is left out of the surrogate
@@ -21,7 +23,7 @@ _WIDEST = (
 
 @pytree
 class CorrelatedJumpTarget(SVTarget):
-    has_jump_modes = has_ridges = True
+    has_ridges = True
 
     @property
     def usual_steps(self) -> int:
@@ -68,3 +70,6 @@ class CorrelatedJumpTarget(SVTarget):
         refined = SVTarget.refine_sites(self, sites, theta)
         level = refined.level._replace(mean_leap=jnp.sum(chance * size) / jnp.sum(series.live))
         return refined._replace(leaps=(sites.leaps + leaps) / 2, level=level)
+
+    def with_moves(self, kernel: Kernel) -> Kernel:
+        return JumpMoves(kernel)  # type: ignore[arg-type]

@@ -13,6 +13,8 @@ from jax import Array
 from svjax_kernels.linalg.small import log_volume
 from svjax_kernels.processes.factor import directions
 from svjax_kernels.pytrees import Params, pytree, static
+from svjax_kernels.samplers.chain import Kernel
+from svjax_kernels.samplers.peg_moves import PegMoves
 from svjax_kernels.targets.paths import PathSites, PathsTarget, level_given
 
 _FEW_TO_A_FACTOR = 4
@@ -121,3 +123,6 @@ class FactorTarget(PathsTarget):
         lengths = jnp.sum(old.pivots * raws, axis=1, keepdims=True)
         moved = jax.vmap(frame.coordinates)(standards) + frame.pivots * lengths
         return sites._replace(frame=frame), thetas.at[:, place].set(moved.reshape(len(thetas), -1))
+
+    def with_moves(self, kernel: Kernel) -> Kernel:
+        return PegMoves(kernel) if self.pegs else kernel  # type: ignore[arg-type]

@@ -1,7 +1,9 @@
 """Coordinates in which a posterior is close to N(0, I), and the posterior as seen in them."""
 
+from __future__ import annotations
+
 from dataclasses import field, replace
-from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar, runtime_checkable
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Protocol, Self, TypeVar, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +14,10 @@ from svjax_kernels import random
 from svjax_kernels.densities.space import Space
 from svjax_kernels.pytrees import Params, pytree, squared_norm, total
 from svjax_kernels.targets.expansion import MapSample
+
+if TYPE_CHECKING:
+    from svjax_kernels.samplers.chain import Kernel
+
 
 S = TypeVar("S")
 Latent = tuple[Array, ...]
@@ -64,10 +70,9 @@ class Target(Generic[S]):
     series: Any
     first_steps = 0  # a warm-up's first guess at the gradients that a draw needs
     has_ridges = False  # whether some parameters are far less certain alone than given the paths
-    has_jump_modes = False  # whether its path has jumps, which need moves of their own
     pegs: tuple[
         tuple[int, int], ...
-    ] = ()  # pairs of paths whose sum alone the data show, which need them too
+    ] = ()  # pairs of paths whose sum alone the data show, which need moves of their own
     suits_lanes = False  # whether it has many paths, and a gradient that can be one native function
 
     @property
@@ -111,6 +116,10 @@ class Target(Generic[S]):
         mean. Where the map fits loosely the parameters turn slowly, and a longer one gains more than it costs.
         """
         return USUAL_TURNS
+
+    def with_moves(self, kernel: Kernel) -> Kernel:
+        """A gradient sampler's kernel, with any moves of this target's own around it."""
+        return kernel
 
     def in_coordinates(self, coordinates: str) -> Self:
         """With its latent variables as they stand, "centred", or as their own shocks, "non-centred"."""
@@ -159,7 +168,7 @@ class MappedTarget:
     def log_terms(self, position: Position) -> tuple[Array, Array]:
         return self.target.log_terms(self.sites, self.theta(position), position.latent)
 
-    def with_baseline(self) -> "MappedTarget":
+    def with_baseline(self) -> MappedTarget:
         """If its precision needs one."""
         if self.centre.dtype == jnp.float64:
             return self

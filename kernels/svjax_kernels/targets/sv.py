@@ -21,6 +21,8 @@ from svjax_kernels.linalg.recurrences import lag, lead
 from svjax_kernels.platforms import stored
 from svjax_kernels.processes.sv import Mixing, SVProcess
 from svjax_kernels.pytrees import Params, pytree, static
+from svjax_kernels.samplers.chain import Kernel
+from svjax_kernels.samplers.regimes.switching_sv import RegimeGibbs
 from svjax_kernels.targets.expansion import Expansion, MapSample
 from svjax_kernels.targets.mapped import USUAL_TURNS, Latent, Target
 
@@ -372,3 +374,6 @@ class SVTarget(Target[ReturnSites]):
             share,
             level,
         )
+
+    def with_regime_draws(self, kernel: Kernel) -> Kernel:
+        return RegimeGibbs(kernel)

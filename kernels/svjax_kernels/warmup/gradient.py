@@ -13,10 +13,7 @@ from svjax_kernels.modes.newton import find_map
 from svjax_kernels.platforms import select
 from svjax_kernels.pytrees import Params, in_float32
 from svjax_kernels.samplers.chain import Chunk, Kernel
-from svjax_kernels.samplers.jump_moves import JumpMoves
 from svjax_kernels.samplers.nuts import NUTS
-from svjax_kernels.samplers.peg_moves import PegMoves
-from svjax_kernels.samplers.regimes.switching_sv import RegimeGibbs
 from svjax_kernels.samplers.transport import QUARTER_TURN, TransportHMC
 from svjax_kernels.targets.mapped import (
     MappedTarget,
@@ -247,7 +244,9 @@ class GradientWarmUp(WarmUp):
         if not variant.expanded:
             kernel = replace(kernel, mapped=with_exact_map(kernel.mapped))
         if self.gibbs_regimes:  # each draw of them changes the target, which a float32 copy would not follow
-            return RegimeGibbs(self._in_variant(kernel, variant._replace(rough=False)))
+            return kernel.mapped.target.with_regime_draws(
+                self._in_variant(kernel, variant._replace(rough=False))
+            )
         return self._in_variant(kernel, variant)
 
 
@@ -310,10 +309,7 @@ class TransportWarmUp(GradientWarmUp):
         kernel = replace(
             kernel, trips=variant.trips, rough=_for_kicks(kernel.mapped) if variant.rough else None
         )
-        if variant.bare:
-            return kernel
-        target = kernel.mapped.target
-        return JumpMoves(kernel) if target.has_jump_modes else PegMoves(kernel) if target.pegs else kernel
+        return kernel if variant.bare else kernel.mapped.target.with_moves(kernel)
 
     def _present_inverse_step(self, kernel: TransportHMC) -> Array:
         return kernel.steps.astype(float)

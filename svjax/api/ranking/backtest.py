@@ -1,7 +1,6 @@
 """`svjax.backtest`: forecasts, each from the days before it alone."""
 
-import warnings
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from functools import partial
 from numbers import Integral, Real
@@ -10,15 +9,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svjax.api.ranking.subjects import Refits, by_yardstick, subject_of, without_idle_regressors
-from svjax.api.runs.plan import Plan
+from svjax.api.ranking.subjects import (
+    Forecaster,
+    Refits,
+    Schedule,
+    by_yardstick,
+    subject_of,
+    windows_through,
+)
+from svjax.api.runs.plan import Plan, RunOptions
 from svjax.data.extras import align, is_plain, labels_its_rows
 from svjax.data.frames import as_pandas
 from svjax.data.labels import as_dates, label, named_quarter
 from svjax.data.portfolio import portfolio_returns
 from svjax.data.series import MIN_OBSERVATIONS, Data
 from svjax.engine.progress import progress_bar
-from svjax.exceptions import FitWarning, InputError, check_choice, check_count, counted, warn
+from svjax.exceptions import InputError, check_choice, check_count, counted, warn
 from svjax.forecast.one_step import Scoring, summed_ahead
 from svjax.forecast.position import Position
 from svjax.forecast.risk import check_level
@@ -114,7 +120,7 @@ def _position_in(
         if units is not None:
             raise InputError("units needs value")
         return None
-    if model.forecasts != "returns":
+    if not model.has_risk:
         raise InputError(f"{model} forecasts no return, so it would ignore value")
     held = Position.checked(
         value, units, data if weights is None else replace(data, y=data.y.loc[:, weights != 0])
@@ -125,6 +131,25 @@ def _position_in(
 def _realized_gains(data: Data, weights: np.ndarray | None, held: Position, horizon: int) -> pd.Series:
     gains = held.gain(pd.DataFrame(data.y).apply(summed_ahead, horizon=horizon))
     return portfolio_returns(gains, np.ones(1) if weights is None else weights)
+
+
+def _forecaster(method: Model | Yardstick, data: Data, schedule: Schedule, options: RunOptions) -> Forecaster:
+    if not isinstance(method, Yardstick):
+        Plan.checked(method, data if method.inputs.is_panel else data.rows(slice(schedule.first)), options)
+        return Refits(method, options)
+    if len(data.names) < method.least_series:
+        raise InputError(f"{method} is for a panel of several series")
+    if data.extras or options.sampler or options.warmup or options.draws:
+        raise InputError(f"{method} would ignore regressors and the options of a sampler")
+    return partial(by_yardstick, method)
+
+
+def _warn_of(reasons: dict[Hashable, str], windows: int, fate: str) -> None:
+    if reasons:
+        warn(
+            f"{len(reasons)} of {counted(windows, 'window')} {'has' if len(reasons) == 1 else 'have'} {fate}. "
+            f"The first, at {label(pd.Index(list(reasons)), 0)}: {next(iter(reasons.values()))}"
+        )
 
 
 def backtest(
@@ -177,99 +202,92 @@ def backtest(
 
     The other options are those of `svjax.fit`.
     """
+    options = RunOptions(
+        sampler=sampler,
+        chains=chains,
+        warmup=warmup,
+        draws=draws,
+        seed=seed,
+        zeros=zeros,
+        device=device,
+        progress=False,
+    )
+    horizon = check_count("horizon", horizon)
+    particles = check_count("particles", particles, 100)
+    levels = tuple(dict.fromkeys(map(check_level, levels if isinstance(levels, Iterable) else [levels])))
+    check_choice("position", position, ("long", "short"))
     method = model
     model = returns_model(y) if isinstance(model, Yardstick) else model
     whole = prepare_data(model, y, zeros, x=x, w=w, measured=measured)
     # Each window decides what is stale from its own days, so that no forecast rests on a later one.
     data = replace(whole, y=whole.unmasked, given=None)
-    subject = subject_of(model, whole, weights, check_count("horizon", horizon))
-    realized, totals, *_ = subject
-    lasting = [*whole.doubts, *subject.doubts]
-    is_vector = model.forecasts == "vector"
-    stride = (8 if is_vector else 250) if refit_every is None else check_count("refit_every", refit_every)
-    first = first_position(data.y.index, start)
+    subject = subject_of(model, whole, weights, horizon)
+    is_vector = subject.realized.ndim == 2
     if is_vector and (proxy is not None or position != "long"):
         raise InputError(f"{model} forecasts no return, so it would ignore proxy and position")
-    check_choice("position", position, ("long", "short"))
     if held := _position_in(model, whole, subject.weights, position, value, units):
         position = "long" if held.value > 0 else "short"
-    if (horizon := check_count("horizon", horizon)) > data.days - first:
-        raise InputError(f"the horizon is {horizon}, but only {data.days - first} days follow start")
+    schedule = Schedule(
+        first_position(data.y.index, start),
+        (8 if is_vector else 250) if refit_every is None else check_count("refit_every", refit_every),
+        data.days if window is None else check_count("window", window, MIN_OBSERVATIONS),
+    )
+    days_ahead = data.days - schedule.first
+    if horizon > days_ahead:
+        raise InputError(f"the horizon is {horizon}, but only {days_ahead} days follow start")
     if horizon > 1 and (x is not None or w is not None):
         raise InputError("with regressors the horizon must be 1: a longer one would read their later values")
-    of_variance = model.forecasts == "variance"
-    if proxy is not None or of_variance:
-        size = realized.mean() if of_variance else (realized**2).mean()
-        proxy = _checked_proxy(realized if proxy is None else proxy, realized, first, size)
-        lasting += [] if of_variance else _proxy_doubts(proxy, realized)
-    window = data.days if window is None else check_count("window", window, MIN_OBSERVATIONS)
-    levels = tuple(dict.fromkeys(map(check_level, levels if isinstance(levels, Iterable) else [levels])))
-    particles = check_count("particles", particles, 100)
-    origins = range(first, data.days, stride)
     # A window's draws are scored together, and a panel's particle has a variance for each series.
-    check_fits(
-        8 * 4 * particles * (min(stride, data.days - first) + horizon * len(data.names)),
-        f"{particles:,} particles",
-    )
-    sign = 1 if position == "long" else -1
-    padded = model.padded_length(min(window, origins[-1]))
-    scoring = Scoring(levels, horizon, sign, particles, seed, is_calibrated(tails), held, padded)
-    options: dict[str, Any] = {"sampler": sampler, "chains": chains, "warmup": warmup, "draws": draws}
-    options |= {"seed": seed, "zeros": zeros, "device": device}
-    forecast: Any = Refits(model, subject, scoring, options)
-    if not isinstance(method, Yardstick):
-        Plan.checked(model, data if model.is_joint else data.rows(slice(first)), **options)
-    elif len(data.names) < method.least_series:
-        raise InputError(f"{method} is for a panel of several series")
-    elif data.extras or sampler or warmup or draws:
-        raise InputError(f"{method} would ignore regressors and the options of a sampler")
-    else:
-        forecast = partial(by_yardstick, method, subject, scoring)
-    blocks = []
-    failures = {}
-    doubts = {}
-    origin = first
-    with progress_bar(progress, total=data.days - first, desc="backtest", unit=" days") as bar:
-        while origin < data.days:
-            end = origin + stride - (origin - first) % stride
-            past = data.rows(slice(max(origin - window, 0), origin))
-            ahead = data.rows(slice(origin - 1, end))
-            past, ahead = without_idle_regressors(model, past, ahead)
-            try:
-                with warnings.catch_warnings(record=True) as caught:
-                    warnings.simplefilter("always", FitWarning)
-                    past = replace(
-                        prepare_data(model, past.y, zeros, percent=past.percent, **past.extras),
-                        percent=past.percent,
-                    )
-                    blocks.append(forecast(past, ahead, totals.iloc[origin - 1 : end]))
-                if messages := [str(warning.message) for warning in caught if warning.category is FitWarning]:
-                    doubts[data.y.index[origin]] = messages
-            except (ValueError, ArithmeticError) as error:
-                failures[data.y.index[origin]] = str(error)
-                lost = scoring.sign * totals.iloc[origin:end]
-                blocks.append(
-                    lost.rename(columns="realized[{}]".format) if is_vector else lost.to_frame("realized")
-                )
-            origin += len(blocks[-1])  # short of the end after a crash, which calls for a new fit
-            bar.update(len(blocks[-1]))
+    numbers = min(schedule.stride, days_ahead) + horizon * len(data.names)
+    check_fits(8 * 4 * particles * numbers, f"{particles:,} particles")
     # The last days are scored but never fitted, so only the whole series can show what is wrong with them.
+    lasting = [*whole.doubts, *subject.doubts]
+    of_variance = model.inputs.kind == "variance"
+    if of_variance:
+        proxy = _checked_proxy(
+            subject.realized if proxy is None else proxy,
+            subject.realized,
+            schedule.first,
+            subject.realized.mean(),
+        )
+    elif proxy is not None:
+        proxy = _checked_proxy(proxy, subject.realized, schedule.first, (subject.realized**2).mean())
+        lasting += _proxy_doubts(proxy, subject.realized)
+    last_origin = range(schedule.first, data.days, schedule.stride)[-1]
+    scoring = Scoring(
+        levels,
+        horizon,
+        1 if position == "long" else -1,
+        particles,
+        options.seed,
+        is_calibrated(tails),
+        held,
+        subject.weights,
+        model.padded_length(min(schedule.window, last_origin)),
+    )
+    forecaster = _forecaster(method, data, schedule, options)
+    with progress_bar(progress, total=days_ahead, desc="backtest", unit=" days") as bar:
+        windows = []
+        for found in windows_through(model, data, subject.targets, schedule, forecaster, scoring, zeros):
+            windows.append(found)
+            bar.update(len(found.table))
+    failures = {found.day: found.failure for found in windows if found.failure}
+    doubts = {found.day: found.doubts for found in windows if found.doubts}
     if lasting:
-        own = doubts.setdefault(data.y.index[origins[-1]], [])
-        own += [doubt for doubt in lasting if doubt not in own]
-    if len(failures) == len(blocks):
-        raise InputError(f"every window failed; the first because {next(iter(failures.values()))}")
-    for found, name, fate in ((failures, "failures", "no forecasts"), (doubts, "doubts", "doubts")):
-        if found:
-            day, reason = next(iter(found.items()))
-            warn(
-                f"{len(found)} of {counted(len(blocks), 'window')} {'has' if len(found) == 1 else 'have'} {fate}; "
-                f"see Backtest.{name}. The first, at {label(pd.Index([day]), 0)}: {np.ravel(reason)[0]}"
-            )
-    table = pd.concat(blocks) if proxy is None else _against_proxy(pd.concat(blocks), proxy, horizon)
-    table = table.drop(columns="realized", errors="ignore") if of_variance else table
+        doubts[windows[-1].day] = list(dict.fromkeys(windows[-1].doubts + lasting))
+    if len(failures) == len(windows):
+        raise InputError(f"every window failed; the first because {windows[0].failure}")
+    _warn_of(failures, len(windows), "no forecasts; see Backtest.failures")
+    _warn_of({day: found[0] for day, found in doubts.items()}, len(windows), "doubts; see Backtest.doubts()")
+    table = pd.concat([found.table for found in windows])
+    if proxy is not None:
+        table = _against_proxy(table, proxy, horizon)
+    if of_variance:
+        table = table.drop(columns="realized", errors="ignore")
     if held:
-        table["realized_money"] = _realized_gains(data, subject.weights, held, horizon).to_numpy()[first:]
+        table["realized_money"] = _realized_gains(data, subject.weights, held, horizon).to_numpy()[
+            schedule.first :
+        ]
     holdings = None if subject.weights is None else pd.Series(subject.weights, data.y.columns, name="weight")
     return Backtest(
         method, levels, table.iloc[: len(table) - horizon + 1], failures, doubts, horizon, position, holdings

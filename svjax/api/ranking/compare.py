@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from svjax.api.results.base import BaseFit
 from svjax.api.results.series import Fit
 from svjax.evidence import deviance
 from svjax.evidence.marginal import log_marginal_likelihood
@@ -26,23 +25,23 @@ _GRADES = {
 }
 
 
-def _explained(fit: BaseFit) -> tuple[np.ndarray, np.ndarray]:
+def _explained(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     """What the fit's likelihood is a density of, in the form in which it is read."""
     series = fit.model.series(fit.data, fit.data.days)
     return fit.data.y.to_numpy(), np.zeros(0) if series.measured is None else np.asarray(series.measured)
 
 
-def _check_comparable(fits: Mapping[Any, BaseFit]) -> None:
+def _check_comparable(fits: Mapping[Any, Fit]) -> None:
     if not isinstance(fits, Mapping) or not fits:
         raise InputError('compare takes a dict of fits by name, such as {"sv": a, "asv": b}')
     for name, fit in fits.items():
-        if isinstance(fit, BaseFit) and fit.model.is_joint:
+        if isinstance(fit, Fit) and fit.model.inputs.is_panel:
             raise InputError(
                 f"{name!r} is a factor model or another of several series; rank those by backtests, or log_scores"
             )
         if not isinstance(fit, Fit):
             raise InputError(f"{name!r} is not a Fit from svjax.fit, but a {type(fit).__name__}")
-        if fit.model.is_conditional:
+        if fit.model.inputs.is_conditional:
             raise InputError(
                 f"{name!r} is no SV, GARCH, UCSV or Custom model; a diffuse or conditional likelihood gives no "
                 "Bayes factor"
@@ -61,7 +60,7 @@ def _check_comparable(fits: Mapping[Any, BaseFit]) -> None:
 
 
 def compare(
-    fits: Mapping[Any, BaseFit], *, dic: bool = True, seed: int = 0, device: Device = "auto"
+    fits: Mapping[Any, Fit], *, dic: bool = True, seed: int = 0, device: Device = "auto"
 ) -> pd.DataFrame:
     """A row for each fit of the same data, the best first.
 

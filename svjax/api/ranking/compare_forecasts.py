@@ -78,7 +78,7 @@ def _as_backtest(name: Any, table: pd.DataFrame, like: Backtest, loss: str, leve
         )
     shared = like.forecasts.filter(regex="^(realized|proxy)")
     own = own.join(shared.drop(columns=own.columns, errors="ignore")).assign(mean=own.get("mean", 0.0))
-    return replace(like, forecasts=_with_qlike(own) if "variance" in own else own, doubts={})
+    return replace(like, forecasts=_with_qlike(own) if "variance" in own else own, window_doubts={})
 
 
 def _losses(name: Any, table: pd.DataFrame, loss: str, level: float) -> pd.Series:
@@ -194,7 +194,7 @@ def compare_forecasts(
     names = list(each)
     horizon = next(iter(each.values())).horizon
     losses = np.column_stack([_losses(name, own.forecasts, loss, level) for name, own in each.items()])
-    doubts = {str(name): [d for found in own.doubts.values() for d in found] for name, own in each.items()}
+    doubts = {str(name): own.doubts() for name, own in each.items()}
     is_scored = np.isfinite(losses)
     for name, own in zip(names, is_scored.T, strict=True):
         if not own.any():

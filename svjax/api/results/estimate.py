@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from svjax.api.runs.plan import RunOptions
 from svjax.exceptions import InputError
 from svjax.results.mle import Maximum
 from svjax.runtime.devices import Device
@@ -38,20 +39,14 @@ class MLE(Maximum):
         from svjax.api.runs.sampling import draw_posterior
         from svjax.forecast.paths import check_size
 
-        if not self.model.forecasts:
+        if not self.model.has_forecast:
             raise InputError(f"forecast is for SV, GARCH and HAR models, not {self.model}")
         check_size(horizon, draws)
         priors = {
             name: prior for name, prior in self.model.replaced_priors.items() if name not in self.params
         }
         held = replace(self.model, priors=priors, fixed={**self.model.fixed_values, **self.params})
-        run: dict[str, Any] = {
-            "sampler": "transport",
-            "chains": 4,
-            "warmup": None,
-            "draws": 1000,
-            "seed": seed,
-        }
-        states = draw_posterior(held, self.data, Plan.checked(held, self.data, **run, zeros="keep"), False)
+        options = RunOptions(sampler="transport", draws=1000, seed=seed, zeros="keep", progress=False)
+        states = draw_posterior(held, self.data, Plan.checked(held, self.data, options))
         fit = Fit(**vars(replace(states, run_doubts=self.search_doubts)))
         return fit.forecast(horizon, x=x, w=w, tails=tails, draws=draws, seed=seed, device=device)

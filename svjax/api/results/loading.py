@@ -2,51 +2,73 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from importlib import import_module
 from os import PathLike
 from typing import Any
 
-from svjax.api.results.base import BaseFit
-from svjax.api.results.factor import FactorFit
-from svjax.api.results.series import Fit
-from svjax.api.results.var import VARFit
+from svjax.api.results.series import Fit, as_fit
 from svjax.exceptions import InputError
+from svjax.models.base import Model
 from svjax.models.errors import ErrorLaw
+from svjax.models.preparation import check_model
+from svjax.models.saved import outline_of
 from svjax.results.posterior import Posterior
 
+_FAMILIES = (
+    "svjax.models.sv",
+    "svjax.models.garch",
+    "svjax.models.factor",
+    "svjax.models.var",
+    "svjax.models.custom",
+    "svjax.models.statespace.trend",
+    "svjax.models.statespace.har",
+    "svjax.models.statespace.markov",
+)
 
-def as_fit(posterior: Posterior) -> BaseFit:
-    """The kind of fit that is built on this kind of record."""
-    return next(kind for kind in (Fit, FactorFit, VARFit) if issubclass(kind, type(posterior)))(
-        **vars(posterior)
-    )
+
+def _with_model(posterior: Posterior, model: Model) -> Posterior:
+    """The class may have moved to another module since."""
+    check_model(model)
+    saved, given = (outline_of(each, posterior.data) | {"class": None} for each in (posterior.model, model))
+    if given != saved:
+        raise InputError(
+            f"the fit is of {posterior.model}, and {model} has other options, parameters or priors"
+        )
+    return replace(posterior, model=model)
 
 
 def load(
     path: str | PathLike[str],
     *,
+    model: Model | None = None,
     log_likelihood: Any = None,
     simulate: Callable[..., Any] | None = None,
     errors: ErrorLaw | None = None,
-) -> BaseFit:
+) -> Fit:
     """Read a fit that `save` wrote, in this version of svjax or an earlier one.
 
     A file holds no code. The draws and their summaries need none, but forecasts, evidence and `update` need the
     model's. Code that gives other values than the fitted code is refused.
 
     Args:
+        model: one of a class of your own, as it was fitted.
         log_likelihood, simulate: the functions of a `Custom` model.
         errors: your own `ErrorLaw`.
     """
     from svjax.results.storage import read
 
+    for family in _FAMILIES:
+        import_module(family)  # a model's name is known once it is defined
     posterior = read(path)
+    if model is not None:
+        return as_fit(_with_model(posterior, model))
     given = {"log_likelihood": log_likelihood, "simulate": simulate, "errors": errors}
     code = {name: own for name, own in given.items() if own is not None}
     saved = posterior.model.to_plain()["options"]
     if not code:
         return as_fit(posterior)
     for name in code:
-        if isinstance(saved.get(name, ""), str):
+        if isinstance(saved.get(name, ""), str) or (name == "simulate" and not saved[name]):
             raise InputError(f"load would ignore {name}: {path} is a fit of {posterior.model}")
     model = replace(posterior.model, **code)
     if errors is not None and model.to_plain()["options"]["errors"]["numbers"] != saved["errors"]["numbers"]:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from svjax.api.results.series import Fit
 from svjax.exceptions import warn_all
-from svjax.report.notebook import card
+from svjax.report.markup import card
 from svjax.results.summary import format_table
 
 

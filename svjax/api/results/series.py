@@ -1,14 +1,23 @@
 """The result of `svjax.fit`."""
 
-from dataclasses import dataclass
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import pandas as pd
 
-from svjax.api.results.base import BaseFit
-from svjax.exceptions import InputError, check_choice, check_count
+from svjax.api.runs.plan import Plan, RunOptions, options_of
+from svjax.api.runs.sampling import draw_posterior
+from svjax.data.series import Data, Frame, TableLike, Weights
+from svjax.exceptions import InputError, check_choice, check_count, check_flag, warn_all
+from svjax.models.preparation import check_one_series
+from svjax.results.posterior import Posterior
 from svjax.runtime.devices import Device, working_on
+from svjax.runtime.writing import check_writable
+from svjax_kernels.processes.daily import Daily
 
 # The methods import what they need, so that a fit does not wait for Matplotlib, xarray or SciPy's statistics.
 if TYPE_CHECKING:
@@ -17,11 +26,13 @@ if TYPE_CHECKING:
     from svjax.evidence.deviance import DIC
     from svjax.evidence.residuals import Residuals
     from svjax.forecast.ahead import Forecast
+    from svjax.forecast.one_step import Scoring
     from svjax.likelihood.evaluate import Estimate
+    from svjax.report.markup import Page, Request
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Fit(BaseFit):
+class Fit(Posterior):
     """Draws from a posterior, with the model, data and seed that gave them.
 
     Attributes:
@@ -31,6 +42,80 @@ class Fit(BaseFit):
         device: "cpu", "gpu" or "tpu": where the chains ran. It is None in a fit that an earlier version saved.
         timings: seconds spent on "compile", "warmup" and "sampling".
     """
+
+    usual_horizon: ClassVar[int] = 10
+
+    @classmethod
+    def of(cls, posterior: Posterior) -> Self:
+        return cls(**{field.name: getattr(posterior, field.name) for field in fields(Posterior)})
+
+    def with_warnings(self, but: Sequence[str] = ()) -> Self:
+        warn_all(doubt for doubt in self.doubts() if doubt not in but)
+        return self
+
+    def update(
+        self,
+        new_y: Any,
+        *,
+        x: Any = None,
+        w: Any = None,
+        measured: Any = None,
+        draws: int | None = None,
+        seed: int | None = None,
+        progress: bool | None = None,
+        device: Device = "auto",
+    ) -> Self:
+        """A new fit with the days of `new_y` appended. It is exact, and short: it sets out from this posterior, and
+        by default stops at 400 effective draws. Factor SV only reweights the draws it has, while enough of them count.
+
+        `new_y` may repeat days that the fit has, as a refreshed file does, if their values agree. It may
+        fill in a value that was missing.
+        """
+        from svjax.api.runs.update import appended
+
+        options = replace(options_of(self), draws=draws, progress=progress, device=device)
+        options = options if seed is None else replace(options, seed=seed)
+        data = appended(self, new_y, x=x, w=w, measured=measured)
+        if data.unmasked.equals(self.data.unmasked):
+            return self  # the new rows were empty
+        warn_all(data.doubts)
+        longer = type(self).of(self._run_on(data, options))
+        return replace(longer, loaded_from=self.loaded_from).with_warnings(but=data.doubts)
+
+    def _run_on(self, data: Data, options: RunOptions) -> Posterior:
+        return draw_posterior(
+            self.model, data, Plan.checked(self.model, data, options, self.typical_values(), brief=True)
+        )
+
+    def to_arviz(self, *, predictive: bool = False, draws: int | None = None) -> Any:
+        """The draws as ArviZ's own container: `InferenceData` before ArviZ 1, and a `DataTree` since.
+
+        Args:
+            predictive: add the groups `log_likelihood` and `posterior_predictive`, which docs/workflow.md defines.
+            draws: with those, the most draws to keep. By default 4,000, or 1,000 where each costs a filter.
+        """
+        from svjax.api.runs.predictive import to_predictive_arviz
+        from svjax.results.storage import arviz_groups, as_arviz
+
+        if check_flag("predictive", predictive):
+            return to_predictive_arviz(self.with_warnings(), draws)
+        if draws is not None:
+            raise InputError("to_arviz would ignore draws without predictive=True")
+        return as_arviz(arviz_groups(self))
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a netCDF file that `svjax.load` and ArviZ can read. A failed write leaves `path` as it was.
+
+        A fit that came from `path` does not replace days that another update has saved there since.
+        """
+        from svjax.results.storage import save
+
+        save(self, path)
+
+    def _repr_html_(self) -> str:
+        from svjax.report.markup import card
+
+        return card(self._heading(), self.summary(), self.doubts())
 
     def volatility(self, *, kind: str = "smoothed", of: int | str | None = None) -> pd.DataFrame:
         """Each day's conditional standard deviation exp(h/2): its mean, median and 95% band.
@@ -49,7 +134,7 @@ class Fit(BaseFit):
         return filtered_volatility(self)
 
     def _require_returns(self, what: str) -> None:
-        if not self.model.of_returns:
+        if not (self.model.inputs.are_returns and isinstance(self.model.process, Daily)):
             raise InputError(f"{what} is for SV and GARCH models, not {self.model}")
 
     def log_marginal_likelihood(
@@ -60,7 +145,7 @@ class Fit(BaseFit):
         particles: int = 1000,
         seed: int = 0,
         device: Device = "auto",
-    ) -> "Estimate":
+    ) -> Estimate:
         """The log density of the data under the model and its priors, with a standard error.
 
         Args:
@@ -71,19 +156,21 @@ class Fit(BaseFit):
         """
         from svjax.evidence.marginal import log_marginal_likelihood
 
+        check_one_series(self.model, "log_marginal_likelihood")
         with working_on(device):
             return log_marginal_likelihood(self.with_warnings(), method, draws, particles, seed)
 
     def dic(
         self, *, draws: int | None = None, particles: int = 1000, seed: int = 0, device: Device = "auto"
-    ) -> "DIC":
+    ) -> DIC:
         """The deviance information criterion, with every latent variable integrated out."""
         from svjax.evidence.deviance import dic
 
+        check_one_series(self.model, "dic")
         with working_on(device):
             return dic(self.with_warnings(), draws, particles, seed)
 
-    def residuals(self, *, particles: int = 1000, seed: int = 0, device: Device = "auto") -> "Residuals":
+    def residuals(self, *, particles: int = 1000, seed: int = 0, device: Device = "auto") -> Residuals:
         """Each return's place in its one-step predictive distribution, with tests and a plot.
 
         `particles` and `seed` are for a model that the grid filter cannot take.
@@ -104,7 +191,7 @@ class Fit(BaseFit):
         draws: int = 50_000,
         seed: int = 0,
         device: Device = "auto",
-    ) -> "Forecast":
+    ) -> Forecast:
         """Simulate `draws` paths of the next `horizon` days. `x` and `w` give the regressors on those days.
 
         The risk figures are "calibrated" by the fit's own residuals. With `tails="model"` they are those of the exact
@@ -113,21 +200,24 @@ class Fit(BaseFit):
         A `UCSV` fit gives a forecast of the series and of its trend, and a `HAR` fit of the realised variance.
         """
         from svjax.forecast.ahead import forecast
-        from svjax.forecast.levels import forecast_trend, forecast_variance
 
-        if not (subject := self.model.forecasts):
+        if not self.model.has_forecast:
             raise InputError(
                 f"forecast is for SV and GARCH models, UCSV, HAR, and a Custom model with simulate=; not {self.model}"
             )
-        if subject != "returns":
-            if x is not None or w is not None:
-                raise InputError("the forecast would ignore its regressors: the fit had none")
-            of_level = forecast_trend if subject == "trend" else forecast_variance
-            with working_on(device):
-                return of_level(self.with_warnings(), horizon, draws, seed)  # type: ignore[return-value]
-
         with working_on(device, check_count("draws", draws, 100)):
             return forecast(self.with_warnings(), horizon, x, w, draws, seed, tails)
+
+    def scores_through(self, data: Data, targets: Frame, scoring: Scoring) -> pd.DataFrame:
+        """A backtest's forecasts of the `targets`, each from the days before it. `data` begins on the fit's last
+        day."""
+        from svjax.forecast.one_step import filter_through, variances_through
+
+        return (
+            filter_through(self, data, targets, scoring)
+            if self.model.has_risk
+            else variances_through(self, data, scoring)
+        )
 
     def option_prices(
         self,
@@ -161,7 +251,7 @@ class Fit(BaseFit):
                 self.with_warnings(), spot, strikes, days, rate, dividend, units, w, draws, seed
             )
 
-    def plot(self, path: str | PathLike[str] | None = None, *, kind: str | None = None) -> "Figure":
+    def plot(self, path: str | PathLike[str] | None = None, *, kind: str | None = None) -> Figure:
         """Draw a figure, and write it to `path` if one is given.
 
         `kind` is "volatility", for the returns and their volatility; "states", for a state-space model;
@@ -179,17 +269,41 @@ class Fit(BaseFit):
         path: str | PathLike[str],
         *,
         source: str | None = None,
-        horizon: int = 10,
-        x: Any = None,
-        w: Any = None,
+        horizon: int | None = None,
+        x: TableLike | None = None,
+        w: TableLike | None = None,
+        weights: Weights | None = None,
         value: float | None = None,
         units: str | None = None,
     ) -> None:
-        """Write one self-contained HTML page, with a forecast of `horizon` days.
+        """Write one self-contained HTML page, with a forecast.
 
-        `source` says where the data came from. `x` and `w` give the regressors on the days forecast. With a
-        position's `value` the risks are in money, as in a forecast's `position`.
+        Args:
+            source: where the data came from.
+            horizon: of the forecast. By default 10 days, or 8 periods for a VAR.
+            x, w: the regressors on the days forecast.
+            weights: of a factor model's portfolio. By default they are equal.
+            value, units: of a position, to give the risks in money, as in a forecast's `position`.
         """
-        from svjax.report.page import write_report
+        from svjax.report.markup import Request, write_page
 
-        write_report(self, path, source, horizon, (value, units), x=x, w=w)
+        check_writable(path)
+        horizon = self.usual_horizon if horizon is None else check_count("horizon", horizon)
+        if value is not None and not (self.model.inputs.are_returns and self.model.has_risk):
+            raise InputError(f"the report would ignore value: {self.model} forecasts no return")
+        if weights is not None and not (self.model.inputs.is_panel and self.model.has_risk):
+            raise InputError(f"the report would ignore weights: {self.model} has no portfolio")
+        write_page(path, self._page(Request(source, horizon, x, w, weights, value, units)))
+
+    def _page(self, request: Request) -> Page:
+        from svjax.report.page import series_page
+
+        return series_page(self, request)
+
+
+BaseFit = Fit
+
+
+def as_fit(posterior: Posterior) -> Fit:
+    """A family with results of its own names their class in its model's `fit_class`."""
+    return getattr(posterior.model, "fit_class", Fit).of(posterior)

@@ -14,16 +14,13 @@ from svjax.engine import arrays
 from svjax.engine.batch import Batch
 from svjax.engine.chains import Chains, key_words
 from svjax.engine.stages import Verdict
-from svjax.models.base import Model
+from svjax.models.base import Model, Outcome
 from svjax.results.conflicts import mode_doubts
 from svjax.results.health import judge_chains
-from svjax.results.registry import record_of
 from svjax.runtime.programs import Runner
 from svjax_kernels.fitting.daily import summarise_paths
 from svjax_kernels.samplers.chain import END
 
-# What a run found, as plain values and arrays, so that it can be saved or sent to another host.
-Outcome = dict[str, Any]
 _SPAN = 256  # days
 
 
@@ -37,7 +34,7 @@ class ObservedJob:
     resumable: dict[int, tuple] = field(default_factory=dict)  # filled in for a lone series
 
     def problems(self, numbers: np.ndarray, device: Any, runner: Runner) -> tuple[Any, ...]:
-        words = key_words([self.datasets[number].stream(self.plan.seed) for number in numbers])
+        words = key_words([self.datasets[number].stream(self.plan.options.seed) for number in numbers])
         return words, *self.plan.placement.lowered(
             arrays.stacked([self.problems_by_number[n] for n in numbers])
         )
@@ -46,13 +43,11 @@ class ObservedJob:
         params = arrays.to_host(kept["params"])
         lengths = chains.lengths
         verdicts = np.zeros((batch.width, 2), bool)
-        ends = arrays.to_host(kept["ends"].get(END)) if self.model.is_joint else None
+        ends = arrays.to_host(kept["ends"].get(END)) if self.model.inputs.is_panel else None
         for row in batch.live if can_go_on else []:
             data = self.datasets[int(batch.series["number"][row])]
             thin = lengths.thin << batch.stage.doublings
-            judged = record_of(self.model).to_judge(
-                self.model, data, arrays.take(params, row), arrays.take(ends, row), thin
-            )
+            judged = self.model.monitored(data, arrays.take(params, row), arrays.take(ends, row), thin)
             verdicts[row] = judge_chains(judged, self.plan.wanted_ess, lengths.superchains)
         return Verdict(
             verdicts[:, 0],
@@ -84,7 +79,7 @@ class _Collector:
     @property
     def _keeps_panel(self) -> bool:
         """Its covariance on any day needs the paths themselves."""
-        return self.job.model.is_joint
+        return self.job.model.inputs.is_panel
 
     @cached_property
     def _on_the_host(self) -> dict[str, np.ndarray]:
@@ -145,7 +140,7 @@ class _Collector:
             }
             timings["sampling"] += summarising
             is_thinned = job.plan.keep_thinned_paths or self._keeps_panel
-            paths = self._paths(row, data.days) if job.plan.keep_paths or is_thinned else None
+            paths = self._paths(row, data.days) if job.plan.options.keep_paths or is_thinned else None
             outcomes.append(
                 {
                     "warmup": int(batch.series["warmup"][row]),

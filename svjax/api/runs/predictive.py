@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svjax.api.runs.plan import Plan
+from svjax.api.runs.plan import Plan, options_of
 from svjax.api.runs.sampling import draw_posterior
 from svjax.engine.chains import key_words
 from svjax.exceptions import InputError, check_count, check_seed
@@ -29,7 +29,7 @@ _DEAR_DRAWS = 1000
 
 def _thinned(fit: Posterior, kept: slice) -> Posterior:
     draws, stats = ({name: v[:, kept] for name, v in part.items()} for part in (fit.draws, fit.sample_stats))
-    own_paths = fit.paths is not None and not fit.model.is_joint
+    own_paths = fit.paths is not None and not fit.model.inputs.is_panel
     return replace(fit, draws=draws, sample_stats=stats, paths=fit.paths[:, kept] if own_paths else fit.paths)  # type: ignore[index]
 
 
@@ -37,28 +37,18 @@ def _with_paths(fit: Posterior, each: int) -> Posterior:
     """A fit that did not keep its paths draws again, from where it stands."""
     if fit.paths is not None:
         return fit
-    run: dict[str, Any] = {
-        "chains": fit.shape[0],
-        "warmup": None,
-        "draws": min(each, fit.shape[1]),
-        "seed": fit.seed,
-    }
-    plan = Plan.checked(
-        fit.model,
-        fit.data,
-        sampler=fit.sampler,
-        zeros=fit.zeros_are,
-        keep_paths=True,
-        start=fit.typical_values(),
-        **run,
+    options = replace(
+        options_of(fit), draws=min(each, fit.shape[1]), keep_paths=True, superchains=None, progress=False
     )
-    return draw_posterior(fit.model, fit.data, plan, False)
+    return draw_posterior(
+        fit.model, fit.data, Plan.checked(fit.model, fit.data, options, fit.typical_values())
+    )
 
 
 def _draws_and_paths(fit: Posterior, draws: int | None) -> tuple[Posterior, np.ndarray | None]:
     usual = _CHEAP_DRAWS if has_filter(fit.model) else _DEAR_DRAWS
     each = max((usual if draws is None else check_count("draws", draws)) // fit.shape[0], 1)
-    if fit.model.is_joint:
+    if fit.model.inputs.is_panel:
         paths: Any = fit.paths
         if len(paths) < fit.shape[0]:
             raise InputError(
@@ -78,7 +68,7 @@ def to_predictive_arviz(fit: Posterior, draws: int | None) -> Any:
     from svjax.evidence.pointwise import pointwise
     from svjax.results.storage import arviz_groups, as_arviz
 
-    if fit.model.is_joint and not has_paths(fit.model):
+    if fit.model.inputs.is_panel and not has_paths(fit.model):
         raise InputError(
             f"{fit.model} has no pointwise likelihood to keep; rank such models by svjax.backtest"
         )
@@ -90,7 +80,7 @@ def to_predictive_arviz(fit: Posterior, draws: int | None) -> Any:
     terms, replicas, given = pointwise(fit, paths)
     groups = arviz_groups(fit)
     is_scored = fit.data.y.notna().to_numpy().reshape(fit.data.days, -1).any(axis=1)
-    if (fit.model.is_joint or not fit.model.of_returns) and len(terms) > 1:
+    if (fit.model.inputs.is_panel or not fit.model.inputs.are_returns) and len(terms) > 1:
         # The days that a diffuse start or a lag uses up have no density.
         is_scored &= np.ptp(terms, axis=0) > 1e-12
     observed = groups["observed_data"] = groups["observed_data"].isel(time=is_scored)
@@ -144,7 +134,7 @@ def simulate_prior(
     data = blank_data(model, n, x=x, w=w)
     if y is not None:
         stand_in: dict[str, Any] = (
-            {"measured": 1 + np.arange(len(y)) % 2} if model.takes.get("measured") else {}
+            {"measured": 1 + np.arange(len(y)) % 2} if "measured" in model.inputs.required else {}
         )
         data = prepare_data(model, y, x=x, w=w, **stand_in)
     table: Values = prior_table(model, data, generator, draws)

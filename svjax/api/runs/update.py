@@ -6,19 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svjax.api.runs.plan import Plan
-from svjax.api.runs.reweighting import reweighted
-from svjax.api.runs.sampling import draw_posterior
 from svjax.data.appending import Appended, append
 from svjax.data.extras import same_columns, some_rows
 from svjax.data.frames import as_pandas
 from svjax.data.labels import label
 from svjax.data.origin import unread_doubts
 from svjax.data.series import Data
-from svjax.exceptions import InputError, warn_all
+from svjax.exceptions import InputError
 from svjax.models.preparation import aligned_extras, prepare_data, without_empty_end
 from svjax.results.posterior import Posterior
-from svjax.runtime.devices import Device
 
 
 def _joined_extras(fit: Posterior, joined: Appended, extras: dict[str, Any]) -> dict[str, Any]:
@@ -55,36 +51,3 @@ def appended(fit: Posterior, new_y: Any, **extras: Any) -> Data:
     data = prepare_data(fit.model, zeros=fit.zeros_are, percent=old.percent, **given)
     doubts = tuple(dict.fromkeys([*joined.doubts, *unread_doubts(new_y)]))
     return replace(data, history_doubts=doubts, file=old.file, percent=old.percent, bases=joined.bases)
-
-
-def update(
-    fit: Posterior,
-    new_y: Any,
-    draws: int | None,
-    seed: int | None,
-    progress: bool | None,
-    device: Device,
-    **extras: Any,
-) -> Posterior:
-    data = appended(fit, new_y, **extras)
-    if data.unmasked.equals(fit.data.unmasked):
-        return fit  # the new rows were empty
-    plan = Plan.checked(
-        fit.model,
-        data,
-        sampler=fit.sampler,
-        chains=fit.shape[0],
-        warmup=None,
-        draws=draws,
-        seed=fit.seed if seed is None else seed,
-        zeros=fit.zeros_are,
-        keep_paths=fit.paths is not None and not fit.model.is_joint,
-        superchains=fit.superchains,
-        start=fit.typical_values(),
-        brief=not fit.can_be_reweighted,  # later days' weights need draws to spare
-        device=device,
-    )
-    warn_all(data.doubts)
-    if draws is None and fit.can_be_reweighted and (longer := reweighted(fit, data, plan.seed, device)):
-        return longer
-    return draw_posterior(fit.model, data, plan, progress)

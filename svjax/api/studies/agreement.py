@@ -29,7 +29,7 @@ class _Quantity(NamedTuple):
 def _paths(fit: Posterior) -> np.ndarray:
     """As (chain, draw, path, day)."""
     assert fit.paths is not None
-    if fit.model.is_joint:
+    if fit.model.inputs.is_panel:
         return fit.paths
     return fit.paths.reshape(*fit.paths.shape[:3], -1).swapaxes(2, 3)
 

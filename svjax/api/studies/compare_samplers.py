@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svjax.api.runs.plan import Plan
+from svjax.api.results.series import Fit, as_fit
+from svjax.api.runs.plan import Plan, RunOptions
 from svjax.api.runs.sampling import draw_posterior
 from svjax.api.studies.agreement import agreement
 from svjax.data.series import Data
-from svjax.exceptions import InputError, check_seed, warn_all
+from svjax.exceptions import InputError, warn_all
 from svjax.models.base import Model
 from svjax.models.preparation import prepare_data
 from svjax.results.posterior import Posterior
@@ -22,9 +23,9 @@ from svjax.samplers import Sampler
 _COLUMNS = ["ess_per_second", "ess_per_gradient", "inefficiency", "r_hat", "agrees", "reason"]
 
 
-def _run(model: Model, data: Data, progress: bool | None, **options: Any) -> Posterior:
-    plan = replace(Plan.checked(model, data, **options), keep_thinned_paths=bool(model.log_variances(data)))
-    return draw_posterior(model, data, plan, progress)
+def _run(model: Model, data: Data, options: RunOptions) -> Fit:
+    plan = replace(Plan.checked(model, data, options), keep_thinned_paths=bool(model.log_variances(data)))
+    return as_fit(draw_posterior(model, data, plan))
 
 
 def _row(fit: Posterior, exact: Posterior) -> list[Any]:
@@ -84,23 +85,25 @@ def compare_samplers(
     data = prepare_data(model, y, zeros, x=x, w=w, measured=measured)
     if not model.free_parameters(data):
         raise InputError(f"{model} has no free parameter to compare")
-    run: dict[str, Any] = {"chains": chains, "warmup": warmup, "draws": draws, "seed": seed, "zeros": zeros}
-    run |= {"precision": precision, "batch": batch, "device": device}
-    Plan.checked(model, data, sampler=None, **run)
-    usual: dict[str, Any] = {
-        "chains": 8,
-        "warmup": None,
-        "draws": None,
-        "seed": check_seed(seed) ^ 1,
-        "zeros": zeros,
-    }
-    exact = _run(model, data, progress, sampler=None, **usual)
+    options = RunOptions(
+        chains=chains,
+        warmup=warmup,
+        draws=draws,
+        seed=seed,
+        zeros=zeros,
+        precision=precision,
+        batch=batch,
+        device=device,
+        progress=progress,
+    )
+    Plan.checked(model, data, options)
+    exact = _run(model, data, RunOptions(chains=8, seed=options.seed ^ 1, zeros=zeros, progress=progress))
     warn_all(doubt if doubt in data.doubts else f"in the reference run, {doubt}" for doubt in exact.doubts())
     rows = []
     doubts = {"reference": exact.doubts()}
     for name, sampler in samplers.items():
         try:
-            fit = _run(model, data, progress, sampler=sampler, **run)
+            fit = _run(model, data, replace(options, sampler=sampler))
         except (
             Exception
         ) as error:  # a user's sampler may raise anything, and the others' rows are still wanted

@@ -9,7 +9,6 @@ import pandas as pd
 
 from svjax.data.series import Data
 from svjax.exceptions import InputError, check_choice, check_count
-from svjax.likelihood.ordering import ordered_at
 from svjax.models.base import Model
 from svjax.models.parameters import Values, by_label
 
@@ -68,7 +67,7 @@ def ordered(model: Model, designs: Mapping[Hashable, Values | None], blank: Data
     truths = [model.at_the_means(truth, blank) for truth in designs.values() if truth is not None]
     if not truths:
         return ways[0]
-    for way in (ordered_at(model, truths[0], blank.days), *ways):
+    for way in (model.ordered_at(truths[0], blank.days), *ways):
         if all(truth[lower] < truth[upper] for truth in truths for lower, upper in way.ordered_pairs()):
             return way
     raise InputError("params must number the regimes in the order of their means, or of their variances")

@@ -99,7 +99,7 @@ class StudyJob:
         self._shared = shared_names(model, blank, truth.model, truth.blank)
         priors_follow = truth.designs[0] is not None or truth.model != model
         # The default priors of regressors and of a second measurement follow more of the data than its scale.
-        follows_more = priors_follow and (blank.x is not None or model.takes.get("measured"))
+        follows_more = priors_follow and (blank.x is not None or "measured" in model.inputs.required)
         self._template = (
             None
             if follows_more
@@ -107,12 +107,12 @@ class StudyJob:
         )
 
     def _stand_in(self) -> Data:
-        if not self.model.takes.get("measured"):
+        if "measured" not in self.model.inputs.required:
             return self.blank
         return replace(self.blank, measured=pd.Series(np.ones(self.blank.days)), priors_from=self.blank)
 
     def _block(self, given: Values | None, number: int) -> tuple[np.ndarray, Values]:
-        generator = np.random.default_rng([self.plan.seed, number])
+        generator = np.random.default_rng([self.plan.options.seed, number])
         seeds = generator.integers(2**63, size=(_BLOCK, 2))
         if given is None:
             return seeds, prior_table(self.truth.model, self.truth.blank, generator, _BLOCK)
@@ -141,7 +141,7 @@ class StudyJob:
     def problems(self, numbers: np.ndarray, device: Any, runner: Runner) -> tuple[Any, ...]:
         words = key_words(self._seeds[numbers % _A_CELL, 1])
         drawn = self._simulated(numbers, device, runner)
-        seen = drawn.y, drawn.measured if "measured" in self.model.takes else None
+        seen = drawn.y, drawn.measured if "measured" in self.model.inputs.extras else None
         if self._template is None:
             return words, *self._on_the_host(*arrays.to_host(seen))
         return words, *runner.call(fit_out_each, self._template, *seen, device=device, optimisation="light")

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svjax.api.runs.plan import Plan
+from svjax.api.runs.plan import Plan, RunOptions
 from svjax.api.runs.sampling import digest
 from svjax.api.studies.designs import lengths_of, ordered, true_values
 from svjax.api.studies.replications import StudyJob, Truth, series_number
@@ -39,9 +39,9 @@ def _check_models(model: Model, source: Model, from_prior: bool) -> None:
             "a Custom model gives only a density, so a study cannot simulate from it; give it simulate=, or pass "
             "true_model="
         )
-    if source.forecasts == "variance" and from_prior:
+    if source.inputs.kind == "variance" and from_prior:
         raise InputError("HAR's priors allow series that explode, so a study of it needs params")
-    if model.takes.get("measured") and model.chosen_options().get(
+    if "measured" in model.inputs.required and model.chosen_options().get(
         "measurement"
     ) != source.chosen_options().get("measurement"):
         raise InputError(f"{model} needs a second measurement that {source} does not give")
@@ -53,7 +53,11 @@ def _blanks(model: Model, source: Model, n: int | None, regressors: dict[str, An
         blank_data(
             own,
             n,
-            **{name: v for name, v in regressors.items() if name in own.takes or name not in other.takes},
+            **{
+                name: v
+                for name, v in regressors.items()
+                if name in own.inputs.extras or name not in other.inputs.extras
+            },
         )
         for own, other in ((model, source), (source, model))
     )
@@ -119,20 +123,19 @@ def simulation_study(
     designs = true_values(source, params, blanks[0][1])
     if not (labels := list(by_label(free, {p.name: np.zeros(p.shape) for p in free}))):
         raise InputError(f"{model} has no free parameter to score")
-    run: dict[str, Any] = {
-        "sampler": sampler,
-        "chains": chains,
-        "warmup": warmup,
-        "draws": draws,
-        "seed": seed,
-    }
-    run |= {"zeros": "keep", "precision": precision, "batch": batch, "brief": True, "device": device}
-    plan = Plan.checked(
-        model,
-        max((blank for blank, _ in blanks), key=lambda own: own.days),
-        **run,
-        series=replications * len(designs),
+    options = RunOptions(
+        sampler=sampler,
+        chains=chains,
+        warmup=warmup,
+        draws=draws,
+        seed=seed,
+        device=device,
+        zeros="keep",
+        precision=precision,
+        batch=batch,
     )
+    longest = max((blank for blank, _ in blanks), key=lambda blank: blank.days)
+    plan = Plan.checked(model, longest, options, brief=True, series=replications * len(designs))
     for blank, _ in blanks:
         choose_sampler(model, blank, plan.sampler)
     # The number of replications is no setting, so that a study can be extended.

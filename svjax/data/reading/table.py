@@ -196,7 +196,7 @@ class Table:
         if (place := self.security_column) is None:
             if name in self._by_columns:
                 return self._by_columns[name]
-            if len(self._by_columns) > 1 and name not in self._places_by_name:
+            if len(self._by_columns) > 1:
                 if name is not None:
                     check_choice("column", name, self._by_columns)
                 raise InputError(

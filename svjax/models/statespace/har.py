@@ -8,6 +8,7 @@ import numpy as np
 from svjax.data.labels import label
 from svjax.data.series import MIN_OBSERVATIONS, Data
 from svjax.exceptions import InputError
+from svjax.models.inputs import Inputs
 from svjax.models.parameters import Parameter
 from svjax.models.statespace.ready import ReadyModel
 from svjax.priors import Gamma, Normal
@@ -37,18 +38,14 @@ class HAR(ReadyModel):
     def preferred_sampler(self, side_by_side: bool) -> str:
         return "transport"
 
-    @property
-    def forecasts(self) -> str:
-        return "variance"
-
     def sentences(self) -> list[str]:
         return [
             "The log realised variance is regressed on the logs of its means over the last 1, 5 and 22 days."
         ]
 
     @property
-    def takes(self) -> dict[str, bool]:
-        return {}
+    def inputs(self) -> Inputs:
+        return Inputs("variance", is_conditional=True)
 
     def declare(self, data: Data | None) -> list[Parameter]:
         slopes = [Parameter(name, Normal(1 / 3, 1), 1 / 3) for name in SPANS]

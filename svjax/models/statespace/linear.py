@@ -1,6 +1,5 @@
 """The ready linear Gaussian models. docs/statespace.md has their equations."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -9,6 +8,7 @@ import numpy as np
 from svjax.data.series import Data
 from svjax.exceptions import check_choice, check_count, check_flag
 from svjax.models import catalogue
+from svjax.models.inputs import Inputs
 from svjax.models.parameters import Parameter
 from svjax.models.regression import LIKE_MEAN, centring_constants, column_sizes, regression_parameters
 from svjax.models.returns import check_orders
@@ -50,8 +50,8 @@ class LocalLevel(ReadyModel):
         return structural.LocalLevelProcess()
 
     @property
-    def takes(self) -> Mapping[str, bool]:
-        return {}
+    def inputs(self) -> Inputs:
+        return Inputs(is_conditional=True)
 
     def state_names(self, data: Data) -> tuple[str, ...]:
         return ("level",)
@@ -79,7 +79,6 @@ class TimeVaryingRegression(ReadyModel):
     errors: str = "normal"
 
     usual_starts: ClassVar = 3
-    later_options: ClassVar = ("reverting", "errors")
 
     def __post_init__(self) -> None:
         check_flag("constant", self.constant)
@@ -109,8 +108,8 @@ class TimeVaryingRegression(ReadyModel):
         return super().target(data, days)
 
     @property
-    def takes(self) -> Mapping[str, bool]:
-        return {"x": True}
+    def inputs(self) -> Inputs:
+        return Inputs(required=("x",), is_conditional=True)
 
     def constant_beside(self, regressors: str) -> str | None:
         return "the constant" if self.constant else None
@@ -222,8 +221,8 @@ class PreliminaryFinal(ReadyModel):
         return structural.PreliminaryFinalProcess()
 
     @property
-    def takes(self) -> Mapping[str, bool]:
-        return {"x": False, "measured": False}
+    def inputs(self) -> Inputs:
+        return Inputs(optional=("x", "measured"), is_conditional=True)
 
     def state_names(self, data: Data) -> tuple[str, ...]:
         return ("final",)

@@ -14,10 +14,12 @@ from svjax.models.parameters import Parameter, Values
 from svjax.models.regression import LIKE_MEAN, centring_constants, least_squares, regression_parameters
 from svjax.models.statespace.ready import ReadyModel
 from svjax.priors import Beta, Gamma, Normal
+from svjax.runtime.precision import float64
 from svjax_kernels.densities.anchors import Anchor
 from svjax_kernels.densities.space import Constraint
-from svjax_kernels.processes.markov import MarkovProcess, free_transitions
+from svjax_kernels.processes.markov import MarkovProcess, free_transitions, transition_matrix
 
+_CLEAR_SDS = 5.0
 _MAX_REGIMES = 4
 _MAX_HISTORIES = 4096
 
@@ -47,13 +49,6 @@ class MarkovRegression(ReadyModel):
             raise InputError("ordered_by='variance' needs switching_variance=True")
         super().__post_init__()
 
-    @classmethod
-    def from_plain(cls, plain: Mapping[str, Any]) -> Self:
-        """A model saved without `ordered_by` was ordered by its means."""
-        options = plain["options"]
-        implied = "mean" if options["switching_variance"] else None
-        return super().from_plain({**plain, "options": {"ordered_by": implied, **options}})
-
     @property
     def _named(self) -> list[str]:
         """The parameters that were given a prior or a value."""
@@ -70,6 +65,26 @@ class MarkovRegression(ReadyModel):
             and self.ordered_by is None
             and not any(name[-1:].isdigit() for name in self._named)
         )
+
+    def ordered_at(self, params: Mapping[str, Any], days: int) -> Self:
+        """By the means if such a series would part them clearly, and otherwise by whichever it would part better."""
+        regimes = self.regimes
+        means, sigmas = (
+            np.array([params[f"{name}{j}"] for j in range(regimes)]) for name in ("mean", "sigma")
+        )
+        with float64():
+            transition = np.asarray(transition_matrix(dict(params), regimes))
+        visits = np.maximum(days * np.linalg.matrix_power(transition, 4096).mean(axis=0), 1)
+
+        def separation(values: np.ndarray, variances: np.ndarray) -> float:
+            order = np.argsort(values)
+            return float(
+                np.min(np.diff(values[order]) / np.sqrt(variances[order][1:] + variances[order][:-1]))
+            )
+
+        by_mean = separation(means, sigmas**2 / visits)
+        by_variance = separation(np.log(sigmas), 0.5 / visits)
+        return replace(self, ordered_by="mean" if by_mean > min(by_variance, _CLEAR_SDS) else "variance")
 
     def ordered_pairs(self) -> list[tuple[str, str]]:
         name = "sigma" if self.ordered_by == "variance" else "mean"

@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
 from svjax.models.base import Model
+from svjax.models.inputs import Inputs
 from svjax.models.preparation import blank_data
 from svjax.runtime.precision import float64, make_key
 from svjax.runtime.programs import Runner
@@ -23,11 +24,17 @@ class StateSimulation:
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class ReadyModel(Model):
-    is_conditional: ClassVar[bool] = True
-
     @property
-    def takes(self) -> Mapping[str, bool]:
-        return {"x": False}
+    def inputs(self) -> Inputs:
+        return Inputs(optional=("x",), is_conditional=True)
+
+    def sentences(self) -> list[str]:
+        kind = (
+            "shocks have stochastic volatility"
+            if self.volatility_names
+            else "likelihood comes from an exact filter"
+        )
+        return [f"{type(self).__name__} is a state-space model, whose {kind}."]
 
     def constant_beside(self, regressors: str) -> str | None:
         return "the constant"

@@ -8,6 +8,7 @@ import numpy as np
 
 from svjax.data.series import Data
 from svjax.data.stale import find_stale
+from svjax.models.inputs import Inputs
 from svjax.models.parameters import Parameter, Values
 from svjax.models.statespace.linear import step_size
 from svjax.models.statespace.ready import ReadyModel
@@ -33,7 +34,6 @@ class UCSV(ReadyModel):
     """
 
     prior_sets: ClassVar = ("default", "chan")
-    is_conditional: ClassVar = False
     summary_paths: ClassVar = 4000  # its series are short, and its trend can be very uncertain
 
     @property
@@ -41,12 +41,8 @@ class UCSV(ReadyModel):
         return TrendProcess()
 
     @property
-    def forecasts(self) -> str:
-        return "trend"
-
-    @property
-    def takes(self) -> dict[str, bool]:
-        return {}
+    def inputs(self) -> Inputs:
+        return Inputs()
 
     @property
     def volatility_names(self) -> tuple[Any, ...]:
