@@ -8,10 +8,7 @@ from typing import Any
 from svjax.data.series import Data
 from svjax.exceptions import InputError, check_choice
 from svjax.models.base import Model
-from svjax.samplers import (
-    Sampler,
-)
-from svjax.samplers.base import SAMPLERS
+from svjax.samplers.base import SAMPLERS, Sampler
 from svjax_kernels.warmup.base import WarmUp
 
 

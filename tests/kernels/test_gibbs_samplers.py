@@ -16,10 +16,10 @@ from svjax_kernels.pytrees import pytree
 from svjax_kernels.samplers.nuts import NUTS
 from svjax_kernels.samplers.sv_gibbs.day_walk import log_terms
 from svjax_kernels.samplers.sv_gibbs.leveraged import LeveragedMultiMove
-from svjax_kernels.samplers.sv_gibbs.mixture import MOTION, Mixture
+from svjax_kernels.samplers.sv_gibbs.mixture import MOTION, MixtureKernel
 from svjax_kernels.samplers.sv_gibbs.mixture_model import MixtureModel
-from svjax_kernels.samplers.sv_gibbs.multi_move import MultiMove
-from svjax_kernels.samplers.sv_gibbs.single_move import SingleMove
+from svjax_kernels.samplers.sv_gibbs.multi_move import MultiMoveKernel
+from svjax_kernels.samplers.sv_gibbs.single_move import SingleMoveKernel
 from svjax_kernels.samplers.sv_gibbs.steps import GibbsState
 from svjax_kernels.samplers.tailored import Proposal
 from tests.joint import PRIORS, check_sv_kernel, mapped_step, placeholder_data, small_model
@@ -42,18 +42,20 @@ def gibbs_step(model, kind, **options):
     ("kind", "options", "model"),
     [
         pytest.param(
-            SingleMove,
+            SingleMoveKernel,
             {},
             small_model(errors="ged", mean="constant", arma=(1, 1), regressors=True),
             marks=slow,
         ),
-        pytest.param(SingleMove, {}, small_model({"phi": Normal(0.7, 0.2)}, stationary=False), marks=slow),
-        (MultiMove, {"knots": 3}, small_model(CONJUGATE, errors="t")),
-        (SingleMove, {}, small_model(CONJUGATE)),
+        pytest.param(
+            SingleMoveKernel, {}, small_model({"phi": Normal(0.7, 0.2)}, stationary=False), marks=slow
+        ),
+        (MultiMoveKernel, {"knots": 3}, small_model(CONJUGATE, errors="t")),
+        (SingleMoveKernel, {}, small_model(CONJUGATE)),
         pytest.param(LeveragedMultiMove, {"knots": 3}, small_model(leverage=True), marks=slow),
-        pytest.param(SingleMove, {"tries": 1}, small_model(BOUNDED, errors="t"), marks=slow),
-        pytest.param(MultiMove, {"knots": 0, "tries": 1}, small_model(), marks=slow),
-        pytest.param(MultiMove, {"knots": 12}, small_model(errors="ged"), marks=slow),
+        pytest.param(SingleMoveKernel, {"tries": 1}, small_model(BOUNDED, errors="t"), marks=slow),
+        pytest.param(MultiMoveKernel, {"knots": 0, "tries": 1}, small_model(), marks=slow),
+        pytest.param(MultiMoveKernel, {"knots": 12}, small_model(errors="ged"), marks=slow),
     ],
     ids=lambda value: getattr(value, "errors", None),
 )
@@ -63,7 +65,7 @@ def test_move_samplers_keep_the_joint_distribution(kind, options, model):
 
 
 @pytree
-class WithoutEndOfBlock(MultiMove):
+class WithoutEndOfBlock(MultiMoveKernel):
     def end_of_block(self, params, ends, x):
         return jnp.zeros_like(x), jnp.zeros_like(x)
 
@@ -81,9 +83,9 @@ def test_the_block_sampler_under_leverage_fails_without_its_accept_steps():
 
 
 @pytree
-class WithoutNextDay(SingleMove):
+class WithoutNextDay(SingleMoveKernel):
     def given_neighbours(self, params, h):
-        mean, variance = SingleMove.given_neighbours(self, params, h)
+        mean, variance = SingleMoveKernel.given_neighbours(self, params, h)
         return mean, jnp.full_like(variance, params["sigma"] ** 2)
 
 
@@ -102,7 +104,7 @@ def mixture_step(model, components=10, parameter_step="tailored", exact=True):
     def step(key, target, params, factors):
         theta = target.space.only(MOTION, anchor).unconstrain(anchor)
         typical = Proposal(theta, 0.6 * jnp.eye(len(theta)), jnp.eye(len(theta)) / 0.6)
-        kernel = Mixture(
+        kernel = MixtureKernel(
             MixtureModel(target, 0.05, components), anchor, typical, 2, True, parameter_step, exact
         )
         keys, start = jax.random.split(key, 4), GibbsState(params, params["mu"] + factors[0])

@@ -14,7 +14,7 @@ import svjax
 from svjax.data.series import Data
 from svjax.diagnostics import joint_distribution_test
 from svjax.runtime.precision import float64, make_key
-from svjax_kernels.samplers.ar_mh import ARMH
+from svjax_kernels.samplers.ar_mh import ARMHKernel
 from svjax_kernels.samplers.nuts import NUTS
 from svjax_kernels.samplers.regimes import moves as regime_moves
 from svjax_kernels.samplers.regimes import msgarch
@@ -156,7 +156,7 @@ def test_filterable_samplers_keep_the_joint_distribution(sampler, options):
         )
         centre, scale = space.unconstrain(medians(model)), 0.6 * jnp.eye(size)
         if sampler == "ar-mh":
-            return ARMH(target, Proposal(centre, scale, jnp.eye(size) / 0.6)).step(key, theta)[0], None
+            return ARMHKernel(target, Proposal(centre, scale, jnp.eye(size) / 0.6)).step(key, theta)[0], None
         mapped = MappedTarget(target, None, centre, scale)
         state = NUTS(mapped, 0.4, 3).step(key, mapped.evaluate(Position((theta - centre) / 0.6, ())))[0]
         theta = mapped.theta(state.position)

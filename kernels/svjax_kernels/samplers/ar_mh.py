@@ -45,7 +45,7 @@ def _walk(key: Array, log_density: LogDensity, proposal: Proposal, theta: Array)
 
 
 @pytree
-class ARMH:
+class ARMHKernel:
     """For a posterior with no latent variables, whose mode is therefore found once."""
 
     target: LikelihoodTarget

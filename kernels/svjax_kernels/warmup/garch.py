@@ -11,8 +11,8 @@ from svjax_kernels import random
 from svjax_kernels.modes.newton import find_map, positive_inverse
 from svjax_kernels.processes.msgarch import FilterableProcess
 from svjax_kernels.pytrees import Params
-from svjax_kernels.samplers.ar_mh import ARMH
-from svjax_kernels.samplers.regimes.msgarch import BlockGibbs, GibbsHMC, PathTarget, SwitchingState
+from svjax_kernels.samplers.ar_mh import ARMHKernel
+from svjax_kernels.samplers.regimes.msgarch import BlockGibbs, GibbsHMCKernel, PathTarget, SwitchingState
 from svjax_kernels.samplers.tailored import Proposal
 from svjax_kernels.targets.likelihood import LikelihoodTarget
 from svjax_kernels.warmup.base import Tuning, WarmUp, Window, plain_status, steps_too_long_by
@@ -38,7 +38,9 @@ class ARMHWarmUp(WarmUp):
     def init(self, key: Array, target: LikelihoodTarget, starts: Params) -> Tuning:
         mapped, modes = find_map(target, starts)
         proposal = Proposal(mapped.centre, mapped.scale, jnp.linalg.inv(mapped.scale))
-        return Tuning(ARMH(target, proposal), None, plain_status(jnp.isfinite(modes.log_mass.max())), modes)
+        return Tuning(
+            ARMHKernel(target, proposal), None, plain_status(jnp.isfinite(modes.log_mass.max())), modes
+        )
 
     def start(self, key: Array, tuning: Tuning) -> Array:
         return _scattered(key, tuning.kernel.proposal.mode, tuning.kernel.proposal.root)
@@ -80,9 +82,9 @@ class BlockGibbsWarmUp(_SwitchingWarmUp):
         return BlockGibbs(target, target.space.constrain(centre)[0], self.block)
 
 
-def _gibbs_hmc(target: PathTarget, scale: Array, step_size: Any, tilt: Array) -> GibbsHMC:
+def _gibbs_hmc(target: PathTarget, scale: Array, step_size: Any, tilt: Array) -> GibbsHMCKernel:
     steps = jnp.minimum(jnp.ceil(_TRAJECTORY / step_size), _MAX_STEPS)
-    return GibbsHMC(
+    return GibbsHMCKernel(
         target, scale, jnp.minimum(step_size, _TRAJECTORY / steps).astype(float), steps.astype(int), tilt
     )
 
@@ -93,7 +95,7 @@ class GibbsHMCWarmUp(_SwitchingWarmUp):
 
     can_retune: ClassVar = True
 
-    def _kernel(self, target: PathTarget, centre: Array, scale: Array) -> GibbsHMC:
+    def _kernel(self, target: PathTarget, centre: Array, scale: Array) -> GibbsHMCKernel:
         return _gibbs_hmc(target, scale, _FIRST_STEP_SIZE, jnp.zeros_like(target.series.y))
 
     def init(self, key: Array, target: Any, starts: Params) -> Tuning:

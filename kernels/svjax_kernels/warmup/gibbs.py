@@ -11,10 +11,10 @@ from svjax_kernels.densities.log_chi_square import OFFSETS
 from svjax_kernels.platforms import batched, select
 from svjax_kernels.pytrees import Params
 from svjax_kernels.samplers.sv_gibbs.leveraged import LeveragedMultiMove
-from svjax_kernels.samplers.sv_gibbs.mixture import MOTION, Mixture, MixtureState
+from svjax_kernels.samplers.sv_gibbs.mixture import MOTION, MixtureKernel, MixtureState
 from svjax_kernels.samplers.sv_gibbs.mixture_model import MixtureModel
-from svjax_kernels.samplers.sv_gibbs.multi_move import MultiMove
-from svjax_kernels.samplers.sv_gibbs.single_move import SingleMove
+from svjax_kernels.samplers.sv_gibbs.multi_move import MultiMoveKernel
+from svjax_kernels.samplers.sv_gibbs.single_move import SingleMoveKernel
 from svjax_kernels.samplers.sv_gibbs.steps import GibbsState, dispersed_start
 from svjax_kernels.samplers.tailored import Proposal
 from svjax_kernels.targets.sv import SVTarget
@@ -48,7 +48,7 @@ class SingleMoveWarmUp(WarmUp):
     pilots: ClassVar = 1
 
     def init(self, key: Array, target: SVTarget, starts: Params) -> Tuning:
-        return Tuning(SingleMove(target, _usual(starts)), None, plain_status())
+        return Tuning(SingleMoveKernel(target, _usual(starts)), None, plain_status())
 
     def start(self, key: Array, tuning: Tuning) -> GibbsState:
         return dispersed_start(tuning.kernel.target, key, tuning.kernel.anchor)
@@ -67,7 +67,7 @@ class MultiMoveWarmUp(SingleMoveWarmUp):
 
     def init(self, key: Array, target: SVTarget, starts: Params) -> Tuning:
         knots = max(len(target.series.y) // _DAYS_PER_KNOT, 1) if self.knots is None else self.knots
-        kind = LeveragedMultiMove if target.process.dynamics.leverage else MultiMove
+        kind = LeveragedMultiMove if target.process.dynamics.leverage else MultiMoveKernel
         return Tuning(
             kind(target, _usual(starts), knots, settling=jnp.array(self.settles)), None, plain_status()
         )
@@ -79,7 +79,7 @@ class MultiMoveWarmUp(SingleMoveWarmUp):
         )
 
 
-def _typical_proposal(kernel: Mixture, states: MixtureState) -> Proposal:
+def _typical_proposal(kernel: MixtureKernel, states: MixtureState) -> Proposal:
     """At the anchor, with the curvature averaged over the chains' indicators."""
     theta = kernel.model.target.space.only(MOTION, kernel.anchor).unconstrain(kernel.anchor)
     if not (size := len(theta)):
@@ -107,7 +107,7 @@ class MixtureWarmUp(WarmUp):
         offset = OFFSETS[self.components] * jnp.sum(series.y**2) / jnp.sum(series.observed)
         model = MixtureModel(target, offset, self.components)
         switches = jnp.array(_MAX_NEWTON_STEPS), jnp.array(not self.settles)
-        kernel = Mixture(
+        kernel = MixtureKernel(
             model, _usual(starts), Proposal(*[jnp.zeros(0)] * 3), *switches, self.parameter_step, self.exact
         )
         state = self._start(key, kernel)
@@ -115,7 +115,7 @@ class MixtureWarmUp(WarmUp):
         steps = jnp.array(1 if self.parameter_step == "tailored" else 3)
         return Tuning(replace(kernel, typical=typical), steps, plain_status())
 
-    def _start(self, key: Array, kernel: Mixture) -> MixtureState:
+    def _start(self, key: Array, kernel: MixtureKernel) -> MixtureState:
         path_key, indicator_key = jax.random.split(key)
         return kernel.init(indicator_key, dispersed_start(kernel.model.target, path_key, kernel.anchor))
 

@@ -126,7 +126,7 @@ def _as_backtests(backtests: Any, loss: str, level: float, series: Any) -> dict[
     }
 
 
-def _check_comparable(backtests: Mapping[Any, Backtest], loss: str) -> None:
+def _check_same_days(backtests: Mapping[Any, Backtest], loss: str) -> None:
     for (first_name, first), (name, other) in combinations(backtests.items(), 2):
         both = f"{first_name!r} and {name!r}"
         ours = first.forecasts
@@ -190,7 +190,7 @@ def compare_forecasts(
     check_choice("loss", loss, LOSSES)
     level = check_number("level", level, 0, 1)
     confidence = check_number("confidence", confidence, 0, 1)
-    _check_comparable(each := _as_backtests(backtests, loss, level, series), loss)
+    _check_same_days(each := _as_backtests(backtests, loss, level, series), loss)
     names = list(each)
     horizon = next(iter(each.values())).horizon
     losses = np.column_stack([_losses(name, own.forecasts, loss, level) for name, own in each.items()])

@@ -13,7 +13,7 @@ from svjax.data.reading.numbers import is_number
 from svjax.data.reading.sheet import Sheet, cell
 
 Sample = list[list[str]]
-_HEADER_ROWS = 30
+_ROWS_ABOVE = 30
 _MOST_COLUMNS = 50
 _YEAR = re.compile(r"1[789]\d\d|2[01]\d\d")
 _SMALL = re.compile(r"\d\d?")
@@ -62,7 +62,7 @@ def _joined(parts: dict[str, str]) -> str:
 def _headings(sample: Sample) -> dict[int, list[str]]:
     """The short texts near the top of each column."""
     found: dict[int, list[str]] = {}
-    for cells in sample[:_HEADER_ROWS]:
+    for cells in sample[:_ROWS_ABOVE]:
         for place, text in enumerate(cells[:_MOST_COLUMNS]):
             if 0 < len(text) < 30 and not is_number(text):
                 found.setdefault(place, []).append(text)

@@ -50,7 +50,7 @@ class PathTarget:
 
 
 @pytree
-class GibbsHMC:
+class GibbsHMCKernel:
     target: PathTarget
     scale: Array  # a root of the parameters' covariance given the regimes
     step_size: Array

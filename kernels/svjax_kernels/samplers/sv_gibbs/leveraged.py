@@ -14,7 +14,7 @@ from svjax_kernels.linalg.recurrences import lag, lead
 from svjax_kernels.linalg.tridiagonal import GaussianPath, factorise
 from svjax_kernels.pytrees import Params, pytree
 from svjax_kernels.samplers import tailored
-from svjax_kernels.samplers.sv_gibbs.multi_move import ByDay, MultiMove
+from svjax_kernels.samplers.sv_gibbs.multi_move import ByDay, MultiMoveKernel
 from svjax_kernels.samplers.sv_gibbs.steps import GibbsState, expand
 from svjax_kernels.targets.sv import SVTarget
 
@@ -40,7 +40,7 @@ def _least_squares(target: SVTarget, mu: Array, h: Array) -> Params:
 
 
 @pytree
-class LeveragedMultiMove(MultiMove):
+class LeveragedMultiMove(MultiMoveKernel):
     def proposal(self, params: Params, x: Array, ends: Array, active: Array) -> tuple[ByDay, ByDay]:
         target = self.target
         mu = params["mu"]

@@ -37,7 +37,7 @@ class MixtureState(NamedTuple):
 
 
 @pytree
-class Mixture:
+class MixtureKernel:
     model: MixtureModel
     anchor: Params
     typical: tailored.Proposal  # the usual mode and curvature of (φ, σ, ρ) given the indicators

@@ -43,7 +43,7 @@ def _local_log_variance(series: Series) -> Array:
 
 
 @pytree
-class MultiMove:
+class MultiMoveKernel:
     target: SVTarget
     anchor: Params
     knots: int = static()

@@ -16,7 +16,7 @@ _NEWTON_STEPS = 3
 
 
 @pytree
-class SingleMove:
+class SingleMoveKernel:
     target: SVTarget
     anchor: Params
     tries: int = static(default=20)
