@@ -130,13 +130,13 @@ def programs(
     import numpy as np
 
     import svjax
-    from svjax.engine import arrays
+    from svjax.engine import batch as arrays
     from svjax.engine.placement import Placement
+    from svjax.engine.samplers import choose_sampler
     from svjax.models.preparation import prepare_data
     from svjax.models.starts import starting_points
-    from svjax.samplers.choice import choose_sampler
-    from svjax_kernels.fitting import batches
-    from svjax_kernels.warmup.base import WINDOW, plain_status
+    from svjax_kernels.adaptation import programs as batches
+    from svjax_kernels.adaptation.warm_up import WINDOW, plain_status
 
     generator, double = np.random.default_rng(0), jax.enable_x64.value
     y = generator.normal(size=(days, columns)) + generator.normal(size=(days, 1))

@@ -15,7 +15,7 @@ from common import machine, smallest_ess, sp500
 
 import svjax
 from svjax import statespace
-from svjax.likelihood.surface import Surface
+from svjax.likelihood.maximum import Surface
 from svjax.models.preparation import prepare_data
 from svjax.runtime.precision import float64
 
@@ -63,7 +63,7 @@ def numpy_filter(y: np.ndarray, size: int = 1000) -> float:
 
 
 def bootstrap_filter(peer_python: str | None) -> tuple[str, float, float]:
-    from svjax.likelihood.particles import run_particles
+    from svjax.likelihood.evaluate import run_particles
 
     model = svjax.SV()
     data = prepare_data(model, sp500(1258))

@@ -103,7 +103,7 @@ def gradients_scheduled() -> float:
 
 def bytes_copied() -> float:
     """On a CPU the arrays are treated as an accelerator's, which stay where they are until they are asked for."""
-    from svjax.engine import arrays
+    from svjax.engine import batch as arrays
 
     copied, to_host = [0], arrays.to_host
 

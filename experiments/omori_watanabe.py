@@ -16,7 +16,7 @@ from scipy import stats
 
 import svjax
 from svjax.diagnostics import inefficiency_factor
-from svjax_kernels.densities.log_chi_square import MIXTURES
+from svjax.families.sv.mixture import MIXTURES
 
 PUBLISHED = pd.DataFrame(
     {

@@ -16,7 +16,7 @@ from svjax.models.preparation import prepare_data
 from svjax.models.starts import starting_values
 from svjax.runtime.precision import float64
 from svjax.runtime.programs import Runner
-from svjax_kernels.targets.mapped import MappedTarget, Position
+from svjax_kernels.mcmc.targets import MappedTarget, Position
 
 
 def fit_and_time(model: svjax.FactorSV, frame: pd.DataFrame, draws: int | None, update: bool) -> None:

@@ -2,8 +2,7 @@
 
 import lazy_loader as _lazy_loader
 
-from svjax.runtime import forking as _forking  # noqa: F401 (it must be loaded before a fork)
-from svjax.runtime.collector import collector_paused as _collector_paused
+from svjax.runtime.process import collector_paused as _collector_paused
 
 # __init__.pyi lists the names. They load on first use, so that `import svjax` and `svjax --help` do not wait for JAX.
 _load, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)

@@ -11,11 +11,11 @@ import numpy as np
 from svjax.data.series import Data
 from svjax.models.base import Model, Outcome
 from svjax.models.preparation import without_stale_values
-from svjax.runtime.packing import Plain
-from svjax_kernels.samplers.chain import END
+from svjax.runtime.writing import Plain
+from svjax_kernels.mcmc.chain import END
 
 if TYPE_CHECKING:
-    from svjax.api.runs.plan import Plan
+    from svjax.api.plan import Plan
 
 
 # By class: the options that older files leave out, with the values that those files meant.

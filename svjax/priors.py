@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from svjax.exceptions import InputError, check_number
-from svjax.runtime import tabulating
+from svjax.runtime.tracing import table_cdf, table_quantile, tabulate
 
 __all__ = [
     "Beta",
@@ -78,7 +78,7 @@ _FAMILIES = {
         lambda z, a, b: special.stdtr(a, z),
         lambda p, a, b: special.stdtrit(a, p),
     ),
-    "table": _Family((-math.inf, math.inf), lambda a, b: 0.0, tabulating.cdf, tabulating.quantile),
+    "table": _Family((-math.inf, math.inf), lambda a, b: 0.0, table_cdf, table_quantile),
 }
 
 
@@ -247,7 +247,7 @@ class Density(Prior):
 
     def __post_init__(self, log_density: Any) -> None:
         _check_interval(self)
-        table = self._table or tabulating.tabulate(log_density, *_interval(self, -math.inf, math.inf))
+        table = self._table or tabulate(log_density, *_interval(self, -math.inf, math.inf))
         object.__setattr__(self, "_table", tuple(tuple(map(float, part)) for part in table))
 
     def _resolve(self, low: float, high: float) -> Resolved:

@@ -10,16 +10,15 @@ import pandas as pd
 import svjax
 from svjax.data.series import Data
 from svjax.diagnostics import joint_distribution_test
+from svjax.families.sv.higher_orders import FilteredDynamics
 from svjax.models.parameters import satisfies
 from svjax.priors import Beta, Gamma, Normal
 from svjax.runtime.precision import float64
-from svjax_kernels.densities.dynamics import Filtered
 from svjax_kernels.densities.errors import Normal as NormalErrors
-from svjax_kernels.densities.errors.student_t import white_from_gamma
+from svjax_kernels.densities.errors import white_from_gamma
 from svjax_kernels.densities.space import coefficients_from_partials
-from svjax_kernels.samplers import transport
-from svjax_kernels.targets.expansion import Expansion, LowRank, monomials
-from svjax_kernels.targets.mapped import MappedTarget, Position
+from svjax_kernels.mcmc import transport
+from svjax_kernels.mcmc.targets import Expansion, LowRank, MappedTarget, Position, monomials
 
 DAYS, MISSING_DAY = 16, 5
 PRIORS = {
@@ -176,7 +175,7 @@ def position_of(target, sites, params, latent):
 
     images = jax.vmap(path)(jnp.eye(count * days + 1, count * days))
     white = jnp.linalg.solve((images[:-1] - images[-1]).T, jnp.concatenate(latent[:count]) - images[-1])
-    if isinstance(target.process.dynamics, Filtered):
+    if isinstance(target.process.dynamics, FilteredDynamics):
         # Its padding is no part of the path, and has standard normal coordinates.
         arriving = target.process.dynamics.whitening(params, days).apply(latent[0])
         white = jnp.where(target.series.live > 0, white, arriving)

@@ -12,7 +12,7 @@ from jax import Array
 from svjax_kernels.pytrees import Params
 
 if TYPE_CHECKING:
-    from svjax_kernels.prediction.grid import Grid
+    from svjax.families.sv.grid import Grid
 
 
 Data = Any  # a `Series`, or a panel: whatever the process's model makes of its data

@@ -4,6 +4,8 @@ A scan is fastest on a CPU. On an accelerator each of its steps is a kernel laun
 whose depth is the logarithm of the series' length, takes its place.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any, TypeVar
@@ -138,3 +140,21 @@ def repeat_until(
         )[0]
 
     return by_platform(as_needed, as_fixed, carry)
+
+
+# Padding that can be kept out of the loops around it.
+# XLA fuses a pad into its neighbours as a branch, which stops their loop from being vectorised. Under `with
+# natively(True)` a conditional keeps each one out, at some cost in compiling.
+
+
+def pad(x: Array, before: int, after: int, filler: float = 0.0) -> Array:
+    """Along the first axis. A negative width cuts."""
+    if not (before or after):
+        return x
+
+    def padded(x: Array) -> Array:
+        return lax.pad(x, jnp.asarray(filler, x.dtype), [(before, after, 0)] + [(0, 0, 0)] * (x.ndim - 1))
+
+    if not natively.value:
+        return padded(x)
+    return lax.cond(lax.optimization_barrier(jnp.array(True)), padded, lambda x: jnp.zeros_like(padded(x)), x)

@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from svjax_kernels.padding import pad
-from svjax_kernels.platforms import prefers_associative
+from svjax_kernels.platforms import pad, prefers_associative
 
 T = TypeVar("T")
 Params = dict[str, Array]

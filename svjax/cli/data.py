@@ -5,9 +5,19 @@ import re
 import warnings
 from typing import Any
 
+import pandas as pd
+
 import svjax
+from svjax.api.backtest import first_position
 from svjax.cli.output import say
+from svjax.data import files
+from svjax.data.origin import column_as_read
+from svjax.data.panel import to_weights
+from svjax.data.reading.returns import Reading
+from svjax.data.series import Data, Frame
+from svjax.data.suspects import find_stale
 from svjax.exceptions import InputError
+from svjax.models.base import Inputs
 
 
 def _layout(options: argparse.Namespace) -> dict[str, Any]:
@@ -17,7 +27,6 @@ def _layout(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def _reading(options: argparse.Namespace) -> dict[str, Any]:
-    from svjax.data.reading.returns import Reading
 
     # An update knows the price before a lone new one.
     values = (
@@ -31,8 +40,7 @@ def _reading(options: argparse.Namespace) -> dict[str, Any]:
     return {"field": options.field, "reading": Reading(*values), **layout}
 
 
-def _in_range(options: argparse.Namespace, y: Any) -> Any:
-    import pandas as pd
+def _in_range(options: argparse.Namespace, y: Frame) -> Frame:
 
     if (options.first is None and options.last is None) or y.empty:
         return y
@@ -52,15 +60,15 @@ def _in_range(options: argparse.Namespace, y: Any) -> Any:
     return cut
 
 
-def read_proxy(options: argparse.Namespace, y: Any, start: Any) -> Any:
-    from svjax.api.ranking.backtest import first_position
-    from svjax.data.files import read_columns
+def read_proxy(options: argparse.Namespace, y: pd.Series, start: int | str) -> pd.Series | None:
 
     if options.proxy is None:
         if options.proxy_scale is not None:
             raise InputError("--proxy-scale needs --proxy")
         return None
-    frame = read_columns(options.file, [options.proxy], (options.column or [None])[0], **_layout(options))
+    frame = files.read_columns(
+        options.file, [options.proxy], (options.column or [None])[0], **_layout(options)
+    )
     # Without dates, prices have one row more than their returns.
     values = (
         frame.iloc[:, 0].reindex(y.index)
@@ -79,13 +87,12 @@ def read_proxy(options: argparse.Namespace, y: Any, start: Any) -> Any:
 
 
 def _extras(options: argparse.Namespace, security: str | None) -> dict[str, Any]:
-    from svjax.data.files import read_columns
 
     if options.measured_scale is not None and options.measured is None:
         raise InputError("--measured-scale needs --measured")
     named = {"x": options.x, "w": options.w, "measured": options.measured and [options.measured]}
     extras = {
-        name: read_columns(options.file, columns, security, **_layout(options))
+        name: files.read_columns(options.file, columns, security, **_layout(options))
         for name, columns in named.items()
         if columns
     }
@@ -94,14 +101,13 @@ def _extras(options: argparse.Namespace, security: str | None) -> dict[str, Any]
     return extras
 
 
-def _demeaned(y: Any, zeros: str) -> Any:
-    from svjax.data.stale import find_stale
+def _demeaned(y: pd.Series, zeros: str) -> pd.Series:
 
     y = y.mask(y == 0) if zeros == "missing" else y  # before demeaning hides them
     return y - (y if zeros == "keep" else y.mask(find_stale(y).days)).mean()
 
 
-def _adjusted(options: argparse.Namespace, y: Any, extras: dict[str, Any]) -> dict[str, Any]:
+def _adjusted(options: argparse.Namespace, y: pd.Series, extras: dict[str, Any]) -> dict[str, Any]:
     say(f"read {y.attrs['source']}")
     if options.after_closure:
         dummy = svjax.after_closure(y)
@@ -110,9 +116,8 @@ def _adjusted(options: argparse.Namespace, y: Any, extras: dict[str, Any]) -> di
     return {"y": _demeaned(y, options.zeros) if options.demean else y, **extras}
 
 
-def read_data(options: argparse.Namespace) -> dict[str, Any]:
+def read_series(options: argparse.Namespace) -> dict[str, Any]:
     """The arguments of `fit`."""
-    from svjax.data import files
 
     column, *others = options.column or [None]
     if others:
@@ -123,8 +128,6 @@ def read_data(options: argparse.Namespace) -> dict[str, Any]:
 
 def read_many(options: argparse.Namespace) -> dict[str, Any]:
     """The arguments of `fit_many`."""
-    from svjax.data import files
-    from svjax.data.origin import column_as_read
 
     if options.all_columns and options.column:
         raise InputError("give --all-columns or --column, not both")
@@ -144,9 +147,8 @@ def read_many(options: argparse.Namespace) -> dict[str, Any]:
     return {"frame": by_role.pop("y"), **by_role}
 
 
-def read_frame(options: argparse.Namespace) -> Any:
+def read_frame(options: argparse.Namespace) -> pd.DataFrame:
     """Every column, or those named, on common dates."""
-    from svjax.data import files
 
     frame = files.read_frame(options.file, options.column, **_reading(options))
     frame = _in_range(options, frame).copy()
@@ -154,3 +156,26 @@ def read_frame(options: argparse.Namespace) -> Any:
     for name in frame if options.demean else ():
         frame[name] = _demeaned(frame[name], options.zeros)
     return frame
+
+
+def read_data(options: argparse.Namespace, inputs: Inputs) -> dict[str, Frame]:
+    """The arguments of `fit`, for a model with these inputs."""
+    if not inputs.is_panel:
+        return read_series(options)
+    if inputs.are_returns:
+        return {"y": read_frame(options)}
+    # The values as they stand, unless the file has transformation codes. Those leave its first rows incomplete.
+    options.kind = options.kind or "macro"
+    frame = read_frame(options)
+    return {"y": frame.iloc[int(frame.iloc[:3].notna().all(axis=1).to_numpy().argmax()) :]}
+
+
+def read_weights(options: argparse.Namespace, inputs: Inputs, y: Frame) -> pd.Series | None:
+    """Checked against the series, before any fit."""
+    if not options.weights:
+        return None
+    if not inputs.has_portfolio:
+        raise InputError("--weights would be ignored: it needs --factors, or a saved factor model")
+    weights = files.read_weights(options.weights)
+    to_weights(weights, Data(y))
+    return weights

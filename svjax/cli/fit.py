@@ -1,37 +1,28 @@
-"""`svjax fit`."""
+"""`svjax fit` and `svjax update`."""
 
 import argparse
 import re
 from collections.abc import Iterable
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 import svjax
-from svjax.cli import flags, macro, portfolio
-from svjax.cli.data import read_data, read_many
-from svjax.cli.output import add_table_flags, check_outputs, deliver, provenance, table_writers
+from svjax.api.results import Fit
+from svjax.cli.data import read_data, read_frame, read_many, read_series, read_weights
+from svjax.cli.models import advice, build_model, run_options, value_options
+from svjax.cli.output import check_outputs, deliver, provenance, say, table_writers
+from svjax.data.appending import append
+from svjax.data.panel import describe_weights
+from svjax.data.series import Frame
 from svjax.exceptions import InputError
-from svjax.runtime.writing import check_writable
+from svjax.results.posterior import format_table
+from svjax.runtime.writing import check_writable, locked
 
 _FOR_EACH_FIT = ("save", "plot", "report")
-
-
-def register(commands: Any) -> None:
-    summary = "fit a model to a file of prices or returns"
-    parser = commands.add_parser("fit", help=summary, description=summary, allow_abbrev=False)
-    flags.add_data_flags(parser, many=True)
-    flags.add_model_flags(parser)
-    portfolio.add_flags(parser)
-    macro.add_flags(parser)
-    flags.add_run_flags(parser)
-    flags.add_scale_flags(parser)
-    output = add_table_flags(parser, "the volatility plot")
-    output.add_argument("--report", metavar="FILE", help="write a report as one HTML page")
-    output.add_argument("--save", metavar="FILE", help="write the fit as netCDF")
-    flags.add_value_flags(output)
-    parser.epilog = "With many columns, --report, --plot and --save add each column's name to the file's."
-    parser.set_defaults(run=run)
 
 
 def _tags(names: Iterable[str]) -> dict[str, str]:
@@ -53,30 +44,96 @@ def _paths(options: argparse.Namespace, tag: str) -> dict[str, Path]:
     return paths
 
 
-def run(options: argparse.Namespace) -> None:
-    check_outputs(options, options.file, *filter(None, [options.weights]))
-    if macro.is_chosen(options):
-        return macro.run(options)
-    if portfolio.is_chosen(options):
-        return portfolio.run(options)
-    if options.weights:
-        raise InputError("--weights and --shrink need --factors")
-    if (holding := flags.value_options(options)) and not options.report:
+def _next_days_risk(fit: Any, weights: pd.Series | None, holding: dict[str, Any]) -> tuple[str, pd.Series]:
+    """Of a portfolio, by holding; and its weights."""
+    ahead = fit.forecast(1).portfolio(weights)
+    parts = (ahead.position(**holding) if holding else ahead).contributions()
+    parts.loc["(total)"] = parts.sum()
+    heading = f"the next {fit.data.period.noun}'s risk{' in money' if holding else ''}, by holding"
+    text = f"\n{heading}, with {describe_weights(ahead.holdings)}\n{format_table(parts)}{advice(fit.model)}"
+    return text, ahead.holdings
+
+
+def run_fit(options: argparse.Namespace) -> None:
+    check_outputs(options, options.file, options.weights)
+    model = build_model(options)
+    holding = value_options(options)
+    if holding and not (options.report or model.inputs.has_portfolio):
         raise InputError("--value is for the risks in --report, or for svjax forecast")
-    many = options.all_columns or len(options.column or ()) > 1
-    data = read_many(options) if many else read_data(options)
+    many = not model.inputs.is_panel and (options.all_columns or len(options.column or ()) > 1)
+    data = read_many(options) if many else read_data(options, model.inputs)
+    weights = read_weights(options, model.inputs, data.get("y"))
     series = data["frame"] if many else {"": data["y"]}
-    paths = {name: _paths(options, tag * many) for name, tag in _tags(series).items()}
+    paths = {name: _paths(options, tag if many else "") for name, tag in _tags(series).items()}
     fitter: Any = svjax.fit_many if many else svjax.fit
-    result = fitter(flags.build_model(options), **data, **flags.run_options(options))
+    text = result = fitter(model, **data, **run_options(options))
     fits = result if many else {"": result}
+    if model.inputs.has_portfolio:
+        deliver(
+            result, [(paths[""].pop("save", None), result.save)]
+        )  # first, lest a failed forecast lose the fit
+        text, weights = _next_days_risk(result, weights, holding)
     writers = []
     for kind in _FOR_EACH_FIT:
         for name, fit in fits.items():
             source = f"{Path(options.file).name}: {series[name].attrs.get('source', '')}"
-            extra = {"source": source, **holding} if kind == "report" else {}
+            extra = {"source": source, "weights": weights, **holding} if kind == "report" else {}
             writers.append((paths[name].get(kind), partial(getattr(fit, kind), **extra)))
     table = result.summary() if many else result.summary().rename_axis("parameter")
-    each = {name: provenance(options, fit.y.index, ()) for name, fit in fits.items()}
-    as_of = [each[row[0] if many else ""]["as_of"] for row in table.index]
-    deliver(result, writers, table_writers(options, table, {**each[name], "as_of": as_of}))
+    facts = {name: provenance(options, fit.y.index, (), weights) for name, fit in fits.items()}
+    as_of = [facts[row[0] if many else ""]["as_of"] for row in table.index]
+    deliver(text, writers, table_writers(options, table, {**facts[name], "as_of": as_of}))
+
+
+def _read(options: argparse.Namespace, fit: Fit) -> dict[str, Any]:
+    """What the flags leave unsaid is read as it was for the fit."""
+    if options.kind is None and any(basis and basis.last_price for basis in fit.data.bases):
+        options.kind = "prices"
+    if fit.model.inputs.is_panel and not fit.model.has_risk:
+        options.kind = options.kind or "macro"
+    if fit.y.ndim == 2:
+        options.column = options.column or list(map(str, fit.y.columns))
+        return {"y": read_frame(options)}
+    x, w = (list(fit.data.extras.get(name, ())) for name in ("x", "w"))
+    options.x = options.x or x
+    options.after_closure = options.after_closure or "after_closure" in w
+    options.w = options.w or [name for name in w if name != "after_closure"]
+    if options.column is None and fit.y.name is not None:
+        try:
+            return read_series(argparse.Namespace(**{**vars(options), "column": [str(fit.y.name)]}))
+        except InputError:
+            pass  # the series was renamed; the overlap is checked all the same
+    return read_series(options)
+
+
+def _as_demeaned(new: Frame, old: Frame) -> Frame:
+    """If the shared days all differ by one number, the fit was of demeaned returns, and the new ones follow suit."""
+    if new.empty or not hasattr(old.index, "tz") or getattr(new.index, "tz", 0) != old.index.tz:
+        return new
+    gaps = (new - old).dropna(how="all")
+    if len(gaps) < 2 or not ((gaps.max() - gaps.min() < 1e-9 * old.std()) & (gaps.mean() != 0)).all():
+        return new
+    say("took the same mean from the new returns as the fit's had lost")
+    return new - gaps.mean()
+
+
+def run_update(options: argparse.Namespace) -> None:
+    check_outputs(options, options.file)
+    # A second update of the same file waits, and then goes on from the first one's result.
+    with locked(options.save) if options.save else nullcontext():
+        _update(options)
+
+
+def _update(options: argparse.Namespace) -> None:
+
+    fit = svjax.load(options.fit)
+    data = _read(options, fit)
+    old = fit.data
+    new = data.pop("y") if any(old.bases) else _as_demeaned(data.pop("y"), old.unmasked)
+    joined = append(old, new, fit.zeros_are)
+    if (joined.sources < 0).all() and joined.given.index[-1] == old.y.index[-1]:
+        say("the file has no new days")
+        fit.with_warnings()
+    else:
+        fit = fit.update(new, **data, draws=options.draws, seed=options.seed, device=options.device)
+    deliver(fit if options.save else f"{fit}\nnothing was saved; pass --save", [(options.save, fit.save)])

@@ -1,35 +1,34 @@
-"""The flags for the data, the model and the run. Nothing here imports JAX until a model is built."""
+"""The groups of flags that several commands share, and the names of models that they take."""
 
 import argparse
-import ast
-from contextlib import suppress
-from dataclasses import fields
-from pathlib import Path
-from typing import Any
 
-import svjax
-from svjax.exceptions import InputError, check_choice, check_number
-
-_FAMILIES: dict[str, tuple[str, dict[str, str]]] = {
+FAMILIES: dict[str, tuple[str, dict[str, str]]] = {
     "sv": ("SV", {}),
     **{kind: ("GARCH", {"kind": kind}) for kind in ("garch", "gjr", "egarch")},
     "msgarch": ("MSGARCH", {}),
 }
-_SCALE_FLAGS = ("checkpoint", "superchains", "precision", "batch")
-MODEL_FLAGS = (
-    "errors",
-    "leverage",
-    "dynamics",
-    "order",
-    "jumps",
-    "mean",
-    "arma",
-    "in_mean",
-    "measurement",
-    "count_unit",
-    "form",
-    "start_variance",
-)
+
+# The short names by which commands take several models: each one's family and options.
+NAMED: dict[str, tuple[str, dict[str, object]]] = {
+    **{
+        prefix + suffix: ("SV", {"leverage": prefix == "asv", "errors": suffix.lstrip("-") or "normal"})
+        for prefix in ("sv", "asv")
+        for suffix in ("", "t", "ged", "-skew-t")
+    },
+    **{name: ("SV", {"dynamics": name, "leverage": True}) for name in ("superposition", "long-memory")},
+    "switching": ("SV", {"dynamics": "switching"}),
+    "jumps": ("SV", {"jumps": True, "leverage": True}),
+    "correlated-jumps": ("SV", {"jumps": "correlated", "leverage": True}),
+    "ar2": ("SV", {"dynamics": "ar", "order": 2, "leverage": True}),
+    **{
+        kind + suffix: ("GARCH", {"kind": kind, "errors": suffix[1:] or "normal"})
+        for kind in ("garch", "gjr", "egarch")
+        for suffix in ("", "-t", "-skew-t")
+    },
+    "msgarch": ("MSGARCH", {}),
+}
+YARDSTICKS = {"ewma": "EWMA", "historical": "HistoricalSimulation", "dcc": "DCC"}
+USUAL_MODELS = ["sv", "asv", "garch", "gjr"]
 
 
 def add_data_flags(
@@ -42,7 +41,7 @@ def add_data_flags(
     """A command that is not `fresh` goes on from a fit, which has settled its mean and its zeros."""
     parser.add_argument("file", metavar="FILE", help=file)
     group = parser.add_argument_group("data")
-    again = "; repeat it to fit each of many" * many
+    again = "; repeat it to fit each of many" if many else ""
     group.add_argument("--column", action="append", help=f"the column to read, if there are several{again}")
     if many:
         group.add_argument("--all-columns", action="store_true", help="fit every column of numbers")
@@ -95,7 +94,7 @@ def add_data_flags(
 
 def add_model_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("model")
-    group.add_argument("--model", choices=list(_FAMILIES), default="sv", help="default: sv")
+    group.add_argument("--model", choices=list(FAMILIES), default="sv", help="default: sv")
     group.add_argument(
         "--errors", default="normal", help="normal (the default), t, ged, skew-t or generalised-t"
     )
@@ -173,7 +172,7 @@ def add_scale_flags(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--batch", type=int, help="the most chains side by side on a device")
 
 
-def add_levels_flag(group: Any) -> None:
+def add_levels_flag(group: argparse._ActionsContainer) -> None:
     group.add_argument(
         "--levels", nargs="+", type=float, default=[0.01, 0.05], help="of the risks; default: 0.01 0.05"
     )
@@ -185,7 +184,7 @@ def add_levels_flag(group: Any) -> None:
     )
 
 
-def add_value_flags(group: Any) -> None:
+def add_value_flags(group: argparse._ActionsContainer) -> None:
     group.add_argument(
         "--value", type=float, help="of a position, to give its risk in money; a negative one is short"
     )
@@ -194,147 +193,34 @@ def add_value_flags(group: Any) -> None:
     )
 
 
-def value_options(options: argparse.Namespace) -> dict[str, Any]:
-    if options.value is None:
-        if options.units:
-            raise InputError("--units needs --value")
-        return {}
-    if not check_number("--value", options.value):
-        raise InputError("--value must not be zero")
-    return {"value": options.value, "units": options.units}
-
-
-def is_saved_fit(path: str) -> bool:
-    with suppress(OSError), Path(path).expanduser().open("rb") as file:
-        return file.read(4) == b"\x89HDF"
-    return False
-
-
-def refuse_unused(options: argparse.Namespace, source: str, *used: str) -> None:
-    for name, value in vars(options).items():
-        if name not in (
-            "file",
-            "no_cache",
-            "strict",
-            "device",
-            "doubts",
-            *used,
-        ) and value != options.parser.get_default(name):
-            raise InputError(f"--{name.replace('_', '-')} would be ignored with {source}")
-
-
-def check_run(model: Any, data: dict[str, Any], run: dict[str, Any]) -> None:
-    """So that one model's mistake is found before another is fitted."""
-    from svjax.models.preparation import prepare_data
-    from svjax.samplers.choice import choose_sampler
-
-    choose_sampler(model, prepare_data(model, **data, zeros=run["zeros"]), run["sampler"])
-
-
-def _value(node: ast.expr) -> Any:
-    """A literal, or a call of a prior. The text is parsed and never run."""
-    if isinstance(node, ast.Name | ast.BinOp):
-        return ast.unparse(node).replace(" ", "")  # a bare word, such as tailored-hessian
-    if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Name)):
-        return ast.literal_eval(node)
-    check_choice(
-        "prior", node.func.id, [name for name in svjax.priors.__all__ if name not in ("Prior", "Density")]
+def add_panel_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("portfolio")
+    group.add_argument(
+        "--factors", type=int, help="fit one factor SV model to all the columns, with so many factors"
     )
-    keywords = {str(keyword.arg): _value(keyword.value) for keyword in node.keywords}
-    return getattr(svjax.priors, node.func.id)(*map(_value, node.args), **keywords)
-
-
-def _assignments(flag: str, texts: list[str], example: str) -> dict[str, Any]:
-    values = {}
-    for text in texts:
-        name, _, value = text.partition("=")
-        try:
-            values[name.strip()] = _value(ast.parse(value.strip(), mode="eval").body)
-        except InputError:
-            raise
-        except (SyntaxError, TypeError, ValueError):
-            raise InputError(f"cannot read {flag} {text!r}; write it as in {flag} {example!r}") from None
-    return values
-
-
-def build_model(options: argparse.Namespace) -> Any:
-    name, chosen = _FAMILIES[options.model]
-    family = getattr(svjax, name)
-    values = {flag: getattr(options, flag) for flag in MODEL_FLAGS}
-    given = {flag: value for flag, value in values.items() if value is not None and value is not False}
-    if options.same_day_leverage:
-        if options.leverage:
-            raise InputError("give --leverage or --same-day-leverage, not both")
-        given["leverage"] = "same-day"
-    if options.unrestricted_phi:
-        given["stationary"] = False
-    for option in given.keys() - {field.name for field in fields(family)}:
-        flag = "unrestricted-phi" if option == "stationary" else option.replace("_", "-")
-        raise InputError(f"--model {options.model} would ignore --{flag}")
-    model = family(
-        **chosen, **given, priors=options.priors, fixed=_assignments("--fix", options.fix, "phi=0.98")
+    group.add_argument(
+        "--common",
+        action="store_true",
+        help="add a common level; for risk, use it with --errors t --leverage",
     )
-    return model.with_priors(**_assignments("--prior", options.prior, "phi=Beta(20, 1.5)"))
-
-
-def _refuse_model_flags(options: argparse.Namespace, chosen: str, *used: str) -> None:
-    others = (
-        "model",
-        "unrestricted_phi",
-        "same_day_leverage",
-        "x",
-        "w",
-        "after_closure",
-        "measured",
-        "measured_scale",
+    group.add_argument("--shrink", action="store_true", help="draw needless loadings towards zero")
+    group.add_argument(
+        "--weights", metavar="FILE", help="rows of a name and a weight; by default they are equal"
     )
-    for name in (*others, *MODEL_FLAGS):
-        if name not in used and getattr(options, name) not in (None, False, "sv", "normal"):
-            raise InputError(f"{chosen} would ignore --{name.replace('_', '-')}")
-
-
-def _with_priors(family: Any, options: argparse.Namespace, example: str, **chosen: Any) -> Any:
-    model = family(
-        **chosen,
-        errors=options.errors,
-        priors=options.priors,
-        fixed=_assignments("--fix", options.fix, example),
+    group = parser.add_argument_group("vector autoregression")
+    group.add_argument(
+        "--var-lags", type=int, metavar="P", help="fit one VAR to all the columns, with so many lags"
     )
-    return model.with_priors(**_assignments("--prior", options.prior, "phi=Beta(20, 1.5)"))
-
-
-def build_factor_model(options: argparse.Namespace) -> Any:
-    _refuse_model_flags(options, "--factors", "mean", "errors", "leverage")
-    chosen = {name: getattr(options, name) for name in ("factors", "shrink", "common", "leverage")}
-    if options.leverage and not options.common:
-        raise InputError("with --factors, --leverage moves the common level, so it needs --common")
-    return _with_priors(svjax.FactorSV, options, "factor_phi=[0.98]", **chosen, mean=options.mean or "zero")
-
-
-def build_var(options: argparse.Namespace) -> Any:
-    _refuse_model_flags(options, "--var-lags", "errors")
-    chosen = {
-        "impact": "order-invariant" if options.order_invariant else "triangular",
-        "levels": options.in_levels or False,
-    }
-    return _with_priors(svjax.VAR, options, "kappa_own=0.04", lags=options.var_lags, **chosen)
-
-
-def _build_sampler(options: argparse.Namespace) -> Any:
-    from svjax.samplers.choice import sampler_class
-
-    if not options.sampler_option:
-        return options.sampler
-    if options.sampler is None:
-        raise InputError("--sampler-option needs --sampler")
-    return sampler_class(options.sampler)(
-        **_assignments("--sampler-option", options.sampler_option, "components=7")
+    group.add_argument("--in-levels", nargs="+", metavar="COLUMN", help="the series that are in levels")
+    group.add_argument(
+        "--order-invariant", action="store_true", help="so that the columns' order does not matter"
     )
 
 
-def run_options(options: argparse.Namespace) -> dict[str, Any]:
-    names = ("chains", "warmup", "draws", "seed", "zeros", "keep_paths", "progress", "device", *_SCALE_FLAGS)
-    return {
-        "sampler": _build_sampler(options),
-        **{name: getattr(options, name) for name in names if name in options},
-    }
+def add_table_flags(parser: argparse.ArgumentParser, plot: str | None) -> argparse._ArgumentGroup:
+    group = parser.add_argument_group("output")
+    group.add_argument("--csv", metavar="FILE", help="write the table as CSV")
+    group.add_argument("--json", metavar="FILE", help="write the results as JSON")
+    if plot:
+        group.add_argument("--plot", metavar="FILE", help=f"write {plot} (.png, .pdf, .svg)")
+    return group

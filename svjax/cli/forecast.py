@@ -1,50 +1,30 @@
-"""`svjax forecast`."""
+"""`svjax forecast` and `svjax report`."""
 
 import argparse
 from typing import Any
 
+import pandas as pd
+
 import svjax
-from svjax.cli import flags, macro, output, portfolio
-from svjax.cli.data import read_data, read_frame
+from svjax.cli.data import read_data, read_weights
+from svjax.cli.models import advice, build_model, is_saved_fit, refuse_unused, run_options, value_options
+from svjax.cli.output import check_outputs, csv_writer, deliver, provenance, say, table_writers
+from svjax.data.files import read_columns
+from svjax.data.labels import label
+from svjax.data.panel import describe_weights
 from svjax.exceptions import InputError, check_choice, check_count, warn_all
+from svjax.forecast.ahead import SHORT_NOTE
+from svjax.forecast.risk import check_level, with_errors
+from svjax.models.base import Model
+from svjax.results.posterior import format_table
+from svjax.runtime.devices import working_on
 
-
-def register(commands: Any) -> None:
-    summary = "forecast volatility, value at risk and expected shortfall"
-    parser = commands.add_parser("forecast", help=summary, description=summary, allow_abbrev=False)
-    flags.add_data_flags(parser, "a file of prices or returns, or a saved fit")
-    flags.add_model_flags(parser)
-    portfolio.add_flags(parser)
-    macro.add_flags(parser)
-    flags.add_run_flags(parser)
-    group = parser.add_argument_group("forecast")
-    group.add_argument("--horizon", type=int, default=10, help="steps ahead; default: 10")
-    group.add_argument(
-        "--future", metavar="FILE", help="the regressors on those days, under the same column names"
-    )
-    flags.add_levels_flag(group)
-    flags.add_value_flags(group)
-    group.add_argument(
-        "--given",
-        action="append",
-        default=[],
-        metavar="NAME=MOVE",
-        help="a scenario: a series' or a factor's next value, such as AAPL=-10",
-    )
-    group.add_argument(
-        "--contributions",
-        metavar="FILE",
-        help="write each holding's part of the risk over the horizon, as CSV",
-    )
-    group.add_argument(
-        "--covariance", metavar="FILE", help="write the covariance of the sums over the horizon, as CSV"
-    )
-    output.add_table_flags(parser, "the fan chart")
-    parser.set_defaults(run=run, parser=parser)
+_FOR_A_SAVED_FIT = """
+    horizon future dayfirst decimal levels tails value units weights given contributions covariance seed csv json plot
+"""
 
 
 def future_regressors(options: argparse.Namespace, past: dict[str, Any]) -> dict[str, Any]:
-    from svjax.data.files import read_columns
 
     names = {
         name: list(past[name].to_frame() if past[name].ndim == 1 else past[name])
@@ -68,11 +48,6 @@ def future_regressors(options: argparse.Namespace, past: dict[str, Any]) -> dict
     return future
 
 
-_FOR_A_SAVED_FIT = """
-    horizon future dayfirst decimal levels tails value units weights given contributions covariance seed csv json plot
-"""
-
-
 def _scenario(texts: list[str]) -> dict[str, list[float]]:
     """A VAR's series may have a value for each of several steps, as in rate=4,3.5,3."""
     try:
@@ -84,35 +59,8 @@ def _scenario(texts: list[str]) -> dict[str, list[float]]:
         raise InputError(f"cannot read --given {' '.join(texts)}; write it as in --given AAPL=-10") from None
 
 
-def _fit_and_future(options: argparse.Namespace, weights: Any) -> tuple[Any, dict[str, Any]]:
-    from svjax.data.portfolio import to_weights
-    from svjax.data.series import Data
-
-    if flags.is_saved_fit(options.file):
-        flags.refuse_unused(options, "a saved fit", *_FOR_A_SAVED_FIT.split())
-        _check_flags(options, (fit := svjax.load(options.file)).model)
-        return fit, future_regressors(options, fit.data.extras)
-    if macro.is_chosen(options):
-        model = flags.build_var(options)
-        data = {"y": macro.read(options)}
-    elif portfolio.is_chosen(options):
-        model = flags.build_factor_model(options)
-        data = {"y": read_frame(options)}
-        to_weights(weights, Data(data["y"]))
-    else:
-        model = flags.build_model(options)
-        data = read_data(options)
-    _check_flags(options, model)
-    for name in _scenario(options.given):
-        check_choice(
-            "series or factor", name, [*map(str, data["y"].columns), *getattr(model, "factor_names", ())]
-        )
-    future = future_regressors(options, data)
-    return svjax.fit(model, **data, **flags.run_options(options)), future
-
-
-def _check_flags(options: argparse.Namespace, model: Any) -> None:
-    for name in ("weights", "contributions", "covariance", "given"):
+def _check_flags(options: argparse.Namespace, model: Model) -> None:
+    for name in ("contributions", "covariance", "given"):
         if getattr(options, name) and not (
             model.inputs.is_panel and (model.inputs.are_returns or name == "given")
         ):
@@ -123,65 +71,84 @@ def _check_flags(options: argparse.Namespace, model: Any) -> None:
         raise InputError("--given takes one move for each series: the next day's")
 
 
-def run(options: argparse.Namespace) -> None:
-    import pandas as pd
+def _fit_and_future(options: argparse.Namespace) -> tuple[Any, dict[str, Any], pd.Series | None]:
+    """The fit, the regressors of the days to forecast, and any weights. Every flag is checked before the wait."""
+    if is_saved_fit(options.file):
+        refuse_unused(options, "a saved fit", *_FOR_A_SAVED_FIT.split())
+        fit = svjax.load(options.file)
+        _check_flags(options, fit.model)
+        return (
+            fit,
+            future_regressors(options, fit.data.extras),
+            read_weights(options, fit.model.inputs, fit.y),
+        )
+    model = build_model(options)
+    data = read_data(options, model.inputs)
+    _check_flags(options, model)
+    weights = read_weights(options, model.inputs, data["y"])
+    for name in _scenario(options.given):
+        check_choice(
+            "series or factor", name, [*map(str, data["y"].columns), *getattr(model, "factor_names", ())]
+        )
+    future = future_regressors(options, data)
+    return svjax.fit(model, **data, **run_options(options)), future, weights
 
-    from svjax.data.files import read_weights
-    from svjax.data.labels import label
-    from svjax.data.portfolio import describe_weights
-    from svjax.forecast.ahead import SHORT_NOTE
-    from svjax.forecast.risk import check_level, with_errors
-    from svjax.results.summary import format_table
 
-    output.check_outputs(options, options.file, *filter(None, [options.future, options.weights]))
+def run_forecast(options: argparse.Namespace) -> None:
+    check_outputs(options, options.file, options.future, options.weights)
     levels = tuple(map(check_level, options.levels))
     horizon = check_count("horizon", options.horizon)
-    holding = flags.value_options(options)
+    holding = value_options(options)
     moves = _scenario(options.given)
-    fit, future = _fit_and_future(
-        options, weights := read_weights(options.weights) if options.weights else None
-    )
-    if moves and not fit.model.inputs.are_returns:
-        future["conditions"] = pd.DataFrame({name: pd.Series(values) for name, values in moves.items()})
+    fit, future, weights = _fit_and_future(options)
     if fit.model.has_risk:
         future["tails"] = options.tails
+    elif moves:
+        future["conditions"] = pd.DataFrame({name: pd.Series(values) for name, values in moves.items()})
     forecast = fit.forecast(horizon, **future, seed=options.seed, device=options.device)
     lines = []
-    tables = {}
-    if is_panel := fit.model.inputs.is_panel and fit.model.inputs.are_returns:
+    if fit.model.inputs.has_portfolio:
         joint = forecast.given({name: move for name, (move,) in moves.items()}) if moves else forecast
         forecast = joint.portfolio(weights)
-        lines.append(
-            f"a portfolio of {describe_weights(weights := forecast.holdings)}{portfolio.advice(fit.model)}"
-        )
-        lines += [f"given {', '.join(options.given)} on the next {fit.data.period.noun}"] * bool(moves)
-    if not fit.model.has_risk:
-        table = forecast.summary()
-        lines = [str(forecast)]
-    else:
-        if holding:
-            forecast = forecast.position(**holding)
-            lines.append(f"in money, for a position of {options.value:,.10g}")
-            lines += [SHORT_NOTE] * forecast.has_short_holding
+        weights = forecast.holdings
+        lines.append(f"a portfolio of {describe_weights(weights)}{advice(fit.model)}")
+        if moves:
+            lines.append(f"given {', '.join(options.given)} on the next {fit.data.period.noun}")
+    if holding:
+        forecast = forecast.position(**holding)
+        lines.append(f"in money, for a position of {options.value:,.10g}")
+        if forecast.has_short_holding:
+            lines.append(SHORT_NOTE)
+    if fit.model.has_risk:
         table = forecast.summary(levels)
         lines.append(
             f"from {label(fit.y.index, -1)}; a step is one {fit.data.period.noun}, and ± a Monte Carlo standard error"
         )
         lines.append(with_errors(table).to_string())
-    if is_panel:
-        tables = {
-            "contributions": forecast.contributions(levels[0], step=horizon),
-            "covariance": joint.covariance(horizon, cumulative=True),
-        }
-        lines.append(
-            f"\nthe risk of the sum over {horizon} steps, by holding\n{format_table(tables['contributions'])}"
-        )
+    else:
+        table = forecast.summary()
+        lines.append(str(forecast))
+    by_series = {}
+    if fit.model.inputs.has_portfolio:
+        by_series["contributions"] = parts = forecast.contributions(levels[0], step=horizon)
+        by_series["covariance"] = joint.covariance(horizon, cumulative=True)
+        lines.append(f"\nthe risk of the sum over {horizon} steps, by holding\n{format_table(parts)}")
     warn_all(forecast.doubts())
-    facts = output.provenance(options, fit.y.index, forecast.doubts(), weights)
+    facts = provenance(options, fit.y.index, forecast.doubts(), weights)
     others = [
-        (getattr(options, name), output.csv_writer(own.rename_axis("series"), facts))
-        for name, own in tables.items()
+        (getattr(options, name), csv_writer(rows.rename_axis("series"), facts))
+        for name, rows in by_series.items()
     ]
-    output.deliver(
-        "\n".join(lines), output.table_writers(options, table, facts), others, [(options.plot, forecast.plot)]
-    )
+    deliver("\n".join(lines), table_writers(options, table, facts), others, [(options.plot, forecast.plot)])
+
+
+def run_report(options: argparse.Namespace) -> None:
+    check_outputs(options, options.fit, options.future, options.weights)
+    fit = svjax.load(options.fit)
+    future = future_regressors(options, fit.data.extras) if options.future else {}
+    weights = read_weights(options, fit.model.inputs, fit.y)
+    with working_on(options.device):
+        fit.with_warnings().report(
+            options.report, horizon=options.horizon, weights=weights, **future, **value_options(options)
+        )
+    say(f"wrote {options.report}")

@@ -28,18 +28,11 @@ def say(text: object, stream: TextIO | None = None) -> None:
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
-def add_table_flags(parser: argparse.ArgumentParser, plot: str | None) -> Any:
-    group = parser.add_argument_group("output")
-    group.add_argument("--csv", metavar="FILE", help="write the table as CSV")
-    group.add_argument("--json", metavar="FILE", help="write the results as JSON")
-    if plot:
-        group.add_argument("--plot", metavar="FILE", help=f"write {plot} (.png, .pdf, .svg)")
-    return group
-
-
-def check_outputs(options: argparse.Namespace, *inputs: str) -> None:
+def check_outputs(options: argparse.Namespace, *inputs: str | None) -> None:
     paths = [check_writable(path) for name in _OUTPUTS if (path := getattr(options, name, None)) is not None]
-    if len(set(paths)) < len(paths) or set(paths) & {Path(path).expanduser().resolve() for path in inputs}:
+    if len(set(paths)) < len(paths) or set(paths) & {
+        Path(path).expanduser().resolve() for path in inputs if path
+    }:
         raise InputError("the input and each output must be different files")
     if getattr(options, "plot", None):
         from svjax.results.plots import check_plot_path

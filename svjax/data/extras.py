@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svjax.data.frames import as_table
-from svjax.data.labels import check_order, label
+from svjax.data.labels import as_table, check_order, label
 from svjax.data.series import to_floats
 from svjax.exceptions import InputError, listed
 

@@ -1,7 +1,10 @@
 """Reading returns from a file, as its vendor saved it. docs/files.md has the rules."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from importlib import resources
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -203,3 +206,15 @@ def read_weights(path: str | PathLike[str]) -> pd.Series:
         return pd.Series(parse_numbers(cells, lines, None, ".", False) / np.where(hundredths, 100, 1), names)
     except InputError as error:
         raise InputError(f"cannot read the weights in {path}: {error}") from None
+
+
+# The series that ships with the package.
+
+
+def example_returns() -> pd.Series:
+    """Daily percent log returns of the euro against the yen, 2015 to 2024.
+
+    Source: the European Central Bank's euro foreign exchange reference rates.
+    """
+    with resources.as_file(resources.files("svjax.data") / "eurjpy.csv") as path:
+        return read_returns(path, kind="prices")

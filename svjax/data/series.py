@@ -1,6 +1,9 @@
 """Checking a user's series, and holding it with its index."""
 
+from __future__ import annotations
+
 import hashlib
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,10 +13,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from svjax.data.frames import as_pandas
-from svjax.data.labels import Period, check_order, label, period_of
+from svjax.data.labels import Period, as_pandas, check_order, label, period_of
 from svjax.data.origin import Basis
-from svjax.exceptions import InputError, check_seed
+from svjax.exceptions import InputError, check_choice, check_seed
 
 MIN_OBSERVATIONS = 10
 
@@ -31,7 +33,7 @@ class Data:
     x: pd.DataFrame | None = None
     w: pd.DataFrame | None = None
     measured: pd.Series | None = None
-    priors_from: "Data | None" = None  # other data, whose scale the default priors follow
+    priors_from: Data | None = None  # other data, whose scale the default priors follow
     given: pd.Series | pd.DataFrame | None = None  # y with any values that were taken as missing
     value_doubts: tuple[str, ...] = ()  # that the values show
     history_doubts: tuple[str, ...] = ()  # from reading or appending, which the values cannot show again
@@ -47,7 +49,7 @@ class Data:
         every = {"x": self.x, "w": self.w, "measured": self.measured}
         return {name: values for name, values in every.items() if values is not None}
 
-    def rows(self, which: slice) -> "Data":
+    def rows(self, which: slice) -> Data:
         extras = {name: values.iloc[which] for name, values in self.extras.items()}
         return Data(
             self.y.iloc[which], **extras, percent=self.percent, centres_regressions=self.centres_regressions
@@ -166,3 +168,33 @@ def price_doubts(data: Data) -> list[str]:
     if len(data.observed) >= MIN_OBSERVATIONS and looks_like_prices(data.observed):
         return ["y looks like prices, not returns: it is positive and moves slowly. Try 100 * log(y).diff()"]
     return []
+
+
+# What a return of 1 stands for.
+
+_SIZES = {"percent": 0.01, "fraction": 1.0}
+# No market moves by a quarter of its value on a usual day.
+_PLAINLY_PERCENT = (0.25, 15)
+
+
+def daily_size(data: Data) -> float:
+    return data.scale / math.sqrt(max(data.period.days, 1))
+
+
+def looks_like_percent(data: Data) -> bool:
+    return bool(data.period.days) and _PLAINLY_PERCENT[0] < daily_size(data) < _PLAINLY_PERCENT[1]
+
+
+def unit_of(data: Data, units: str | None) -> float:
+    """As a fraction. Small returns may be fractions, or a calm currency's in percent, so then the user must say."""
+    check_choice("units", units, (None, *_SIZES))
+    if units == "fraction" and (data.percent or daily_size(data) > _PLAINLY_PERCENT[0]):
+        raise InputError(
+            f"units is 'fraction', but returns of about {data.scale:.2g} in size are not fractions here"
+        )
+    if units is None and not data.percent and not looks_like_percent(data):
+        raise InputError(
+            f'are the returns, which are about {data.scale:.2g} in size, in percent or fractions? Pass units="percent" '
+            'or units="fraction" (--units)'
+        )
+    return _SIZES[units or "percent"]

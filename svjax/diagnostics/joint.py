@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from svjax.diagnostics.ranks import normal_scores
+from svjax.diagnostics.convergence import normal_scores
 from svjax.exceptions import InputError, check_count
 
 _LEVEL = 0.001

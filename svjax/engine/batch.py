@@ -1,13 +1,15 @@
 """A batch of series as far as it has got. It is never changed, so a checkpoint can read it at any moment."""
 
-from collections.abc import Callable
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
+import jax
 import numpy as np
 
-from svjax.engine import arrays
-from svjax_kernels.warmup.base import WINDOW, Tuning
+from svjax_kernels.adaptation.warm_up import WINDOW, Tuning
 
 
 @dataclass(frozen=True)
@@ -71,9 +73,9 @@ class Batch:
         if len(rows) == width == self.width:
             return self
         filled = np.r_[rows, np.full(width - len(rows), rows[-1])]
-        series = {**arrays.take(self.series, filled), "live": np.arange(width) < len(rows)}
+        series = {**take(self.series, filled), "live": np.arange(width) < len(rows)}
         return type(self)(
-            self.stage, series, *run(arrays.take, (self.words, self.tunings, self.states, self.kept), filled)
+            self.stage, series, *run(take, (self.words, self.tunings, self.states, self.kept), filled)
         )
 
     def merged(self, rows: np.ndarray, part: Self, run: Callable[..., Any]) -> Self:
@@ -81,7 +83,58 @@ class Batch:
         if len(rows) == self.width:
             return part
         rows = np.r_[rows, np.full(part.width - len(rows), self.width)]
-        tunings, states = run(arrays.put, (self.tunings, self.states), rows, (part.tunings, part.states))
-        return replace(
-            self, series=arrays.put(self.series, rows, part.series), tunings=tunings, states=states
-        )
+        tunings, states = run(put, (self.tunings, self.states), rows, (part.tunings, part.states))
+        return replace(self, series=put(self.series, rows, part.series), tunings=tunings, states=states)
+
+
+# Rearranging a batch's arrays where they are.
+# On a CPU they are NumPy's, which compiles nothing and copies nothing. On a device, call these inside a program.
+
+
+def is_host(device: Any) -> bool:
+    return bool(device.platform == "cpu")
+
+
+def on_device(tree: Any, device: Any) -> Any:
+    return jax.tree.map(np.asarray, tree) if is_host(device) else jax.device_put(tree, device)
+
+
+def to_host(tree: Any) -> Any:
+    """Every result leaves the device here."""
+    return jax.device_get(tree)
+
+
+def stacked(trees: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def take(tree: Any, rows: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[rows], tree)
+
+
+def joined(trees: Sequence[Any], axis: int) -> Any:
+    if len(trees) == 1:
+        return trees[0]
+    return jax.tree.map(lambda *leaves: leaves[0].__array_namespace__().concat(leaves, axis=axis), *trees)
+
+
+def put(tree: Any, rows: np.ndarray, values: Any) -> Any:
+    """A copy with `rows` replaced by those of `values`. A row past the end is left out."""
+
+    def replaced(leaf: Any, new: Any) -> Any:
+        if not isinstance(leaf, np.ndarray):
+            return leaf.at[rows].set(new, mode="drop")
+        inside = rows < len(leaf)
+        leaf = leaf.copy()
+        leaf[rows[inside]] = new[inside]
+        return leaf
+
+    return jax.tree.map(replaced, tree, values)
+
+
+def all_draws(kept: Sequence[Any]) -> Any:
+    return joined(kept, 2)
+
+
+def all_chains(blocks: Sequence[Any]) -> Any:
+    return joined(blocks, 1)

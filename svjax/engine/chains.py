@@ -9,14 +9,24 @@ from typing import Any
 import jax
 import numpy as np
 
-from svjax.engine import arrays
-from svjax.engine.batch import Batch, RunLength, Stage
+from svjax.engine.batch import (
+    Batch,
+    RunLength,
+    Stage,
+    all_chains,
+    all_draws,
+    is_host,
+    joined,
+    on_device,
+    take,
+    to_host,
+)
 from svjax.engine.placement import Placement
-from svjax.runtime.collector import collector_paused
+from svjax.runtime.process import collector_paused
 from svjax.runtime.programs import Optimisation, Program, Runner
-from svjax_kernels.fitting import batches
-from svjax_kernels.samplers.chain import END, FOR_TUNING, Chunk
-from svjax_kernels.warmup.base import WINDOW, Variant, WarmUp
+from svjax_kernels.adaptation.programs import Advance, Observe, Search, Start, TakeMoreCare, Update
+from svjax_kernels.adaptation.warm_up import WINDOW, Variant, WarmUp
+from svjax_kernels.mcmc.chain import END, FOR_TUNING, Chunk
 
 # the work is days times the square of the parameters
 _FEW_CHAINS = 64
@@ -96,7 +106,7 @@ class Chains:
         return "none" if is_brief else "light"
 
     def _at_home(self, function: Any, *args: Any, optimisation: Optimisation) -> Any:
-        return arrays.on_device(
+        return on_device(
             self.runner.call(function, *args, device=self.devices[0], optimisation=optimisation),
             self.devices[0],
         )
@@ -110,11 +120,11 @@ class Chains:
         return list(self.pool.map(in_context, blocks) if self.pool else map(function, blocks))
 
     def _moved(self, tree: Any, device: Any) -> Any:
-        return tree if arrays.is_host(device) or len(self.devices) == 1 else arrays.on_device(tree, device)
+        return tree if is_host(device) or len(self.devices) == 1 else on_device(tree, device)
 
     def in_place(self, function: Callable[..., Any], *args: Any, device: Any = None) -> Any:
         """On a device this is one stored program, where indexing its arrays would compile a small one for each."""
-        if arrays.is_host(device := device or self.devices[0]):
+        if is_host(device := device or self.devices[0]):
             return function(*jax.tree.map(np.asarray, args))
         return self.runner.call(function, *args, device=device, optimisation="none")
 
@@ -129,15 +139,13 @@ class Chains:
 
     def _advance(self, variant: Variant) -> Any:
         variant = variant._replace(rough=False) if self.is_small else variant
-        return self._program(batches.Advance, variant, self.lengths.thin > 0)
+        return self._program(Advance, variant, self.lengths.thin > 0)
 
     def _begin_programs(self, batch: Batch, search: Program, days: int) -> None:
         """Each is compiled while the next is traced, in the form that the series most likely needs."""
         trace = partial(self.runner.trace, device=self.devices[0])
         brief = self._optimisation(batch.width)
-        start = trace(
-            self._program(batches.Start), batch.words, batch.tunings, self._origins(0), optimisation=brief
-        )
+        start = trace(self._program(Start), batch.words, batch.tunings, self._origins(0), optimisation=brief)
         if self.placement.at_once:
             return self.runner.begin(search, start)
         variant = self.warm_up.likely_variant(batch.tunings, days)
@@ -146,7 +154,7 @@ class Chains:
         self.runner.begin(advance, search, start)
         if self.lengths.warmup:
             pilots = [advance.results._replace(daily={})] * -(-self.warm_up.pilots // self.block)
-            update = self._program(batches.Update)
+            update = self._program(Update)
             self.runner.begin(trace(update, batch.tunings, pilots, *[np.int32(0)] * 3, optimisation=brief))
 
     def search(
@@ -154,11 +162,11 @@ class Chains:
     ) -> Batch:
         """A batch with its tunings found, and no chain started. With `days`, later programs are begun at once."""
         filled = np.r_[numbers, np.full(width - len(numbers), numbers[-1])]
-        words, *rest = arrays.on_device(problems(filled, self.devices[0], self.runner), self.devices[0])
+        words, *rest = on_device(problems(filled, self.devices[0], self.runner), self.devices[0])
         series = {"number": filled, "live": np.arange(width) < len(numbers), "retuned": np.zeros(width, bool)}
         series |= {name: np.zeros(width, np.int32) for name in ("iteration", "warmup")}
         series |= {f"{phase} seconds": np.zeros(width) for phase in self.runner.seconds}
-        search = self._program(batches.Search)
+        search = self._program(Search)
         optimisation = self._optimisation(width, rest[0].space.size ** 2 * rest[0].series.y[0].size)
         optimisation = "native" if optimisation == "light" else optimisation
         with collector_paused():
@@ -179,9 +187,9 @@ class Chains:
         def states(block: int) -> Any:
             device = self.device_of(block)
             arguments = *self._moved((batch.words, batch.tunings), device), self._origins(block)
-            return arrays.on_device(
+            return on_device(
                 self.runner.call(
-                    self._program(batches.Start),
+                    self._program(Start),
                     *arguments,
                     device=device,
                     optimisation=self._optimisation(batch.width),
@@ -219,12 +227,12 @@ class Chains:
             device = self.device_of(block)
             arguments = self._advance_arguments(batch, block, draws)
             chunk = programs[device](*arguments)._replace(daily={})
-            return arrays.on_device(chunk if block < pilots else Chunk(chunk.state, {}, {}, {}), device)
+            return on_device(chunk if block < pilots else Chunk(chunk.state, {}, {}, {}), device)
 
         chunks = self._each_block(run)
         counts = map(np.int32, (draws, stage.window, stage.windows))
         tunings = self._at_home(
-            self._program(batches.Update),
+            self._program(Update),
             batch.tunings,
             self._moved(chunks[:pilots], self.devices[0]),
             *counts,
@@ -235,23 +243,23 @@ class Chains:
         return batch.with_series(**later, retuned=np.ones(batch.width, bool))
 
     def take_more_care(self, batch: Batch) -> Batch:
-        tunings = self._at_home(self._program(batches.TakeMoreCare), batch.tunings, optimisation="none")
+        tunings = self._at_home(self._program(TakeMoreCare), batch.tunings, optimisation="none")
         return replace(batch, tunings=tunings, kept=()).with_series(retuned=np.ones(batch.width, bool))
 
     def pilots(self, batch: Batch) -> tuple[Any, list[Any]]:
         """The first series' kernel and its pilot chains' states, on the host."""
         count = self.warm_up.pilots
-        tuning = arrays.take(arrays.to_host(batch.tunings), np.s_[0, ...])
+        tuning = take(to_host(batch.tunings), np.s_[0, ...])
         blocks = batch.states[: -(-count // self.block)]
-        states = arrays.joined(arrays.take(arrays.to_host(blocks), np.s_[0, :count]), 0)
+        states = joined(take(to_host(blocks), np.s_[0, :count]), 0)
         if self.lengths.chains < count:
-            states = arrays.take(
+            states = take(
                 states, np.arange(count) % self.lengths.chains
             )  # the others stopped with the warm-up
         kernel = self.warm_up.kernel(
             tuning, self.warm_up.variant(tuning.status, False)._replace(rough=False, bare=True)
         )
-        return kernel, [arrays.take(states, np.s_[chain, ...]) for chain in range(count)]
+        return kernel, [take(states, np.s_[chain, ...]) for chain in range(count)]
 
     def _keep(
         self, chunk: Chunk, block: int, counts: np.ndarray, stage: Stage, observe: Any
@@ -276,7 +284,7 @@ class Chains:
         stage = batch.stage
         programs = self._compiled(batch, variant)
         thin = max(self.lengths.thin, 1) << stage.doublings
-        observing = self._program(batches.Observe, variant)
+        observing = self._program(Observe, variant)
 
         def run(block: int) -> tuple[Any, list[dict[str, Any]]]:
             device = self.device_of(block)
@@ -300,14 +308,13 @@ class Chains:
                 }
                 states = chunk.state
                 series = {**series, **later}
-            kept = [arrays.all_draws(kept)] if arrays.is_host(device) else kept
-            return arrays.on_device(states, device), self._moved(kept, self.devices[0])
+            kept = [all_draws(kept)] if is_host(device) else kept
+            return on_device(states, device), self._moved(kept, self.devices[0])
 
         # A device keeps each window apart, so that no shape depends on how many it has taken in one step.
         states, kept = zip(*self._each_block(run), strict=True)
         runs = [
-            own[0] if len(own) == 1 else self.in_place(arrays.all_chains, own)
-            for own in zip(*kept, strict=True)
+            own[0] if len(own) == 1 else self.in_place(all_chains, own) for own in zip(*kept, strict=True)
         ]
         batch = replace(
             batch,

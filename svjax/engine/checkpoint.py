@@ -11,12 +11,10 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from svjax._version import __version__
-from svjax.engine.hosts import check_same_job
-from svjax.engine.placement import Placement
+from svjax.engine.placement import Placement, check_same_job
 from svjax.exceptions import InputError
 from svjax.migrations import upgraded_checkpoint
-from svjax.runtime.packing import pack, unpack
-from svjax.runtime.writing import check_writable, locked, replacing
+from svjax.runtime.writing import check_writable, locked, pack, replacing, unpack
 
 FORMAT_VERSION = 3
 _MAGIC = b"svjax-checkpoint "

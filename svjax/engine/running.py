@@ -1,25 +1,26 @@
 """Seeing a job through: a thread for each core or device takes batch after batch, and hosts share the work."""
 
+from __future__ import annotations
+
+import sys
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from threading import Event, Lock
 from typing import Any
 
 import numpy as np
 
-from svjax.engine import snapshots
 from svjax.engine.batch import Batch, RunLength
 from svjax.engine.chains import Chains
 from svjax.engine.checkpoint import Checkpoint
-from svjax.engine.hosts import exchange
-from svjax.engine.placement import Placement, is_out_of_memory
-from svjax.engine.stages import Job, Results, Stages
-from svjax.exceptions import InputError
+from svjax.engine.placement import Placement, exchange, is_out_of_memory
+from svjax.engine.stages import Job, Results, Stages, from_plain, split, to_plain
+from svjax.exceptions import InputError, check_flag
 from svjax.runtime.programs import Runner
-from svjax_kernels.warmup.base import WINDOW, WarmUp
+from svjax_kernels.adaptation.warm_up import WINDOW, WarmUp
 
 _WORKING_COPIES = 64  # of a series, in float64, that a chain takes while it moves
 _BYTES_A_DRAW = 200
@@ -59,9 +60,7 @@ def _work(board: _Board, worker: int, stages: Stages, progress: Progress) -> Non
             if isinstance(own[-1], Batch):
                 later, results = stages.step(own[-1])
             elif isinstance(own[-1], dict):
-                later = [
-                    snapshots.from_plain(part, stages) for part in snapshots.split(own[-1], stages.width)
-                ]
+                later = [from_plain(part, stages) for part in split(own[-1], stages.width)]
                 results = {}
             else:
                 later, results = stages.begin(own[-1], is_first)
@@ -80,7 +79,7 @@ def _unfinished(board: _Board, chains: int, width: int) -> deque:
     """All that is left to do, in a form that smaller batches can take up."""
     work = [*(item for own in board.under_way.values() for item in own), *board.waiting]
     saved = [
-        snapshots.to_plain(item, chains) if isinstance(item, Batch) else item
+        to_plain(item, chains) if isinstance(item, Batch) else item
         for item in work
         if not isinstance(item, np.ndarray)
     ]
@@ -92,7 +91,7 @@ def _save(board: _Board, checkpoint: Checkpoint, chains: int) -> None:
     with board.lock:
         work = [*(item for own in board.under_way.values() for item in own), *board.waiting]
         results = dict(board.unsaved)
-    batches = [snapshots.to_plain(item, chains) for item in work if isinstance(item, Batch)]
+    batches = [to_plain(item, chains) for item in work if isinstance(item, Batch)]
     checkpoint.save(results, batches + [item for item in work if isinstance(item, dict)])
     with board.lock:
         board.unsaved = {number: result for number, result in board.unsaved.items() if number not in results}
@@ -193,3 +192,58 @@ def run(
     if placement.hosts > 1 and not shares_chains:
         return {int(number): result for part in exchange(board.results) for number, result in part.items()}
     return board.results
+
+
+# Progress: a bar on a terminal, and a line now and then in a log.
+
+_SECONDS_BETWEEN_LINES = 60.0
+
+
+class _Log:
+    """Takes what a bar would draw over itself, and writes it as lines."""
+
+    def write(self, text: str) -> None:
+        if line := text.strip():
+            print(f"svjax: {line}", file=sys.stderr, flush=True)
+
+    def flush(self) -> None:
+        pass
+
+
+def progress_bar(progress: bool | None, **options: Any) -> Any:
+    """By default a run that is not on a terminal stays quiet for its first minute."""
+    from tqdm import tqdm
+
+    is_wanted = sys.stderr is not None and (progress is None or check_flag("progress", progress))
+    if is_wanted and not sys.stderr.isatty():
+        layout = "{desc} {n_fmt} of {total_fmt}{unit}, after {elapsed}"
+        pace = _SECONDS_BETWEEN_LINES / (6 if progress else 1)
+        options |= {
+            "file": _Log(),
+            "bar_format": layout,
+            "mininterval": pace,
+            "maxinterval": 2 * pace,
+            "miniters": 0,
+        }
+        options |= {"delay": 0 if progress else pace}
+    return tqdm(disable=not is_wanted, leave=False, **options)
+
+
+@contextmanager
+def progress_of(progress: bool | None, fits: int, draws: int) -> Iterator[Progress]:
+    """One fit counts each chain's draws, and many count fits."""
+    if progress is False:
+        yield Progress()
+    elif fits > 1:
+        with progress_bar(progress, total=fits, unit=" fits") as bar:
+            yield Progress(fits=bar.update)
+    else:
+        with progress_bar(progress, total=draws, desc="warm-up", unit=" draws") as bar:
+
+            def report(phase: str, taken: int, planned: int) -> None:
+                if not bar.disable:
+                    bar.total += planned
+                    bar.set_description_str(phase, refresh=bar.delay == 0 and bar.desc != phase)
+                    bar.update(taken)
+
+            yield Progress(draws=report)

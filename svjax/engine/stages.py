@@ -1,5 +1,7 @@
 """A batch's next step: more warm-up, more draws, or a verdict. Series that fall short go on in a smaller one."""
 
+from __future__ import annotations
+
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -8,15 +10,16 @@ from functools import partial
 from itertools import count
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import numpy as np
 
-from svjax.engine import arrays
-from svjax.engine.batch import Batch, Stage
+from svjax.engine.batch import Batch, Stage, all_draws, joined, on_device, take, to_host
 from svjax.engine.chains import Chains
-from svjax.engine.hosts import from_every_host
-from svjax.engine.placement import power_of_two
+from svjax.engine.placement import from_every_host, power_of_two
+from svjax.exceptions import InputError
+from svjax.migrations import upgraded_field_path
 from svjax.runtime.programs import Runner
-from svjax_kernels.warmup.base import WINDOW, Variant
+from svjax_kernels.adaptation.warm_up import WINDOW, Variant
 
 MAX_DIVERGENT_SHARE = 0.005
 _MAX_RETUNINGS = 2
@@ -42,7 +45,7 @@ def _troubles(stats: dict[str, Any]) -> tuple[Any, Any]:
 
 def _halved(kept: dict[str, Any]) -> dict[str, Any]:
     """Twice the draws keep no more paths than before."""
-    return {**kept, **arrays.take({name: kept[name] for name in ("ends", "paths")}, np.s_[:, :, 1::2])}
+    return {**kept, **take({name: kept[name] for name in ("ends", "paths")}, np.s_[:, :, 1::2])}
 
 
 class Verdict(NamedTuple):
@@ -95,11 +98,10 @@ class Stages:
 
     def _alike(self, batch: Batch, rows: np.ndarray) -> Iterator[tuple[np.ndarray, Batch]]:
         """Series that need the same program, and if they run side by side, the same number of steps."""
-        status = arrays.take(arrays.to_host(batch.tunings.status), rows)
+        status = take(to_host(batch.tunings.status), rows)
         _, firsts, places = np.unique(np.column_stack(status), axis=0, return_index=True, return_inverse=True)
         variants = [
-            self.chains.warm_up.variant(arrays.take(status, row), self.chains.placement.at_once)
-            for row in firsts
+            self.chains.warm_up.variant(take(status, row), self.chains.placement.at_once) for row in firsts
         ]
         steps = status.steps[firsts] * self.chains.placement.side_by_side
         keys = list(zip(variants, steps, strict=True))
@@ -108,8 +110,8 @@ class Stages:
             yield from self._parts(batch, rows[kinds == kind])
 
     def _variant(self, batch: Batch) -> Variant:
-        status = arrays.to_host(batch.tunings.status)
-        return self.chains.warm_up.variant(arrays.take(status, 0), self.chains.placement.at_once)
+        status = to_host(batch.tunings.status)
+        return self.chains.warm_up.variant(take(status, 0), self.chains.placement.at_once)
 
     def _timed(self, phase: str, work: Callable[[], Batch]) -> Batch:
         """A batch's seconds are shared among its series."""
@@ -129,7 +131,7 @@ class Stages:
         batch = self._timed(
             "warmup", lambda: chains.start(chains.search(numbers, width, self.job.problems, days))
         )
-        is_usable = arrays.to_host(batch.tunings.status.is_usable)
+        is_usable = to_host(batch.tunings.status.is_usable)
         failures = {int(numbers[row]): {"failure": _NO_DENSITY} for row in batch.live if not is_usable[row]}
         batch = batch.with_series(live=batch.series["live"] & is_usable)
         if batch.stage.warmup:
@@ -140,7 +142,7 @@ class Stages:
         chains = self.chains
         stage = batch.stage
         may_stop = chains.lengths.is_adaptive and chains.warm_up.stops_early
-        warming = batch.series["live"] & ~(may_stop & arrays.to_host(batch.tunings.status.is_tuned))
+        warming = batch.series["live"] & ~(may_stop & to_host(batch.tunings.status.is_tuned))
         if stage.window == stage.windows or not warming.any():
             batch = replace(batch, stage=Stage(0, retunings=stage.retunings))
             return [part for _, part in self._alike(batch, batch.live)]
@@ -167,7 +169,7 @@ class Stages:
         stage = batch.stage
         lengths = self.chains.lengths
         live = batch.series["live"]
-        kept = own = chains.in_place(arrays.all_draws, batch.kept)
+        kept = own = chains.in_place(all_draws, batch.kept)
         if self.shares_chains:
             kept = from_every_host(own, chains.kept_numbers, lengths)
         may_retune = lengths.is_adaptive and chains.warm_up.can_retune and stage.retunings < _MAX_RETUNINGS
@@ -179,7 +181,7 @@ class Stages:
             was_short = batch.series["warmup"] < lengths.warmup
             # Where twice the draws did not do, even a rare divergence marks a region that needs shorter steps.
             # One that first comes later is too rare to be worth losing so long a run, unless that run fails.
-            in_trouble, has_diverged = arrays.to_host(chains.in_place(_troubles, kept["stats"]))
+            in_trouble, has_diverged = to_host(chains.in_place(_troubles, kept["stats"]))
             is_time_to_act = stage.doublings > 0 and (stage.doublings <= 2 or not may_double)
             is_sticky = has_diverged & ~verdict.has_converged & is_time_to_act
             retuning = live & (in_trouble | (verdict.is_stuck & was_short) | is_sticky)
@@ -205,3 +207,68 @@ class Stages:
         if batch.stage.done < (wanted := self.chains.lengths.draws << batch.stage.doublings):
             return [self._sample(batch, wanted)], {}
         return self._judge(batch)
+
+
+# A batch as plain arrays, and back.
+
+
+def _by_path(tree: Any) -> dict[str, np.ndarray]:
+    return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def _filled(template: Any, saved: dict[str, np.ndarray], rows: np.ndarray) -> Any:
+    like = _by_path(template)
+    saved = {upgraded_field_path(name): leaf for name, leaf in saved.items()}
+    if any(name not in saved or saved[name].shape[2:] != leaf.shape[2:] for name, leaf in like.items()):
+        raise InputError(
+            "cannot resume: the checkpoint's sampler is not laid out as this one is. Choose a new file"
+        )
+    return jax.tree.unflatten(jax.tree.structure(template), [saved[name][rows] for name in like])
+
+
+def to_plain(batch: Batch, chains: int) -> dict[str, Any]:
+    """Its live series alone, with the chains out of their blocks, so that other hardware can take them up."""
+    states = take(joined(to_host(batch.states), 1), np.s_[:, :chains])
+    kept = [all_draws(to_host(batch.kept))] if batch.kept else []
+    parts = {
+        "series": batch.series,
+        "tunings": _by_path(batch.tunings),
+        "states": _by_path(states),
+        "kept": kept,
+    }
+    return {"stage": batch.stage._asdict(), **take(to_host(parts), batch.live)}
+
+
+def split(plain: dict[str, Any], width: int) -> list[dict[str, Any]]:
+    """Into batches of at most so many series, for hardware with less memory than that which saved it."""
+    rows = {name: part for name, part in plain.items() if name != "stage"}
+    firsts = range(0, len(plain["series"]["number"]), width)
+    return [{"stage": plain["stage"], **take(rows, np.s_[first : first + width])} for first in firsts]
+
+
+def from_plain(plain: dict[str, Any], stages: Stages) -> Batch:
+    """A fresh batch of the same series gives the structure, and every number in it is then replaced."""
+    numbers = plain["series"]["number"]
+    chains = stages.chains
+    width = power_of_two(len(numbers))
+    width = width if chains.placement.side_by_side else max(width, stages.width)
+    fresh = chains.start(chains.search(numbers, width, stages.job.problems, None))
+    rows = np.arange(width).clip(max=len(numbers) - 1)
+    home = chains.devices[0]
+    states = _filled(fresh.states[0], plain["states"], rows)
+    columns = (
+        np.arange(len(fresh.states) * chains.block)
+        .clip(max=len(chains.numbers) - 1)
+        .reshape(-1, chains.block)
+    )
+    return replace(
+        fresh,
+        stage=Stage(**plain["stage"]),
+        series={**take(plain["series"], rows), "live": fresh.series["live"]},
+        tunings=on_device(_filled(fresh.tunings, plain["tunings"], rows), home),
+        states=[
+            on_device(take(states, np.s_[:, own]), chains.device_of(block))
+            for block, own in enumerate(columns)
+        ],
+        kept=tuple(on_device(take(plain["kept"], rows), home)),
+    )

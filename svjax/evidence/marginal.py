@@ -1,15 +1,18 @@
-"""The marginal likelihood, by the default bridge or by one of the papers' methods."""
+"""The marginal likelihood, by the default bridge or by one of the papers' methods, and the DIC."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from svjax.evidence.averages import bridge, log_average
-from svjax.evidence.bridging import bridge_from_normal
-from svjax.evidence.chib import chib
-from svjax.evidence.parameter_space import Ellipse, ParameterSpace
+from svjax.evidence.bridging import bridge_from_normal, chib
+from svjax.evidence.parameter_space import Ellipse, ParameterSpace, bridge, log_average, variance_of_mean
 from svjax.exceptions import check_choice, check_count, check_seed, warn
 from svjax.likelihood.evaluate import Estimate, evaluate_likelihood, has_paths, require_likelihood
-from svjax.models.prior_draws import draw_from_prior
+from svjax.models.starts import draw_from_prior
 from svjax.results.posterior import Posterior
 from svjax_kernels.capabilities import HasDynamics, HasLeaps, HasPaths
 
@@ -120,3 +123,31 @@ def log_marginal_likelihood(
             f"the log marginal likelihood has a standard error of {estimate.std_error:.2g}; raise draws, or particles"
         )
     return estimate
+
+
+# The deviance information criterion, on the likelihood with the latent path integrated out.
+
+
+class DIC(NamedTuple):
+    """Lower is better. The standard error is the Monte Carlo one."""
+
+    value: float
+    std_error: float
+    effective_parameters: float
+
+
+def deviance_criterion(fit: Posterior, draws: int | None, particles: int, seed: int) -> DIC:
+    """The plug-in point is the posterior mean in unconstrained coordinates, which is always a valid one."""
+    require_likelihood(fit.model, "dic")
+    points = ParameterSpace(fit, check_seed(seed), check_count("particles", particles, 2))
+    thetas = points.posterior(
+        (2000 if points.is_cheap else 100) if draws is None else check_count("draws", draws, 8)
+    )
+    logs = points.log_likelihood(points.values(np.concatenate(list(thetas)))[0], True).reshape(
+        len(thetas), -1
+    )
+    centre = points.values(points.posterior(8000).mean(axis=(0, 1))[None])[0][0]
+    at_centre = evaluate_likelihood(fit.model, fit.data, centre, None, 5 * particles, seed)
+    effective = 2 * (at_centre.value - float(logs.mean()))
+    error = math.sqrt(16 * variance_of_mean(logs) + 4 * at_centre.std_error**2)
+    return DIC(2 * effective - 2 * at_centre.value, error, effective)

@@ -10,11 +10,10 @@ import pandas as pd
 from scipy import special, stats
 
 from svjax.data.labels import period_of
-from svjax.diagnostics.chains import correlations
+from svjax.diagnostics.convergence import correlations
 from svjax.evidence.parameter_space import ParameterSpace
 from svjax.exceptions import check_count, check_seed
-from svjax.likelihood.grid import GridTooFine, grid_refusal, run_grid
-from svjax.likelihood.particles import run_particles
+from svjax.likelihood.evaluate import GridTooFine, grid_refusal, run_grid, run_particles
 from svjax.models.parameters import Values
 from svjax.results.posterior import Posterior
 

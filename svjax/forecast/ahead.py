@@ -15,18 +15,19 @@ from svjax.data.series import Data
 from svjax.evidence.residuals import residuals
 from svjax.exceptions import InputError, check_flag, warn, warn_all
 from svjax.forecast.paths import check_size, future_regressors, simulate_levels, simulate_paths
-from svjax.forecast.position import Position
 from svjax.forecast.risk import (
     FEWEST_IN_TAIL,
+    Position,
+    Tails,
     check_level,
+    is_calibrated,
     stable_mean,
     tail_risk_errors,
     tail_risks,
     with_errors,
 )
-from svjax.forecast.tails import Tails, is_calibrated
 from svjax.results.posterior import Posterior
-from svjax_kernels.fitting.daily import BANDS
+from svjax_kernels.mcmc.summaries import BANDS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

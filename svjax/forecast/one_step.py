@@ -1,5 +1,8 @@
 """Forecasts through the days after a fit, each from the days before it alone."""
 
+from __future__ import annotations
+
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,17 +11,20 @@ import numpy as np
 import pandas as pd
 
 from svjax.data.series import Data
-from svjax.data.stale import find_stale
+from svjax.data.suspects import find_stale
+from svjax.diagnostics.summaries import daily_columns, discrete_quantiles
 from svjax.evidence.residuals import residuals
 from svjax.exceptions import warn
 from svjax.forecast.paths import LONGEST_MEMORY, posterior_cloud, simulate_levels
-from svjax.forecast.position import Position
-from svjax.forecast.risk import tail_risks
-from svjax.forecast.tails import Tails
+from svjax.forecast.risk import Position, Tails, tail_risks
+from svjax.likelihood.evaluate import GridTooFine, grid_refusal, run_grid, run_particles
+from svjax.models.base import Model
+from svjax.models.parameters import Values
 from svjax.results.posterior import Posterior
-from svjax.runtime.precision import float64, make_key
+from svjax.runtime.precision import float64, in_parallel, make_key
 from svjax.runtime.programs import Runner
-from svjax_kernels.prediction.predictive import OneStep, Predictive
+from svjax_kernels.filters.predictive import OneStep, Predictive
+from svjax_kernels.mcmc.summaries import summarise_paths
 from svjax_kernels.pytrees import Method
 
 _DAYS_A_CALL = 50
@@ -161,3 +167,44 @@ def variances_through(fit: Posterior, data: Data, scoring: Scoring) -> pd.DataFr
         sums = ahead.values[ahead.counts.all(axis=1)].sum(axis=1)
         rows.append((np.sqrt(sums).mean(), sums.mean()))
     return pd.DataFrame(rows, later.index, ["volatility", "variance"])
+
+
+# Each day's volatility given the days up to it, averaged over a posterior.
+
+_FILTERED_DRAWS = 16
+_PICKS = 64
+
+
+def _picks_on_grid(model: Model, data: Data, draws: list[Values]) -> np.ndarray:
+    """Evenly spaced quantiles, staggered between the draws so that together they are even too."""
+    points = run_grid(model, data, draws[0]).grid.points
+
+    def quantiles(place: int) -> np.ndarray:
+        result = run_grid(model, data, draws[place], points).result
+        levels = (np.arange(_PICKS) + (place + 0.5) / len(draws)) / _PICKS
+        return discrete_quantiles(np.asarray(result.h), np.asarray(result.probabilities)[: data.days], levels)
+
+    return np.stack(in_parallel(quantiles, range(len(draws))))
+
+
+def filtered_volatility(fit: Posterior) -> pd.DataFrame:
+    model = fit.model
+    data = fit.data
+    picks = None
+    free = fit.picked(fit.spaced_places(_FILTERED_DRAWS))
+    held = model.space(data, flat=True).fixed
+    draws: list[Any] = [
+        {**held, **{name: v[row] for name, v in free.items()}} for row in range(_FILTERED_DRAWS)
+    ]
+    if fit.has_known_volatility:  # the past alone sets its volatility
+        return fit.smoothed_volatility()
+    if grid_refusal(model) is None:
+        with suppress(GridTooFine):
+            picks = _picks_on_grid(model, data, draws)
+    if picks is None:
+        picks = run_particles(
+            model, data, draws, 2000, fit.seed, guide="braced", picks=_PICKS, quiet=True
+        ).stored
+    return pd.DataFrame(
+        daily_columns(summarise_paths({"h": np.concatenate(list(picks), axis=1)})), data.y.index
+    )

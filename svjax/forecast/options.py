@@ -9,13 +9,12 @@ import pandas as pd
 from scipy import special
 
 from svjax.data.calendar import trading_days_a_year
-from svjax.data.series import to_floats
-from svjax.data.units import unit_of
+from svjax.data.series import to_floats, unit_of
 from svjax.exceptions import LIMITS, InputError, check_count, check_number, warn
 from svjax.forecast.paths import by_block, future_regressors, future_series, posterior_cloud
 from svjax.results.posterior import Posterior
 from svjax.runtime.precision import float64, make_key
-from svjax_kernels.prediction.predictive import Predictive
+from svjax_kernels.filters.predictive import Predictive
 from svjax_kernels.pytrees import Method
 
 _GROUPS = 50

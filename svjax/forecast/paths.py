@@ -1,5 +1,7 @@
 """Simulating the days after a fit."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -8,20 +10,21 @@ import jax
 import numpy as np
 import pandas as pd
 from jax import Array
+from scipy import special
 
-from svjax.data.continuation import future_rows
+from svjax.data.appending import future_rows
 from svjax.data.extras import same_columns, to_regressors
-from svjax.data.frames import as_table
+from svjax.data.labels import as_table
 from svjax.data.series import Data
-from svjax.diagnostics.explosive import is_tame
+from svjax.diagnostics.summaries import is_tame
 from svjax.exceptions import InputError, check_count, warn_all
 from svjax.results.posterior import Posterior
-from svjax.runtime.memory import check_fits
+from svjax.runtime.devices import check_fits
 from svjax.runtime.precision import float64, host_device, make_key
 from svjax.runtime.programs import Runner
 from svjax_kernels.capabilities import Ahead, CanForecast
 from svjax_kernels.densities.series import Series
-from svjax_kernels.prediction.predictive import Cloud, Predictive
+from svjax_kernels.filters.predictive import Cloud, Predictive
 from svjax_kernels.pytrees import Method, Params
 
 CANDIDATES = 48  # first returns drawn for each that is kept
@@ -156,3 +159,46 @@ def simulate_levels(
             np.ones(means.shape, bool) if ahead.is_explosive is None else is_tame(means, ahead.is_explosive)
         )
         yield Levels(ahead.y, ahead.trend, means, counts)
+
+
+# Conditioning simulated futures on some of their values.
+# Given its volatilities a future is normal, so the conditions move it by the usual update. They also say which draws
+# of the parameters and the volatilities are plausible, so those are weighted by the conditions' density, and drawn
+# again.
+
+_FEWEST_EFFECTIVE = 200
+
+
+def gram(loads: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """The covariance of (path, condition, shock) sums of independent shocks."""
+    return (loads * variances[:, None]) @ loads.swapaxes(1, 2)
+
+
+def solved(covariances: np.ndarray, values: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.solve(covariances, values[..., None])[..., 0]
+    except np.linalg.LinAlgError:
+        raise InputError("these conditions cannot all be met, since some of them determine another") from None
+
+
+def chosen(
+    log_weights: np.ndarray, count: int, generator: np.random.Generator, origins: np.ndarray
+) -> tuple[np.ndarray, list[str]]:
+    """The places of `count` paths, in order, and a doubt if they rest on few. `origins` are their posterior draws."""
+    if not np.isfinite(
+        peak := np.max(log_weights := np.nan_to_num(log_weights, nan=-np.inf, neginf=-np.inf))
+    ):
+        raise InputError("these conditions cannot be met: no simulated future gives them any density")
+    weights = special.softmax(log_weights - peak)
+    places = np.searchsorted(weights.cumsum(), (np.arange(count) + generator.random()) / count).clip(
+        max=len(weights) - 1
+    )
+    # Many paths from one posterior draw are no more than one draw of the parameters.
+    if (effective := 1 / np.sum(np.bincount(origins, weights) ** 2)) >= min(
+        _FEWEST_EFFECTIVE, (origins.max() + 1) / 4
+    ):
+        return places, []
+    return places, [
+        f"the conditions are so unlikely that their weights have collapsed, to {effective:.0f} effective draws. The "
+        "figures rest on those few; try milder or fewer conditions, or t errors"
+    ]

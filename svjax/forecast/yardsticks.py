@@ -1,21 +1,67 @@
 """The forecasts that a risk desk has already, to set beside a model's in a backtest."""
 
+from __future__ import annotations
+
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 from scipy import special
 
 from svjax.data.series import MIN_OBSERVATIONS
 from svjax.exceptions import CheckedOptions, check_count, check_number
 from svjax.forecast.one_step import Scoring, scored
 from svjax.runtime.precision import float64
-from svjax_kernels.prediction import dcc
-from svjax_kernels.prediction.predictive import OneStep
+from svjax_kernels.filters.predictive import OneStep
+from svjax_kernels.linalg.recurrences import lag, linear_recurrence
+
+# Engle's (2002) dynamic conditional correlations, over GARCH(1, 1) variances that target each series' mean square.
+# Arrays are (day, series). On a missing day a square or a product takes its expected value.
+
+
+def weights_of(theta: Array) -> tuple[Array, Array]:
+    """Of the news and of the past, which are positive and add up to less than 1."""
+    persistence, share = jax.nn.sigmoid(theta)
+    return persistence * share, persistence * (1 - share)
+
+
+def smoothed(theta: Array, products: Array, seen: Array, usual: Array) -> Array:
+    """Each day's expectation of the `products`, given the days before it."""
+    news, past = weights_of(theta)
+    return usual + linear_recurrence(lag(past + news * (1 - seen)), lag(news * seen * (products - usual)))
+
+
+def variance_loss(theta: Array, y: Array, seen: Array) -> Array:
+    """The negative normal quasi-likelihood of every series at once, each with a mean square of 1."""
+    variances = smoothed(theta.reshape(2, -1), y**2, seen, jnp.ones(()))
+    return jnp.sum(seen * (jnp.log(variances) + y**2 / variances)) / 2
+
+
+def correlation_loss(theta: Array, z: Array, seen: Array, usual: Array) -> Array:
+    """The composite likelihood of all pairs (Pakel, Shephard, Sheppard and Engle, 2021), so that no order matters."""
+    count = z.shape[1]
+    scales = jnp.sqrt(smoothed(theta, z**2, seen, jnp.ones(())))
+
+    def pairs_apart(distance: Array) -> Array:
+        """Each series with the one so many columns on, round a circle."""
+        partners = (jnp.arange(count) + distance) % count
+        other = z[:, partners]
+        both = seen * seen[:, partners]
+        rho = smoothed(theta, z * other, both, usual[jnp.arange(count), partners]) / (
+            scales * scales[:, partners]
+        )
+        rest = jnp.maximum(1 - rho**2, 1e-8)
+        terms = both * (jnp.log(rest) + (z**2 + other**2 - 2 * rho * z * other) / rest)
+        return jnp.sum(terms) / jnp.where(2 * distance == count, 2, 1)  # opposite columns meet twice
+
+    return jnp.sum(jax.lax.map(jax.checkpoint(pairs_apart), jnp.arange(1, count // 2 + 1))) / count
+
 
 _QUANTILES = special.ndtri((np.arange(10_000) + 0.5) / 10_000)
 
@@ -148,15 +194,15 @@ class DCC(_NormalYardstick):
         plain: Any = np.nan_to_num(y / sizes)
         with float64():
             theta: Any = _minimised(
-                dcc.variance_loss, np.repeat([3.0, -2.5], len(sizes)), plain[:fitted], seen[:fitted]
+                variance_loss, np.repeat([3.0, -2.5], len(sizes)), plain[:fitted], seen[:fitted]
             ).reshape(2, -1)
-            variances = np.asarray(dcc.smoothed(theta, plain**2, seen, np.ones(())))  # type: ignore[arg-type]
+            variances = np.asarray(smoothed(theta, plain**2, seen, np.ones(())))  # type: ignore[arg-type]
             usual = _second_moments((z := y / sizes / np.sqrt(variances))[:fitted])
             usual /= np.sqrt(np.outer(np.diag(usual), np.diag(usual)))
             shared: Any = _minimised(
-                dcc.correlation_loss, np.array([3.0, -3.5]), np.nan_to_num(z[:fitted]), seen[:fitted], usual
+                correlation_loss, np.array([3.0, -3.5]), np.nan_to_num(z[:fitted]), seen[:fitted], usual
             )
-            news, past = map(float, dcc.weights_of(shared))
+            news, past = map(float, weights_of(shared))
         matrix = usual
         fading = special.expit(theta[0]) ** np.arange(horizon)[:, None]
         for day, own in enumerate(z):

@@ -1,24 +1,39 @@
 """`svjax.log_likelihood`: the density of the data, with every latent variable integrated out."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+import pandas as pd
+from jax import Array
 from scipy import special
 
+from svjax.data.labels import label
 from svjax.data.series import Data
+from svjax.diagnostics.summaries import bands_on_grid
 from svjax.exceptions import InputError, check_choice, check_count, check_seed, warn
-from svjax.likelihood.grid import GridTooFine, grid_refusal, run_grid
-from svjax.likelihood.particles import run_particles
 from svjax.models.base import Model
 from svjax.models.parameters import Values
 from svjax.models.preparation import data_to_evaluate
 from svjax.runtime.devices import Device, working_on
-from svjax.runtime.precision import float64
+from svjax.runtime.precision import float64, in_parallel, make_key
 from svjax.runtime.programs import Runner
-from svjax_kernels.capabilities import HasFilter, HasPaths
-from svjax_kernels.pytrees import Method
+from svjax_kernels.capabilities import HasFilter, HasGrid, HasPaths
+from svjax_kernels.densities.series import Series
+from svjax_kernels.filters import particle
+from svjax_kernels.filters.daily import Daily
+from svjax_kernels.filters.particle import moments, resample
+from svjax_kernels.pytrees import Method, Params
+
+if TYPE_CHECKING:
+    from svjax.families.sv.grid import Grid, OnGrid
 
 _FILTERS = 8
 
@@ -129,3 +144,157 @@ def log_likelihood(
     data = data_to_evaluate(model, y, zeros, x=x, w=w, measured=measured)
     with working_on(device):
         return evaluate_likelihood(model, data, model.complete(params, data), method, particles, seed)
+
+
+# Choosing a grid that holds the log variance, and running the grid filter on it.
+
+_MAX_POINTS = 2048
+
+
+def grid_refusal(model: Model) -> str | None:
+    return model.process.grid_refusal() if isinstance(model.process, HasGrid) else "a model that is not SV"
+
+
+class GridTooFine(InputError):
+    """The log variance moves too little in a day, against its range, for a grid."""
+
+
+class Gridded(NamedTuple):
+    grid: Grid
+    values: Values  # with the grid's place
+    series: Any
+    result: OnGrid
+
+
+def run_grid(
+    model: Model,
+    data: Data,
+    values: Values,
+    least_points: int = 0,
+    *,
+    with_cdf: bool = False,
+    padded: int = 0,
+) -> Gridded:
+    """Widens the grid until its edges hold no probability, or a wider one changes nothing."""
+    if refusal := grid_refusal(model):
+        raise InputError(f"the grid filter cannot take {refusal}")
+    series = model.series(data, max(model.padded_length(data.days), padded))
+    grid = model.process.grid(0)
+    with float64():
+        low, high, widest = map(
+            float, Runner().call(Method(grid, "extent"), values, series, optimisation="none")
+        )
+    gap = float(grid.spacing(values, widest))  # type: ignore[arg-type]
+    before = math.nan  # type: ignore[arg-type]
+    while (needed := (high - low) / gap) <= _MAX_POINTS:
+        # A few sizes, so that nearby parameters share a program.
+        points = max(16 * math.ceil(2 ** (math.ceil(3 * math.log2(max(needed, 32))) / 3) / 16), least_points)
+        placed = {**values, "grid_centre": np.asarray((low + high) / 2), "grid_widest": np.asarray(widest)}
+        grid = model.process.grid(points, with_cdf)
+        with float64():
+            result = jax.device_get(
+                Runner().call(Method(grid, "filter"), placed, series, optimisation="native")
+            )
+        spills = grid.spills(result, series)
+        total = result.log_likelihood_terms.sum()
+        width = points * gap
+        if not any(spills) or abs(total - before) < 1e-5:
+            return Gridded(grid, placed, series, result)
+        centre = (low + high) / 2
+        before = total
+        low = centre - width * (0.5 + 0.3 * spills[0])
+        high = centre + width * (0.5 + 0.3 * spills[1])
+    raise GridTooFine(
+        f"these parameters need a grid of over {_MAX_POINTS} points; the particle filter can take them"
+    )
+
+
+def volatility_on_grid(model: Model, data: Data, values: Values, kind: str) -> pd.DataFrame:
+    grid, placed, series, result = run_grid(model, data, values)
+    if kind == "smoothed":
+        with float64():
+            result = jax.device_get(Runner().call(Method(grid, "smooth"), placed, series))
+    probabilities = np.asarray(result.probabilities)[: data.days]
+    table = bands_on_grid(np.asarray(result.h), probabilities, data.y.index)
+    return table.assign(regime_1=probabilities[:, 1].sum(axis=1)) if grid.process.switching else table
+
+
+# Running a particle filter on one of the library's own models of returns.
+
+_COLLAPSED_ESS = 2.5
+_FARTHEST = 7  # standard deviations of the log variance that a cloud keeps in reach
+
+
+def warn_if_collapsed(ess: np.ndarray, index: pd.Index, particles: int) -> None:
+    if (collapsed := np.flatnonzero(~(ess >= min(_COLLAPSED_ESS, particles / 10)))).size:
+        day = collapsed[0]
+        others = f" and on {collapsed.size - 1} later days" * (collapsed.size > 1)
+        cause = (
+            f"to {ess[day]:.1f} effective particles of {particles:,}"
+            if ess[day]
+            else "with no particle of any weight"
+        )
+        warn(
+            f"the particle cloud collapsed at {label(index, day)}{others}, {cause}. The results from there on are "
+            "doubtful: check that day's observation and the parameters, or use more particles"
+        )
+
+
+@dataclass(frozen=True)
+class _Filter:
+    process: Daily
+    particles: int
+    guide: str | None
+    with_cdf: bool
+    picks: int  # draws of the log variance to keep for each day
+
+    def _braced(self, params: Params, old: Any, log_weights: Array, *_: Any) -> Array:
+        """Spreads half of the cloud evenly over the upper tail of the log variance, where a crash will need it."""
+        h = jnp.nan_to_num(self.process.today_log_variance(params, old))
+        spread = moments(h, jnp.exp(log_weights))
+        height = jnp.clip((h - spread["mean"]) * jax.lax.rsqrt(spread["variance"] + 1e-12), 0, _FARTHEST)
+        rarity = height**2 / 2
+        return jnp.logaddexp(0, rarity - jax.nn.logsumexp(log_weights + rarity))
+
+    def __call__(self, key: Array, stream: Array, params: Params, series: Series) -> particle.Day:
+        key = jax.random.fold_in(key, stream)
+
+        def store(state: Any, weights: Array) -> Array | None:
+            if not self.picks:
+                return None
+            return self.process.today_log_variance(params, state)[resample(key, weights, self.picks)]
+
+        model = self.process.for_particles(params, series, self.with_cdf)
+        days = jnp.arange(len(series.y), dtype=float)
+        guides = {
+            None: None,
+            "auxiliary": particle.looking_ahead(model),
+            "braced": partial(self._braced, params),
+        }
+        return particle.resampling_filter(key, model, days, self.particles, store, guide=guides[self.guide])
+
+
+def run_particles(
+    model: Model,
+    data: Data,
+    values: list[Values],
+    particles: int,
+    seed: int,
+    *,
+    guide: str | None = None,
+    with_cdf: bool = False,
+    picks: int = 0,
+    quiet: bool = False,
+    padded: int = 0,
+) -> Any:
+    """An independent filter for each set of values, as a `particle.Day` of NumPy arrays (filter, day, ...)."""
+    with float64():
+        key = make_key(data.stream(seed))
+        series = jax.device_put(model.series(data, max(model.padded_length(data.days), padded)))
+        function = _Filter(model.process, particles, guide, with_cdf, picks)
+        program = Runner().compile(function, key, np.int64(0), values[0], series)
+    runs = in_parallel(lambda i: program(key, np.int64(i), values[i], series), range(len(values)))
+    days = jax.tree.map(lambda *parts: np.stack(parts)[:, : data.days], *runs)
+    if not quiet:
+        warn_if_collapsed(np.median(days.ess, axis=0), data.y.index, particles)
+    return days

@@ -1,8 +1,11 @@
 """What every model shares: options, priors and fixed values, none of which change once it is made."""
 
+from __future__ import annotations
+
+import math
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -13,7 +16,6 @@ from svjax import priors as prior_module
 from svjax.data.panel import to_frame
 from svjax.data.series import Data, to_series
 from svjax.exceptions import CheckedOptions, InputError, check_choice, listed
-from svjax.models.inputs import Inputs
 from svjax.models.parameters import (
     Parameter,
     Values,
@@ -25,24 +27,67 @@ from svjax.models.parameters import (
 )
 from svjax.priors import Prior
 from svjax.runtime.precision import padded_length
+from svjax_kernels.adaptation.modes import Modes
+from svjax_kernels.adaptation.templates import Scaling
 from svjax_kernels.capabilities import CanForecast, HasFilter
-from svjax_kernels.densities.scaling import Scaling
 from svjax_kernels.densities.series import Series
 from svjax_kernels.densities.space import Constraint, Space
-from svjax_kernels.modes.newton import Modes
-from svjax_kernels.processes.daily import Daily
-from svjax_kernels.processes.observation_driven import ObservationDriven
-from svjax_kernels.targets.likelihood import LikelihoodTarget
-from svjax_kernels.targets.mapped import Target
+from svjax_kernels.filters.daily import Daily, ObservationDriven
+from svjax_kernels.mcmc.targets import LikelihoodTarget, Target
 
 if TYPE_CHECKING:
-    from svjax.api.results.series import Fit
+    from svjax.api.results import Fit
+
+# What a model takes as data.
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What a model takes as data. svjax checks and cleans the data by it.
+
+    Args:
+        kind: "returns", which can be stale and have a value at risk; "levels"; or a realised "variance".
+        least_series, most_series: how many columns `y` may have.
+        optional, required: which of "x", "w" and "measured" it uses.
+        is_conditional: whether lags or a diffuse start use up the first days, which then have no density.
+    """
+
+    kind: str = "levels"
+    _: KW_ONLY
+    least_series: int = 1
+    most_series: float = 1
+    optional: tuple[str, ...] = ()
+    required: tuple[str, ...] = ()
+    is_conditional: bool = False
+
+    def __post_init__(self) -> None:
+        check_choice("kind of inputs", self.kind, ("returns", "levels", "variance"))
+
+    @property
+    def extras(self) -> tuple[str, ...]:
+        return self.optional + self.required
+
+    @property
+    def is_panel(self) -> bool:
+        return self.least_series > 1
+
+    @property
+    def are_returns(self) -> bool:
+        return self.kind == "returns"
+
+    @property
+    def has_portfolio(self) -> bool:
+        return self.is_panel and self.are_returns
+
+
+RETURNS_PANEL = Inputs("returns", least_series=2, most_series=math.inf)
+
 
 __all__ = ["Inputs", "Model", "ObservationDriven"]
 
 # What a run found, as plain values and arrays, so that it can be saved or sent to another host.
 Outcome = dict[str, Any]
-MODELS: dict[str, type["Model"]] = {}
+MODELS: dict[str, type[Model]] = {}
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -69,7 +114,7 @@ class Model(metaclass=CheckedOptions):
     if TYPE_CHECKING:
         # A family with results of its own overrides this. It gives `svjax.fit` its type.
         @property
-        def fit_class(self) -> type["Fit"]: ...
+        def fit_class(self) -> type[Fit]: ...
 
     def __init_subclass__(cls) -> None:
         MODELS[cls.saved_name()] = cls
@@ -128,7 +173,7 @@ class Model(metaclass=CheckedOptions):
     @property
     def has_risk(self) -> bool:
         """Whether its forecasts give a value at risk."""
-        return isinstance(self.process, Daily) or (self.inputs.is_panel and self.inputs.are_returns)
+        return isinstance(self.process, Daily) or (self.inputs.has_portfolio)
 
     @property
     def has_forecast(self) -> bool:

@@ -13,10 +13,8 @@ import pandas as pd
 from svjax.data.series import to_floats
 from svjax.exceptions import InputError, listed, suggestion
 from svjax.priors import Beta, Prior, Resolved
-from svjax_kernels.densities.anchors import Anchor
-from svjax_kernels.densities.priors import PriorDensity
-from svjax_kernels.densities.scaling import Scaling
-from svjax_kernels.densities.space import Block, Constraint, Space
+from svjax_kernels.adaptation.templates import Scaling
+from svjax_kernels.densities.space import Anchor, Block, Constraint, PriorDensity, Space
 
 Values = dict[str, np.ndarray]
 

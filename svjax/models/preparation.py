@@ -9,7 +9,7 @@ import pandas as pd
 
 from svjax.data.calendar import frequency_doubts
 from svjax.data.extras import check_independent, some_rows, to_measurement, to_regressors
-from svjax.data.frames import as_pandas
+from svjax.data.labels import as_pandas
 from svjax.data.origin import Origin, origin_of, unread_doubts
 from svjax.data.panel import (
     calendar_doubts,
@@ -20,10 +20,9 @@ from svjax.data.panel import (
     unit_doubts,
 )
 from svjax.data.series import Data, check_informative, to_series
-from svjax.data.stale import find_stale, stale_doubt
+from svjax.data.suspects import find_stale, stale_doubt
 from svjax.exceptions import InputError, check_choice, check_count, warn_all
-from svjax.models.base import Model
-from svjax.models.inputs import RETURNS_PANEL, Inputs
+from svjax.models.base import RETURNS_PANEL, Inputs, Model
 from svjax.models.parameters import Parameter
 from svjax.models.returns import ReturnsModel
 
@@ -111,7 +110,7 @@ def prepare_data(
     `percent` says that the returns were made from prices, where y itself no longer shows it.
     """
     check_model(model)
-    if model.inputs.is_panel and model.inputs.are_returns:
+    if model.inputs.has_portfolio:
         data = _prepare_panel(model, y, zeros, percent, extras)
     elif model.inputs.is_panel or (
         model.inputs.most_series > 1 and np.ndim(y := as_pandas(y)) == 2 and np.shape(y)[1] > 1

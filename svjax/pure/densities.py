@@ -1,6 +1,9 @@
 """A model's posterior, likelihood and simulation as pure functions."""
 
-from collections.abc import Callable, Mapping
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -8,31 +11,59 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from svjax.data.series import Data
+from svjax.data.series import MIN_OBSERVATIONS, Data
+from svjax.engine.samplers import has_gradient
 from svjax.exceptions import InputError, check_choice, check_count, listed, warn_all
-from svjax.likelihood.grid import grid_refusal
-from svjax.likelihood.ordering import ordered_for
+from svjax.likelihood.evaluate import grid_refusal
+from svjax.likelihood.maximum import ordered_for
 from svjax.models.base import Model
 from svjax.models.parameters import Parameter, check_names
 from svjax.models.preparation import blank_data, blank_panel, check_model, check_one_series, prepare_data
-from svjax.models.starts import starting_points
-from svjax.pure.calling import (
-    as_series,
-    in_callers_precision,
-    on_the_host,
-    own_key,
-    template,
-)
-from svjax.runtime.precision import as_the_kernels_assume
+from svjax.models.starts import starting_points, template_of
+from svjax.runtime.precision import as_the_kernels_assume, float64
 from svjax.runtime.programs import Runner
-from svjax.samplers.gradient import has_gradient
+from svjax_kernels import random
+from svjax_kernels.adaptation.modes import find_map
+from svjax_kernels.adaptation.templates import Template
 from svjax_kernels.capabilities import CanSimulate, Drawn, HasFilter
 from svjax_kernels.densities.space import Space
-from svjax_kernels.fitting.daily import is_a_log_variance
-from svjax_kernels.modes.newton import find_map
+from svjax_kernels.mcmc.summaries import is_a_log_variance
+from svjax_kernels.mcmc.targets import COORDINATES, FlatTarget
 from svjax_kernels.pytrees import Params, pytree
-from svjax_kernels.targets.flat import FlatTarget
-from svjax_kernels.targets.mapped import COORDINATES
+
+# Meeting a caller who may be tracing: their series, their keys and their settings.
+
+
+def as_series(y: Any, name: str) -> Array:
+    y = jnp.asarray(y, float)
+    if y.ndim != 1 or len(y) < MIN_OBSERVATIONS:
+        raise InputError(
+            f"{name} must be one series of at least {MIN_OBSERVATIONS} days, but its shape is {y.shape}; "
+            "use jax.vmap for many"
+        )
+    return y
+
+
+@contextmanager
+def on_the_host() -> Iterator[None]:
+    """For work that is done now, in float64, whatever the caller is tracing."""
+    with jax.core.eval_context(), float64():
+        yield
+
+
+def in_callers_precision(tree: Any) -> Any:
+    return jax.tree.map(jnp.asarray, jax.device_get(tree))
+
+
+def template(model: Model, days: int, length: int, **regressors: Any) -> Template:
+    with on_the_host():
+        found = template_of(model, blank_data(model, days, **regressors), length, True)
+    return in_callers_precision(found)
+
+
+def own_key(key: Array) -> Array:
+    """One of svjax's kind, whose normal draws are several times cheaper on a CPU."""
+    return random.key_from_words(jax.random.bits(key, (2,), jnp.uint32))
 
 
 @pytree

@@ -1,23 +1,29 @@
 """A whole fit, and one step of an SV path, as pure functions."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
+from svjax.engine.samplers import Sampler, choose_sampler
 from svjax.exceptions import InputError, check_count, listed
+from svjax.families.sv.model import SV
+from svjax.families.sv.target import SVTarget
 from svjax.models.base import Model
 from svjax.models.preparation import blank_data, check_one_series
-from svjax.models.sv import SV
-from svjax.pure.calling import as_series, on_the_host, own_key, template
+from svjax.pure.densities import as_series, on_the_host, own_key, template
 from svjax.runtime.precision import as_the_kernels_assume
-from svjax.samplers import Sampler
-from svjax.samplers.choice import choose_sampler
+from svjax_kernels.adaptation.modes import find_map, quick_map
+from svjax_kernels.adaptation.programs import sample_posterior
 from svjax_kernels.capabilities import HasDynamics
-from svjax_kernels.fitting import sv_step as stepping
-from svjax_kernels.fitting import whole
-from svjax_kernels.fitting.sv_step import SVState
+from svjax_kernels.mcmc.targets import MappedTarget, Position, probe
+from svjax_kernels.mcmc.transport import QUARTER_TURN, TransportHMC
+from svjax_kernels.pytrees import Params
 
 Draws = dict[str, Array]
 
@@ -57,7 +63,7 @@ def sampler(
         with as_the_kernels_assume():
             # Each length has a program of its own here, so padding need only fill a recursion's last block.
             days = min(len(y) + -len(y) % 8, model.padded_length(len(y))) if chosen.takes_padding else len(y)
-            return whole.sample(
+            return sample_posterior(
                 warm_up, own_key(key), *template(model, len(y), days).fitted_out(y), chains, warmup, draws
             )
 
@@ -97,12 +103,12 @@ def sv_step(model: SV) -> tuple[Callable[[Any], SVState], Callable[[Array, SVSta
     @jax.jit
     def traced_init(residuals: Array) -> SVState:
         with as_the_kernels_assume():
-            return stepping.first_state(*problem(residuals))
+            return first_state(*problem(residuals))
 
     @jax.jit
     def traced_step(key: Array, state: SVState, residuals: Array) -> SVState:
         with as_the_kernels_assume():
-            return stepping.update(own_key(key), state, problem(residuals)[0])
+            return update(own_key(key), state, problem(residuals)[0])
 
     def init(residuals: Any) -> SVState:
         return traced_init(as_series(residuals, "residuals"))
@@ -115,3 +121,58 @@ def sv_step(model: SV) -> tuple[Callable[[Any], SVState], Callable[[Array, SVSta
         return traced_step(key, state, residuals)
 
     return init, step
+
+
+# One exact update of an SV path and its parameters, for residuals that change between calls.
+# The map is built afresh on every call, from the residuals and from constants alone. A map that depended on the path
+# being moved, or on earlier calls, would no longer leave the posterior invariant.
+
+_STEPS = 4
+_FULL_MOVES = 3
+_SHORTEST = 1e-2  # of a full trajectory
+
+
+class SVState(NamedTuple):
+    """The log variance `h`, the `params` by name, and the last call's `acceptance_rate`. The rest is constant."""
+
+    h: Array
+    params: Params
+    acceptance_rate: Array
+    space: Any
+    anchor: Params  # where each call's search for the mode sets out
+
+
+def _state_at(mapped: MappedTarget, position: Position, rate: Array, anchor: Params) -> SVState:
+    target: Any = mapped.target
+    params, _ = target.parameters(mapped.sites, mapped.theta(position))
+    h = params["mu"] + target.path(mapped.sites, params, position.latent).factors[0]
+    return SVState(h, params, rate, target.space, anchor)
+
+
+def first_state(target: SVTarget, starts: Params) -> SVState:
+    mapped, _ = find_map(target, starts)
+    anchor = target.parameters(mapped.sites, mapped.centre)[0]
+    return _state_at(mapped, Position(0 * mapped.centre, probe(target)), jnp.ones(()), anchor)
+
+
+def update(key: Array, state: SVState, target: SVTarget) -> SVState:
+    target = replace(target, space=state.space)
+    mapped = quick_map(target, state.anchor).with_baseline()
+    theta, white = target.coordinates(mapped.sites, {**state.space.fixed, **state.params}, state.h)
+    offset = theta - mapped.centre
+    whitened = jax.scipy.linalg.solve_triangular(mapped.scale, offset, lower=True) if len(theta) else offset
+    length_key, key = jax.random.split(key)
+    # After a leap in the residuals the path is far out in the new map's tails, where only a short move is accepted.
+    shares = jnp.append(_SHORTEST ** jax.random.uniform(length_key), jnp.ones(_FULL_MOVES))
+
+    def move(chain: Any, row: tuple[Array, Array]) -> tuple[Any, Array]:
+        kernel = TransportHMC(mapped, jnp.array(_STEPS), QUARTER_TURN * row[1], _STEPS)
+        chain, _, stats = kernel.step(row[0], chain)
+        return chain, stats["acceptance_rate"]
+
+    first = mapped.evaluate(Position(whitened, (white,)))
+    last, rates = lax.scan(move, first, (jax.random.split(key, len(shares)), shares))
+    moved = _state_at(mapped, last.position, rates[1:].mean(), state.anchor)
+    # Residuals with no density, such as infinite ones, give NaN, since a traced function cannot raise.
+    h, params = jax.tree.map(lambda v: jnp.where(jnp.isfinite(first.logdensity), v, jnp.nan), moved[:2])
+    return moved._replace(h=h, params=params)

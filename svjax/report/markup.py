@@ -13,7 +13,7 @@ import pandas as pd
 
 from svjax._version import __version__
 from svjax.data.series import TableLike, Weights
-from svjax.results.summary import format_cell
+from svjax.results.posterior import format_cell
 from svjax.runtime.writing import replacing
 
 if TYPE_CHECKING:

@@ -18,7 +18,7 @@ from svjax.data.labels import as_dates
 from svjax.diagnostics import autocorrelation, ess_bulk
 from svjax.exceptions import InputError, listed
 from svjax.models.parameters import Parameter, by_label
-from svjax.models.prior_draws import draw_from_prior
+from svjax.models.starts import draw_from_prior
 from svjax.results.posterior import Posterior
 from svjax.runtime.writing import check_writable, replacing
 

@@ -1,27 +1,30 @@
 """The record of a posterior: its draws, and what can be read straight from them."""
 
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from svjax import diagnostics
 from svjax.data.labels import label
 from svjax.data.series import Data
 from svjax.diagnostics import nested_r_hat
-from svjax.diagnostics.daily import regime_table, state_table
-from svjax.diagnostics.weights import normalised, spaced
+from svjax.diagnostics.convergence import unless_too_short
+from svjax.diagnostics.summaries import normalised, quantiles, regime_table, spaced, state_table
+from svjax.engine.samplers import Sampler
 from svjax.exceptions import InputError, check_choice, check_number
 from svjax.models.base import Model
 from svjax.models.parameters import Values, by_label, describe_priors, staying_chances
-from svjax.results.conflicts import order_doubts, ordering_doubts, prior_doubts
-from svjax.results.health import find_doubts, regime_doubts
-from svjax.results.summary import format_table, summarise
-from svjax.samplers.base import Sampler
+from svjax.results.doubts import find_doubts, order_doubts, ordering_doubts, prior_doubts, regime_doubts
 from svjax_kernels.capabilities import HasRegimes, HasVolatilities
-from svjax_kernels.fitting.daily import BANDS
+from svjax_kernels.mcmc.summaries import BANDS
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -220,3 +223,57 @@ class Posterior:
 
     def __repr__(self) -> str:
         return f"{self._heading()}\n\n{format_table(self.summary())}{self._footing()}"
+
+
+# The posterior table.
+
+_DIAGNOSTICS: dict[str, Callable[[np.ndarray], float]] = {
+    "mcse": diagnostics.mcse,
+    "ess_bulk": diagnostics.ess_bulk,
+    "ess_tail": diagnostics.ess_tail,
+    "r_hat": diagnostics.r_hat,
+    "inefficiency": diagnostics.inefficiency_factor,
+    "geweke_p": lambda chains: diagnostics.geweke(chains).p_value,
+}
+_FORMATS = {
+    "ess_bulk": "{:.0f}",
+    "ess_tail": "{:.0f}",
+    "r_hat": "{:.3f}",
+    "nested_r_hat": "{:.3f}",
+    "ess": "{:.0f}",
+    "ess_per_second": "{:.0f}",
+    "mcse": "{:.2g}",
+    "inefficiency": "{:.1f}",
+    "geweke_p": "{:.2f}",
+}
+
+
+def _row(chains: np.ndarray, level: float, weights: np.ndarray | None) -> dict[str, float]:
+    row = {name: unless_too_short(diagnostic, chains) for name, diagnostic in _DIAGNOSTICS.items()}
+    tails = [(1 - level) / 2, (1 + level) / 2]
+    if weights is None:
+        mean = chains.mean()
+        sd = chains.std(ddof=1) if chains.size > 1 else math.nan
+        lower, upper = np.quantile(chains, tails)
+    else:
+        mean = np.sum(weights * chains)
+        sd = math.sqrt(np.sum(weights * (chains - mean) ** 2))
+        lower, upper = quantiles(chains.ravel(), weights.ravel(), tails)
+        row["mcse"] = unless_too_short(diagnostics.mcse, weights.size * weights * (chains - mean))
+    return {"mean": mean, "sd": sd, "lower": lower, "upper": upper, **row}
+
+
+def summarise(scalars: dict[str, np.ndarray], level: float, weights: np.ndarray | None) -> pd.DataFrame:
+    rows = [_row(chains, level, weights) for chains in scalars.values()]
+    return pd.DataFrame(rows, list(scalars), ["mean", "sd", "lower", "upper", *_DIAGNOSTICS], dtype=float)
+
+
+def format_cell(column: str, value: float) -> str:
+    """Sums of money are written out."""
+    return _FORMATS.get(column, "{:,.0f}" if 9999.5 <= abs(value) < 1e15 else "{:#.4g}").format(value)
+
+
+def format_table(table: pd.DataFrame) -> str:
+    if table.empty:
+        return "Every parameter is fixed."
+    return table.to_string(formatters={name: partial(format_cell, name) for name in table.columns})

@@ -1,29 +1,34 @@
 """A fit as grouped netCDF. docs/storage.md describes the format."""
 
+from __future__ import annotations
+
+import datetime
 import hashlib
 import io
 import json
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from svjax import migrations
+from svjax import migrations, priors
 from svjax._version import __version__
 from svjax.data.labels import label
 from svjax.data.origin import Basis
 from svjax.data.series import Data
+from svjax.engine.samplers import saved_sampler
 from svjax.exceptions import InputError
-from svjax.models.saved import SavedModel, outline_of, saved_model
-from svjax.results import index_codec
+from svjax.models.base import MODELS, Inputs, Model
+from svjax.models.parameters import Parameter
 from svjax.results.posterior import Posterior
 from svjax.runtime.writing import check_writable, locked, replacing
-from svjax.samplers.choice import saved_sampler
 
 FORMAT_VERSION = 3
 _SEAL = b"svjax-sha256"
@@ -144,7 +149,7 @@ def save(fit: Posterior, path: str | PathLike[str]) -> None:
         "superchains": fit.superchains,
         "device": fit.device,
         "columns": {name: list(v.columns) for name, v in fit.data.extras.items() if v.ndim == 2},
-        "index": index_codec.encode(fit.data.y.index),
+        "index": encode(fit.data.y.index),
         "doubts": {
             "values": fit.data.value_doubts,
             "history": fit.data.history_doubts,
@@ -159,12 +164,12 @@ def save(fit: Posterior, path: str | PathLike[str]) -> None:
     if isinstance(fit.model, SavedModel) or "." in fit.model.saved_name():
         description["outline"] = outline_of(fit.model, fit.data)
     if fit.model.inputs.is_panel:
-        description |= {"series": index_codec.encode(fit.data.y.columns), "path_thin": fit.path_thin}
+        description |= {"series": encode(fit.data.y.columns), "path_thin": fit.path_thin}
     elif fit.data.y.ndim == 2:
-        description["series"] = index_codec.encode(fit.data.y.columns)
+        description["series"] = encode(fit.data.y.columns)
     else:
-        description["name"] = index_codec.plain_label(fit.data.y.name)
-    text = json.dumps(description, default=index_codec.plain_label)
+        description["name"] = plain_label(fit.data.y.name)
+    text = json.dumps(description, default=plain_label)
     groups = _groups(fit)
     attributes = {
         "format": "svjax-fit",
@@ -181,7 +186,7 @@ def save(fit: Posterior, path: str | PathLike[str]) -> None:
 
 def _rebuild(tree: xr.DataTree) -> Posterior:
     description = migrations.upgraded_fit(json.loads(tree.attrs["description"]))
-    index = index_codec.decode(description["index"])
+    index = decode(description["index"])
 
     def arrays(group: str) -> dict[str, np.ndarray]:
         return {str(name): variable.to_numpy() for name, variable in tree[group].data_vars.items()}
@@ -195,8 +200,8 @@ def _rebuild(tree: xr.DataTree) -> Posterior:
 
     def labelled(values: np.ndarray) -> Any:
         if "series" in description:
-            return pd.DataFrame(values, index, index_codec.decode(description["series"]))
-        return pd.Series(values, index, name=index_codec.restored_label(description["name"]))
+            return pd.DataFrame(values, index, decode(description["series"]))
+        return pd.Series(values, index, name=restored_label(description["name"]))
 
     doubts = description["doubts"]
     given = arrays("given_data").get("y") if "given_data" in tree else None
@@ -261,3 +266,155 @@ def read(path: str | PathLike[str]) -> Posterior:
         raise InputError(
             f"cannot load {path}: it is damaged, or not a fit saved by svjax ({error})"
         ) from error
+
+
+# A pandas index as JSON-ready values, and back, so that a saved fit keeps its dates as they were.
+
+
+def plain_label(value: Any) -> Any:
+    """A name or label that JSON can hold: text, a number, or a list for a tuple."""
+    if isinstance(value, tuple):
+        return [plain_label(part) for part in value]
+    value = value.item() if isinstance(value, np.number | np.bool_) else value
+    return value if value is None or isinstance(value, str | int | float) else str(value)
+
+
+def restored_label(value: Any) -> Any:
+    return tuple(restored_label(part) for part in value) if isinstance(value, list) else value
+
+
+def encode(index: pd.Index) -> dict[str, Any]:
+    plain: dict[str, Any]
+    if isinstance(index, pd.MultiIndex):
+        plain = {
+            "kind": "levels",
+            "values": [encode(index.get_level_values(i)) for i in range(index.nlevels)],
+        }
+    elif isinstance(index, pd.RangeIndex):
+        plain = {"kind": "range", "values": [index.start, index.stop, index.step]}
+    elif isinstance(index, pd.DatetimeIndex):
+        zone = None if index.tz is None else str(index.tz).removeprefix("tzfile('").removesuffix("')")
+        zone = "dateutil/" + zone if zone and "tzfile" in str(index.tz) else zone
+        plain = {"kind": "times", "values": index.asi8.tolist(), "unit": index.unit, "zone": zone}
+        plain["frequency"] = index.freqstr
+    elif isinstance(index, pd.PeriodIndex):
+        plain = {"kind": "periods", "values": index.asi8.tolist(), "frequency": index.freqstr}
+    elif isinstance(index, pd.TimedeltaIndex):
+        plain = {"kind": "durations", "values": index.asi8.tolist(), "unit": index.unit}
+    elif index.inferred_type == "date":
+        plain = {"kind": "dates", "values": [day.isoformat() for day in index]}
+    else:
+        plain = {"kind": "labels", "values": [plain_label(value) for value in index]}
+    return {**plain, "name": plain_label(index.name)}
+
+
+def _times(plain: dict[str, Any]) -> pd.DatetimeIndex:
+    index = pd.DatetimeIndex(np.array(plain["values"], f"datetime64[{plain['unit']}]"))
+    try:
+        if plain["zone"]:
+            index = index.tz_localize("UTC")
+            index = index.tz_convert(plain["zone"])
+        return pd.DatetimeIndex(index, freq=plain["frequency"])
+    except (KeyError, ValueError):
+        # A custom calendar or time zone cannot be rebuilt from its name. The instants are still right.
+        return index
+
+
+def decode(plain: dict[str, Any]) -> pd.Index:
+    values = plain["values"]
+    match plain["kind"]:
+        case "levels":
+            return pd.MultiIndex.from_arrays([decode(level) for level in values])
+        case "range":
+            index = pd.RangeIndex(*values)
+        case "times":
+            index = _times(plain)
+        case "periods":
+            index = pd.PeriodIndex.from_ordinals(values, freq=plain["frequency"])
+        case "durations":
+            index = pd.TimedeltaIndex(np.array(values, f"timedelta64[{plain['unit']}]"))
+        case "dates":
+            index = pd.Index([datetime.date.fromisoformat(day) for day in values])
+        case _:
+            index = pd.Index([restored_label(value) for value in values], tupleize_cols=False)
+    index.name = restored_label(plain["name"])
+    return index
+
+
+# What a saved fit keeps of a user's own model, so that it opens without the class.
+
+_FACTS = ("name", "low", "high", "labels", "columns", "stretch", "shift", "lag_sign", "is_identified")
+
+
+def outline_of(model: Model, data: Data) -> dict[str, Any]:
+    """In JSON's own types, so that two can be compared."""
+    if isinstance(model, SavedModel):
+        return dict(model.outline)
+    parameters = [
+        {"prior": priors.to_plain(p.prior), **{fact: getattr(p, fact) for fact in _FACTS}}
+        for p in model.free_parameters(data)
+    ]
+    outline = {
+        "class": model.saved_name(),
+        "text": repr(model),
+        "kind": model.inputs.kind,
+        "least_series": model.inputs.least_series,
+        "parameters": parameters,
+        "volatilities": model.volatility_names,
+        "states": model.state_names(data),
+    }
+    return json.loads(json.dumps(outline, default=lambda array: array.tolist()))
+
+
+def _parameter(plain: Mapping[str, Any]) -> Parameter:
+    axes = {name: plain[name] and tuple(plain[name]) for name in ("labels", "columns")}
+    arrays = {name: np.asarray(plain[name]) for name in ("stretch", "shift")}
+    return Parameter(**{**plain, **axes, **arrays, "prior": priors.from_plain(plain["prior"]), "start": 0.0})
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class SavedModel(Model):
+    """It names the draws and gives their priors, but has no equations."""
+
+    plain: Mapping[str, Any]
+    outline: Mapping[str, Any]
+
+    def declare(self, data: Data | None) -> list[Parameter]:
+        return [_parameter(plain) for plain in self.outline["parameters"]]
+
+    @property
+    def process(self) -> NoReturn:
+        raise InputError(
+            f"a saved fit holds no code, and this needs that of {self}; load it with svjax.load(path, model=...)"
+        )
+
+    @property
+    def inputs(self) -> Inputs:
+        return Inputs(self.outline["kind"], least_series=self.outline["least_series"])
+
+    @property
+    def volatility_names(self) -> tuple[Hashable, ...]:
+        return tuple(self.outline["volatilities"])
+
+    def state_names(self, data: Data) -> tuple[str, ...]:
+        return tuple(self.outline["states"])
+
+    def to_plain(self) -> dict[str, Any]:
+        return dict(self.plain)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return partial(SavedModel, plain=self.plain, outline=self.outline), ()
+
+    def __repr__(self) -> str:
+        return self.outline["text"]
+
+
+def saved_model(plain: Mapping[str, Any], outline: Mapping[str, Any] | None, data: Data) -> Model:
+    """A user's model has an `outline`. Its class serves only if it is defined, and still declares the same."""
+    if outline is None:
+        return MODELS[plain["class"]].from_plain(plain)
+    with suppress(KeyError, TypeError, InputError):
+        model = MODELS[outline["class"]].from_plain(plain)
+        if outline_of(model, data) == outline:
+            return model
+    return SavedModel(plain=plain, outline=outline)

@@ -1,14 +1,20 @@
-"""Finding the device that a user names, and choosing one when they leave it open."""
+"""Finding the device that a user names or leaves open, and refusing a run that cannot fit in its memory."""
 
+from __future__ import annotations
+
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import jax
 
 from svjax.exceptions import InputError, check_choice
-from svjax.runtime.forking import check_not_forked
 from svjax.runtime.precision import chosen_device, cores, host_device
+from svjax.runtime.process import check_not_forked
+
+# Finding the device that a user names, and choosing one when they leave it open.
 
 Device: TypeAlias = "str | jax.Device"  # type: ignore[name-defined]
 
@@ -54,3 +60,41 @@ def working_on(device: Device, lanes: int = 1) -> Iterator[None]:
         found = find_devices("auto", 1)[0]
     with chosen_device(found):
         yield
+
+
+# Refusing a run that cannot fit in memory before it starts.
+
+_STATISTICS_PER_DRAW = 6
+_WORKING_COPIES = 3  # the diagnostics sort and transform the draws
+
+
+def available_bytes() -> float:
+    limits = [float("inf")]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for container_limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with suppress(ValueError, OSError):
+            limits.append(int(Path(container_limit).read_text()))
+    with suppress(ImportError):
+        import resource
+
+        limits += [cap for cap in resource.getrlimit(resource.RLIMIT_AS)[:1] if cap > 0]
+    return min(limits)
+
+
+def check_fits(needed: float, what: str, advice: str = "ask for fewer") -> None:
+    if needed > (available := available_bytes()):
+        raise InputError(
+            f"{what} need about {needed / 1e9:,.1f} GB of memory, and this machine has {available / 1e9:,.1f} GB; "
+            f"{advice}"
+        )
+
+
+def check_memory(chains: int, draws: int, parameters: int, days: int, paths: int) -> None:
+    draw_bytes = 8 * chains * draws * (2 * parameters + _STATISTICS_PER_DRAW) * _WORKING_COPIES
+    path_bytes = 4 * paths * days * 2
+    state_bytes = 8 * chains * days * 4
+    advice = (
+        "leave keep_paths off" if path_bytes > draw_bytes and paths == chains * draws else "ask for fewer"
+    )
+    check_fits(draw_bytes + path_bytes + state_bytes, f"{chains:,} chains of {draws:,} draws", advice)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from svjax.exceptions import check_seed
-from svjax.runtime.forking import check_not_forked
+from svjax.runtime.process import check_not_forked
 from svjax_kernels.platforms import associative, prefers_associative
 from svjax_kernels.random import SPLITMIX, words_of_seed
 

@@ -4,26 +4,25 @@ Called on plain arrays, the functions check their input, run in float64 and retu
 `jit`, `grad` or `vmap` they check shapes only, run in the caller's precision and return JAX arrays.
 """
 
-from svjax.models.statespace.linear import (
+from svjax.families.structural.markov import MarkovAR, MarkovRegression
+from svjax.families.structural.model import (
     ARMA,
     CycleSeasonal,
     LocalLevel,
     PreliminaryFinal,
     TimeVaryingRegression,
 )
-from svjax.models.statespace.markov import MarkovAR, MarkovRegression
-from svjax.statespace.grid import grid_filter, grid_smoother
 from svjax.statespace.kalman import (
+    LinearGaussian,
     kalman_filter,
     kalman_forecast,
     kalman_log_likelihood,
     kalman_smoother,
     simulation_smoother,
 )
-from svjax.statespace.linear_gaussian import LinearGaussian
 from svjax.statespace.particles import particle_filter, particle_smoother, self_organising_filter
-from svjax.statespace.regimes import hamilton_filter, kim_smoother, sample_regimes
-from svjax_kernels.filters.nonlinear import Nonlinear, Proposal
+from svjax.statespace.regimes import grid_filter, grid_smoother, hamilton_filter, kim_smoother, sample_regimes
+from svjax_kernels.filters.particle import Nonlinear, Proposal
 
 __all__ = [
     "ARMA",

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 from jax.extend.core import get_opaque_trace_state
 
-from svjax.data.frames import as_pandas
-from svjax.data.labels import check_order
+from svjax.data.labels import as_pandas, check_order
 from svjax.data.series import to_floats
 from svjax.exceptions import InputError
 from svjax.runtime.precision import as_the_kernels_assume, float64, make_key

@@ -12,14 +12,14 @@ import pandas as pd
 
 from svjax.data.labels import label
 from svjax.exceptions import InputError, check_choice, check_count, check_flag, check_number, warn
-from svjax.likelihood.particles import warn_if_collapsed
-from svjax.runtime.memory import check_fits
+from svjax.likelihood.evaluate import warn_if_collapsed
+from svjax.runtime.devices import check_fits
 from svjax.runtime.precision import float64
 from svjax.runtime.tracing import fingerprint, smooth_or_refused, without_gradient
 from svjax.statespace.calling import as_observations, dated, index_of, is_traced, run
-from svjax_kernels.filters import nonlinear, particle, redraw
+from svjax_kernels.filters import particle
 from svjax_kernels.filters import particle_smoother as smoother
-from svjax_kernels.filters.nonlinear import Nonlinear, Proposal
+from svjax_kernels.filters.particle import METHODS, Nonlinear, Proposal, moments
 
 
 def _cloud(particles: Any, weights: Any) -> dict[str, Any]:
@@ -30,7 +30,7 @@ def _nothing(particles: Any, weights: Any) -> None:
     return None
 
 
-_STORES: dict[Any, particle.Store] = {"moments": nonlinear.moments, "particles": _cloud, None: _nothing}
+_STORES: dict[Any, particle.Store] = {"moments": moments, "particles": _cloud, None: _nothing}
 
 
 class ParticleResult(NamedTuple):
@@ -59,7 +59,7 @@ def _require(model: Any, **needs: Any) -> None:
 
 
 def _check_method(method: str, log_bound: Any) -> None:
-    check_choice("method", method, redraw.METHODS)
+    check_choice("method", method, METHODS)
     if (method == "rejection") != (log_bound is not None):
         raise InputError("method='rejection' needs log_bound, and no other method uses it")
 

@@ -1,15 +1,24 @@
-"""The Hamilton filter, the Kim smoother and backward sampling, on the user's own densities."""
+"""Filters over finitely many states: Hamilton's for regimes, and a grid for the log variance of SV."""
 
+from __future__ import annotations
+
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 from svjax.exceptions import InputError, check_count
+from svjax.families.sv.model import SV
+from svjax.likelihood.evaluate import volatility_on_grid
+from svjax.models.preparation import data_to_evaluate
 from svjax.statespace.calling import as_array, dated, index_of, is_known, run
 from svjax_kernels.filters import hamilton
+
+# The Hamilton filter, the Kim smoother and backward sampling, on the user's own densities.
 
 
 class HamiltonFilter(NamedTuple):
@@ -110,3 +119,22 @@ def sample_regimes(
     return run(
         _sample, _arguments(log_densities, transition, initial), check_count("draws", draws), seed=seed
     )
+
+
+# Exact filtering and smoothing of one-factor SV at given parameters.
+
+
+def grid_filter(
+    model: SV, params: Mapping[str, Any], y: Any, *, x: Any = None, w: Any = None, measured: Any = None
+) -> pd.DataFrame:
+    """Each day's volatility given the days up to it, with the columns of `Fit.volatility`."""
+    data = data_to_evaluate(model, y, x=x, w=w, measured=measured)
+    return volatility_on_grid(model, data, model.complete(params, data), "filtered")
+
+
+def grid_smoother(
+    model: SV, params: Mapping[str, Any], y: Any, *, x: Any = None, w: Any = None, measured: Any = None
+) -> pd.DataFrame:
+    """Each day's volatility given every day."""
+    data = data_to_evaluate(model, y, x=x, w=w, measured=measured)
+    return volatility_on_grid(model, data, model.complete(params, data), "smoothed")

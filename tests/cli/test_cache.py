@@ -11,7 +11,7 @@ import pytest
 
 import svjax
 from svjax.runtime import cache, programs, stored
-from svjax_kernels.modes.newton import positive_inverse
+from svjax_kernels.adaptation.modes import positive_inverse
 
 # Prints a result, and how many programs were traced to get it.
 CALL = """

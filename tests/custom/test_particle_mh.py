@@ -9,10 +9,10 @@ from jax.scipy.stats import norm
 import svjax
 from svjax import statespace as ss
 from svjax.diagnostics import joint_distribution_test
+from svjax.families.custom.particle_mh import ParticleTarget, ParticleWalk, WalkState
 from svjax.models.preparation import prepare_data
 from svjax.priors import Gamma, Normal
 from svjax.samplers import ParticleMH
-from svjax_kernels.samplers.particle_mh import ParticleTarget, ParticleWalk, WalkState
 from tests.agreement import mcse
 
 NOISY_AR = ss.Nonlinear(

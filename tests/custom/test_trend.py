@@ -11,13 +11,12 @@ import svjax
 from svjax.data.series import Data
 from svjax.diagnostics import joint_distribution_test
 from svjax.models.preparation import prepare_data
-from svjax.models.prior_draws import prior_table
-from svjax.models.starts import starting_values
+from svjax.models.starts import prior_table, starting_values
 from svjax.priors import Beta, Gamma, Normal
 from svjax.statespace import TimeVaryingRegression
-from svjax_kernels.samplers.transport import TransportHMC
-from svjax_kernels.targets.mapped import MappedTarget, Position
-from svjax_kernels.targets.paths import surrogate
+from svjax_kernels.mcmc.paths import surrogate
+from svjax_kernels.mcmc.targets import MappedTarget, Position
+from svjax_kernels.mcmc.transport import TransportHMC
 from tests.real_data import shared
 
 GENERATOR = np.random.default_rng(0)

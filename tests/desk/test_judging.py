@@ -8,8 +8,8 @@ from scipy import stats
 
 import svjax
 from svjax import GARCH, InputError
-from svjax.forecast.coverage import risk_tests, traffic_light
-from svjax.forecast.ranking import confidence_set_p_values, diebold_mariano
+from svjax.api.compare import confidence_set_p_values, diebold_mariano
+from svjax.forecast.scored import risk_tests, traffic_light
 
 TRUTH = {"const": 0.1, "omega": 0.05, "alpha": 0.15, "beta": 0.8}
 RIGHT = GARCH(mean="constant", fixed=TRUTH)

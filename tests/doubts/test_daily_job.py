@@ -12,9 +12,9 @@ import polars as pl
 import pytest
 
 import svjax
-from svjax.api.runs.update import appended
+from svjax.api.results import appended
 from svjax.cli import main
-from svjax.data.portfolio import to_weights, weight_doubts
+from svjax.data.panel import to_weights, weight_doubts
 from svjax.models.preparation import prepare_data
 from tests.real_data import shared
 from tests.scale.common import SHORT, quietly

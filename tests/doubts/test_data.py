@@ -11,8 +11,8 @@ import pytest
 
 import svjax
 from svjax.cli import main
-from svjax.data.outliers import find_splits
 from svjax.data.series import to_series
+from svjax.data.suspects import find_splits
 from svjax.models.preparation import prepare_data
 from tests.real_data import log_returns, table
 from tests.scale.common import SHORT, quietly

@@ -13,8 +13,8 @@ import svjax
 from svjax import statespace as ss
 from svjax.forecast.risk import with_error
 from svjax.priors import Normal, Truncated
-from svjax.results.conflicts import mode_doubts
-from svjax_kernels.modes.newton import Modes
+from svjax.results.doubts import mode_doubts
+from svjax_kernels.adaptation.modes import Modes
 from tests.real_data import log_returns, table
 from tests.scale.common import SHORT, quietly
 

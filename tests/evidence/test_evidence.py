@@ -8,7 +8,7 @@ from scipy import integrate, stats
 import svjax
 from experiments.cases import SV_CASES
 from svjax.data.series import Data
-from svjax.evidence.averages import bridge
+from svjax.evidence.parameter_space import bridge
 from svjax.priors import LogNormal
 from tests.inference.test_recovery import SWITCHING
 from tests.real_data import reference_case

@@ -9,10 +9,10 @@ from scipy import stats
 import svjax
 from svjax.cli import main
 from svjax.engine.placement import Placement
-from svjax.results.conflicts import mode_doubts
-from svjax.results.factors import covariances
+from svjax.families.factor.fit import covariances
+from svjax.results.doubts import mode_doubts
 from svjax.runtime import programs
-from svjax_kernels.modes.newton import Modes
+from svjax_kernels.adaptation.modes import Modes
 from tests.agreement import errors_of, mcse
 from tests.real_data import shared, table
 from tests.scale.common import quietly

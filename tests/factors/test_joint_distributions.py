@@ -9,16 +9,15 @@ import pytest
 import svjax
 from svjax.data.series import Data
 from svjax.diagnostics import joint_distribution_test
+from svjax.families.factor import target as peg_moves
+from svjax.families.factor.target import CommonLevelTarget, PegMoves
 from svjax.models.starts import starting_values
 from svjax.priors import Beta, Gamma, Normal
-from svjax_kernels.densities.errors.student_t import gamma_from_white, white_from_gamma
+from svjax_kernels.densities.errors import gamma_from_white, white_from_gamma
 from svjax_kernels.densities.motion import draw_paths, stationary
+from svjax_kernels.mcmc.targets import MappedTarget, Position
+from svjax_kernels.mcmc.transport import TransportHMC
 from svjax_kernels.pytrees import pytree
-from svjax_kernels.samplers import peg_moves
-from svjax_kernels.samplers.peg_moves import PegMoves
-from svjax_kernels.samplers.transport import TransportHMC
-from svjax_kernels.targets.common_level import CommonLevelTarget
-from svjax_kernels.targets.mapped import MappedTarget, Position
 from tests.joint import prior_sampler
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -11,18 +11,18 @@ from scipy import special, stats
 import svjax
 from svjax.data.series import Data
 from svjax.diagnostics import joint_distribution_test
-from svjax.forecast.panel_filter import _shares
+from svjax.families.factor.beliefs import FactorFilter
+from svjax.families.factor.filtering import _shares
+from svjax.families.factor.fit import covariances
+from svjax.families.factor.process import FactorProcess, directions
+from svjax.families.factor.target import FactorTarget
 from svjax.models.starts import starting_values
 from svjax.priors import Beta, Gamma, Normal
-from svjax.results.factors import covariances
 from svjax_kernels.linalg.small import log_volume
+from svjax_kernels.mcmc.targets import MappedTarget, Position
+from svjax_kernels.mcmc.transport import TransportHMC
 from svjax_kernels.platforms import natively
-from svjax_kernels.prediction.factor_filter import FactorFilter
-from svjax_kernels.processes.factor import FactorProcess, directions
 from svjax_kernels.pytrees import pytree
-from svjax_kernels.samplers.transport import TransportHMC
-from svjax_kernels.targets.factor import FactorTarget
-from svjax_kernels.targets.mapped import MappedTarget, Position
 from tests.joint import prior_sampler
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -8,9 +8,9 @@ import pytest
 from scipy import optimize, stats
 
 import svjax
-from svjax.api.runs import reweighting
 from svjax.cli import main
-from svjax.models.labelling import in_stated_order
+from svjax.families.factor import filtering as reweighting
+from svjax.families.factor.model import in_stated_order
 from svjax.results import posterior
 from tests.scale.common import quietly
 

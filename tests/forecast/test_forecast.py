@@ -8,7 +8,7 @@ from scipy import stats
 
 import svjax
 from experiments.cases import BASIC
-from svjax.forecast.coverage import coverage_tests
+from svjax.forecast.scored import coverage_tests
 from svjax.runtime import programs
 from tests.agreement import errors_of
 

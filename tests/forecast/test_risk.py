@@ -9,10 +9,8 @@ from scipy import integrate, special, stats
 
 import svjax
 from experiments.cases import BASIC
-from svjax.forecast.risk import tail_risk_errors, tail_risks
-from svjax.forecast.tails import Tails
-from svjax.likelihood.grid import run_grid
-from svjax.likelihood.particles import run_particles
+from svjax.forecast.risk import Tails, tail_risk_errors, tail_risks
+from svjax.likelihood.evaluate import run_grid, run_particles
 from svjax.models.preparation import prepare_data
 from tests.real_data import shared
 from tests.scale.common import quietly
@@ -146,7 +144,7 @@ def test_the_grids_and_the_braced_particles_residuals_agree_through_a_crash(retu
 
 
 def test_a_backtest_fits_again_after_a_crash_and_looks_no_further(returns, basic_fit, monkeypatch):
-    from svjax.api.ranking import subjects
+    from svjax.api import backtest as subjects
 
     lengths, draw = [], subjects.draw_posterior
     monkeypatch.setattr(

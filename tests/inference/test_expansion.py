@@ -6,9 +6,9 @@ import svjax
 from svjax.models.preparation import prepare_data
 from svjax.models.starts import starting_points
 from svjax.runtime import cache, programs
-from svjax_kernels.modes.newton import find_map
-from svjax_kernels.targets.mapped import MappedTarget, Position
-from svjax_kernels.warmup import expanding
+from svjax_kernels.adaptation import gradient as expanding
+from svjax_kernels.adaptation.modes import find_map
+from svjax_kernels.mcmc.targets import MappedTarget, Position
 from tests.agreement import errors_of
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -8,7 +8,7 @@ import pytest
 
 import svjax
 from svjax.engine import placement, stages
-from svjax.results.health import find_doubts
+from svjax.results.doubts import find_doubts
 
 NOISE = np.random.default_rng(0).normal(size=100)
 

@@ -11,7 +11,7 @@ from scipy import linalg, special, stats
 import svjax
 from experiments.cases import BASIC, SV_CASES, regressors
 from svjax import statespace as ss
-from svjax_kernels.densities.dynamics import long_memory
+from svjax.families.sv import higher_orders as long_memory
 from tests.plain_sv import simulate
 from tests.real_data import reference_case, shared
 

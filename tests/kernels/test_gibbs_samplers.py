@@ -7,21 +7,17 @@ import pytest
 from scipy.stats import norm
 
 import svjax
+from svjax.families.sv.gibbs import GibbsState, SingleMoveKernel
+from svjax.families.sv.mixture import MOTION, MixtureKernel, MixtureModel, log_terms
+from svjax.families.sv.multi_move import LeveragedMultiMove, MultiMoveKernel
 from svjax.models.preparation import prepare_data
 from svjax.models.starts import starting_values
 from svjax.priors import InverseGamma, Normal, Squared, Truncated, Uniform
 from svjax_kernels import random
 from svjax_kernels.densities.errors import StudentT
+from svjax_kernels.mcmc.metropolis import Proposal
+from svjax_kernels.mcmc.transport import NUTS
 from svjax_kernels.pytrees import pytree
-from svjax_kernels.samplers.nuts import NUTS
-from svjax_kernels.samplers.sv_gibbs.day_walk import log_terms
-from svjax_kernels.samplers.sv_gibbs.leveraged import LeveragedMultiMove
-from svjax_kernels.samplers.sv_gibbs.mixture import MOTION, MixtureKernel
-from svjax_kernels.samplers.sv_gibbs.mixture_model import MixtureModel
-from svjax_kernels.samplers.sv_gibbs.multi_move import MultiMoveKernel
-from svjax_kernels.samplers.sv_gibbs.single_move import SingleMoveKernel
-from svjax_kernels.samplers.sv_gibbs.steps import GibbsState
-from svjax_kernels.samplers.tailored import Proposal
 from tests.joint import PRIORS, check_sv_kernel, mapped_step, placeholder_data, small_model
 
 slow = pytest.mark.slow
@@ -150,7 +146,7 @@ def test_mixture_keeps_the_joint_distribution(model, options):
 @slow
 def test_the_mixtures_random_walk_keeps_the_joint_distribution(monkeypatch):
     """At its usual share the walk is too rare for an error in it to show."""
-    monkeypatch.setattr("svjax_kernels.samplers.sv_gibbs.mixture._WALK_SHARE", 1.0)
+    monkeypatch.setattr("svjax.families.sv.mixture._WALK_SHARE", 1.0)
     model = small_model(leverage=True)
     result = check_sv_kernel(model, mixture_step(model), sweeps=12, seed=1)
     assert result.passed, result.table
@@ -158,7 +154,7 @@ def test_the_mixtures_random_walk_keeps_the_joint_distribution(monkeypatch):
 
 @slow
 def test_mixture_fails_if_its_single_day_moves_ignore_the_leverage(monkeypatch):
-    monkeypatch.setattr("svjax_kernels.samplers.sv_gibbs.day_walk.leverage_coupling", lambda *_: 0)
+    monkeypatch.setattr("svjax.families.sv.mixture.leverage_coupling", lambda *_: 0)
     model = small_model(leverage=True)
     assert check_sv_kernel(model, mixture_step(model), sweeps=12, seed=1).p_value < 1e-10
 

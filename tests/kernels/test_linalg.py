@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from jax.test_util import check_grads
 
-from svjax_kernels.linalg.conjugate_gradient import conjugate_gradient
+from svjax.families.sv.higher_orders import conjugate_gradient
 from svjax_kernels.linalg.recurrences import carried_recurrence, inverse_pivots, linear_recurrence
 from svjax_kernels.linalg.tridiagonal import factorise
 

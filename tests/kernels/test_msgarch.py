@@ -13,13 +13,12 @@ from scipy import stats
 import svjax
 from svjax.data.series import Data
 from svjax.diagnostics import joint_distribution_test
+from svjax.families.garch import regimes as msgarch
+from svjax.families.garch import regimes as regime_moves
 from svjax.runtime.precision import float64, make_key
-from svjax_kernels.samplers.ar_mh import ARMHKernel
-from svjax_kernels.samplers.nuts import NUTS
-from svjax_kernels.samplers.regimes import moves as regime_moves
-from svjax_kernels.samplers.regimes import msgarch
-from svjax_kernels.samplers.tailored import Proposal
-from svjax_kernels.targets.mapped import MappedTarget, Position
+from svjax_kernels.mcmc.metropolis import ARMHKernel, Proposal
+from svjax_kernels.mcmc.targets import MappedTarget, Position
+from svjax_kernels.mcmc.transport import NUTS
 from tests.joint import DAYS, medians, placeholder_data, prior_sampler, small_model
 from tests.statespace.test_regimes import assert_draws_follow
 

@@ -4,11 +4,10 @@ from types import SimpleNamespace
 import jax.numpy as jnp
 import pytest
 
+from svjax.families.sv.target import RegimeGibbs, SVTarget
+from svjax_kernels.mcmc.transport import TransportHMC
 from svjax_kernels.platforms import associative
 from svjax_kernels.pytrees import in_float32, pytree
-from svjax_kernels.samplers.regimes.switching_sv import RegimeGibbs
-from svjax_kernels.samplers.transport import TransportHMC
-from svjax_kernels.targets.sv import SVTarget
 from tests.joint import check_sv_kernel, mapped_step, small_model, transport_kernel
 from tests.real_data import MODEL_OPTIONS
 

@@ -11,10 +11,10 @@ import pytest
 import svjax
 from svjax.data.series import Data
 from svjax.diagnostics import joint_distribution_test
+from svjax.families.var.gibbs import Sweep, VARSweep
 from svjax.models.starts import starting_values
 from svjax.priors import Beta, Gamma, Normal
 from svjax_kernels.pytrees import pytree
-from svjax_kernels.samplers.var import Sweep, VARSweep
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import svjax
-from svjax.forecast.vector import _resampled
+from svjax.families.var.forecast import _resampled
 from svjax.models.preparation import prepare_data
 from tests.scale.common import quietly
 

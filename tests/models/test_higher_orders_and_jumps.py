@@ -11,11 +11,10 @@ from scipy import integrate, special, stats
 
 import svjax
 from svjax.data.series import Data
-from svjax_kernels.densities.dynamics import Autoregression
-from svjax_kernels.densities.half_line import HalfLine
-from svjax_kernels.processes.correlated_jumps import CorrelatedJumpProcess
-from svjax_kernels.samplers import jump_moves
-from svjax_kernels.samplers.jump_moves import JumpMoves
+from svjax.families.sv import jump_moves
+from svjax.families.sv.correlated_jumps import CorrelatedJumpProcess, HalfLine
+from svjax.families.sv.higher_orders import Autoregression
+from svjax.families.sv.jump_moves import JumpMoves
 from tests.joint import check_sv_kernel, mapped_step, small_model, transport_kernel
 from tests.scale.common import quietly
 

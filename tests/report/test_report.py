@@ -8,8 +8,8 @@ import pytest
 import svjax
 from svjax.cli import main
 from svjax.data.series import Data
-from svjax.models.prior_draws import draw_from_prior
-from svjax.report import words
+from svjax.models.starts import draw_from_prior
+from svjax.report import page as words
 from svjax.results import plots
 
 HOSTILE = "<img src=x onerror=1>$a^$&amp;"

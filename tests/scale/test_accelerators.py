@@ -14,7 +14,7 @@ import svjax
 from svjax import statespace as ss
 from svjax.cli import main
 from svjax.diagnostics import ess_bulk
-from svjax.engine import arrays
+from svjax.engine import batch as arrays
 from svjax.engine.chains import Chains
 from svjax.engine.placement import Placement
 from svjax.models.preparation import prepare_data
@@ -22,12 +22,12 @@ from svjax.models.starts import starting_points
 from svjax.runtime import devices, programs
 from svjax.runtime.precision import float64
 from svjax_kernels import random
+from svjax_kernels.adaptation.gradient import TransportWarmUp
 from svjax_kernels.linalg import recurrences
+from svjax_kernels.mcmc.targets import Position
+from svjax_kernels.mcmc.transport import identity_metric
 from svjax_kernels.platforms import associative
 from svjax_kernels.pytrees import in_float32
-from svjax_kernels.samplers.transport import identity_metric
-from svjax_kernels.targets.mapped import Position
-from svjax_kernels.warmup.gradient import TransportWarmUp
 from tests.joint import check_sv_kernel, mapped_step, small_model, transport_kernel
 from tests.real_data import reference_case
 from tests.scale.common import SHORT, assert_same, quietly
@@ -44,7 +44,7 @@ def test_a_fit_in_the_associative_form_gives_the_same_draws(returns, monkeypatch
     )
     monkeypatch.setattr(Placement, "found", lambda *_: at_once)
     monkeypatch.setattr(
-        "svjax_kernels.warmup.gradient._for_kicks", lambda mapped: mapped
+        "svjax_kernels.adaptation.gradient._for_kicks", lambda mapped: mapped
     )  # in float64, as on a CPU
     assert_same(usual, quietly(svjax.fit, model, returns[:60], **SHORT), 1e-6)
 

@@ -13,7 +13,7 @@ from svjax.engine import checkpoint, stages
 from svjax.engine.chains import Chains
 from svjax.engine.placement import Placement
 from svjax.engine.running import Progress
-from svjax.runtime.packing import unpack
+from svjax.runtime.writing import unpack
 from tests.scale.common import assert_same, frame_of, quietly
 
 RUN = {"warmup": 60, "draws": 80, "chains": 5}
@@ -110,7 +110,7 @@ def test_a_checkpoint_holds_every_draw_that_the_bar_has_shown(returns, tmp_path,
 
     options = {**RUN, "checkpoint": tmp_path / "run"}
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("svjax.engine.progress.Progress", partial(Progress, draws=stop_at_once))
+        patch.setattr("svjax.engine.running.Progress", partial(Progress, draws=stop_at_once))
         svjax.fit(svjax.SV(), returns, progress=False, **options)
     assert counted(monkeypatch, svjax.fit, svjax.SV(), returns, **options)[1] < RUN["draws"]
 

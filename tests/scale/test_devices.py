@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import svjax
-from svjax.engine import arrays
+from svjax.engine import batch as arrays
 from svjax.engine.chains import Chains
 from svjax.engine.placement import Placement
 from tests.real_data import reference_case

@@ -5,10 +5,10 @@ import pytest
 from scipy import signal
 
 import svjax
+from svjax.api.study import Study, tabulated
 from svjax.cli import main
-from svjax.results.study import Study, tabulated
-from svjax.results.summary import summarise
-from svjax_kernels.fitting.scores import score
+from svjax.results.posterior import summarise
+from svjax_kernels.mcmc.summaries import score
 from tests.real_data import table
 from tests.scale.common import SHORT, assert_same, frame_of, quietly
 

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import svjax
-from svjax.runtime import native, programs
+from svjax.runtime import programs
+from svjax.runtime import programs as native
 
 MATRIX = np.random.default_rng(0).random((200, 200))
 FUNCTIONS = {

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from svjax import statespace as ss
+from svjax.families.sv import superposition as block_tridiagonal
 from svjax.runtime.precision import settings
-from svjax_kernels.densities.means import Mean
-from svjax_kernels.densities.series import Series
+from svjax_kernels.densities.series import Mean, Series
 from svjax_kernels.filters import hamilton, kalman, kalman_smoothers, scalar_kalman, two_regimes
-from svjax_kernels.linalg import block_tridiagonal, recurrences
+from svjax_kernels.linalg import recurrences
 from svjax_kernels.linalg.recursion import recursion
 from tests.statespace.test_kalman import random_case
 

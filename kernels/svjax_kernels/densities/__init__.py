@@ -1,1 +1,1 @@
-"""Priors, error laws, laws of motion, and the joint densities composed of them."""
+"""Priors, error laws, a series with its mean, and AR(1) paths."""

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from svjax_kernels import random
-from svjax_kernels.densities.dynamics.ar1 import autoregression_terms
+from svjax_kernels.elementary import LOG_2PI, normal_log_density
 from svjax_kernels.linalg.recurrences import lead, linear_recurrence
-from svjax_kernels.platforms import prefers_associative
+from svjax_kernels.platforms import prefers_associative, stored
 from svjax_kernels.pytrees import Params
 
 _NUDGE = 0.02
@@ -113,3 +113,14 @@ class PathsProcess:
 
     def replicate_given(self, key: Array, params: Params, series: Any, h: Array) -> Array | None:
         return None
+
+
+def has_next_day(days: int) -> Array:
+    return jnp.arange(days) < days - 1
+
+
+def autoregression_terms(x: Array, steps: Array, sigma: Array, first_variance: Array) -> tuple[Array, Array]:
+    """A zero-mean path's log density as a term a day, and its shocks. `steps` is what each next day adds by chance."""
+    shocks = jnp.where(has_next_day(len(x)), steps, 0) * (1 / sigma)
+    shared = normal_log_density(x[0], 0.0, first_variance) - (len(x) - 1) * (jnp.log(sigma) + 0.5 * LOG_2PI)
+    return stored(shared / len(x)) - 0.5 * shocks * shocks, shocks

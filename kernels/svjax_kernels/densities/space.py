@@ -1,16 +1,131 @@
-"""The unconstrained coordinates that samplers and optimisers work in."""
+"""The parameters' priors, and the unconstrained coordinates that samplers and optimisers work in."""
+
+from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from svjax_kernels.densities.anchors import Anchor
-from svjax_kernels.densities.priors import PriorDensity
 from svjax_kernels.pytrees import Params, pytree, static
+
+# Intercepts at the regressors' means, so that no result depends on where the zero of a series or a regressor lies.
+
+
+@dataclass(frozen=True)
+class Anchor:
+    """An intercept's prior and coordinate are those of the intercept less `shift`.
+
+    Each field names parameters or constants, whose values may have leading axes for draws.
+
+    Attributes:
+        slopes, means: the coefficients of some regressors, and those regressors' means.
+        lags: coefficients that add up to the persistence of the equation.
+        level: the series' mean, if the intercept is a constant in the equation's step. Without it the intercept is the
+            mean that the equation returns to.
+        ones: where the slopes hold the intercept themselves, the combination of the regressors that is constant.
+    """
+
+    slopes: str | None = None
+    means: str = "x_means"
+    lags: tuple[str, ...] = ()
+    level: str | None = None
+    ones: str | None = None
+
+    def shift(self, params: Mapping[str, Any]) -> Any:
+        reversion = 1 - sum(params[name] for name in self.lags)
+        push: Any = (params[self.means] * params[self.slopes]).sum(axis=-1) if self.slopes else 0 * reversion
+        if self.ones:
+            return -push[..., None] * params[self.ones]
+        return reversion * params[self.level] - push if self.level else -push / reversion
+
+
+@dataclass(frozen=True)
+class FirstRowAnchor(Anchor):
+    """Of a matrix of coefficients with a column for each equation, whose first row holds the intercepts."""
+
+    def shift(self, params: Mapping[str, Any]) -> Any:
+        means = params[self.means]
+        return (
+            -(np.arange(len(means)) == 0).astype(int)[:, None]
+            * (means @ params[str(self.slopes)])[..., None, :]
+        )
+
+
+VAR_CONSTANTS = FirstRowAnchor("coefficients", "design_means")
+LOG_VARIANCE = Anchor("gamma", "w_means", ("phi",))
+
+
+def mean_level(params: Params) -> Array:
+    """The mean of an SV model's log variance: μ + w̄'γ/(1 - φ)."""
+    return params["mu"] - LOG_VARIANCE.shift(params) if "w_means" in params else params["mu"]
+
+
+def mean_push(params: Params) -> Array | float:
+    """What the regressors add to an SV model's step on average, which `mean_level` already counts."""
+    return params["w_means"] @ params["gamma"] if "w_means" in params else 0.0
+
+
+# Prior densities.
+
+TABLE_REACH = 30.0
+
+
+def _tabulated(x: Array, table: Array, placing: Array) -> Array:
+    """Between knots that are evenly spaced in the inverse sinh of x's unbounded coordinate."""
+    low, high, centre, width = placing
+    has_low = jnp.isfinite(low)
+    has_high = jnp.isfinite(high)
+    free = jnp.log(jnp.where(has_low, x - low, 1)) - jnp.log(jnp.where(has_high, high - x, 1))
+    knot = jnp.arcsinh((jnp.where(has_low | has_high, free, x) - centre) / width)
+    return jnp.interp(knot, jnp.linspace(-TABLE_REACH, TABLE_REACH, len(table)), table, -jnp.inf, -jnp.inf)
+
+
+# Each family's log density in its standard form, up to a constant, given its shapes a and b.
+_FAMILIES: dict[str, Callable[[Array, Array, Array], Array]] = {
+    "normal": lambda z, a, b: -0.5 * z * z,
+    "uniform": lambda z, a, b: jnp.zeros_like(z),
+    "beta": lambda z, a, b: (a - 1) * jnp.log(z) + (b - 1) * jnp.log1p(-z),
+    "gamma": lambda z, a, b: (a - 1) * jnp.log(z) - z,
+    "inverse-gamma": lambda z, a, b: -(a + 1) * jnp.log(z) - 1 / z,
+    "log-normal": lambda z, a, b: -jnp.log(z) - 0.5 * (jnp.log(z) / a) ** 2,
+    "student-t": lambda z, a, b: -0.5 * (a + 1) * jnp.log1p(z * z / a),
+    "table": _tabulated,
+}
+
+
+@pytree
+class PriorDensity:
+    """A standard family, moved to `origin`, stretched by `width` and cut to (low, high)."""
+
+    family: str = static()
+    squared: bool = static()  # the family describes the parameter's square
+    bounded: tuple[bool, bool] = static()
+    a: Array
+    b: Array
+    origin: Array
+    width: Array
+    low: Array
+    high: Array
+    log_constant: Array
+    median: Array
+    spread: Array
+
+    def log_density(self, x: Array) -> Array:
+        standard = ((x * x if self.squared else x) - self.origin) / self.width
+        value = _FAMILIES[self.family](standard, self.a, self.b) + self.log_constant
+        return jnp.sum(value + jnp.log(2 * x) if self.squared else value)
+
+    def log_density_anywhere(self, x: Array) -> Array:
+        """As `log_density`, but -inf outside the support."""
+        inside = jnp.all((x > self.low) & (x < self.high))
+        return jnp.where(inside, self.log_density(jnp.where(inside, x, self.median)), -jnp.inf)
+
 
 Limits = tuple[Array | None, Array | None]
 
@@ -190,7 +305,7 @@ class Space:
     def free(self, params: Params) -> Params:
         return {name: params[name] for name in self.names}
 
-    def only(self, names: Sequence[str], params: Params) -> "Space":
+    def only(self, names: Sequence[str], params: Params) -> Space:
         """The space of those of `names` that are free, with everything else held at `params`."""
         blocks = tuple(block for block in self.blocks if block.name in names)
         varying = [block.name for block in blocks]

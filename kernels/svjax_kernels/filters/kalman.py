@@ -4,6 +4,8 @@ It takes a day's observations one at a time, with an exact diffuse start (Koopma
 nothing is inverted, and a missing element is simply skipped.
 """
 
+from __future__ import annotations
+
 from functools import partial
 from typing import NamedTuple
 
@@ -14,8 +16,15 @@ from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import solve_triangular
 
 from svjax_kernels.elementary import LOG_2PI
-from svjax_kernels.filters import kalman_at_once
-from svjax_kernels.linalg.small import ldl, reciprocal_where, rounding, sandwich, symmetric_sum, times
+from svjax_kernels.linalg.small import (
+    ldl,
+    product,
+    reciprocal_where,
+    rounding,
+    sandwich,
+    symmetric_sum,
+    times,
+)
 from svjax_kernels.platforms import prefers_associative
 
 
@@ -29,7 +38,7 @@ class Matrices(NamedTuple):
     state_intercept: Array
     state_cov: Array
 
-    def on(self, day: Array) -> "Matrices":
+    def on(self, day: Array) -> Matrices:
         return Matrices(*(m[day] if m.ndim > rank else m for m, rank in zip(self, RANKS, strict=True)))
 
 
@@ -159,19 +168,17 @@ def _filter_at_once(system: System, y: Array, opening: int) -> Filtered:
     head = lax.scan(step, system.first, (days[0][:opening], y[:opening]))[1]
     start = jax.tree.map(lambda part: part[-1], head.filtered)
 
-    def span(day: Array, values: Array) -> tuple[kalman_at_once.Span, Array]:
+    def span(day: Array, values: Array) -> tuple[Span, Array]:
         today = matrices.on(day)
-        move = kalman_at_once.unobserved(
-            today.transition, today.state_intercept, symmetric_sum(today.state_cov) / 2
-        )
-        observe = partial(kalman_at_once.observe, jnp.diagonal(today.state_cov))
-        return lax.scan(observe, move, _independent_elements(today, values))
+        move = unobserved(today.transition, today.state_intercept, symmetric_sum(today.state_cov) / 2)
+        add_element = partial(observe, jnp.diagonal(today.state_cov))
+        return lax.scan(add_element, move, _independent_elements(today, values))
 
     def finish(mean: Array, cov: Array, day: tuple[Array, Array]) -> Filtered:
         return step(predict(matrices.on(day[0]), Belief(mean, cov, start.diffuse)), day)[1]
 
     def by_spans() -> Filtered:
-        means, covs = kalman_at_once.filtered_moments(start.mean, start.cov, spans)
+        means, covs = filtered_moments(start.mean, start.cov, spans)
         rest = jax.vmap(finish)(means[:-1], covs[:-1], later)
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), head, rest)
 
@@ -200,3 +207,63 @@ def forecast(system: System, y: Array, steps: int) -> tuple[Belief, Belief]:
     return states, jax.vmap(lambda day, state: observation_moments(system.matrices.on(day), state))(
         days, states
     )
+
+
+# The Kalman filter's beliefs by an associative scan, after Särkkä and García-Fernández (2021).
+
+
+class Span(NamedTuple):
+    """Some days, given the state x before them.
+
+    The state after them is N(slope x + mean, cov), and their log likelihood is pull'x - x' precision x/2.
+    """
+
+    slope: Array
+    mean: Array
+    cov: Array
+    pull: Array
+    precision: Array
+
+
+def unobserved(slope: Array, mean: Array, cov: Array) -> Span:
+    return Span(slope, mean, cov, jnp.zeros_like(mean), jnp.zeros_like(cov))
+
+
+def observe(scale: Array, span: Span, element: tuple[Array, ...]) -> tuple[Span, Array]:
+    """Add one element of an observation. Also say if x would fix it exactly, which a span cannot hold."""
+    loading, value, noise, seen = element
+    spread = times(span.cov, loading)
+    reach = times(span.slope.T, loading)
+    variance = times(loading, spread) + noise
+    error = value - times(loading, span.mean)
+    regular = variance > rounding(span.cov) ** 0.5 * times(loading * loading, scale)
+    weight = reciprocal_where(seen & regular, variance)
+    gain = weight * spread
+    return Span(
+        span.slope - jnp.outer(gain, reach),
+        span.mean + gain * error,
+        span.cov - jnp.outer(gain, spread),
+        span.pull + weight * error * reach,
+        span.precision + weight * jnp.outer(reach, reach),
+    ), seen & ~regular
+
+
+def _join(early: Span, late: Span) -> Span:
+    shrink = jnp.linalg.inv(jnp.eye(len(early.mean)) + product(early.cov, late.precision))
+    forward = product(late.slope, shrink)
+    back = product(shrink, early.slope).T
+    return Span(
+        product(forward, early.slope),
+        times(forward, early.mean + times(early.cov, late.pull)) + late.mean,
+        symmetric_sum(sandwich(late.slope, product(shrink, early.cov)) + late.cov) / 2,
+        times(back, late.pull - times(late.precision, early.mean)) + early.pull,
+        symmetric_sum(product(product(back, late.precision), early.slope) + early.precision) / 2,
+    )
+
+
+def filtered_moments(mean: Array, cov: Array, days: Span) -> tuple[Array, Array]:
+    """Of the state before `days`, which are given, and after each of them."""
+    start = unobserved(jnp.zeros_like(cov), mean, cov)
+    spans = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), start, days)
+    joined = lax.associative_scan(jax.vmap(_join), spans)
+    return joined.mean, joined.cov

@@ -1,4 +1,6 @@
-"""Particle filters: Tanizaki's eq. 28 and 29, the auxiliary filter, and the self-organising filter."""
+"""Particle filters of a nonlinear model: Tanizaki's eq. 28 and 29, the auxiliary and the self-organising filter."""
+
+from __future__ import annotations
 
 import math
 from collections.abc import Callable
@@ -10,8 +12,180 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from svjax_kernels import random
-from svjax_kernels.filters import redraw
-from svjax_kernels.filters.nonlinear import Nonlinear, Particles, Proposal, move, take
+from svjax_kernels.pytrees import pytree, static
+
+# A nonlinear, non-Gaussian state-space model, as the particle filters see it.
+
+Particles = Any  # an array, or a pytree of them, whose first axis runs over the particles
+
+
+@pytree
+class Nonlinear:
+    """A model given by functions that act on all the particles at once. `t` counts days from 0.
+
+    Attributes:
+        initial: `(key, params, n) -> particles`, the state before the first day.
+        transition: `(key, params, particles, t) -> particles`, which moves them into day t.
+        log_observation: `(params, y_t, particles, t)`, the log density of that day's observation.
+        log_transition: `(params, new, old, t)`. Proposals and smoothers need it.
+        look_ahead: `(params, particles, t) -> particles`, a typical move into day t, for the auxiliary filter.
+        cdf: `(params, y_t, particles, t)`, for the predictive distribution values.
+        params: any pytree of arrays. New values compile nothing.
+    """
+
+    initial: Callable[..., Particles] = static()
+    transition: Callable[..., Particles] = static()
+    log_observation: Callable[..., Array] = static()
+    log_transition: Callable[..., Array] | None = static(default=None)
+    look_ahead: Callable[..., Particles] | None = static(default=None)
+    cdf: Callable[..., Array] | None = static(default=None)
+    params: Any = None
+
+    def weigh(self, y: Any, particles: Particles, day: Array) -> Array:
+        """Zero on a day that is wholly missing. A density that is NaN counts as zero density."""
+        missing = jnp.all(jnp.stack([jnp.all(jnp.isnan(part)) for part in jax.tree.leaves(y)]))
+        filled = jax.tree.map(lambda part: jnp.where(missing, 1, part), y)
+        values = self.log_observation(self.params, filled, particles, day)
+        return jnp.where(missing, 0, jnp.where(jnp.isnan(values), -jnp.inf, values))
+
+    def step_density(self, new: Particles, old: Particles, day: Array) -> Array:
+        assert self.log_transition is not None
+        return self.log_transition(self.params, new, old, day)
+
+
+@pytree
+class Proposal:
+    """A law to draw day t's state from, in place of the transition.
+
+    Attributes:
+        sample: `(key, params, old, given, t) -> particles`.
+        log_density: `(params, new, old, given, t)`.
+
+    `given` is the day's observation in a filter, and the next day's particles in a smoother.
+    """
+
+    sample: Callable[..., Particles] = static()
+    log_density: Callable[..., Array] = static()
+
+
+def take(particles: Particles, indices: Array) -> Particles:
+    return jax.tree.map(lambda part: part.at[indices].get(mode="promise_in_bounds"), particles)
+
+
+def count(particles: Particles) -> int:
+    return len(jax.tree.leaves(particles)[0])
+
+
+def move(
+    key: Array, model: Nonlinear, proposal: Proposal | None, old: Particles, given: Any, day: Array
+) -> tuple[Particles, Array]:
+    """New particles, and the log of the transition's density over the proposal's."""
+    if proposal is None:
+        return model.transition(key, model.params, old, day), jnp.zeros(count(old))
+    new = proposal.sample(key, model.params, old, given, day)
+    return new, model.step_density(new, old, day) - proposal.log_density(model.params, new, old, given, day)
+
+
+def moments(particles: Particles, weights: Array) -> dict[str, Particles]:
+    def average(part: Array) -> Array:
+        return jnp.sum(part * jnp.expand_dims(weights, tuple(range(1, part.ndim))), axis=0)
+
+    mean = jax.tree.map(average, particles)
+    return {"mean": mean, "variance": jax.tree.map(lambda part, m: average((part - m) ** 2), particles, mean)}
+
+
+# Tanizaki's three ways to turn weighted candidates into an unweighted cloud (his section 6.1).
+
+Propose = Callable[[Array], tuple[Particles, Array]]  # a batch of candidates, and their log weights
+
+METHODS = ("resampling", "rejection", "metropolis")
+MAX_TRIES = 500
+
+
+class Weighed(NamedTuple):
+    log_weights: Array  # normalised
+    weights: Array
+    log_total: Array
+    ess: Array
+
+
+def normalise(log_weights: Array) -> Weighed:
+    """If every weight is zero, the total says so and the weights come out even."""
+    peak = lax.stop_gradient(jnp.max(log_weights))
+    alive = peak > -jnp.inf
+    shifted = jnp.where(alive, log_weights - peak, 0)
+    weights = jnp.exp(shifted)
+    total = jnp.sum(weights)
+    ess = jnp.where(alive, total**2 / jnp.sum(weights * weights), 0)
+    return Weighed(shifted - jnp.log(total), weights * (1 / total), jnp.log(total) + peak, ess)
+
+
+def resample(key: Array, weights: Array, size: int | None = None) -> Array:
+    from blackjax.smc.resampling import systematic  # importing BlackJAX starts the backend
+
+    return systematic(key, weights, size or len(weights))
+
+
+def pick(key: Array, particles: Particles) -> Particles:
+    """As many again, each chosen at random."""
+    size = count(particles)
+    return take(particles, jnp.minimum(random.uniform(key, (size,)) * size, size - 1).astype(int))
+
+
+def _choose(condition: Array, chosen: Particles, otherwise: Particles) -> Particles:
+    return jax.tree.map(
+        lambda a, b: jnp.where(jnp.expand_dims(condition, tuple(range(1, a.ndim))), a, b), chosen, otherwise
+    )
+
+
+def by_rejection(
+    key: Array, propose: Propose, log_bound: Array, like: Particles
+) -> tuple[Particles, Array, Array]:
+    """The cloud, how many of its places ran out of tries, and whether any weight passed the bound.
+
+    A place that runs out takes one of its own candidates, chosen by weight.
+    """
+
+    def attempt(carry: tuple) -> tuple:
+        tries, cloud, pending, log_total, broken = carry
+        propose_key, accept_key, keep_key = jax.random.split(jax.random.fold_in(key, tries), 3)
+        candidates, log_weights = propose(propose_key)
+        accepted = random.accept(accept_key, log_weights - log_bound)
+        log_total = jnp.logaddexp(log_total, log_weights)
+        kept = accepted | random.accept(keep_key, log_weights - log_total)
+        broken |= jnp.max(log_weights) > log_bound + 1e-6 * (1 + jnp.abs(log_bound))
+        return tries + 1, _choose(pending & kept, candidates, cloud), pending & ~accepted, log_total, broken
+
+    start = 0, like, jnp.ones(count(like), bool), jnp.full(count(like), -jnp.inf), jnp.array(False)
+    _, cloud, pending, _, broken = lax.while_loop(
+        lambda c: (c[0] < MAX_TRIES) & jnp.any(c[2]), attempt, start
+    )
+    return cloud, jnp.sum(pending), broken
+
+
+def by_metropolis(key: Array, propose: Propose, pilot: tuple[Particles, Array]) -> Particles:
+    """An independence chain. It starts from a resampled candidate of `pilot`, in place of a burn-in."""
+    start_key, propose_key, accept_key = jax.random.split(key, 3)
+    candidates, log_weights = propose(propose_key)
+    start = resample(start_key, normalise(pilot[1]).weights, 1)
+    size = len(log_weights)
+
+    def step(
+        held: tuple[Array, Array], offer: tuple[Array, Array, Array]
+    ) -> tuple[tuple[Array, Array], Array]:
+        place, log_weight, hurdle = offer
+        moves = hurdle > held[1]
+        held = jnp.where(moves, place, held[0]), jnp.where(moves, log_weight, held[1])
+        return held, held[0]
+
+    offers = jnp.arange(size), log_weights, log_weights - jnp.log(random.uniform(accept_key, (size,)))
+    places = lax.scan(step, (jnp.asarray(size), pilot[1][start[0]]), offers)[1]
+    return take(
+        jax.tree.map(lambda *parts: jnp.concatenate(parts), candidates, take(pilot[0], start)), places
+    )
+
+
+# Particle filters: Tanizaki's eq. 28 and 29, the auxiliary filter, and the self-organising filter.
 
 Store = Callable[[Particles, Array], Any]  # what to keep of each day's particles and their weights
 # Of yesterday's particles, their normalised log weights, today's observation and its number: the log of a factor in
@@ -52,7 +226,7 @@ def looking_ahead(model: Nonlinear) -> Guide:
 
     def guide(old: Particles, log_weights: Array, y: Any, day: Array) -> Array:
         assert model.look_ahead is not None
-        promise = redraw.normalise(model.weigh(y, model.look_ahead(model.params, old, day), day))
+        promise = normalise(model.weigh(y, model.look_ahead(model.params, old, day), day))
         # Half of each ancestor's chance ignores its promise, which bounds the second-stage weights.
         return jnp.logaddexp(promise.log_weights, -math.log(len(log_weights)))
 
@@ -65,8 +239,8 @@ def _descendants(key: Array, old: Particles, log_weights: Array, promise: Array)
     Each is divided by the chance that it was drawn with, taken as a constant. That passes the weights' gradient on,
     which makes the likelihood's consistent (Ścibior and Wood, 2021).
     """
-    chances = lax.stop_gradient(redraw.normalise(log_weights + promise))
-    ancestors = redraw.resample(key, chances.weights)
+    chances = lax.stop_gradient(normalise(log_weights + promise))
+    ancestors = resample(key, chances.weights)
     ratios = jnp.where(chances.weights > 0, log_weights - chances.log_weights, -jnp.inf)
     return take(old, ancestors), ratios[ancestors] - math.log(len(log_weights))
 
@@ -103,7 +277,7 @@ def resampling_filter(
                 lambda: (old, log_weights),
             )
         new, log_ratio = _move_and_weigh(move_key, model, proposal, old, y, day)
-        weighed = redraw.normalise(log_weights + log_ratio)
+        weighed = normalise(log_weights + log_ratio)
         return (new, weighed.log_weights, weighed.ess), Day(
             weighed.log_total, weighed.ess, cdf, store(new, weighed.weights)
         )
@@ -132,18 +306,18 @@ def redrawing_filter(
 
         def propose(key: Array) -> tuple[Particles, Array]:
             pick_key, move_key = jax.random.split(key)
-            return _move_and_weigh(move_key, model, proposal, redraw.pick(pick_key, old), y, day)
+            return _move_and_weigh(move_key, model, proposal, pick(pick_key, old), y, day)
 
         # A batch of its own estimates the likelihood (eq. 34), which keeps the estimate unbiased.
         pilot = propose(pilot_key)
-        weighed = redraw.normalise(pilot[1])
+        weighed = normalise(pilot[1])
         unfinished = None
         broken = None
         if log_bound is None:
-            new = redraw.by_metropolis(redraw_key, propose, pilot)
+            new = by_metropolis(redraw_key, propose, pilot)
         else:
             bound = jnp.where(jnp.all(jnp.isnan(y)), 0, log_bound(model.params, y, day))
-            new, unfinished, broken = redraw.by_rejection(redraw_key, propose, bound, pilot[0])
+            new, unfinished, broken = by_rejection(redraw_key, propose, bound, pilot[0])
         cdf = _predictive_cdf(cdf_key, model, old, even, y, day)
         term = weighed.log_total - math.log(size)
         return new, Day(term, weighed.ess, cdf, store(new, even), unfinished, broken)

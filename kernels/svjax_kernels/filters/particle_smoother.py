@@ -8,9 +8,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from svjax_kernels.filters import redraw
-from svjax_kernels.filters.nonlinear import Nonlinear, Particles, Proposal, count, move, take
-from svjax_kernels.filters.particle import Day, Store
+from svjax_kernels.filters.particle import (
+    Day,
+    Nonlinear,
+    Particles,
+    Proposal,
+    Store,
+    by_metropolis,
+    by_rejection,
+    count,
+    move,
+    normalise,
+    pick,
+    resample,
+    take,
+)
 
 # Where a day's candidates come from: the filter (eq. 30), the prediction (eq. 32), or a proposal (eq. 33).
 SOURCES = ("filter", "prediction", "proposal")
@@ -46,7 +58,7 @@ def smooth(
     """
     days, size = weights.shape
     start_key, even_key, key = jax.random.split(key, 3)
-    ancestors = jax.vmap(redraw.resample)(jax.random.split(even_key, days), weights)
+    ancestors = jax.vmap(resample)(jax.random.split(even_key, days), weights)
     clouds = jax.vmap(take)(clouds, ancestors)
     even = jnp.full(size, 1 / size)
     before_start = model.initial(start_key, model.params, size)
@@ -59,41 +71,37 @@ def smooth(
         def given(key: Array, later: Particles) -> tuple[Particles, Array]:
             pick_key, move_key = jax.random.split(key)
             if source == "filter":
-                new = redraw.pick(pick_key, today)
+                new = pick(pick_key, today)
                 log_weights = jnp.zeros(size)
             else:
-                new, log_weights = move(
-                    move_key, model, proposal, redraw.pick(pick_key, yesterday), later, day
-                )
+                new, log_weights = move(move_key, model, proposal, pick(pick_key, yesterday), later, day)
                 log_weights += model.weigh(y[day], new, day)
             return new, log_weights + model.step_density(later, new, day + 1)
 
         if method == "rejection":
             assert log_bound is not None
             bound = log_bound(model.params, y[day], day)
-            new, unfinished, broken = redraw.by_rejection(
-                redraw_key, lambda key: given(key, later), bound, today
-            )
+            new, unfinished, broken = by_rejection(redraw_key, lambda key: given(key, later), bound, today)
             return new, Day(
                 jnp.zeros(()), size - unfinished.astype(float), None, store(new, even), unfinished, broken
             )
 
-        subset = take(today, redraw.resample(subset_key, even, integration_points))
+        subset = take(today, resample(subset_key, even, integration_points))
         log_prediction = _log_prediction(model, later, subset, day)
 
         def propose(key: Array) -> tuple[Particles, Array]:
             pick_key, given_key = jax.random.split(key)
             partners: Any = (later, log_prediction)
-            partners = redraw.pick(pick_key, partners) if method == "metropolis" else partners
+            partners = pick(pick_key, partners) if method == "metropolis" else partners
             new, log_weights = given(given_key, partners[0])
             return new, log_weights - partners[1]
 
         pilot = propose(pilot_key)
-        weighed = redraw.normalise(pilot[1])
+        weighed = normalise(pilot[1])
         if method == "metropolis":
-            new = redraw.by_metropolis(redraw_key, propose, pilot)
+            new = by_metropolis(redraw_key, propose, pilot)
         else:
-            new = take(pilot[0], redraw.resample(redraw_key, weighed.weights))
+            new = take(pilot[0], resample(redraw_key, weighed.weights))
         return new, Day(jnp.zeros(()), weighed.ess, None, store(new, even))
 
     last = take(clouds, jnp.asarray(days - 1))

@@ -12,8 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from svjax_kernels import random
-from svjax_kernels.linalg.blocks import stepped_scan
-from svjax_kernels.linalg.recurrences import carried_recurrence, lag, lead, linear_recurrence
+from svjax_kernels.linalg.recurrences import carried_recurrence, lag, lead, linear_recurrence, stepped_scan
 from svjax_kernels.linalg.recursion import State, ratio_recurrence, recursion
 from svjax_kernels.platforms import by_platform
 

@@ -12,8 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from svjax_kernels.linalg.blocks import composed_scan, stepped_scan
-from svjax_kernels.linalg.recurrences import carried_recurrence, lag, lead
+from svjax_kernels.linalg.recurrences import carried_recurrence, composed_scan, lag, lead, stepped_scan
 from svjax_kernels.platforms import by_platform
 
 State = tuple[Array, ...]

@@ -1,12 +1,16 @@
 """A Gaussian path in information form: tridiagonal precision G = L D L' and mean G⁻¹r."""
 
-from typing import NamedTuple
+from __future__ import annotations
 
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from svjax_kernels.elementary import log
 from svjax_kernels.linalg.recurrences import carried_recurrence, inverse_pivots, lag, lead, linear_recurrence
+from svjax_kernels.platforms import apart
 
 
 class GaussianPath(NamedTuple):
@@ -55,3 +59,122 @@ def condition_autoregression(
         attraction,
         pull + lag(step_precision * drift) - attraction * drift,
     )
+
+
+# Many Gaussian paths on a CPU, one in each lane of its vectors.
+# `tridiagonal` takes one path at a time, and six scalar recurrences for a gradient. Here a day's step is one vector
+# operation for all the paths, and a hand-written derivative makes do with four passes over the days. It is quick only
+# inside a native function. Arrays come and go as (path, day), and are (day, lane) in between.
+
+# LLVM unrolls a loop over fewer lanes, and does not vectorise it
+_FEWEST_LANES = 32
+_VECTOR = 8
+
+
+class Prior(NamedTuple):
+    """For each path: its level, its precision's first, inner and last diagonal entries, and minus the others."""
+
+    level: Array
+    first: Array
+    inner: Array
+    last: Array
+    attraction: Array
+
+
+def _filled(values: Array, filler: float = 0.0) -> Array:
+    spare = max(_FEWEST_LANES - len(values), -len(values) % _VECTOR)
+    return jnp.pad(values, [(0, spare)] + [(0, 0)] * (values.ndim - 1), constant_values=filler)
+
+
+def _across(rows: Array) -> Array:
+    """Between the barriers XLA transposes once, and fuses no gather into another loop."""
+    return apart(apart(_filled(apart(rows))).T)
+
+
+def _back(lanes: Array, paths: int) -> Array:
+    return apart(apart(lanes).T[:paths])
+
+
+def _on_day(day: int, like: Array) -> Array:
+    return (jnp.arange(len(like)) == day % len(like)).astype(like.dtype)
+
+
+@jax.custom_vjp
+def transport(prior: Prior, precision: Array, pull: Array, white: Array) -> tuple[Array, Array]:
+    """The paths that `white` stands for, given one quadratic a day, pull h - precision h²/2.
+
+    Also each day's terms in their prior's exponent and in the map's log Jacobian, summed over the paths. There is no
+    derivative in `precision`.
+    """
+    return _forward(prior, precision, pull, white)[0]
+
+
+def _forward(prior: Prior, precision: Array, pull: Array, white: Array) -> tuple[Any, Any]:
+    """Given the next day's x = h - level, a day's is normal, with variance v and mean v (f + attraction x)."""
+    count = len(pull)
+    own = apart(Prior(*map(_filled, prior, (0.0, 1.0, 1.0, 1.0, 0.0))))
+    precision, pull, white = map(_across, (precision, pull, white))
+
+    def eliminate(before: tuple[Array, Array], day: tuple[Array, ...]) -> tuple[Any, Any]:
+        v, f = before
+        precision, pull, is_first, is_last = day
+        link = own.attraction * v
+        diagonal = own.inner + is_first * (own.first - own.inner) + is_last * (own.last - own.inner)
+        found = 1 / (precision + diagonal - own.attraction * link), pull - precision * own.level + link * f
+        return found, found
+
+    def substitute(later: Array, day: tuple[Array, ...]) -> tuple[Array, Array]:
+        v, f, white = day
+        x = v * (own.attraction * later + f) + jnp.sqrt(v) * white
+        return x, x
+
+    zeros = jnp.zeros_like(own.level)
+    v, f = lax.scan(eliminate, (zeros, zeros), (precision, pull, _on_day(0, pull), _on_day(-1, pull)))[1]
+    x = lax.scan(substitute, zeros, (v, f, white), reverse=True)[1]
+    terms = (log(v) + v * f**2 - white**2) / 2 + x * (precision * (x / 2 + own.level) - pull)
+    h = prior.level[:, None] + _back(x, count)
+    return (h, terms @ _filled(jnp.ones(count))), (own, precision, pull, white, v, f, x)
+
+
+def _backward(kept: Any, bars: tuple[Array, Array]) -> tuple[Prior, None, Array, Array]:
+    """A name that ends in "bar" is the result's derivative in that quantity. A pivot is 1/v."""
+    own, precision, pull, white, v, f, x = kept
+    h_bar, terms_bar = bars
+    count = len(h_bar)
+    zeros = jnp.zeros_like(own.level)
+
+    def unsubstitute(earlier: tuple[Array, Array], day: tuple[Array, ...]) -> tuple[Any, Array]:
+        carried, level_bar = earlier
+        h_bar, term_bar, precision, pull, v, x = day
+        direct = h_bar + term_bar * precision * x
+        x_bar = direct + term_bar * (precision * own.level - pull) + carried
+        return (own.attraction * v * x_bar, level_bar + direct), x_bar
+
+    def uneliminate(later: Any, day: tuple[Array, ...]) -> tuple[Any, Array]:
+        pivot_bar, f_bar, x_next, sums = later
+        x_bar, term_bar, precision, white, v, f, x, is_last = day
+        link = own.attraction * v
+        offset = v * f
+        attraction_bar = offset * f_bar + v * x_bar * x_next - 2 * link * pivot_bar
+        direct = v * x_bar * (x - jnp.sqrt(v) * white / 2) + term_bar * (v + offset**2) / 2
+        pivot_bar = link * (link * pivot_bar - offset * f_bar) - direct
+        f_bar = v * x_bar + term_bar * offset + link * f_bar
+        parts = precision * f_bar, pivot_bar, is_last * pivot_bar, attraction_bar
+        return (pivot_bar, f_bar, x, tuple(map(jnp.add, sums, parts))), f_bar
+
+    days: tuple[Array, ...] = _across(h_bar), terms_bar, precision, pull, v, x
+    (_, level_bar), x_bar = lax.scan(unsubstitute, (zeros, zeros), days)
+    days = x_bar, terms_bar, precision, white, v, f, x, _on_day(-1, x)
+    (first, _, _, sums), f_bar = lax.scan(
+        uneliminate, (zeros, zeros, zeros, (zeros,) * 4), days, reverse=True
+    )
+    pulled, every, last, attraction = sums
+    prior_bar = Prior(
+        *(part[:count] for part in (level_bar - pulled, first, every - first - last, last, attraction))
+    )
+    pull_bar = f_bar - terms_bar[:, None] * x
+    white_bar = jnp.sqrt(v) * x_bar - terms_bar[:, None] * white
+    return prior_bar, None, _back(pull_bar, count), _back(white_bar, count)
+
+
+transport.defvjp(_forward, _backward)

@@ -1,5 +1,7 @@
 """One column of a table as a series of returns, with what was found on the way."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,11 +11,11 @@ import pandas as pd
 from svjax.data import names
 from svjax.data.labels import label, period_of
 from svjax.data.origin import Finding
-from svjax.data.outliers import split_doubts
+from svjax.data.reading.cells import cell
 from svjax.data.reading.numbers import missing_codes
 from svjax.data.reading.table import Table
-from svjax.data.reading.transforming import codes_of, transformed
 from svjax.data.series import looks_like_prices
+from svjax.data.suspects import split_doubts
 from svjax.exceptions import InputError, check_choice, counted, listed
 
 
@@ -157,3 +159,48 @@ def returns_in(table: Table, place: int, reading: Reading, security: str | None 
     days = series.index if len(series) else rows.index
     source += f"{'' if period == 'daily' else f'{period} '}returns, {label(days, 0)} to {label(days, -1)}"
     return Read(series, prices, "; ".join([source, f"{counted(skipped, 'row')} skipped", *notes]), findings)
+
+
+# The transformation codes of FRED-MD and FRED-QD (McCracken and Ng, 2016).
+
+# Each code's words, whether it takes logs, and how many differences.
+_CODES = {
+    1: ("its level", False, 0),
+    2: ("its change", False, 1),
+    3: ("its second difference", False, 2),
+    4: ("100 times its log", True, 0),
+    5: ("100 times the change in its log", True, 1),
+    6: ("100 times the second difference of its log", True, 2),
+    7: ("the change in its percent change", False, 1),
+}
+
+
+def codes_of(table: Table) -> list[str] | None:
+    return next(
+        (row for row in table.above if row and row[0].strip().casefold().startswith("transform")), None
+    )
+
+
+def transformed(table: Table, place: int, values: pd.Series) -> tuple[pd.Series, str]:
+    """In percent, wherever the code takes a log or a ratio; and what was done."""
+    if (row := codes_of(table)) is None:
+        raise InputError(
+            'it has no row of transformation codes, which begins with "Transform"; pass kind="values"'
+        )
+    text = cell(row, place).removesuffix(".0")
+    if not text.isdecimal() or int(text) not in _CODES:
+        raise InputError(
+            f"the transformation code of {values.name!r} is {text!r}, where it must be from 1 to 7"
+        )
+    words, takes_logs, differences = _CODES[int(text)]
+    if takes_logs and (values <= 0).any():
+        raise InputError(
+            f"{values.name!r} is not positive at {label(values.index, int((values <= 0).argmax()))}, and its code "
+            "takes logs"
+        )
+    if int(text) == 7:
+        values = 100 * (values / values.shift() - 1).iloc[1:]
+    values = 100 * np.log(values) if takes_logs else values
+    for _ in range(differences):
+        values = values.diff().iloc[1:]
+    return values, words

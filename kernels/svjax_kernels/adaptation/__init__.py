@@ -1,0 +1,1 @@
+"""How a sampler finds its start and tunes itself, and the programs that run its chains."""

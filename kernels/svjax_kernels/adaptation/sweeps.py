@@ -1,0 +1,230 @@
+"""An exact move of many independent SV paths and their parameters, given shocks that change from sweep to sweep.
+
+Each path takes a transport move of its own, side by side. Its map is made afresh from the present shocks and a fixed
+reference path, and from nothing that the move changes.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from svjax_kernels.adaptation.gradient import refitted
+from svjax_kernels.adaptation.warm_up import Tuning, WarmUp, Window, plain_status, steps_too_long_by
+from svjax_kernels.densities.motion import Motion, PathsProcess, stationary
+from svjax_kernels.densities.space import Space
+from svjax_kernels.elementary import log
+from svjax_kernels.linalg.small import solve_lower
+from svjax_kernels.mcmc.paths import PathSites, PathsTarget, summary
+from svjax_kernels.mcmc.targets import USUAL_TURNS, MappedTarget, Position
+from svjax_kernels.mcmc.transport import QUARTER_TURN, TransportHMC
+from svjax_kernels.platforms import lanes_in_turn
+from svjax_kernels.pytrees import Params, pytree, static
+
+STEPS = 3
+LONGEST = USUAL_TURNS * QUARTER_TURN
+_NAMES = ("mu", "phi", "sigma")
+_FIRST_SCALE = 0.25
+
+
+class Shocks(NamedTuple):
+    """Each as (path, day), or inside a path's own move as (day,)."""
+
+    squares: Array
+    live: Array  # 1 where there is a shock
+    nu: Array | None = None  # if they are t, and not normal
+
+
+def shock_terms(shocks: Shocks, h: Array) -> Array:
+    """Their log densities, up to a constant in h."""
+    sizes = shocks.squares * jnp.exp(-h)
+    nu = shocks.nu
+    return -0.5 * shocks.live * (h + (sizes if nu is None else (nu + 1) * log(1 + sizes / (nu - 2))))
+
+
+@dataclass(frozen=True)
+class _OnePath(PathsProcess):
+    def paths(self, shocks: Shocks) -> int:
+        return 1
+
+    def motion(self, params: Params) -> Motion:
+        return stationary(*(params[name][None] for name in _NAMES))
+
+    def terms_given(self, params: Params, shocks: Shocks, h: Array) -> Array:
+        return shock_terms(shocks, h[0])
+
+    def describe(self, key: Array, params: Params, shocks: Shocks, h: Array) -> dict[str, Array]:
+        return {"h": h[0]}
+
+
+def _sites(shocks: Shocks, mean: Array, variance: Array) -> PathSites:
+    """From the log density's slope and curvature about a reference path."""
+    sizes = shocks.live * shocks.squares * jnp.exp(variance / 2 - mean)
+    nu = shocks.nu
+    weighted = sizes if nu is None else sizes * (nu + 1) / (nu - 2 + sizes)
+    slope = (weighted - shocks.live) / 2
+    curvature = weighted / 2 if nu is None else weighted / 2 / (1 + sizes / (nu - 2))
+    precision = jnp.maximum(curvature, jnp.abs(slope) / 20)
+    return PathSites(
+        precision[None], (slope + precision * mean)[None], summary(mean[None], shocks.live[None])
+    )
+
+
+@pytree
+class Volatilities:
+    """The tuning, with a row for each path. `names` are the model's for mu, phi and sigma; None holds mu at zero."""
+
+    names: tuple[str | None, str, str] = static()
+    mean: Array  # of the reference path
+    variance: Array
+    centre: Array
+    scale: Array
+    length: Array
+
+    def _target(self, space: Space, row: Array, shocks: Shocks) -> PathsTarget:
+        def own(values: Array) -> Array:
+            return jnp.broadcast_to(values, self.mean.shape[:1])[row]
+
+        blocks = []
+        fixed = {}
+        for name, given in zip(_NAMES, self.names, strict=True):
+            if given in space.names:
+                block = space.block(given)
+                parts: dict[str, Any] = {
+                    part: own(getattr(block.prior, part))
+                    for part in ("origin", "width", "log_constant", "median", "spread")
+                }
+                blocks.append(
+                    replace(
+                        block, name=name, shape=(), prior=replace(block.prior, **parts), unit=own(block.unit)
+                    )
+                )
+            else:
+                fixed[name] = jnp.zeros(()) if given is None else own(space.fixed[given])
+        return PathsTarget(_OnePath(), Space(tuple(blocks), fixed, jnp.zeros(())), shocks)
+
+    def _each(self, function: Any, space: Space, shocks: Shocks, *rows: Any) -> Any:
+        def one(row: Array, own: Volatilities, squares: Array, live: Array, *rest: Any) -> Any:
+            return function(self._target(space, row, Shocks(squares, live, shocks.nu)), own, *rest)
+
+        with lanes_in_turn(True):
+            return jax.vmap(one)(jnp.arange(len(self.mean)), self, shocks.squares, shocks.live, *rows)
+
+    def _own(self, params: Params) -> Params:
+        return {name: params[given] for name, given in zip(_NAMES, self.names, strict=True) if given}
+
+    @classmethod
+    def about(
+        cls, names: tuple[str | None, str, str], space: Space, params: Params, shocks: Shocks
+    ) -> Volatilities:
+        """A first tuning, for parameters and shocks like these."""
+        count = len(shocks.squares)
+        size = sum(name in space.names for name in names)
+        usual = jnp.sum(shocks.live * shocks.squares, axis=1, keepdims=True) / jnp.sum(
+            shocks.live, axis=1, keepdims=True
+        )
+        scales = jnp.array(
+            [1.0 if name == names[0] else _FIRST_SCALE for name in names if name in space.names]
+        )
+        first = cls(
+            names,
+            log(usual + shocks.squares / 4),
+            jnp.zeros_like(shocks.squares),
+            jnp.zeros((count, size)),
+            jnp.tile(jnp.diag(scales), (count, 1, 1)),
+            jnp.full(count, LONGEST),
+        )
+
+        def centre(target: PathsTarget, _: Volatilities, params: Params) -> Array:
+            return target.first_sites({**target.space.fixed, **params})[1]
+
+        return replace(first, centre=first._each(centre, space, shocks, first._own(params))).refined(
+            space, shocks, 10
+        )
+
+    def refined(self, space: Space, shocks: Shocks, rounds: int) -> Volatilities:
+        """With its reference paths moved towards the posterior's under such shocks."""
+
+        def one(target: PathsTarget, own: Volatilities) -> Volatilities:
+            def halfway(_: Array, own: Volatilities) -> Volatilities:
+                sites = _sites(target.series, own.mean, own.variance)
+                (mean,), (variance,) = target.moments(sites, target.parameters(sites, own.centre)[0])
+                return replace(
+                    own, mean=own.mean + jnp.clip(0.7 * (mean - own.mean), -1, 1), variance=variance
+                )
+
+            return lax.fori_loop(0, rounds, halfway, own)
+
+        return self._each(one, space, shocks)
+
+    def move(
+        self, key: Array, space: Space, params: Params, h: Array, shocks: Shocks
+    ) -> tuple[Params, Array, dict[str, Array]]:
+        """All the parameters, the paths, and each path's statistics."""
+
+        def one(target: PathsTarget, own: Volatilities, key: Array, params: Params, h: Array) -> Any:
+            sites = _sites(target.series, own.mean, own.variance)
+            theta, white = target.coordinates(sites, {**target.space.fixed, **params}, h[None])
+            mapped = MappedTarget(target, sites, own.centre, own.scale).with_baseline()
+            standard = solve_lower(own.scale, theta - own.centre) if len(theta) else theta
+            kernel = TransportHMC(mapped, jnp.array(STEPS), own.length, STEPS)
+            state, free, stats = kernel.step(key, mapped.evaluate(Position(standard, (white,))))
+            kept = {name: stats[name] for name in ("acceptance_rate", "diverging", "coordinates")}
+            return free, mapped.observe(key, state.position)["h"], kept
+
+        free, h, stats = self._each(one, space, shocks, jax.random.split(key, len(h)), self._own(params), h)
+        return (
+            {**params, **{str(self.names[_NAMES.index(name)]): values for name, values in free.items()}},
+            h,
+            stats,
+        )
+
+
+def sweep_stats(*groups: dict[str, Array]) -> dict[str, Any]:
+    """The paths' mean acceptance rate, and under "coordinates" what the warm-up alone reads."""
+    rates = [own["acceptance_rate"] for own in groups]
+    return {
+        "acceptance_rate": jnp.concatenate(rates).mean() if rates else jnp.ones(()),
+        "coordinates": groups,
+    }
+
+
+# The warm-up of a Gibbs sampler whose volatilities move side by side: each path's map is refitted, window by window.
+
+_TRUST = 40.0  # the draws that the last scale counts as
+_ACCEPTANCE = 0.75
+
+
+@dataclass(frozen=True)
+class SweepWarmUp(WarmUp):
+    """Its target is itself the kernel, with `volatilities`, `started`, `dispersed` and `shocks`."""
+
+    def init(self, key: Array, target: Any, starts: Params) -> Tuning:
+        kernel, state = target.started(jax.tree.map(lambda leaf: leaf[0], starts))
+        is_usable = jnp.isfinite(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(state)))
+        return Tuning(kernel, state, plain_status(is_usable))
+
+    def start(self, key: Array, tuning: Tuning) -> Any:
+        return tuning.kernel.dispersed(key, tuning.memory)
+
+    def update(self, tuning: Tuning, window: Window) -> Tuning:
+        kernel = tuning.kernel
+        tuned = []
+        each = jax.vmap(kernel.shocks)(window.states)
+        for old, shocks, stats in zip(kernel.volatilities, each, window.stats["coordinates"], strict=True):
+
+            def one(own: Volatilities, stats: dict[str, Array]) -> Volatilities:
+                alone = window._replace(stats=stats)
+                centre, scale, *_ = refitted(own.centre, own.scale, alone, 0, _TRUST)
+                length = own.length / jnp.sqrt(steps_too_long_by(alone, _ACCEPTANCE))
+                return replace(
+                    own, centre=centre, scale=scale, length=jnp.clip(length, LONGEST / 20, LONGEST)
+                )
+
+            typical = jax.tree.map(lambda leaf: leaf.mean(axis=0), shocks)
+            tuned.append(jax.vmap(one, (0, 2))(old, stats).refined(kernel.space, typical, 4))
+        return tuning._replace(kernel=replace(kernel, volatilities=tuple(tuned)))

@@ -1,0 +1,1 @@
+"""Markov kernels and their targets. Each is a pure function of a key and a state, and runs under vmap."""

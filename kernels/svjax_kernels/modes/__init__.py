@@ -1,1 +1,0 @@
-"""Climbing to the modes of a density."""

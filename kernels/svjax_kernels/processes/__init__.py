@@ -1,1 +1,0 @@
-"""Each model's joint distribution, composed of the densities. capabilities.py says what one can do."""

@@ -1,1 +1,0 @@
-"""Markov kernels. Each is a pure function of a key and a state, and runs under vmap."""

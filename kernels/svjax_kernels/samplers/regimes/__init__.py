@@ -1,1 +1,0 @@
-"""Samplers that draw a path of regimes."""

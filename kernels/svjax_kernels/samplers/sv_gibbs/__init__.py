@@ -1,1 +1,0 @@
-"""The SV papers' Gibbs samplers."""

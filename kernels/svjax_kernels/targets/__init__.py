@@ -1,1 +1,0 @@
-"""Posteriors in the coordinates that the samplers move in."""

@@ -1,1 +1,0 @@
-"""The fits and estimates that the entry points return."""

@@ -1,1 +1,0 @@
-"""From checked options to a posterior's draws."""

@@ -1,1 +1,0 @@
-"""Simulation studies, and comparisons of samplers."""

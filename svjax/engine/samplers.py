@@ -1,0 +1,192 @@
+"""What `fit` asks of a sampler, the two that suit most models, and the choice among them."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, fields
+from importlib import import_module
+from numbers import Real
+from typing import Any, ClassVar
+
+import numpy as np
+
+from svjax.data.series import Data
+from svjax.exceptions import CheckedOptions, InputError, check_choice, check_count, check_number
+from svjax.models.base import Model
+from svjax_kernels.adaptation.gradient import NUTSWarmUp, TransportWarmUp
+from svjax_kernels.adaptation.warm_up import WarmUp
+from svjax_kernels.capabilities import HasDynamics, HasFilter, HasPaths
+from svjax_kernels.mcmc.transport import MAX_STEPS
+
+SAMPLERS: dict[str, type[Sampler]] = {}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sampler(metaclass=CheckedOptions):
+    """The base of every sampler. To run your own, wrap it in `BlackJAX`; docs/extending.md shows how.
+
+    A subclass of any sampler here may set another `name` and other defaults, and add `doubts` of its own. A saved
+    fit keeps its sampler's name and options, and opens without its code.
+    """
+
+    name: ClassVar[str]
+    default_warmup: ClassVar[int]
+    default_draws: ClassVar[int]
+    wanted_ess: ClassVar[int] = 1000  # a default run goes on until every parameter has these
+    # Days past a series' end would tie a Gibbs sampler's parameters to a path that no data hold in place.
+    takes_padding: ClassVar[bool] = True
+
+    def __init_subclass__(cls) -> None:
+        if cls.__module__.startswith("svjax.") and vars(cls).get("name") not in (None, "blackjax"):
+            SAMPLERS[cls.name] = cls
+
+    def refusal(self, model: Model, data: Data) -> str | None:
+        """The part or prior of the model that this sampler cannot take, if there is one."""
+        return None
+
+    @abstractmethod
+    def warm_up(self, model: Model, data: Data, warmup: int) -> WarmUp:
+        """The kernels' form of this sampler, for a run with at most `warmup` draws before the kept ones."""
+
+    def options(self) -> dict[str, Any]:
+        """What a saved fit or a checkpoint keeps of it."""
+        values = {own.name: getattr(self, own.name) for own in fields(self) if own.repr}
+        return {
+            name: value if isinstance(value, str | Real | None) else repr(value)
+            for name, value in values.items()
+        }
+
+    def signatures(self, model: Model, data: Data) -> list[str]:
+        """Numbers by which a checkpoint knows the user's code again."""
+        return []
+
+    def doubts(self, stats: Mapping[str, np.ndarray]) -> list[str]:
+        """Reasons not to trust a run with these `sample_stats`. They stay with the fit. A study has no stats."""
+        return []
+
+    def remark(self, stats: Mapping[str, np.ndarray]) -> str | None:
+        return None
+
+
+# The samplers that follow the gradient, in coordinates that make the posterior nearly N(0, I).
+
+
+def has_gradient(model: Model) -> bool:
+    return isinstance(model.process, HasFilter | HasPaths | HasDynamics)
+
+
+@dataclass(frozen=True, kw_only=True)
+class GradientSampler(Sampler):
+    regimes: str = "summed"
+
+    def __post_init__(self) -> None:
+        check_choice("treatment of regimes", self.regimes, ("summed", "gibbs"))
+
+    def refusal(self, model: Model, data: Data) -> str | None:
+        if self.regimes == "gibbs" and model.chosen_options().get("dynamics") != "switching":
+            raise InputError(f"{model} would ignore regimes='gibbs', which is for SV(dynamics='switching')")
+        return None if has_gradient(model) else repr(model)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Transport(GradientSampler):
+    """HMC on the parameters and the path together, in coordinates that make them nearly N(0, I).
+
+    Args:
+        target_acceptance: the warm-up finds the fewest steps that reach this rate. Raise it if there
+            are divergences.
+        steps: gradients per draw, to override that search.
+        regimes: in switching SV, "summed" out of the target, or drawn by "gibbs" steps between the moves.
+    """
+
+    target_acceptance: float = 0.85
+    steps: int | None = None
+
+    name: ClassVar = "transport"
+    default_warmup: ClassVar = 300
+    default_draws: ClassVar = 1000
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("target_acceptance", self.target_acceptance, 0, 1)
+        if self.steps is not None:
+            check_number("steps", check_count("steps", self.steps), 0, MAX_STEPS + 1)
+
+    def warm_up(self, model: Model, data: Data, warmup: int) -> WarmUp:
+        return TransportWarmUp(self.target_acceptance, self.regimes == "gibbs", steps=self.steps)
+
+
+@dataclass(frozen=True, kw_only=True)
+class NUTS(GradientSampler):
+    """BlackJAX's No-U-Turn sampler, with its leapfrog integrator, in the transport sampler's coordinates.
+
+    Args:
+        target_acceptance: the warm-up sets the step size for this rate. Raise it if there are divergences.
+        max_depth: a draw takes at most 2**max_depth gradients.
+        regimes: in switching SV, "summed" out of the target, or drawn by "gibbs" steps between the moves.
+    """
+
+    target_acceptance: float = 0.85
+    max_depth: int = 10
+
+    name: ClassVar = "nuts"
+    default_warmup: ClassVar = 300
+    default_draws: ClassVar = 1000
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("target_acceptance", self.target_acceptance, 0, 1)
+        check_number("max_depth", check_count("max_depth", self.max_depth), 0, 21)
+
+    def warm_up(self, model: Model, data: Data, warmup: int) -> WarmUp:
+        return NUTSWarmUp(self.target_acceptance, self.regimes == "gibbs", max_depth=self.max_depth)
+
+
+# Matching a model with a sampler that can take it.
+
+
+def sampler_class(name: str) -> type[Sampler]:
+    if name not in SAMPLERS:
+        import_module("svjax.samplers")  # it defines those of every family
+    check_choice("sampler", name, SAMPLERS)
+    return SAMPLERS[name]
+
+
+@dataclass(frozen=True, kw_only=True)
+class SavedSampler(Sampler):
+    """One whose code this svjax does not have. Where its fit must draw again, the model's default does."""
+
+    name: str  # type: ignore[misc]
+    saved: dict[str, Any]
+
+    def options(self) -> dict[str, Any]:
+        return dict(self.saved)
+
+    def warm_up(self, model: Model, data: Data, warmup: int) -> WarmUp:
+        raise InputError(f"a saved fit holds no code of its sampler, {self.name!r}")
+
+
+def saved_sampler(name: str, options: dict[str, Any]) -> Sampler:
+    with suppress(InputError):
+        return sampler_class(name)(**options)
+    return SavedSampler(name=name, saved=options)
+
+
+def choose_sampler(
+    model: Model, data: Data, sampler: str | Sampler | None, side_by_side: bool = False
+) -> Sampler:
+    if sampler is None or isinstance(sampler, SavedSampler):
+        sampler = model.preferred_sampler(side_by_side)
+    if not isinstance(sampler, Sampler):
+        if callable(sampler):
+            raise InputError(
+                "sampler is a class or a function; make a sampler of it, as in NUTS() or "
+                "samplers.BlackJAX(blackjax.mala)"
+            )
+        sampler = sampler_class(sampler)()
+    if refusal := sampler.refusal(model, data):
+        able = model.preferred_sampler(False)
+        raise InputError(f"the {sampler.name!r} sampler cannot take {refusal}; sampler={able!r} can")
+    return sampler

@@ -1,0 +1,1 @@
+"""Models whose likelihood the user writes."""

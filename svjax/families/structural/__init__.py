@@ -1,0 +1,1 @@
+"""The ready state-space models: linear, Markov-switching, HAR and UCSV."""

@@ -1,0 +1,1 @@
+"""Stochastic volatility, with its jumps and the papers' samplers."""

@@ -1,0 +1,1 @@
+"""Vector autoregressions with stochastic volatility."""

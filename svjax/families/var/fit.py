@@ -1,0 +1,247 @@
+"""The record of a VAR's posterior, and its coefficients and covariances by name and date."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from os import PathLike
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from svjax.api.panel import PanelFit, bands
+from svjax.data.labels import label
+from svjax.data.series import Data, Frame
+from svjax.exceptions import InputError, check_choice, check_count, check_flag
+from svjax.families.var.process import impact_matrices, largest_roots, last_covariance
+from svjax.families.var.structural import identify
+from svjax.models.parameters import Values
+from svjax.runtime.devices import Device, find_devices
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from svjax.forecast.ahead import Forecast
+    from svjax.forecast.one_step import Scoring
+    from svjax.report.markup import Page, Request
+
+Signs = Mapping[Any, Mapping[Any, int]]
+_COLLAPSED = 1 / 30  # a shock's sd, against its usual one
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class VARFit(PanelFit):
+    """Draws from a VAR's posterior.
+
+    Attributes:
+        draws: "coefficients" as (chain, draw, regressor, equation), where the regressors are the constant, each series'
+            first lag, each one's second and so on, and then `x`. "impact" is B below its diagonal, by rows, or all
+            of an order-invariant B. "mu", "phi" and "sigma" have an element for each shock.
+    """
+
+    # Its paths are the structural errors' log variances, with the completed series below them if any cell is
+    # missing. Its last day's state is those log variances, and then the last `lags` rows of the series.
+
+    usual_horizon: ClassVar = 8
+
+    @property
+    def lags(self) -> int:
+        return self.model.process.lags
+
+    def impacts(self, params: Values) -> np.ndarray:
+        return impact_matrices(params["impact"], len(self._columns), self.model.process.is_triangular)
+
+    @cached_property
+    def with_paths(self) -> tuple[Values, np.ndarray, np.ndarray]:
+        """The draws that have whole paths: their parameters, their B⁻¹, and (draw, shock, day) log variances."""
+        params, paths = self.path_draws()
+        return params, np.linalg.inv(self.impacts(params)), paths[:, : len(self._columns), self.lags :]
+
+    def roots_on(self, day: Any) -> np.ndarray:
+        """For each of those draws, a matrix R with R R' the covariance of that day's residuals."""
+        if (row := self.row_of(day)) < self.lags:
+            raise InputError(
+                f"the first {self.lags} rows are conditioned on, so the first with a covariance is "
+                f"{label(self.data.y.index, self.lags)}"
+            )
+        _, inverses, h = self.with_paths
+        return inverses * np.exp(h[:, None, :, row - self.lags].astype(float) / 2)
+
+    def coefficients(self) -> pd.DataFrame:
+        """The posterior mean, with a row for each regressor and a column for each equation."""
+        labels = next(p.labels for p in self.model.every_parameter(self.data) if p.name == "coefficients")
+        return pd.DataFrame(self.draws_at(1)["coefficients"].mean(axis=(0, 1)), labels, self._columns)
+
+    def _mean_matrix(self, roots: np.ndarray) -> pd.DataFrame:
+        return pd.DataFrame(np.einsum("dik,djk->ij", roots, roots) / len(roots), self._columns, self._columns)
+
+    def covariance(self, day: Any = None) -> pd.DataFrame:
+        """The posterior mean of the reduced-form shocks' covariance on `day`, by default the last."""
+        return self._mean_matrix(self.roots_on(day))
+
+    def correlation(self, day: Any = None) -> pd.DataFrame:
+        """As `covariance`, for their correlation."""
+        roots = self.roots_on(day)
+        return self._mean_matrix(roots / np.linalg.norm(roots, axis=2, keepdims=True))
+
+    def volatility(self, name: Any = None) -> pd.DataFrame:  # type: ignore[override]
+        """Each reduced-form shock's posterior mean standard deviation by date; or one series', with its band."""
+        _, inverses, h = self.with_paths
+        index = self.data.y.index[self.lags :]
+        sds = np.sqrt(inverses**2 @ np.exp(h.astype(float)))
+        return (
+            pd.DataFrame(sds.mean(axis=0).T, index, self._columns)
+            if name is None
+            else bands(sds[:, self.place_of(name)], index)
+        )
+
+    @cached_property
+    def largest_roots(self) -> np.ndarray:
+        """For the draws of `with_paths`."""
+        return largest_roots(self.with_paths[0]["coefficients"], self.lags)
+
+    @property
+    def explosive_share(self) -> float:
+        """The share of draws whose companion matrix has a root outside the unit circle.
+
+        Quantiles count them all. A mean leaves out those that have run away.
+        """
+        return float(np.mean(self.largest_roots > 1))
+
+    def scalar_draws(self) -> dict[str, np.ndarray]:
+        """The identified parameters, and then the last day's log standard deviations and correlations."""
+        assert self.ends is not None
+        own = last_covariance(self.model, self.data, self.draws_at(self.thin)["impact"], self.ends)
+        return {**super().scalar_draws(), **{name: values for name, values in own.items() if np.ptp(values)}}
+
+    def _model_doubts(self) -> list[str]:
+        _, inverses, h = self.with_paths
+        # The smallest direction of a day's covariance may be one that no single series shows.
+        sds = np.sqrt(1 / (np.linalg.inv(inverses).swapaxes(1, 2) ** 2 @ np.exp(-h.astype(float)))).mean(
+            axis=0
+        )
+        shares = sds / np.quantile(sds, 0.75, axis=1, keepdims=True)
+        return [
+            f"the volatility of {name}, given the other series, falls to {own.min():.1%} of its usual size at "
+            f"{label(self.data.y.index, self.lags + int(own.argmin()))}, as a rate's does at its lower bound. Those "
+            "periods then dominate its equation. Mark them with NaN, or use a shadow rate"
+            for name, own in zip(self._columns, shares, strict=True)
+            if own.min() < _COLLAPSED
+        ]
+
+    def __repr__(self) -> str:
+        first_lags = np.diag(self.coefficients().iloc[1 : 1 + len(self._columns)])
+        table = pd.DataFrame({"own first lag": first_lags, "last volatility": self.volatility().iloc[-1]})
+        return self._shown(table).replace(
+            "\n\n", f"; {self.explosive_share:.1%} of the draws are explosive\n\n", 1
+        )
+
+    def impulse_responses(
+        self,
+        horizon: int = 20,
+        day: Any = None,
+        *,
+        order: Sequence[Any] | None = None,
+        signs: Signs | None = None,
+        sign_horizon: int = 0,
+        cumulative: bool = False,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """The mean, median and 95% band of the response to a shock of one sd, by shock, series and horizon from 0.
+
+        Args:
+            day: the date whose volatilities size the shocks. By default, the last.
+            order: the series in the order of a recursive identification. By default, that of the columns.
+            signs: in its place, each shock's signs by series: `{"supply": {"gdp": 1, "inflation": -1}}`.
+            sign_horizon: the last horizon at which those signs must hold.
+            cumulative: sum the responses, which gives the level of a series that is in differences.
+            seed: of the rotations. The same one gives the decompositions the same shocks.
+        """
+        horizon = check_count("horizon", horizon, 0)
+        shocks = identify(self, day, order, signs, sign_horizon, seed)
+        responses = shocks.responses(horizon, day)
+        return shocks.table(
+            responses.cumsum(axis=1) if check_flag("cumulative", cumulative) else responses, 0
+        )
+
+    def variance_decomposition(
+        self,
+        horizon: int = 20,
+        day: Any = None,
+        *,
+        order: Sequence[Any] | None = None,
+        signs: Signs | None = None,
+        sign_horizon: int = 0,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Each shock's share in each series' forecast error variance, by horizon from 1, at the volatilities of
+        `day`."""
+        horizon = check_count("horizon", horizon)
+        shocks = identify(self, day, order, signs, sign_horizon, seed)
+        variances = (shocks.responses(horizon - 1, day) ** 2).cumsum(axis=1)
+        return shocks.table(variances / variances.sum(axis=3, keepdims=True), 1, can_explode=False)
+
+    def historical_decomposition(
+        self,
+        day: Any = None,
+        *,
+        order: Sequence[Any] | None = None,
+        signs: Signs | None = None,
+        sign_horizon: int = 0,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """The posterior mean of each shock's part in each series, by date, with the columns (series, shock).
+
+        "baseline" is the path with no shocks at all, so a series' columns add up to its data. Signs must hold on `day`.
+        Explosive draws are left out, up to half of all.
+        """
+        return identify(self, day, order, signs, sign_horizon, seed).history()
+
+    def forecast(  # type: ignore[override]
+        self,
+        horizon: int = 8,
+        *,
+        conditions: Any = None,
+        x: Any = None,
+        draws: int = 20_000,
+        seed: int = 0,
+        device: Device = "auto",
+    ) -> Forecast:
+        """Simulate the next `horizon` periods.
+
+        Args:
+            conditions: a DataFrame of values that some series must take, with NaN where they are free. Its rows are
+                dates, or steps from 1, or in order.
+            x: the regressors in those periods.
+        """
+        from svjax.families.var.forecast import forecast_vector
+
+        find_devices(device)
+        return forecast_vector(self.with_warnings(), horizon, x, conditions, draws, seed)
+
+    def plot(  # type: ignore[override]
+        self, path: str | PathLike[str] | None = None, *, kind: str = "volatility", **options: Any
+    ) -> Figure:
+        """Draw each shock's "volatility", or the grid of "responses", which takes the options of
+        `impulse_responses`."""
+        from svjax.families.var.report import response_grid, volatility
+        from svjax.results import plots
+
+        check_choice("kind of plot", kind, ("volatility", "responses"))
+        if kind == "responses":
+            return plots.draw(response_grid, self.impulse_responses(**options), path)
+        if options:
+            raise InputError(f"a plot of the volatility would ignore {next(iter(options))}")
+        return plots.draw(volatility, self, path)
+
+    def scores_through(self, data: Data, targets: Frame, scoring: Scoring) -> pd.DataFrame:
+        from svjax.families.var.forecast import vectors_through
+
+        return vectors_through(self, data, targets, scoring)
+
+    def _page(self, request: Request) -> Page:
+        from svjax.families.var.report import var_page
+
+        return var_page(self, request)
