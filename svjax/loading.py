@@ -65,7 +65,7 @@ def load(
     if model is not None:
         return as_fit(_with_model(posterior, model))
     given = {"log_likelihood": log_likelihood, "simulate": simulate, "errors": errors}
-    code = {name: own for name, own in given.items() if own is not None}
+    code = {name: function for name, function in given.items() if function is not None}
     saved = posterior.model.to_plain()["options"]
     if not code:
         return as_fit(posterior)

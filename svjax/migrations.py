@@ -156,6 +156,6 @@ def with_old_draws(outcome: Outcome, inherited: Plain, plan: Plan, first_draws: 
         if plan.options.keep_paths
         else min(first_draws, max(1, chains * first_draws // Model.summary_paths))
     )
-    own = np.arange(chains)
-    own = own if len(inherited["counts"]) == chains else own[placement.host :: placement.hosts]
-    return _with_inherited(outcome, inherited, own, thin * inherited["draws"] // first_draws)
+    local = np.arange(chains)
+    local = local if len(inherited["counts"]) == chains else local[placement.host :: placement.hosts]
+    return _with_inherited(outcome, inherited, local, thin * inherited["draws"] // first_draws)

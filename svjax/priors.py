@@ -136,12 +136,14 @@ class Prior(ABC):
 
     def __repr__(self) -> str:
         """As the user would write it."""
-        shown = [own for own in fields(self) if own.repr and getattr(self, own.name) != own.default]  # type: ignore[arg-type]
+        shown = [
+            option for option in fields(self) if option.repr and getattr(self, option.name) != option.default
+        ]  # type: ignore[arg-type]
         parts = []
-        for own in shown:
-            value = getattr(self, own.name)
+        for option in shown:
+            value = getattr(self, option.name)
             parts.append(
-                f"{own.name}=" * (own.default is not MISSING)
+                f"{option.name}=" * (option.default is not MISSING)
                 + (f"{value:.6g}" if isinstance(value, float) else repr(value))
             )
         return f"{type(self).__name__}({', '.join(parts)})"
@@ -386,7 +388,7 @@ class Truncated(Prior):
 
 def to_plain(prior: Any) -> dict[str, Any]:
     """A form that JSON can hold."""
-    values = {own.name: getattr(prior, own.name) for own in fields(prior)}
+    values = {option.name: getattr(prior, option.name) for option in fields(prior)}
     if "prior" in values:
         values["prior"] = to_plain(values["prior"])
     return {"family": type(prior).__name__, **values}

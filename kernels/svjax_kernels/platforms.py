@@ -65,7 +65,7 @@ def apart(arrays: T) -> T:
 
     def behind_a_branch(arrays: T) -> T:
         is_true = lax.optimization_barrier(jnp.array(True))
-        return lax.cond(is_true, lambda own: own, lambda own: jax.tree.map(jnp.zeros_like, own), arrays)
+        return lax.cond(is_true, lambda same: same, lambda same: jax.tree.map(jnp.zeros_like, same), arrays)
 
     if associative.value is False:
         return behind_a_branch(arrays)

@@ -78,7 +78,7 @@ def compare(
     _check_comparable(fits)
     check_flag("dic", dic)
     doubts = {name: fit.doubts() for name, fit in fits.items()}
-    warn_all(f"{name}: {doubt}" for name, own in doubts.items() for doubt in own)
+    warn_all(f"{name}: {doubt}" for name, found in doubts.items() for doubt in found)
     with working_on(device):
         rows = [log_marginal_likelihood(fit, "bridge", None, _PARTICLES, seed) for fit in fits.values()]
     table = pd.DataFrame(rows, pd.Index(list(fits), name="model", tupleize_cols=False))
@@ -97,7 +97,7 @@ def compare(
                 for fit in fits.values()
             ]
     table = table.sort_values("log_marginal_likelihood", ascending=False)
-    table.attrs["doubts"] = {str(name): own for name, own in doubts.items() if own}
+    table.attrs["doubts"] = {str(name): found for name, found in doubts.items() if found}
     return table
 
 
@@ -158,14 +158,18 @@ def _as_backtest(name: Any, table: pd.DataFrame, like: Backtest, loss: str, leve
     kept = table.loc[
         days, [column for column in dict.fromkeys([*needed, "mean", "realized"]) if column in table]
     ]
-    own = pd.DataFrame(to_floats(kept, f"{name!r}"), like.forecasts.index, kept.columns)
-    if not loss.endswith("log_score") and own[needed].median().min() <= 0:
+    forecasts = pd.DataFrame(to_floats(kept, f"{name!r}"), like.forecasts.index, kept.columns)
+    if not loss.endswith("log_score") and forecasts[needed].median().min() <= 0:
         raise InputError(
             f"{name!r} must give {listed(needed)} as positive numbers; a value at risk is a loss"
         )
     shared = like.forecasts.filter(regex="^(realized|proxy)")
-    own = own.join(shared.drop(columns=own.columns, errors="ignore")).assign(mean=own.get("mean", 0.0))
-    return replace(like, forecasts=_with_qlike(own) if "variance" in own else own, window_doubts={})
+    forecasts = forecasts.join(shared.drop(columns=forecasts.columns, errors="ignore")).assign(
+        mean=forecasts.get("mean", 0.0)
+    )
+    return replace(
+        like, forecasts=_with_qlike(forecasts) if "variance" in forecasts else forecasts, window_doubts={}
+    )
 
 
 def _losses(name: Any, table: pd.DataFrame, loss: str, level: float) -> pd.Series:
@@ -199,9 +203,9 @@ def _as_backtests(backtests: Any, loss: str, level: float, series: Any) -> dict[
         if not isinstance(result, Backtest | pd.DataFrame):
             raise InputError(f"{name!r} is not the result of svjax.backtest, but a {type(result).__name__}")
     ours = {
-        name: own if series is None else _of_one_series(name, own, series)
-        for name, own in backtests.items()
-        if isinstance(own, Backtest)
+        name: result if series is None else _of_one_series(name, result, series)
+        for name, result in backtests.items()
+        if isinstance(result, Backtest)
     }
     if not ours:
         raise InputError(
@@ -209,7 +213,8 @@ def _as_backtests(backtests: Any, loss: str, level: float, series: Any) -> dict[
         )
     like = next(iter(ours.values()))
     return {
-        name: ours.get(name) or _as_backtest(name, own, like, loss, level) for name, own in backtests.items()
+        name: ours.get(name) or _as_backtest(name, given, like, loss, level)
+        for name, given in backtests.items()
     }
 
 
@@ -269,7 +274,7 @@ def compare_forecasts(
     """
     if loss is None:
         tables = (
-            [own.forecasts for own in backtests.values() if isinstance(own, Backtest)]
+            [result.forecasts for result in backtests.values() if isinstance(result, Backtest)]
             if isinstance(backtests, Mapping)
             else []
         )
@@ -280,15 +285,15 @@ def compare_forecasts(
     _check_same_days(each := _as_backtests(backtests, loss, level, series), loss)
     names = list(each)
     horizon = next(iter(each.values())).horizon
-    losses = np.column_stack([_losses(name, own.forecasts, loss, level) for name, own in each.items()])
-    doubts = {str(name): own.doubts() for name, own in each.items()}
+    losses = np.column_stack([_losses(name, result.forecasts, loss, level) for name, result in each.items()])
+    doubts = {str(name): result.doubts() for name, result in each.items()}
     is_scored = np.isfinite(losses)
-    for name, own in zip(names, is_scored.T, strict=True):
-        if not own.any():
+    for name, has_loss in zip(names, is_scored.T, strict=True):
+        if not has_loss.any():
             raise InputError(
                 f"{name!r} has no {loss!r} loss on any day; see its doubts, or choose another loss"
             )
-        if lacking := np.sum(is_scored.any(axis=1) & ~own):
+        if lacking := np.sum(is_scored.any(axis=1) & ~has_loss):
             doubts[str(name)].append(
                 f"it has no loss on {lacking:,} days, which are left out for every model"
             )
@@ -300,7 +305,9 @@ def compare_forecasts(
     doubts = {name: list(dict.fromkeys(found)) for name, found in doubts.items() if found}
     warn_all(f"{name}: {doubt}" for name, found in doubts.items() for doubt in found)
     best = losses[:, losses.mean(axis=0).argmin()]
-    rows = [(own.mean(), (own - best).mean(), *diebold_mariano(own - best, horizon)) for own in losses.T]
+    rows = [
+        (daily.mean(), (daily - best).mean(), *diebold_mariano(daily - best, horizon)) for daily in losses.T
+    ]
     index = pd.Index(names, name="model", tupleize_cols=False)
     table = pd.DataFrame(rows, index, ["loss", "difference", "dm_statistic", "dm_p"])
     table["mcs_p"] = confidence_set_p_values(losses, horizon, np.random.default_rng(check_seed(seed)))

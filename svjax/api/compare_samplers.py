@@ -118,7 +118,7 @@ def compare_samplers(
             doubts[str(name)] = fit.doubts()
     table = pd.DataFrame(rows, pd.Index(list(samplers), name="sampler", tupleize_cols=False), _COLUMNS)
     table = table.sort_values(["agrees", "ess_per_second"], ascending=False)
-    table.attrs["doubts"] = {name: own for name, own in doubts.items() if own}
+    table.attrs["doubts"] = {name: found for name, found in doubts.items() if found}
     if plot is not None:
         from svjax.results import plots
         from svjax.results.check_plots import efficiencies

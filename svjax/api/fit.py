@@ -205,10 +205,14 @@ def _own_data(model: Model, name: Hashable, y: pd.Series, zeros: str, extras: di
     """From the series' first observation to its last."""
     present = np.flatnonzero(y.notna())
     rows = slice(present[0], present[-1] + 1) if present.size else slice(None)
-    own = {}
+    arguments = {}
     for role, values in extras.items():
         if role == "measured" and isinstance(table := as_pandas(values), pd.DataFrame):
-            values = table if labels_its_rows(values) else {key: own.to_numpy() for key, own in table.items()}
+            values = (
+                table
+                if labels_its_rows(values)
+                else {key: column.to_numpy() for key, column in table.items()}
+            )
         if isinstance(values, Mapping) or (role == "measured" and isinstance(values, pd.DataFrame)):
             if name not in values:
                 raise InputError(f"{role} has nothing under this name, only under {listed(values)}")
@@ -217,8 +221,8 @@ def _own_data(model: Model, name: Hashable, y: pd.Series, zeros: str, extras: di
             raise InputError(
                 f"{role} has {len(np.atleast_1d(as_table(values)))} rows, and the frame has {len(y)}"
             )
-        own[role] = some_rows(values, y, rows)
-    return prepare_data(model, y.iloc[rows], zeros, **own)
+        arguments[role] = some_rows(values, y, rows)
+    return prepare_data(model, y.iloc[rows], zeros, **arguments)
 
 
 def _prepared(

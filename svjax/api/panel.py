@@ -17,7 +17,7 @@ _MOST_FOR_EVERY_PAIR = 12  # series; beyond that, each is checked with the next 
 
 
 def pooled(values: Values) -> Values:
-    return {name: own.reshape(-1, *own.shape[2:]) for name, own in values.items()}
+    return {name: draws.reshape(-1, *draws.shape[2:]) for name, draws in values.items()}
 
 
 def bands(draws: np.ndarray, index: pd.Index, is_explosive: Any = False) -> pd.DataFrame:
@@ -30,9 +30,11 @@ def bands(draws: np.ndarray, index: pd.Index, is_explosive: Any = False) -> pd.D
     )
 
 
-def last_day_scalars(names: tuple[str, ...], shared: np.ndarray, own: Any = 0.0) -> dict[str, np.ndarray]:
+def last_day_scalars(
+    names: tuple[str, ...], shared: np.ndarray, idiosyncratic: Any = 0.0
+) -> dict[str, np.ndarray]:
     """The log sds and correlations of the covariances shared shared' + diag(own), as (chain, draw)."""
-    sds = np.sqrt(np.sum(shared**2, axis=3) + own)
+    sds = np.sqrt(np.sum(shared**2, axis=3) + idiosyncratic)
     count = len(names)
     pairs = (
         np.triu_indices(count, 1) if count <= _MOST_FOR_EVERY_PAIR else (range(count - 1), range(1, count))

@@ -75,21 +75,21 @@ class _Replicate:
 def _each(function: Any, arguments: list[tuple[Any, ...]]) -> Any:
     with float64():
         program = Runner().compile(function, *arguments[0], optimisation="light")
-    return jax.tree.map(lambda *rows: np.stack(rows), *in_parallel(lambda own: program(*own), arguments))
+    return jax.tree.map(lambda *rows: np.stack(rows), *in_parallel(lambda row: program(*row), arguments))
 
 
 def _one_step_terms(fit: Posterior, values: list[Values], series: Any) -> np.ndarray:
     model = fit.model
     data = fit.data
     if has_filter(model):
-        return _each(Method(model.process, "log_likelihood_terms"), [(own, series) for own in values])[
+        return _each(Method(model.process, "log_likelihood_terms"), [(params, series) for params in values])[
             :, : data.days
         ]
     if grid_refusal(model) is None:
         with suppress(GridTooFine):
             points = run_grid(model, data, values[0]).grid.points
             terms = in_parallel(
-                lambda own: run_grid(model, data, own, points).result.log_likelihood_terms, values
+                lambda params: run_grid(model, data, params, points).result.log_likelihood_terms, values
             )
             return np.array(terms)[:, : data.days]
     return run_particles(model, data, values, _PARTICLES, fit.seed).log_likelihood_term
@@ -110,13 +110,16 @@ def pointwise(fit: Posterior, paths: np.ndarray | None) -> Pointwise:
         series = jax.device_put(model.target(data, data.days).series)  # type: ignore[attr-defined]
     if has_paths(model):
         assert paths is not None
-        rows = [(key, own, series, h.astype(float)) for key, own, h in zip(keys, values, paths, strict=True)]
+        rows = [
+            (key, params, series, h.astype(float)) for key, params, h in zip(keys, values, paths, strict=True)
+        ]
         terms, replicas = _each(_GivenPaths(model.process), rows)
         return Pointwise(terms, replicas, "the earlier days, the parameters and the log variances")
     replicas = None
     if isinstance(model.process, CanReplicate | CanSimulate):
         replicas = _each(
-            _Replicate(model.process), [(key, own, series) for key, own in zip(keys, values, strict=True)]
+            _Replicate(model.process),
+            [(key, params, series) for key, params in zip(keys, values, strict=True)],
         )
     return Pointwise(_one_step_terms(fit, values, series), replicas, "the earlier days and the parameters")
 

@@ -57,7 +57,7 @@ def _score_paths(paths: Array, truths: Array, level: Array) -> dict[str, Array]:
     """Of the first log variance, from (series, chain, draw, day) paths."""
     truths = truths.reshape(*truths.shape[:2], -1)[..., 0]
     paths = paths[..., : truths.shape[1]].reshape(len(paths), -1, truths.shape[1])
-    return batched(lambda own, truth: score_path(own.astype(truth.dtype), truth, level), paths, truths)
+    return batched(lambda draws, truth: score_path(draws.astype(truth.dtype), truth, level), paths, truths)
 
 
 class Truth(NamedTuple):
@@ -94,7 +94,7 @@ class StudyJob:
         blocks = range(-(-self.replications // _BLOCK))
         cells = [joined([self._block(given, block) for block in blocks], 0) for given in truth.designs]
         self._seeds = cells[0][0]
-        self._truths = placement.lowered(stacked([own for _, own in cells]))
+        self._truths = placement.lowered(stacked([truths for _, truths in cells]))
         self._series = placement.lowered(truth.model.series(truth.blank, blank.days))
         self._shapes = {p.name: p.shape for p in model.free_parameters(blank)}
         self._shared = shared_names(model, blank, truth.model, truth.blank)
@@ -225,8 +225,8 @@ def true_values(model: Model, params: Any, blank: Data) -> dict[Hashable, Values
 def shared_names(model: Model, blank: Data, true_model: Model, true_blank: Data) -> set[str]:
     """The parameters that mean the same in both: one name, one shape and one range."""
     fitted, true = (
-        {(p.name, p.shape, p.low, p.high) for p in own}
-        for own in (model.free_parameters(blank), true_model.every_parameter(true_blank))
+        {(p.name, p.shape, p.low, p.high) for p in parameters}
+        for parameters in (model.free_parameters(blank), true_model.every_parameter(true_blank))
     )
     return {name for name, *_ in fitted & true}
 

@@ -95,23 +95,23 @@ def _draw_in_groups(
     for number, data in enumerate(datasets):
         try:
             plan.placement.check_data(data)
-            own = ordered_for(model, data)
+            ordered = ordered_for(model, data)
             days = plan.length(model, data.days)
-            problem = own.target(data, days), starting_points(own, data, plan.start)
+            problem = ordered.target(data, days), starting_points(ordered, data, plan.start)
         except InputError as error:
             found[number] = str(error)
             continue
         leaves, structure = jax.tree.flatten(problem)
         inherited = number if number in checkpoint.inherited else None
-        groups[own, days, inherited, structure, tuple(leaf.shape for leaf in leaves)][number] = problem
+        groups[ordered, days, inherited, structure, tuple(leaf.shape for leaf in leaves)][number] = problem
     with progress_of(plan.options.progress, len(datasets), plan.lengths.draws) as bars:
-        for (own, days, inherited, *_), problems in groups.items():
+        for (ordered, days, inherited, *_), problems in groups.items():
             old = checkpoint.inherited.get(inherited)
             size = max([days, *(shape[0] for shape in next(iter(problems.values()))[0].latent_shapes)])
             job = ObservedJob(
-                own, plan_for_inherited(plan, old), size, problems, {n: datasets[n] for n in problems}
+                ordered, plan_for_inherited(plan, old), size, problems, {n: datasets[n] for n in problems}
             )
-            warm_up = plan.sampler.warm_up(own, datasets[next(iter(problems))], plan.lengths.warmup)
+            warm_up = plan.sampler.warm_up(ordered, datasets[next(iter(problems))], plan.lengths.warmup)
             outcomes = running.run(
                 job, list(problems), warm_up, job.plan.lengths, plan.placement, checkpoint, bars
             )
@@ -121,7 +121,7 @@ def _draw_in_groups(
                     continue
                 outcome = with_old_draws(outcome, old, plan, plan.lengths.draws) if old else outcome
                 resumable = None if old else job.resumable.get(number)
-                found[number] = _as_posterior(own, datasets[number], plan, outcome, resumable)
+                found[number] = _as_posterior(ordered, datasets[number], plan, outcome, resumable)
     return [found[number] for number in range(len(datasets))]
 
 

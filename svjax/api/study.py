@@ -43,10 +43,14 @@ def tabulated(
     scores: dict[tuple[Any, int, int], dict[str, Any]], labels: list[str], is_grid: bool, has_ranks: bool
 ) -> tuple[pd.DataFrame, dict[Any, str]]:
     """The replications' table and their failures, from their scores by design, length and number."""
-    failures = {key if is_grid else key[2]: own["failure"] for key, own in scores.items() if "failure" in own}
-    if not (kept := {key: own for key, own in scores.items() if "failure" not in own}):
+    failures = {
+        key if is_grid else key[2]: scored["failure"] for key, scored in scores.items() if "failure" in scored
+    }
+    if not (kept := {key: scored for key, scored in scores.items() if "failure" not in scored}):
         raise InputError(f"no replication could be fitted; in the first, {next(iter(failures.values()))}")
-    stacked = {name: np.stack([own[name] for own in kept.values()]) for name in next(iter(kept.values()))}
+    stacked = {
+        name: np.stack([scored[name] for scored in kept.values()]) for name in next(iter(kept.values()))
+    }
     of_path = {name.removeprefix("h "): stacked.pop(name) for name in list(stacked) if name.startswith("h ")}
     if of_path:
         labels = [*labels, "h"]
@@ -178,8 +182,8 @@ _SCORED_PATHS = 300
 
 
 def _check_models(model: Model, source: Model, from_prior: bool) -> None:
-    for own in (model, source):
-        check_one_series(own, "simulation_study")
+    for either in (model, source):
+        check_one_series(either, "simulation_study")
     if not isinstance(source.process, CanSimulate):
         raise InputError(
             "a Custom model gives only a density, so a study cannot simulate from it; give it simulate=, or pass "
@@ -197,15 +201,15 @@ def _blanks(model: Model, source: Model, n: int | None, regressors: dict[str, An
     """Each model gets the regressors that it takes. Those that neither takes are refused."""
     fitted, true = (
         blank_data(
-            own,
+            taker,
             n,
             **{
                 name: v
                 for name, v in regressors.items()
-                if name in own.inputs.extras or name not in other.inputs.extras
+                if name in taker.inputs.extras or name not in other.inputs.extras
             },
         )
-        for own, other in ((model, source), (source, model))
+        for taker, other in ((model, source), (source, model))
     )
     if fitted.days != true.days:
         raise InputError("only one of the two models takes these regressors, so n must be given")

@@ -74,7 +74,9 @@ def checks(device: Any, precision: str) -> Iterator[Check]:
             table = fit(
                 case.model, y, sampler="transport", device=device, precision=precision, progress=False
             ).summary()
-        means, sds = (np.array([known[own] for own in table.index]) for known in (case.means, case.sds))
+        means, sds = (
+            np.array([known[parameter] for parameter in table.index]) for known in (case.means, case.sds)
+        )
         off = np.max(np.abs(table["mean"].to_numpy() - means) / sds)
         wide = np.max(np.abs(table["sd"].to_numpy() / sds - 1))
         has_passed = off < _MOST_SDS and wide < _MOST_SD_ERROR and table["r_hat"].max() < 1.02

@@ -95,14 +95,14 @@ def _carried_on(
     past: pd.Series, new: pd.Series, read: AsRead | None, basis: Basis | None
 ) -> tuple[pd.Series, Basis | None, list[str]]:
     """Returns that come straight from a file are scaled and demeaned as the fitted ones were, and gain their first."""
-    own = Basis() if read and read.returns.empty else basis_of(read, new)
-    if read is None or own is None:
+    new_basis = Basis() if read and read.returns.empty else basis_of(read, new)
+    if read is None or new_basis is None:
         return new, basis if basis is None or new.isna().all() else basis._replace(last_price=None), []
-    if basis and own[:2] == (1, 0) and (read.prices is not None or basis.stretch == 1):
+    if basis and new_basis[:2] == (1, 0) and (read.prices is not None or basis.stretch == 1):
         new = basis.stretch * new + basis.shift
-        own = basis._replace(last_price=own.last_price)
+        new_basis = basis._replace(last_price=new_basis.last_price)
     if read.prices is None or not _has_lost_its_first(past, new, read):
-        return new, own, []
+        return new, new_basis, []
     first = read.prices.iloc[:1]
     doubts = []
     if basis is None or basis.last_price is None:
@@ -113,9 +113,9 @@ def _carried_on(
             "missing. Pass a file that begins on the fit's last day, or earlier"
         )
     else:
-        first = own.stretch * 100 * np.log(first / basis.last_price) + own.shift
+        first = new_basis.stretch * 100 * np.log(first / basis.last_price) + new_basis.shift
     new = pd.concat([first, new.drop(first.index, errors="ignore")]).sort_index()
-    return new, own._replace(last_price=float(read.prices.loc[: new.index[-1]].iloc[-1])), doubts
+    return new, new_basis._replace(last_price=float(read.prices.loc[: new.index[-1]].iloc[-1])), doubts
 
 
 def _as_columns(old: Data, new_y: Any) -> pd.DataFrame:
@@ -137,7 +137,7 @@ def _file_doubts(new_y: Any, joined: pd.Series, later: int, is_percent: bool) ->
     splits = split_doubts(joined.dropna()) if is_percent else {}
     days = {label(joined.index, row) for row in range(len(joined) - later, len(joined))}
     return doubts + [
-        text for day, text in splits.items() if day in days and not any(day in own for own in doubts)
+        text for day, text in splits.items() if day in days and not any(day in doubt for doubt in doubts)
     ]
 
 
@@ -165,7 +165,7 @@ def append(old: Data, new_y: Any, zeros: str) -> Appended:
         ),
         strict=True,
     )
-    given = pd.concat(columns, axis=1, sort=any(len(own) > len(news) for own in columns))
+    given = pd.concat(columns, axis=1, sort=any(len(column) > len(news) for column in columns))
     if not len(given):
         raise InputError("new_y has no data: it is empty")
     joined = []
@@ -260,8 +260,8 @@ def future_rows(fitted: pd.Index, table: Any, horizon: int, name: str) -> tuple[
         return table, []
     check_order(table.index, name)
     past, dates = (
-        own.tz_localize(None) if past.tz is None or dates.tz is None else own.tz_convert(past.tz)
-        for own in (past, dates)
+        index.tz_localize(None) if past.tz is None or dates.tz is None else index.tz_convert(past.tz)
+        for index in (past, dates)
     )
     if len(later := np.flatnonzero(dates > past[-1])[:horizon]) < horizon:
         return table, [

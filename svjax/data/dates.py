@@ -277,7 +277,7 @@ def _is_ordered(days: np.ndarray) -> bool:
 def _preferring_months(readings: list[np.ndarray]) -> list[np.ndarray]:
     """Dates that are all the first of a month are months, unless they could be one run of working days."""
     monthly = [days for days in readings if (_as_index(days).day == 1).all()]
-    others = [days for days in readings if not any(days is own for own in monthly)]
+    others = [days for days in readings if not any(days is months for months in monthly)]
     could_be_days = any(np.ptp(days) < 31 and (_as_index(days).day_of_week < 5).all() for days in others)
     return monthly if monthly and len(np.unique(monthly[0])) > 2 and not could_be_days else readings
 

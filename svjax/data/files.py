@@ -42,8 +42,8 @@ def _table_of(
 
 
 def _read_one(table: Table, column: str | None, field: str | None, reading: Reading) -> Read:
-    if own := table.security(column):
-        return returns_in(own, own.find(field, "field"), reading, column)
+    if security := table.security(column):
+        return returns_in(security, security.find(field, "field"), reading, column)
     if field is not None and column is not None:
         raise InputError(f"it names no security {column!r}, so field= (--field) would be ignored")
     return returns_in(table, table.find(column or field), reading)
@@ -57,18 +57,18 @@ def _with_origins(target: Any, path: str | PathLike[str], reads: Sequence[Read])
             read.returns, Path(path).name, read.source, read.prices is not None, read.findings
         )
     attach_origins(
-        target, origins, {str(own.returns.name): AsRead(own.returns.copy(), own.prices) for own in reads}
+        target, origins, {str(read.returns.name): AsRead(read.returns.copy(), read.prices) for read in reads}
     )
     return target
 
 
-def _place_of(column: str, whole: Table, own: Table | None) -> tuple[Table, int]:
+def _place_of(column: str, whole: Table, security: Table | None) -> tuple[Table, int]:
     """Among the security's `own` fields; or else another series of a wide file."""
-    if whole.security_column is None and (own is None or column not in own.numeric_columns()):
+    if whole.security_column is None and (security is None or column not in security.numeric_columns()):
         if other := whole.securities().get(column):
             return other, other.find(None)
-        own = None if whole.securities() else own
-    return own or whole, (own or whole).find(column)
+        security = None if whole.securities() else security
+    return security or whole, (security or whole).find(column)
 
 
 def read_series(
@@ -96,10 +96,10 @@ def read_frame(
             raise InputError("it has one row a date, so field= (--field) would be ignored")
         wanted = [columns] if isinstance(columns, str) else list(() if columns is None else columns)
         for name in wanted or securities or table.numeric_columns():
-            own = securities.get(name) or table.security(name)
-            place = own.find(field, "field") if own else table.find(name)
+            security = securities.get(name) or table.security(name)
+            place = security.find(field, "field") if security else table.find(name)
             try:
-                read = returns_in(own or table, place, reading, name if own else None)
+                read = returns_in(security or table, place, reading, name if security else None)
                 reads[name] = read._replace(source=read.source + note)
             except InputError as error:
                 failures[name] = str(error)
@@ -120,9 +120,11 @@ def read_columns(
     reading = Reading(decimal=layout.get("decimal"), duplicates=layout.get("duplicates"))
     found = {}
     with _table_of(path, *map(layout.get, ("dayfirst", "encoding", "sheet"))) as (whole, _):
-        own = None if security is None and whole.security_column is None else whole.security(security)
+        security_table = (
+            None if security is None and whole.security_column is None else whole.security(security)
+        )
         for column in columns:
-            table, place = _place_of(column, whole, own)
+            table, place = _place_of(column, whole, security_table)
             numbers, findings = without_codes(table.numbers(place, reading.decimal), column)
             warn_all(finding.text for finding in findings)
             found[column] = one_row_a_date(table, numbers, reading.duplicates)["value"]

@@ -67,7 +67,9 @@ def as_pandas(values: Any) -> Any:
 def as_table(values: Any) -> Any:
     """As `as_pandas`, and a dict of columns as a DataFrame too."""
     if isinstance(values, Mapping) and values:
-        return pd.concat({key: pd.Series(as_pandas(own)) for key, own in values.items()}, axis=1, sort=True)
+        return pd.concat(
+            {key: pd.Series(as_pandas(column)) for key, column in values.items()}, axis=1, sort=True
+        )
     return as_pandas(values)
 
 

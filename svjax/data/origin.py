@@ -103,7 +103,7 @@ def column_behind(given: Any, name: Any) -> AsRead | None:
 
 def basis_of(read: AsRead | None, y: pd.Series) -> Basis | None:
     """None unless most of y's values are the file's returns on the same dates, in some units and less some mean."""
-    if read is None or not all(isinstance(own.index, pd.DatetimeIndex) for own in (y, read.returns)):
+    if read is None or not all(isinstance(series.index, pd.DatetimeIndex) for series in (y, read.returns)):
         return None
     pairs = np.column_stack([read.returns.reindex(y.index), y])
     if not len(pairs := pairs[~np.isnan(pairs).any(axis=1)]):

@@ -81,8 +81,8 @@ class Chains:
         places = np.arange(-(-len(self.numbers) // self.block) * self.block).reshape(-1, self.block)
         numbers = self.numbers[places.clip(max=len(self.numbers) - 1)].astype(np.int32)
         return [
-            {"number": own, "live": live}
-            for own, live in zip(numbers, places < len(self.numbers), strict=True)
+            {"number": number, "live": live}
+            for number, live in zip(numbers, places < len(self.numbers), strict=True)
         ]
 
     @cached_property
@@ -314,7 +314,8 @@ class Chains:
         # A device keeps each window apart, so that no shape depends on how many it has taken in one step.
         states, kept = zip(*self._each_block(run), strict=True)
         runs = [
-            own[0] if len(own) == 1 else self.in_place(all_chains, own) for own in zip(*kept, strict=True)
+            blocks[0] if len(blocks) == 1 else self.in_place(all_chains, blocks)
+            for blocks in zip(*kept, strict=True)
         ]
         batch = replace(
             batch,

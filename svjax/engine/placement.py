@@ -147,8 +147,10 @@ def exchange(plain: Any) -> list[Any]:
 
 def check_same_job(settings: dict[str, Any]) -> None:
     """This is also the hosts' first meeting, which must come within seconds of each other, and so before the work."""
-    own = {name: hashlib.sha256(json.dumps(value).encode()).hexdigest() for name, value in settings.items()}
-    first, *others = exchange(own)
+    digests = {
+        name: hashlib.sha256(json.dumps(value).encode()).hexdigest() for name, value in settings.items()
+    }
+    first, *others = exchange(digests)
     for host, other in enumerate(others, 1):
         if differing := sorted(name for name in first | other if first.get(name) != other.get(name)):
             raise InputError(

@@ -49,24 +49,24 @@ class _Board:
 
 
 def _work(board: _Board, worker: int, stages: Stages, progress: Progress) -> None:
-    own: list[Any] = []
+    mine: list[Any] = []
     is_first = True
     with stages.chains.placement.context():
         while not board.stopped.is_set():
             with board.lock:
-                if not own and not board.waiting:
+                if not mine and not board.waiting:
                     return
-                own = board.under_way[worker] = own or [board.waiting.popleft()]
-            if isinstance(own[-1], Batch):
-                later, results = stages.step(own[-1])
-            elif isinstance(own[-1], dict):
-                later = [from_plain(part, stages) for part in split(own[-1], stages.width)]
+                mine = board.under_way[worker] = mine or [board.waiting.popleft()]
+            if isinstance(mine[-1], Batch):
+                later, results = stages.step(mine[-1])
+            elif isinstance(mine[-1], dict):
+                later = [from_plain(part, stages) for part in split(mine[-1], stages.width)]
                 results = {}
             else:
-                later, results = stages.begin(own[-1], is_first)
+                later, results = stages.begin(mine[-1], is_first)
                 is_first = False
             with board.lock:
-                own = board.under_way[worker] = own[:-1] + later
+                mine = board.under_way[worker] = mine[:-1] + later
                 board.results |= results
                 board.unsaved |= results
             # Only now, so that a checkpoint holds all that the bar has shown.
@@ -77,7 +77,7 @@ def _work(board: _Board, worker: int, stages: Stages, progress: Progress) -> Non
 
 def _unfinished(board: _Board, chains: int, width: int) -> deque:
     """All that is left to do, in a form that smaller batches can take up."""
-    work = [*(item for own in board.under_way.values() for item in own), *board.waiting]
+    work = [*(item for items in board.under_way.values() for item in items), *board.waiting]
     saved = [
         to_plain(item, chains) if isinstance(item, Batch) else item
         for item in work
@@ -89,7 +89,7 @@ def _unfinished(board: _Board, chains: int, width: int) -> deque:
 
 def _save(board: _Board, checkpoint: Checkpoint, chains: int) -> None:
     with board.lock:
-        work = [*(item for own in board.under_way.values() for item in own), *board.waiting]
+        work = [*(item for items in board.under_way.values() for item in items), *board.waiting]
         results = dict(board.unsaved)
     batches = [to_plain(item, chains) for item in work if isinstance(item, Batch)]
     checkpoint.save(results, batches + [item for item in work if isinstance(item, dict)])
@@ -128,18 +128,18 @@ def run(
     """The result of each of the job's series with these `numbers`, or under "failure" why it has none."""
     is_alone = len(numbers) == 1
     chains = np.arange(max(lengths.chains, warm_up.pilots))
-    own = numbers[placement.host :: placement.hosts]
-    results = {n: checkpoint.results[n] for n in own if n in checkpoint.results}
+    local = numbers[placement.host :: placement.hosts]
+    results = {n: checkpoint.results[n] for n in local if n in checkpoint.results}
     saved = checkpoint.batches
     if shares_chains := is_alone and placement.hosts > 1:
         chains = chains[(chains < warm_up.pilots) | (chains % placement.hosts == placement.host)]
-        own = numbers
+        local = numbers
         results, saved = _agreed(checkpoint, numbers[0])
-    saved = [batch for batch in saved if np.isin(batch["series"]["number"], own).all()]
+    saved = [batch for batch in saved if np.isin(batch["series"]["number"], local).all()]
     fresh = np.setdiff1d(
-        own, [*results, *(number for batch in saved for number in batch["series"]["number"])]
+        local, [*results, *(number for batch in saved for number in batch["series"]["number"])]
     )
-    width, block = _widths(job, lengths, placement, max(len(own), 1 if is_alone else 2), len(chains))
+    width, block = _widths(job, lengths, placement, max(len(local), 1 if is_alone else 2), len(chains))
     board = _Board(
         deque([*saved, *(fresh[first : first + width] for first in range(0, len(fresh), width))]),
         results=results,

@@ -52,7 +52,7 @@ class Sampler(metaclass=CheckedOptions):
 
     def options(self) -> dict[str, Any]:
         """What a saved fit or a checkpoint keeps of it."""
-        values = {own.name: getattr(self, own.name) for own in fields(self) if own.repr}
+        values = {option.name: getattr(self, option.name) for option in fields(self) if option.repr}
         return {
             name: value if isinstance(value, str | Real | None) else repr(value)
             for name, value in values.items()

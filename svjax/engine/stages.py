@@ -169,9 +169,9 @@ class Stages:
         stage = batch.stage
         lengths = self.chains.lengths
         live = batch.series["live"]
-        kept = own = chains.in_place(all_draws, batch.kept)
+        kept = local = chains.in_place(all_draws, batch.kept)
         if self.shares_chains:
-            kept = from_every_host(own, chains.kept_numbers, lengths)
+            kept = from_every_host(local, chains.kept_numbers, lengths)
         may_retune = lengths.is_adaptive and chains.warm_up.can_retune and stage.retunings < _MAX_RETUNINGS
         may_double = stage.doublings < lengths.doublings
         verdict = self.job.judge(batch, chains, kept, may_retune or may_double)
@@ -191,7 +191,7 @@ class Stages:
         again = replace(batch, stage=Stage(_RETUNING_WARMUP, retunings=stage.retunings + 1), kept=())
         later = [chains.take_more_care(part) for _, part in self._parts(again, np.flatnonzero(retuning))]
         if doubling.any():
-            halved = chains.in_place(_halved, own)
+            halved = chains.in_place(_halved, local)
             longer = replace(batch, stage=stage._replace(doublings=stage.doublings + 1), kept=(halved,))
             later += [part for _, part in self._parts(longer, np.flatnonzero(doubling))]
         if later:
@@ -267,8 +267,8 @@ def from_plain(plain: dict[str, Any], stages: Stages) -> Batch:
         series={**take(plain["series"], rows), "live": fresh.series["live"]},
         tunings=on_device(_filled(fresh.tunings, plain["tunings"], rows), home),
         states=[
-            on_device(take(states, np.s_[:, own]), chains.device_of(block))
-            for block, own in enumerate(columns)
+            on_device(take(states, np.s_[:, chain_numbers]), chains.device_of(block))
+            for block, chain_numbers in enumerate(columns)
         ],
         kept=tuple(on_device(take(plain["kept"], rows), home)),
     )

@@ -157,12 +157,12 @@ def bridge_from_normal(fit: Posterior, draws: int | None, seed: int) -> Estimate
     """If the two ends overlap too little, tempered rungs between them close the gap."""
     with float64():
         pilots, kernel, states = running_chains(fit, Transport(), seed)
-        own = fit.resumable is not None and kernel is fit.resumable[0]
+        is_fitted_kernel = fit.resumable is not None and kernel is fit.resumable[0]
         mapped = kernel.mapped
         draws = draws or 2000
         top = (
             fit.sample_stats["log_ratio"]
-            if own
+            if is_fitted_kernel
             else pilots.run(kernel, states, draws // len(states))[1]["log_ratio"]
         )
         ladder = [_ratios_under_normal(mapped, draws, seed), top]
@@ -226,8 +226,8 @@ def _for_sv(fit: Posterior, points: ParameterSpace, draws: int, seed: int) -> tu
     held = replace(kernel, mapped=replace(mapped, scale=0 * mapped.scale, held=np.float64(1)))
     starts = [evaluate(held.mapped, state.position) for state in states]
     posterior, reduced = (
-        ([state.position for state in chains] for chains in _states(pilots, own, first, draws, 1))
-        for own, first in ((kernel, states), (held, starts))
+        ([state.position for state in chains] for chains in _states(pilots, sampler, first, draws, 1))
+        for sampler, first in ((kernel, states), (held, starts))
     )
 
     def joint(white: Any, latent: Any) -> float:

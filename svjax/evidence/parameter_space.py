@@ -81,7 +81,7 @@ class _Likelihoods:
     process: Any
 
     def __call__(self, series: Any, values: Any) -> Any:
-        return jax.vmap(lambda own: self.process.log_likelihood_terms(own, series).sum())(values)
+        return jax.vmap(lambda params: self.process.log_likelihood_terms(params, series).sum())(values)
 
 
 class ParameterSpace:
@@ -138,7 +138,7 @@ class ParameterSpace:
         model = self.fit.model
         data = self.fit.data
         if self.is_cheap and host_device().platform != "cpu":
-            rows = jax.tree.map(lambda *own: np.stack(own), *values)
+            rows = jax.tree.map(lambda *leaves: np.stack(leaves), *values)
             padded = model.series(data, model.padded_length(data.days))
             logs = self._in_batches(_Likelihoods(model.process), len(values), rows, shared=padded)
             return np.nan_to_num(logs, nan=-np.inf, neginf=-np.inf)

@@ -128,9 +128,9 @@ def filter_through(fit: Posterior, data: Data, totals: pd.Series, scoring: Scori
     function = Method(Predictive(fit.model.process, scoring.horizon), "filter")
     for first in range(0, data.days - 1, _DAYS_A_CALL):
         rows = data.rows(days := slice(first, first + _DAYS_A_CALL + 1))
-        own = totals.iloc[days]
+        day_totals = totals.iloc[days]
         # The model would read a zero by the scale of these rows, which include later days.
-        plain: Any = np.pad(np.nan_to_num([rows.y, own]), ((0, 0), (0, _DAYS_A_CALL + 1 - rows.days)))
+        plain: Any = np.pad(np.nan_to_num([rows.y, day_totals]), ((0, 0), (0, _DAYS_A_CALL + 1 - rows.days)))
         series = fit.model.series(replace(rows, priors_from=fit.data), _DAYS_A_CALL + 1)._replace(y=plain[0])
         with float64():
             key = jax.random.fold_in(make_key(fit.data.stream(scoring.seed)), first)
@@ -142,7 +142,7 @@ def filter_through(fit: Posterior, data: Data, totals: pd.Series, scoring: Scori
         )
         days_done = collapsed[0] + 1 if collapsed.size else rows.days - 1
         expected = jax.tree.map(lambda part, days=days_done: np.asarray(part)[:days], expected)
-        blocks.append(scored(own.iloc[1 : days_done + 1], expected, scoring, earlier))
+        blocks.append(scored(day_totals.iloc[1 : days_done + 1], expected, scoring, earlier))
         if collapsed.size:
             break
         earlier = None if earlier is None else np.r_[earlier, expected.uniform]

@@ -85,7 +85,7 @@ def option_prices(
         raise InputError(f"option prices need a fit of daily returns, and these are {fit.period}")
     # The mean plays no part under the pricing measure, so its regressors may be anything.
     x = None if fit.data.x is None else np.zeros((days, fit.data.x.shape[1]))
-    regressors, own = future_regressors(fit, days, x=x, w=w)
+    regressors, doubts = future_regressors(fit, days, x=x, w=w)
     years = days / trading_days_a_year(fit.data.y)
     unit = unit_of(fit.data, units) * math.exp((dividend - rate) * years / days)
     finals = _final_prices(fit, days, unit, regressors, draws, seed)
@@ -109,10 +109,10 @@ def option_prices(
     }
     table = pd.DataFrame(columns, pd.Index(strikes, name="strike"))
     if not is_known.all():
-        own.append(
+        doubts.append(
             f"fewer than {_FEWEST_PAYING} paths end beyond the strike {strikes[~is_known][0]:g}, so it has no implied "
             "volatility; raise draws"
         )
-        warn(own[-1])
-    table.attrs["doubts"] = [*fit.doubts(), *own]
+        warn(doubts[-1])
+    table.attrs["doubts"] = [*fit.doubts(), *doubts]
     return table

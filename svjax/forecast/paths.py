@@ -55,11 +55,11 @@ def future_regressors(fit: Posterior, horizon: int, **given: Any) -> tuple[dict[
                 f"the fit had regressors {name}, so the forecast needs {name}= with a row for each of its steps"
             )
         if past is not None:
-            rows, own = future_rows(fit.data.y.index, as_table(values), horizon, name)
+            rows, row_doubts = future_rows(fit.data.y.index, as_table(values), horizon, name)
             if np.ndim(rows) and len(rows) != horizon:
                 raise InputError(f"{name} has {len(rows)} rows, but the horizon is {horizon}")
             ahead[name] = same_columns(to_regressors(rows, blank, name), past, rows, name)
-            doubts = doubts + own
+            doubts = doubts + row_doubts
     if ahead:
         fit.model.check_data(Data(blank, **ahead))
     warn_all(doubts)

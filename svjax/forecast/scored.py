@@ -174,13 +174,13 @@ def risk_tests(
     """
     sets = [places % horizon == first for first in range(horizon)]
     tests = [
-        {**coverage_tests(hits[own], level), "shortfall_p": shortfall_test(uniform[own], level)}
-        for own in sets
+        {**coverage_tests(hits[days], level), "shortfall_p": shortfall_test(uniform[days], level)}
+        for days in sets
     ]
     counts = {"days": hits.size, "expected": level * hits.size, "exceedances": int(hits.sum())}
     names = [name for name in tests[0] if name.endswith("_p")]
     return counts | {
-        name: np.minimum(horizon * np.fmin.reduce([own[name] for own in tests]), 1) for name in names
+        name: np.minimum(horizon * np.fmin.reduce([test[name] for test in tests]), 1) for name in names
     }
 
 

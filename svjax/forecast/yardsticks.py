@@ -158,10 +158,10 @@ class EWMA(_NormalYardstick):
         self, y: np.ndarray, fitted: int, horizon: int
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         matrix = _second_moments(y[:fitted])
-        for day, own in enumerate(y):
+        for day, returns in enumerate(y):
             if day >= fitted:
                 yield matrix, horizon * matrix
-            matrix = _updated(matrix, own, matrix, 1 - self.decay, self.decay)
+            matrix = _updated(matrix, returns, matrix, 1 - self.decay, self.decay)
 
 
 def _minimised(loss: Callable[..., Any], start: np.ndarray, *arguments: Any) -> np.ndarray:
@@ -205,11 +205,11 @@ class DCC(_NormalYardstick):
             news, past = map(float, weights_of(shared))
         matrix = usual
         fading = special.expit(theta[0]) ** np.arange(horizon)[:, None]
-        for day, own in enumerate(z):
+        for day, standardised in enumerate(z):
             if day >= fitted:
                 sds = sizes * np.sqrt((1 + fading * (variances[day] - 1)) / np.diag(matrix))
                 yield matrix * np.outer(sds[0], sds[0]), matrix * (sds.T @ sds)
-            matrix = _updated(matrix, own, usual, news, past)
+            matrix = _updated(matrix, standardised, usual, news, past)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -153,7 +153,7 @@ class Model(metaclass=CheckedOptions):
         labels = {
             name: labels_of(value) or (self._fixed_labels or {}).get(name) for name, value in fixed.items()
         }
-        object.__setattr__(self, "_fixed_labels", {name: own for name, own in labels.items() if own})
+        object.__setattr__(self, "_fixed_labels", {name: axes for name, axes in labels.items() if axes})
         self._check_constraints(values)
 
     @abstractmethod
@@ -344,8 +344,8 @@ class Model(metaclass=CheckedOptions):
         if data is not None and data.priors_from is not None:
             pairs = zip(declared, self.declare(data.priors_from), strict=True)
             declared = [
-                replace(own, prior=other.prior, stretch=other.stretch, shift=other.shift)
-                for own, other in pairs
+                replace(parameter, prior=other.prior, stretch=other.stretch, shift=other.shift)
+                for parameter, other in pairs
             ]
         return [p.with_prior(replaced[p.name]) if p.name in replaced else p for p in declared]
 

@@ -63,10 +63,10 @@ class Parameter:
         return replace(self, prior=prior, stretch=1.0, shift=0.0, anchor=None, prior_follows=False)
 
     def prior_quantile(self, probability: Any) -> np.ndarray:
-        own = self.shift + self.stretch * self.resolved_prior().quantile(probability)
+        quantile = self.shift + self.stretch * self.resolved_prior().quantile(probability)
         if self.later_prior is None:
-            return own
-        return np.where(np.arange(self.shape[0]) == 0, own, self._later.prior_quantile(probability))
+            return quantile
+        return np.where(np.arange(self.shape[0]) == 0, quantile, self._later.prior_quantile(probability))
 
     @property
     def _later(self) -> "Parameter":
@@ -113,15 +113,15 @@ class Parameter:
 
     def _in_order(self, value: Any) -> Any:
         """A table that has any of this parameter's labels is matched by them."""
-        for axis, (own, labels) in enumerate(
+        for axis, (given, labels) in enumerate(
             zip(labels_of(value), (self.labels, self.columns), strict=False)
         ):
-            if set(own) & set(labels or ()) and own != list(map(str, range(len(own)))):
-                if sorted(own) != sorted(labels or ()):
+            if set(given) & set(labels or ()) and given != list(map(str, range(len(given)))):
+                if sorted(given) != sorted(labels or ()):
                     raise InputError(
-                        f"{self.name} is given for {listed(own)}, but belongs to {listed(labels or ())}"
+                        f"{self.name} is given for {listed(given)}, but belongs to {listed(labels or ())}"
                     )
-                value = value.take([own.index(label) for label in labels or ()], axis=axis)
+                value = value.take([given.index(label) for label in labels or ()], axis=axis)
         return value
 
     def check_value(self, value: Any) -> np.ndarray:

@@ -183,7 +183,9 @@ def _prepare_panel(model: Model, values: Any, zeros: str, percent: bool, extras:
             raise InputError(f"in column {name!r}, {error}") from None
     masked, given = (
         pd.DataFrame(
-            np.column_stack([getattr(own, part) for own in columns.values()]), frame.index, frame.columns
+            np.column_stack([getattr(column, part) for column in columns.values()]),
+            frame.index,
+            frame.columns,
         )
         for part in ("y", "unmasked")
     )
@@ -191,7 +193,7 @@ def _prepare_panel(model: Model, values: Any, zeros: str, percent: bool, extras:
     origins = [origin_of(frame[name], y) for name, y in given.items()]
     percent = percent or all(origin.percent for origin in origins)
     masked = masked.mask(spanning := spanning_returns(given, percent))
-    doubts = [f"{name}: {doubt}" for name, own in columns.items() for doubt in own.value_doubts]
+    doubts = [f"{name}: {doubt}" for name, column in columns.items() for doubt in column.value_doubts]
     doubts += calendar_doubts(spanning) + ([] if percent else unit_doubts(masked, if_kindred=True))
     data = replace(with_extras(model, masked, extras), given=None if given.equals(masked) else given)
     return _with_origins(data, origins, doubts)

@@ -247,7 +247,12 @@ def law_fingerprint(law: ErrorLaw) -> str:
     wrapped = UsersLaw(code=law)
     values = dict.fromkeys(law.priors, 1.0)
     return user_fingerprint(
-        f"{law}", lambda *own: wrapped.tried(make_key(0), *own), values, _POINTS, _PROBES, np.zeros(_DRAWS)
+        f"{law}",
+        lambda *arguments: wrapped.tried(make_key(0), *arguments),
+        values,
+        _POINTS,
+        _PROBES,
+        np.zeros(_DRAWS),
     )
 
 

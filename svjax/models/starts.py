@@ -27,12 +27,16 @@ def checked_start(model: Model, start: Mapping[str, Any] | None, data: Data | No
     for name, value in dict(start).items():
         if name in model.fixed_values:
             raise InputError(f"start gives {name}, but the model fixes it")
-        own = free[name]
+        parameter = free[name]
         low, high = free[name].resolved_prior().support
-        values[name] = own.check_value(np.full(own.shape, value) if np.ndim(value) == 0 else value)
-        standard = (values[name] - own.shift) / own.stretch
-        if not (own.lag_sign or own.anchor) and not np.all((standard > low) & (standard < high)):
-            raise InputError(f"start gives {name} = {value!r}, where its prior, {own.prior}, has no density")
+        values[name] = parameter.check_value(
+            np.full(parameter.shape, value) if np.ndim(value) == 0 else value
+        )
+        standard = (values[name] - parameter.shift) / parameter.stretch
+        if not (parameter.lag_sign or parameter.anchor) and not np.all((standard > low) & (standard < high)):
+            raise InputError(
+                f"start gives {name} = {value!r}, where its prior, {parameter.prior}, has no density"
+            )
     return values
 
 

@@ -191,7 +191,7 @@ def bias_and_coverage(figure: Figure, subject: tuple[pd.DataFrame, float]) -> No
             axes.axhline(ideal, color=GREY, linewidth=0.8)
             for place, days in enumerate(lengths):
                 rows = table[(table["parameter"] == name) & (table["n"] == days)]
-                x = np.array([designs.index(own) for own in rows["design"]]) + 0.5 * (
+                x = np.array([designs.index(design) for design in rows["design"]]) + 0.5 * (
                     (place + 0.5) / len(lengths) - 0.5
                 )
                 axes.errorbar(

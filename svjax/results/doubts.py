@@ -144,11 +144,13 @@ _LEAST_SEPARATION = 1.7  # a gap whose posterior is cut in half has a mean of 1.
 
 def normal_scores(parameter: Parameter, values: Values) -> np.ndarray:
     """Values on the scale on which their prior is N(0, 1). `values` has the constants too."""
-    own = values[parameter.name]
+    value = values[parameter.name]
     if parameter.anchor:
-        own = own - parameter.anchor.shift(values)
+        value = value - parameter.anchor.shift(values)
     return special.ndtri(
-        np.clip(parameter.resolved_prior().cdf((own - parameter.shift) / parameter.stretch), 1e-15, 1 - 1e-15)
+        np.clip(
+            parameter.resolved_prior().cdf((value - parameter.shift) / parameter.stretch), 1e-15, 1 - 1e-15
+        )
     )
 
 
@@ -185,7 +187,7 @@ def prior_doubts(model: Model, data: Data, draws: Values, daily: pd.DataFrame) -
         return doubts
     values = {**model.constants(data), **model.fixed_values, **draws}
     for parameter in filter(has_marginal_prior, model.free_parameters(data)):
-        own = by_label([parameter], draws)
+        scalars = by_label([parameter], draws)
         for label, scores in by_label(
             [parameter], {parameter.name: normal_scores(parameter, values)}
         ).items():
@@ -194,7 +196,7 @@ def prior_doubts(model: Model, data: Data, draws: Values, daily: pd.DataFrame) -
             pull = abs(scores.mean()) * scores.std()
             # Somewhat far out in a mild tail, a prior is surprised but moves nothing.
             if scores.size >= _FEWEST_DRAWS and surprise > (_SURPRISE if pull > _PULL else _SHOCK):
-                doubts.append(conflict_doubt(parameter, label, float(np.median(own[label]))))
+                doubts.append(conflict_doubt(parameter, label, float(np.median(scalars[label]))))
     return doubts
 
 
@@ -273,10 +275,10 @@ def overruling_prior_doubts(model: Model, data: Data, draws: Values) -> list[str
     plausible = plausible_values(model, data)
     doubts = []
     for parameter in suspects:
-        own = plausible[parameter.name]
+        places = plausible[parameter.name]
         low, high = parameter.resolved_prior().quantile([0.0005, 0.9995])
-        if own.min() > high or own.max() < low:
-            doubts.append(conflict_doubt(parameter, parameter.name, own[0]))
+        if places.min() > high or places.max() < low:
+            doubts.append(conflict_doubt(parameter, parameter.name, places[0]))
     return doubts
 
 

@@ -282,10 +282,10 @@ def _as_one_function(function: Callable[..., Any]) -> Callable[..., Any]:
 
         @jax.jit
         def call(filled: dict[int, Any]) -> tuple[Any, Any]:
-            own = [filled[i] if leaf.size else jnp.zeros_like(leaf) for i, leaf in enumerate(leaves)]
+            whole = [filled[i] if leaf.size else jnp.zeros_like(leaf) for i, leaf in enumerate(leaves)]
             # XLA aborts on an argument that nothing reads, so each is read.
             read = sum(leaf[(0,) * leaf.ndim].astype(float) for leaf in filled.values())
-            return function(*jax.tree.unflatten(structure, own)), read
+            return function(*jax.tree.unflatten(structure, whole)), read
 
         result, read = call(filled)
         read = set_xla_metadata(read, xla_cpu_small_call="true", inlineable="false")

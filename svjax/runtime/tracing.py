@@ -38,7 +38,7 @@ def _spoilt(dtype: Any) -> Any:
 
 def _as_call(function: Callable[..., Any], equation: JaxprEqn) -> JaxprEqn:
     """An equation that computes the same variables by `function`."""
-    shapes = (jax.ShapeDtypeStruct(own.aval.shape, own.aval.dtype) for own in equation.invars)  # type: ignore[attr-defined]
+    shapes = (jax.ShapeDtypeStruct(variable.aval.shape, variable.aval.dtype) for variable in equation.invars)  # type: ignore[attr-defined]
     call = jax.make_jaxpr(jax.jit(function))(*shapes).eqns[0]
     return call.replace(invars=equation.invars, outvars=equation.outvars)
 
@@ -117,16 +117,16 @@ def smooth_or_refused(function: Callable[..., Any], reason: str) -> Callable[...
 
 def _crossing(jaxpr: Jaxpr, from_y: set[Var], days: int) -> tuple[tuple[int, ...], ...] | None:
     for equation in jaxpr.eqns:
-        reads = [isinstance(own, Var) and own in from_y for own in equation.invars]
+        reads = [isinstance(variable, Var) and variable in from_y for variable in equation.invars]
         if not any(reads):
             continue
         from_y.update(equation.outvars)
         for inner in jaxprs_in_params(equation.params):
-            own = {var for var, is_read in zip(inner.invars, reads, strict=False) if is_read}
-            if found := _crossing(inner, own, days):
+            inner_reads = {var for var, is_read in zip(inner.invars, reads, strict=False) if is_read}
+            if found := _crossing(inner, inner_reads, days):
                 return found
         if equation.primitive.name in ("add", "sub", "mul", "div"):
-            shapes = [own.aval.shape for own in (*equation.invars, *equation.outvars)]  # type: ignore[attr-defined]
+            shapes = [variable.aval.shape for variable in (*equation.invars, *equation.outvars)]  # type: ignore[attr-defined]
             *axes, result = (shape.count(days) for shape in shapes)
             # A whole matrix times y is a weighted sum of its lags.
             is_weighted = equation.primitive.name == "mul" and max(axes) > 1

@@ -18,7 +18,7 @@ RUN = {"chains": 2, "warmup": 25, "draws": 25}
 def test_an_update_takes_one_row_or_the_whole_again(name):
     model, y, sampler, extras = LATER_CASES[name]
     dates = pd.bdate_range("2020", periods=len(y))
-    y, *tables = (pd.DataFrame(np.asarray(values), dates).squeeze(axis=1) for values in (y, *extras.values()))
+    y, *tables = (pd.DataFrame(values).set_axis(dates).squeeze(axis=1) for values in (y, *extras.values()))
     extras = dict(zip(extras, tables, strict=True))
     fit = quietly(svjax.fit, model, y[:-1], sampler=sampler, **extras, **RUN)
     for rows in (slice(-1, None), slice(None)):

@@ -77,8 +77,8 @@ class External:
     def _state(self, key: Array, leaves: Leaves) -> Any:
         like = jax.eval_shape(lambda: first_state(self._built, key, jnp.zeros(self.target.size)))
         restored = [
-            jax.random.wrap_key_data(leaf, impl="threefry2x32") if _is_key(own) else leaf
-            for leaf, own in zip(leaves, jax.tree.leaves(like), strict=True)
+            jax.random.wrap_key_data(leaf, impl="threefry2x32") if _is_key(template) else leaf
+            for leaf, template in zip(leaves, jax.tree.leaves(like), strict=True)
         ]
         return jax.tree.unflatten(jax.tree.structure(like), restored)
 
@@ -220,7 +220,9 @@ class ExternalWarmUp(WarmUp):
         # While a chain is stuck, the steps shorten for its sake.
         rate = jnp.where(rates.min() < self.target_acceptance / 10, rates.min(), rates.mean())
         # The sd of the log acceptance ratio is proportional to this probit, and to some power of the step size.
-        error, allowed = (ndtri(jnp.clip(own, 1e-3, 0.999) / 2) for own in (rate, self.target_acceptance))
+        error, allowed = (
+            ndtri(jnp.clip(chance, 1e-3, 0.999) / 2) for chance in (rate, self.target_acceptance)
+        )
         gain = 0.5 / jnp.maximum(1 + window.number - window.windows / 2, 1) ** 0.7
         step_size = tuning.kernel.step_size * jnp.clip((allowed / error) ** gain, 0.25, 3)
         return tuning._replace(kernel=replace(tuning.kernel, step_size=step_size.astype(float)))

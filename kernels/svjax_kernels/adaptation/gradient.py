@@ -287,12 +287,12 @@ class TransportWarmUp(GradientWarmUp):
 
     def in_one_program(self, target: Any, at_once: bool) -> tuple[WarmUp, Variant]:
         trips = self.steps or _usual_steps(target)
-        own = replace(self, expands=False)
+        unexpanded = replace(self, expands=False)
         if not at_once or self.steps:
-            return own, Variant(trips=trips, rough=at_once)
+            return unexpanded, Variant(trips=trips, rough=at_once)
         # A shorter trajectory loses more than a few more rejections do.
         allowed = 1 - _BUDGET_REJECTIONS * (1 - self.target_acceptance)
-        return replace(own, budget=trips, target_acceptance=allowed), Variant(trips=trips, rough=True)
+        return replace(unexpanded, budget=trips, target_acceptance=allowed), Variant(trips=trips, rough=True)
 
     def _first_inverse_step(self, mapped: MappedTarget) -> Any:
         return jnp.maximum(mapped.target.first_steps, self._fewest_steps(mapped))

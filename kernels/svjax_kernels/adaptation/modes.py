@@ -136,8 +136,8 @@ def _mean_log_density(target: Target, sites: Any, theta: Array) -> Array:
 
     def at(key: Array) -> Array:
         white = tuple(
-            random.normal(own, shape)
-            for own, shape in zip(jax.random.split(key, 8), target.latent_shapes, strict=False)
+            random.normal(latent_key, shape)
+            for latent_key, shape in zip(jax.random.split(key, 8), target.latent_shapes, strict=False)
         )
         log_prior, terms = target.log_terms(sites, theta, white)
         return log_prior + total(terms) + 0.5 * squared_norm(white)

@@ -72,15 +72,19 @@ class Advance(_Program):
         chains: dict[str, Array],
         window: dict[str, Array],
     ) -> Chunk:
-        def one(words: Array, tuning: Tuning, states: Any, own: dict[str, Array]) -> Chunk:
+        def one(words: Array, tuning: Tuning, states: Any, of_series: dict[str, Array]) -> Chunk:
             kernel = self.warm_up.kernel(tuning, self.variant)
 
             def chain(state: Any, lane: dict[str, Array]) -> Chunk:
-                state = select(own["retuned"], self.warm_up.carry_over(tuning, state), state)
-                draws = window["draws"] if self.side_by_side else window["draws"] * own["live"] * lane["live"]
+                state = select(of_series["retuned"], self.warm_up.carry_over(tuning, state), state)
+                draws = (
+                    window["draws"]
+                    if self.side_by_side
+                    else window["draws"] * of_series["live"] * lane["live"]
+                )
                 key = _stream(words, _DRAWS, lane["number"])
                 observed = window["observed"] if self.observing else None
-                chunk = advance(kernel, key, state, own["iteration"], draws, WINDOW, observed)
+                chunk = advance(kernel, key, state, of_series["iteration"], draws, WINDOW, observed)
                 return chunk._replace(
                     state=select(window["warming"], self.warm_up.rescued(chunk, draws), chunk.state)
                 )
@@ -162,17 +166,25 @@ def sample_posterior(
         number, count = row
         kernel = warm_up.kernel(tuning, variant)
 
-        def chain(own: Array, state: Any) -> Any:
+        def chain(chain_number: Array, state: Any) -> Any:
             taken = WINDOW if set(counts) == {WINDOW} else count
             return advance(
-                kernel, jax.random.fold_in(draw_key, own), state, number * WINDOW, taken, WINDOW, None
+                kernel,
+                jax.random.fold_in(draw_key, chain_number),
+                state,
+                number * WINDOW,
+                taken,
+                WINDOW,
+                None,
             )
 
         chunk = batched(chain, numbers, states)
         pilots = jax.tree.map(lambda leaf: leaf[: warm_up.pilots], chunk)
         window = Window(pilots.params, pilots.stats, pilots.state, count, number, jnp.array(windows))
         updated = warm_up.update(tuning, window)
-        moved = jax.vmap(lambda own: warm_up.carry_over(updated, warm_up.rescued(own, count)))(chunk)
+        moved = jax.vmap(lambda one_chain: warm_up.carry_over(updated, warm_up.rescued(one_chain, count)))(
+            chunk
+        )
         return select(number < windows, (updated, moved), (tuning, chunk.state)), (chunk.params, chunk.stats)
 
     def kept(rows: Array) -> Array:

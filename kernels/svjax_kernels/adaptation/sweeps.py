@@ -86,7 +86,7 @@ class Volatilities:
     length: Array
 
     def _target(self, space: Space, row: Array, shocks: Shocks) -> PathsTarget:
-        def own(values: Array) -> Array:
+        def in_row(values: Array) -> Array:
             return jnp.broadcast_to(values, self.mean.shape[:1])[row]
 
         blocks = []
@@ -95,21 +95,25 @@ class Volatilities:
             if given in space.names:
                 block = space.block(given)
                 parts: dict[str, Any] = {
-                    part: own(getattr(block.prior, part))
+                    part: in_row(getattr(block.prior, part))
                     for part in ("origin", "width", "log_constant", "median", "spread")
                 }
                 blocks.append(
                     replace(
-                        block, name=name, shape=(), prior=replace(block.prior, **parts), unit=own(block.unit)
+                        block,
+                        name=name,
+                        shape=(),
+                        prior=replace(block.prior, **parts),
+                        unit=in_row(block.unit),
                     )
                 )
             else:
-                fixed[name] = jnp.zeros(()) if given is None else own(space.fixed[given])
+                fixed[name] = jnp.zeros(()) if given is None else in_row(space.fixed[given])
         return PathsTarget(_OnePath(), Space(tuple(blocks), fixed, jnp.zeros(())), shocks)
 
     def _each(self, function: Any, space: Space, shocks: Shocks, *rows: Any) -> Any:
-        def one(row: Array, own: Volatilities, squares: Array, live: Array, *rest: Any) -> Any:
-            return function(self._target(space, row, Shocks(squares, live, shocks.nu)), own, *rest)
+        def one(row: Array, tuning: Volatilities, squares: Array, live: Array, *rest: Any) -> Any:
+            return function(self._target(space, row, Shocks(squares, live, shocks.nu)), tuning, *rest)
 
         with lanes_in_turn(True):
             return jax.vmap(one)(jnp.arange(len(self.mean)), self, shocks.squares, shocks.live, *rows)
@@ -149,15 +153,15 @@ class Volatilities:
     def refined(self, space: Space, shocks: Shocks, rounds: int) -> Volatilities:
         """With its reference paths moved towards the posterior's under such shocks."""
 
-        def one(target: PathsTarget, own: Volatilities) -> Volatilities:
-            def halfway(_: Array, own: Volatilities) -> Volatilities:
-                sites = _sites(target.series, own.mean, own.variance)
-                (mean,), (variance,) = target.moments(sites, target.parameters(sites, own.centre)[0])
+        def one(target: PathsTarget, tuning: Volatilities) -> Volatilities:
+            def halfway(_: Array, tuning: Volatilities) -> Volatilities:
+                sites = _sites(target.series, tuning.mean, tuning.variance)
+                (mean,), (variance,) = target.moments(sites, target.parameters(sites, tuning.centre)[0])
                 return replace(
-                    own, mean=own.mean + jnp.clip(0.7 * (mean - own.mean), -1, 1), variance=variance
+                    tuning, mean=tuning.mean + jnp.clip(0.7 * (mean - tuning.mean), -1, 1), variance=variance
                 )
 
-            return lax.fori_loop(0, rounds, halfway, own)
+            return lax.fori_loop(0, rounds, halfway, tuning)
 
         return self._each(one, space, shocks)
 
@@ -166,12 +170,12 @@ class Volatilities:
     ) -> tuple[Params, Array, dict[str, Array]]:
         """All the parameters, the paths, and each path's statistics."""
 
-        def one(target: PathsTarget, own: Volatilities, key: Array, params: Params, h: Array) -> Any:
-            sites = _sites(target.series, own.mean, own.variance)
+        def one(target: PathsTarget, tuning: Volatilities, key: Array, params: Params, h: Array) -> Any:
+            sites = _sites(target.series, tuning.mean, tuning.variance)
             theta, white = target.coordinates(sites, {**target.space.fixed, **params}, h[None])
-            mapped = MappedTarget(target, sites, own.centre, own.scale).with_baseline()
-            standard = solve_lower(own.scale, theta - own.centre) if len(theta) else theta
-            kernel = TransportHMC(mapped, jnp.array(STEPS), own.length, STEPS)
+            mapped = MappedTarget(target, sites, tuning.centre, tuning.scale).with_baseline()
+            standard = solve_lower(tuning.scale, theta - tuning.centre) if len(theta) else theta
+            kernel = TransportHMC(mapped, jnp.array(STEPS), tuning.length, STEPS)
             state, free, stats = kernel.step(key, mapped.evaluate(Position(standard, (white,))))
             kept = {name: stats[name] for name in ("acceptance_rate", "diverging", "coordinates")}
             return free, mapped.observe(key, state.position)["h"], kept
@@ -186,7 +190,7 @@ class Volatilities:
 
 def sweep_stats(*groups: dict[str, Array]) -> dict[str, Any]:
     """The paths' mean acceptance rate, and under "coordinates" what the warm-up alone reads."""
-    rates = [own["acceptance_rate"] for own in groups]
+    rates = [group["acceptance_rate"] for group in groups]
     return {
         "acceptance_rate": jnp.concatenate(rates).mean() if rates else jnp.ones(()),
         "coordinates": groups,
@@ -217,12 +221,12 @@ class SweepWarmUp(WarmUp):
         each = jax.vmap(kernel.shocks)(window.states)
         for old, shocks, stats in zip(kernel.volatilities, each, window.stats["coordinates"], strict=True):
 
-            def one(own: Volatilities, stats: dict[str, Array]) -> Volatilities:
+            def one(path: Volatilities, stats: dict[str, Array]) -> Volatilities:
                 alone = window._replace(stats=stats)
-                centre, scale, *_ = refitted(own.centre, own.scale, alone, 0, _TRUST)
-                length = own.length / jnp.sqrt(steps_too_long_by(alone, _ACCEPTANCE))
+                centre, scale, *_ = refitted(path.centre, path.scale, alone, 0, _TRUST)
+                length = path.length / jnp.sqrt(steps_too_long_by(alone, _ACCEPTANCE))
                 return replace(
-                    own, centre=centre, scale=scale, length=jnp.clip(length, LONGEST / 20, LONGEST)
+                    path, centre=centre, scale=scale, length=jnp.clip(length, LONGEST / 20, LONGEST)
                 )
 
             typical = jax.tree.map(lambda leaf: leaf.mean(axis=0), shocks)

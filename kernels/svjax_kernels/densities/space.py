@@ -288,8 +288,8 @@ class Space:
         params = dict(self.fixed)
         log_density = -self.log_mass
         for block in self.blocks:
-            own = theta[self.where(block.name)].reshape(block.shape)
-            params[block.name], log_own = block.constrain(own, self.limits(block, params))
+            coordinates = theta[self.where(block.name)].reshape(block.shape)
+            params[block.name], log_own = block.constrain(coordinates, self.limits(block, params))
             log_density += log_own
         return self.anchored(params, 1), log_density
 

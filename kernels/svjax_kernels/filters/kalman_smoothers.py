@@ -31,18 +31,18 @@ def _no_hindsight(size: int) -> _Hindsight:
 Link = tuple[Array, Array | None, Array | None]
 
 
-def _carried(link: Link, later: _Hindsight, own: _Hindsight) -> _Hindsight:
+def _carried(link: Link, later: _Hindsight, today: _Hindsight) -> _Hindsight:
     first, second, third = link
 
     def crossed(other: Array | None, matrix: Array) -> Array | float:
         return 0.0 if other is None else symmetric_sum(product(product(first, matrix), other.T))
 
     return _Hindsight(
-        own.r0 + times(first, later.r0),
-        own.r1 + times(first, later.r1) + (0 if second is None else times(second, later.r0)),
-        own.n0 + sandwich(first, later.n0),
-        own.n1 + sandwich(first, later.n1) + crossed(second, later.n0),
-        own.n2
+        today.r0 + times(first, later.r0),
+        today.r1 + times(first, later.r1) + (0 if second is None else times(second, later.r0)),
+        today.n0 + sandwich(first, later.n0),
+        today.n1 + sandwich(first, later.n1) + crossed(second, later.n0),
+        today.n2
         + sandwich(first, later.n2)
         + crossed(second, later.n1)
         + crossed(third, later.n0)
@@ -58,22 +58,22 @@ def _link_of(update: Update) -> Link:
 def _undo_update(later: _Hindsight, update: Update) -> tuple[_Hindsight, None]:
     pull = update.loading * update.error
     square = jnp.outer(update.loading, update.loading)
-    own = _Hindsight(
+    today = _Hindsight(
         pull * update.finite,
         pull * update.vanishing,
         square * update.finite,
         square * update.vanishing,
         -square * update.variance * update.vanishing**2,
     )
-    return _carried(_link_of(update), later, own), None
+    return _carried(_link_of(update), later, today), None
 
 
 def _joined(early: Any, late: Any) -> Any:
     def term(power: int) -> Any:
         return sum(
-            product(early[own], late[power - own])
-            for own in range(power + 1)
-            if late[power - own] is not None
+            product(early[lower], late[power - lower])
+            for lower in range(power + 1)
+            if late[power - lower] is not None
         )
 
     return term(0), term(1), term(2)
@@ -95,7 +95,7 @@ def _hindsight_at_once(matrices: Matrices, days: Any, nothing: _Hindsight) -> _H
 
 
 def _a_day_on(rows: _Hindsight, nothing: _Hindsight) -> _Hindsight:
-    return jax.tree.map(lambda own, zero: jnp.concatenate([own[1:], zero[None]]), rows, nothing)
+    return jax.tree.map(lambda part, zero: jnp.concatenate([part[1:], zero[None]]), rows, nothing)
 
 
 def _look_back(

@@ -89,8 +89,8 @@ def simulation_smoother(
     gains: Gains, first_mean: Array, drift: Array, predicted: Array, pull: Array
 ) -> SimulationSmoother:
     def step(later: Array, day: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        own, squared_carry, step_variance = day
-        information = own + squared_carry * later / (1 - step_variance * later)
+        observed_precision, squared_carry, step_variance = day
+        information = observed_precision + squared_carry * later / (1 - step_variance * later)
         return information, information
 
     days = gains.precision * gains.shrink, gains.carry**2, gains.step_variance

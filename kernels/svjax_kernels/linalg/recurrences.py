@@ -80,8 +80,8 @@ def _scan_lines(reverse: bool, adds_first: bool, link: Array, drive: Array) -> A
 
     def turn(carry: Array, links: list[Array], drives: list[Array]) -> tuple[Array, list[Array]]:
         lines = [(1, drives[0]) if adds_first else (links[0], drives[0])]
-        for own, added in zip(links[:-1] if adds_first else links[1:], drives[1:], strict=True):
-            lines.append((own * lines[-1][0], own * lines[-1][1] + added))
+        for day_link, added in zip(links[:-1] if adds_first else links[1:], drives[1:], strict=True):
+            lines.append((day_link * lines[-1][0], day_link * lines[-1][1] + added))
         values = [slope * carry + intercept for slope, intercept in lines]
         slope, intercept = (links[-1] * part if adds_first else part for part in lines[-1])
         return slope * carry + intercept, values
@@ -149,8 +149,8 @@ def _pivots_in_turn(diagonal: Array, coupling: Array) -> Array:
 
     def turn(inverse: Array, couplings: list[Array]) -> tuple[Array, list[Array]]:
         minors = [inverse, jnp.ones_like(inverse)]
-        for own in couplings:
-            minors.append(minors[-1] - own * minors[-2])
+        for day_coupling in couplings:
+            minors.append(minors[-1] - day_coupling * minors[-2])
         return minors[-2] / minors[-1], [later / earlier for earlier, later in pairwise(minors[1:])]
 
     return diagonal * in_turns(turn, False, lag(coupling / diagonal) / diagonal)
@@ -224,7 +224,7 @@ def _by_doubling(
     states = apply(maps, first)
     if not before:
         return states
-    return jax.tree.map(lambda own, start: where_there_is(1, earlier(own, 1), start), states, first)
+    return jax.tree.map(lambda part, start: where_there_is(1, earlier(part, 1), start), states, first)
 
 
 def composed_scan(
@@ -247,7 +247,7 @@ def composed_scan(
     width = days if days <= _LATER_WIDTH else width
     order = range(width)[:: -1 if reverse else 1]
     count = -(-days // width)
-    state = jax.tree.map(lambda own: jnp.broadcast_to(own, (count, *jnp.shape(own))), first)
+    state = jax.tree.map(lambda part: jnp.broadcast_to(part, (count, *jnp.shape(part))), first)
     if count > 1:
         # Without the barriers the compiler stores each column apart, and composes the blocks again for each reader.
         maps = apart(maps)
@@ -256,7 +256,7 @@ def composed_scan(
         state = composed_scan(compose, apply, first, wholes, reverse, True, _LATER_WIDTH)
         state = apart(state) if count > _LATER_WIDTH else state
     blocks = _in_blocks(maps, width, reverse)
-    state = jax.tree.map(lambda own: own[:, None], state)
+    state = jax.tree.map(lambda part: part[:, None], state)
     # Each day repeats its block's steps up to itself. That is more arithmetic, but nothing in between is stored.
     for place in order:
         moved = apply(jax.tree.map(lambda part, place=place: part[:, place, None], blocks), state)
@@ -267,8 +267,8 @@ def composed_scan(
 
         state = jax.tree.map(chosen, moved, state)
 
-    def by_day(own: Array) -> Array:
-        whole = own.reshape(-1, *own.shape[2:])
+    def by_day(part: Array) -> Array:
+        whole = part.reshape(-1, *part.shape[2:])
         return whole[len(whole) - days :] if reverse else whole[:days]
 
     return jax.tree.map(by_day, state)

@@ -45,7 +45,9 @@ def _compose_maps(reverse: bool, links: Matrix, drive: State) -> State:
     if len(drive) > _MOST_IN_BLOCKS:
         return lax.associative_scan(after, (links, drive), reverse=reverse)[1]
     first = tuple(jnp.zeros_like(part[0]) for part in drive)
-    return composed_scan(after, lambda own, x: plus(times(own[0], x), own[1]), first, (links, drive), reverse)
+    return composed_scan(
+        after, lambda line, x: plus(times(line[0], x), line[1]), first, (links, drive), reverse
+    )
 
 
 def _scan(step: Callable[..., tuple[State, State]], reverse: bool, links: Matrix, drive: State) -> State:

@@ -24,7 +24,9 @@ def product(left: Array, right: Array) -> Array:
 def combined_rows(weights: list[Array], rows: Array) -> list[Array]:
     """Each of `weights` times `rows`. A native function vectorises a vector's product, but not a thin matrix's."""
     return (
-        apart([own @ rows for own in apart(weights)]) if natively.value else list(jnp.stack(weights) @ rows)
+        apart([row_weights @ rows for row_weights in apart(weights)])
+        if natively.value
+        else list(jnp.stack(weights) @ rows)
     )
 
 

@@ -112,48 +112,51 @@ def transport(prior: Prior, precision: Array, pull: Array, white: Array) -> tupl
 def _forward(prior: Prior, precision: Array, pull: Array, white: Array) -> tuple[Any, Any]:
     """Given the next day's x = h - level, a day's is normal, with variance v and mean v (f + attraction x)."""
     count = len(pull)
-    own = apart(Prior(*map(_filled, prior, (0.0, 1.0, 1.0, 1.0, 0.0))))
+    lanes = apart(Prior(*map(_filled, prior, (0.0, 1.0, 1.0, 1.0, 0.0))))
     precision, pull, white = map(_across, (precision, pull, white))
 
     def eliminate(before: tuple[Array, Array], day: tuple[Array, ...]) -> tuple[Any, Any]:
         v, f = before
         precision, pull, is_first, is_last = day
-        link = own.attraction * v
-        diagonal = own.inner + is_first * (own.first - own.inner) + is_last * (own.last - own.inner)
-        found = 1 / (precision + diagonal - own.attraction * link), pull - precision * own.level + link * f
+        link = lanes.attraction * v
+        diagonal = lanes.inner + is_first * (lanes.first - lanes.inner) + is_last * (lanes.last - lanes.inner)
+        found = (
+            1 / (precision + diagonal - lanes.attraction * link),
+            pull - precision * lanes.level + link * f,
+        )
         return found, found
 
     def substitute(later: Array, day: tuple[Array, ...]) -> tuple[Array, Array]:
         v, f, white = day
-        x = v * (own.attraction * later + f) + jnp.sqrt(v) * white
+        x = v * (lanes.attraction * later + f) + jnp.sqrt(v) * white
         return x, x
 
-    zeros = jnp.zeros_like(own.level)
+    zeros = jnp.zeros_like(lanes.level)
     v, f = lax.scan(eliminate, (zeros, zeros), (precision, pull, _on_day(0, pull), _on_day(-1, pull)))[1]
     x = lax.scan(substitute, zeros, (v, f, white), reverse=True)[1]
-    terms = (log(v) + v * f**2 - white**2) / 2 + x * (precision * (x / 2 + own.level) - pull)
+    terms = (log(v) + v * f**2 - white**2) / 2 + x * (precision * (x / 2 + lanes.level) - pull)
     h = prior.level[:, None] + _back(x, count)
-    return (h, terms @ _filled(jnp.ones(count))), (own, precision, pull, white, v, f, x)
+    return (h, terms @ _filled(jnp.ones(count))), (lanes, precision, pull, white, v, f, x)
 
 
 def _backward(kept: Any, bars: tuple[Array, Array]) -> tuple[Prior, None, Array, Array]:
     """A name that ends in "bar" is the result's derivative in that quantity. A pivot is 1/v."""
-    own, precision, pull, white, v, f, x = kept
+    lanes, precision, pull, white, v, f, x = kept
     h_bar, terms_bar = bars
     count = len(h_bar)
-    zeros = jnp.zeros_like(own.level)
+    zeros = jnp.zeros_like(lanes.level)
 
     def unsubstitute(earlier: tuple[Array, Array], day: tuple[Array, ...]) -> tuple[Any, Array]:
         carried, level_bar = earlier
         h_bar, term_bar, precision, pull, v, x = day
         direct = h_bar + term_bar * precision * x
-        x_bar = direct + term_bar * (precision * own.level - pull) + carried
-        return (own.attraction * v * x_bar, level_bar + direct), x_bar
+        x_bar = direct + term_bar * (precision * lanes.level - pull) + carried
+        return (lanes.attraction * v * x_bar, level_bar + direct), x_bar
 
     def uneliminate(later: Any, day: tuple[Array, ...]) -> tuple[Any, Array]:
         pivot_bar, f_bar, x_next, sums = later
         x_bar, term_bar, precision, white, v, f, x, is_last = day
-        link = own.attraction * v
+        link = lanes.attraction * v
         offset = v * f
         attraction_bar = offset * f_bar + v * x_bar * x_next - 2 * link * pivot_bar
         direct = v * x_bar * (x - jnp.sqrt(v) * white / 2) + term_bar * (v + offset**2) / 2

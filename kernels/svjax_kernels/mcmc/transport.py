@@ -174,7 +174,7 @@ class TransportHMC:
             steps = (
                 trips
                 if associative.value
-                else by_platform(lambda own: own, lambda own: 0 * own + trips, steps)
+                else by_platform(lambda wanted: wanted, lambda wanted: 0 * wanted + trips, steps)
             )
         jitter = jax.random.uniform(jitter_key, minval=1 - _JITTER, maxval=1 + _JITTER)
         length = self.length * jnp.minimum(steps / self.steps, 1) * jitter

@@ -183,7 +183,9 @@ def _block_starts(sheet: Sheet) -> list[int]:
         if 2 * len(dates) >= len(column) - _HEADER_ROWS and 0 < 0.9 * len(dates) <= len(set(dates)):
             starts.append(place)
     bounds = pairwise([*starts, len(columns)])
-    has_figures = all(any(is_number(text) for own in columns[a + 1 : b] for text in own) for a, b in bounds)
+    has_figures = all(
+        any(is_number(text) for column in columns[a + 1 : b] for text in column) for a, b in bounds
+    )
     return starts if starts[1:] and starts[0] == 0 and has_figures else []
 
 
@@ -206,7 +208,7 @@ def find_table(sheet: Sheet, dayfirst: bool | None) -> Table:
     if not len(sheet) or not (starts := _block_starts(sheet)):
         return _one_table(sheet, dayfirst)
     bounds = pairwise([*starts, int(sheet.widths.max())])
-    return _side_by_side([_one_table(sheet.columns(*own), dayfirst) for own in bounds])
+    return _side_by_side([_one_table(sheet.columns(*span), dayfirst) for span in bounds])
 
 
 # Finding where a table keeps its dates: in one column, or spread over several.

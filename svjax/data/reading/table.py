@@ -51,7 +51,7 @@ class Table:
         places: dict[str, list[int]] = {}
         for place, owner in self.owners.items():
             places.setdefault(owner.ticker, []).append(place)
-        return self.blocks or {ticker: self.only(own) for ticker, own in places.items()}
+        return self.blocks or {ticker: self.only(columns) for ticker, columns in places.items()}
 
     def rows(self, which: np.ndarray, without: int) -> Table:
         """One security's, for which the column of names is no figure."""
@@ -289,14 +289,16 @@ def _split_name(name: str) -> Owner | None:
         after = name[mark.end() :]
         splits += [Owner(before, after), Owner(after, before)]
     found = [
-        own for own in splits if own.ticker and names.is_field(own.field) and not names.is_field(own.ticker)
+        split
+        for split in splits
+        if split.ticker and names.is_field(split.field) and not names.is_field(split.ticker)
     ]
-    return max(found, key=lambda own: len(own.field), default=None)
+    return max(found, key=lambda split: len(split.field), default=None)
 
 
 def _from_one_row(header: list[str]) -> list[Owner]:
-    found = [own for name in header if (own := _split_name(name))]
-    is_grid = len(found) == len(header) and 1 < len({own.ticker for own in found}) < len(found)
+    found = [split for name in header if (split := _split_name(name))]
+    is_grid = len(found) == len(header) and 1 < len({split.ticker for split in found}) < len(found)
     return found if is_grid else []
 
 
@@ -316,8 +318,8 @@ def _from_several_rows(above: Rows, places: list[int], header: list[str]) -> lis
 
 def owners(above: Rows, header: list[str], places: list[int]) -> dict[int, Owner]:
     """By the column's place. Empty where the header alone names the series."""
-    own = [header[place] for place in places]
-    found = (_from_several_rows(above, places, own) or _from_one_row(own)) if places else []
+    headings = [header[place] for place in places]
+    found = (_from_several_rows(above, places, headings) or _from_one_row(headings)) if places else []
     return dict(zip(places, found, strict=False)) if len(set(found)) == len(found) else {}
 
 

@@ -155,7 +155,10 @@ class Trial:
 
     def _soundness(self, series: Series) -> np.ndarray:
         return np.array(
-            [all(np.isfinite(part).all() for part in jax.tree.leaves(own[:2])) for own in self._run(series)]
+            [
+                all(np.isfinite(part).all() for part in jax.tree.leaves(trial[:2]))
+                for trial in self._run(series)
+            ]
         )
 
     def series(self) -> Series:
@@ -195,8 +198,8 @@ class Trial:
                 f"the log likelihood's gradient in {listed(broken)} is not finite at the start, {start}. A NaN in the "
                 f"branch that jnp.where leaves out does this. {_ELSEWHERE}"
             )
-        for own in tried:
-            if (bad := _differ(own.terms, own.within_bounds)).size:
+        for trial in tried:
+            if (bad := _differ(trial.terms, trial.within_bounds)).size:
                 shapes = {"y": self.data.y, "h": self.points[0].h, **self.points[0].params}
                 raise InputError(
                     f"the likelihood reads an index past the end of an array, first for {label(index, bad[0])}, and "
@@ -214,7 +217,7 @@ class Trial:
         weights = np.random.default_rng(0).uniform(1, 2, self.data.days)
         return (
             float(sum(np.abs(part).sum() for part in (first.terms, *first.slopes.values()))),
-            *(float(weights @ np.arcsinh(np.nan_to_num(np.abs(own.terms)))) for own in others),
+            *(float(weights @ np.arcsinh(np.nan_to_num(np.abs(trial.terms)))) for trial in others),
         )
 
 
@@ -243,7 +246,9 @@ def with_simulator(
 
     day = point[0], np.ones(lags), point[1][0], np.ones(len(series.x)) if series.x else None
     advice = ", and be a function of (key, params, y, h)"
-    known = user_fingerprint("simulate", lambda *own: simulate(jax.random.key(0), *own), *day, advice=advice)
+    known = user_fingerprint(
+        "simulate", lambda *arguments: simulate(jax.random.key(0), *arguments), *day, advice=advice
+    )
     return series._replace(
         code=replace(series.code, simulate=simulate, fingerprint=series.code.fingerprint + known)
     )
@@ -267,8 +272,8 @@ class _Agreement:
             drawn = self.process.draw_series(key, params, whole)
             paths = jnp.zeros(h.shape) if drawn.h is None else drawn.h.reshape(h.shape)
 
-            def terms(own: dict[str, Array]) -> Array:
-                return users_terms(own, whole._replace(y=drawn.y), paths + own["h"])[lags:]
+            def terms(point: dict[str, Array]) -> Array:
+                return users_terms(point, whole._replace(y=drawn.y), paths + point["h"])[lags:]
 
             return jax.jacfwd(terms)({**params, "h": jnp.zeros(h.shape[1])})
 

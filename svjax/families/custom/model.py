@@ -112,14 +112,14 @@ class Custom(Model):
             )
         if check_count("lags", self.lags, 0) and self.simulate is None:
             raise InputError("Custom would ignore lags without simulate")
-        own = self._checked_parameters(count)
-        if not own and not count:
+        priors = self._checked_parameters(count)
+        if not priors and not count:
             raise InputError("the model has nothing to estimate: give it parameters or volatilities")
         settled = {
             "volatilities": count,
             "dynamics": kinds,
-            "parameters": own,
-            "shapes": self._checked_shapes(own),
+            "parameters": priors,
+            "shapes": self._checked_shapes(priors),
         }
         for name, value in settled.items():
             object.__setattr__(self, name, value)
@@ -129,10 +129,10 @@ class Custom(Model):
         )
 
     def _checked_parameters(self, volatilities: int) -> dict[str, Prior]:
-        own = {} if self.parameters is None else self.parameters
-        if not isinstance(own, Mapping):
-            raise InputError(f"parameters must be a dict of priors by name, not {own!r}")
-        for name, prior in own.items():
+        priors = {} if self.parameters is None else self.parameters
+        if not isinstance(priors, Mapping):
+            raise InputError(f"parameters must be a dict of priors by name, not {priors!r}")
+        for name, prior in priors.items():
             if not isinstance(name, str) or not name or "/" in name:
                 raise InputError(f"a parameter's name must be text without a slash, not {name!r}")
             if name in _RESERVED or (volatilities and name in _OF_VOLATILITIES):
@@ -141,10 +141,10 @@ class Custom(Model):
                 )
             if not isinstance(prior, Prior):
                 raise InputError(f"the prior of {name} must come from svjax.priors, not be {prior!r}")
-        return dict(own)
+        return dict(priors)
 
-    def _checked_shapes(self, own: Mapping[str, Prior]) -> dict[str, tuple[int, ...]]:
-        check_names("shapes", self.shapes or {}, list(own))
+    def _checked_shapes(self, priors: Mapping[str, Prior]) -> dict[str, tuple[int, ...]]:
+        check_names("shapes", self.shapes or {}, list(priors))
         shapes = {
             name: tuple(
                 check_count(f"each size in the shape of {name}", size) for size in np.atleast_1d(shape)
@@ -222,8 +222,8 @@ class Custom(Model):
             places = np.flatnonzero(~self._is_walk | (name == "sigma"))
             # A random walk's mu is no parameter, but its prior is that of the first day.
             if len(places) or (name == "mu" and data is None and self.volatilities):
-                own = {part: np.asarray(getattr(parameter, part)) for part in ("start", "shift")}
-                cut: dict[str, Any] = {part: v[places] if v.ndim else float(v) for part, v in own.items()}
+                parts = {part: np.asarray(getattr(parameter, part)) for part in ("start", "shift")}
+                cut: dict[str, Any] = {part: v[places] if v.ndim else float(v) for part, v in parts.items()}
                 labels = tuple(map(str, places)) if len(self.dynamics) > 1 else None
                 declared.append(replace(parameter, labels=labels, **cut))
         return declared
@@ -253,10 +253,10 @@ class Custom(Model):
 
     def rivals(self, data: Data, usual: Values) -> list[dict[str, Any]]:
         """Points scattered through the priors, since nothing is known of where the likelihood's modes lie."""
-        own = [p for p in self.free_parameters(data) if p.name in (self.parameters or {})]
+        users = [p for p in self.free_parameters(data) if p.name in (self.parameters or {})]
         generator = np.random.default_rng(0)
         scattered = [
-            {p.name: p.prior_quantile(generator.uniform(0.1, 0.9, p.shape)) for p in own}
+            {p.name: p.prior_quantile(generator.uniform(0.1, 0.9, p.shape)) for p in users}
             for _ in range(_RIVALS)
         ]
         return [*scattered, {"phi": 0.4, "sigma": 0.9}] if self.volatilities else scattered
@@ -330,8 +330,10 @@ class Custom(Model):
             return []
         doubts = []
         for name, y in data.y.items() if data.y.ndim == 2 else [(None, data.y)]:
-            own = [stale_doubt(y, stale, kept=True)] if (stale := find_stale(y)).days.any() else []
-            doubts += [doubt if name is None else f"{name}: {doubt}" for doubt in own + reversal_doubts(y)]
+            stale_doubts = [stale_doubt(y, stale, kept=True)] if (stale := find_stale(y)).days.any() else []
+            doubts += [
+                doubt if name is None else f"{name}: {doubt}" for doubt in stale_doubts + reversal_doubts(y)
+            ]
         return doubts
 
     def to_plain(self) -> dict[str, Any]:

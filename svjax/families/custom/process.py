@@ -39,8 +39,8 @@ def users_terms(params: Params, series: Series, h: Array) -> Array:
 
 
 def estimated_terms(model: Nonlinear, params: Params, y: Array, key: Array, particles: int) -> Array:
-    own = replace(model, params={**(model.params or {}), **params}, cdf=None)
-    return particle.resampling_filter(key, own, y, particles, lambda *_: None).log_likelihood_term
+    at_params = replace(model, params={**(model.params or {}), **params}, cdf=None)
+    return particle.resampling_filter(key, at_params, y, particles, lambda *_: None).log_likelihood_term
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class _Custom:
         if any(self.is_walk):
             start, variance = (jnp.ravel(params[name]) for name in ("walk_start", "walk_variance"))
             parts.append(Motion(start, jnp.ones_like(start), sigma[count:], variance))
-        return jax.tree.map(lambda *own: jnp.concatenate(own), *parts)
+        return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
 
     def as_given(self, h: Array) -> Array:
         """In the user's order."""
@@ -142,8 +142,8 @@ class _Simulating(_Custom, KnownByDraws):
             "x": (len(series.x),) if series.x else None,
         }
         return {
-            name: None if own is None else jnp.zeros((size, self.lags + 1, *own))
-            for name, own in shapes.items()
+            name: None if shape is None else jnp.zeros((size, self.lags + 1, *shape))
+            for name, shape in shapes.items()
         }
 
     def first_day(self, key: Array, params: Params, series: Series, size: int) -> Today:
@@ -165,7 +165,7 @@ class _Simulating(_Custom, KnownByDraws):
         return state["h"][:, -1, 0] if self.is_walk else jnp.full(len(state["h"]), jnp.nan)
 
     def today_log_density(self, params: Params, state: Today, day: Series) -> Array:
-        terms = jax.vmap(lambda own: _code(day).function(params, own["y"], own["h"], own["x"]))(
+        terms = jax.vmap(lambda window: _code(day).function(params, window["y"], window["h"], window["x"]))(
             self._seen(state, day)
         )
         return day.observed * terms[:, -1]

@@ -60,14 +60,14 @@ def _newton_step(prior: Belief, h: Array, slope: Array, curvature: Array) -> Bel
     variances = prior.variance[:-1]
     level_variance = prior.variance[-1]
     lean = prior.lean[:-1]
-    own = jnp.maximum(curvature[:-1], 0)
+    path_curvature = jnp.maximum(curvature[:-1], 0)
     together = jnp.maximum(curvature[-1], 1e-9)
-    noise = jnp.sqrt(jnp.maximum(1 / together - 1 / (jnp.sum(own) + 1e-9), 0))
+    noise = jnp.sqrt(jnp.maximum(1 / together - 1 / (jnp.sum(path_curvature) + 1e-9), 0))
     # The two shared parts are the level and that noise, and each whole log variance loads on both.
     loads = jnp.column_stack([1 + lean, noise + 0 * lean])
-    gains = own * variances / (1 + own * variances)
+    gains = path_curvature * variances / (1 + path_curvature * variances)
     (a, b), (_, d) = jnp.diag(jnp.array([1 / level_variance, 1])) + loads.T @ (
-        loads * (own * (1 - gains))[:, None]
+        loads * (path_curvature * (1 - gains))[:, None]
     )
     shared = jnp.array([[d, -b], [-b, a]]) / (a * d - b * b)
     gaps = h - prior.mean

@@ -158,7 +158,7 @@ class Day:
         return np.sum(gaps * solved(covariances, gaps), axis=1)
 
     def next(self, generator: np.random.Generator, market: np.ndarray | None) -> Self:
-        mu, phi, sigma = (own[self.origins] for own in motion(self.posterior))
+        mu, phi, sigma = (part[self.origins] for part in motion(self.posterior))
         h = mu + phi * (self.h - mu) + sigma * generator.standard_normal(self.h.shape)
         step = generator.standard_normal(len(mu))
         if market is not None:
@@ -252,8 +252,8 @@ def _shares(scores: np.ndarray) -> np.ndarray:
     earlier = np.cumsum(scores, axis=1) - scores
     shares = np.full(scores.shape, 1 / len(scores))
     for power in 0.8 ** np.arange(40)[::-1]:
-        own = special.softmax(power * earlier, axis=0)
-        shares = np.where(np.sum(own**2, axis=0) <= 1 / _LEAST_EFFECTIVE, own, shares)
+        tempered = special.softmax(power * earlier, axis=0)
+        shares = np.where(np.sum(tempered**2, axis=0) <= 1 / _LEAST_EFFECTIVE, tempered, shares)
     return shares
 
 

@@ -81,11 +81,13 @@ class FactorFit(PanelFit):
         count = len(self._columns)
         variances = np.exp(h.astype(float))
         common = loadings * np.sqrt(variances[:, None, count:])
-        own = variances[:, :count]
-        totals = np.sum(common**2, axis=2) + own if standardised else np.ones_like(own)
+        idiosyncratic = variances[:, :count]
+        totals = np.sum(common**2, axis=2) + idiosyncratic if standardised else np.ones_like(idiosyncratic)
         common = (common / np.sqrt(totals)[..., None]).swapaxes(0, 1).reshape(count, -1)
         return pd.DataFrame(
-            common @ common.T / len(h) + np.diag(np.mean(own / totals, axis=0)), self._columns, self._columns
+            common @ common.T / len(h) + np.diag(np.mean(idiosyncratic / totals, axis=0)),
+            self._columns,
+            self._columns,
         )
 
     def covariance(self, day: Any = None) -> pd.DataFrame:
@@ -160,14 +162,14 @@ class FactorFit(PanelFit):
     def portfolio_volatility(self, weights: np.ndarray) -> pd.DataFrame:
         loadings, paths = self._with_paths
         held = np.flatnonzero(weights)
-        own = sum(weights[place] ** 2 * np.exp(paths[:, place].astype(float)) for place in held)
-        return self._bands(np.sqrt(own + self._common(weights @ loadings, weights @ loadings)))
+        idiosyncratic = sum(weights[place] ** 2 * np.exp(paths[:, place].astype(float)) for place in held)
+        return self._bands(np.sqrt(idiosyncratic + self._common(weights @ loadings, weights @ loadings)))
 
     def scalar_draws(self) -> dict[str, np.ndarray]:
         """The parameters, and then the last day's log standard deviations and correlations."""
-        own, shared = np.split(self._last_day, [len(self._columns)], axis=-1)
+        idiosyncratic, shared = np.split(self._last_day, [len(self._columns)], axis=-1)
         common = self.draws_at(self.thin)["loadings"] * np.exp(shared[:, :, None] / 2)
-        return {**super().scalar_draws(), **last_day_scalars(self.data.names, common, np.exp(own))}
+        return {**super().scalar_draws(), **last_day_scalars(self.data.names, common, np.exp(idiosyncratic))}
 
     def _model_doubts(self) -> list[str]:
         """Chains that disagree about a series' own variance, some of which leave it almost none."""
@@ -178,7 +180,7 @@ class FactorFit(PanelFit):
             np.exp(self.paths[:, :, : len(self._columns)].mean(axis=(1, 3), dtype=float))
             / self.data.scales**2
         )
-        mixing = np.array([unless_too_short(r_hat, own) for own in np.moveaxis(self.draws["mu"], 2, 0)])
+        mixing = np.array([unless_too_short(r_hat, chains) for chains in np.moveaxis(self.draws["mu"], 2, 0)])
         lost = (
             (shares.min(axis=0) < _SWALLOWED)
             & (shares.max(axis=0) > 1.5 * shares.min(axis=0))

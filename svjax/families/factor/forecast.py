@@ -178,9 +178,11 @@ class JointForecast:
             )
         variances = sum(map(self._expected_variances, range(first + 1, step + 1)))
         loadings = self._posterior[0]["loadings"]
-        own, shared = np.split(variances, [len(columns)], axis=1)
+        idiosyncratic, shared = np.split(variances, [len(columns)], axis=1)
         common = np.einsum("dif,df,djf->ij", loadings, shared, loadings, optimize=True)
-        return pd.DataFrame(common / len(own) + np.diag(own.mean(axis=0)), columns, columns)
+        return pd.DataFrame(
+            common / len(idiosyncratic) + np.diag(idiosyncratic.mean(axis=0)), columns, columns
+        )
 
     def minimum_variance_weights(
         self, *, long_only: bool = False, bounds: Any = None, step: int = 1
@@ -260,9 +262,9 @@ def least_variance(covariance: pd.DataFrame, bounds: np.ndarray) -> np.ndarray:
     if ((low <= (weights := weights / weights.sum())) & (weights <= high)).all():
         return weights
     matrix = matrix / np.diag(matrix).min()
-    whole = {"type": "eq", "fun": lambda own: own.sum() - 1, "jac": np.ones_like}
+    whole = {"type": "eq", "fun": lambda weights: weights.sum() - 1, "jac": np.ones_like}
     found = minimize(
-        lambda own: (own @ matrix @ own / 2, matrix @ own),
+        lambda weights: (weights @ matrix @ weights / 2, matrix @ weights),
         weights.clip(low, high),
         method="SLSQP",
         jac=True,

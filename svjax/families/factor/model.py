@@ -61,10 +61,10 @@ def _rough_points(data: Data, factors: int) -> list[dict[str, np.ndarray]]:
     ).to_numpy()
     return [
         {
-            "loadings": sizes[:, None] * own,
-            "mu": np.log(sizes**2 * np.clip(1 - np.sum(own**2, axis=1), 0.02, 1)),
+            "loadings": sizes[:, None] * loadings,
+            "mu": np.log(sizes**2 * np.clip(1 - np.sum(loadings**2, axis=1), 0.02, 1)),
         }
-        for own in rough_loadings(data.y, factors)
+        for loadings in rough_loadings(data.y, factors)
     ]
 
 
@@ -148,13 +148,13 @@ class FactorSV(Model):
         panel = data
         names, scales = (panel.names, panel.scales) if panel else (("0",), np.ones(1))
         rough = _rough_points(panel, self.factors)[0] if panel else {"mu": 0.0, "loadings": 0.5}
-        own: dict[str, Any] = {"labels": names}
+        by_series: dict[str, Any] = {"labels": names}
         shared: dict[str, Any] = {"labels": self.factor_names}
         each = scales[:, None] * np.ones(self.factors)
         parameters = [
-            Parameter("mu", Normal(0, 5), rough["mu"], shift=2 * np.log(scales) - 1, **own),
-            Parameter("phi", Beta(5, 1.5), 0.85, -1, 1, **own),
-            Parameter("sigma", Gamma(2, 4), 0.45, 0, **own),
+            Parameter("mu", Normal(0, 5), rough["mu"], shift=2 * np.log(scales) - 1, **by_series),
+            Parameter("phi", Beta(5, 1.5), 0.85, -1, 1, **by_series),
+            Parameter("sigma", Gamma(2, 4), 0.45, 0, **by_series),
             Parameter(
                 "loadings",
                 Normal(0, 0.7 / math.sqrt(self.factors)),
@@ -162,14 +162,16 @@ class FactorSV(Model):
                 unit=each,
                 stretch=each,
                 columns=self.factor_names,
-                **own,
+                **by_series,
             ),
             Parameter("factor_phi", Beta(5, 1.5), 0.96, -1, 1, **shared),
             Parameter("factor_sigma", Gamma(2, 4), 0.25, 0, **shared),
         ]
         if self.mean == "constant":
             start = panel.y.mean().to_numpy() if panel else 0.0
-            parameters.append(Parameter("const", Normal(0, 10), start, unit=scales, stretch=scales, **own))
+            parameters.append(
+                Parameter("const", Normal(0, 10), start, unit=scales, stretch=scales, **by_series)
+            )
         parameters += [Parameter("sigma_common", Gamma(2, 20), 0.1, 0)] * self.common
         parameters += [Parameter("rho", Beta(4, 4), -0.3, -1, 1)] * self.leverage
         parameters += catalogue.shared_parameters(StudentT())[:1] * (self.errors == "t")
@@ -249,10 +251,10 @@ def _leading(matrix: np.ndarray, count: int) -> np.ndarray:
 
 
 def _principal_axes(correlations: np.ndarray, count: int) -> np.ndarray:
-    own = np.full(len(correlations), 0.5)
+    uniqueness = np.full(len(correlations), 0.5)
     for _ in range(_ROUNDS):
-        loadings = _leading(correlations - np.diag(own), count)
-        own = np.clip(1 - np.sum(loadings**2, axis=1), 0.02, 1)
+        loadings = _leading(correlations - np.diag(uniqueness), count)
+        uniqueness = np.clip(1 - np.sum(loadings**2, axis=1), 0.02, 1)
     return loadings
 
 

@@ -82,16 +82,16 @@ def _forward(root: Matrix, values: list[Array]) -> list[Array]:
 def _solve(loadings: Array, params: Params, panel: Panel, h: Array, g: Array) -> _Solved:
     """The algebra on the factors is unrolled, so that every step of it is a vector operation over the days."""
     factors = len(g)
-    own = panel.observed * jnp.exp(-h)
+    precisions = panel.observed * jnp.exp(-h)
     errors = deviations(params, panel)
     pairs = [(i, j) for i in range(factors) for j in range(i + 1)]
-    products = combined_rows([loadings[:, i] * loadings[:, j] for i, j in pairs], own)
+    products = combined_rows([loadings[:, i] * loadings[:, j] for i, j in pairs], precisions)
     root: Matrix = {}
     for (i, j), entry in zip(pairs, products, strict=True):
         rest = entry - sum(root[i, k] * root[j, k] for k in range(j))
         root[i, j] = jnp.sqrt(rest + jnp.exp(-g[i])) if i == j else rest / root[j, j]
-    white = _forward(root, combined_rows(list(loadings.T), own * errors))
-    return _Solved(own, errors, root, white)
+    white = _forward(root, combined_rows(list(loadings.T), precisions * errors))
+    return _Solved(precisions, errors, root, white)
 
 
 def deviations(params: Params, panel: Panel) -> Array:
@@ -129,14 +129,18 @@ class FactorProcess(PathsProcess):
 
     def _own_and_shared(self, params: Params, h: Array) -> list[Array]:
         """The series' and the factors' whole log variances."""
-        own, shared, level = split_rows(h, [len(h) - self.factors - self.common, len(h) - self.common])
-        own, shared = (own + level, shared + level) if self.common else (own, shared)
+        idiosyncratic, shared, level = split_rows(
+            h, [len(h) - self.factors - self.common, len(h) - self.common]
+        )
+        idiosyncratic, shared = (
+            (idiosyncratic + level, shared + level) if self.common else (idiosyncratic, shared)
+        )
         floor = stored(jnp.log(params["scales"]) * 2 + _LOG_LEAST_SHARE)[:, None]
-        return [jnp.where(own < floor, floor, own), shared]
+        return [jnp.where(idiosyncratic < floor, floor, idiosyncratic), shared]
 
     def _quadratic_form(self, solved: _Solved) -> Array:
-        own = sum_over_paths(solved.precisions * solved.errors**2)
-        return jnp.maximum(own - sum(white**2 for white in solved.white), 0)
+        idiosyncratic = sum_over_paths(solved.precisions * solved.errors**2)
+        return jnp.maximum(idiosyncratic - sum(white**2 for white in solved.white), 0)
 
     def terms_and_form(self, params: Params, panel: Panel, h: Array) -> tuple[Array, Array]:
         """Each day's log density, and y'Σ⁻¹y."""
@@ -196,9 +200,9 @@ class FactorProcess(PathsProcess):
     def _market(self, params: Params, panel: Panel, h: Array, deviations: Array) -> Array:
         """The sum of the observed series, each over its usual size, in its own standard deviations."""
         weights = panel.observed / params["scales"][:, None]
-        own, shared = map(jnp.exp, self._own_and_shared(params, h))
+        idiosyncratic, shared = map(jnp.exp, self._own_and_shared(params, h))
         loads = combined_rows(list(directions(params)[0].T), weights)
-        variance = sum_over_paths(weights**2 * own) + sum(
+        variance = sum_over_paths(weights**2 * idiosyncratic) + sum(
             load**2 * part for load, part in zip(loads, shared, strict=True)
         )
         return sum_over_paths(weights * deviations) * jax.lax.rsqrt(jnp.where(variance > 0, variance, 1))
@@ -256,8 +260,8 @@ class FactorProcess(PathsProcess):
 
     def _returns(self, key: Array, params: Params, h: Array, shocks: Array) -> Array:
         """From standard normal `shocks`, as (series, day), less their means."""
-        own, factors = jnp.split(jnp.exp(self._totals(h) / 2) * shocks, [len(params["loadings"])])
-        returns = own + directions(params)[0] @ factors
+        idiosyncratic, factors = jnp.split(jnp.exp(self._totals(h) / 2) * shocks, [len(params["loadings"])])
+        returns = idiosyncratic + directions(params)[0] @ factors
         if not self.has_t_errors:
             return returns
         return returns * jnp.sqrt((params["nu"] - 2) / (2 * random.gamma(key, params["nu"] / 2, h.shape[1:])))

@@ -44,10 +44,10 @@ class LoadingsFrame(NamedTuple):
 
     def relative(self, coordinates: Array) -> tuple[Array, Array]:
         """Standardised loadings over their pivots', and the log Jacobian of that."""
-        own = jnp.where(self.pivots, 1, coordinates)
-        block = self.anchors @ own
-        log_jacobian = (len(own) - len(block)) * log_volume(block)
-        return jnp.where(self.is_anchor, own, own @ block), log_jacobian
+        with_pivots = jnp.where(self.pivots, 1, coordinates)
+        block = self.anchors @ with_pivots
+        log_jacobian = (len(with_pivots) - len(block)) * log_volume(block)
+        return jnp.where(self.is_anchor, with_pivots, with_pivots @ block), log_jacobian
 
     def coordinates(self, standard: Array) -> Array:
         """The inverse of `relative`, with zero at the pivots."""

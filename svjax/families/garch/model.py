@@ -98,13 +98,15 @@ class _GARCHFamily(ReturnsModel):
         if self.start_variance is not None:
             object.__setattr__(self, "start_variance", check_number("start_variance", self.start_variance, 0))
 
-    def _declare(self, data: Data | None, own: tuple[str, ...], exponential: bool = False) -> list[Parameter]:
+    def _declare(
+        self, data: Data | None, variance_names: tuple[str, ...], exponential: bool = False
+    ) -> list[Parameter]:
         means, scale = catalogue.mean_parameters(data, self.mean == "constant", self.arma)
         variance = _exponential_parameters(data) if exponential else _quadratic_parameters(scale**2)
         known = catalogue.by_name(
             means + catalogue.shared_parameters(self.error_law) + variance, self._prior_set
         )
-        return [known[name] for name in self.mean_names(data) + own + self.error_law.parameters]
+        return [known[name] for name in self.mean_names(data) + variance_names + self.error_law.parameters]
 
     def constants(self, data: Data) -> dict[str, Any]:
         given = {} if self.start_variance is None else {"start_variance": self.start_variance}
@@ -151,8 +153,8 @@ class GARCH(_GARCHFamily):
         return [*super().sentences(), f"The variance is {_KINDS[self.kind]}."]
 
     def declare(self, data: Data | None) -> list[Parameter]:
-        own = ("omega", "alpha", "beta") if self.kind == "garch" else ("omega", "alpha", "gamma", "beta")
-        declared = self._declare(data, own, self.kind == "egarch")
+        names = ("omega", "alpha", "beta") if self.kind == "garch" else ("omega", "alpha", "gamma", "beta")
+        declared = self._declare(data, names, self.kind == "egarch")
         return declared if data is not None and data.w is None else [*declared, self._regressors(data)]
 
     def _regressors(self, data: Data | None) -> Parameter:

@@ -359,10 +359,14 @@ class UCSV(ReadyModel):
 
     def constants(self, data: Data) -> dict[str, Any]:
         """The means and variances of the three states on the day before the first."""
-        own = data.priors_from or data
+        source = data.priors_from or data
         numbers = (0.0, 0.0, _FIRST_VARIANCE)
         if self._prior_set != "chan":
-            numbers = math.log(step_size(own) ** 2 / 3), own.observed.mean(), 100 * own.observed.var()
+            numbers = (
+                math.log(step_size(source) ** 2 / 3),
+                source.observed.mean(),
+                100 * source.observed.var(),
+            )
         names = "walk_start", "trend_start", "trend_variance"
         return {**dict(zip(names, numbers, strict=True)), "walk_variance": _FIRST_VARIANCE}
 

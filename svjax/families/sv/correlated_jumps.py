@@ -148,9 +148,11 @@ class CorrelatedJumpProcess(SVProcess):
         ].draw(keys[1])
         shock = jnp.where(jumped, jump.shock + sizes * self._shock_slope(params, h, mixing), ordinary.shock)
         doubt = jnp.where(day.observed > 0, jumped * jnp.asarray(jump.shock_variance), 1)
-        (own,) = self._shocks_given(params, day.observed * shock, doubt, random.normal(keys[2], (1, len(h))))
+        (step_shock,) = self._shocks_given(
+            params, day.observed * shock, doubt, random.normal(keys[2], (1, len(h)))
+        )
         memory = self.dynamics.next_memory(
-            params, tomorrow, state["memory"], (own + sizes / params["sigma"],)
+            params, tomorrow, state["memory"], (step_shock + sizes / params["sigma"],)
         )
         return {**state, "memory": memory, "mixing": self.draw_mixing(keys[3], params, h.shape)}
 

@@ -40,8 +40,8 @@ class CausalFilter:
         size = 2 * self.responses.shape[1] - 2
         spectra = jnp.fft.rfft(_rows(x, self.block), size)
         delayed = (
-            lax.pad(spectra * own, jnp.zeros((), own.dtype), [(k, -k, 0), (0, 0, 0)])
-            for k, own in enumerate(self.responses)
+            lax.pad(spectra * response, jnp.zeros((), response.dtype), [(k, -k, 0), (0, 0, 0)])
+            for k, response in enumerate(self.responses)
         )
         pieces = jnp.fft.irfft(reduce(jnp.add, delayed))
         spill = jnp.pad(lag(pieces[:, self.block :]), [(0, 0), (0, 2 * self.block - size)])
@@ -156,8 +156,8 @@ class FilteredDynamics(Dynamics):
         (rho,) = self.correlations(params)
         stiffness = series.live * (1 + lag(series.moves) * (rho**2 / (1 - rho**2)))
         misfit = stiffness * (whitening.apply(x) - rho * lag(sites.shock_intercept + sites.shock_slope * x))
-        own = sites.pull - sites.precision * x + rho * sites.shock_slope * lead(misfit)
-        return series.live * (own - whitening.apply_transpose(misfit))
+        of_sites = sites.pull - sites.precision * x + rho * sites.shock_slope * lead(misfit)
+        return series.live * (of_sites - whitening.apply_transpose(misfit))
 
     def _root(self, params: Params, series: Series, sites: Sites) -> _Root:
         sigma = params["sigma"]
@@ -228,15 +228,15 @@ class _Whitening(NamedTuple):
 
     def apply(self, x: Array) -> Array:
         steps = x
-        for own in self.coefficients:
-            steps -= own * (x := lag(x))
+        for coefficient in self.coefficients:
+            steps -= coefficient * (x := lag(x))
         return steps / self.sds
 
     def apply_transpose(self, shocks: Array) -> Array:
         scaled = shocks / self.sds
         later = jnp.zeros_like(shocks)
-        for own in self.coefficients[::-1]:
-            later = lead(later + own * scaled)
+        for coefficient in self.coefficients[::-1]:
+            later = lead(later + coefficient * scaled)
         return scaled - later
 
 

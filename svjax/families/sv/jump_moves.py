@@ -95,7 +95,7 @@ class _Blocks(NamedTuple):
 
     def at(self, places: Array, values: Any) -> Any:
         """Each array's value at one place in each block."""
-        return jax.tree.map(lambda own: own[jnp.clip(self._days_at(places), 0, self.days - 1)], values)
+        return jax.tree.map(lambda array: array[jnp.clip(self._days_at(places), 0, self.days - 1)], values)
 
     def holds(self, places: Array) -> Array:
         days = self._days_at(places)
@@ -205,8 +205,8 @@ class JumpMoves:
             now = self._one_move(key, {**params, "kappa": kappa}, mixing, births, now)
             if place is None:
                 return (theta, kappa, now), None
-            own, kappa = self._draw_kappa(kappa_key, theta[place], kappa, now)
-            return (theta.at[place].set(own), kappa, now), None
+            coordinate, kappa = self._draw_kappa(kappa_key, theta[place], kappa, now)
+            return (theta.at[place].set(coordinate), kappa, now), None
 
         first = theta, params["kappa"], _days(target, params, mixing, x)
         theta, kappa, now = lax.scan(one_round, first, jax.random.split(key, _ROUNDS))[0]
@@ -266,13 +266,13 @@ class CorrelatedJumpTarget(SVTarget):
         path = self.autoregression.surrogate(params, series, centred)
         x = path.mean()
         slope = params["phi"] + sigma * rho * centred.shock_slope
-        own = sigma**2 * (1 - series.moves * rho**2) + sites.leaps[1]
+        step_variance = sigma**2 * (1 - series.moves * rho**2) + sites.leaps[1]
         variance = (1 - slope * path.link) ** 2 * lead(path.marginal_variance()) + slope**2 * path.variance
-        learnt = jnp.clip(1 - variance / own, 1e-4, 1 - 1e-4)
+        learnt = jnp.clip(1 - variance / step_variance, 1e-4, 1 - 1e-4)
         shock = process.dynamics.innovations(params, series, (x,))[1][0]
         expected = rho * (centred.shock_intercept + centred.shock_slope * x) + sites.leaps[0] / sigma
         seen = expected + (shock - expected) / learnt
-        noise = own * (1 / learnt - 1) / sigma**2
+        noise = step_variance * (1 / learnt - 1) / sigma**2
         without, jump, sizes = process.given_step(
             params, series, mean_level(params) + x, self._typical_mixing(params), seen, noise
         )

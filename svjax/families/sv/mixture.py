@@ -205,8 +205,8 @@ def log_terms(target: SVTarget, params: Params, y: Array, h: Array) -> Array:
     shock = y * jnp.exp(-0.5 * h)
     (step,) = dynamics.innovations(params, series, (x,))[1]
     first = (jnp.arange(len(h)) == 0) * x * x / dynamics.first_variance(params)
-    own = series.observed * (h + shock * shock) + step * step + first
-    return series.moves * leverage_coupling(shock, rho * step, rho**2) - 0.5 * own
+    squares = series.observed * (h + shock * shock) + step * step + first
+    return series.moves * leverage_coupling(shock, rho * step, rho**2) - 0.5 * squares
 
 
 def walk_days(key: Array, target: SVTarget, params: Params, y: Array, h: Array) -> Array:

@@ -185,8 +185,8 @@ def _least_squares(target: SVTarget, mu: Array, h: Array) -> Params:
     found = {"phi": phi, "sigma": sigma, "rho": push / sigma}
     priors = {name: target.space.prior(name) for name in found if name in target.space.names}
     return {
-        name: jnp.clip(found[name], own.low + own.spread / 100, own.high - own.spread / 100)
-        for name, own in priors.items()
+        name: jnp.clip(found[name], prior.low + prior.spread / 100, prior.high - prior.spread / 100)
+        for name, prior in priors.items()
     }
 
 

@@ -36,16 +36,16 @@ def pack(matrix: Matrix) -> State:
     return matrix[0][0], matrix[0][1], matrix[1][1]
 
 
-def _inverse_pivot(own: State, passed_on: State) -> State:
-    a, b, c = (mine - theirs for mine, theirs in zip(own, passed_on, strict=True))
+def _inverse_pivot(diagonal: State, passed_on: State) -> State:
+    a, b, c = (mine - theirs for mine, theirs in zip(diagonal, passed_on, strict=True))
     scale = 1 / (a * c - b * b)
     return c * scale, -b * scale, a * scale
 
 
 def _eliminate(passed_on: State, day: tuple[State, Matrix], _: tuple[()]) -> State:
-    own, attraction = day
+    diagonal, attraction = day
     return pack(
-        product(transposed(attraction), product(symmetric(_inverse_pivot(own, passed_on)), attraction))
+        product(transposed(attraction), product(symmetric(_inverse_pivot(diagonal, passed_on)), attraction))
     )
 
 
@@ -62,28 +62,28 @@ def _eliminate_at_once(_: State, days: tuple[State, Matrix], __: tuple[()]) -> S
         )
 
     nothing = tuple(map(jnp.zeros_like, days[0]))
-    own, attraction, rest = lax.associative_scan(after, (*days, nothing))
-    return tuple(map(lag, plus(rest, _eliminate(nothing, (own, attraction), ()))))
+    diagonal, attraction, rest = lax.associative_scan(after, (*days, nothing))
+    return tuple(map(lag, plus(rest, _eliminate(nothing, (diagonal, attraction), ()))))
 
 
-def _day_before(later: State, link: Matrix, own: State) -> State:
-    return plus(pack(product(product(link, symmetric(later)), transposed(link))), own)
+def _day_before(later: State, link: Matrix, conditional: State) -> State:
+    return plus(pack(product(product(link, symmetric(later)), transposed(link))), conditional)
 
 
-def _covariances(links: Matrix, own: State) -> State:
+def _covariances(links: Matrix, conditional: State) -> State:
     def step(later: State, day: tuple[Matrix, State]) -> tuple[State, State]:
         now = _day_before(later, *day)
         return now, now
 
     beyond: State = (jnp.zeros(()),) * 3
-    return lax.scan(step, beyond, (links, own), reverse=True)[1]
+    return lax.scan(step, beyond, (links, conditional), reverse=True)[1]
 
 
-def _covariances_at_once(links: Matrix, own: State) -> State:
+def _covariances_at_once(links: Matrix, conditional: State) -> State:
     def before(late: tuple[Matrix, State], early: tuple[Matrix, State]) -> tuple[Matrix, State]:
         return product(early[0], late[0]), _day_before(late[1], *early)
 
-    return lax.associative_scan(before, (links, own), reverse=True)[1]
+    return lax.associative_scan(before, (links, conditional), reverse=True)[1]
 
 
 class PairPath(NamedTuple):
@@ -115,11 +115,11 @@ class PairPath(NamedTuple):
         return a + 2 * b + c
 
 
-def factorise(own: State, attraction: Matrix, pull: State) -> PairPath:
+def factorise(diagonal: State, attraction: Matrix, pull: State) -> PairPath:
     """The precision has the packed blocks `own`, and -attraction[t] between t and t+1."""
-    own, attraction = stored((own, attraction))
-    passed_on = recursion(_eliminate, (jnp.zeros(()),) * 3, (own, attraction), (), _eliminate_at_once)
-    covariance = stored(_inverse_pivot(own, passed_on))
+    diagonal, attraction = stored((diagonal, attraction))
+    passed_on = recursion(_eliminate, (jnp.zeros(()),) * 3, (diagonal, attraction), (), _eliminate_at_once)
+    covariance = stored(_inverse_pivot(diagonal, passed_on))
     link = product(symmetric(covariance), attraction)
     return PairPath(
         link, times(symmetric(covariance), coupled_recurrence(transposed(link), pull)), covariance
@@ -146,19 +146,21 @@ class Superposition(Dynamics):
 
     def innovations(self, params: Params, series: Series, factors: Factors) -> tuple[Array, Factors]:
         first, second = (
-            AR1().innovations(own, series, factors[i:][:1]) for i, own in enumerate(self._each(params))
+            AR1().innovations(component, series, factors[i:][:1])
+            for i, component in enumerate(self._each(params))
         )
         return first[0] + second[0], first[1] + second[1]
 
     def build(self, params: Params, series: Series, starts: Array, shocks: Factors) -> Factors:
         return tuple(
-            AR1().build(own, series, starts[i:], shocks[i:])[0] for i, own in enumerate(self._each(params))
+            AR1().build(component, series, starts[i:], shocks[i:])[0]
+            for i, component in enumerate(self._each(params))
         )
 
     def surrogate(self, params: Params, series: Series, sites: Sites) -> PairPath:
         each = self._each(params)
         rho = self.correlations(params)
-        sigma = [own["sigma"] for own in each]
+        sigma = [component["sigma"] for component in each]
         following = has_next_day(len(sites.pull))
         known = series.moves / (1 - rho[0] ** 2 - rho[1] ** 2)
         stiffness = tuple(
@@ -197,10 +199,12 @@ class Superposition(Dynamics):
         return estimate, variance + AR1().level(fast, series, summary)[1] - 2 / summary.days
 
     def first_memory(self, params: Params, starts: Factors) -> Factors:
-        return tuple(AR1().first_memory(own, starts[i:])[0] for i, own in enumerate(self._each(params)))
+        return tuple(
+            AR1().first_memory(component, starts[i:])[0] for i, component in enumerate(self._each(params))
+        )
 
     def next_memory(self, params: Params, tomorrow: Series, memory: Factors, shocks: Factors) -> Factors:
         return tuple(
-            AR1().next_memory(own, tomorrow, memory[i:], shocks[i:])[0]
-            for i, own in enumerate(self._each(params))
+            AR1().next_memory(component, tomorrow, memory[i:], shocks[i:])[0]
+            for i, component in enumerate(self._each(params))
         )

@@ -203,7 +203,7 @@ class SVTarget(Target[ReturnSites]):
             return self.space.unconstrain(params), (factors[0] + mean_level(params), *factors[1:], *mixing)
         shocks = dynamics.innovations(params, self.series, factors)[1]
         units = dynamics.build(params, self.series, jnp.ones(len(shocks)), shocks)
-        white = (lag(own, x[0] / unit[0]) for own, x, unit in zip(shocks, factors, units, strict=True))
+        white = (lag(shock, x[0] / unit[0]) for shock, x, unit in zip(shocks, factors, units, strict=True))
         return self.space.unconstrain(params), (*white, *mixing)
 
     def coordinates(self, sites: ReturnSites, params: Params, h: Array) -> tuple[Array, Array]:

@@ -113,8 +113,11 @@ class VARFit(PanelFit):
     def scalar_draws(self) -> dict[str, np.ndarray]:
         """The identified parameters, and then the last day's log standard deviations and correlations."""
         assert self.ends is not None
-        own = last_covariance(self.model, self.data, self.draws_at(self.thin)["impact"], self.ends)
-        return {**super().scalar_draws(), **{name: values for name, values in own.items() if np.ptp(values)}}
+        last_day = last_covariance(self.model, self.data, self.draws_at(self.thin)["impact"], self.ends)
+        return {
+            **super().scalar_draws(),
+            **{name: values for name, values in last_day.items() if np.ptp(values)},
+        }
 
     def _model_doubts(self) -> list[str]:
         _, inverses, h = self.with_paths
@@ -124,11 +127,11 @@ class VARFit(PanelFit):
         )
         shares = sds / np.quantile(sds, 0.75, axis=1, keepdims=True)
         return [
-            f"the volatility of {name}, given the other series, falls to {own.min():.1%} of its usual size at "
-            f"{label(self.data.y.index, self.lags + int(own.argmin()))}, as a rate's does at its lower bound. Those "
+            f"the volatility of {name}, given the other series, falls to {share.min():.1%} of its usual size at "
+            f"{label(self.data.y.index, self.lags + int(share.argmin()))}, as a rate's does at its lower bound. Those "
             "periods then dominate its equation. Mark them with NaN, or use a shadow rate"
-            for name, own in zip(self._columns, shares, strict=True)
-            if own.min() < _COLLAPSED
+            for name, share in zip(self._columns, shares, strict=True)
+            if share.min() < _COLLAPSED
         ]
 
     def __repr__(self) -> str:

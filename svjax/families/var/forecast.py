@@ -58,8 +58,8 @@ def _mean_paths(coefficients: np.ndarray, recent: np.ndarray, x: np.ndarray) -> 
     """(draw, step, series), with no shocks. `recent` is (draw, lag, series), oldest first."""
     rows = list(recent.swapaxes(0, 1))
     ones = np.ones((len(recent), 1))
-    for own in x:
-        design = np.hstack([ones, *rows[: -recent.shape[1] - 1 : -1], ones * own])
+    for regressors in x:
+        design = np.hstack([ones, *rows[: -recent.shape[1] - 1 : -1], ones * regressors])
         rows.append(np.einsum("dk,dkn->dn", design, coefficients))
     return np.stack(rows[recent.shape[1] :], axis=1)
 
@@ -81,7 +81,7 @@ def _checked_conditions(fit: VARFit, conditions: Any, horizon: int) -> np.ndarra
     elif given is not None and dates is not None:
         unit = {"monthly": "M", "quarterly": "Q", "yearly": "Y"}.get(fit.period, "D")
         ours, theirs = (
-            pd.DatetimeIndex(own).tz_localize(None).to_period(unit) for own in (as_dates(dates), given)
+            pd.DatetimeIndex(index).tz_localize(None).to_period(unit) for index in (as_dates(dates), given)
         )
         rows = ours.get_indexer(theirs)
     else:
@@ -215,8 +215,8 @@ def vectors_through(fit: VARFit, data: Data, targets: pd.DataFrame, scoring: Sco
     recent = ends[:, count:].reshape(len(ends), -1, count)
     explosive = largest_roots(params["coefficients"], fit.lags) > 1
     x = np.zeros((data.days, 0)) if data.x is None else data.x.to_numpy()
-    for y, target, own in zip(data.y.to_numpy()[1:], targets.to_numpy()[1:], x[1:], strict=True):
-        means = _mean_paths(params["coefficients"], recent, np.tile(own, (horizon, 1)))
+    for y, target, regressors in zip(data.y.to_numpy()[1:], targets.to_numpy()[1:], x[1:], strict=True):
+        means = _mean_paths(params["coefficients"], recent, np.tile(regressors, (horizon, 1)))
         seen = ~np.isnan(target)
         variances = _future_variances(generator, params, h, horizon)
         gaps = target - means[:, -1]

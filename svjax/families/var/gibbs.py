@@ -120,8 +120,8 @@ class VARSweep:
         roots = roots_of(grams, prior)
         gaps = (self.space.prior("coefficients").origin - _at_the_means(params, params["coefficients"], 1)).T
 
-        def equation(errors: Array, own: tuple[Array, ...]) -> tuple[Array, Array]:
-            key, root, pull, load, column = own
+        def equation(errors: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+            key, root, pull, load, column = row
             change = draw_normal(key, root, pull + (load @ (weights * errors)) @ design)
             return errors - column[:, None] * (design @ change), change
 
@@ -153,8 +153,8 @@ class VARSweep:
         pull = jnp.sum(weights * explained * self._errors(params, y)) + precision * jnp.sqrt(kappa)
 
         def log_density(root: Array) -> Array:
-            own = self.space.prior(name).log_density_anywhere(root**2) + jnp.log(jnp.maximum(root, 0))
-            return own + root * (pull - precision * root / 2)
+            log_prior = self.space.prior(name).log_density_anywhere(root**2) + jnp.log(jnp.maximum(root, 0))
+            return log_prior + root * (pull - precision * root / 2)
 
         root = walk(
             stretch_key,
@@ -183,9 +183,9 @@ class VARSweep:
             )
             return batched(draw_normal, keys, roots, -jnp.einsum("iki->ik", grams) * is_free)[below]
 
-        def row(impact: Array, own: tuple[Array, ...]) -> tuple[Array, None]:
+        def row(impact: Array, inputs: tuple[Array, ...]) -> tuple[Array, None]:
             """det B is linear in a row, so along one whitened direction the row's density is a chi's."""
-            place, root, white, length = own
+            place, root, white, length = inputs
             along = solve_triangular(root, jnp.linalg.solve(impact, jnp.eye(count)[place]), lower=True)
             along /= jnp.linalg.norm(along)
             white += (length - white @ along) * along
@@ -249,8 +249,8 @@ class VARSweep:
         if "nu" in self.space.names:
 
             def log_density(x: Array) -> Array:
-                own = self.space.prior("nu").log_density_anywhere(nu := 2 + jnp.exp(x)) + x
-                return own + jnp.sum(StudentT().log_density({"nu": nu}, standard))
+                log_prior = self.space.prior("nu").log_density_anywhere(nu := 2 + jnp.exp(x)) + x
+                return log_prior + jnp.sum(StudentT().log_density({"nu": nu}, standard))
 
             params = {
                 **params,

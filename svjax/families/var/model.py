@@ -196,9 +196,11 @@ class VAR(Model):
             design = self._design(data) - design_means
             start = means.copy()
             for place, column in enumerate(widths.T * 0.2):
-                own = design * column / scales[place]
+                scaled = design * column / scales[place]
                 misfit = (y[self.lags :, place] - design @ means[:, place]) / scales[place]
-                start[:, place] += column * np.linalg.solve(own.T @ own + np.eye(len(column)), own.T @ misfit)
+                start[:, place] += column * np.linalg.solve(
+                    scaled.T @ scaled + np.eye(len(column)), scaled.T @ misfit
+                )
             return start
 
         labels = ("const", *lags, *map(str, x.columns))
@@ -250,7 +252,7 @@ class VAR(Model):
         data = data or Data(pd.DataFrame(np.random.default_rng(0).normal(size=(50 + self.lags, 2))))
         is_triangular = self.impact == "triangular"
         level = 2 * np.log(self.scales(data))
-        own: dict[str, Any] = {
+        by_shock: dict[str, Any] = {
             "labels": self.shock_names(data),
             "takes_one_for_all": True,
             "is_identified": is_triangular,
@@ -261,12 +263,12 @@ class VAR(Model):
             Parameter("kappa_own", Gamma(1, 5), 0.1, 0),
             Parameter("kappa_other", Gamma(1, 25), 0.01, 0),
             Parameter("kappa_impact", Gamma(1, 1), 0.3, 0),
-            *[Parameter("mu", Normal(0, 3), level - 0.5, shift=level, **own)] * is_triangular,
+            *[Parameter("mu", Normal(0, 3), level - 0.5, shift=level, **by_shock)] * is_triangular,
         ]
         if self.volatility == "stochastic":
             parameters += [
-                Parameter("phi", Beta(20, 1.5), 0.9, -1, 1, **own),
-                Parameter("sigma", Gamma(2, 6), 0.3, 0, **own),
+                Parameter("phi", Beta(20, 1.5), 0.9, -1, 1, **by_shock),
+                Parameter("sigma", Gamma(2, 6), 0.3, 0, **by_shock),
             ]
         parameters += catalogue.shared_parameters(StudentT())[:1] * (self.errors == "t")
         named = _CHAN if self._prior_set == "chan" else {}

@@ -88,10 +88,10 @@ def response_grid(figure: Figure, table: pd.DataFrame) -> None:
     shocks, names = (table.index.unique(level) for level in ("shock", "series"))
     figure.set_size_inches(0.8 + 2.1 * len(shocks), 0.8 + 1.5 * len(names))
     grid = figure.subplots(len(names), len(shocks), sharex=True, sharey="row", squeeze=False)
-    for (shock, name), own in table.groupby(level=["shock", "series"], sort=False):
+    for (shock, name), rows in table.groupby(level=["shock", "series"], sort=False):
         axes = grid[names.get_loc(name), shocks.get_loc(shock)]
         axes.axhline(0, color=GREY, linewidth=0.6)
-        band(axes, own.index.get_level_values("horizon"), own)
+        band(axes, rows.index.get_level_values("horizon"), rows)
         axes.tick_params(labelsize=8)
         axes.xaxis.get_major_locator().set_params(integer=True, nbins=4)
     for axes, shock in zip(grid[0], shocks, strict=True):

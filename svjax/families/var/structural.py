@@ -84,25 +84,25 @@ class Identified:
         roots = self.fit.largest_roots[self.draws]
         stable = np.flatnonzero(roots <= max(np.median(roots), 1))
         some = stable[np.unique(np.linspace(0, len(stable) - 1, _HISTORY_PAIRS).astype(int))]
-        own = replace(self, draws=self.draws[some], rotations=self.rotations[some])
+        block = replace(self, draws=self.draws[some], rotations=self.rotations[some])
         params, inverses, h = fit.with_paths
         lags = fit.lags
         count = len(self.order)
         y = np.tile(fit.data.y.to_numpy(), (len(some), 1, 1))
         x = fit.model.series(fit.data, fit.data.days).x
         if np.isnan(y).any():
-            y = np.where(np.isnan(y), fit.path_draws()[1][own.draws, count:].swapaxes(1, 2), y)
+            y = np.where(np.isnan(y), fit.path_draws()[1][block.draws, count:].swapaxes(1, 2), y)
         design = [
             np.ones_like(y[:, lags:, :1]),
             *(y[:, lags - lag : -lag] for lag in range(1, lags + 1)),
             np.tile(x[lags:], (len(y), 1, 1)),
         ]
-        residuals = y[:, lags:] - np.concatenate(design, axis=2) @ params["coefficients"][own.draws]
+        residuals = y[:, lags:] - np.concatenate(design, axis=2) @ params["coefficients"][block.draws]
         impulses = np.empty((*residuals.shape, count))
         for day in range(residuals.shape[1]):
-            impacts = own.impacts(inverses * np.exp(h[:, None, :, day].astype(float) / 2))
+            impacts = block.impacts(inverses * np.exp(h[:, None, :, day].astype(float) / 2))
             impulses[:, day] = impacts * np.linalg.solve(impacts, residuals[:, day, :, None]).swapaxes(1, 2)
-        parts = propagated(own._lagged(), impulses).mean(axis=0)
+        parts = propagated(block._lagged(), impulses).mean(axis=0)
         named = len(self.shocks)
         others = [parts[..., named:].sum(axis=2, keepdims=True)] * (named < count)
         baseline = (y[:, lags:].mean(axis=0) - parts.sum(axis=2))[..., None]
@@ -119,7 +119,7 @@ def _sign_table(fit: VARFit, signs: Any) -> np.ndarray:
     if (
         not isinstance(signs, Mapping)
         or not signs
-        or not all(isinstance(own, Mapping) and own for own in signs.values())
+        or not all(isinstance(of_shock, Mapping) and of_shock for of_shock in signs.values())
     ):
         raise InputError(
             'signs must give each shock its signs by series, as in {"supply": {"gdp": 1, "inflation": -1}}'
@@ -127,8 +127,8 @@ def _sign_table(fit: VARFit, signs: Any) -> np.ndarray:
     if len(signs) > (count := len(fit.data.names)):
         raise InputError(f"signs names {len(signs)} shocks, but {count} series have only {count}")
     table = np.zeros((count, len(signs)))
-    for column, own in enumerate(signs.values()):
-        for name, sign in own.items():
+    for column, of_shock in enumerate(signs.values()):
+        for name, sign in of_shock.items():
             if sign not in (1, -1, "+", "-"):
                 raise InputError(f"the sign of {name} must be 1 or -1, not {sign!r}")
             table[fit.place_of(name), column] = 1 if sign in (1, "+") else -1
@@ -166,7 +166,7 @@ def identify(fit: VARFit, day: Any, order: Any, signs: Any, sign_horizon: int, s
         rotations[..., :named] *= np.where(is_right, 1, -1)[:, None]
         kept = np.flatnonzero((is_right | is_opposite).all(axis=1))
         pairs.append((kept, rotations[kept]))
-        if sum(len(own) for own, _ in pairs) >= _MOST_PAIRS:
+        if sum(len(kept) for kept, _ in pairs) >= _MOST_PAIRS:
             break
     draws, rotations = map(np.concatenate, zip(*pairs, strict=True))
     share = f"only {len(draws)} of {len(pairs) * total:,} pairs of a draw and a rotation meet the sign restrictions"
