@@ -96,10 +96,15 @@ class Program:
         for operation in (operation for operation in body.values() if operation["kind"] not in NO_KERNEL):
             called = [own for own in re.findall(r"%([\w.-]+)", operation["rest"]) if own in self.bodies]
             if operation["kind"] == "while":
-                trips = re.search(r'"known_trip_count":\{"n":"(\d+)', operation["rest"])
+                static_length = re.search(r'"known_trip_count":\{"n":"(\d+)', operation["rest"])
                 turn = self.cost(re.search(r"body=%([\w.-]+)", operation["rest"])[1])
-                total.update({what: count * int(trips[1] if trips else 1) for what, count in turn.items()})
-                total["waits"] += trips is None
+                total.update(
+                    {
+                        what: count * int(static_length[1] if static_length else 1)
+                        for what, count in turn.items()
+                    }
+                )
+                total["waits"] += static_length is None
             elif operation["kind"] in ("conditional", "call"):
                 total.update(max(map(self.cost, called), key=lambda own: own["bytes"]))
                 total["waits"] += operation["kind"] == "conditional"

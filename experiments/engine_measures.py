@@ -113,7 +113,7 @@ def bytes_copied() -> float:
 
     arrays.to_host, arrays.is_host = counted, lambda _: False
     fit = svjax.fit(LEVERAGE, sp500(1258)[:1000], chains=4096, draws=25, warmup=25)
-    kept = [*fit.draws.values(), *fit.sample_stats.values(), fit.ends, fit.daily.to_numpy()]
+    kept = [*fit.draws.values(), *fit.sample_stats.values(), fit.last_state, fit.daily.to_numpy()]
     return copied[0] / sum(array.nbytes for array in kept)
 
 

@@ -49,21 +49,21 @@ def warn_all(doubts: Iterable[str]) -> None:
         warn(doubt)
 
 
-def suggestion(given: Any, valid: Iterable[Any]) -> str:
+def suggestion(given: object, valid: Iterable[object]) -> str:
     """A question to end a message with, if `given` is nearly one of the `valid` names."""
     close = difflib.get_close_matches(str(given), [name for name in valid if isinstance(name, str)], 1)
     return f". Did you mean {close[0]!r}?" if close else ""
 
 
-def listed(names: Iterable[Any]) -> str:
+def listed(names: Iterable[object]) -> str:
     return ", ".join(repr(name) for name in names)
 
 
 def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def check_choice(name: str, value: Any, valid: Iterable[Any]) -> None:
+def check_choice(name: str, value: object, valid: Iterable[object]) -> None:
     valid = list(valid)
     if not (value is None or isinstance(value, str | Integral)) or value not in valid:
         raise InputError(
@@ -71,13 +71,13 @@ def check_choice(name: str, value: Any, valid: Iterable[Any]) -> None:
         )
 
 
-def check_flag(name: str, value: Any) -> bool:
+def check_flag(name: str, value: object) -> bool:
     if not isinstance(value, bool) and type(value).__name__ not in ("bool", "bool_"):
         raise InputError(f"{name} must be True or False, not {value!r}")
     return bool(value)
 
 
-def check_count(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
+def check_count(name: str, value: object, least: int = 1, most: int | None = None) -> int:
     """`most` is by default the limit that goes with the name, if there is one."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
@@ -86,7 +86,7 @@ def check_count(name: str, value: Any, least: int = 1, most: int | None = None) 
     return int(value)
 
 
-def check_seed(seed: Any) -> int:
+def check_seed(seed: int) -> int:
     if check_count("seed", seed, 0) >= 2**63:
         raise InputError(f"seed must be below 2**63, not {seed!r}")
     return int(seed)

@@ -1,10 +1,14 @@
 """`svjax.load`."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import replace
 from importlib import import_module
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+from jax import Array
 
 from svjax.api.results import Fit, as_fit
 from svjax.exceptions import InputError
@@ -13,6 +17,10 @@ from svjax.models.preparation import check_model
 from svjax.models.returns import ErrorLaw
 from svjax.results.posterior import Posterior
 from svjax.results.storage import outline_of
+
+if TYPE_CHECKING:
+    from svjax_kernels.filters.particle import Nonlinear
+
 
 # Giving a record the methods that suit its model, and `svjax.load`.
 
@@ -43,8 +51,8 @@ def load(
     path: str | PathLike[str],
     *,
     model: Model | None = None,
-    log_likelihood: Any = None,
-    simulate: Callable[..., Any] | None = None,
+    log_likelihood: Callable[..., Array] | Nonlinear | None = None,
+    simulate: Callable[..., Array] | None = None,
     errors: ErrorLaw | None = None,
 ) -> Fit:
     """Read a fit that `save` wrote, in this version of svjax or an earlier one.
@@ -65,7 +73,7 @@ def load(
     if model is not None:
         return as_fit(_with_model(posterior, model))
     given = {"log_likelihood": log_likelihood, "simulate": simulate, "errors": errors}
-    code = {name: function for name, function in given.items() if function is not None}
+    code: dict[str, Any] = {name: function for name, function in given.items() if function is not None}
     saved = posterior.model.to_plain()["options"]
     if not code:
         return as_fit(posterior)
@@ -76,5 +84,5 @@ def load(
     if errors is not None and model.to_plain()["options"]["errors"]["numbers"] != saved["errors"]["numbers"]:
         raise InputError(f"{errors} is not the error law that was fitted: its density has other values")
     model.series(posterior.data, posterior.data.days)
-    model.signatures(posterior.data)
+    model.code_fingerprint(posterior.data)
     return as_fit(replace(posterior, model=model))

@@ -26,7 +26,15 @@ _LATER_OPTIONS: dict[str, dict[str, object]] = {
     "TimeVaryingRegression": {"reverting": False, "errors": "normal"},
 }
 # Fields of a sampler's tuning or state, by which a checkpoint names its arrays.
-_RENAMED_FIELDS = {"fineness": "inverse_step", "is_expanded": "is_rough"}
+_RENAMED_FIELDS = {
+    "fineness": "inverse_step",
+    "is_expanded": "float32_gradient",
+    "is_rough": "float32_gradient",
+    "pull": "information",
+    "pull_slopes": "information_slopes",
+    "leaps": "volatility_jumps",
+    "mean_leap": "mean_jump",
+}
 
 
 def _with_every_option(model: Plain, ordered_by: str | None) -> Plain:

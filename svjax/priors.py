@@ -4,13 +4,15 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import KW_ONLY, MISSING, InitVar, dataclass, field, fields, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from svjax.exceptions import InputError, check_number
 from svjax.runtime.tracing import table_cdf, table_quantile, tabulate
+from svjax.runtime.writing import Plain
 
 __all__ = [
     "Beta",
@@ -94,11 +96,11 @@ class Resolved:
     squared: bool = False
     cut: tuple[float, float] = (-math.inf, math.inf)
 
-    def _from_standard(self, z: Any) -> Any:
-        value = self.origin + self.width * z
+    def _from_standard(self, z: float | np.ndarray) -> np.ndarray:
+        value = self.origin + self.width * np.asarray(z)
         return np.sqrt(np.maximum(value, 0)) if self.squared else value
 
-    def _uncut_cdf(self, x: Any) -> Any:
+    def _uncut_cdf(self, x: ArrayLike) -> np.ndarray:
         family = _FAMILIES[self.family]
         z = ((np.square(x) if self.squared else np.asarray(x)) - self.origin) / self.width
         with np.errstate(divide="ignore"):
@@ -119,10 +121,10 @@ class Resolved:
         normaliser = _FAMILIES[self.family].log_normaliser(self.a, self.b)
         return -normaliser - math.log(self.width) - math.log(self.mass)
 
-    def cdf(self, x: Any) -> Any:
+    def cdf(self, x: ArrayLike) -> np.ndarray:
         return (self._uncut_cdf(np.clip(x, *self.support)) - self._uncut_cdf(self.support[0])) / self.mass
 
-    def quantile(self, probability: Any) -> Any:
+    def quantile(self, probability: ArrayLike) -> np.ndarray:
         uncut = self._uncut_cdf(self.support[0]) + self.mass * np.asarray(probability)
         return self._from_standard(_FAMILIES[self.family].quantile(uncut, self.a, self.b))
 
@@ -137,13 +139,15 @@ class Prior(ABC):
     def __repr__(self) -> str:
         """As the user would write it."""
         shown = [
-            option for option in fields(self) if option.repr and getattr(self, option.name) != option.default
-        ]  # type: ignore[arg-type]
+            option
+            for option in fields(cast(Any, self))
+            if option.repr and getattr(self, option.name) != option.default
+        ]
         parts = []
         for option in shown:
             value = getattr(self, option.name)
             parts.append(
-                f"{option.name}=" * (option.default is not MISSING)
+                ("" if option.default is MISSING else f"{option.name}=")
                 + (f"{value:.6g}" if isinstance(value, float) else repr(value))
             )
         return f"{type(self).__name__}({', '.join(parts)})"
@@ -164,7 +168,7 @@ def _interval(prior: Any, low: float, high: float) -> tuple[float, float]:
     return low if prior.low is None else prior.low, high if prior.high is None else prior.high
 
 
-def _stretched(prior: Any, low: float, high: float) -> dict[str, Any]:
+def _stretched(prior: Any, low: float, high: float) -> Plain:
     low, high = _interval(prior, low, high)
     if not 0 < high - low < math.inf:
         raise InputError(f"{prior} needs a bounded interval, not ({low:g}, {high:g}): give its low and high")
@@ -386,7 +390,7 @@ class Truncated(Prior):
         return cut
 
 
-def to_plain(prior: Any) -> dict[str, Any]:
+def to_plain(prior: Any) -> Plain:
     """A form that JSON can hold."""
     values = {option.name: getattr(prior, option.name) for option in fields(prior)}
     if "prior" in values:
@@ -394,7 +398,7 @@ def to_plain(prior: Any) -> dict[str, Any]:
     return {"family": type(prior).__name__, **values}
 
 
-def from_plain(plain: dict[str, Any]) -> Prior:
+def from_plain(plain: Plain) -> Prior:
     values: dict[str, Any] = {
         name: from_plain(v) if name == "prior" else v for name, v in plain.items() if name != "family"
     }

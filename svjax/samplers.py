@@ -46,7 +46,7 @@ __all__ = [
 _SHAPE = "build(log_density, step_size) must give a BlackJAX algorithm, with init and step"
 
 
-class _Tried(NamedTuple):
+class _TriedStep(NamedTuple):
     algorithm: Algorithm
     signature: str
 
@@ -110,7 +110,7 @@ class BlackJAX(Sampler):
             rate = check_number("target_acceptance", self.target_acceptance, 0, 1)
             object.__setattr__(self, "target_acceptance", rate)
 
-    def _try(self, model: Model, data: Data) -> _Tried:
+    def _try(self, model: Model, data: Data) -> _TriedStep:
         target = model.target(data, data.days)
         algorithm = Algorithm(self.build)
         size = target.space.size + sum(int(np.prod(shape)) for shape in target.latent_shapes)
@@ -132,12 +132,12 @@ class BlackJAX(Sampler):
                     )
                 number = float(np.sum(np.asarray(state.position) ** 3)) + float(rate or 0)
                 _signatures[known, self.step_size] = f"{number:.6g}"
-        return _Tried(replace(algorithm, fingerprint=known), _signatures[known, self.step_size])
+        return _TriedStep(replace(algorithm, fingerprint=known), _signatures[known, self.step_size])
 
     def refusal(self, model: Model, data: Data) -> str | None:
         return None if has_gradient(model) and self._try(model, data) else repr(model)
 
-    def signatures(self, model: Model, data: Data) -> list[str]:
+    def code_fingerprint(self, model: Model, data: Data) -> list[str]:
         return [self._try(model, data).signature]
 
     def warm_up(self, model: Model, data: Data, warmup: int) -> WarmUp:

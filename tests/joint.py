@@ -14,8 +14,7 @@ from svjax.families.sv.higher_orders import FilteredDynamics
 from svjax.models.parameters import satisfies
 from svjax.priors import Beta, Gamma, Normal
 from svjax.runtime.precision import float64
-from svjax_kernels.densities.errors import Normal as NormalErrors
-from svjax_kernels.densities.errors import white_from_gamma
+from svjax_kernels.densities.errors import NormalLaw, white_from_gamma
 from svjax_kernels.densities.space import coefficients_from_partials
 from svjax_kernels.mcmc import transport
 from svjax_kernels.mcmc.targets import Expansion, LowRank, MappedTarget, Position, monomials
@@ -151,7 +150,7 @@ def check_sv_kernel(model, step, padding=0, **options):
 
     simple = not (process.switching or process.jumps or process.measurement or padding or count > 1)
     can_redraw = simple and (
-        not model.leverage or (model.leverage is True and isinstance(process.errors, NormalErrors))
+        not model.leverage or (model.leverage is True and isinstance(process.errors, NormalLaw))
     )
     result = joint_distribution_test(
         draw_joint, move, redraw_data=redraw if can_redraw else None, statistics=statistics, **options

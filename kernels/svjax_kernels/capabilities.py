@@ -12,7 +12,8 @@ from jax import Array
 from svjax_kernels.pytrees import Params
 
 if TYPE_CHECKING:
-    from svjax.families.sv.grid import Grid
+    from svjax_kernels.densities.motion import AR1Params
+    from svjax_kernels.filters.kalman import Belief
 
 
 Data = Any  # a `Series`, or a panel: whatever the process's model makes of its data
@@ -46,7 +47,7 @@ class HasPaths(Protocol):
 
     def paths(self, series: Data) -> int: ...
 
-    def motion(self, params: Params) -> Any: ...
+    def motion(self, params: Params) -> AR1Params: ...
 
     def as_paths(self, params: Params, h: Array) -> Array:
         """From the log variances that `describe` gives."""
@@ -68,16 +69,18 @@ class HasDynamics(Protocol):
     """Its one log variance follows a law of motion with a Gaussian surrogate, as in SV."""
 
     @property
-    def dynamics(self) -> Any: ...
+    def dynamics(self) -> object: ...
 
     def log_joint_terms(self, params: Params, series: Data, factors: tuple[Array, ...]) -> Array: ...
 
 
 @runtime_checkable
-class HasLeaps(Protocol):
+class HasVolatilityJumps(Protocol):
     """A jump in its return also lifts the next log variance, so the path's posterior has many modes."""
 
-    def leap(self, params: Params, error: Array, h: Array, mixing: Any, observed: Array) -> Any:
+    def volatility_jump(
+        self, params: Params, error: Array, h: Array, mixing: dict[str, Array], observed: Array
+    ) -> tuple[Any, Array]:
         """The law of that rise given the return, and how far each unit of it moves the log variance."""
 
 
@@ -113,16 +116,6 @@ class CanForecast(Protocol):
 
 
 @runtime_checkable
-class HasGrid(Protocol):
-    """Its log variance may be summed out on a grid."""
-
-    def grid_refusal(self) -> str | None:
-        """The part of the model that prevents it, if there is one."""
-
-    def grid(self, points: int, with_cdf: bool = False) -> Grid: ...
-
-
-@runtime_checkable
 class CanSimulate(Protocol):
     def draw_series(self, key: Array, params: Params, series: Data) -> Drawn:
         """On the days of `series`, with its regressors."""
@@ -137,7 +130,7 @@ class CanReplicate(Protocol):
 
 @runtime_checkable
 class HasStates(Protocol):
-    def beliefs(self, params: Params, series: Data) -> dict[str, Any]:
+    def beliefs(self, params: Params, series: Data) -> dict[str, Belief]:
         """Of its linear states, "filtered" and "smoothed"."""
 
 

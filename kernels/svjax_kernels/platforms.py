@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
 T = TypeVar("T")
+S = TypeVar("S")
 
 # `with associative(flag)` settles the choice for this thread, which also spares tracing the other form.
 associative = jax.make_user_context(default_value=None)
@@ -26,11 +27,11 @@ natively = jax.make_user_context(default_value=False)
 native_part: ContextVar[Callable[..., Any] | None] = ContextVar("native_part", default=None)
 
 
-def by_platform(sequential: Callable[..., T], at_once: Callable[..., T], *args: Any) -> T:
+def by_platform(sequential: Callable[..., T], parallel: Callable[..., T], *args: object) -> T:
     """The form that suits the platform which the program is lowered for."""
     if associative.value is None:
-        return lax.platform_dependent(*args, cpu=sequential, default=at_once)
-    return (at_once if associative.value else sequential)(*args)
+        return lax.platform_dependent(*args, cpu=sequential, default=parallel)
+    return (parallel if associative.value else sequential)(*args)
 
 
 def on_a_cpu(scan: Callable[..., T]) -> Callable[..., T]:
@@ -77,9 +78,9 @@ def split_rows(rows: Array, places: list[int]) -> list[Array]:
     return apart(jnp.split(apart(rows), places)) if natively.value else jnp.split(rows, places)
 
 
-def batched(function: Callable[..., T], *args: Any, side_by_side: bool | None = None) -> T:
+def batched(function: Callable[..., T], *args: object, vmapped: bool | None = None) -> T:
     """`function` over the first axis: by `vmap`, or on a CPU in turn, where `vmap` takes a scan off its native loop."""
-    if prefers_associative() if side_by_side is None else side_by_side:
+    if prefers_associative() if vmapped is None else vmapped:
         return jax.vmap(function)(*args)
     if len(jax.tree.leaves(args)[0]) == 1:
         return jax.tree.map(lambda leaf: leaf[None], function(*jax.tree.map(lambda leaf: leaf[0], args)))
@@ -87,42 +88,43 @@ def batched(function: Callable[..., T], *args: Any, side_by_side: bool | None = 
 
 
 def repeat(
-    body: Callable[[Array, T], tuple[T, Any]],
+    body: Callable[[Array, T], tuple[T, S]],
     carry: T,
     count: Array | int,
-    trips: int | None,
-    rows: Any = None,
-) -> tuple[T, Any]:
+    static_length: int | None,
+    rows: S | None = None,
+) -> tuple[T, S]:
     """`count` turns of `body`, each of which also gives a row of `rows`.
 
     An accelerator sends a loop's predicate to the host on every turn, unless the number of turns is fixed. So
-    there, if `trips` is given, it takes that many and discards those past `count`.
+    there, if `static_length` is given, it takes that many and discards those past `count`.
     """
     body = jax.jit(body) if associative.value is None else body  # so that the two forms share one trace
 
-    def turn(number: Array, both: tuple[T, Any]) -> tuple[T, Any]:
+    def turn(number: Array, both: tuple[T, S]) -> tuple[T, S]:
         carry, row = body(number, both[0])
         return carry, jax.tree.map(
             lambda kept, new: lax.dynamic_update_index_in_dim(kept, new, number, 0), both[1], row
         )
 
-    def as_counted(carry: T) -> tuple[T, Any]:
+    def as_counted(carry: T) -> tuple[T, S]:
         return lax.fori_loop(0, jnp.asarray(count, int), turn, (carry, rows))
 
-    def masked(carry: T, number: Array) -> tuple[T, Any]:
+    def masked(carry: T, number: Array) -> tuple[T, S]:
         following, row = body(number, carry)
-        is_whole = isinstance(count, int) and count == trips
+        is_whole = isinstance(count, int) and count == static_length
         return following if is_whole else select(number < count, following, carry), row
 
-    if trips is None:
+    if static_length is None:
         return as_counted(carry)
-    return by_platform(as_counted, lambda carry: lax.scan(masked, carry, jnp.arange(trips)), carry)
+    return by_platform(as_counted, lambda carry: lax.scan(masked, carry, jnp.arange(static_length)), carry)
 
 
 def repeat_until(
-    is_done: Callable[[T], Array], body: Callable[[Array, T], T], carry: T, most: int, trips: int
+    is_done: Callable[[T], Array], body: Callable[[Array, T], T], carry: T, most: int, static_length: int
 ) -> T:
-    """At `most` so many turns on a CPU. An accelerator takes `trips`, and discards those that were not needed."""
+    """At `most` so many turns on a CPU. An accelerator takes `static_length`, and discards those that were not
+    needed."""
     body = jax.jit(body) if associative.value is None else body
 
     def as_needed(carry: T) -> T:
@@ -136,7 +138,7 @@ def repeat_until(
         return lax.scan(
             lambda carry, number: (select(is_done(carry), carry, body(number, carry)), None),
             carry,
-            jnp.arange(trips),
+            jnp.arange(static_length),
         )[0]
 
     return by_platform(as_needed, as_fixed, carry)

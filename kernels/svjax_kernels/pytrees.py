@@ -5,11 +5,11 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from svjax_kernels.platforms import pad, prefers_associative
+from svjax_kernels.platforms import T, pad, prefers_associative
 
-T = TypeVar("T")
 Params = dict[str, Array]
 
 NARROWER = {"float64": "float32", "int64": "int32"}
@@ -40,7 +40,7 @@ def total(terms: Array) -> Array:
     return jnp.sum(jnp.ones(len(rows), rows.dtype) @ rows)
 
 
-def squared_norm(tree: Any) -> Array:
+def squared_norm(tree: object) -> Array:
     return sum((total(leaf * leaf) for leaf in jax.tree.leaves(tree)), jnp.zeros(()))
 
 
@@ -51,8 +51,9 @@ class Method:
     owner: Any
     name: str
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: object) -> Any:
         return getattr(self.owner, self.name)(*args)
 
 
 PyTree = Any  # arrays in any nest of tuples, dicts and registered classes
+AnyArray = TypeVar("AnyArray", Array, np.ndarray)

@@ -25,7 +25,7 @@ _SHIFTS, _FACTORS = np.array([[30, 27], [0xBF58476D1CE4E5B9, 0x94D049BB133111EB]
 _ONE_BITS = np.uint64(0x3FF0000000000000)
 
 
-def _round(bits: Array, shift: Any, factor: Any) -> Array:
+def _round(bits: Array, shift: Array | np.uint64, factor: Array | np.uint64) -> Array:
     return (bits ^ (bits >> shift)) * factor
 
 
@@ -72,7 +72,7 @@ def _split(words: Array, shape: Sequence[int]) -> Array:
     return _words(_stream(_seed_of(words, 1, looped=True), shape))
 
 
-def _fold_in(words: Array, data: Any) -> Array:
+def _fold_in(words: Array, data: Array | int) -> Array:
     return _words(_mix(_seed_of(words, 2) + _STRIDE * jnp.asarray(data, jnp.uint64)))
 
 

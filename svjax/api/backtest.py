@@ -16,14 +16,14 @@ from svjax.api.plan import Plan, RunOptions
 from svjax.api.results import Fit, as_fit
 from svjax.api.sampling import draw_posterior
 from svjax.data.extras import align, is_plain, labels_its_rows
-from svjax.data.labels import as_dates, as_pandas, label, named_quarter
+from svjax.data.labels import Frame, TableLike, Weights, as_dates, as_pandas, label, named_quarter
 from svjax.data.panel import portfolio_returns, to_weights, weight_doubts
-from svjax.data.series import MIN_OBSERVATIONS, Data, Frame, Weights
+from svjax.data.series import MIN_OBSERVATIONS, Data
 from svjax.engine.running import progress_bar
 from svjax.engine.samplers import Sampler
 from svjax.exceptions import FitWarning, InputError, check_choice, check_count, counted, warn
 from svjax.forecast.one_step import Scoring, summed_ahead
-from svjax.forecast.risk import Position, check_level, is_calibrated
+from svjax.forecast.risk import Holding, check_level, is_calibrated
 from svjax.forecast.scored import Backtest
 from svjax.forecast.yardsticks import Yardstick
 from svjax.models.base import Model
@@ -165,7 +165,7 @@ _PLAUSIBLE_RATIO = 30
 _FAIR_RATIO = 1.2
 
 
-def _position_of(dates: pd.Index, start: Any) -> int:
+def _position_of(dates: pd.Index, start: Hashable) -> int:
     """A date without a time zone is read in the index's, and one with a zone by its own clock if that has none."""
     moment = start = named_quarter(start)
     try:
@@ -178,7 +178,7 @@ def _position_of(dates: pd.Index, start: Any) -> int:
         raise InputError(f"start must be a number of days or a date, not {start!r}") from None
 
 
-def first_position(index: pd.Index, start: Any) -> int:
+def first_position(index: pd.Index, start: Hashable) -> int:
     if isinstance(start, Integral) and not isinstance(start, bool):
         position = int(start)
     elif (dates := as_dates(index)) is not None and not isinstance(start, Real | None):
@@ -193,7 +193,7 @@ def first_position(index: pd.Index, start: Any) -> int:
     return position
 
 
-def _checked_proxy(proxy: Any, y: pd.Series, first: int, size: float) -> pd.Series:
+def _checked_proxy(proxy: TableLike, y: pd.Series, first: int, size: float) -> pd.Series:
     """On y's days. It is needed only from the `first` forecast on, and `size` is what it should average."""
     given = as_pandas(proxy)
     if labels_its_rows(proxy) and not is_plain(y.index) and not given.index.has_duplicates:
@@ -239,20 +239,20 @@ def _against_proxy(table: pd.DataFrame, proxy: pd.Series, horizon: int) -> pd.Da
 
 def _position_in(
     model: Model, data: Data, weights: np.ndarray | None, side: str, value: float | None, units: str | None
-) -> Position | None:
+) -> Holding | None:
     if value is None:
         if units is not None:
             raise InputError("units needs value")
         return None
     if not model.has_risk:
         raise InputError(f"{model} forecasts no return, so it would ignore value")
-    held = Position.checked(
+    held = Holding.checked(
         value, units, data if weights is None else replace(data, y=data.y.loc[:, weights != 0])
     )
     return held._replace(value=-abs(held.value)) if side == "short" else held
 
 
-def _realized_gains(data: Data, weights: np.ndarray | None, held: Position, horizon: int) -> pd.Series:
+def _realized_gains(data: Data, weights: np.ndarray | None, held: Holding, horizon: int) -> pd.Series:
     gains = held.gain(pd.DataFrame(data.y).apply(summed_ahead, horizon=horizon))
     return portfolio_returns(gains, np.ones(1) if weights is None else weights)
 
@@ -278,22 +278,22 @@ def _warn_of(reasons: dict[Hashable, str], windows: int, fate: str) -> None:
 
 def backtest(
     model: Model | Yardstick,
-    y: Any,
+    y: TableLike,
     *,
-    weights: Any = None,
-    proxy: Any = None,
+    weights: Weights | None = None,
+    proxy: TableLike | None = None,
     horizon: int = 1,
     position: str = "long",
     value: float | None = None,
     units: str | None = None,
     tails: str = "calibrated",
-    start: Any = 500,
+    start: Hashable = 500,
     refit_every: int | None = None,
     window: int | None = None,
     levels: Iterable[float] = (0.01, 0.05),
-    x: Any = None,
-    w: Any = None,
-    measured: Any = None,
+    x: TableLike | None = None,
+    w: TableLike | None = None,
+    measured: TableLike | None = None,
     sampler: str | Sampler | None = None,
     chains: int = 4,
     warmup: int | None = None,

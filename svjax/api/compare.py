@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from svjax.api.results import Fit
-from svjax.data.labels import as_dates, label
+from svjax.data.labels import Name, as_dates, label
 from svjax.data.series import to_floats
 from svjax.evidence.marginal import deviance_criterion, log_marginal_likelihood
 from svjax.exceptions import InputError, check_choice, check_flag, check_number, check_seed, listed, warn_all
@@ -38,7 +37,7 @@ def _explained(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     return fit.data.y.to_numpy(), np.zeros(0) if series.measured is None else np.asarray(series.measured)
 
 
-def _check_comparable(fits: Mapping[Any, Fit]) -> None:
+def _check_comparable(fits: Mapping[Name, Fit]) -> None:
     if not isinstance(fits, Mapping) or not fits:
         raise InputError('compare takes a dict of fits by name, such as {"sv": a, "asv": b}')
     for name, fit in fits.items():
@@ -67,7 +66,7 @@ def _check_comparable(fits: Mapping[Any, Fit]) -> None:
 
 
 def compare(
-    fits: Mapping[Any, Fit], *, dic: bool = True, seed: int = 0, device: Device = "auto"
+    fits: Mapping[Name, Fit], *, dic: bool = True, seed: int = 0, device: Device = "auto"
 ) -> pd.DataFrame:
     """A row for each fit of the same data, the best first.
 
@@ -105,7 +104,7 @@ LOSSES = ("qlike", "mse", "log_score", "joint_log_score", "var", "es")
 _FEWEST_FORECASTS = 10  # that do not overlap
 
 
-def _target(name: Any, table: pd.DataFrame, loss: str) -> Any:
+def _target(name: Hashable, table: pd.DataFrame, loss: str) -> pd.Series:
     """What the loss measures the forecasts against."""
     if loss.endswith("log_score") and not (several := table.filter(regex=r"^realized\[")).empty:
         return several.sort_index(axis=1).stack().rename("realized")
@@ -121,7 +120,7 @@ def _target(name: Any, table: pd.DataFrame, loss: str) -> Any:
     return table[column]
 
 
-def _of_one_series(name: Any, result: Backtest, series: Any) -> Backtest:
+def _of_one_series(name: Hashable, result: Backtest, series: Hashable) -> Backtest:
     if f"realized[{series}]" not in result.forecasts:
         raise InputError(
             f"{name!r} has no forecasts of a series {series!r}; series= is for backtests of a VAR"
@@ -137,7 +136,7 @@ def _with_qlike(table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(qlike=np.log(table["variance"]) + squares / table["variance"])
 
 
-def _as_backtest(name: Any, table: pd.DataFrame, like: Backtest, loss: str, level: float) -> Backtest:
+def _as_backtest(name: Hashable, table: pd.DataFrame, like: Backtest, loss: str, level: float) -> Backtest:
     """A user's own forecasts, on the days of a backtest and against its outcomes."""
     risks = [f"var_{level:g}", f"es_{level:g}"]
     needed = {"qlike": ["variance"], "mse": ["variance"], "var": risks[:1], "es": risks}.get(loss, [loss])
@@ -172,7 +171,7 @@ def _as_backtest(name: Any, table: pd.DataFrame, like: Backtest, loss: str, leve
     )
 
 
-def _losses(name: Any, table: pd.DataFrame, loss: str, level: float) -> pd.Series:
+def _losses(name: Hashable, table: pd.DataFrame, loss: str, level: float) -> pd.Series:
     if loss == "joint_log_score" and loss not in table:
         raise InputError(f"{name!r} forecasts no panel, so it has no {loss!r}")
     if loss in ("qlike", "log_score", "joint_log_score"):
@@ -194,7 +193,9 @@ def _losses(name: Any, table: pd.DataFrame, loss: str, level: float) -> pd.Serie
     return (excess / level + at_risk) / shortfall + np.log(shortfall) - 1
 
 
-def _as_backtests(backtests: Any, loss: str, level: float, series: Any) -> dict[Any, Backtest]:
+def _as_backtests(
+    backtests: Mapping[Name, Backtest | pd.DataFrame], loss: str, level: float, series: Hashable
+) -> dict[Name, Backtest]:
     if not isinstance(backtests, Mapping) or len(backtests) < 2:
         raise InputError(
             'compare_forecasts takes a dict of two or more backtests by name, such as {"sv": a, "gjr": b}'
@@ -218,7 +219,7 @@ def _as_backtests(backtests: Any, loss: str, level: float, series: Any) -> dict[
     }
 
 
-def _check_same_days(backtests: Mapping[Any, Backtest], loss: str) -> None:
+def _check_same_days(backtests: Mapping[Name, Backtest], loss: str) -> None:
     for (first_name, first), (name, other) in combinations(backtests.items(), 2):
         both = f"{first_name!r} and {name!r}"
         ours = first.forecasts
@@ -248,10 +249,10 @@ def _check_same_days(backtests: Mapping[Any, Backtest], loss: str) -> None:
 
 
 def compare_forecasts(
-    backtests: Mapping[Any, Backtest | pd.DataFrame],
+    backtests: Mapping[Name, Backtest | pd.DataFrame],
     *,
     loss: str | None = None,
-    series: Any = None,
+    series: Hashable = None,
     level: float = 0.01,
     confidence: float = 0.9,
     seed: int = 0,

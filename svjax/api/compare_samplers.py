@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from os import PathLike
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from scipy import special
 from svjax.api.plan import Plan, RunOptions
 from svjax.api.results import Fit, as_fit
 from svjax.api.sampling import draw_posterior
-from svjax.data.labels import label
+from svjax.data.labels import TableLike, label
 from svjax.data.series import Data
 from svjax.diagnostics import ess_bulk, mcse, r_hat
 from svjax.diagnostics.convergence import unless_too_short
@@ -33,7 +33,7 @@ def _run(model: Model, data: Data, options: RunOptions) -> Fit:
     return as_fit(draw_posterior(model, data, plan))
 
 
-def _row(fit: Posterior, exact: Posterior) -> list[Any]:
+def _row(fit: Posterior, exact: Posterior) -> list[object]:
     table = fit.summary()
     steps = fit.sample_stats.get("n_steps")
     ess = table[["ess_bulk", "ess_tail"]].min(axis=None)
@@ -51,12 +51,12 @@ def _row(fit: Posterior, exact: Posterior) -> list[Any]:
 
 def compare_samplers(
     model: Model,
-    y: Any,
+    y: TableLike,
     samplers: Mapping[Hashable, str | Sampler],
     *,
-    x: Any = None,
-    w: Any = None,
-    measured: Any = None,
+    x: TableLike | None = None,
+    w: TableLike | None = None,
+    measured: TableLike | None = None,
     chains: int = 4,
     warmup: int | None = None,
     draws: int | None = None,
@@ -167,7 +167,7 @@ def _path_quantities(fit: Posterior, exact: Posterior) -> dict[str, _Quantity]:
     for measure in np.where(sds > 1e-5, measures, -1):
         for first in (0, sds.shape[1] - 1):
             path, day = np.unravel_index(np.nanargmax(measure[:, first:]), measure[:, first:].shape)
-            name = f"log variance{f' {path}' * (len(sds) > 1)} at {label(fit.data.y.index, first + int(day))}"
+            name = f"log variance{f' {path}' if len(sds) > 1 else ''} at {label(fit.data.y.index, first + int(day))}"
             place = np.s_[:, :, path, first + day]
             if measure[path, first + day] >= 0:
                 found[name] = _Quantity(ours[place], theirs[place], measure[:, first:].size)

@@ -15,16 +15,15 @@ from svjax.api.plan import Plan, RunOptions
 from svjax.api.results import Fit, as_fit
 from svjax.api.sampling import draw_posterior, draw_posteriors
 from svjax.data.extras import labels_its_rows, some_rows
-from svjax.data.labels import as_pandas, as_table
+from svjax.data.labels import TableLike, as_pandas, as_table
 from svjax.data.origin import unread_doubts
-from svjax.data.series import Data, TableLike
+from svjax.data.series import Data
 from svjax.engine.checkpoint import began_before_format_3
 from svjax.engine.samplers import Sampler
 from svjax.exceptions import InputError, check_choice, listed, warn_all
 from svjax.models.base import Model
 from svjax.models.preparation import check_model, check_one_series, prepare_data, without_empty_end
 from svjax.models.starts import users_start
-from svjax.report.markup import card
 from svjax.results.posterior import format_table
 from svjax.runtime.devices import Device, check_memory
 
@@ -38,11 +37,11 @@ class _HasFitClass(Protocol[F]):
 
 def fit(
     model: _HasFitClass[F],
-    y: Any,
+    y: TableLike,
     *,
-    x: Any = None,
-    w: Any = None,
-    measured: Any = None,
+    x: TableLike | None = None,
+    w: TableLike | None = None,
+    measured: TableLike | None = None,
     sampler: str | Sampler | None = None,
     chains: int = 4,
     warmup: int | None = None,
@@ -55,9 +54,9 @@ def fit(
     superchains: int | None = None,
     precision: str | None = None,
     batch: int | None = None,
-    start: Mapping[str, Any] | None = None,
+    start: Mapping[str, ArrayLike] | None = None,
     device: Device = "auto",
-    **unknown: Any,
+    **unknown: object,
 ) -> F:
     """Draw from the exact posterior of `model` given the returns `y`.
 
@@ -105,7 +104,7 @@ def fit(
 
 
 def _fit(
-    model: Model, given: dict[str, TableLike], options: RunOptions, start: Mapping[str, ArrayLike] | None
+    model: Model, given: dict[str, Any], options: RunOptions, start: Mapping[str, ArrayLike] | None
 ) -> Fit:
     if not began_before_format_3(options.checkpoint):  # such a run goes on with the rows that it had
         given = without_empty_end(model, **given)
@@ -172,16 +171,18 @@ class Fits(Mapping[Hashable, Fit]):
         return f"{self._heading()}\n\n{format_table(self.summary())}"
 
     def _repr_html_(self) -> str:
+        from svjax.report.markup import card
+
         return card(self._heading(), self.summary(), self.doubts())
 
 
-def _named(values: Any, name: Hashable) -> pd.Series:
+def _named(values: TableLike, name: Hashable) -> pd.Series:
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
     return (values if isinstance(values, pd.Series) else pd.Series(values)).rename(name)
 
 
-def _columns(frame: Any) -> dict[Hashable, pd.Series]:
+def _columns(frame: TableLike) -> dict[Hashable, pd.Series]:
     frame = as_pandas(frame)
     if isinstance(frame, Mapping):
         columns = {name: _named(as_pandas(values), name) for name, values in frame.items()}
@@ -201,11 +202,13 @@ def _columns(frame: Any) -> dict[Hashable, pd.Series]:
     return columns
 
 
-def _own_data(model: Model, name: Hashable, y: pd.Series, zeros: str, extras: dict[str, Any]) -> Data:
+def _data_of_column(
+    model: Model, name: Hashable, y: pd.Series, zeros: str, extras: dict[str, TableLike | None]
+) -> Data:
     """From the series' first observation to its last."""
     present = np.flatnonzero(y.notna())
     rows = slice(present[0], present[-1] + 1) if present.size else slice(None)
-    arguments = {}
+    arguments: dict[str, Any] = {}
     for role, values in extras.items():
         if role == "measured" and isinstance(table := as_pandas(values), pd.DataFrame):
             values = (
@@ -226,19 +229,19 @@ def _own_data(model: Model, name: Hashable, y: pd.Series, zeros: str, extras: di
 
 
 def _prepared(
-    model: Model, frame: Any, zeros: str, extras: dict[str, Any]
+    model: Model, frame: TableLike, zeros: str, extras: dict[str, TableLike | None]
 ) -> tuple[dict[Hashable, Data], dict[Hashable, str]]:
     usable = {}
     failures = {}
     for name, y in _columns(frame).items():
         try:
-            usable[name] = _own_data(model, name, y, zeros, extras)
+            usable[name] = _data_of_column(model, name, y, zeros, extras)
         except InputError as error:
             failures[name] = str(error)
     return usable, failures
 
 
-def _refuse_if_none(fitted: Mapping[Hashable, Any], failures: dict[Hashable, str]) -> None:
+def _refuse_if_none(fitted: Mapping[Hashable, object], failures: dict[Hashable, str]) -> None:
     if not fitted:
         name, cause = next(iter(failures.items()))
         raise InputError(f"no series could be fitted; for {name!r}, {cause}")
@@ -246,11 +249,11 @@ def _refuse_if_none(fitted: Mapping[Hashable, Any], failures: dict[Hashable, str
 
 def fit_many(
     model: Model,
-    frame: Any,
+    frame: TableLike,
     *,
-    x: Any = None,
-    w: Any = None,
-    measured: Any = None,
+    x: TableLike | None = None,
+    w: TableLike | None = None,
+    measured: TableLike | None = None,
     sampler: str | Sampler | None = None,
     chains: int = 4,
     warmup: int | None = None,
@@ -264,7 +267,7 @@ def fit_many(
     precision: str | None = None,
     batch: int | None = None,
     device: Device = "auto",
-    **unknown: Any,
+    **unknown: object,
 ) -> Fits:
     """Fit `model` to each column of `frame`, from its first observation to its last.
 
@@ -293,7 +296,7 @@ def fit_many(
     datasets, failures = _prepared(model, frame, zeros, {"x": x, "w": w, "measured": measured})
     _refuse_if_none(datasets, failures)
     if unread_doubts(frame):
-        failures |= frame.attrs["failures"]
+        failures |= as_pandas(frame).attrs["failures"]
     longest = max(datasets.values(), key=lambda data: data.days)
     plan = Plan.checked(model, longest, options, series=len(datasets))
     every_chain = len(datasets) * plan.lengths.chains

@@ -11,15 +11,16 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from svjax.api.plan import RunOptions
-from svjax.data.labels import label
+from svjax.data.labels import TableLike, label
 from svjax.data.series import Data
 from svjax.diagnostics.summaries import state_table
 from svjax.exceptions import InputError, check_choice, check_count, check_seed, listed, warn_all
 from svjax.likelihood.evaluate import volatility_on_grid
-from svjax.likelihood.maximum import Optimum, Search, find_optimum, ordered_for, values_of
+from svjax.likelihood.maximum import Optimum, SearchOptions, find_optimum, ordered_for, values_of
 from svjax.models.base import Model
 from svjax.models.parameters import Values, by_label, check_names, satisfies, staying_chances
 from svjax.models.preparation import check_one_series, prepare_data, without_empty_end
@@ -57,24 +58,24 @@ class Maximum:
         """Every reason not to trust this estimate, in the data or the search. `mle` warns of each."""
         return [*self.data.doubts, *self.search_doubts]
 
-    def _by_name(self, covariance: np.ndarray) -> dict[str, Any]:
+    def _by_name(self, covariance: np.ndarray) -> dict[str, float | np.ndarray]:
         sizes = np.cumsum([np.size(value) for value in self.params.values()], dtype=int)
         parts = zip(self.params.items(), np.split(np.sqrt(np.diag(covariance)), sizes), strict=False)
         return {name: part if np.ndim(value) else float(part[0]) for (name, value), part in parts}
 
-    def _scalars(self, values: dict[str, Any]) -> pd.Series:
+    def _scalars(self, values: dict[str, float | np.ndarray]) -> pd.Series:
         return pd.Series(
             {k: float(v) for k, v in by_label(self.model.free_parameters(self.data), values).items()},
             dtype=float,
         )
 
     @property
-    def std_errors(self) -> dict[str, Any]:
+    def std_errors(self) -> dict[str, float | np.ndarray]:
         """From the Hessian, by name."""
         return self._by_name(self.errors)
 
     @property
-    def robust_std_errors(self) -> dict[str, Any]:
+    def robust_std_errors(self) -> dict[str, float | np.ndarray]:
         """From the sandwich of Bollerslev and Wooldridge, which holds if the error law is wrong."""
         return self._by_name(self.robust_errors)
 
@@ -98,7 +99,7 @@ class Maximum:
         }
         return pd.DataFrame({name: self._scalars(values) for name, values in columns.items()})
 
-    def _daily(self, capability: type, method: str, kind: str, what: str) -> Any:
+    def _daily(self, capability: type, method: str, kind: str, what: str) -> pd.DataFrame:
         check_choice("kind", kind, _KINDS)
         if not isinstance(self.model.process, capability):
             raise InputError(f"{self.model} has no {what}")
@@ -188,8 +189,8 @@ class MLE(Maximum):
         self,
         horizon: int = 10,
         *,
-        x: Any = None,
-        w: Any = None,
+        x: TableLike | None = None,
+        w: TableLike | None = None,
         tails: str = "calibrated",
         draws: int = 50_000,
         seed: int = 0,
@@ -328,7 +329,7 @@ def _at_the_top(model: Model, data: Data, method: str, optimum: Optimum) -> MLE:
     )
 
 
-def _completed(model: Model, data: Data, start: Mapping[str, Any]) -> Values:
+def _completed(model: Model, data: Data, start: Mapping[str, ArrayLike]) -> Values:
     """The parameters that `start` leaves out make room for those that it gives."""
     if model.start is not None:
         return starting_values(model, data, flat=True)
@@ -339,13 +340,13 @@ def _completed(model: Model, data: Data, start: Mapping[str, Any]) -> Values:
 
 def mle(
     model: Model,
-    y: Any,
+    y: TableLike,
     *,
-    x: Any = None,
-    w: Any = None,
-    measured: Any = None,
+    x: TableLike | None = None,
+    w: TableLike | None = None,
+    measured: TableLike | None = None,
     method: str = "bfgs",
-    start: Mapping[str, Any] | None = None,
+    start: Mapping[str, ArrayLike] | None = None,
     starts: int | None = None,
     max_iterations: int = 500,
     seed: int = 0,
@@ -368,7 +369,9 @@ def mle(
     given = without_empty_end(model, y, x=x, w=w, measured=measured)
     data = prepare_data(model, zeros="missing" if method == "quasi" else zeros, **given)
     _check_method(model, data, method)
-    search = Search(method, None if starts is None else check_count("starts", starts), iterations, seed)
+    search = SearchOptions(
+        method, None if starts is None else check_count("starts", starts), iterations, seed
+    )
     if start is not None:
         check_names("start", start, [parameter.name for parameter in model.every_parameter(data)])
     model = ordered_for(model, data)

@@ -1,7 +1,8 @@
 """What the records of several series share: draws that go with their paths, and results by name and date."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,7 @@ def pooled(values: Values) -> Values:
     return {name: draws.reshape(-1, *draws.shape[2:]) for name, draws in values.items()}
 
 
-def bands(draws: np.ndarray, index: pd.Index, is_explosive: Any = False) -> pd.DataFrame:
+def bands(draws: np.ndarray, index: pd.Index, is_explosive: np.ndarray | bool = False) -> pd.DataFrame:
     """Of (draw, ...) values, with a row for each. The mean leaves out the explosive draws that have run away."""
     draws = draws.reshape(len(draws), -1)
     return pd.DataFrame(
@@ -31,7 +32,7 @@ def bands(draws: np.ndarray, index: pd.Index, is_explosive: Any = False) -> pd.D
 
 
 def last_day_scalars(
-    names: tuple[str, ...], shared: np.ndarray, idiosyncratic: Any = 0.0
+    names: tuple[str, ...], shared: np.ndarray, idiosyncratic: np.ndarray | float = 0.0
 ) -> dict[str, np.ndarray]:
     """The log sds and correlations of the covariances shared shared' + diag(own), as (chain, draw)."""
     sds = np.sqrt(np.sum(shared**2, axis=3) + idiosyncratic)
@@ -67,13 +68,13 @@ class PanelFit(Fit):
 
     def last_draws(self) -> tuple[Values, np.ndarray]:
         """Every parameter, and the last day's state, with the chains pooled."""
-        return self._equally_likely(self.thin, self.ends)
+        return self._equally_likely(self.thin, self.last_state)
 
     def path_draws(self) -> tuple[Values, np.ndarray]:
         """As `last_draws`, for the fewer draws whose whole paths were kept."""
         return self._equally_likely(self.path_thin, self.paths)
 
-    def row_of(self, day: Any) -> int:
+    def row_of(self, day: Hashable) -> int:
         index = self.data.y.index
         dates = as_dates(self.data.y.index)
         if day is None:
@@ -81,7 +82,7 @@ class PanelFit(Fit):
         day = named_quarter(day)
         try:
             if dates is None or isinstance(day, int | np.integer):
-                return int(index.get_loc(day)) if day in index else range(len(index))[day]
+                return int(index.get_loc(day)) if day in index else range(len(index))[cast(int, day)]
             moment = day.start_time if isinstance(day, pd.Period) else pd.Timestamp(day)
             if (moment := moment.tz_localize(dates.tz) if moment.tz is None else moment) in dates:
                 return int(dates.get_loc(moment))
@@ -94,7 +95,7 @@ class PanelFit(Fit):
                 f"the fit has no day {day!r}; its days run from {label(index, 0)} to {label(index, -1)}"
             ) from None
 
-    def place_of(self, name: Any) -> int:
+    def place_of(self, name: Hashable) -> int:
         check_choice("series", str(name), self.data.names)
         return self.data.names.index(str(name))
 

@@ -114,7 +114,7 @@ class Plan:
         placement = Placement.found(
             options.precision, options.batch, options.device, series * options.chains, size
         )
-        sampler = choose_sampler(model, data, options.sampler, placement.side_by_side)
+        sampler = choose_sampler(model, data, options.sampler, placement.vmapped)
         if options.keep_paths and not model.log_variances(data):
             raise InputError(f"{model} would ignore keep_paths: it has no log variance")
         lengths = _run_length(model, data, sampler, options, brief)

@@ -14,6 +14,7 @@ from jax import Array
 
 from svjax.api.plan import Plan, options_of
 from svjax.api.sampling import draw_posterior
+from svjax.data.labels import TableLike, as_pandas
 from svjax.engine.chains import key_words
 from svjax.exceptions import InputError, check_count, check_seed
 from svjax.likelihood.evaluate import (
@@ -34,6 +35,7 @@ from svjax.runtime.precision import float64, in_parallel, make_key
 from svjax.runtime.programs import Runner
 from svjax_kernels.adaptation.templates import Simulate
 from svjax_kernels.capabilities import CanReplicate, CanSimulate, HasEstimate, HasPaths
+from svjax_kernels.densities.series import Series
 from svjax_kernels.pytrees import Method, Params
 
 # Each day's log likelihood at each draw, and a replica of the data from each draw.
@@ -53,7 +55,7 @@ class Pointwise(NamedTuple):
 class _GivenPaths:
     process: HasPaths
 
-    def __call__(self, key: Array, params: Params, series: Any, h: Array) -> tuple[Array, Array | None]:
+    def __call__(self, key: Array, params: Params, series: Series, h: Array) -> tuple[Array, Array | None]:
         h = self.process.as_paths(params, h)
         return self.process.terms_given(params, series, h), self.process.replicate_given(
             key, params, series, h
@@ -64,7 +66,7 @@ class _GivenPaths:
 class _Replicate:
     process: CanReplicate | CanSimulate
 
-    def __call__(self, key: Array, params: Params, series: Any) -> Array:
+    def __call__(self, key: Array, params: Params, series: Series) -> Array:
         if isinstance(self.process, CanReplicate):
             return self.process.replicate(key, params, series).reshape(-1)
         return self.process.draw_series(
@@ -78,7 +80,7 @@ def _each(function: Any, arguments: list[tuple[Any, ...]]) -> Any:
     return jax.tree.map(lambda *rows: np.stack(rows), *in_parallel(lambda row: program(*row), arguments))
 
 
-def _one_step_terms(fit: Posterior, values: list[Values], series: Any) -> np.ndarray:
+def _one_step_terms(fit: Posterior, values: list[Values], series: Series) -> np.ndarray:
     model = fit.model
     data = fit.data
     if has_filter(model):
@@ -132,8 +134,13 @@ _DEAR_DRAWS = 1000
 
 def _thinned(fit: Posterior, kept: slice) -> Posterior:
     draws, stats = ({name: v[:, kept] for name, v in part.items()} for part in (fit.draws, fit.sample_stats))
-    own_paths = fit.paths is not None and not fit.model.inputs.is_panel
-    return replace(fit, draws=draws, sample_stats=stats, paths=fit.paths[:, kept] if own_paths else fit.paths)  # type: ignore[index]
+    has_every_path = fit.paths is not None and not fit.model.inputs.is_panel
+    return replace(
+        fit,
+        draws=draws,
+        sample_stats=stats,
+        paths=fit.paths[:, kept] if has_every_path else fit.paths,  # type: ignore[index]
+    )
 
 
 def _with_paths(fit: Posterior, each: int) -> Posterior:
@@ -214,12 +221,12 @@ class PriorSimulation:
 
 def simulate_prior(
     model: Model,
-    y: Any = None,
+    y: TableLike | None = None,
     *,
     n: int | None = None,
     draws: int = 200,
-    x: Any = None,
-    w: Any = None,
+    x: TableLike | None = None,
+    w: TableLike | None = None,
     seed: int = 0,
     device: Device = "auto",
 ) -> PriorSimulation:
@@ -236,7 +243,7 @@ def simulate_prior(
     data = blank_data(model, n, x=x, w=w)
     if y is not None:
         stand_in: dict[str, Any] = (
-            {"measured": 1 + np.arange(len(y)) % 2} if "measured" in model.inputs.required else {}
+            {"measured": 1 + np.arange(len(as_pandas(y))) % 2} if "measured" in model.inputs.required else {}
         )
         data = prepare_data(model, y, x=x, w=w, **stand_in)
     table: Values = prior_table(model, data, generator, draws)
@@ -245,7 +252,9 @@ def simulate_prior(
         return PriorSimulation(params, None)
     if n is not None and n != data.days and (x is not None or w is not None):
         raise InputError(f"n is {n}, but the regressors have {data.days} rows")
-    blank = replace(data, y=pd.Series(np.resize([1.0, -1.0], n or data.days)), measured=None, signatures=())
+    blank = replace(
+        data, y=pd.Series(np.resize([1.0, -1.0], n or data.days)), measured=None, code_fingerprint=()
+    )
     with working_on(device, draws), float64():
         words = key_words(generator.integers(2**63, size=draws).tolist())
         series = model.series(blank, blank.days)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,21 +11,24 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array, nn
+from numpy.typing import ArrayLike
 
 from svjax.api.plan import Plan
 from svjax.data.series import Data
-from svjax.engine.batch import Batch, joined, stacked, take, to_host
+from svjax.engine.batch import Batch, Kept, Problems, joined, stacked, take, to_host
 from svjax.engine.chains import Chains, key_words
 from svjax.engine.stages import Verdict
 from svjax.exceptions import InputError, check_choice, check_count
-from svjax.models.base import Model
+from svjax.models.base import Model, Outcome
 from svjax.models.parameters import Values, by_label
 from svjax.models.starts import prior_table, starting_points, template_of
 from svjax.results.doubts import MAX_R_HAT, STUCK_R_HAT
+from svjax.runtime.precision import JaxDevice
 from svjax.runtime.programs import Runner
 from svjax_kernels.adaptation.templates import Simulate, fit_out_each
 from svjax_kernels.capabilities import Drawn
 from svjax_kernels.mcmc.summaries import score, score_path
+from svjax_kernels.mcmc.targets import Target
 from svjax_kernels.platforms import batched
 
 _COLUMNS = ("truth", "mean", "sd", "lower", "upper", "r_hat", "inefficiency", "ess", "rank")
@@ -122,32 +125,35 @@ class StudyJob:
     def _true_values(self, numbers: np.ndarray) -> Values:
         return take(self._truths, (numbers // _A_CELL % len(self.truth.designs), numbers % _A_CELL))
 
-    def _simulated(self, numbers: np.ndarray, device: Any, runner: Runner) -> Drawn:
+    def _simulated(self, numbers: np.ndarray, device: JaxDevice, runner: Runner) -> Drawn:
         arguments = key_words(self._seeds[numbers % _A_CELL, 0]), self._true_values(numbers), self._series
         return runner.call(
             Simulate(self.truth.model.process), *arguments, device=device, optimisation="light"
         )
 
-    def _on_the_host(self, y: np.ndarray, measured: np.ndarray | None) -> tuple[Any, Any]:
-        def problem(row: int) -> tuple[Any, Any]:
+    def _on_the_host(self, y: Array, measured: Array | None) -> tuple[Target, Values]:
+        def problem(row: int) -> tuple[Target, Values]:
             data = replace(self.blank, y=pd.Series(np.nan_to_num(y[row].astype(float), posinf=0, neginf=0)))
             if measured is not None:
                 data = replace(
-                    data, measured=pd.Series(self.truth.model.as_given(measured[row].astype(float)))
+                    data, measured=pd.Series(self.truth.model.as_given(np.asarray(measured[row], float)))
                 )
             return self.model.target(data, self.days), starting_points(self.model, data)
 
         return self.plan.placement.lowered(stacked([problem(row) for row in range(len(y))]))
 
-    def problems(self, numbers: np.ndarray, device: Any, runner: Runner) -> tuple[Any, ...]:
+    def problems(self, numbers: np.ndarray, device: JaxDevice, runner: Runner) -> Problems:
         words = key_words(self._seeds[numbers % _A_CELL, 1])
         drawn = self._simulated(numbers, device, runner)
         seen = drawn.y, drawn.measured if "measured" in self.model.inputs.extras else None
         if self._template is None:
             return words, *self._on_the_host(*to_host(seen))
-        return words, *runner.call(fit_out_each, self._template, *seen, device=device, optimisation="light")
+        targets, starts = runner.call(
+            fit_out_each, self._template, *seen, device=device, optimisation="light"
+        )
+        return words, targets, starts
 
-    def judge(self, batch: Batch, chains: Chains, kept: dict[str, Any], can_go_on: bool) -> Verdict:
+    def judge(self, batch: Batch, chains: Chains, kept: Kept, can_go_on: bool) -> Verdict:
         numbers = batch.series["number"]
         device = chains.devices[0]
         lowered = self.plan.placement.lowered
@@ -171,7 +177,7 @@ class StudyJob:
 
 def _rows_of(
     scores: dict[str, np.ndarray], of_path: dict[str, np.ndarray], seconds: np.ndarray, rows: np.ndarray
-) -> list[dict[str, Any]]:
+) -> list[Outcome]:
     table = {name: scores[name].astype(int if name == "rank" else float) for name in _COLUMNS}
     table["seconds"] = np.broadcast_to(seconds[:, None], table["mean"].shape)
     is_finite = np.isfinite(table["mean"]).all(axis=1)
@@ -185,8 +191,8 @@ def _rows_of(
 # A study's designs: the true model, its values, and which of them the fitted model can be scored against.
 
 
-def lengths_of(n: Any) -> list[int | None]:
-    if np.ndim(n) == 0:
+def lengths_of(n: int | Sequence[int] | None) -> list[int | None]:
+    if not isinstance(n, Iterable):
         return [n]
     lengths: list[Any] = [check_count("n", days) for days in n]
     if not lengths or len(set(lengths)) < len(lengths):
@@ -194,7 +200,7 @@ def lengths_of(n: Any) -> list[int | None]:
     return lengths
 
 
-def _gathered(model: Model, blank: Data, row: dict[Any, Any]) -> dict[str, Any]:
+def _gathered(model: Model, blank: Data, row: dict[str, ArrayLike]) -> dict[str, ArrayLike]:
     """A vector may come in one cell, or in columns that are labelled as in a summary, such as "ar[1]"."""
     for p in model.every_parameter(blank):
         labels = list(by_label([p], {p.name: np.zeros(p.shape)}))
@@ -203,7 +209,9 @@ def _gathered(model: Model, blank: Data, row: dict[Any, Any]) -> dict[str, Any]:
     return row
 
 
-def true_values(model: Model, params: Any, blank: Data) -> dict[Hashable, Values | None]:
+def true_values(
+    model: Model, params: Mapping[str, ArrayLike] | pd.DataFrame | str | None, blank: Data
+) -> dict[Hashable, Values | None]:
     """By design. None stands for draws from the prior."""
     if isinstance(params, str):
         check_choice("params", params, ("prior",))

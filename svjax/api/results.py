@@ -14,9 +14,9 @@ from svjax.api.plan import Plan, RunOptions, options_of
 from svjax.api.sampling import draw_posterior
 from svjax.data.appending import Appended, append
 from svjax.data.extras import same_columns, some_rows
-from svjax.data.labels import as_pandas, label
+from svjax.data.labels import Frame, TableLike, Weights, as_pandas, label
 from svjax.data.origin import unread_doubts
-from svjax.data.series import Data, Frame, TableLike, Weights
+from svjax.data.series import Data
 from svjax.exceptions import InputError, check_choice, check_count, check_flag, warn_all
 from svjax.models.preparation import aligned_extras, check_one_series, prepare_data, without_empty_end
 from svjax.results.posterior import Posterior
@@ -61,11 +61,11 @@ class Fit(Posterior):
 
     def update(
         self,
-        new_y: Any,
+        new_y: TableLike,
         *,
-        x: Any = None,
-        w: Any = None,
-        measured: Any = None,
+        x: TableLike | None = None,
+        w: TableLike | None = None,
+        measured: TableLike | None = None,
         draws: int | None = None,
         seed: int | None = None,
         progress: bool | None = None,
@@ -190,8 +190,8 @@ class Fit(Posterior):
         self,
         horizon: int = 10,
         *,
-        x: Any = None,
-        w: Any = None,
+        x: TableLike | None = None,
+        w: TableLike | None = None,
         tails: str = "calibrated",
         draws: int = 50_000,
         seed: int = 0,
@@ -227,13 +227,13 @@ class Fit(Posterior):
     def option_prices(
         self,
         spot: float,
-        strikes: Any,
+        strikes: TableLike,
         days: int,
         *,
         rate: float = 0.0,
         dividend: float = 0.0,
         units: str | None = None,
-        w: Any = None,
+        w: TableLike | None = None,
         draws: int = 200_000,
         seed: int = 0,
         device: Device = "auto",
@@ -317,7 +317,7 @@ def as_fit(posterior: Posterior) -> Fit:
 # Appending days to a fit.
 
 
-def _joined_extras(fit: Posterior, joined: Appended, extras: dict[str, Any]) -> dict[str, Any]:
+def _joined_extras(fit: Posterior, joined: Appended, extras: dict[str, TableLike | None]) -> dict[str, Frame]:
     """The rows that only repeat old days need no regressors, though they may have them."""
     for name, values in extras.items():
         if values is None and name in fit.data.extras:
@@ -336,7 +336,7 @@ def _joined_extras(fit: Posterior, joined: Appended, extras: dict[str, Any]) -> 
     return whole
 
 
-def appended(fit: Posterior, new_y: Any, **extras: Any) -> Data:
+def appended(fit: Posterior, new_y: TableLike, **extras: TableLike | None) -> Data:
     old = fit.data
     joined = append(old, new_y, fit.zeros_are)
     if (joined.sources < 0).all():
@@ -346,7 +346,7 @@ def appended(fit: Posterior, new_y: Any, **extras: Any) -> Data:
         )
     joined.y.attrs = {}
     given = {"y": joined.y, **_joined_extras(fit, joined, extras)}
-    if np.ndim(new_y) == 2 or isinstance(as_pandas(new_y), pd.Series):
+    if np.ndim(table := as_pandas(new_y)) == 2 or isinstance(table, pd.Series):
         given = without_empty_end(fit.model, **given)
     data = prepare_data(fit.model, zeros=fit.zeros_are, percent=old.percent, **given)
     doubts = tuple(dict.fromkeys([*joined.doubts, *unread_doubts(new_y)]))

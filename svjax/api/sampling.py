@@ -18,7 +18,7 @@ from svjax.api.plan import Plan
 from svjax.data.series import Data
 from svjax.diagnostics.summaries import daily_columns, weighted_daily_columns
 from svjax.engine import running
-from svjax.engine.batch import Batch, is_host, joined, stacked, take, to_host
+from svjax.engine.batch import Batch, Kept, Problems, is_host, joined, stacked, take, to_host
 from svjax.engine.chains import Chains, key_words
 from svjax.engine.checkpoint import Checkpoint, open_checkpoint
 from svjax.engine.running import progress_of
@@ -30,9 +30,11 @@ from svjax.models.base import Model, Outcome
 from svjax.models.starts import starting_points
 from svjax.results.doubts import judge_chains, mode_doubts, overruling_prior_doubts, prior_doubts
 from svjax.results.posterior import Posterior
+from svjax.runtime.precision import JaxDevice
 from svjax.runtime.programs import Runner
 from svjax_kernels.mcmc.chain import END
 from svjax_kernels.mcmc.summaries import summarise_paths
+from svjax_kernels.pytrees import AnyArray
 
 
 def digest(datasets: Iterable[Data]) -> str:
@@ -41,18 +43,21 @@ def digest(datasets: Iterable[Data]) -> str:
         for name, values in {"y": data.y, **data.extras}.items():
             total.update(f"{name}{values.shape}".encode())
             total.update(np.nan_to_num(values.to_numpy(), nan=np.inf).astype("<f8").tobytes())
-        for signature in data.signatures[:1]:
+        for signature in data.code_fingerprint[:1]:
             total.update(f"{signature:.8g}".encode())
     return total.hexdigest()
 
 
-def _as_posterior(model: Model, data: Data, plan: Plan, outcome: Outcome, resumable: Any) -> Posterior:
+def _as_posterior(
+    model: Model, data: Data, plan: Plan, outcome: Outcome, resumable: tuple | None
+) -> Posterior:
     outcome = model.identify(outcome, data)
     parts: dict[str, Any] = {
         **outcome,
         "daily": pd.DataFrame(outcome["daily"], data.y.index),
         "run_doubts": (*outcome.get("run_doubts", ()), *plan.sampler.doubts(outcome["sample_stats"])),
     }
+    parts["last_state"] = parts.pop("ends")
     if not prior_doubts(model, data, parts["draws"], parts["daily"]):
         parts["run_doubts"] += tuple(overruling_prior_doubts(model, data, parts["draws"]))
     return Posterior(
@@ -76,8 +81,8 @@ def draw_posteriors(
 ) -> list[Posterior | str]:
     """For each series its posterior, or the reason why it has none. Series of one shape share their batches."""
     path = plan.options.checkpoint
-    code = [f"{signature:.8g}" for data in datasets for signature in data.signatures[1:]]
-    code += plan.sampler.signatures(model, datasets[0]) if path is not None else []
+    code = [f"{signature:.8g}" for data in datasets for signature in data.code_fingerprint[1:]]
+    code += plan.sampler.code_fingerprint(model, datasets[0]) if path is not None else []
     settings = {"call": call, "data": digest(datasets), **plan.asked}
     with open_checkpoint(path, settings, plan.placement, code) as checkpoint:
         if not checkpoint.centres_regressions:
@@ -146,11 +151,11 @@ class ObservedJob:
     datasets: dict[int, Data]
     resumable: dict[int, tuple] = field(default_factory=dict)  # filled in for a lone series
 
-    def problems(self, numbers: np.ndarray, device: Any, runner: Runner) -> tuple[Any, ...]:
+    def problems(self, numbers: np.ndarray, device: JaxDevice, runner: Runner) -> Problems:
         words = key_words([self.datasets[number].stream(self.plan.options.seed) for number in numbers])
         return words, *self.plan.placement.lowered(stacked([self.problems_by_number[n] for n in numbers]))
 
-    def judge(self, batch: Batch, chains: Chains, kept: dict[str, Any], can_go_on: bool) -> Verdict:
+    def judge(self, batch: Batch, chains: Chains, kept: Kept, can_go_on: bool) -> Verdict:
         params = to_host(kept["params"])
         lengths = chains.lengths
         verdicts = np.zeros((batch.width, 2), bool)
@@ -171,12 +176,12 @@ def _widened(values: np.ndarray) -> np.ndarray:
     return values.astype({"f": np.float64, "i": np.int64}.get(values.dtype.kind, values.dtype))
 
 
-def _by_day(paths: dict[str, Any]) -> dict[str, Any]:
+def _by_day(paths: dict[str, AnyArray]) -> dict[str, AnyArray]:
     """From (series, chain, draw, day) to (series, day, path)."""
     return {name: v.reshape(len(v), -1, v.shape[-1]).swapaxes(1, 2) for name, v in paths.items()}
 
 
-def _summaries(paths: dict[str, Any]) -> dict[str, Any]:
+def _summaries(paths: dict[str, AnyArray]) -> dict[str, AnyArray]:
     return summarise_paths(_by_day(paths))
 
 
@@ -245,7 +250,7 @@ class _Collector:
                 outcomes.append({"failure": "its draws are not finite"})
                 continue
             if len(job.datasets) == 1 and job.plan.placement.double:
-                job.resumable[number] = self.chains.pilots(batch)
+                job.resumable[number] = self.chains.resumable(batch)
             timings = {
                 phase: float(batch.series[f"{phase} seconds"][row]) for phase in self.chains.runner.seconds
             }

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from os import PathLike
@@ -10,11 +10,13 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from svjax.api.plan import Plan, RunOptions
 from svjax.api.replications import StudyJob, Truth, lengths_of, ordered, series_number, true_values
 from svjax.api.sampling import digest
+from svjax.data.labels import TableLike
 from svjax.data.series import Data, check_informative
 from svjax.engine import running
 from svjax.engine.batch import RunLength
@@ -22,8 +24,8 @@ from svjax.engine.checkpoint import began_before_format_3, open_checkpoint
 from svjax.engine.running import progress_of
 from svjax.engine.samplers import Sampler, choose_sampler
 from svjax.exceptions import InputError, check_choice, check_count, check_number, counted, warn_all
-from svjax.models.base import Model
-from svjax.models.parameters import by_label
+from svjax.models.base import Model, Outcome
+from svjax.models.parameters import Values, by_label
 from svjax.models.preparation import blank_data, check_one_series
 from svjax.results.doubts import MAX_R_HAT, STUCK_R_HAT
 from svjax.results.posterior import format_table
@@ -40,10 +42,10 @@ _MAX_UNMIXED_SHARE = 0.02
 
 
 def tabulated(
-    scores: dict[tuple[Any, int, int], dict[str, Any]], labels: list[str], is_grid: bool, has_ranks: bool
-) -> tuple[pd.DataFrame, dict[Any, str]]:
+    scores: Mapping[tuple[Hashable, int, int], Outcome], labels: list[str], is_grid: bool, has_ranks: bool
+) -> tuple[pd.DataFrame, dict[Hashable, str]]:
     """The replications' table and their failures, from their scores by design, length and number."""
-    failures = {
+    failures: dict[Hashable, str] = {
         key if is_grid else key[2]: scored["failure"] for key, scored in scores.items() if "failure" in scored
     }
     if not (kept := {key: scored for key, scored in scores.items() if "failure" not in scored}):
@@ -65,7 +67,7 @@ def tabulated(
     return table if has_ranks else table.drop(columns="rank"), failures
 
 
-def _errors(rows: Any) -> dict[str, Any]:
+def _errors(rows: Values) -> Values:
     covered = (rows["lower"] <= rows["truth"]) & (rows["truth"] <= rows["upper"])
     return {"squared_error": (rows["mean"] - rows["truth"]) ** 2, "covered": covered + 0 * rows["truth"]}
 
@@ -97,7 +99,7 @@ class Study:
     true_model: Model | None = None
     sampler_doubts: tuple[str, ...] = ()
 
-    def _across(self, values: pd.Series, level: str) -> Any:
+    def _across(self, values: pd.Series, level: str) -> pd.Series:
         return values.groupby([name for name in values.index.names if name != level], sort=False)
 
     @property
@@ -197,7 +199,9 @@ def _check_models(model: Model, source: Model, from_prior: bool) -> None:
         raise InputError(f"{model} needs a second measurement that {source} does not give")
 
 
-def _blanks(model: Model, source: Model, n: int | None, regressors: dict[str, Any]) -> tuple[Data, Data]:
+def _blanks(
+    model: Model, source: Model, n: int | None, regressors: dict[str, TableLike | None]
+) -> tuple[Data, Data]:
     """Each model gets the regressors that it takes. Those that neither takes are refused."""
     fitted, true = (
         blank_data(
@@ -224,14 +228,14 @@ def _kept(lengths: RunLength, scores_paths: bool) -> RunLength:
 
 def simulation_study(
     model: Model,
-    params: Mapping[str, Any] | pd.DataFrame | str | None = None,
+    params: Mapping[str, ArrayLike] | pd.DataFrame | str | None = None,
     *,
     n: int | Sequence[int] | None = None,
     true_model: Model | None = None,
     replications: int = 500,
     seed: int = 0,
-    x: Any = None,
-    w: Any = None,
+    x: TableLike | None = None,
+    w: TableLike | None = None,
     level: float = 0.95,
     sampler: str | Sampler | None = None,
     chains: int = 4,
@@ -242,7 +246,7 @@ def simulation_study(
     precision: str | None = None,
     batch: int | None = None,
     device: Device = "auto",
-    **unknown: Any,
+    **unknown: object,
 ) -> Study:
     """Simulate `replications` series for each design and length, fit `model` to each, and score it against the truth.
 
@@ -297,7 +301,7 @@ def simulation_study(
         **({} if true_model is None else {"true_model": true_model.to_plain()}),
         **plan.asked,
     }
-    code = [] if checkpoint is None else plan.sampler.signatures(model, blanks[0][0])
+    code = [] if checkpoint is None else plan.sampler.code_fingerprint(model, blanks[0][0])
     fitted = ordered(model, designs if source == model else {}, blanks[0][0])
     scores = dict[Any, Any]()
     source = fitted if source == model else ordered(source, designs, blanks[0][1])

@@ -11,10 +11,11 @@ import svjax
 from svjax.api.backtest import first_position
 from svjax.cli.output import say
 from svjax.data import files
+from svjax.data.labels import Frame
 from svjax.data.origin import column_as_read
 from svjax.data.panel import to_weights
 from svjax.data.reading.returns import Reading
-from svjax.data.series import Data, Frame
+from svjax.data.series import Data
 from svjax.data.suspects import find_stale
 from svjax.exceptions import InputError
 from svjax.models.base import Inputs
@@ -86,7 +87,7 @@ def read_proxy(options: argparse.Namespace, y: pd.Series, start: int | str) -> p
     return values * scale
 
 
-def _extras(options: argparse.Namespace, security: str | None) -> dict[str, Any]:
+def _extras(options: argparse.Namespace, security: str | None) -> dict[str, Frame]:
 
     if options.measured_scale is not None and options.measured is None:
         raise InputError("--measured-scale needs --measured")
@@ -107,7 +108,7 @@ def _demeaned(y: pd.Series, zeros: str) -> pd.Series:
     return y - (y if zeros == "keep" else y.mask(find_stale(y).days)).mean()
 
 
-def _adjusted(options: argparse.Namespace, y: pd.Series, extras: dict[str, Any]) -> dict[str, Any]:
+def _adjusted(options: argparse.Namespace, y: pd.Series, extras: dict[str, pd.DataFrame]) -> dict[str, Frame]:
     say(f"read {y.attrs['source']}")
     if options.after_closure:
         dummy = svjax.after_closure(y)
@@ -116,7 +117,7 @@ def _adjusted(options: argparse.Namespace, y: pd.Series, extras: dict[str, Any])
     return {"y": _demeaned(y, options.zeros) if options.demean else y, **extras}
 
 
-def read_series(options: argparse.Namespace) -> dict[str, Any]:
+def read_series(options: argparse.Namespace) -> dict[str, Frame]:
     """The arguments of `fit`."""
 
     column, *others = options.column or [None]

@@ -1,12 +1,14 @@
 """`svjax fit` and `svjax update`."""
 
+from __future__ import annotations
+
 import argparse
 import re
 from collections.abc import Iterable
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -16,11 +18,15 @@ from svjax.cli.data import read_data, read_frame, read_many, read_series, read_w
 from svjax.cli.models import advice, build_model, run_options, value_options
 from svjax.cli.output import check_outputs, deliver, provenance, say, table_writers
 from svjax.data.appending import append
+from svjax.data.labels import Frame
 from svjax.data.panel import describe_weights
-from svjax.data.series import Frame
 from svjax.exceptions import InputError
 from svjax.results.posterior import format_table
 from svjax.runtime.writing import check_writable, locked
+
+if TYPE_CHECKING:
+    from svjax.families.factor.fit import FactorFit
+
 
 _FOR_EACH_FIT = ("save", "plot", "report")
 
@@ -44,7 +50,9 @@ def _paths(options: argparse.Namespace, tag: str) -> dict[str, Path]:
     return paths
 
 
-def _next_days_risk(fit: Any, weights: pd.Series | None, holding: dict[str, Any]) -> tuple[str, pd.Series]:
+def _next_days_risk(
+    fit: FactorFit, weights: pd.Series | None, holding: dict[str, Any]
+) -> tuple[str, pd.Series]:
     """Of a portfolio, by holding; and its weights."""
     ahead = fit.forecast(1).portfolio(weights)
     parts = (ahead.position(**holding) if holding else ahead).contributions()
@@ -85,7 +93,7 @@ def run_fit(options: argparse.Namespace) -> None:
     deliver(text, writers, table_writers(options, table, {**facts[name], "as_of": as_of}))
 
 
-def _read(options: argparse.Namespace, fit: Fit) -> dict[str, Any]:
+def _read(options: argparse.Namespace, fit: Fit) -> dict[str, Frame]:
     """What the flags leave unsaid is read as it was for the fit."""
     if options.kind is None and any(basis and basis.last_price for basis in fit.data.bases):
         options.kind = "prices"

@@ -10,7 +10,7 @@ from svjax.cli.data import read_data, read_weights
 from svjax.cli.models import advice, build_model, is_saved_fit, refuse_unused, run_options, value_options
 from svjax.cli.output import check_outputs, csv_writer, deliver, provenance, say, table_writers
 from svjax.data.files import read_columns
-from svjax.data.labels import label
+from svjax.data.labels import Frame, label
 from svjax.data.panel import describe_weights
 from svjax.exceptions import InputError, check_choice, check_count, warn_all
 from svjax.forecast.ahead import SHORT_NOTE
@@ -24,7 +24,7 @@ _FOR_A_SAVED_FIT = """
 """
 
 
-def future_regressors(options: argparse.Namespace, past: dict[str, Any]) -> dict[str, Any]:
+def future_regressors(options: argparse.Namespace, past: dict[str, Frame]) -> dict[str, Frame]:
 
     names = {
         name: list(past[name].to_frame() if past[name].ndim == 1 else past[name])

@@ -10,6 +10,7 @@ from typing import Any
 
 import svjax
 from svjax.cli.flags import FAMILIES, NAMED
+from svjax.data.labels import Frame
 from svjax.engine.samplers import Sampler, choose_sampler, sampler_class
 from svjax.exceptions import InputError, check_choice, check_number
 from svjax.models.base import Model
@@ -80,7 +81,7 @@ def is_saved_fit(path: str) -> bool:
     return False
 
 
-def check_run(model: Model, data: dict[str, Any], run: dict[str, Any]) -> None:
+def check_run(model: Model, data: dict[str, Frame], run: dict[str, Any]) -> None:
     """So that one model's mistake is found before another is fitted."""
 
     choose_sampler(model, prepare_data(model, **data, zeros=run["zeros"]), run["sampler"])
@@ -99,7 +100,7 @@ def _value(node: ast.expr) -> object:
     return getattr(svjax.priors, node.func.id)(*map(_value, node.args), **keywords)
 
 
-def _assignments(flag: str, texts: list[str], example: str) -> dict[str, Any]:
+def _assignments(flag: str, texts: list[str], example: str) -> dict[str, object]:
     values = {}
     for text in texts:
         name, _, value = text.partition("=")

@@ -4,13 +4,15 @@ import argparse
 import json
 import os
 import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TextIO
 
+import pandas as pd
+
 from svjax.exceptions import InputError
-from svjax.runtime.writing import check_writable, replacing
+from svjax.runtime.writing import Plain, check_writable, replacing
 
 _OUTPUTS = ("save", "plot", "csv", "json", "report", "checkpoint", "contributions", "covariance")
 Writers = Iterable[
@@ -40,18 +42,18 @@ def check_outputs(options: argparse.Namespace, *inputs: str | None) -> None:
         check_plot_path(options.plot)
 
 
-def _as_text(value: Any) -> Any:
+def _as_text(value: object) -> object:
     """A spreadsheet would run a cell that starts like a formula."""
     return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(tuple("=+-@")) else value
 
 
-def records(table: Any) -> list[dict[str, Any]]:
+def records(table: pd.DataFrame) -> list[Plain]:
     return json.loads(table.reset_index().to_json(orient="records", date_format="iso", double_precision=15))
 
 
 def provenance(
-    options: argparse.Namespace, index: Any, doubts: Iterable[str], weights: Any = None
-) -> dict[str, Any]:
+    options: argparse.Namespace, index: pd.Index, doubts: Iterable[str], weights: pd.Series | None = None
+) -> Plain:
     """What a script must know before it trusts a figure. The doubts join those that the command has warned of."""
     from svjax.data.labels import label
 
@@ -60,7 +62,7 @@ def provenance(
     return {"as_of": label(index, -1), "doubts": list(options.doubts), "weights": held}
 
 
-def csv_writer(table: Any, facts: Mapping[str, Any]) -> Callable[[str], None]:
+def csv_writer(table: pd.DataFrame, facts: Plain) -> Callable[[str], None]:
     def write(path: str) -> None:
         weights = facts["weights"] and json.dumps(facts["weights"])
         cells = {"as_of": facts["as_of"], "doubts": _as_text(" | ".join(facts["doubts"])), "weights": weights}
@@ -71,7 +73,7 @@ def csv_writer(table: Any, facts: Mapping[str, Any]) -> Callable[[str], None]:
 
 
 def table_writers(
-    options: argparse.Namespace, table: Any, facts: Mapping[str, Any], plain: dict[str, Any] | None = None
+    options: argparse.Namespace, table: pd.DataFrame, facts: Plain, plain: Plain | None = None
 ) -> Writers:
     """The `facts` become last columns, and keys of each JSON record or of `plain`, so that older readers still work."""
 

@@ -1,7 +1,7 @@
 """`svjax backtest` and `svjax compare`."""
 
 import argparse
-from typing import Any
+from typing import cast
 
 import svjax
 from svjax.cli.data import read_data, read_proxy, read_series, read_weights
@@ -21,7 +21,9 @@ from svjax.cli.models import (
 from svjax.cli.output import check_outputs, deliver, provenance, records, table_writers
 from svjax.exceptions import InputError
 from svjax.forecast.scored import Backtest
-from svjax.models.base import RETURNS_PANEL
+from svjax.forecast.yardsticks import Yardstick
+from svjax.models.base import RETURNS_PANEL, Model
+from svjax.runtime.writing import Plain
 
 
 def run_compare(options: argparse.Namespace) -> None:
@@ -46,7 +48,7 @@ def run_compare(options: argparse.Namespace) -> None:
     deliver(table.round(3).to_string(), table_writers(options, table, facts))
 
 
-def _models(options: argparse.Namespace) -> dict[str, Any]:
+def _models(options: argparse.Namespace) -> dict[str, Model | Yardstick]:
     model = build_model(options)
     names = options.models or []
     yardsticks = {name: getattr(svjax, YARDSTICKS[name])() for name in names if name in YARDSTICKS}
@@ -71,7 +73,7 @@ def _models(options: argparse.Namespace) -> dict[str, Any]:
     }
 
 
-def _plain(result: Backtest) -> dict[str, Any]:
+def _plain(result: Backtest) -> Plain:
     risks = (
         {"tests": result.tests, "traffic_light": result.traffic_light}
         if "uniform" in result.forecasts
@@ -116,7 +118,7 @@ def run_backtest(options: argparse.Namespace) -> None:
         **value_options(options),
     }
     for name in models.keys() - {"har", *YARDSTICKS}:
-        check_run(models[name], data, run)
+        check_run(cast(Model, models[name]), data, run)
     run |= {name: getattr(options, name) for name in ("refit_every", "window", "levels", "horizon", "tails")}
     results = {}
     for name, model in models.items():

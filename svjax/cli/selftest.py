@@ -20,6 +20,7 @@ from svjax.families.garch.model import GARCH
 from svjax.families.sv.model import SV
 from svjax.models.base import Model
 from svjax.runtime.devices import find_devices
+from svjax.runtime.precision import JaxDevice
 
 DAYS = 500
 # a mean's error in posterior sds, and an sd's relative error
@@ -63,7 +64,7 @@ CASES = {
 }
 
 
-def checks(device: Any, precision: str) -> Iterator[Check]:
+def checks(device: JaxDevice, precision: str) -> Iterator[Check]:
     y = example_returns().to_numpy()[:DAYS]
     for name, case in CASES.items():
         with jax.enable_x64(precision == "float64"), jax.default_device(device):
@@ -85,7 +86,7 @@ def checks(device: Any, precision: str) -> Iterator[Check]:
         )
 
 
-def throughput(device: Any, precision: str | None) -> tuple[int, float]:
+def throughput(device: JaxDevice, precision: str | None) -> tuple[int, float]:
     """The series in a study that keeps the device busy, and the slowest parameter's effective draws a second in all."""
     series = 16 if device.platform == "cpu" else 256
     truth = {"mu": 0.0, "phi": 0.97, "sigma": 0.2, "rho": -0.5}

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from svjax.data.extras import is_plain
-from svjax.data.labels import as_dates, check_order, gaps_in_days, label, period_of
+from svjax.data.labels import TableLike, as_dates, check_order, gaps_in_days, label, period_of
 from svjax.data.origin import AsRead, Basis, basis_of, column_behind, origin_of
 from svjax.data.panel import checked_frame
 from svjax.data.series import Data, to_series
@@ -118,12 +118,12 @@ def _carried_on(
     return new, new_basis._replace(last_price=float(read.prices.loc[: new.index[-1]].iloc[-1])), doubts
 
 
-def _as_columns(old: Data, new_y: Any) -> pd.DataFrame:
+def _as_columns(old: Data, new_y: TableLike) -> pd.DataFrame:
     """In the fit's order. A file of one new price has no return of its own."""
     is_bare = isinstance(new_y, pd.Series | pd.DataFrame) and not len(new_y) and bool(new_y.attrs)
     if old.y.ndim == 1:
         return pd.DataFrame(new_y if is_bare else to_series(new_y, "new_y"))
-    new = new_y if is_bare else checked_frame(new_y, "new_y")
+    new: pd.DataFrame = new_y if is_bare else checked_frame(new_y, "new_y")
     if is_plain(new.columns) and new.shape[1] == old.y.shape[1]:
         return new.set_axis(old.y.columns, axis=1)
     if set(new.columns) != set(old.y.columns):
@@ -131,7 +131,7 @@ def _as_columns(old: Data, new_y: Any) -> pd.DataFrame:
     return new[old.y.columns]
 
 
-def _file_doubts(new_y: Any, joined: pd.Series, later: int, is_percent: bool) -> list[str]:
+def _file_doubts(new_y: TableLike, joined: pd.Series, later: int, is_percent: bool) -> list[str]:
     """The reader's; and a split among the new days, which a short file has too few days to show."""
     doubts = list(origin_of(new_y, joined).doubts)
     splits = split_doubts(joined.dropna()) if is_percent else {}
@@ -149,7 +149,7 @@ class Appended(NamedTuple):
     doubts: list[str]
 
 
-def append(old: Data, new_y: Any, zeros: str) -> Appended:
+def append(old: Data, new_y: TableLike, zeros: str) -> Appended:
     """There may be no later day. A value that the fit lacked on one of its own days is taken too."""
     pasts = pd.DataFrame(old.unmasked)
     news = _as_columns(old, new_y)

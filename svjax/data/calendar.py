@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from svjax.data.labels import DAILY, as_dates, as_pandas, gaps_in_days, label, period_of
+from svjax.data.labels import DAILY, Frame, TableLike, as_dates, as_pandas, gaps_in_days, label, period_of
 from svjax.data.origin import Finding, attach_origins, describe_origin
 from svjax.data.series import Data, to_floats
 from svjax.exceptions import InputError, check_flag, warn_all
@@ -22,7 +20,7 @@ _PATTERN_P_VALUE = 1e-5
 _PATTERN_RATIO = 1.5
 
 
-def after_closure(y: Any) -> pd.Series:
+def after_closure(y: TableLike) -> pd.Series:
     """Asai's dummy: 1 on a day that follows a weekend or a holiday, else 0. `y` is a dated series, or its dates.
 
     A day on which the series is NaN counts as closed.
@@ -167,7 +165,9 @@ def slower_series_doubts(data: Data) -> list[str]:
     for name, y in data.y.items():
         steps = np.diff(np.flatnonzero(y.notna()))
         if (usual := int(np.median(steps))) > 1 and np.mean(steps == usual) > 0.5:
-            frequency = f", so it is {period_of(y.dropna().index).name}" * (as_dates(y.index) is not None)
+            frequency = (
+                f", so it is {period_of(y.dropna().index).name}" if as_dates(y.index) is not None else ""
+            )
             doubts.append(
                 f"{name} has a value only every {usual} rows{frequency}. Each is taken as one "
                 f"{data.period.noun}'s own, "
@@ -185,7 +185,7 @@ _NOISY_SECONDS = 60
 _DOMINANT = 10  # times a usual day's whole variance, in each of two returns that cancel
 
 
-def _checked(prices: Any) -> pd.Series:
+def _checked(prices: Frame) -> pd.Series:
     if isinstance(prices, pd.DataFrame) and prices.shape[1] == 1:
         prices = prices.iloc[:, 0]
     times = as_dates(prices.index) if isinstance(prices, pd.Series) else None
@@ -202,7 +202,7 @@ def _checked(prices: Any) -> pd.Series:
     return series[~series.index.duplicated(keep="last")]
 
 
-def _sampled(prices: pd.Series, every: Any) -> pd.Series:
+def _sampled(prices: pd.Series, every: str | pd.Timedelta | None) -> pd.Series:
     """Each day's first price, and the last one at or before each tick of the clock."""
     try:
         step = pd.Timedelta(every)
@@ -217,7 +217,9 @@ def _sampled(prices: pd.Series, every: Any) -> pd.Series:
     return prices[is_last | ~days.duplicated()]
 
 
-def realized_variance(prices: Any, *, every: Any = None, overnight: bool = False) -> pd.Series:
+def realized_variance(
+    prices: Frame, *, every: str | pd.Timedelta | None = None, overnight: bool = False
+) -> pd.Series:
     """Each day's sum of squared intraday percent log returns, by the dates on the prices' own clock.
 
     Args:

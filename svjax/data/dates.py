@@ -9,7 +9,7 @@ import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -218,7 +218,9 @@ class Spelled(NamedTuple):
         return np.array([*(spelling.span for spelling in self.spellings), ""], object)[self.places]
 
 
-def _with_numbered_quarters(spellings: list[Spelling], cells: Any, places: np.ndarray) -> list[Spelling]:
+def _with_numbered_quarters(
+    spellings: list[Spelling], cells: pd.Series, places: np.ndarray
+) -> list[Spelling]:
     """1995/01 to 1995/04 and then 1996/01, with never a later month, are quarters."""
     months = {place: spelling.numbers for place, spelling in enumerate(spellings) if spelling.span == "month"}
     if {month for _, month, _ in months.values()} != {1, 2, 3, 4} or len(months) < 5:

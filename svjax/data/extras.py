@@ -1,11 +1,9 @@
 """Regressors and second measurements: checking them, and lining them up with the series."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from svjax.data.labels import as_table, check_order, label
+from svjax.data.labels import TableLike, as_table, check_order, label
 from svjax.data.series import to_floats
 from svjax.exceptions import InputError, listed
 
@@ -28,13 +26,13 @@ def _by_label(frame: pd.DataFrame, y: pd.Series, name: str) -> pd.DataFrame:
     return frame.reindex(y.index)
 
 
-def labels_its_rows(values: Any) -> bool:
+def labels_its_rows(values: TableLike) -> bool:
     """A pandas object always does. Another library's table is matched by position, unless it has dates."""
     table = as_table(values)
     return isinstance(table, pd.Series | pd.DataFrame) and (table is values or not is_plain(table.index))
 
 
-def align(values: Any, y: pd.Series, name: str) -> pd.DataFrame:
+def align(values: TableLike, y: pd.Series, name: str) -> pd.DataFrame:
     """Columns of floats on y's index: by label if both have labels, and otherwise by position."""
     table = as_table(values)
     frame = table.to_frame() if isinstance(table, pd.Series) else table
@@ -59,7 +57,7 @@ def align(values: Any, y: pd.Series, name: str) -> pd.DataFrame:
     return pd.DataFrame(array, y.index, names)
 
 
-def to_regressors(values: Any, y: pd.Series, name: str) -> pd.DataFrame:
+def to_regressors(values: TableLike, y: pd.Series, name: str) -> pd.DataFrame:
     """A regressor may be missing only when y is, and then counts as zero."""
     frame = align(values, y, name)
     if (gaps := np.argwhere(frame.isna().to_numpy() & y.notna().to_numpy()[:, None])).size:
@@ -70,7 +68,7 @@ def to_regressors(values: Any, y: pd.Series, name: str) -> pd.DataFrame:
     return frame.fillna(0.0)
 
 
-def to_measurement(values: Any, y: pd.Series) -> pd.Series:
+def to_measurement(values: TableLike, y: pd.Series) -> pd.Series:
     frame = align(values, y, "measured")
     if frame.shape[1] > 1:
         raise InputError(f"measured has {frame.shape[1]} columns; pass one column")
@@ -93,7 +91,7 @@ def check_independent(frame: pd.DataFrame, y: pd.Series, name: str, constant: st
         )
 
 
-def same_columns(new: pd.DataFrame, past: pd.DataFrame, given: Any, name: str) -> pd.DataFrame:
+def same_columns(new: pd.DataFrame, past: pd.DataFrame, given: TableLike, name: str) -> pd.DataFrame:
     """Later rows of some regressors. If they were `given` as a table, they are matched by name."""
     by_name = isinstance(as_table(given), pd.DataFrame) and list(past) != [
         str(place) for place in range(past.shape[1])
@@ -103,7 +101,9 @@ def same_columns(new: pd.DataFrame, past: pd.DataFrame, given: Any, name: str) -
     return new[past.columns] if by_name else new.set_axis(past.columns, axis=1)
 
 
-def some_rows(values: Any, y: pd.Series | pd.DataFrame, rows: slice | np.ndarray) -> Any:
+def some_rows(
+    values: TableLike | None, y: pd.Series | pd.DataFrame, rows: slice | np.ndarray
+) -> TableLike | None:
     """Of what goes with y row for row. What has other labels or another length is left whole, to be aligned."""
     table = as_table(values)
     if labels_its_rows(values):

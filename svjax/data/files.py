@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from svjax.data.labels import Frame
 from svjax.data.origin import AsRead, attach_origins, describe_origin
 from svjax.data.reading.cells import read_sheet
 from svjax.data.reading.locating import find_table
@@ -49,7 +50,7 @@ def _read_one(table: Table, column: str | None, field: str | None, reading: Read
     return returns_in(table, table.find(column or field), reading)
 
 
-def _with_origins(target: Any, path: str | PathLike[str], reads: Sequence[Read]) -> Any:
+def _with_origins(target: Frame, path: str | PathLike[str], reads: Sequence[Read]) -> Frame:
     origins: dict[str, Any] = {}
     for read in reads:
         warn_all(finding.text for finding in read.findings)

@@ -3,20 +3,32 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from svjax.data.dates import is_time, possible_dates, spell, split_date
 from svjax.data.names import names_dates
 from svjax.exceptions import InputError
 
+if TYPE_CHECKING:
+    import polars
+    import xarray as xr
+
+Frame: TypeAlias = pd.Series | pd.DataFrame
+# What a user may pass: a list, an array, or a table of pandas, polars, Arrow or xarray.
+TableLike: TypeAlias = ArrayLike | Frame | Mapping[Any, Any]
+Weights: TypeAlias = TableLike
+Name = TypeVar("Name", bound=Hashable)  # of a model, a series or a shock
+
+
 # Tables of other libraries as pandas ones, with their dates.
 
 
-def _from_polars_column(column: Any) -> pd.Series:
+def _from_polars_column(column: polars.Series) -> pd.Series:
     """By way of NumPy, since `to_pandas` needs pyarrow."""
     values = pd.Series(column.to_numpy(), name=column.name or None)
     if zone := getattr(column.dtype, "time_zone", None):
@@ -39,7 +51,7 @@ def _from_polars(values: Any) -> pd.Series | pd.DataFrame:
     return _dated(pd.DataFrame({column.name: _from_polars_column(column) for column in values.get_columns()}))
 
 
-def _from_xarray(values: Any) -> Any:
+def _from_xarray(values: xr.DataArray | xr.Dataset) -> Frame:
     if hasattr(values, "data_vars"):
         return pd.DataFrame({name: _from_xarray(array) for name, array in values.data_vars.items()})
     values = values.squeeze([name for name, size in values.sizes.items() if size == 1 and values.ndim > 1])
@@ -103,7 +115,7 @@ def label(index: pd.Index, position: int) -> str:
     return str(value.date()) if isinstance(value, pd.Timestamp) and value == value.normalize() else str(value)
 
 
-def named_quarter(day: Any) -> Any:
+def named_quarter(day: Hashable) -> Hashable:
     """Text such as "1990Q1" as a period. Anything else comes back as it is."""
     found = split_date(day) if isinstance(day, str) else None
     if not found or found[0].span != "quarter":
@@ -173,7 +185,7 @@ def _check_levels(index: pd.MultiIndex, name: str) -> None:
         _check_increasing(index, list(zip(dates, *later, strict=True)), name)
 
 
-def _check_increasing(index: pd.Index, moments: Any, name: str) -> None:
+def _check_increasing(index: pd.Index, moments: pd.Index, name: str) -> None:
     if isinstance(moments, list):
         late = np.flatnonzero([after <= before for before, after in itertools.pairwise(moments)])
     else:

@@ -1,12 +1,13 @@
 """What the reader knows of a series, which travels with it in `attrs` as far as it still holds."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from svjax.data.labels import label
+from svjax.data.labels import TableLike, label
+from svjax.runtime.writing import Plain
 
 _KEY = "svjax"
 _RESCALED = 10  # no part of a series is this much calmer or wilder than the whole
@@ -18,10 +19,10 @@ class _Origins(dict):
     # By the series' name. They are no items, since pandas compares `attrs` and writes them as JSON.
     as_read: dict[str, "AsRead"]
 
-    def __deepcopy__(self, memo: Any) -> "_Origins":
+    def __deepcopy__(self, memo: object) -> "_Origins":
         return self
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         """A pickled series opens without svjax."""
         return dict, (dict(self),)
 
@@ -62,7 +63,7 @@ def _size(y: pd.Series) -> float:
 
 def describe_origin(
     y: pd.Series, file: str, source: str, percent: bool, findings: Sequence[Finding]
-) -> dict[str, Any]:
+) -> Plain:
     """An entry for `attrs`, by the series' name, so that a column keeps its own when it leaves a DataFrame."""
     facts = {
         "file": file,
@@ -75,7 +76,7 @@ def describe_origin(
 
 
 def attach_origins(
-    target: pd.Series | pd.DataFrame, origins: dict[str, Any], as_read: dict[str, AsRead] | None = None
+    target: pd.Series | pd.DataFrame, origins: Plain, as_read: dict[str, AsRead] | None = None
 ) -> None:
     target.attrs[_KEY] = _Origins(origins)
     target.attrs[_KEY].as_read = as_read or {}
@@ -90,14 +91,14 @@ def column_as_read(frame: pd.DataFrame, name: str) -> pd.Series:
     return y
 
 
-def _entry(given: Any, name: Any) -> tuple[dict[str, Any] | None, AsRead | None]:
+def _entry(given: TableLike, name: Hashable) -> tuple[Plain | None, AsRead | None]:
     """A lone series may have been renamed."""
     origins = given.attrs.get(_KEY, {}) if isinstance(given, pd.Series | pd.DataFrame) else {}
     key = next(iter(origins)) if len(origins) == 1 else str(name)
     return origins.get(key), getattr(origins, "as_read", {}).get(key)
 
 
-def column_behind(given: Any, name: Any) -> AsRead | None:
+def column_behind(given: TableLike, name: Hashable) -> AsRead | None:
     return _entry(given, name)[1]
 
 
@@ -119,7 +120,7 @@ def basis_of(read: AsRead | None, y: pd.Series) -> Basis | None:
     )
 
 
-def origin_of(given: Any, y: pd.Series) -> Origin:
+def origin_of(given: TableLike, y: pd.Series) -> Origin:
     """`y` is the checked form of what was `given`."""
     facts, read = _entry(given, y.name)
     if facts is None:
@@ -133,7 +134,7 @@ def origin_of(given: Any, y: pd.Series) -> Origin:
     return Origin(facts["file"], facts["percent"] and unscaled, doubts, basis_of(read, y))
 
 
-def unread_doubts(given: Any) -> list[str]:
+def unread_doubts(given: TableLike) -> list[str]:
     """Of the series that the reader left out of a table, unless the user has since chosen among its columns."""
     if not isinstance(given, pd.DataFrame) or not set(given.attrs.get(_KEY, ())) <= set(
         map(str, given.columns)

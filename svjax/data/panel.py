@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from svjax.data.labels import as_dates, as_pandas, as_table, label
+from svjax.data.labels import Frame, TableLike, Weights, as_dates, as_pandas, as_table, label
 from svjax.data.series import Data, to_floats, to_series
 from svjax.exceptions import LIMITS, InputError, check_count, listed, suggestion
 
@@ -18,7 +17,7 @@ _OTHER_UNITS = 25  # times the size of the other series
 _KINDRED = 0.4  # a correlation that a peg or a cash fund does not reach
 
 
-def to_frame(values: Any, name: str = "y") -> pd.DataFrame:
+def to_frame(values: TableLike, name: str = "y") -> pd.DataFrame:
     values = as_table(values)
     if not isinstance(values, pd.DataFrame):
         if np.ndim(values) != 2:
@@ -34,7 +33,7 @@ def to_frame(values: Any, name: str = "y") -> pd.DataFrame:
     return values
 
 
-def checked_frame(values: Any, name: str = "y") -> pd.DataFrame:
+def checked_frame(values: TableLike, name: str = "y") -> pd.DataFrame:
     """Columns of finite or missing numbers, in time order."""
     frame = to_frame(values, name)
     columns = [to_series(y, f"column {key!r} of {name}") for key, y in frame.items()]
@@ -114,7 +113,7 @@ _MOST_NET = 3
 _MOST_GROSS = 10
 
 
-def _one_column(table: pd.DataFrame, series: pd.Index) -> Any:
+def _one_column(table: pd.DataFrame, series: pd.Index) -> Frame:
     """From a column of weights, perhaps beside one of names; or from a row of them under the names."""
     if table.shape[1] == 2 and not pd.api.types.is_numeric_dtype(table.iloc[:, 0]):
         table = table.set_index(table.columns[0])
@@ -144,7 +143,7 @@ def stopped_doubts(data: Data, held: np.ndarray | None = None) -> list[str]:
     ]
 
 
-def to_weights(weights: Any, data: Data) -> np.ndarray:
+def to_weights(weights: Weights, data: Data) -> np.ndarray:
     """By name, with zero for a series that is not named; or by position. None is equal weights in those that trade."""
     known = pd.Index(data.names)
     if weights is None:

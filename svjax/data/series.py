@@ -4,25 +4,17 @@ from __future__ import annotations
 
 import hashlib
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
-from svjax.data.labels import Period, as_pandas, check_order, label, period_of
+from svjax.data.labels import Frame, Period, TableLike, as_pandas, check_order, label, period_of
 from svjax.data.origin import Basis
 from svjax.exceptions import InputError, check_choice, check_seed
 
 MIN_OBSERVATIONS = 10
-
-Frame = pd.Series | pd.DataFrame
-# What a user may pass: a list, an array, or a table of pandas, polars, Arrow or xarray.
-TableLike = ArrayLike | Frame | Mapping[Any, Any]
-Weights = TableLike
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,12 +32,12 @@ class Data:
     file: str | None = None  # that y was read from
     percent: bool = False  # whether y is known to hold percent log returns
     bases: tuple[Basis | None, ...] = ()  # for each series, if it was read from a file
-    signatures: tuple[float, ...] = ()  # of a user's code, at one point after another
+    code_fingerprint: tuple[float, ...] = ()  # of a user's code, at one point after another
     # False for a fit or a run of 0.2.0 or earlier, whose priors took each regression about zero and not its means.
     centres_regressions: bool = True
 
     @property
-    def extras(self) -> dict[str, Any]:
+    def extras(self) -> dict[str, Frame]:
         every = {"x": self.x, "w": self.w, "measured": self.measured}
         return {name: values for name, values in every.items() if values is not None}
 
@@ -97,10 +89,10 @@ class Data:
         return int.from_bytes(digest[:8], "little") >> 1
 
 
-def to_floats(values: Any, name: str, flags: bool = False) -> np.ndarray:
+def to_floats(values: TableLike, name: str, flags: bool = False) -> np.ndarray:
     """A float64 copy of any array-like, with NaN for None, NA and masked entries. `flags` admits booleans."""
     try:
-        array = np.asarray(values)
+        array: np.ndarray = np.asarray(values)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} is not an array of numbers: {error}") from None
     if array.dtype.kind == "O":
@@ -117,7 +109,7 @@ def to_floats(values: Any, name: str, flags: bool = False) -> np.ndarray:
     return floats
 
 
-def to_series(values: Any, name: str = "y") -> pd.Series:
+def to_series(values: TableLike, name: str = "y") -> pd.Series:
     """One column of finite or missing numbers, in time order."""
     if values is None:
         raise InputError(f"{name} has no data: it is None")
@@ -125,7 +117,7 @@ def to_series(values: Any, name: str = "y") -> pd.Series:
     if isinstance(values, pd.DataFrame):
         if values.shape[1] > 1:
             raise InputError(f"{name} has {values.shape[1]} columns, {list(values.columns)}; pass one column")
-        values = values.iloc[:, 0] if values.shape[1] else []
+        values = values.iloc[:, 0] if values.shape[1] else pd.Series()
     floats = to_floats(values, name)
     if floats.size == 0:
         raise InputError(f"{name} has no data: it is empty")

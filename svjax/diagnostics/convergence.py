@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from svjax.data.series import to_floats
@@ -18,7 +19,7 @@ from svjax.exceptions import LIMITS, InputError, check_choice, check_count, chec
 MIN_DRAWS = 4
 
 
-def as_chains(draws: Any, least: int = MIN_DRAWS) -> np.ndarray:
+def as_chains(draws: ArrayLike, least: int = MIN_DRAWS) -> np.ndarray:
     """A (chain, draw) array. A vector is one chain."""
     chains = np.atleast_2d(to_floats(draws, "draws"))
     if chains.ndim != 2 or not len(chains):
@@ -87,7 +88,7 @@ def effective_size(chains: np.ndarray) -> float:
     return float(chains.size / max(time, 1 / math.log10(chains.size)))
 
 
-def r_hat(draws: Any) -> float:
+def r_hat(draws: ArrayLike) -> float:
     """Split, rank-normalised R-hat: the larger of those for location and for spread.
 
     One chain is compared with itself, half against half. Constant draws give NaN.
@@ -97,7 +98,7 @@ def r_hat(draws: Any) -> float:
     return float(np.fmax(scale_reduction(normal_scores(halves)), scale_reduction(normal_scores(folded))))
 
 
-def nested_r_hat(draws: Any, superchains: Any) -> float:
+def nested_r_hat(draws: ArrayLike, superchains: int | ArrayLike) -> float:
     """R-hat for many short chains (Margossian and others, 2024), on normal scores. One draw a chain will do.
 
     `superchains` labels each chain; those with one label must have started from one point. A whole number K
@@ -123,25 +124,25 @@ def nested_r_hat(draws: Any, superchains: Any) -> float:
     return math.sqrt(1 + means.mean(axis=1).var(ddof=1) / within) if within > 1e-24 else math.inf
 
 
-def ess_bulk(draws: Any) -> float:
+def ess_bulk(draws: ArrayLike) -> float:
     """The effective sample size for the centre of the distribution. Constant draws give NaN."""
     return effective_size(normal_scores(_halves(as_chains(draws))))
 
 
-def ess_tail(draws: Any) -> float:
+def ess_tail(draws: ArrayLike) -> float:
     """The smaller effective sample size of the 5% and 95% quantiles. Constant draws give NaN."""
     chains = as_chains(draws)
     sizes = [effective_size(_halves(1.0 * (chains <= q))) for q in np.quantile(chains, [0.05, 0.95])]
     return float(np.fmin(sizes[0], sizes[1]))
 
 
-def mcse(draws: Any) -> float:
+def mcse(draws: ArrayLike) -> float:
     """The Monte Carlo standard error of the mean. Constant draws give 0."""
     chains = as_chains(draws)
     return float(chains.std(ddof=1) / math.sqrt(effective_size(_halves(chains)))) if np.ptp(chains) else 0.0
 
 
-def gelman_rubin(draws: Any) -> float:
+def gelman_rubin(draws: ArrayLike) -> float:
     """The classic √R, on the chains as given: neither split nor ranked. Constant draws give NaN."""
     chains = as_chains(draws, 2)
     if len(chains) < 2:
@@ -193,14 +194,14 @@ def _long_run_variance(chains: np.ndarray, window: str, bandwidth: int | None) -
     return _variance_of(np.ones(chains.shape[1]), chains, window, bandwidth)[0]
 
 
-def autocorrelation(draws: Any, lags: int = 100) -> np.ndarray:
+def autocorrelation(draws: ArrayLike, lags: int = 100) -> np.ndarray:
     """At lags 0 to `lags`, or as far as the chains go, pooled over chains. Constant chains give NaN."""
     chains = as_chains(draws, 2)
     covariance = autocovariance(chains).mean(axis=0)[: check_count("lags", lags, 0, LIMITS["draws"]) + 1]
     return covariance / covariance[0] if np.ptp(chains, axis=1).any() else np.full_like(covariance, np.nan)
 
 
-def inefficiency_factor(draws: Any, *, window: str = "parzen", bandwidth: int | None = None) -> float:
+def inefficiency_factor(draws: ArrayLike, *, window: str = "parzen", bandwidth: int | None = None) -> float:
     """1 + 2 Σ ρ(k): how many draws are worth one independent draw. Constant chains give NaN.
 
     `window` is "parzen" or "daniell". By default the `bandwidth`, in lags, follows the autocorrelation.
@@ -212,7 +213,9 @@ def inefficiency_factor(draws: Any, *, window: str = "parzen", bandwidth: int | 
     )
 
 
-def numerical_standard_error(draws: Any, *, window: str = "parzen", bandwidth: int | None = None) -> float:
+def numerical_standard_error(
+    draws: ArrayLike, *, window: str = "parzen", bandwidth: int | None = None
+) -> float:
     """The standard error of the mean of all the draws. Constant chains give 0."""
     chains = as_chains(draws)
     return math.sqrt(_long_run_variance(chains, window, bandwidth) / chains.size)
@@ -224,7 +227,12 @@ class Geweke(NamedTuple):
 
 
 def geweke(
-    draws: Any, *, first: float = 0.1, last: float = 0.5, window: str = "parzen", bandwidth: int | None = None
+    draws: ArrayLike,
+    *,
+    first: float = 0.1,
+    last: float = 0.5,
+    window: str = "parzen",
+    bandwidth: int | None = None,
 ) -> Geweke:
     """Geweke's (1992) test that the chains' first and last parts have one mean rank. Constant chains give NaN.
 
@@ -280,7 +288,7 @@ def _is_first_order(below: np.ndarray) -> bool:
 
 
 def raftery_lewis(
-    draws: Any, *, q: float = 0.025, r: float = 0.005, s: float = 0.95, epsilon: float = 0.001
+    draws: ArrayLike, *, q: float = 0.025, r: float = 0.005, s: float = 0.95, epsilon: float = 0.001
 ) -> RafteryLewis:
     """The draws needed to place the `q` quantile within `r` in probability, with confidence `s`.
 

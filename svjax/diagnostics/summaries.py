@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from svjax.diagnostics.convergence import as_chains
@@ -16,14 +17,14 @@ from svjax_kernels.mcmc.summaries import BANDS
 # Credible intervals from draws.
 
 
-def credible_interval(draws: Any, level: float = 0.95) -> tuple[float, float]:
+def credible_interval(draws: ArrayLike, level: float = 0.95) -> tuple[float, float]:
     """The interval that leaves equal mass in each tail."""
     tail = (1 - check_number("level", level, 0, 1)) / 2
     lower, upper = np.quantile(as_chains(draws, 1), [tail, 1 - tail])
     return float(lower), float(upper)
 
 
-def highest_density_interval(draws: Any, level: float = 0.95) -> tuple[float, float]:
+def highest_density_interval(draws: ArrayLike, level: float = 0.95) -> tuple[float, float]:
     """The shortest interval that holds `level` of the draws."""
     ordered = np.sort(as_chains(draws, 1), axis=None)
     span = math.floor(check_number("level", level, 0, 1) * len(ordered))
@@ -48,7 +49,7 @@ def spaced(weights: np.ndarray, count: int) -> np.ndarray:
     return np.searchsorted(np.cumsum(weights) / weights.sum(), (np.arange(count) + 0.5) / count)
 
 
-def quantiles(values: np.ndarray, weights: np.ndarray, probabilities: Any) -> np.ndarray:
+def quantiles(values: np.ndarray, weights: np.ndarray, probabilities: Sequence[float]) -> np.ndarray:
     """Along the first axis."""
     return np.quantile(values, probabilities, axis=0, weights=weights, method="inverted_cdf")
 
@@ -58,13 +59,13 @@ def quantiles(values: np.ndarray, weights: np.ndarray, probabilities: Any) -> np
 _RUNAWAY = 5  # times the draws' median distance
 
 
-def is_tame(distances: np.ndarray, is_explosive: Any = True) -> np.ndarray:
+def is_tame(distances: np.ndarray, is_explosive: np.ndarray | bool = True) -> np.ndarray:
     """False where an explosive draw has run away. Draws go along the first axis, and at least half are kept."""
     is_stable = ~np.reshape(is_explosive, (-1, *[1] * (distances.ndim - 1)))
     return is_stable | (distances <= _RUNAWAY * np.median(distances, axis=0))
 
 
-def tame_mean(draws: np.ndarray, is_explosive: Any = True) -> np.ndarray:
+def tame_mean(draws: np.ndarray, is_explosive: np.ndarray | bool = True) -> np.ndarray:
     return np.mean(draws, axis=0, where=is_tame(np.abs(draws - np.median(draws, axis=0)), is_explosive))
 
 

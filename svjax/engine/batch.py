@@ -9,7 +9,15 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
+from svjax.models.parameters import Values
+from svjax.runtime.precision import JaxDevice
 from svjax_kernels.adaptation.warm_up import WINDOW, Tuning
+from svjax_kernels.mcmc.targets import Target
+from svjax_kernels.platforms import T
+
+# Draws as (series, chain, draw, ...), by name, under "params", "stats", "ends" and "paths".
+Kept = dict[str, dict[str, np.ndarray]]
+Problems = tuple[np.ndarray, Target, Values]  # each series' key words, target and starting points, as rows
 
 
 @dataclass(frozen=True)
@@ -65,10 +73,10 @@ class Batch:
     def live(self) -> np.ndarray:
         return np.flatnonzero(self.series["live"])
 
-    def with_series(self, **facts: Any) -> Self:
+    def with_series(self, **facts: np.ndarray) -> Self:
         return replace(self, series={**self.series, **facts})
 
-    def narrowed(self, rows: np.ndarray, width: int, run: Callable[..., Any]) -> Self:
+    def narrowed(self, rows: np.ndarray, width: int, run: Callable[..., tuple]) -> Self:
         """A batch of these rows alone. `run(function, *arguments)` works where the arrays are."""
         if len(rows) == width == self.width:
             return self
@@ -78,7 +86,7 @@ class Batch:
             self.stage, series, *run(take, (self.words, self.tunings, self.states, self.kept), filled)
         )
 
-    def merged(self, rows: np.ndarray, part: Self, run: Callable[..., Any]) -> Self:
+    def merged(self, rows: np.ndarray, part: Self, run: Callable[..., tuple]) -> Self:
         """With `rows` as they have since become in `part`."""
         if len(rows) == self.width:
             return part
@@ -91,34 +99,34 @@ class Batch:
 # On a CPU they are NumPy's, which compiles nothing and copies nothing. On a device, call these inside a program.
 
 
-def is_host(device: Any) -> bool:
+def is_host(device: JaxDevice) -> bool:
     return bool(device.platform == "cpu")
 
 
-def on_device(tree: Any, device: Any) -> Any:
+def on_device(tree: T, device: JaxDevice) -> T:
     return jax.tree.map(np.asarray, tree) if is_host(device) else jax.device_put(tree, device)
 
 
-def to_host(tree: Any) -> Any:
+def to_host(tree: T) -> T:
     """Every result leaves the device here."""
     return jax.device_get(tree)
 
 
-def stacked(trees: Sequence[Any]) -> Any:
+def stacked(trees: Sequence[T]) -> T:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
-def take(tree: Any, rows: Any) -> Any:
+def take(tree: T, rows: object) -> T:
     return jax.tree.map(lambda leaf: leaf[rows], tree)
 
 
-def joined(trees: Sequence[Any], axis: int) -> Any:
+def joined(trees: Sequence[T], axis: int) -> T:
     if len(trees) == 1:
         return trees[0]
     return jax.tree.map(lambda *leaves: leaves[0].__array_namespace__().concat(leaves, axis=axis), *trees)
 
 
-def put(tree: Any, rows: np.ndarray, values: Any) -> Any:
+def put(tree: T, rows: np.ndarray, values: T) -> T:
     """A copy with `rows` replaced by those of `values`. A row past the end is left out."""
 
     def replaced(leaf: Any, new: Any) -> Any:
@@ -132,9 +140,9 @@ def put(tree: Any, rows: np.ndarray, values: Any) -> Any:
     return jax.tree.map(replaced, tree, values)
 
 
-def all_draws(kept: Sequence[Any]) -> Any:
+def all_draws(kept: Sequence[Kept]) -> Kept:
     return joined(kept, 2)
 
 
-def all_chains(blocks: Sequence[Any]) -> Any:
+def all_chains(blocks: Sequence[T]) -> T:
     return joined(blocks, 1)

@@ -8,9 +8,13 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
+from jax.stages import Compiled
 
 from svjax.engine.batch import (
     Batch,
+    Kept,
+    Problems,
     RunLength,
     Stage,
     all_chains,
@@ -22,11 +26,13 @@ from svjax.engine.batch import (
     to_host,
 )
 from svjax.engine.placement import Placement
+from svjax.runtime.precision import JaxDevice
 from svjax.runtime.process import collector_paused
 from svjax.runtime.programs import Optimisation, Program, Runner
-from svjax_kernels.adaptation.programs import Advance, Observe, Search, Start, TakeMoreCare, Update
+from svjax_kernels.adaptation.programs import Adapt, Advance, Observe, RaiseTargetAcceptance, Search, Start
 from svjax_kernels.adaptation.warm_up import WINDOW, Variant, WarmUp
 from svjax_kernels.mcmc.chain import END, FOR_TUNING, Chunk
+from svjax_kernels.platforms import T
 
 # the work is days times the square of the parameters
 _FEW_CHAINS = 64
@@ -44,7 +50,7 @@ class _Keep:
     chains: int
     path_chains: int
 
-    def __call__(self, chunk: Chunk, rows: dict[str, np.ndarray]) -> dict[str, Any]:
+    def __call__(self, chunk: Chunk, rows: dict[str, np.ndarray]) -> Kept:
         groups = {
             "params": chunk.params,
             "stats": {name: values for name, values in chunk.stats.items() if name not in FOR_TUNING},
@@ -67,7 +73,7 @@ class Chains:
     warm_up: WarmUp
     lengths: RunLength
     placement: Placement
-    numbers: np.ndarray  # of the chains that run here, the pilots first
+    numbers: np.ndarray  # of the chains that run here, the adaptation chains first
     block: int
     devices: tuple[
         Any, ...
@@ -89,11 +95,11 @@ class Chains:
     def kept_numbers(self) -> np.ndarray:
         return self.numbers[self.numbers < self.lengths.chains]
 
-    def device_of(self, block: int) -> Any:
+    def device_of(self, block: int) -> JaxDevice:
         return self.devices[block % len(self.devices)]
 
-    def _program(self, kind: type, *options: Any) -> Any:
-        return kind(self.warm_up, self.placement.side_by_side, *options)
+    def _program(self, kind: type, *options: object) -> Any:
+        return kind(self.warm_up, self.placement.vmapped, *options)
 
     def _optimisation(self, width: int, work: int = 0) -> Optimisation:
         """What runs once for one small series is over before a careful compiler would be."""
@@ -105,24 +111,24 @@ class Chains:
         )
         return "none" if is_brief else "light"
 
-    def _at_home(self, function: Any, *args: Any, optimisation: Optimisation) -> Any:
+    def _at_home(self, function: Callable[..., T], *args: object, optimisation: Optimisation) -> T:
         return on_device(
             self.runner.call(function, *args, device=self.devices[0], optimisation=optimisation),
             self.devices[0],
         )
 
-    def _each_block(self, function: Callable[[int], Any]) -> list[Any]:
-        def in_context(block: int) -> Any:
+    def _each_block(self, function: Callable[[int], T]) -> list[T]:
+        def in_context(block: int) -> T:
             with self.placement.context():
                 return function(block)
 
         blocks = range(len(self._lanes))
         return list(self.pool.map(in_context, blocks) if self.pool else map(function, blocks))
 
-    def _moved(self, tree: Any, device: Any) -> Any:
+    def _moved(self, tree: T, device: JaxDevice) -> T:
         return tree if is_host(device) or len(self.devices) == 1 else on_device(tree, device)
 
-    def in_place(self, function: Callable[..., Any], *args: Any, device: Any = None) -> Any:
+    def in_place(self, function: Callable[..., T], *args: object, device: JaxDevice | None = None) -> T:
         """On a device this is one stored program, where indexing its arrays would compile a small one for each."""
         if is_host(device := device or self.devices[0]):
             return function(*jax.tree.map(np.asarray, args))
@@ -137,8 +143,8 @@ class Chains:
         shared = self._moved((batch.words, batch.tunings), self.device_of(block))
         return *shared, batch.states[block], series, self._lanes[block], window
 
-    def _advance(self, variant: Variant) -> Any:
-        variant = variant._replace(rough=False) if self.is_small else variant
+    def _advance(self, variant: Variant) -> Advance:
+        variant = variant._replace(float32_kicks=False) if self.is_small else variant
         return self._program(Advance, variant, self.lengths.thin > 0)
 
     def _begin_programs(self, batch: Batch, search: Program, days: int) -> None:
@@ -146,42 +152,46 @@ class Chains:
         trace = partial(self.runner.trace, device=self.devices[0])
         brief = self._optimisation(batch.width)
         start = trace(self._program(Start), batch.words, batch.tunings, self._origins(0), optimisation=brief)
-        if self.placement.at_once:
+        if self.placement.is_associative:
             return self.runner.begin(search, start)
         variant = self.warm_up.likely_variant(batch.tunings, days)
         arguments = self._advance_arguments(replace(batch, states=[start.results]), 0, 0)
         advance = trace(self._advance(variant), *arguments, optimisation="native")
         self.runner.begin(advance, search, start)
         if self.lengths.warmup:
-            pilots = [advance.results._replace(daily={})] * -(-self.warm_up.pilots // self.block)
-            update = self._program(Update)
-            self.runner.begin(trace(update, batch.tunings, pilots, *[np.int32(0)] * 3, optimisation=brief))
+            adapting = [advance.results._replace(daily={})] * -(-self.warm_up.adaptation_chains // self.block)
+            update = self._program(Adapt)
+            self.runner.begin(trace(update, batch.tunings, adapting, *[np.int32(0)] * 3, optimisation=brief))
 
     def search(
-        self, numbers: np.ndarray, width: int, problems: Callable[..., Any], days: int | None
+        self, numbers: np.ndarray, width: int, problems: Callable[..., Problems], days: int | None
     ) -> Batch:
         """A batch with its tunings found, and no chain started. With `days`, later programs are begun at once."""
         filled = np.r_[numbers, np.full(width - len(numbers), numbers[-1])]
-        words, *rest = on_device(problems(filled, self.devices[0], self.runner), self.devices[0])
+        words, targets, starts = on_device(problems(filled, self.devices[0], self.runner), self.devices[0])
         series = {"number": filled, "live": np.arange(width) < len(numbers), "retuned": np.zeros(width, bool)}
         series |= {name: np.zeros(width, np.int32) for name in ("iteration", "warmup")}
         series |= {f"{phase} seconds": np.zeros(width) for phase in self.runner.seconds}
         search = self._program(Search)
-        optimisation = self._optimisation(width, rest[0].space.size ** 2 * rest[0].series.y[0].size)
+        optimisation = self._optimisation(width, targets.space.size**2 * targets.series.y[0].size)
         optimisation = "native" if optimisation == "light" else optimisation
         with collector_paused():
             traced = self.runner.trace(
-                search, words, *rest, device=self.devices[0], optimisation=optimisation
+                search, words, targets, starts, device=self.devices[0], optimisation=optimisation
             )
             batch = Batch(Stage(self.lengths.warmup), series, words, traced.results, [])
             if optimisation != "none":
                 self.runner.begin(traced)  # which is then the longest to compile
             if days:
                 self._begin_programs(batch, traced, days)
-        program = self.runner.compile(search, words, *rest, device=self.devices[0], optimisation=optimisation)
+        program = self.runner.compile(
+            search, words, targets, starts, device=self.devices[0], optimisation=optimisation
+        )
         if width > 1 and not self.placement.holds(program):
             raise MemoryError
-        return replace(batch, tunings=self._at_home(search, words, *rest, optimisation=optimisation))
+        return replace(
+            batch, tunings=self._at_home(search, words, targets, starts, optimisation=optimisation)
+        )
 
     def start(self, batch: Batch) -> Batch:
         def states(block: int) -> Any:
@@ -199,7 +209,7 @@ class Chains:
 
         return replace(batch, states=list(map(states, range(len(self._lanes)))))
 
-    def _compiled(self, batch: Batch, variant: Variant) -> dict[Any, Any]:
+    def _compiled(self, batch: Batch, variant: Variant) -> dict[JaxDevice, Compiled]:
         """For each device. Only this thread waits for them, so the clock counts the wait once."""
         blocks = {self.device_of(block): block for block in range(len(self._lanes))}
         calls = {
@@ -221,20 +231,20 @@ class Chains:
         stage = batch.stage
         programs = self._compiled(batch, variant)
         draws = stage.window_draws
-        pilots = -(-self.warm_up.pilots // self.block)
+        adapting = -(-self.warm_up.adaptation_chains // self.block)
 
         def run(block: int) -> Chunk:
             device = self.device_of(block)
             arguments = self._advance_arguments(batch, block, draws)
             chunk = programs[device](*arguments)._replace(daily={})
-            return on_device(chunk if block < pilots else Chunk(chunk.state, {}, {}, {}), device)
+            return on_device(chunk if block < adapting else Chunk(chunk.state, {}, {}, {}), device)
 
         chunks = self._each_block(run)
         counts = map(np.int32, (draws, stage.window, stage.windows))
         tunings = self._at_home(
-            self._program(Update),
+            self._program(Adapt),
             batch.tunings,
-            self._moved(chunks[:pilots], self.devices[0]),
+            self._moved(chunks[:adapting], self.devices[0]),
             *counts,
             optimisation=self._optimisation(batch.width),
         )
@@ -242,13 +252,13 @@ class Chains:
         batch = replace(batch, tunings=tunings, states=[chunk.state for chunk in chunks])
         return batch.with_series(**later, retuned=np.ones(batch.width, bool))
 
-    def take_more_care(self, batch: Batch) -> Batch:
-        tunings = self._at_home(self._program(TakeMoreCare), batch.tunings, optimisation="none")
+    def raise_target_acceptance(self, batch: Batch) -> Batch:
+        tunings = self._at_home(self._program(RaiseTargetAcceptance), batch.tunings, optimisation="none")
         return replace(batch, tunings=tunings, kept=()).with_series(retuned=np.ones(batch.width, bool))
 
-    def pilots(self, batch: Batch) -> tuple[Any, list[Any]]:
-        """The first series' kernel and its pilot chains' states, on the host."""
-        count = self.warm_up.pilots
+    def resumable(self, batch: Batch) -> tuple[Any, list[Any]]:
+        """The first series' kernel and its adaptation chains' states, on the host."""
+        count = self.warm_up.adaptation_chains
         tuning = take(to_host(batch.tunings), np.s_[0, ...])
         blocks = batch.states[: -(-count // self.block)]
         states = joined(take(to_host(blocks), np.s_[0, :count]), 0)
@@ -257,13 +267,18 @@ class Chains:
                 states, np.arange(count) % self.lengths.chains
             )  # the others stopped with the warm-up
         kernel = self.warm_up.kernel(
-            tuning, self.warm_up.variant(tuning.status, False)._replace(rough=False, bare=True)
+            tuning, self.warm_up.variant(tuning.status, False)._replace(float32_kicks=False, bare=True)
         )
         return kernel, [take(states, np.s_[chain, ...]) for chain in range(count)]
 
     def _keep(
-        self, chunk: Chunk, block: int, counts: np.ndarray, stage: Stage, observe: Any
-    ) -> dict[str, Any]:
+        self,
+        chunk: Chunk,
+        block: int,
+        counts: np.ndarray,
+        stage: Stage,
+        observe: Callable[..., dict[str, Array]],
+    ) -> Kept:
         """`counts` numbers the chunk's draws from 1."""
         lengths = self.lengths
         numbers = self._lanes[block]["number"][self._lanes[block]["live"]]
@@ -272,7 +287,7 @@ class Chains:
         )
         every = np.arange(len(counts))
         rows = {"params": every, "stats": every, "ends": every[ends], "paths": every[paths]}
-        if self.placement.at_once and lengths.thin:
+        if self.placement.is_associative and lengths.thin:
             # One number of rows serves every window.
             observed = np.resize(np.r_[rows["ends"], 0], -(-WINDOW // (lengths.thin << stage.doublings)))
             chunk = chunk._replace(daily=observe(chunk.daily, observed.astype(np.int32)))
@@ -292,7 +307,7 @@ class Chains:
             words, tunings, states, series, lanes, _ = self._advance_arguments(batch, block, 0)
             lanes = {**lanes, "live": lanes["live"] & (lanes["number"] < self.lengths.chains)}
 
-            def observe(trails: Any, rows: np.ndarray) -> dict[str, Any]:
+            def observe(trails: object, rows: np.ndarray) -> dict[str, Array]:
                 arguments = words, tunings, trails, series["iteration"], lanes["number"], rows
                 return self.runner.call(observing, *arguments, device=device, optimisation="light")
 

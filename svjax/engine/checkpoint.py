@@ -14,7 +14,7 @@ from svjax._version import __version__
 from svjax.engine.placement import Placement, check_same_job
 from svjax.exceptions import InputError
 from svjax.migrations import upgraded_checkpoint
-from svjax.runtime.writing import check_writable, locked, pack, replacing, unpack
+from svjax.runtime.writing import Plain, check_writable, locked, pack, replacing, unpack
 
 FORMAT_VERSION = 3
 _MAGIC = b"svjax-checkpoint "
@@ -27,7 +27,7 @@ class _Terminated(BaseException):
     """SIGTERM, as a scheduler sends before it kills a job."""
 
 
-def _write_record(file: BinaryIO, record: dict[str, Any]) -> int:
+def _write_record(file: BinaryIO, record: Plain) -> int:
     content = b"".join(pack(record))
     file.write(len(content).to_bytes(8, "little") + content)
     return len(content)
@@ -44,7 +44,7 @@ def _commit(file: BinaryIO) -> int:
     return end
 
 
-def _records(file: BinaryIO) -> Iterator[tuple[dict[str, Any], int]]:
+def _records(file: BinaryIO) -> Iterator[tuple[Plain, int]]:
     end, again = (int.from_bytes(file.read(8), "little") for _ in range(2))
     if end != again or not file.tell() < end <= os.fstat(file.fileno()).st_size:
         raise ValueError("it is cut short")
@@ -67,9 +67,9 @@ class Checkpoint:
     def __init__(
         self,
         path: Path | None,
-        settings: dict[str, Any],
+        settings: Plain,
         placement: Placement,
-        newer_settings: dict[str, Any] | None = None,
+        newer_settings: Plain | None = None,
     ) -> None:
         """The file must match the `settings`, and those of the `newer_settings` that its release knew of."""
         self._newer_settings = newer_settings or {}
@@ -139,7 +139,7 @@ class Checkpoint:
     def is_due(self) -> bool:
         return self.path is not None and time.monotonic() >= self._due
 
-    def _rewrite(self, path: Path, results: dict[int, Any], batches: list[dict[str, Any]]) -> None:
+    def _rewrite(self, path: Path, results: dict[int, Plain], batches: list[Plain]) -> None:
         first = {"svjax_version": __version__, "settings": self._settings, "was_format_1": self.was_format_1}
         with replacing(path) as scratch, scratch.open("wb") as file:
             file.write(_HEAD + bytes(16))
@@ -154,7 +154,7 @@ class Checkpoint:
         self._outdated = 0
         self._last_batches = last
 
-    def _append(self, path: Path, results: dict[int, Any], batches: list[dict[str, Any]]) -> None:
+    def _append(self, path: Path, results: dict[int, Plain], batches: list[Plain]) -> None:
         with path.open("rb+") as file:
             try:
                 file.seek(self._end)
@@ -168,7 +168,7 @@ class Checkpoint:
         self._outdated = self._outdated + self._last_batches
         self._last_batches = last
 
-    def save(self, results: dict[int, Any], batches: list[dict[str, Any]]) -> None:
+    def save(self, results: dict[int, Plain], batches: list[Plain]) -> None:
         """Add the new `results`, and replace the unfinished batches.
 
         The file is written afresh only when most of it is outdated, so a write's cost does not grow with the results.
@@ -194,7 +194,7 @@ class Checkpoint:
         before = signal.getsignal(signal.SIGTERM)
         listens = is_main and before not in (signal.SIG_IGN, None)
 
-        def stop(number: int, _: Any) -> None:
+        def stop(number: int, _: object) -> None:
             signals.append(number)
             if len(signals) == 1 and is_running:
                 raise _Terminated
@@ -221,7 +221,7 @@ class Checkpoint:
 
 @contextmanager
 def open_checkpoint(
-    path: str | os.PathLike[str] | None, settings: dict[str, Any], placement: Placement, code: list[str]
+    path: str | os.PathLike[str] | None, settings: Plain, placement: Placement, code: list[str]
 ) -> Iterator[Checkpoint]:
     """For one run at a time, since a second would overwrite the first one's results."""
     if not isinstance(path, str | os.PathLike | None):

@@ -10,14 +10,15 @@ from typing import Any, Self
 
 import jax
 import numpy as np
+from jax.stages import Compiled
 
 from svjax.data.series import Data
-from svjax.engine.batch import RunLength, joined, take, to_host
+from svjax.engine.batch import Kept, RunLength, joined, take, to_host
 from svjax.exceptions import InputError, check_choice, check_count
 from svjax.runtime.devices import Device, find_devices
-from svjax.runtime.precision import cores, settings
-from svjax.runtime.writing import pack, unpack
-from svjax_kernels.platforms import associative
+from svjax.runtime.precision import JaxDevice, cores, settings
+from svjax.runtime.writing import Plain, pack, unpack
+from svjax_kernels.platforms import T, associative
 from svjax_kernels.pytrees import NARROWER
 
 _HOST_BYTES = 2**30  # that a batch may take on a device that does not state its memory
@@ -32,7 +33,7 @@ class Placement:
     devices: tuple[Any, ...]  # this host's
     double: bool
     batch: int | None  # the most chains side by side on one device; by default, as many as suit it
-    at_once: bool  # whether the recursions take their associative form
+    is_associative: bool  # whether the recursions take their associative form
     host: int = 0
     hosts: int = 1
 
@@ -50,11 +51,11 @@ class Placement:
         batch = None if batch is None else check_count("batch", batch)
         devices = find_devices(device, lanes, days)
         platform = devices[0].platform
-        at_once = devices[0].platform != "cpu" or bool(associative.value)
+        is_associative = devices[0].platform != "cpu" or bool(associative.value)
         if platform == "tpu" and precision == "float64":
             raise InputError('a TPU has no float64; leave precision out, or pass precision="float32"')
         double = precision != "float32" and platform != "tpu"
-        return cls(devices, double, batch, at_once, jax.process_index(), jax.process_count())
+        return cls(devices, double, batch, is_associative, jax.process_index(), jax.process_count())
 
     def alone(self) -> Self:
         """For work that this host does not share."""
@@ -69,12 +70,12 @@ class Placement:
         return self.devices[0].platform == "cpu"
 
     @property
-    def side_by_side(self) -> bool:
+    def vmapped(self) -> bool:
         """Whether a program takes its chains by `vmap`. On a CPU that is slower than taking them in turn."""
-        return self.at_once or (self.batch or 1) > 1
+        return self.is_associative or (self.batch or 1) > 1
 
     @property
-    def workers(self) -> tuple[Any, ...]:
+    def workers(self) -> tuple[JaxDevice, ...]:
         """A device for each host thread. A lone CPU device has a thread for each core."""
         return self.devices * cores() if self.on_cpu and len(self.devices) == 1 else self.devices
 
@@ -83,9 +84,9 @@ class Placement:
         limit = (self.devices[0].memory_stats() or {}).get("bytes_limit")
         return 0.6 * limit if limit else _HOST_BYTES / len(self.workers)
 
-    def holds(self, program: Any) -> bool:
+    def holds(self, program: Compiled) -> bool:
         """By the compiler's own account. Chains that run in turn take too little to matter."""
-        if not self.at_once or (account := program.memory_analysis()) is None:
+        if not self.is_associative or (account := program.memory_analysis()) is None:
             return True
         return (
             account.temp_size_in_bytes + account.argument_size_in_bytes + account.output_size_in_bytes
@@ -98,8 +99,8 @@ class Placement:
         """How many series a batch takes, and how many of their chains a program. Few widths, so that runs share."""
         workers = len(self.workers)
         lanes = max(int(self.memory() / bytes_a_chain), 1)
-        lanes = min(lanes, self.batch or lanes) if self.side_by_side else min(lanes, _LANES_IN_TURN)
-        if series == 1 and not self.side_by_side:
+        lanes = min(lanes, self.batch or lanes) if self.vmapped else min(lanes, _LANES_IN_TURN)
+        if series == 1 and not self.vmapped:
             return 1, min(lanes, max(4 // workers, 1) if chains <= 8 * workers else _LANES_IN_TURN // 4)
         share = -(-chains // workers) if series == 1 else chains
         block = -(-share // -(-share // lanes))
@@ -111,9 +112,9 @@ class Placement:
             raise InputError(f"y has a scale of {data.scale:.2g}, too extreme for float32; rescale it")
 
     def context(self) -> AbstractContextManager[None]:
-        return settings(self.double, self.at_once)
+        return settings(self.double, self.is_associative)
 
-    def lowered(self, tree: Any) -> Any:
+    def lowered(self, tree: T) -> T:
         """As NumPy arrays in the chains' precision."""
         narrower = {} if self.double else NARROWER
         return jax.tree.map(lambda leaf: np.asarray(leaf, narrower.get(leaf.dtype.name)), tree)
@@ -133,7 +134,7 @@ def is_out_of_memory(error: BaseException) -> bool:
 # Passing results between the processes of a `jax.distributed` run.
 
 
-def exchange(plain: Any) -> list[Any]:
+def exchange(plain: dict) -> list[Plain]:
     """What each process passed, in their order. Every process must call this at the same point."""
     from jax.experimental.multihost_utils import process_allgather
 
@@ -145,7 +146,7 @@ def exchange(plain: Any) -> list[Any]:
     return [unpack(row[:length].tobytes()) for row, length in zip(rows, lengths, strict=True)]
 
 
-def check_same_job(settings: dict[str, Any]) -> None:
+def check_same_job(settings: Plain) -> None:
     """This is also the hosts' first meeting, which must come within seconds of each other, and so before the work."""
     digests = {
         name: hashlib.sha256(json.dumps(value).encode()).hexdigest() for name, value in settings.items()
@@ -159,8 +160,9 @@ def check_same_job(settings: dict[str, Any]) -> None:
             )
 
 
-def from_every_host(kept: dict[str, Any], numbers: np.ndarray, lengths: RunLength) -> dict[str, Any]:
-    """The draws of all of one series' chains, in order. Every host runs the pilots, so theirs come more than once."""
+def from_every_host(kept: Kept, numbers: np.ndarray, lengths: RunLength) -> Kept:
+    """The draws of all of one series' chains, in order. Every host runs the adaptation chains, so theirs come more
+    than once."""
     parts = exchange({"numbers": numbers, "kept": to_host(kept)})
     whole = {}
     for group in kept:

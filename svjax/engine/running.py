@@ -9,7 +9,7 @@ from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from threading import Event, Lock
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -20,7 +20,12 @@ from svjax.engine.placement import Placement, exchange, is_out_of_memory
 from svjax.engine.stages import Job, Results, Stages, from_plain, split, to_plain
 from svjax.exceptions import InputError, check_flag
 from svjax.runtime.programs import Runner
+from svjax.runtime.writing import Plain
 from svjax_kernels.adaptation.warm_up import WINDOW, WarmUp
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
 
 _WORKING_COPIES = 64  # of a series, in float64, that a chain takes while it moves
 _BYTES_A_DRAW = 200
@@ -97,7 +102,7 @@ def _save(board: _Board, checkpoint: Checkpoint, chains: int) -> None:
         board.unsaved = {number: result for number, result in board.unsaved.items() if number not in results}
 
 
-def _agreed(checkpoint: Checkpoint, number: int) -> tuple[Results, list[dict[str, Any]]]:
+def _agreed(checkpoint: Checkpoint, number: int) -> tuple[Results, list[Plain]]:
     """Hosts that share a series' chains meet after each run of draws, so they must resume within the same one."""
     stages = [(saved["stage"]["retunings"], saved["stage"]["doublings"]) for saved in checkpoint.batches]
     everyone = exchange({"result": checkpoint.results.get(number), "stages": stages})
@@ -127,12 +132,12 @@ def run(
 ) -> Results:
     """The result of each of the job's series with these `numbers`, or under "failure" why it has none."""
     is_alone = len(numbers) == 1
-    chains = np.arange(max(lengths.chains, warm_up.pilots))
+    chains = np.arange(max(lengths.chains, warm_up.adaptation_chains))
     local = numbers[placement.host :: placement.hosts]
     results = {n: checkpoint.results[n] for n in local if n in checkpoint.results}
     saved = checkpoint.batches
     if shares_chains := is_alone and placement.hosts > 1:
-        chains = chains[(chains < warm_up.pilots) | (chains % placement.hosts == placement.host)]
+        chains = chains[(chains < warm_up.adaptation_chains) | (chains % placement.hosts == placement.host)]
         local = numbers
         results, saved = _agreed(checkpoint, numbers[0])
     saved = [batch for batch in saved if np.isin(batch["series"]["number"], local).all()]
@@ -151,7 +156,7 @@ def run(
     )
 
     is_short = job.days < _SMALL_DAYS and lengths.chains * lengths.draws <= _SMALL_DRAWS
-    is_small = is_alone and is_short and not placement.at_once
+    is_small = is_alone and is_short and not placement.is_associative
 
     def attempt(width: int, block: int) -> None:
         with ExitStack() as stack:
@@ -210,7 +215,7 @@ class _Log:
         pass
 
 
-def progress_bar(progress: bool | None, **options: Any) -> Any:
+def progress_bar(progress: bool | None, **options: object) -> tqdm:
     """By default a run that is not on a terminal stays quiet for its first minute."""
     from tqdm import tqdm
 

@@ -15,6 +15,7 @@ import numpy as np
 from svjax.data.series import Data
 from svjax.exceptions import CheckedOptions, InputError, check_choice, check_count, check_number
 from svjax.models.base import Model
+from svjax.runtime.writing import Plain
 from svjax_kernels.adaptation.gradient import NUTSWarmUp, TransportWarmUp
 from svjax_kernels.adaptation.warm_up import WarmUp
 from svjax_kernels.capabilities import HasDynamics, HasFilter, HasPaths
@@ -50,7 +51,7 @@ class Sampler(metaclass=CheckedOptions):
     def warm_up(self, model: Model, data: Data, warmup: int) -> WarmUp:
         """The kernels' form of this sampler, for a run with at most `warmup` draws before the kept ones."""
 
-    def options(self) -> dict[str, Any]:
+    def options(self) -> Plain:
         """What a saved fit or a checkpoint keeps of it."""
         values = {option.name: getattr(self, option.name) for option in fields(self) if option.repr}
         return {
@@ -58,7 +59,7 @@ class Sampler(metaclass=CheckedOptions):
             for name, value in values.items()
         }
 
-    def signatures(self, model: Model, data: Data) -> list[str]:
+    def code_fingerprint(self, model: Model, data: Data) -> list[str]:
         """Numbers by which a checkpoint knows the user's code again."""
         return []
 
@@ -161,24 +162,22 @@ class SavedSampler(Sampler):
     name: str  # type: ignore[misc]
     saved: dict[str, Any]
 
-    def options(self) -> dict[str, Any]:
+    def options(self) -> Plain:
         return dict(self.saved)
 
     def warm_up(self, model: Model, data: Data, warmup: int) -> WarmUp:
         raise InputError(f"a saved fit holds no code of its sampler, {self.name!r}")
 
 
-def saved_sampler(name: str, options: dict[str, Any]) -> Sampler:
+def saved_sampler(name: str, options: Plain) -> Sampler:
     with suppress(InputError):
         return sampler_class(name)(**options)
     return SavedSampler(name=name, saved=options)
 
 
-def choose_sampler(
-    model: Model, data: Data, sampler: str | Sampler | None, side_by_side: bool = False
-) -> Sampler:
+def choose_sampler(model: Model, data: Data, sampler: str | Sampler | None, vmapped: bool = False) -> Sampler:
     if sampler is None or isinstance(sampler, SavedSampler):
-        sampler = model.preferred_sampler(side_by_side)
+        sampler = model.preferred_sampler(vmapped)
     if not isinstance(sampler, Sampler):
         if callable(sampler):
             raise InputError(

@@ -12,14 +12,18 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
+from jax import Array
 
-from svjax.engine.batch import Batch, Stage, all_draws, joined, on_device, take, to_host
+from svjax.engine.batch import Batch, Kept, Problems, Stage, all_draws, joined, on_device, take, to_host
 from svjax.engine.chains import Chains
 from svjax.engine.placement import from_every_host, power_of_two
 from svjax.exceptions import InputError
 from svjax.migrations import upgraded_field_path
+from svjax.runtime.precision import JaxDevice
 from svjax.runtime.programs import Runner
+from svjax.runtime.writing import Plain
 from svjax_kernels.adaptation.warm_up import WINDOW, Variant
+from svjax_kernels.platforms import T
 
 MAX_DIVERGENT_SHARE = 0.005
 _MAX_RETUNINGS = 2
@@ -35,15 +39,14 @@ _NO_DENSITY = (
 Results = dict[int, dict[str, Any]]  # by the series' number, as plain values and arrays
 
 
-def _troubles(stats: dict[str, Any]) -> tuple[Any, Any]:
+def _troubles(stats: dict[str, Array]) -> tuple[Array, Array]:
     """For each series: whether many draws diverged or a chain stuck, and whether any draw diverged."""
     is_stuck = stats["acceptance_rate"].mean(axis=2).min(axis=1) < _STUCK_ACCEPTANCE
-    return (stats["diverging"].mean(axis=(1, 2)) > MAX_DIVERGENT_SHARE) | is_stuck, stats["diverging"].any(
-        axis=(1, 2)
-    )
+    diverged = stats["diverging"].mean(axis=(1, 2))
+    return (diverged > MAX_DIVERGENT_SHARE) | is_stuck, diverged > 0
 
 
-def _halved(kept: dict[str, Any]) -> dict[str, Any]:
+def _halved(kept: Kept) -> Kept:
     """Twice the draws keep no more paths than before."""
     return {**kept, **take({name: kept[name] for name in ("ends", "paths")}, np.s_[:, :, 1::2])}
 
@@ -62,10 +65,10 @@ class Job(Protocol):
     @property
     def days(self) -> int: ...
 
-    def problems(self, numbers: np.ndarray, device: Any, runner: Runner) -> tuple[Any, ...]:
+    def problems(self, numbers: np.ndarray, device: JaxDevice, runner: Runner) -> Problems:
         """Each series' key words, target and starting points, as rows."""
 
-    def judge(self, batch: Batch, chains: Chains, kept: dict[str, Any], can_go_on: bool) -> Verdict: ...
+    def judge(self, batch: Batch, chains: Chains, kept: Kept, can_go_on: bool) -> Verdict: ...
 
 
 @dataclass
@@ -83,7 +86,7 @@ class Stages:
         placement = self.chains.placement
         while len(rows):
             width = batch.width
-            if placement.side_by_side:
+            if placement.vmapped:
                 wanted = power_of_two(len(rows))
                 wanted = max(wanted if len(rows) > 0.8 * wanted else wanted // 2, 1)
                 width = min(self._compiled_width(wanted), width)
@@ -101,9 +104,10 @@ class Stages:
         status = take(to_host(batch.tunings.status), rows)
         _, firsts, places = np.unique(np.column_stack(status), axis=0, return_index=True, return_inverse=True)
         variants = [
-            self.chains.warm_up.variant(take(status, row), self.chains.placement.at_once) for row in firsts
+            self.chains.warm_up.variant(take(status, row), self.chains.placement.is_associative)
+            for row in firsts
         ]
-        steps = status.steps[firsts] * self.chains.placement.side_by_side
+        steps = status.steps[firsts] * self.chains.placement.vmapped
         keys = list(zip(variants, steps, strict=True))
         kinds = np.array([keys.index(key) for key in keys], int)[places.ravel()]
         for kind in np.unique(kinds):
@@ -111,7 +115,7 @@ class Stages:
 
     def _variant(self, batch: Batch) -> Variant:
         status = to_host(batch.tunings.status)
-        return self.chains.warm_up.variant(take(status, 0), self.chains.placement.at_once)
+        return self.chains.warm_up.variant(take(status, 0), self.chains.placement.is_associative)
 
     def _timed(self, phase: str, work: Callable[[], Batch]) -> Batch:
         """A batch's seconds are shared among its series."""
@@ -127,7 +131,7 @@ class Stages:
     def begin(self, numbers: np.ndarray, is_first: bool) -> tuple[list[Batch], Results]:
         chains = self.chains
         days = self.job.days if is_first else None
-        width = min(self.width, power_of_two(len(numbers))) if chains.placement.side_by_side else self.width
+        width = min(self.width, power_of_two(len(numbers))) if chains.placement.vmapped else self.width
         batch = self._timed(
             "warmup", lambda: chains.start(chains.search(numbers, width, self.job.problems, days))
         )
@@ -189,7 +193,9 @@ class Stages:
         is_hopeless = verdict.is_stuck & (stage.doublings + 2 >= lengths.doublings)
         doubling = live & ~retuning & ~verdict.has_converged & ~is_hopeless & may_double
         again = replace(batch, stage=Stage(_RETUNING_WARMUP, retunings=stage.retunings + 1), kept=())
-        later = [chains.take_more_care(part) for _, part in self._parts(again, np.flatnonzero(retuning))]
+        later = [
+            chains.raise_target_acceptance(part) for _, part in self._parts(again, np.flatnonzero(retuning))
+        ]
         if doubling.any():
             halved = chains.in_place(_halved, local)
             longer = replace(batch, stage=stage._replace(doublings=stage.doublings + 1), kept=(halved,))
@@ -212,11 +218,11 @@ class Stages:
 # A batch as plain arrays, and back.
 
 
-def _by_path(tree: Any) -> dict[str, np.ndarray]:
+def _by_path(tree: object) -> dict[str, np.ndarray]:
     return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
-def _filled(template: Any, saved: dict[str, np.ndarray], rows: np.ndarray) -> Any:
+def _filled(template: T, saved: dict[str, np.ndarray], rows: np.ndarray) -> T:
     like = _by_path(template)
     saved = {upgraded_field_path(name): leaf for name, leaf in saved.items()}
     if any(name not in saved or saved[name].shape[2:] != leaf.shape[2:] for name, leaf in like.items()):
@@ -226,7 +232,7 @@ def _filled(template: Any, saved: dict[str, np.ndarray], rows: np.ndarray) -> An
     return jax.tree.unflatten(jax.tree.structure(template), [saved[name][rows] for name in like])
 
 
-def to_plain(batch: Batch, chains: int) -> dict[str, Any]:
+def to_plain(batch: Batch, chains: int) -> Plain:
     """Its live series alone, with the chains out of their blocks, so that other hardware can take them up."""
     states = take(joined(to_host(batch.states), 1), np.s_[:, :chains])
     kept = [all_draws(to_host(batch.kept))] if batch.kept else []
@@ -239,19 +245,19 @@ def to_plain(batch: Batch, chains: int) -> dict[str, Any]:
     return {"stage": batch.stage._asdict(), **take(to_host(parts), batch.live)}
 
 
-def split(plain: dict[str, Any], width: int) -> list[dict[str, Any]]:
+def split(plain: Plain, width: int) -> list[Plain]:
     """Into batches of at most so many series, for hardware with less memory than that which saved it."""
     rows = {name: part for name, part in plain.items() if name != "stage"}
     firsts = range(0, len(plain["series"]["number"]), width)
     return [{"stage": plain["stage"], **take(rows, np.s_[first : first + width])} for first in firsts]
 
 
-def from_plain(plain: dict[str, Any], stages: Stages) -> Batch:
+def from_plain(plain: Plain, stages: Stages) -> Batch:
     """A fresh batch of the same series gives the structure, and every number in it is then replaced."""
     numbers = plain["series"]["number"]
     chains = stages.chains
     width = power_of_two(len(numbers))
-    width = width if chains.placement.side_by_side else max(width, stages.width)
+    width = width if chains.placement.vmapped else max(width, stages.width)
     fresh = chains.start(chains.search(numbers, width, stages.job.problems, None))
     rows = np.arange(width).clip(max=len(numbers) - 1)
     home = chains.devices[0]

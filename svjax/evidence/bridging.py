@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from svjax.engine import running
-from svjax.engine.batch import Batch, RunLength, joined, stacked, take
+from svjax.engine.batch import Batch, Kept, Problems, RunLength, joined, stacked, take
 from svjax.engine.chains import Chains, key_words
 from svjax.engine.checkpoint import Checkpoint
 from svjax.engine.placement import Placement
@@ -24,14 +24,15 @@ from svjax.likelihood.evaluate import Estimate, evaluate_likelihood
 from svjax.models.parameters import Values
 from svjax.models.starts import starting_points
 from svjax.results.posterior import Posterior
-from svjax.runtime.precision import float64, host_device, in_parallel, make_key
+from svjax.runtime.precision import JaxDevice, float64, host_device, in_parallel, make_key
 from svjax.runtime.programs import Runner
-from svjax_kernels.adaptation.warm_up import PILOTS, WINDOW
+from svjax_kernels.adaptation.warm_up import ADAPTATION_CHAINS, WINDOW
 from svjax_kernels.capabilities import HasDynamics
 from svjax_kernels.mcmc.chain import Kernel, advance
 from svjax_kernels.mcmc.targets import MappedTarget, Position, State
+from svjax_kernels.platforms import S
 
-# More draws from a fit's pilot chains, under kernels that the estimators of evidence alter.
+# More draws from a fit's adaptation chains, under kernels that the estimators of evidence alter.
 
 
 def evaluate(mapped: MappedTarget, position: Position) -> State:
@@ -39,20 +40,20 @@ def evaluate(mapped: MappedTarget, position: Position) -> State:
 
 
 def _advance(
-    kernel: Kernel, key: Array, chain: Array, state: Any, first: Array, draws: Array
-) -> tuple[Any, Any]:
+    kernel: Kernel, key: Array, chain: Array, state: S, first: Array, draws: Array
+) -> tuple[S, dict[str, Array]]:
     chunk = advance(kernel, jax.random.fold_in(key, chain), state, first, draws, WINDOW, None)
     return chunk.state, chunk.stats
 
 
-class Pilots:
+class FurtherDraws:
     """Counts its iterations, so that no random key is used twice. Use it in float64."""
 
     def __init__(self, seed: int) -> None:
         self._key = make_key(seed)
         self._iteration = 0
 
-    def run(self, kernel: Kernel, states: list[Any], draws: int) -> tuple[list[Any], dict[str, np.ndarray]]:
+    def run(self, kernel: Kernel, states: list[S], draws: int) -> tuple[list[S], dict[str, np.ndarray]]:
         """The states after `draws` more, and those draws' statistics as (chain, draw)."""
         start = self._iteration
         self._iteration = self._iteration + draws
@@ -60,7 +61,7 @@ class Pilots:
         zero = np.int64(0)
         program = Runner().compile(_advance, kernel, self._key, zero, states[0], zero, zero)
 
-        def chain(number: int) -> tuple[Any, Any]:
+        def chain(number: int) -> tuple[S, dict[str, np.ndarray]]:
             state = states[number]
             stats = []
             for first in range(0, draws, WINDOW):
@@ -85,17 +86,19 @@ class _WarmUpJob:
     seed: int
     days: int
 
-    def problems(self, numbers: np.ndarray, device: Any, runner: Runner) -> tuple[Any, ...]:
+    def problems(self, numbers: np.ndarray, device: JaxDevice, runner: Runner) -> Problems:
         model = self.fit.model
         data = self.fit.data
         problem = model.target(data, self.days), starting_points(model, data, self.fit.typical_values())
         return key_words([self.seed]), *stacked([problem])
 
-    def judge(self, batch: Batch, chains: Chains, kept: dict[str, Any], can_go_on: bool) -> Verdict:
-        return Verdict(np.ones(1, bool), np.zeros(1, bool), lambda _: [{"pilots": chains.pilots(batch)}])
+    def judge(self, batch: Batch, chains: Chains, kept: Kept, can_go_on: bool) -> Verdict:
+        return Verdict(
+            np.ones(1, bool), np.zeros(1, bool), lambda _: [{"resumable": chains.resumable(batch)}]
+        )
 
 
-def running_chains(fit: Posterior, sampler: Sampler, seed: int) -> tuple[Pilots, Any, list[Any]]:
+def running_chains(fit: Posterior, sampler: Sampler, seed: int) -> tuple[FurtherDraws, Any, list[Any]]:
     """The fit's own kernel and states, if it still has them and they are of this kind, or else freshly warmed ones."""
     seeds = np.random.default_rng([fit.data.stream(seed), 2]).integers(2**62, size=2).tolist()
     is_alike = (
@@ -105,12 +108,12 @@ def running_chains(fit: Posterior, sampler: Sampler, seed: int) -> tuple[Pilots,
         fit.model.series(
             fit.data, fit.data.days
         )  # the kernel may hold a user's function that has since changed
-        return Pilots(seeds[0]), fit.resumable[0], fit.resumable[1]
+        return FurtherDraws(seeds[0]), fit.resumable[0], fit.resumable[1]
     device = host_device()
     warmup = sampler.default_warmup
     placement = Placement((device,), True, None, device.platform != "cpu")
     job = _WarmUpJob(fit, seeds[1], fit.model.padded_length(fit.data.days))
-    lengths = RunLength(PILOTS, warmup, 4 * WINDOW, 1, 4 * WINDOW, PILOTS, 0, True)
+    lengths = RunLength(ADAPTATION_CHAINS, warmup, 4 * WINDOW, 1, 4 * WINDOW, ADAPTATION_CHAINS, 0, True)
     nowhere = Checkpoint(None, {}, placement)
     result = running.run(
         job,
@@ -123,8 +126,8 @@ def running_chains(fit: Posterior, sampler: Sampler, seed: int) -> tuple[Pilots,
     )[0]
     if "failure" in result:
         raise InputError(result["failure"])
-    kernel, states = result["pilots"]
-    return Pilots(seeds[0]), kernel, states
+    kernel, states = result["resumable"]
+    return FurtherDraws(seeds[0]), kernel, states
 
 
 # The marginal likelihood of SV, as a bridge between N(0, I) and the posterior in the sampler's coordinates.
@@ -156,14 +159,14 @@ def _ratios_under_normal(mapped: MappedTarget, count: int, seed: int) -> np.ndar
 def bridge_from_normal(fit: Posterior, draws: int | None, seed: int) -> Estimate:
     """If the two ends overlap too little, tempered rungs between them close the gap."""
     with float64():
-        pilots, kernel, states = running_chains(fit, Transport(), seed)
+        further, kernel, states = running_chains(fit, Transport(), seed)
         is_fitted_kernel = fit.resumable is not None and kernel is fit.resumable[0]
         mapped = kernel.mapped
         draws = draws or 2000
         top = (
             fit.sample_stats["log_ratio"]
             if is_fitted_kernel
-            else pilots.run(kernel, states, draws // len(states))[1]["log_ratio"]
+            else further.run(kernel, states, draws // len(states))[1]["log_ratio"]
         )
         ladder = [_ratios_under_normal(mapped, draws, seed), top]
         if _WANTED_ERROR < (estimate := bridge(ladder)).std_error < 1.4 * _WANTED_ERROR:
@@ -177,7 +180,7 @@ def bridge_from_normal(fit: Posterior, draws: int | None, seed: int) -> Estimate
             for rung in range(count - 1, 0, -1):
                 warmer = replace(kernel, mapped=replace(mapped, temperature=np.float64(rung / count)))
                 states = [evaluate(warmer.mapped, state.position) for state in states]
-                states, stats = pilots.run(warmer, pilots.run(warmer, states, 25)[0], length)
+                states, stats = further.run(warmer, further.run(warmer, states, 25)[0], length)
                 ladder.insert(1, stats["log_ratio"] * count / rung)
             estimate = bridge(ladder)
     dimension = mapped.target.space.size + sum(shape[0] for shape in mapped.target.latent_shapes)
@@ -212,21 +215,23 @@ def _log_ordinate(joint: Joint, posterior: Pairs, reduced: Pairs, points: Parame
     )
 
 
-def _states(pilots: Pilots, kernel: Any, states: list[Any], count: int, thin: int) -> Iterator[list[Any]]:
-    states = pilots.run(kernel, states, 20 * thin)[0]
+def _states(
+    further: FurtherDraws, kernel: Kernel, states: list[S], count: int, thin: int
+) -> Iterator[list[S]]:
+    states = further.run(kernel, states, 20 * thin)[0]
     for _ in range(max(count // len(states), 8)):
-        states = pilots.run(kernel, states, thin)[0]
+        states = further.run(kernel, states, thin)[0]
         yield jax.device_get(states)
 
 
 def _for_sv(fit: Posterior, points: ParameterSpace, draws: int, seed: int) -> tuple[Values, float, Estimate]:
-    pilots, kernel, states = running_chains(fit, Transport(), seed)
+    further, kernel, states = running_chains(fit, Transport(), seed)
     mapped = kernel.mapped
     runner = Runner()
     held = replace(kernel, mapped=replace(mapped, scale=0 * mapped.scale, held=np.float64(1)))
     starts = [evaluate(held.mapped, state.position) for state in states]
     posterior, reduced = (
-        ([state.position for state in chains] for chains in _states(pilots, sampler, first, draws, 1))
+        ([state.position for state in chains] for chains in _states(further, sampler, first, draws, 1))
         for sampler, first in ((kernel, states), (held, starts))
     )
 
@@ -256,13 +261,13 @@ def _for_garch(
         below = log_average(np.minimum(departures, 0))
         ordinate = above.value - below.value + ellipse.log_density(ellipse.mean[None])[0]
         return values, log_prior, Estimate(ordinate, math.hypot(above.std_error, below.std_error))
-    pilots, kernel, states = running_chains(fit, choose_sampler(fit.model, fit.data, None), seed)
+    further, kernel, states = running_chains(fit, choose_sampler(fit.model, fit.data, None), seed)
     held = replace(kernel, scale=0 * kernel.scale)
     starts = [state._replace(theta=ellipse.mean) for state in states]
     posterior, reduced = (
         (
             [(ellipse.whiten(state.theta), state.regimes) for state in chains]
-            for chains in _states(pilots, *run, draws, 5)
+            for chains in _states(further, *run, draws, 5)
         )
         for run in ((kernel, states), (held, starts))
     )

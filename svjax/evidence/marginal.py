@@ -14,7 +14,7 @@ from svjax.exceptions import check_choice, check_count, check_seed, warn
 from svjax.likelihood.evaluate import Estimate, evaluate_likelihood, has_paths, require_likelihood
 from svjax.models.starts import draw_from_prior
 from svjax.results.posterior import Posterior
-from svjax_kernels.capabilities import HasDynamics, HasLeaps, HasPaths
+from svjax_kernels.capabilities import HasDynamics, HasPaths, HasVolatilityJumps
 
 _DEGREES = 6
 _GEWEKE_MASS = 0.9
@@ -47,7 +47,7 @@ def _shape_and_draws(points: ParameterSpace, count: int, degrees: float | None) 
 def _bridge(points: ParameterSpace, draws: int | None) -> Estimate:
     process = points.fit.model.process
     # A path with leaps is too far from any normal, and tempered chains seldom add or remove one.
-    if isinstance(process, HasDynamics | HasPaths) and not isinstance(process, HasLeaps):
+    if isinstance(process, HasDynamics | HasPaths) and not isinstance(process, HasVolatilityJumps):
         return bridge_from_normal(points.fit, draws, points.seed)
     if not points.is_cheap:
         # A bridge needs the likelihood itself. Importance sampling needs only an unbiased estimate.

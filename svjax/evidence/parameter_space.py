@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -28,17 +29,18 @@ from svjax.models.parameters import Values
 from svjax.results.posterior import Posterior
 from svjax.runtime.precision import float64, host_device, in_parallel
 from svjax.runtime.programs import Runner
+from svjax_kernels.densities.series import Series
 from svjax_kernels.densities.space import Space
-from svjax_kernels.pytrees import Method
+from svjax_kernels.pytrees import Method, Params
 
 _BATCH = 256
 
 
-def _constrain(space: Space, thetas: Array) -> Any:
+def _constrain(space: Space, thetas: Array) -> tuple[Params, Array]:
     return jax.vmap(space.constrain)(thetas)
 
 
-def _unconstrain(space: Space, draws: Any, _rows: Array) -> Array:
+def _unconstrain(space: Space, draws: Params, _rows: Array) -> Array:
     return jax.vmap(lambda params, _: space.unconstrain(params))(draws, _rows)
 
 
@@ -80,7 +82,7 @@ class _Likelihoods:
 
     process: Any
 
-    def __call__(self, series: Any, values: Any) -> Any:
+    def __call__(self, series: Series, values: Params) -> Array:
         return jax.vmap(lambda params: self.process.log_likelihood_terms(params, series).sum())(values)
 
 
@@ -95,7 +97,9 @@ class ParameterSpace:
         self.generator = np.random.default_rng([fit.data.stream(seed), 1])
         self.is_cheap = has_filter(fit.model)
 
-    def _in_batches(self, function: Any, rows: int, *arguments: Any, shared: Any = None) -> Any:
+    def _in_batches(
+        self, function: Callable, rows: int, *arguments: object, shared: Series | None = None
+    ) -> Any:
         """Batches of one size share a program."""
         places = np.arange(-(-rows // _BATCH) * _BATCH).clip(max=rows - 1)
         results = []

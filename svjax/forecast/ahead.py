@@ -8,16 +8,17 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from svjax.data.calendar import future_dates, with_dates
-from svjax.data.labels import label
+from svjax.data.labels import TableLike, label
 from svjax.data.series import Data
 from svjax.evidence.residuals import residuals
 from svjax.exceptions import InputError, check_flag, warn, warn_all
 from svjax.forecast.paths import check_size, future_regressors, simulate_levels, simulate_paths
 from svjax.forecast.risk import (
     FEWEST_IN_TAIL,
-    Position,
+    Holding,
     Tails,
     check_level,
     is_calibrated,
@@ -60,7 +61,7 @@ class Forecast:
     trend_draws: np.ndarray | None = None
     means: Callable[[], np.ndarray] | None = None  # by step, of a series that is no return
     tails: Tails = field(default_factory=Tails)
-    held: Position | None = None  # if the forecast is in money
+    held: Holding | None = None  # if the forecast is in money
     held_gains: np.ndarray | None = None  # of holding it up to each step
     input_doubts: tuple[str, ...] = ()  # about the future regressors, or a portfolio's weights
 
@@ -133,7 +134,7 @@ class Forecast:
         first = self.fit.model.first_step_without_moments
         return self._steps.to_numpy() >= (np.inf if first is None else first)
 
-    def _moment(self, values: Any) -> np.ndarray:
+    def _moment(self, values: ArrayLike) -> np.ndarray:
         return np.where(self._lacks_moments, np.nan, values)
 
     def _means(self, draws: np.ndarray) -> np.ndarray:
@@ -191,7 +192,7 @@ class Forecast:
         """The returns whose size shows their units."""
         return self.fit.data
 
-    def _gains(self, held: Position) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    def _gains(self, held: Holding) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         """On each step, up to each step, and of the `first_returns`."""
         firsts = None if self.first_returns is None else held.gain(self.first_returns)
         return held.gain(self.returns), held.gain(self.cumulative_returns), firsts
@@ -205,7 +206,7 @@ class Forecast:
         self._require_returns()
         if self.held is not None:
             raise InputError("this forecast is in money already")
-        held = Position.checked(value, units, self._holdings_data)
+        held = Holding.checked(value, units, self._holdings_data)
         daily, cumulated, firsts = self._gains(held)
         return replace(
             self,
@@ -217,7 +218,9 @@ class Forecast:
             held_gains=cumulated,
         )
 
-    def _by_step(self, figures: Callable[..., Any], level: float, cumulative: bool) -> np.ndarray:
+    def _by_step(
+        self, figures: Callable[..., tuple[float, float]], level: float, cumulative: bool
+    ) -> np.ndarray:
         """(figure, step), from a function of a step's draws, the level and their tails."""
         self._require_returns()
         outcomes = self.cumulative_returns if check_flag("cumulative", cumulative) else self.returns
@@ -299,7 +302,7 @@ class Forecast:
 
 
 def forecast(
-    fit: Posterior, horizon: int, x: Any, w: Any, draws: int, seed: int, tails: str = "calibrated"
+    fit: Posterior, horizon: int, x: TableLike, w: TableLike, draws: int, seed: int, tails: str = "calibrated"
 ) -> Forecast:
     horizon, draws = check_size(horizon, draws)
     regressors, doubts = future_regressors(fit, horizon, x=x, w=w)

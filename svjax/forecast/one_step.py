@@ -16,7 +16,7 @@ from svjax.diagnostics.summaries import daily_columns, discrete_quantiles
 from svjax.evidence.residuals import residuals
 from svjax.exceptions import warn
 from svjax.forecast.paths import LONGEST_MEMORY, posterior_cloud, simulate_levels
-from svjax.forecast.risk import Position, Tails, tail_risks
+from svjax.forecast.risk import Holding, Tails, tail_risks
 from svjax.likelihood.evaluate import GridTooFine, grid_refusal, run_grid, run_particles
 from svjax.models.base import Model
 from svjax.models.parameters import Values
@@ -47,7 +47,7 @@ class Scoring(NamedTuple):
     particles: int
     seed: int
     calibrated: bool = False
-    held: Position | None = None  # for figures in money
+    held: Holding | None = None  # for figures in money
     weights: np.ndarray | None = None  # of a panel's portfolio
     padded: int = 0  # the longest window, so that one program serves them all
 

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from svjax.data.calendar import trading_days_a_year
+from svjax.data.labels import TableLike
 from svjax.data.series import to_floats, unit_of
 from svjax.exceptions import LIMITS, InputError, check_count, check_number, warn
 from svjax.forecast.paths import by_block, future_regressors, future_series, posterior_cloud
@@ -22,7 +23,7 @@ _FEWEST_PAYING = 20  # paths
 _MAX_RATE = 0.6
 
 
-def black_price(strikes: np.ndarray, sd: Any) -> np.ndarray:
+def black_price(strikes: np.ndarray, sd: np.ndarray | float) -> np.ndarray:
     """Of the option that is out of the money, undiscounted, where the forward is 1."""
     side = np.where(strikes >= 1, 1, -1)
     middle = -np.log(strikes) / sd
@@ -40,14 +41,14 @@ def implied_sd(strikes: np.ndarray, prices: np.ndarray) -> np.ndarray:
     return np.where(prices > 0, low, np.nan)
 
 
-def _yearly(name: str, value: Any) -> float:
+def _yearly(name: str, value: float) -> float:
     if abs(rate := check_number(name, value)) > _MAX_RATE:
         raise InputError(f"{name} is a yearly fraction, such as 0.04 for 4%, not {value!r}")
     return rate
 
 
 def _final_prices(
-    fit: Posterior, days: int, unit: float, regressors: dict[str, Any], draws: int, seed: int
+    fit: Posterior, days: int, unit: float, regressors: dict[str, TableLike | None], draws: int, seed: int
 ) -> np.ndarray:
     """Over the forward, in the order of the posterior draws."""
     series = future_series(fit, days, regressors)
@@ -64,12 +65,12 @@ def _final_prices(
 def option_prices(
     fit: Posterior,
     spot: float,
-    strikes: Any,
+    strikes: TableLike,
     days: int,
     rate: float,
     dividend: float,
     units: str | None,
-    w: Any,
+    w: TableLike,
     draws: int,
     seed: int,
 ) -> pd.DataFrame:

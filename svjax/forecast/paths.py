@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ from scipy import special
 
 from svjax.data.appending import future_rows
 from svjax.data.extras import same_columns, to_regressors
-from svjax.data.labels import as_table
+from svjax.data.labels import TableLike, as_table
 from svjax.data.series import Data
 from svjax.diagnostics.summaries import is_tame
 from svjax.exceptions import InputError, check_count, warn_all
@@ -24,7 +24,8 @@ from svjax.runtime.precision import float64, host_device, make_key
 from svjax.runtime.programs import Runner
 from svjax_kernels.capabilities import Ahead, CanForecast
 from svjax_kernels.densities.series import Series
-from svjax_kernels.filters.predictive import Cloud, Predictive
+from svjax_kernels.filters.predictive import Particles, Predictive
+from svjax_kernels.platforms import T
 from svjax_kernels.pytrees import Method, Params
 
 CANDIDATES = 48  # first returns drawn for each that is kept
@@ -32,16 +33,18 @@ _PATHS_A_CALL = 5000
 LONGEST_MEMORY = 64  # of the past values that a forecast of levels may read
 
 
-def posterior_cloud(fit: Posterior, size: int) -> tuple[Cloud, Any]:
+def posterior_cloud(fit: Posterior, size: int) -> tuple[Particles, Params]:
     """And the parameters that do not vary."""
     kept = slice(fit.thin - 1, None, fit.thin)
     places = fit.spaced_places(size, kept)
     free: Any = fit.picked(places, kept)
-    ends: Any = None if fit.ends is None else np.concatenate(list(fit.ends))[places]
-    return Cloud(free, ends), fit.model.space(fit.data, flat=True).fixed
+    ends: Any = None if fit.last_state is None else np.concatenate(list(fit.last_state))[places]
+    return Particles(free, ends), fit.model.space(fit.data, flat=True).fixed
 
 
-def future_regressors(fit: Posterior, horizon: int, **given: Any) -> tuple[dict[str, Any], list[str]]:
+def future_regressors(
+    fit: Posterior, horizon: int, **given: TableLike | None
+) -> tuple[dict[str, pd.DataFrame], list[str]]:
     """A row for each step, and any doubts about their dates."""
     blank = pd.Series(np.ones(horizon))
     ahead = {}
@@ -66,14 +69,14 @@ def future_regressors(fit: Posterior, horizon: int, **given: Any) -> tuple[dict[
     return ahead, doubts
 
 
-def future_series(fit: Posterior, horizon: int, regressors: dict[str, Any]) -> Series:
+def future_series(fit: Posterior, horizon: int, regressors: dict[str, pd.DataFrame]) -> Series:
     """The last day seen, then the days to simulate."""
     past = fit.model.series(fit.data, fit.data.days)._replace(measured=None, has_measured=None)
     ahead = fit.model.series(Data(pd.Series(np.ones(horizon)), priors_from=fit.data, **regressors), horizon)
     return jax.tree.map(lambda old, new: np.concatenate([old[-1:], new]), past, ahead)
 
 
-def by_block(program: Any, rows: tuple[Any, ...], *shared: Any) -> Any:
+def by_block(program: Callable[..., T], rows: tuple, *shared: object) -> T:
     """Blocks of one size share a program, and bound the memory that a large state takes."""
     count = len(rows[0])
     results = []
@@ -99,7 +102,7 @@ def check_size(horizon: int, draws: int, series: int = 1) -> tuple[int, int]:
 
 
 def simulate_paths(
-    fit: Posterior, horizon: int, draws: int, seed: int, regressors: dict[str, Any]
+    fit: Posterior, horizon: int, draws: int, seed: int, regressors: dict[str, TableLike | None]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Returns and volatilities as (path, step), and the larger sample of first returns.
 

@@ -17,7 +17,7 @@ FEWEST_IN_TAIL = 20
 _LARGEST_SHARE = 0.25  # that one path may have in a mean
 
 
-def check_level(level: Any) -> float:
+def check_level(level: float) -> float:
     if (level := check_number("level", level, 0, 1)) > 0.5:
         raise InputError(f"level is the chance of a worse loss, such as {1 - level:.3g}, not {level}")
     return level
@@ -54,7 +54,7 @@ def tail_risk_errors(draws: np.ndarray, level: float, tails: Tails) -> tuple[flo
     # A draw raises the shortfall by each gap between it and the value at risk, under that gap's weight.
     excess = np.cumsum((weights * np.diff(draws[places]))[::-1])[::-1] * len(draws)
 
-    def error(influence: Any) -> float:
+    def error(influence: np.ndarray) -> float:
         groups = places[:-1] * _GROUPS // len(draws)
         sums = np.bincount(groups, np.broadcast_to(influence, groups.shape), _GROUPS)
         return float(np.std(sums, ddof=1)) * math.sqrt(_GROUPS) / len(draws)
@@ -86,12 +86,12 @@ def with_errors(table: pd.DataFrame) -> pd.DataFrame:
 _LARGEST_LOG = 300  # so that an explosive path overflows nothing
 
 
-class Position(NamedTuple):
+class Holding(NamedTuple):
     value: float  # negative if it is short
     unit: float  # what a return of 1 stands for
 
     @classmethod
-    def checked(cls, value: Any, units: str | None, data: Data) -> Self:
+    def checked(cls, value: float, units: str | None, data: Data) -> Self:
         if not check_number("value", value):
             raise InputError("value must not be zero")
         return cls(float(value), unit_of(data, units))
@@ -101,7 +101,7 @@ class Position(NamedTuple):
         """The gain for each unit of a small return."""
         return self.value * self.unit
 
-    def gain(self, log_returns: Any) -> Any:
+    def gain(self, log_returns: np.ndarray) -> np.ndarray:
         return self.value * np.expm1(np.minimum(self.unit * log_returns, _LARGEST_LOG))
 
 
@@ -130,7 +130,7 @@ class Tails:
     chances: np.ndarray = field(default_factory=_KNOTS.copy)
 
     @classmethod
-    def from_residuals(cls, uniform: Any) -> Self:
+    def from_residuals(cls, uniform: np.ndarray) -> Self:
         """From the days' values of u, oldest first."""
         seen = np.asarray(uniform)[~np.isnan(uniform)]
         weights = 0.5 ** (np.arange(len(seen))[::-1] / _HALF_LIFE)

@@ -184,7 +184,7 @@ def risk_tests(
     }
 
 
-def traffic_light(hits: np.ndarray, level: float) -> dict[str, Any]:
+def traffic_light(hits: np.ndarray, level: float) -> dict[str, object]:
     """The Basel Committee's (1996) zone, by the chance that a right model has no more exceedances than these."""
     chance = special.bdtr(int(hits.sum()), hits.size, level)
     zone = "green" if chance < 0.95 or not hits.any() else "yellow" if chance < 0.9999 else "red"

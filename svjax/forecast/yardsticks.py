@@ -164,7 +164,7 @@ class EWMA(_NormalYardstick):
             matrix = _updated(matrix, returns, matrix, 1 - self.decay, self.decay)
 
 
-def _minimised(loss: Callable[..., Any], start: np.ndarray, *arguments: Any) -> np.ndarray:
+def _minimised(loss: Callable[..., Array], start: np.ndarray, *arguments: object) -> np.ndarray:
     from scipy.optimize import minimize
 
     both = jax.jit(jax.value_and_grad(loss))

@@ -6,16 +6,17 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from numpy.typing import ArrayLike
 from scipy import special
 
-from svjax.data.labels import label
+from svjax.data.labels import TableLike, label
 from svjax.data.series import Data
 from svjax.diagnostics.summaries import bands_on_grid
 from svjax.exceptions import InputError, check_choice, check_count, check_seed, warn
@@ -25,10 +26,10 @@ from svjax.models.preparation import data_to_evaluate
 from svjax.runtime.devices import Device, working_on
 from svjax.runtime.precision import float64, in_parallel, make_key
 from svjax.runtime.programs import Runner
-from svjax_kernels.capabilities import HasFilter, HasGrid, HasPaths
+from svjax_kernels.capabilities import HasFilter, HasPaths
 from svjax_kernels.densities.series import Series
 from svjax_kernels.filters import particle
-from svjax_kernels.filters.daily import Daily
+from svjax_kernels.filters.daily import Daily, Today
 from svjax_kernels.filters.particle import moments, resample
 from svjax_kernels.pytrees import Method, Params
 
@@ -119,12 +120,12 @@ def evaluate_likelihood(
 
 def log_likelihood(
     model: Model,
-    params: Mapping[str, Any],
-    y: Any,
+    params: Mapping[str, ArrayLike],
+    y: TableLike,
     *,
-    x: Any = None,
-    w: Any = None,
-    measured: Any = None,
+    x: TableLike | None = None,
+    w: TableLike | None = None,
+    measured: TableLike | None = None,
     method: str | None = None,
     particles: int = 5000,
     seed: int = 0,
@@ -149,6 +150,16 @@ def log_likelihood(
 # Choosing a grid that holds the log variance, and running the grid filter on it.
 
 _MAX_POINTS = 2048
+
+
+@runtime_checkable
+class HasGrid(Protocol):
+    """Its log variance may be summed out on a grid."""
+
+    def grid_refusal(self) -> str | None:
+        """The part of the model that prevents it, if there is one."""
+
+    def grid(self, points: int, with_cdf: bool = False) -> Grid: ...
 
 
 def grid_refusal(model: Model) -> str | None:
@@ -228,7 +239,7 @@ _FARTHEST = 7  # standard deviations of the log variance that a cloud keeps in r
 def warn_if_collapsed(ess: np.ndarray, index: pd.Index, particles: int) -> None:
     if (collapsed := np.flatnonzero(~(ess >= min(_COLLAPSED_ESS, particles / 10)))).size:
         day = collapsed[0]
-        others = f" and on {collapsed.size - 1} later days" * (collapsed.size > 1)
+        others = f" and on {collapsed.size - 1} later days" if collapsed.size > 1 else ""
         cause = (
             f"to {ess[day]:.1f} effective particles of {particles:,}"
             if ess[day]
@@ -248,7 +259,7 @@ class _Filter:
     with_cdf: bool
     picks: int  # draws of the log variance to keep for each day
 
-    def _braced(self, params: Params, old: Any, log_weights: Array, *_: Any) -> Array:
+    def _braced(self, params: Params, old: Today, log_weights: Array, *_: object) -> Array:
         """Spreads half of the cloud evenly over the upper tail of the log variance, where a crash will need it."""
         h = jnp.nan_to_num(self.process.today_log_variance(params, old))
         spread = moments(h, jnp.exp(log_weights))
@@ -259,7 +270,7 @@ class _Filter:
     def __call__(self, key: Array, stream: Array, params: Params, series: Series) -> particle.Day:
         key = jax.random.fold_in(key, stream)
 
-        def store(state: Any, weights: Array) -> Array | None:
+        def store(state: Today, weights: Array) -> Array | None:
             if not self.picks:
                 return None
             return self.process.today_log_variance(params, state)[resample(key, weights, self.picks)]

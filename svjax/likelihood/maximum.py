@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,9 +21,14 @@ from svjax.models.starts import other_starts, starting_values
 from svjax.runtime.precision import float64
 from svjax.runtime.programs import Runner
 from svjax_kernels.adaptation.modes import ascend
+from svjax_kernels.capabilities import HasFilter
 from svjax_kernels.densities.series import Series
 from svjax_kernels.densities.space import Space
 from svjax_kernels.platforms import batched
+
+if TYPE_CHECKING:
+    from svjax.families.sv.grid import Grid
+
 
 # Maximising a likelihood in unconstrained coordinates, by BFGS or by EM, and its curvature at the top.
 
@@ -30,7 +36,7 @@ _NUDGE = 1e-6
 _FLAT = 1e-4  # a change in the log likelihood too small to matter
 
 
-class Point(NamedTuple):
+class Evaluation(NamedTuple):
     value: float
     gradient: np.ndarray
     params: np.ndarray  # the free ones, flattened
@@ -94,7 +100,11 @@ def positive_inverse(matrix: np.ndarray, least: float) -> np.ndarray:
 
 
 def _bfgs(
-    function: Any, theta: np.ndarray, inverse: np.ndarray, iterations: int, tolerance: float
+    function: Callable[[np.ndarray], tuple],
+    theta: np.ndarray,
+    inverse: np.ndarray,
+    iterations: int,
+    tolerance: float,
 ) -> np.ndarray:
     """It works in coordinates whitened by `inverse`, so that the tolerance is in standard errors."""
     from scipy import optimize
@@ -114,19 +124,21 @@ def _bfgs(
 class Surface:
     """A log likelihood as a function of the coordinates. Make and use it in float64."""
 
-    def __init__(self, process: Any, space: Space, series: Series) -> None:
+    def __init__(self, process: HasFilter | Grid, space: Space, series: Series) -> None:
         self.process = process
         self.size = space.size
         self._clock = Runner()
         self.space, self._series = jax.device_put((space, series))
         self._program = self._clock.compile(_Evaluate(process), np.zeros(self.size), self.space, self._series)
 
-    def __call__(self, theta: np.ndarray) -> Point:
+    def __call__(self, theta: np.ndarray) -> Evaluation:
         flat = np.asarray(self._program(theta, self.space, self._series))
         size = self.size
-        return Point(float(flat[0]), flat[1 : 1 + size], flat[1 + size : 1 + 2 * size], flat[1 + 2 * size :])
+        return Evaluation(
+            float(flat[0]), flat[1 : 1 + size], flat[1 + size : 1 + 2 * size], flat[1 + 2 * size :]
+        )
 
-    def slopes(self, theta: np.ndarray, point: Point) -> Slopes:
+    def slopes(self, theta: np.ndarray, point: Evaluation) -> Slopes:
         moved = [self(theta + _NUDGE * axis) for axis in np.eye(self.size)]
         hessian, jacobian, scores = (
             np.array([(other[part] - point[part]) / _NUDGE for other in moved])
@@ -175,7 +187,7 @@ class Surface:
                 break
         return theta
 
-    def flat_coordinates(self, theta: np.ndarray, point: Point, information: np.ndarray) -> np.ndarray:
+    def flat_coordinates(self, theta: np.ndarray, point: Evaluation, information: np.ndarray) -> np.ndarray:
         """Those that can run on to a bound at no cost: the estimate is on that boundary, or is not identified."""
         flat = np.zeros(self.size, bool)
         for place in np.flatnonzero(~(np.diag(information) > 0.1)):
@@ -193,7 +205,7 @@ _SCATTER = 0.7
 _FARTHEST = 30.0  # a coordinate beyond this would round its parameter onto a bound
 
 
-class Search(NamedTuple):
+class SearchOptions(NamedTuple):
     method: str
     starts: int | None  # by default, the model's own
     iterations: int
@@ -219,7 +231,7 @@ def _scattered(theta: np.ndarray, count: int, seed: int) -> list[np.ndarray]:
     return list(theta + _SCATTER * np.random.default_rng(seed).normal(size=(count + 1, len(theta)))[1:])
 
 
-def _best_of(surface: Surface, starts: list[np.ndarray], search: Search) -> Optimum:
+def _best_of(surface: Surface, starts: list[np.ndarray], search: SearchOptions) -> Optimum:
     """An optimum on a boundary may be a spike of an unbounded likelihood, so it wins only if it is stationary."""
     if not surface.size:
         return Optimum(surface, starts[0], [])
@@ -239,7 +251,7 @@ def _best_of(surface: Surface, starts: list[np.ndarray], search: Search) -> Opti
     return Optimum(surface, np.where(bounded, tops[0].clip(-_FARTHEST, _FARTHEST), tops[0]), tops[1:])
 
 
-def _by_filter(model: Model, data: Data, first: Values, search: Search) -> Optimum:
+def _by_filter(model: Model, data: Data, first: Values, search: SearchOptions) -> Optimum:
     space = model.space(data, flat=True)
     series = model.series(data, model.padded_length(data.days))
     surface = Surface(
@@ -254,7 +266,7 @@ def _by_filter(model: Model, data: Data, first: Values, search: Search) -> Optim
     return _best_of(surface, starts, search)
 
 
-def _on_grid(model: Model, data: Data, first: Values, search: Search) -> Optimum:
+def _on_grid(model: Model, data: Data, first: Values, search: SearchOptions) -> Optimum:
     """The grid that suits the start may not hold the estimate, so it is chosen again until it does."""
     space = model.space(data, flat=True)
     planned = run_grid(model, data, first)
@@ -279,7 +291,7 @@ def _on_grid(model: Model, data: Data, first: Values, search: Search) -> Optimum
     return optimum._replace(is_precise=False)
 
 
-def _best_on_grids(model: Model, data: Data, first: Values, search: Search) -> Optimum:
+def _best_on_grids(model: Model, data: Data, first: Values, search: SearchOptions) -> Optimum:
     best = _on_grid(model, data, first, search)
     for start in other_starts(model, data, flat=True) if search.starts != 1 else []:
         height = best.surface(best.theta).value
@@ -293,7 +305,7 @@ def _best_on_grids(model: Model, data: Data, first: Values, search: Search) -> O
     return best
 
 
-def find_optimum(model: Model, data: Data, first: Values, search: Search) -> Optimum:
+def find_optimum(model: Model, data: Data, first: Values, search: SearchOptions) -> Optimum:
     """Call it in float64."""
     if not np.isfinite(_coordinates(model.space(data, flat=True), first)).all():
         raise InputError("start must lie strictly inside each parameter's range")
@@ -310,6 +322,6 @@ def ordered_for(model: Model, data: Data) -> Model:
         return model
     first = starting_values(model, data, flat=True)
     with float64(), np.errstate(all="ignore"):
-        surface, theta, *_ = find_optimum(model, data, first, Search("bfgs", None, 200, 0))
+        surface, theta, *_ = find_optimum(model, data, first, SearchOptions("bfgs", None, 200, 0))
         params = {**first, **values_of(surface.space, surface(theta).params)}
     return model.ordered_at(model.at_the_means(params, data), len(data.observed))

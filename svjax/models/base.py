@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, fields, replace
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import KW_ONLY, Field, dataclass, fields, replace
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from svjax import priors as prior_module
+from svjax.data.labels import TableLike
 from svjax.data.panel import to_frame
 from svjax.data.series import Data, to_series
 from svjax.exceptions import CheckedOptions, InputError, check_choice, listed
 from svjax.models.parameters import (
+    Numbers,
     Parameter,
     Values,
     build_space,
@@ -27,6 +30,7 @@ from svjax.models.parameters import (
 )
 from svjax.priors import Prior
 from svjax.runtime.precision import padded_length
+from svjax.runtime.writing import Plain
 from svjax_kernels.adaptation.modes import Modes
 from svjax_kernels.adaptation.templates import Scaling
 from svjax_kernels.capabilities import CanForecast, HasFilter
@@ -191,9 +195,9 @@ class Model(metaclass=CheckedOptions):
         """About the other modes that the search found. None leaves them to be judged by their mass."""
         return None
 
-    def preferred_sampler(self, side_by_side: bool) -> str:
+    def preferred_sampler(self, vmapped: bool) -> str:
         # Chains that run side by side would all wait for the deepest of their NUTS trees.
-        return "nuts" if isinstance(self.process, HasFilter) and not side_by_side else "transport"
+        return "nuts" if isinstance(self.process, HasFilter) and not vmapped else "transport"
 
     def sentences(self) -> list[str]:
         """The model in plain words, as for daily data."""
@@ -203,7 +207,7 @@ class Model(metaclass=CheckedOptions):
         """The parameter that a constant column of "x" or "w" would duplicate."""
         return None
 
-    def rivals(self, data: Data, usual: Values) -> list[dict[str, Any]]:
+    def starts(self, data: Data, usual: Values) -> Sequence[Numbers]:
         """Changes to the `usual` start that lead to other modes on some data."""
         return []
 
@@ -216,16 +220,16 @@ class Model(metaclass=CheckedOptions):
         """Whether the data have still to choose what numbers the regimes."""
         return False
 
-    def ordered_at(self, params: Mapping[str, Any], days: int) -> Self:
+    def ordered_at(self, params: Mapping[str, ArrayLike], days: int) -> Self:
         """With that choice made for a series of so many days from these parameters."""
         return self
 
     @property
-    def volatility_names(self) -> tuple[Any, ...]:
+    def volatility_names(self) -> tuple[Hashable, ...]:
         """Of the log variances that a fit summarises."""
         return (0,) if isinstance(self.process, ObservationDriven) else ()
 
-    def signatures(self, data: Data) -> tuple[float, ...]:
+    def code_fingerprint(self, data: Data) -> tuple[float, ...]:
         """Numbers by which to know the model's code again, if the user wrote any."""
         return ()
 
@@ -234,7 +238,7 @@ class Model(metaclass=CheckedOptions):
         """Whether a default run should stop at the fewest effective draws that raise no doubt."""
         return self.inputs.is_panel
 
-    def started_at(self, start: Mapping[str, Any] | None) -> Self:
+    def started_at(self, start: Mapping[str, ArrayLike] | None) -> Self:
         """For a model that must know the user's starting values to check itself."""
         return self
 
@@ -244,7 +248,7 @@ class Model(metaclass=CheckedOptions):
     def constraints(self) -> tuple[Constraint, ...]:
         return ()
 
-    def constants(self, data: Data) -> dict[str, Any]:
+    def constants(self, data: Data) -> Numbers:
         """Numbers that the process reads beside the parameters."""
         return {}
 
@@ -267,7 +271,7 @@ class Model(metaclass=CheckedOptions):
     def series(self, data: Data, days: int) -> Series:
         """The data, padded to `days` by missing ones."""
 
-        def column(values: Any, fill: float = 0.0) -> Any:
+        def column(values: ArrayLike, fill: float = 0.0) -> Any:
             padded = np.full(days, fill)
             padded[: data.days] = np.nan_to_num(np.asarray(values, float), nan=fill)
             return padded
@@ -296,7 +300,7 @@ class Model(metaclass=CheckedOptions):
     def state_names(self, data: Data) -> tuple[str, ...]:
         return ()
 
-    def _check_constraints(self, values: Mapping[str, Any]) -> None:
+    def _check_constraints(self, values: Mapping[str, ArrayLike]) -> None:
         for constraint in self.constraints():
             if set(constraint.names) <= set(values):
                 given = {name: float(np.ravel(values[name])[0]) for name in constraint.names}
@@ -321,10 +325,10 @@ class Model(metaclass=CheckedOptions):
         return self.priors if isinstance(self.priors, Mapping) else {}
 
     @property
-    def fixed_values(self) -> Mapping[str, Any]:
+    def fixed_values(self) -> Numbers:
         return self.fixed or {}
 
-    def _fixed_in_order(self, parameters: list[Parameter]) -> dict[str, Any]:
+    def _fixed_in_order(self, parameters: list[Parameter]) -> Numbers:
         """Only the data say in what order the labels come."""
         values = dict(self.fixed_values)
         for p in parameters:
@@ -344,7 +348,9 @@ class Model(metaclass=CheckedOptions):
         if data is not None and data.priors_from is not None:
             pairs = zip(declared, self.declare(data.priors_from), strict=True)
             declared = [
-                replace(parameter, prior=other.prior, stretch=other.stretch, shift=other.shift)
+                replace(
+                    parameter, prior=other.prior, prior_scale=other.prior_scale, prior_loc=other.prior_loc
+                )
                 for parameter, other in pairs
             ]
         return [p.with_prior(replaced[p.name]) if p.name in replaced else p for p in declared]
@@ -358,7 +364,7 @@ class Model(metaclass=CheckedOptions):
             parameters, self._fixed_in_order(parameters), self.constraints(), self.constants(data), flat
         )
 
-    def prior_summary(self, y: Any = None) -> pd.DataFrame:
+    def prior_summary(self, y: TableLike | None = None) -> pd.DataFrame:
         """A row for each parameter: its prior, and that prior's median and central 95% interval.
 
         A prior that `follows_data` is shown at the scale of `y`, or without it at a scale of 1. The quantiles ignore
@@ -370,7 +376,7 @@ class Model(metaclass=CheckedOptions):
         shown = [p for p in self.every_parameter(data) if not (p.name in unknown and p.labels == ("0",))]
         return describe_priors(shown, self.fixed_values if data is None else self._fixed_in_order(shown))
 
-    def complete(self, params: Mapping[str, Any], data: Data) -> Values:
+    def complete(self, params: Mapping[str, ArrayLike], data: Data) -> Values:
         """The user's values, checked, with the fixed ones and the constants added."""
         parameters = self.every_parameter(data)
         check_names("params", params, [p.name for p in parameters])
@@ -380,34 +386,36 @@ class Model(metaclass=CheckedOptions):
         values = {p.name: p.check_value(given[p.name]) for p in parameters}
         for name, value in fixed.items():
             if not np.allclose(values[name], value, rtol=1e-12, atol=0):
-                raise InputError(f"params gives {name} = {params[name]}, but the model fixes it at {value}")
+                raise InputError(
+                    f"params gives {name} = {np.asarray(params[name])}, but the model fixes it at {value}"
+                )
         # Such an order only numbers the regimes, and may be another at the regressors' means than at zero.
         anchored = {p.name for p in parameters if p.anchor}
         self._check_constraints({name: value for name, value in values.items() if name not in anchored})
         return {**{name: np.asarray(value, float) for name, value in self.constants(data).items()}, **values}
 
-    def at_the_means(self, params: Mapping[str, Any], data: Data) -> Values:
+    def at_the_means(self, params: Mapping[str, ArrayLike], data: Data) -> Values:
         """With each intercept in the terms of its default prior."""
         known = {**self.constants(data), **self.fixed_values, **params}
         shifts = {p.name: p.anchor.shift(known) for p in self.free_parameters(data) if p.anchor}
         return {name: value - shifts.get(name, 0) for name, value in params.items()}
 
-    def _own_options(self) -> list[Any]:
+    def _option_fields(self) -> list[Field]:
         return [
             field for field in fields(self) if field.name not in ("priors", "fixed") and field.name[0] != "_"
         ]
 
-    def chosen_options(self) -> dict[str, Any]:
+    def chosen_options(self) -> dict[str, object]:
         """The options that are not at their defaults, priors and fixed values aside."""
         return {
-            f.name: getattr(self, f.name) for f in self._own_options() if getattr(self, f.name) != f.default
+            f.name: getattr(self, f.name) for f in self._option_fields() if getattr(self, f.name) != f.default
         }
 
-    def to_plain(self) -> dict[str, Any]:
+    def to_plain(self) -> Plain:
         """A form that JSON can hold."""
         return {
             "class": type(self).__name__,
-            "options": {field.name: getattr(self, field.name) for field in self._own_options()},
+            "options": {field.name: getattr(self, field.name) for field in self._option_fields()},
             "prior_set": self._prior_set,
             "priors": {name: prior_module.to_plain(prior) for name, prior in self.replaced_priors.items()},
             "fixed": dict(self.fixed_values),
@@ -415,12 +423,12 @@ class Model(metaclass=CheckedOptions):
         }
 
     @classmethod
-    def from_plain(cls, plain: Mapping[str, Any]) -> Self:
+    def from_plain(cls, plain: Plain) -> Self:
         priors = {name: prior_module.from_plain(prior) for name, prior in plain["priors"].items()}
         private = {"_prior_set": plain["prior_set"], "_fixed_labels": plain.get("fixed_labels")}
         return cls(**plain["options"], priors=priors, fixed=plain["fixed"], **private)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return self.from_plain, (self.to_plain(),)
 
     def __eq__(self, other: object) -> bool:

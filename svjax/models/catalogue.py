@@ -25,7 +25,7 @@ from svjax.priors import (
     from_plain,
 )
 from svjax_kernels.adaptation.templates import Scaling
-from svjax_kernels.densities.errors import ErrorLaw
+from svjax_kernels.densities.errors import Law
 from svjax_kernels.densities.space import LOG_VARIANCE, Anchor
 
 LIKE_RETURNS = Scaling(power=1)
@@ -75,7 +75,7 @@ def mean_parameters(
     ], spread
 
 
-def shared_parameters(errors: ErrorLaw) -> list[Parameter]:
+def shared_parameters(errors: Law) -> list[Parameter]:
     return [
         *(
             Parameter(s.name, from_plain(s.prior), s.start, s.low, s.high, False, s.includes_high)
@@ -235,7 +235,7 @@ def coefficients(
         return Parameter(name, Normal(0, sd), 0.0, labels=("0",))
     per_unit = 1 / (column_sizes(frame) if centring is None else centring.sizes)
     return Parameter(
-        name, Normal(0, sd), 0.0, unit=unit * per_unit, labels=tuple(frame.columns), stretch=per_unit
+        name, Normal(0, sd), 0.0, unit=unit * per_unit, labels=tuple(frame.columns), prior_scale=per_unit
     )
 
 
@@ -264,5 +264,9 @@ def regression_parameters(data: Data | None, constant: bool) -> tuple[Parameter,
     if centring is not None and centring.ones is not None:
         start = fitted.slopes + centring.ones * (centring.means @ fitted.slopes)
         anchor = Anchor("delta", ones="x_ones")
-        return const, replace(delta, start=start, shift=centre * centring.ones, anchor=anchor), fitted.spread
+        return (
+            const,
+            replace(delta, start=start, prior_loc=centre * centring.ones, anchor=anchor),
+            fitted.spread,
+        )
     return const, delta if data.x is None else replace(delta, start=fitted.slopes), fitted.spread

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from svjax.data.series import to_floats
 from svjax.exceptions import InputError, listed, suggestion
@@ -17,12 +18,13 @@ from svjax_kernels.adaptation.templates import Scaling
 from svjax_kernels.densities.space import Anchor, Block, Constraint, PriorDensity, Space
 
 Values = dict[str, np.ndarray]
+Numbers = Mapping[str, float | np.ndarray]
 
 _LATTICE = 2**17
 _QUANTILES = 2**12
 
 
-def labels_of(value: Any) -> list[list[str]]:
+def labels_of(value: object) -> list[list[str]]:
     """Along each axis of a pandas table."""
     return (
         [list(axis.astype(str)) for axis in value.axes] if isinstance(value, pd.Series | pd.DataFrame) else []
@@ -41,8 +43,8 @@ class Parameter:
     unit: Any = 1.0
     labels: tuple[str, ...] | None = None  # of a vector's elements
     columns: tuple[str, ...] | None = None  # of a matrix, whose rows have the labels
-    stretch: Any = 1.0  # of the default prior, for each element
-    shift: Any = 0.0  # and what is then added to it
+    prior_scale: Any = 1.0  # of the default prior, for each element
+    prior_loc: Any = 0.0  # and what is then added to it
     anchor: Anchor | None = None  # of an intercept, whose default prior and start are at the data's means
     # 1 for autoregressive coefficients and -1 for a moving average's. The range is then their partials'.
     lag_sign: int = 0
@@ -60,10 +62,10 @@ class Parameter:
 
     def with_prior(self, prior: Prior) -> "Parameter":
         """Taken as it stands, whatever the data's scale."""
-        return replace(self, prior=prior, stretch=1.0, shift=0.0, anchor=None, prior_follows=False)
+        return replace(self, prior=prior, prior_scale=1.0, prior_loc=0.0, anchor=None, prior_follows=False)
 
-    def prior_quantile(self, probability: Any) -> np.ndarray:
-        quantile = self.shift + self.stretch * self.resolved_prior().quantile(probability)
+    def prior_quantile(self, probability: ArrayLike) -> np.ndarray:
+        quantile = self.prior_loc + self.prior_scale * self.resolved_prior().quantile(probability)
         if self.later_prior is None:
             return quantile
         return np.where(np.arange(self.shape[0]) == 0, quantile, self._later.prior_quantile(probability))
@@ -95,7 +97,7 @@ class Parameter:
             )
         return resolved
 
-    def check_range(self, value: Any) -> np.ndarray:
+    def check_range(self, value: ArrayLike) -> np.ndarray:
         array = to_floats(value, self.name)
         if self.lag_sign:
             if not np.all(np.isfinite(array)) or np.any(
@@ -124,7 +126,7 @@ class Parameter:
                 value = value.take([given.index(label) for label in labels or ()], axis=axis)
         return value
 
-    def check_value(self, value: Any) -> np.ndarray:
+    def check_value(self, value: ArrayLike) -> np.ndarray:
         array = self.check_range(self._in_order(value))
         array = np.full(self.shape, array) if self.takes_one_for_all and not array.ndim else array
         if array.size != math.prod(self.shape) or (array.ndim > 1 and array.shape != self.shape):
@@ -148,14 +150,14 @@ class Parameter:
 
     def block(self) -> Block:
         prior = self.resolved_prior()
-        stretch = self.stretch
+        stretch = self.prior_scale
         lower, median, upper = prior.quantile([0.158655, 0.5, 0.841345])
         placed = (
-            self.shift + prior.origin * stretch,
+            self.prior_loc + prior.origin * stretch,
             prior.width * stretch,
             prior.log_constant - np.log(stretch),
         )
-        summaries = self.shift + median * stretch, (upper - lower) / 2 * stretch
+        summaries = self.prior_loc + median * stretch, (upper - lower) / 2 * stretch
         block = self._block(
             prior.family, prior.squared, prior.a, prior.b, *prior.support, *placed, *summaries
         )
@@ -166,7 +168,7 @@ class Parameter:
         return self._block("uniform", False, 1, 1, self.low, self.high, 0, 1, 0, 0, 1)
 
 
-def check_names(role: str, given: Any, valid: Sequence[str]) -> None:
+def check_names(role: str, given: object, valid: Sequence[str]) -> None:
     if not hasattr(given, "keys"):
         raise InputError(f"{role} must be a dict by parameter name, not {given!r}")
     if unknown := [name for name in given.keys() if name not in valid]:  # noqa: SIM118 (a Series iterates values)
@@ -176,7 +178,7 @@ def check_names(role: str, given: Any, valid: Sequence[str]) -> None:
         )
 
 
-def satisfies(constraint: Constraint, values: Mapping[str, Any]) -> Any:
+def satisfies(constraint: Constraint, values: Mapping[str, Any]) -> bool | np.ndarray:
     terms = zip(constraint.names, constraint.weights, strict=True)
     return sum(weight * values[name] ** (1 + constraint.squared) for name, weight in terms) < constraint.limit
 
@@ -201,7 +203,7 @@ def feasible_draws(
 
 
 def constrained_part(
-    parameters: Sequence[Parameter], fixed: Mapping[str, Any], constraints: tuple[Constraint, ...]
+    parameters: Sequence[Parameter], fixed: Mapping[str, ArrayLike], constraints: tuple[Constraint, ...]
 ) -> tuple[float, Values]:
     names = {name for constraint in constraints for name in constraint.names}
     priors = tuple(
@@ -213,9 +215,9 @@ def constrained_part(
 
 def build_space(
     parameters: Sequence[Parameter],
-    fixed: Mapping[str, Any],
+    fixed: Mapping[str, ArrayLike],
     constraints: tuple[Constraint, ...] = (),
-    constants: Mapping[str, Any] | None = None,
+    constants: Mapping[str, ArrayLike] | None = None,
     flat: bool = False,
 ) -> Space:
     values: dict[str, Any] = {name: np.asarray(value, float) for name, value in (constants or {}).items()}
@@ -225,7 +227,7 @@ def build_space(
     return Space(blocks, values, log_mass, constraints)
 
 
-def by_label(parameters: Sequence[Parameter], values: Mapping[str, Any]) -> dict[str, Any]:
+def by_label(parameters: Sequence[Parameter], values: Mapping[str, Any]) -> dict[str, np.ndarray]:
     """With each element of a vector, which is the last axis, under a label of its own."""
     scalars = {}
     for p in parameters:
@@ -239,12 +241,14 @@ def by_label(parameters: Sequence[Parameter], values: Mapping[str, Any]) -> dict
     return scalars
 
 
-def describe_priors(parameters: list[Parameter], fixed: Mapping[str, Any]) -> pd.DataFrame:
+def describe_priors(parameters: list[Parameter], fixed: Mapping[str, ArrayLike]) -> pd.DataFrame:
     rows: dict[str, Any] = {}
     for p in parameters:
         held = fixed.get(p.name)
         ends = [p.prior_quantile(level) if held is None else held for level in (0.025, 0.5, 0.975)]
-        follows = p.prior_follows and bool(p.scaling or np.any(p.stretch != 1) or np.any(p.shift != 0))
+        follows = p.prior_follows and bool(
+            p.scaling or np.any(p.prior_scale != 1) or np.any(p.prior_loc != 0)
+        )
         columns = by_label([p], {p.name: np.array([np.broadcast_to(end, p.shape) for end in ends])})
         text = p.prior_in_words if held is None else "fixed"
         rows |= {name: (text, *values, follows and held is None) for name, values in columns.items()}
@@ -253,7 +257,7 @@ def describe_priors(parameters: list[Parameter], fixed: Mapping[str, Any]) -> pd
     )
 
 
-def staying_chances(params: Mapping[str, Any]) -> list[Any]:
+def staying_chances(params: Mapping[str, Any]) -> list[np.ndarray]:
     """Each regime's chance of lasting another day; empty if the model has no regimes."""
     return [params[name] for name in (f"p{j}{j}" for j in range(10)) if name in params]
 

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from svjax.data.calendar import frequency_doubts
 from svjax.data.extras import check_independent, some_rows, to_measurement, to_regressors
-from svjax.data.labels import as_pandas
+from svjax.data.labels import Frame, TableLike, as_pandas
 from svjax.data.origin import Origin, origin_of, unread_doubts
 from svjax.data.panel import (
     calendar_doubts,
@@ -43,7 +44,7 @@ class _AnyReturns(ReturnsModel):
         return []
 
 
-def returns_model(y: Any) -> Model:
+def returns_model(y: TableLike) -> Model:
     """A stand-in that checks one series of returns, or several, for a method that is no model."""
     return _AnyReturns(is_panel=np.ndim(y := as_pandas(y)) == 2 and np.shape(y)[1] > 1)
 
@@ -59,7 +60,7 @@ def check_model(model: object) -> Model:
     raise InputError(f"model must be a model such as svjax.SV(), not {type(model).__name__}{advice}")
 
 
-def aligned_extras(model: Model, y: pd.Series, extras: dict[str, Any]) -> dict[str, Any]:
+def aligned_extras(model: Model, y: pd.Series, extras: dict[str, TableLike | None]) -> dict[str, Frame]:
     """`extras` holds those of x, w and measured that the caller could have given, as None if they did not."""
     for name, values in extras.items():
         if values is not None and name not in model.inputs.extras:
@@ -76,7 +77,7 @@ def aligned_extras(model: Model, y: pd.Series, extras: dict[str, Any]) -> dict[s
     }
 
 
-def with_extras(model: Model, y: pd.Series, extras: dict[str, Any]) -> Data:
+def with_extras(model: Model, y: pd.Series, extras: dict[str, TableLike | None]) -> Data:
     data = Data(y, **aligned_extras(model, y, extras))
     used = [parameter.name for parameter in model.declare(data)] + list(model.constants(data))
     for name in (*model.fixed_values, *model.replaced_priors):
@@ -98,12 +99,12 @@ def without_stale_values(model: Model, y: pd.Series, zeros: str) -> tuple[pd.Ser
 
 def prepare_data(
     model: Model,
-    y: Any,
+    y: TableLike,
     zeros: str = "auto",
     *,
     estimating: bool = True,
     percent: bool = False,
-    **extras: Any,
+    **extras: TableLike | None,
 ) -> Data:
     """Estimating asks more of a series than evaluating a likelihood does. The caller warns of the doubts.
 
@@ -122,11 +123,11 @@ def prepare_data(
         data,
         value_doubts=(*data.value_doubts, *frequency_doubts(data.y.index)),
         history_doubts=(*data.history_doubts, *unread_doubts(y)),
-        signatures=model.signatures(data),
+        code_fingerprint=model.code_fingerprint(data),
     )
 
 
-def without_empty_end(model: Model, y: Any, **extras: Any) -> dict[str, Any]:
+def without_empty_end(model: Model, y: TableLike, **extras: TableLike | None) -> dict[str, Any]:
     """The arguments of `prepare_data`, less any last rows with no value. They would move a forecast's origin.
 
     A bare array of one series keeps its length, since its results can be matched to it only by position.
@@ -159,7 +160,9 @@ def _with_origins(data: Data, origins: list[Origin], value_doubts: list[str]) ->
     )
 
 
-def _prepare_columns(model: Model, values: Any, zeros: str, extras: dict[str, Any]) -> Data:
+def _prepare_columns(
+    model: Model, values: TableLike, zeros: str, extras: dict[str, TableLike | None]
+) -> Data:
     """For a model that reads them as it likes, so that a column may well be constant."""
     check_choice("zeros", zeros, ("auto", "keep", "missing"))
     given = checked_frame(values)
@@ -171,7 +174,9 @@ def _prepare_columns(model: Model, values: Any, zeros: str, extras: dict[str, An
     return _with_origins(data, [origin_of(values, y) for _, y in given.items()], model.data_doubts(data))
 
 
-def _prepare_panel(model: Model, values: Any, zeros: str, percent: bool, extras: dict[str, Any]) -> Data:
+def _prepare_panel(
+    model: Model, values: TableLike, zeros: str, percent: bool, extras: dict[str, TableLike | None]
+) -> Data:
     """Each series is checked, and its doubts found, as it would be alone."""
     frame = to_frame(values)
     columns = {}
@@ -199,7 +204,9 @@ def _prepare_panel(model: Model, values: Any, zeros: str, percent: bool, extras:
     return _with_origins(data, origins, doubts)
 
 
-def _prepare_series(model: Model, y: Any, zeros: str, estimating: bool, extras: dict[str, Any]) -> Data:
+def _prepare_series(
+    model: Model, y: TableLike, zeros: str, estimating: bool, extras: dict[str, TableLike | None]
+) -> Data:
     given = to_series(y)
     if estimating or given.isna().all():
         check_informative(given)
@@ -219,13 +226,13 @@ def _prepare_series(model: Model, y: Any, zeros: str, estimating: bool, extras: 
     return _with_origins(data, [origin], doubts + model.data_doubts(data))
 
 
-def check_one_series(model: Any, call: str) -> None:
+def check_one_series(model: Model, call: str) -> None:
     check_model(model)
     if model.inputs.is_panel:
         raise InputError(f"{call} is for models of one series; svjax.fit and svjax.backtest take {model}")
 
 
-def data_to_evaluate(model: Model, y: Any, zeros: str = "auto", **extras: Any) -> Data:
+def data_to_evaluate(model: Model, y: TableLike, zeros: str = "auto", **extras: Any) -> Data:
     """For a function whose result has no place for doubts, so they are warned of here."""
     check_one_series(model, "evaluating a likelihood")
     data = prepare_data(model, y, zeros, estimating=False, **extras)
@@ -240,7 +247,7 @@ def blank_data(model: Model, n: int | None, **extras: Any) -> Data:
     return with_extras(model, pd.Series(np.resize([1.0, -1.0], days)), extras)
 
 
-def blank_panel(model: Model, n: int, params: Mapping[str, Any]) -> Data:
+def blank_panel(model: Model, n: int, params: Mapping[str, ArrayLike]) -> Data:
     """As `blank_data`, for as many series as `params` gives a `mu` to. It has enough rows to set the model up on."""
     count = np.size({**model.fixed_values, **params}.get("mu", 0))
     return Data(pd.DataFrame(np.random.default_rng(0).choice([-1.0, 1.0], (max(n, 200), count))))

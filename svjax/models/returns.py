@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -18,11 +18,12 @@ from svjax.data.suspects import reversal_doubts
 from svjax.exceptions import InputError, check_choice, check_count, check_flag
 from svjax.models.base import Inputs, Model
 from svjax.models.catalogue import centring_constants
-from svjax.models.parameters import Parameter, from_prior
+from svjax.models.parameters import Numbers, Parameter, from_prior
 from svjax.priors import Prior
 from svjax.runtime.precision import float64, make_key
 from svjax.runtime.programs import Runner
 from svjax.runtime.tracing import user_fingerprint
+from svjax.runtime.writing import Plain
 from svjax_kernels.adaptation.templates import SIZE_OF_ZERO
 from svjax_kernels.densities import errors as laws
 from svjax_kernels.densities.errors import ERROR_LAWS, Shape, UsersLaw, integrated_cdf
@@ -43,7 +44,7 @@ class Simulation:
     measured: np.ndarray | None = None
 
 
-def check_orders(name: str, orders: Any) -> tuple[int, int]:
+def check_orders(name: str, orders: object) -> tuple[int, int]:
     if not isinstance(orders, tuple | list) or len(orders) != 2:
         raise InputError(f"{name} must be a pair (p, q), not {orders!r}")
     p, q = (check_count(f"each order in {name}", order, 0) for order in orders)
@@ -71,27 +72,27 @@ class ReturnsModel(Model):
         super().__post_init__()
 
     @cached_property
-    def error_law(self) -> laws.ErrorLaw:
+    def error_law(self) -> laws.Law:
         return ERROR_LAWS[self.errors] if isinstance(self.errors, str) else checked_law(self.errors)
 
-    def signatures(self, data: Data) -> tuple[float, ...]:
+    def code_fingerprint(self, data: Data) -> tuple[float, ...]:
         known = vars(self.error_law).get("fingerprint")
         if known and isinstance(self.errors, ErrorLaw) and known != law_fingerprint(self.errors):
             raise InputError(f"{self.errors} has changed since the model was made; make the model again")
         return ()
 
-    def to_plain(self) -> dict[str, Any]:
+    def to_plain(self) -> Plain:
         plain = super().to_plain()
         plain["options"]["errors"] = vars(self.error_law).get("plain", self.errors)
         return plain
 
     @classmethod
-    def from_plain(cls, plain: Mapping[str, Any], law: ErrorLaw | None = None) -> Self:
+    def from_plain(cls, plain: Plain, law: ErrorLaw | None = None) -> Self:
         errors = plain["options"]["errors"]
         errors = errors if isinstance(errors, str) else law or SavedLaw(errors)
         return super().from_plain({**plain, "options": {**plain["options"], "errors": errors}})
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return self.from_plain, (self.to_plain(), self.errors)
 
     def sentences(self) -> list[str]:
@@ -111,7 +112,7 @@ class ReturnsModel(Model):
         return self.mean == "constant"
 
     @property
-    def volatility_names(self) -> tuple[Any, ...]:
+    def volatility_names(self) -> tuple[Hashable, ...]:
         return (0,)
 
     @property
@@ -128,7 +129,7 @@ class ReturnsModel(Model):
     def constant_beside(self, regressors: str) -> str | None:
         return "const" if self.mean == "constant" else None
 
-    def constants(self, data: Data) -> dict[str, Any]:
+    def constants(self, data: Data) -> Numbers:
         return centring_constants(data, "x", self.has_mean)
 
     def data_doubts(self, data: Data) -> list[str]:
@@ -197,10 +198,10 @@ class ErrorLaw(ABC):
 class SavedLaw(ErrorLaw):
     """What a file holds of one: its name, its priors, and numbers by which to know it again."""
 
-    def __init__(self, plain: Mapping[str, Any]) -> None:
+    def __init__(self, plain: Plain) -> None:
         self.plain = dict(plain)
 
-    def log_density(self, *_: Any) -> Array:  # type: ignore[override]
+    def log_density(self, *_: object) -> Array:  # type: ignore[override]
         raise InputError(
             f"a saved fit holds no code, and this needs that of {self}; load it with svjax.load(path, errors=...)"
         )
@@ -211,7 +212,7 @@ class SavedLaw(ErrorLaw):
         return f"{self.plain['name']}()"
 
 
-def _parameters(priors: Any, law: ErrorLaw) -> list[Parameter]:
+def _parameters(priors: object, law: ErrorLaw) -> list[Parameter]:
     if not isinstance(priors, Mapping) or not all(isinstance(prior, Prior) for prior in priors.values()):
         raise InputError(f"the priors of {law} must be a dict of priors from svjax.priors, by name")
     for name in priors:
@@ -220,11 +221,13 @@ def _parameters(priors: Any, law: ErrorLaw) -> list[Parameter]:
     return [from_prior(name, prior) for name, prior in priors.items()]
 
 
-def _check(law: ErrorLaw, params: dict[str, Any], log_density: Any, draws: Any, cdf: Any) -> None:
+def _check(
+    law: ErrorLaw, params: Numbers, log_density: np.ndarray, draws: np.ndarray, cdf: np.ndarray
+) -> None:
     where = (
         f"{law}"
         + "".join(f", at {name} = {value:.3g}" for name, value in params.items())
-        + "," * bool(params)
+        + ("," if params else "")
     )
     if np.shape(log_density) != _POINTS.shape or np.shape(draws) != (_DRAWS,):
         raise InputError(
@@ -256,7 +259,7 @@ def law_fingerprint(law: ErrorLaw) -> str:
     )
 
 
-def _wrapped(law: ErrorLaw, plain: dict[str, Any], fingerprint: str) -> UsersLaw:
+def _wrapped(law: ErrorLaw, plain: Plain, fingerprint: str) -> UsersLaw:
     priors = {name: prior_module.from_plain(prior) for name, prior in plain["priors"].items()}
     shapes = tuple(
         Shape(p.name, f"shape of {law}", p.low, p.high, float(p.start), plain["priors"][p.name])

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from svjax.data.series import Data
 from svjax.exceptions import InputError
@@ -18,7 +19,7 @@ from svjax_kernels.adaptation.templates import Template
 from svjax_kernels.densities.space import coefficients_from_partials
 
 
-def checked_start(model: Model, start: Mapping[str, Any] | None, data: Data | None) -> Values:
+def checked_start(model: Model, start: Mapping[str, ArrayLike] | None, data: Data | None) -> Values:
     """The user's starting values, for some of the free parameters."""
     free = {p.name: p for p in model.free_parameters(data)}
     start = {} if start is None else start
@@ -32,7 +33,7 @@ def checked_start(model: Model, start: Mapping[str, Any] | None, data: Data | No
         values[name] = parameter.check_value(
             np.full(parameter.shape, value) if np.ndim(value) == 0 else value
         )
-        standard = (values[name] - parameter.shift) / parameter.stretch
+        standard = (values[name] - parameter.prior_loc) / parameter.prior_scale
         if not (parameter.lag_sign or parameter.anchor) and not np.all((standard > low) & (standard < high)):
             raise InputError(
                 f"start gives {name} = {value!r}, where its prior, {parameter.prior}, has no density"
@@ -68,7 +69,7 @@ def other_starts(model: Model, data: Data, flat: bool = False) -> list[Values]:
     usual = starting_values(model, data, flat)
     free = model.free_parameters(data)
     starts = []
-    for changes in model.rivals(data, usual):
+    for changes in model.starts(data, usual):
         moved = {
             p.name: np.full(p.shape, changes[p.name], float)
             if flat or p.anchor
@@ -91,7 +92,7 @@ def starting_points(model: Model, data: Data, earlier: Values | None = None) -> 
     return jax.tree.map(lambda *values: np.stack(values), *starts)
 
 
-def users_start(model: Model, data: Data, start: Mapping[str, Any]) -> Values:
+def users_start(model: Model, data: Data, start: Mapping[str, ArrayLike]) -> Values:
     """With the other parameters moved to make room for those that are given."""
     given = checked_start(model, start, data)
     if not model.constraints():

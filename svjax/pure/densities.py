@@ -10,7 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
+from svjax.data.labels import TableLike
 from svjax.data.series import MIN_OBSERVATIONS, Data
 from svjax.engine.samplers import has_gradient
 from svjax.exceptions import InputError, check_choice, check_count, listed, warn_all
@@ -29,12 +31,13 @@ from svjax_kernels.capabilities import CanSimulate, Drawn, HasFilter
 from svjax_kernels.densities.space import Space
 from svjax_kernels.mcmc.summaries import is_a_log_variance
 from svjax_kernels.mcmc.targets import COORDINATES, FlatTarget
+from svjax_kernels.platforms import T
 from svjax_kernels.pytrees import Params, pytree
 
 # Meeting a caller who may be tracing: their series, their keys and their settings.
 
 
-def as_series(y: Any, name: str) -> Array:
+def as_series(y: ArrayLike, name: str) -> Array:
     y = jnp.asarray(y, float)
     if y.ndim != 1 or len(y) < MIN_OBSERVATIONS:
         raise InputError(
@@ -51,17 +54,17 @@ def on_the_host() -> Iterator[None]:
         yield
 
 
-def in_callers_precision(tree: Any) -> Any:
+def in_callers_precision(tree: T) -> T:
     return jax.tree.map(jnp.asarray, jax.device_get(tree))
 
 
-def template(model: Model, days: int, length: int, **regressors: Any) -> Template:
+def template(model: Model, days: int, length: int, **regressors: TableLike | None) -> Template:
     with on_the_host():
         found = template_of(model, blank_data(model, days, **regressors), length, True)
     return in_callers_precision(found)
 
 
-def own_key(key: Array) -> Array:
+def callers_key(key: Array) -> Array:
     """One of svjax's kind, whose normal draws are several times cheaper on a CPU."""
     return random.key_from_words(jax.random.bits(key, (2,), jnp.uint32))
 
@@ -90,7 +93,7 @@ class Target:
     def initial_position(self, key: Array) -> Array:
         """A draw from a normal approximation to the posterior."""
         with as_the_kernels_assume():
-            return self._flat.draw_position(own_key(key))
+            return self._flat.draw_position(callers_key(key))
 
     def log_density(self, position: Array) -> Array:
         """The log posterior, up to a constant."""
@@ -106,18 +109,18 @@ class Target:
         """The log variance by day; several have a second axis. Regimes are drawn, so give each position its `key`."""
         with as_the_kernels_assume():
             daily = self._flat.observe(
-                own_key(jax.random.key(0) if key is None else key), self._checked(position)
+                callers_key(jax.random.key(0) if key is None else key), self._checked(position)
             )
         if not (paths := [values for name, values in daily.items() if is_a_log_variance(name)]):
             raise InputError("this model has no log variance")
         return paths[0].T if len(paths) == 1 else jnp.stack(paths, axis=-1)
 
 
-def _is_traced(y: Any) -> bool:
+def _is_traced(y: ArrayLike) -> bool:
     return isinstance(y, jax.core.Tracer)
 
 
-def _prepared(model: Model, y: Any, estimating: bool, extras: dict[str, Any]) -> Data:
+def _prepared(model: Model, y: ArrayLike, estimating: bool, extras: dict[str, Any]) -> Data:
     data = prepare_data(
         model, np.asarray(y) if isinstance(y, Array) else y, "keep", estimating=estimating, **extras
     )
@@ -127,12 +130,12 @@ def _prepared(model: Model, y: Any, estimating: bool, extras: dict[str, Any]) ->
 
 def target(
     model: Model,
-    y: Any,
+    y: ArrayLike,
     *,
     coordinates: str = "transport",
-    x: Any = None,
-    w: Any = None,
-    measured: Any = None,
+    x: TableLike | None = None,
+    w: TableLike | None = None,
+    measured: TableLike | None = None,
 ) -> Target:
     """The posterior of `model` given `y`, for any sampler that takes a log density. NaN is a missing day.
 
@@ -168,7 +171,7 @@ def target(
 
 
 def _completed(
-    model: Model, parameters: list[Parameter], params: Mapping[str, Any], space: Space
+    model: Model, parameters: list[Parameter], params: Mapping[str, ArrayLike], space: Space
 ) -> tuple[Params, Array]:
     """With the fixed values and the constants; and 1, or NaN if a value is out of its range."""
     check_names("params", params, [p.name for p in parameters])
@@ -187,7 +190,12 @@ def _completed(
 
 
 def log_likelihood(
-    model: Model, *, x: Any = None, w: Any = None, measured: Any = None, points: int = 256
+    model: Model,
+    *,
+    x: TableLike | None = None,
+    w: TableLike | None = None,
+    measured: TableLike | None = None,
+    points: int = 256,
 ) -> Callable[..., Array]:
     """The exact log likelihood as a function of `(params, y)`, which is differentiable in `params`.
 
@@ -200,7 +208,7 @@ def log_likelihood(
     if not has_filter and grid_refusal(model):
         raise InputError(f"no filter gives the likelihood of {model} exactly")
 
-    def evaluate(params: Mapping[str, Any], y: Any) -> Array:
+    def evaluate(params: Mapping[str, ArrayLike], y: ArrayLike) -> Array:
         with as_the_kernels_assume():
             if _is_traced(y):
                 days = len(y := as_series(y, "y"))
@@ -223,8 +231,8 @@ def log_likelihood(
 
 
 def simulator(
-    model: Model, n: int, *, x: Any = None, w: Any = None
-) -> Callable[[Array, Mapping[str, Any]], Drawn]:
+    model: Model, n: int, *, x: TableLike | None = None, w: TableLike | None = None
+) -> Callable[[Array, Mapping[str, ArrayLike]], Drawn]:
     """A function of `(key, params)` that draws `n` days. Its result has the series `y`, and the log variance `h`.
 
     Both are NaN at a value out of its range. `h` is None in a model that has none.
@@ -234,7 +242,7 @@ def simulator(
         raise InputError(f"{model} cannot simulate; a Custom model needs simulate=")
     n = check_count("n", n)
 
-    def simulate(key: Array, params: Mapping[str, Any]) -> Drawn:
+    def simulate(key: Array, params: Mapping[str, ArrayLike]) -> Drawn:
         with on_the_host():
             data = blank_panel(model, n, params) if model.inputs.is_panel else blank_data(model, n, x=x, w=w)
             space = model.space(data, flat=True)
@@ -242,7 +250,7 @@ def simulator(
         with as_the_kernels_assume():
             space, series = in_callers_precision((space, series))
             values, valid = _completed(model, model.every_parameter(data), params, space)
-            drawn = model.process.draw_series(own_key(key), values, series)
+            drawn = model.process.draw_series(callers_key(key), values, series)
             return jax.tree.map(lambda part: valid * part, drawn)
 
     return simulate

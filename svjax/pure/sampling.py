@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from svjax.engine.samplers import Sampler, choose_sampler
 from svjax.exceptions import InputError, check_count, listed
@@ -16,12 +17,12 @@ from svjax.families.sv.model import SV
 from svjax.families.sv.target import SVTarget
 from svjax.models.base import Model
 from svjax.models.preparation import blank_data, check_one_series
-from svjax.pure.densities import as_series, on_the_host, own_key, template
+from svjax.pure.densities import as_series, callers_key, on_the_host, template
 from svjax.runtime.precision import as_the_kernels_assume
 from svjax_kernels.adaptation.modes import find_map, quick_map
 from svjax_kernels.adaptation.programs import sample_posterior
 from svjax_kernels.capabilities import HasDynamics
-from svjax_kernels.mcmc.targets import MappedTarget, Position, probe
+from svjax_kernels.mcmc.targets import MappedTarget, Position, State, probe
 from svjax_kernels.mcmc.transport import QUARTER_TURN, TransportHMC
 from svjax_kernels.pytrees import Params
 
@@ -35,7 +36,7 @@ def sampler(
     chains: int = 4,
     warmup: int | None = None,
     draws: int = 1000,
-) -> Callable[[Array, Any], tuple[Draws, Draws]]:
+) -> Callable[[Array, ArrayLike], tuple[Draws, Draws]]:
     """A whole fit as a function `sample(key, y)`, which gives the draws and the statistics as dicts of (chain, draw).
 
     NaN in `y` is a missing day, and the default priors take their scale from `y`. The run has a fixed length and
@@ -51,7 +52,7 @@ def sampler(
         raise InputError(f"{model} needs {needed[0]}=, and a pure sampler takes y alone; use svjax.fit")
     if model.needs_ordering:
         raise InputError(f"a pure sampler cannot choose how {model} numbers its regimes; give it ordered_by=")
-    chosen = choose_sampler(model, blank_data(model, None), sampler, side_by_side=True)
+    chosen = choose_sampler(model, blank_data(model, None), sampler, vmapped=True)
     chains = check_count("chains", chains)
     draws = check_count("draws", draws)
     warmup = chosen.default_warmup // 2 if warmup is None else check_count("warmup", warmup, 0)
@@ -64,16 +65,16 @@ def sampler(
             # Each length has a program of its own here, so padding need only fill a recursion's last block.
             days = min(len(y) + -len(y) % 8, model.padded_length(len(y))) if chosen.takes_padding else len(y)
             return sample_posterior(
-                warm_up, own_key(key), *template(model, len(y), days).fitted_out(y), chains, warmup, draws
+                warm_up, callers_key(key), *template(model, len(y), days).fitted_out(y), chains, warmup, draws
             )
 
-    def sample(key: Array, y: Any) -> tuple[Draws, Draws]:
+    def sample(key: Array, y: ArrayLike) -> tuple[Draws, Draws]:
         return traced(key, as_series(y, "y"))
 
     return sample
 
 
-def _check_steppable(model: Any) -> None:
+def _check_steppable(model: SV) -> None:
     check_one_series(model, "svjax.pure.sv_step")
     if not isinstance(model.process, HasDynamics):
         raise InputError(f"sv_step is for SV models, not {model}")
@@ -88,7 +89,9 @@ def _check_steppable(model: Any) -> None:
         )
 
 
-def sv_step(model: SV) -> tuple[Callable[[Any], SVState], Callable[[Array, SVState, Any], SVState]]:
+def sv_step(
+    model: SV,
+) -> tuple[Callable[[ArrayLike], SVState], Callable[[Array, SVState, ArrayLike], SVState]]:
     """`init(residuals)` and `step(key, state, residuals)`: an exact update of h and its parameters, for a Gibbs loop.
 
     The state has `h`, `params` and `acceptance_rate`. The residuals may differ at every call, and NaN is a missing
@@ -108,12 +111,12 @@ def sv_step(model: SV) -> tuple[Callable[[Any], SVState], Callable[[Array, SVSta
     @jax.jit
     def traced_step(key: Array, state: SVState, residuals: Array) -> SVState:
         with as_the_kernels_assume():
-            return update(own_key(key), state, problem(residuals)[0])
+            return update(callers_key(key), state, problem(residuals)[0])
 
-    def init(residuals: Any) -> SVState:
+    def init(residuals: ArrayLike) -> SVState:
         return traced_init(as_series(residuals, "residuals"))
 
-    def step(key: Array, state: SVState, residuals: Any) -> SVState:
+    def step(key: Array, state: SVState, residuals: ArrayLike) -> SVState:
         if (residuals := as_series(residuals, "residuals")).shape != state.h.shape:
             raise InputError(
                 f"residuals has the shape {residuals.shape}, but the state's h has {state.h.shape}"
@@ -165,7 +168,7 @@ def update(key: Array, state: SVState, target: SVTarget) -> SVState:
     # After a leap in the residuals the path is far out in the new map's tails, where only a short move is accepted.
     shares = jnp.append(_SHORTEST ** jax.random.uniform(length_key), jnp.ones(_FULL_MOVES))
 
-    def move(chain: Any, row: tuple[Array, Array]) -> tuple[Any, Array]:
+    def move(chain: State, row: tuple[Array, Array]) -> tuple[State, Array]:
         kernel = TransportHMC(mapped, jnp.array(_STEPS), QUARTER_TURN * row[1], _STEPS)
         chain, _, stats = kernel.step(row[0], chain)
         return chain, stats["acceptance_rate"]

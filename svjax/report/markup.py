@@ -6,21 +6,19 @@ import base64
 import io
 from collections.abc import Callable, Sequence
 from os import PathLike
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple
 
 import jinja2
 import pandas as pd
 
 from svjax._version import __version__
-from svjax.data.series import TableLike, Weights
+from svjax.data.labels import TableLike, Weights
 from svjax.results.posterior import format_cell
 from svjax.runtime.writing import replacing
+from svjax_kernels.platforms import S
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-S = TypeVar("S")
 
 
 class Request(NamedTuple):
@@ -35,13 +33,13 @@ class Request(NamedTuple):
     units: str | None
 
 
-class Block(NamedTuple):
+class Element(NamedTuple):
     kind: str  # which the template lays out
     text: str = ""
     items: Sequence[object] = ()
 
 
-Part = Block | str  # text is a paragraph
+Part = Element | str  # text is a paragraph
 
 
 class Page(NamedTuple):
@@ -49,25 +47,25 @@ class Page(NamedTuple):
     parts: list[Part]
 
 
-def heading(text: str) -> Block:
-    return Block("heading", text)
+def heading(text: str) -> Element:
+    return Element("heading", text)
 
 
-def note(text: str) -> Block:
-    return Block("note", text)
+def note(text: str) -> Element:
+    return Element("note", text)
 
 
-def bullets(items: Sequence[str]) -> Block:
-    return Block("bullets", items=items)
+def bullets(items: Sequence[str]) -> Element:
+    return Element("bullets", items=items)
 
 
-def verdict(good: str, bad: str, problems: Sequence[str]) -> Block:
+def verdict(good: str, bad: str, problems: Sequence[str]) -> Element:
     if not problems:
-        return Block("good", good)
-    return Block("bad", bad, [f"{problem[0].upper()}{problem[1:]}." for problem in problems])
+        return Element("good", good)
+    return Element("bad", bad, [f"{problem[0].upper()}{problem[1:]}." for problem in problems])
 
 
-def table(frame: pd.DataFrame) -> Block:
+def table(frame: pd.DataFrame) -> Element:
     """Its items are rows of cells, the heading first. A cell is its text, and whether that is in words."""
     levels = frame.index.nlevels
     rows = [
@@ -79,17 +77,17 @@ def table(frame: pd.DataFrame) -> Block:
         for column, value in zip(frame, values, strict=True):
             row.append((value, True) if isinstance(value, str) else (format_cell(column, value), False))
         rows.append(row)
-    return Block("table", items=[levels, *rows])
+    return Element("table", items=[levels, *rows])
 
 
-def picture(painter: Callable[[Figure, S], None], subject: S, description: str) -> Block:
+def picture(painter: Callable[[Figure, S], None], subject: S, description: str) -> Element:
     from svjax.results.plots import painted
 
     figure = painted(painter, subject)
     # The page has its own heading, and a browser has fonts for names that Matplotlib may lack.
     figure.axes[0].set_title("", loc="left")
     figure.savefig(image := io.BytesIO(), dpi=130, format="png")
-    return Block("picture", description, [base64.b64encode(image.getvalue()).decode()])
+    return Element("picture", description, [base64.b64encode(image.getvalue()).decode()])
 
 
 def _rendered(template: str, page: Page, details: str = "") -> str:
@@ -111,5 +109,5 @@ def card(lines: str, summary: pd.DataFrame, doubts: Sequence[str]) -> str:
     title, _, details = lines.partition("\n")
     parts: list[Part] = ["Every parameter is fixed." if summary.empty else table(summary)]
     if doubts:
-        parts.append(Block("bad", "Treat with care", doubts))
+        parts.append(Element("bad", "Treat with care", doubts))
     return _rendered("card.html", Page(title, parts), details)

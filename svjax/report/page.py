@@ -4,20 +4,19 @@ from __future__ import annotations
 
 import math
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from svjax.data.calendar import after_closure, future_dates
-from svjax.data.labels import DAILY, Period, label
+from svjax.data.labels import DAILY, Period, TableLike, label
 from svjax.data.names import is_generic
 from svjax.data.series import daily_size, looks_like_percent
 from svjax.evidence.residuals import residuals
 from svjax.forecast.ahead import SHORT_NOTE, Forecast, forecast
 from svjax.models.base import Model
 from svjax.models.returns import ReturnsModel
-from svjax.report.markup import Block, Page, Part, Request, bullets, heading, note, picture, table, verdict
+from svjax.report.markup import Element, Page, Part, Request, bullets, heading, note, picture, table, verdict
 from svjax.results import check_plots, plots
 from svjax.results.posterior import Posterior
 from svjax_kernels.capabilities import HasDynamics
@@ -83,7 +82,7 @@ def _latent(fit: Posterior) -> list[Part]:
     return parts
 
 
-def _future_regressors(fit: Posterior, horizon: int) -> dict[str, Any] | None:
+def _future_regressors(fit: Posterior, horizon: int) -> dict[str, TableLike] | None:
     """None, unless the calendar alone gives them."""
     data = fit.data
     if data.x is None and data.w is None:
@@ -148,7 +147,7 @@ def risk_section(ahead: Forecast) -> list[Part]:
     ]
 
 
-def verdict_on(fit: Posterior) -> Block:
+def verdict_on(fit: Posterior) -> Element:
     good = "The sampler converged, and nothing raises a doubt: these estimates can be trusted for this model."
     return verdict(good, "Treat these estimates with care.", fit.doubts())
 

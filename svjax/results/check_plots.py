@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from scipy import special
@@ -15,7 +17,9 @@ from svjax.diagnostics.convergence import correlations
 from svjax.results.plots import GREY, INK, as_text, time_axis, title
 
 if TYPE_CHECKING:
+    from svjax.evidence.residuals import Residuals
     from svjax.forecast.ahead import Forecast
+    from svjax.forecast.scored import Backtest
 
 # Figures of forecasts, backtests and residuals.
 
@@ -23,7 +27,7 @@ _MOST_COLUMNS = 3
 _FAN = (0.98, 0.9, 0.5)
 
 
-def _fan(axes: Any, draws: np.ndarray) -> None:
+def _fan(axes: Axes, draws: np.ndarray) -> None:
     steps = np.arange(draws.shape[1] + 1) + 0.5
     for depth, mass in enumerate(_FAN):
         low, high = np.quantile(draws, [(1 - mass) / 2, (1 + mass) / 2], axis=0)
@@ -34,7 +38,7 @@ def _fan(axes: Any, draws: np.ndarray) -> None:
     axes.axvline(0.5, color=GREY, linewidth=0.5)
 
 
-def fan(figure: Figure, forecast: Any) -> None:
+def fan(figure: Figure, forecast: Forecast) -> None:
     figure.set_size_inches(10, 5.5)
     fit = forecast.fit
     top, bottom = figure.subplots(2, 1, sharex=True)
@@ -58,7 +62,7 @@ def fan(figure: Figure, forecast: Any) -> None:
     figure.legend(*bottom.get_legend_handles_labels(), frameon=False, ncols=4, loc="outside lower center")
 
 
-def panels(figure: Figure, names: Any) -> list[Any]:
+def panels(figure: Figure, names: Sequence[Hashable]) -> list[Axes]:
     columns = min(len(names), _MOST_COLUMNS + (len(names) > 9))
     rows = -(-len(names) // columns)
     figure.set_size_inches((3.4 * columns, 2.3 * rows) if len(names) > 1 else (10, 4))
@@ -69,7 +73,7 @@ def panels(figure: Figure, names: Any) -> list[Any]:
     return grid
 
 
-def band(axes: Any, x: Any, table: pd.DataFrame) -> None:
+def band(axes: Axes, x: pd.Index, table: pd.DataFrame) -> None:
     axes.fill_between(x, table["lower"], table["upper"], color=INK, alpha=0.22, linewidth=0)
     axes.plot(x, table["median"].to_numpy(), color=INK, linewidth=1.3)
 
@@ -108,7 +112,7 @@ def panel_backtest(figure: Figure, forecasts: pd.DataFrame) -> None:
     figure.supxlabel("each outcome, against its forecast's mean and two standard deviations", fontsize=9)
 
 
-def variances(figure: Figure, result: Any) -> None:
+def variances(figure: Figure, result: Backtest) -> None:
     figure.set_size_inches(10, 4.5)
     axes = figure.subplots()
     table = result.forecasts
@@ -126,7 +130,7 @@ def variances(figure: Figure, result: Any) -> None:
     axes.legend(frameon=False)
 
 
-def backtest(figure: Figure, result: Any) -> None:
+def backtest(figure: Figure, result: Backtest) -> None:
     figure.set_size_inches(10, 4.5)
     axes = figure.subplots()
     table = result.forecasts
@@ -143,7 +147,7 @@ def backtest(figure: Figure, result: Any) -> None:
     figure.legend(frameon=False, ncols=3, loc="outside lower center")
 
 
-def residuals(figure: Figure, result: Any) -> None:
+def residuals(figure: Figure, result: Residuals) -> None:
     figure.set_size_inches(10, 6)
     (over_time, quantiles), (histogram, lagged) = figure.subplots(2, 2)
     normal = result.normal

@@ -27,6 +27,8 @@ from svjax.runtime.precision import float64
 from svjax.runtime.programs import Runner
 from svjax_kernels.adaptation.modes import Modes, find_map
 from svjax_kernels.capabilities import HasRegimePath
+from svjax_kernels.mcmc.targets import Target
+from svjax_kernels.pytrees import Params
 
 MAX_R_HAT = 1.01
 STUCK_R_HAT = 1.05
@@ -149,7 +151,9 @@ def normal_scores(parameter: Parameter, values: Values) -> np.ndarray:
         value = value - parameter.anchor.shift(values)
     return special.ndtri(
         np.clip(
-            parameter.resolved_prior().cdf((value - parameter.shift) / parameter.stretch), 1e-15, 1 - 1e-15
+            parameter.resolved_prior().cdf((value - parameter.prior_loc) / parameter.prior_scale),
+            1e-15,
+            1 - 1e-15,
         )
     )
 
@@ -185,7 +189,7 @@ def prior_doubts(model: Model, data: Data, draws: Values, daily: pd.DataFrame) -
     """Under the prior predictive law, a posterior mean's normal score has the variance that the data removed."""
     if doubts := _level_conflict(model, data, daily):
         return doubts
-    values = {**model.constants(data), **model.fixed_values, **draws}
+    values: dict[str, Any] = {**model.constants(data), **model.fixed_values, **draws}
     for parameter in filter(has_marginal_prior, model.free_parameters(data)):
         scalars = by_label([parameter], draws)
         for label, scores in by_label(
@@ -257,9 +261,9 @@ def mode_doubts(model: Model, data: Data, draws: Values, modes: Modes) -> list[s
 
 def overruling_prior_doubts(model: Model, data: Data, draws: Values) -> list[str]:
     """A prior so narrow that the data hardly move it shows a conflict only by a slight lean. That prompts a search."""
-    if data.signatures:  # a user's own parameters have no wide default to fall back on
+    if data.code_fingerprint:  # a user's own parameters have no wide default to fall back on
         return []
-    values = {**model.constants(data), **model.fixed_values, **draws}
+    values: dict[str, Any] = {**model.constants(data), **model.fixed_values, **draws}
     suspects = []
     for parameter in model.free_parameters(data):
         if (
@@ -287,7 +291,7 @@ def overruling_prior_doubts(model: Model, data: Data, draws: Values) -> list[str
 _REACH = 3.5  # standard deviations
 
 
-def _about_the_mode(target: Any, starts: Any) -> dict[str, Array]:
+def _about_the_mode(target: Target, starts: Params) -> dict[str, Array]:
     mapped, _ = find_map(target, starts)
     steps = _REACH * jnp.diag(jnp.linalg.norm(mapped.scale, axis=1))
     thetas = mapped.centre + jnp.vstack([0 * mapped.centre, steps, -steps])

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib import font_manager, rcParams
+from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 from scipy import interpolate, ndimage
@@ -21,6 +22,7 @@ from svjax.models.parameters import Parameter, by_label
 from svjax.models.starts import draw_from_prior
 from svjax.results.posterior import Posterior
 from svjax.runtime.writing import check_writable, replacing
+from svjax_kernels.platforms import T
 
 INK = "#1f5c99"
 GREY = "#777777"
@@ -37,7 +39,7 @@ def check_plot_path(path: str | PathLike[str]) -> None:
         )
 
 
-def painted(painter: Callable[[Figure, Any], None], subject: Any, figure: Figure | None = None) -> Figure:
+def painted(painter: Callable[[Figure, T], None], subject: T, figure: Figure | None = None) -> Figure:
     figure = figure or Figure(layout="constrained")
     painter(figure, subject)
     for axes in figure.axes:
@@ -45,7 +47,7 @@ def painted(painter: Callable[[Figure, Any], None], subject: Any, figure: Figure
     return figure
 
 
-def draw(painter: Callable[[Figure, Any], None], subject: Any, path: str | PathLike[str] | None) -> Figure:
+def draw(painter: Callable[[Figure, T], None], subject: T, path: str | PathLike[str] | None) -> Figure:
     """Without a path the figure joins pyplot, so that `plt.show()` and notebooks display it."""
     if path is None:
         from matplotlib import pyplot
@@ -67,25 +69,25 @@ def as_text() -> dict[str, Any]:
     }
 
 
-def time_axis(index: pd.Index) -> Any:
+def time_axis(index: pd.Index) -> pd.Index:
     if not pd.api.types.is_integer_dtype(index) and (dates := as_dates(index)) is not None:
         return dates
     plottable = index.inferred_type in ("integer", "floating")
     return index if plottable else np.arange(len(index))
 
 
-def title(axes: Any, model: Any, name: Any) -> None:
+def title(axes: Axes, model: object, name: object) -> None:
     text = repr(model) if name is None else f"{name}: {model!r}"
     axes.set_title(textwrap.fill(text, 100), loc="left", **as_text())
 
 
-def _shade_regimes(axes: Any, fit: Posterior) -> None:
+def _shade_regimes(axes: Axes, fit: Posterior) -> None:
     if "regime 1" not in fit.daily:
         return
     likeliest = fit.regime_probabilities().to_numpy().argmax(axis=1)
     time = time_axis(fit.data.y.index)
     for regime in range(1, likeliest.max() + 1):
-        style = {
+        style: dict[str, Any] = {
             "color": f"C{regime}",
             "alpha": 0.2,
             "linewidth": 0,
@@ -204,7 +206,8 @@ def _prior_cdfs(fit: Posterior) -> dict[str, Callable[[np.ndarray], np.ndarray]]
             cdfs |= {name: partial(simulated, values) for name, values in columns.items()}
         else:
             lines = by_label(
-                [p], {p.name: np.array([np.broadcast_to(part, p.shape) for part in (p.shift, p.stretch)])}
+                [p],
+                {p.name: np.array([np.broadcast_to(part, p.shape) for part in (p.prior_loc, p.prior_scale)])},
             )
             cdfs |= {name: partial(exact, p, *line) for name, line in lines.items()}
     return cdfs

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -39,7 +38,7 @@ class Posterior:
     daily: pd.DataFrame
     paths: np.ndarray | None
     timings: dict[str, float]
-    ends: np.ndarray | None  # (chain, draw, element): the last day's state, at every `thin`-th draw
+    last_state: np.ndarray | None  # (chain, draw, element): the last day's state, at every `thin`-th draw
     thin: int
     zeros_are: str
     path_thin: int = 1  # `paths` are kept at every so many draws
@@ -139,7 +138,7 @@ class Posterior:
         """The priors that were used: a row for each parameter, with its prior's median and central 95% interval."""
         return describe_priors(self.model.every_parameter(self.data), self.model.space(self.data).fixed)
 
-    def smoothed_volatility(self, of: Any = None) -> pd.DataFrame:
+    def smoothed_volatility(self, of: Hashable = None) -> pd.DataFrame:
         self._require("median", "volatility")
         names = self.model.volatility_names
         columns = ["mean", *BANDS]

@@ -20,7 +20,7 @@ import xarray as xr
 
 from svjax import migrations, priors
 from svjax._version import __version__
-from svjax.data.labels import label
+from svjax.data.labels import Frame, label
 from svjax.data.origin import Basis
 from svjax.data.series import Data
 from svjax.engine.samplers import saved_sampler
@@ -28,7 +28,7 @@ from svjax.exceptions import InputError
 from svjax.models.base import MODELS, Inputs, Model
 from svjax.models.parameters import Parameter
 from svjax.results.posterior import Posterior
-from svjax.runtime.writing import check_writable, locked, replacing
+from svjax.runtime.writing import Plain, check_writable, locked, replacing
 
 FORMAT_VERSION = 3
 _SEAL = b"svjax-sha256"
@@ -63,7 +63,7 @@ def _groups(fit: Posterior) -> dict[str, xr.Dataset]:
     daily: dict[str, Any] = {name: ("time", column.to_numpy()) for name, column in fit.daily.items()}
     if is_panel:
         daily["h"] = ("path_chain", "path_draw", "log_variance", "time"), fit.paths
-    ends = {} if fit.ends is None else {"state": (("chain", "kept_draw", "element"), fit.ends)}
+    ends = {} if fit.last_state is None else {"state": (("chain", "kept_draw", "element"), fit.last_state)}
     return {
         "posterior": posterior,
         "sample_stats": xr.Dataset({name: (_DRAW_AXES, v) for name, v in fit.sample_stats.items()}, run),
@@ -93,7 +93,7 @@ def as_arviz(groups: Mapping[str, Any]) -> Any:
     )
 
 
-def _checksum(description: str, groups: Mapping[str, Any]) -> str:
+def _checksum(description: str, groups: Mapping[str, xr.Dataset | xr.DataTree]) -> str:
     """Of the contents, so that it survives a copy by another netCDF program."""
     digest = hashlib.sha256(description.encode())
     for group in sorted(groups):
@@ -157,7 +157,7 @@ def save(fit: Posterior, path: str | PathLike[str]) -> None:
         },
         "file": fit.data.file,
         "percent": fit.data.percent,
-        "signatures": fit.data.signatures,
+        "signatures": fit.data.code_fingerprint,
         "bases": fit.data.bases,
         "centres_regressions": fit.data.centres_regressions,
     }
@@ -198,7 +198,7 @@ def _rebuild(tree: xr.DataTree) -> Posterior:
     is_panel = "path_thin" in description
     daily = arrays("daily")
 
-    def labelled(values: np.ndarray) -> Any:
+    def labelled(values: np.ndarray) -> Frame:
         if "series" in description:
             return pd.DataFrame(values, index, decode(description["series"]))
         return pd.Series(values, index, name=restored_label(description["name"]))
@@ -214,7 +214,7 @@ def _rebuild(tree: xr.DataTree) -> Posterior:
         file=description["file"],
         percent=description["percent"],
         bases=tuple(basis and Basis(*basis) for basis in description["bases"]),
-        signatures=tuple(description["signatures"]),
+        code_fingerprint=tuple(description["signatures"]),
         centres_regressions=description["centres_regressions"],
     )
     model = saved_model(description["model"], description.get("outline"), data)
@@ -234,7 +234,7 @@ def _rebuild(tree: xr.DataTree) -> Posterior:
         daily=pd.DataFrame(daily, index),
         paths=paths,
         timings=description["timings"],
-        ends=arrays("last_day").get("state"),
+        last_state=arrays("last_day").get("state"),
         thin=description["thin"],
         zeros_are=description["zeros"],
         superchains=description["superchains"],
@@ -271,7 +271,7 @@ def read(path: str | PathLike[str]) -> Posterior:
 # A pandas index as JSON-ready values, and back, so that a saved fit keeps its dates as they were.
 
 
-def plain_label(value: Any) -> Any:
+def plain_label(value: object) -> object:
     """A name or label that JSON can hold: text, a number, or a list for a tuple."""
     if isinstance(value, tuple):
         return [plain_label(part) for part in value]
@@ -279,11 +279,11 @@ def plain_label(value: Any) -> Any:
     return value if value is None or isinstance(value, str | int | float) else str(value)
 
 
-def restored_label(value: Any) -> Any:
+def restored_label(value: object) -> object:
     return tuple(restored_label(part) for part in value) if isinstance(value, list) else value
 
 
-def encode(index: pd.Index) -> dict[str, Any]:
+def encode(index: pd.Index) -> Plain:
     plain: dict[str, Any]
     if isinstance(index, pd.MultiIndex):
         plain = {
@@ -308,7 +308,7 @@ def encode(index: pd.Index) -> dict[str, Any]:
     return {**plain, "name": plain_label(index.name)}
 
 
-def _times(plain: dict[str, Any]) -> pd.DatetimeIndex:
+def _times(plain: Plain) -> pd.DatetimeIndex:
     index = pd.DatetimeIndex(np.array(plain["values"], f"datetime64[{plain['unit']}]"))
     try:
         if plain["zone"]:
@@ -320,7 +320,7 @@ def _times(plain: dict[str, Any]) -> pd.DatetimeIndex:
         return index
 
 
-def decode(plain: dict[str, Any]) -> pd.Index:
+def decode(plain: Plain) -> pd.Index:
     values = plain["values"]
     match plain["kind"]:
         case "levels":
@@ -343,10 +343,10 @@ def decode(plain: dict[str, Any]) -> pd.Index:
 
 # What a saved fit keeps of a user's own model, so that it opens without the class.
 
-_FACTS = ("name", "low", "high", "labels", "columns", "stretch", "shift", "lag_sign", "is_identified")
+_FACTS = ("name", "low", "high", "labels", "columns", "prior_scale", "prior_loc", "lag_sign", "is_identified")
 
 
-def outline_of(model: Model, data: Data) -> dict[str, Any]:
+def outline_of(model: Model, data: Data) -> Plain:
     """In JSON's own types, so that two can be compared."""
     if isinstance(model, SavedModel):
         return dict(model.outline)
@@ -366,9 +366,9 @@ def outline_of(model: Model, data: Data) -> dict[str, Any]:
     return json.loads(json.dumps(outline, default=lambda array: array.tolist()))
 
 
-def _parameter(plain: Mapping[str, Any]) -> Parameter:
+def _parameter(plain: Plain) -> Parameter:
     axes = {name: plain[name] and tuple(plain[name]) for name in ("labels", "columns")}
-    arrays = {name: np.asarray(plain[name]) for name in ("stretch", "shift")}
+    arrays = {name: np.asarray(plain[name]) for name in ("prior_scale", "prior_loc")}
     return Parameter(**{**plain, **axes, **arrays, "prior": priors.from_plain(plain["prior"]), "start": 0.0})
 
 
@@ -399,7 +399,7 @@ class SavedModel(Model):
     def state_names(self, data: Data) -> tuple[str, ...]:
         return tuple(self.outline["states"])
 
-    def to_plain(self) -> dict[str, Any]:
+    def to_plain(self) -> Plain:
         return dict(self.plain)
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -409,7 +409,7 @@ class SavedModel(Model):
         return self.outline["text"]
 
 
-def saved_model(plain: Mapping[str, Any], outline: Mapping[str, Any] | None, data: Data) -> Model:
+def saved_model(plain: Plain, outline: Plain | None, data: Data) -> Model:
     """A user's model has an `outline`. Its class serves only if it is defined, and still declares the same."""
     if outline is None:
         return MODELS[plain["class"]].from_plain(plain)

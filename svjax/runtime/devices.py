@@ -6,12 +6,12 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 
 from svjax.exceptions import InputError, check_choice
-from svjax.runtime.precision import chosen_device, cores, host_device
+from svjax.runtime.precision import JaxDevice, chosen_device, cores, host_device
 from svjax.runtime.process import check_not_forked
 
 # Finding the device that a user names, and choosing one when they leave it open.
@@ -22,13 +22,13 @@ Device: TypeAlias = "str | jax.Device"  # type: ignore[name-defined]
 _DAYS_WORTH_THE_LAUNCHES = 7500
 
 
-def _local(platform: str) -> tuple[Any, ...]:
+def _local(platform: str) -> tuple[JaxDevice, ...]:
     with suppress(RuntimeError):
         return tuple(jax.local_devices(backend=platform))
     return ()
 
 
-def find_devices(device: Device, lanes: float = float("inf"), days: int = 1) -> tuple[Any, ...]:
+def find_devices(device: Device, lanes: float = float("inf"), days: int = 1) -> tuple[JaxDevice, ...]:
     """For a job of so many chains or paths side by side, each of so many days."""
     check_not_forked()
     if isinstance(device, jax.Device):

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -14,14 +14,16 @@ from jax import Array
 
 from svjax.exceptions import check_seed
 from svjax.runtime.process import check_not_forked
-from svjax_kernels.platforms import associative, prefers_associative
+from svjax_kernels.platforms import S, T, associative, prefers_associative
 from svjax_kernels.random import SPLITMIX, words_of_seed
 
-_chosen: ContextVar[Any] = ContextVar("device", default=None)
+JaxDevice: TypeAlias = jax.Device  # type: ignore[name-defined]
+
+_chosen: ContextVar[JaxDevice | None] = ContextVar("device", default=None)
 
 
 @cache
-def _cpu() -> Any:
+def _cpu() -> JaxDevice:
     """Unless JAX was started without one."""
     try:
         return jax.local_devices(backend="cpu")[0]
@@ -29,13 +31,13 @@ def _cpu() -> Any:
         return jax.local_devices()[0]
 
 
-def host_device() -> Any:
+def host_device() -> JaxDevice:
     """Where everything but the chains runs: the CPU, unless the caller has chosen another."""
     return _chosen.get() or _cpu()
 
 
 @contextmanager
-def chosen_device(device: Any) -> Iterator[None]:
+def chosen_device(device: JaxDevice) -> Iterator[None]:
     token = _chosen.set(device)
     try:
         yield
@@ -57,10 +59,10 @@ def as_the_kernels_assume() -> Iterator[None]:
 
 
 @contextmanager
-def settings(double: bool, at_once: bool) -> Iterator[None]:
+def settings(double: bool, is_associative: bool) -> Iterator[None]:
     """It holds for this thread only, so each worker enters it."""
     check_not_forked()
-    with jax.enable_x64(double), associative(at_once), as_the_kernels_assume():
+    with jax.enable_x64(double), associative(is_associative), as_the_kernels_assume():
         yield
 
 
@@ -81,12 +83,12 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def in_parallel(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+def in_parallel(function: Callable[[S], T], items: Sequence[S]) -> list[T]:
     """On a host thread for each core, in float64, with the results as NumPy arrays."""
 
     device = host_device()
 
-    def run(item: Any) -> Any:
+    def run(item: S) -> T:
         with chosen_device(device), float64():
             return jax.device_get(function(item))
 

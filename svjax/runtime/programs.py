@@ -14,12 +14,14 @@ import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.stages import Compiled, Lowered, Traced
+from jax.tree_util import PyTreeDef
 
 from svjax.runtime import stored
 from svjax.runtime.cache import cache_folder, read_entry, write_entry
-from svjax.runtime.precision import cores, host_device, settings
+from svjax.runtime.precision import JaxDevice, cores, host_device, settings
 from svjax.runtime.process import collector_paused
-from svjax_kernels.platforms import associative, native_part
+from svjax_kernels.platforms import T, associative, native_part
 
 _MAX_PROGRAMS = 96
 # How hard the CPU's compiler tries. "light" halves its time, and the samplers run no slower. "none" halves it again,
@@ -53,7 +55,7 @@ def _compilers() -> ThreadPoolExecutor:
 
 
 @cache
-def _is_known(option: str, value: Any) -> bool:
+def _is_known(option: str, value: str | bool) -> bool:
     """The names of XLA's options change, so each is tried first."""
     try:
         jax.jit(lambda: None).lower().compile({option: value})
@@ -62,7 +64,7 @@ def _is_known(option: str, value: Any) -> bool:
     return True
 
 
-def _options(optimisation: Optimisation, device: Any) -> dict[str, Any] | None:
+def _options(optimisation: Optimisation, device: JaxDevice) -> dict[str, Any] | None:
     if optimisation == "full" or device.platform != "cpu":
         return None
     wanted = {
@@ -75,12 +77,12 @@ def _options(optimisation: Optimisation, device: Any) -> dict[str, Any] | None:
 
 
 def _traced(
-    function: Callable[..., Any],
-    structure: Any,
-    shapes: tuple[Any, ...],
-    device: Any,
+    function: Callable[..., object],
+    structure: PyTreeDef,
+    shapes: tuple[tuple, ...],
+    device: JaxDevice,
     optimisation: Optimisation,
-) -> tuple[Any, dict[str, Any] | None]:
+) -> tuple[Traced, dict[str, Any] | None]:
     """And the options to compile it with."""
     # So that its results are committed to the device, and whatever reads them next runs there too.
     there = jax.sharding.make_single_device_sharding(device)
@@ -95,17 +97,17 @@ def _traced(
 
 
 def _build(
-    function: Callable[..., Any],
-    structure: Any,
-    shapes: tuple[Any, ...],
-    device: Any,
+    function: Callable[..., object],
+    structure: PyTreeDef,
+    shapes: tuple[tuple, ...],
+    device: JaxDevice,
     context: tuple[bool, bool],
     optimisation: Optimisation,
 ) -> Program:
     folder = cache_folder()
     key = folder and stored.key_of(function, structure, shapes, device, context, optimisation)
 
-    def compile_and_store(lowered: Any, options: dict[str, Any] | None) -> Any:
+    def compile_and_store(lowered: Lowered, options: dict[str, Any] | None) -> Compiled:
         with settings(*context):
             compiled = lowered.compile(options)
         # A program that came out of JAX's own cache has lost what is needed to store it again.
@@ -119,7 +121,7 @@ def _build(
             write_entry(folder, key, content)
         return compiled
 
-    def load(entry: stored.Entry) -> Any:
+    def load(entry: stored.Entry) -> Compiled:
         with settings(*context), jax.default_device(device):
             if (loaded := entry.loaded(device)) is not None:
                 return loaded
@@ -140,7 +142,7 @@ def _build(
 
 
 def _program_for(
-    function: Callable[..., Any], args: tuple[Any, ...], device: Any, optimisation: Optimisation
+    function: Callable[..., object], args: tuple[object, ...], device: JaxDevice, optimisation: Optimisation
 ) -> tuple[Program, bool]:
     """And whether it had to be loaded or traced."""
     leaves, structure = jax.tree.flatten(args)
@@ -177,9 +179,9 @@ class Runner:
 
     def trace(
         self,
-        function: Callable[..., Any],
-        *args: Any,
-        device: Any = None,
+        function: Callable[..., object],
+        *args: object,
+        device: JaxDevice | None = None,
         optimisation: Optimisation = "full",
     ) -> Program:
         """A program that will be needed, for arguments of these shapes, in this thread's precision."""
@@ -197,11 +199,11 @@ class Runner:
 
     def compile(
         self,
-        function: Callable[..., Any],
-        *args: Any,
-        device: Any = None,
+        function: Callable[..., object],
+        *args: object,
+        device: JaxDevice | None = None,
         optimisation: Optimisation = "full",
-    ) -> Any:
+    ) -> Compiled:
         self.begin(program := self.trace(function, *args, device=device, optimisation=optimisation))
         if not program.begun().done():
             with self._charged():
@@ -211,8 +213,8 @@ class Runner:
     def call(
         self,
         function: Callable[..., Any],
-        *args: Any,
-        device: Any = None,
+        *args: object,
+        device: JaxDevice | None = None,
         optimisation: Optimisation = "full",
     ) -> Any:
         return self.compile(function, *args, device=device, optimisation=optimisation)(*args)
@@ -254,12 +256,12 @@ def is_plain(jaxpr: Jaxpr) -> bool:
     return all(equation.primitive.name in PLAIN for equation in _equations(jaxpr))
 
 
-def traced_natively(function: Callable[..., Any], *arguments: Any) -> tuple[Any, bool]:
+def traced_natively(function: Callable[..., object], *arguments: object) -> tuple[Traced, bool]:
     """As one function, or failing that with the parts that ask for it as such. Also whether it needs `OPTIONS`."""
     parts = []
 
-    def where_plain(part: Callable[..., Any]) -> Callable[..., Any]:
-        def call(*args: Any) -> Any:
+    def where_plain(part: Callable[..., T]) -> Callable[..., T]:
+        def call(*args: object) -> Any:
             parts.append(is_plain((jitted := jax.jit(lambda *args: part(*args))).trace(*args).jaxpr.jaxpr))
             return (_as_one_function(jitted) if parts[-1] else jitted)(*args)
 
@@ -275,8 +277,8 @@ def traced_natively(function: Callable[..., Any], *arguments: Any) -> tuple[Any,
     return found, any(parts)
 
 
-def _as_one_function(function: Callable[..., Any]) -> Callable[..., Any]:
-    def whole(*args: Any) -> Any:
+def _as_one_function(function: Callable[..., T]) -> Callable[..., T]:
+    def whole(*args: object) -> Any:
         leaves, structure = jax.tree.flatten(args)
         filled = {place: leaf for place, leaf in enumerate(leaves) if leaf.size}
 

@@ -18,6 +18,10 @@ import jax
 import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
+from jax.stages import Compiled
+from jax.tree_util import PyTreeDef
+
+from svjax.runtime.precision import JaxDevice
 
 _OWN_PACKAGES = ("svjax", "svjax_kernels")
 _UNRELATED_SETTINGS = ("cache", "log", "dump")
@@ -70,7 +74,7 @@ def _environment() -> str:
     return repr((_SOURCE, libraries, platform.machine(), _processor(), os.cpu_count()))
 
 
-def _description(value: Any) -> str:
+def _description(value: object) -> str:
     """Raises TypeError for anything that the source's hash does not vouch for, such as a user's function."""
     if isinstance(value, str | int | float | None):
         return repr(value)
@@ -86,13 +90,15 @@ def _description(value: Any) -> str:
     raise TypeError(name)
 
 
-def _structure(tree: Any) -> str:
+def _structure(tree: PyTreeDef) -> str:
     kind, static = tree.node_data() or (None, None)
     name = kind.__name__ if kind in (dict, tuple, list, type(None)) else _description(kind)
     return f"{name}{_description(static)}[{','.join(map(_structure, tree.children()))}]"
 
 
-def key_of(function: Any, structure: Any, shapes: Any, device: Any, *context: Any) -> str | None:
+def key_of(
+    function: object, structure: PyTreeDef, shapes: object, device: JaxDevice, *context: object
+) -> str | None:
     """None for a program that must not be stored."""
     try:
         program = _description(function), _structure(structure), str(shapes)
@@ -131,7 +137,7 @@ class Entry(NamedTuple):
     def results(self) -> Any:
         return self.result_tree.unflatten([jax.ShapeDtypeStruct(*shape) for shape in self.shapes])
 
-    def loaded(self, device: Any) -> Any:
+    def loaded(self, device: JaxDevice) -> Compiled | None:
         """None if this process cannot run it after all."""
         try:
             if self.uses_lapack:
@@ -147,7 +153,7 @@ class Entry(NamedTuple):
             return None
 
 
-def to_bytes(compiled: Any, uses_lapack: bool) -> bytes | None:
+def to_bytes(compiled: Compiled, uses_lapack: bool) -> bytes | None:
     shapes = [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(compiled.out_info)]
     try:
         return pickle.dumps(Entry(uses_lapack, shapes, *serialize_executable.serialize(compiled)))

@@ -6,22 +6,24 @@ import hashlib
 import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var, jaxpr_as_fun, jaxprs_in_params
+from numpy.typing import ArrayLike
 from scipy import special
 
 from svjax.exceptions import InputError
 from svjax.runtime.precision import float64
+from svjax_kernels.platforms import T
 
 _STEPPED = {"lt", "le", "gt", "ge", "le_to", "lt_to", "argmax", "argmin", "floor", "ceil", "round", "sign"}
 
 
-def fingerprint(function: Callable[..., Any], *args: Any) -> str:
+def fingerprint(function: Callable[..., object], *args: object) -> str:
     """Of the operations, and of every number and array that the function reads at present."""
     # JAX keeps its traces by the function's identity, and this one must be new.
     traced = jax.jit(lambda *args: function(*args)).trace(*args)
@@ -32,11 +34,11 @@ def fingerprint(function: Callable[..., Any], *args: Any) -> str:
     return digest.hexdigest()
 
 
-def _spoilt(dtype: Any) -> Any:
+def _spoilt(dtype: np.dtype) -> float:
     return np.nan if jnp.issubdtype(dtype, jnp.inexact) else np.array(-1).astype(dtype).item()
 
 
-def _as_call(function: Callable[..., Any], equation: JaxprEqn) -> JaxprEqn:
+def _as_call(function: Callable[..., object], equation: JaxprEqn) -> JaxprEqn:
     """An equation that computes the same variables by `function`."""
     shapes = (jax.ShapeDtypeStruct(variable.aval.shape, variable.aval.dtype) for variable in equation.invars)  # type: ignore[attr-defined]
     call = jax.make_jaxpr(jax.jit(function))(*shapes).eqns[0]
@@ -54,7 +56,7 @@ def _rewritten(value: Any, rule: Callable[[JaxprEqn], JaxprEqn]) -> Any:
     return tuple(_rewritten(part, rule) for part in value) if type(value) is tuple else value
 
 
-def _call_rewritten(rule: Callable[[JaxprEqn], JaxprEqn], function: Callable[..., Any], *args: Any) -> Any:
+def _call_rewritten(rule: Callable[[JaxprEqn], JaxprEqn], function: Callable[..., T], *args: object) -> T:
     traced, shapes = jax.make_jaxpr(lambda: function(*args), return_shape=True)()
     return jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(_rewritten(traced, rule))())
 
@@ -80,26 +82,26 @@ def _in_bounds(equation: JaxprEqn) -> JaxprEqn:
     return _as_call(checked, equation)
 
 
-def within_bounds(function: Callable[..., Array], *args: Any) -> Array:
+def within_bounds(function: Callable[..., Array], *args: object) -> Array:
     """As `function(*args)`, but with NaN for a read past an array's end, which JAX would take from its last place."""
     return _call_rewritten(_in_bounds, function, *args)
 
 
-def without_gradient(values: Any, reason: str) -> Any:
+def without_gradient(values: T, reason: str) -> T:
     """The same values. Differentiating through them is refused, with the `reason`."""
 
     @jax.custom_jvp
-    def guarded(values: Any) -> Any:
+    def guarded(values: T) -> T:
         return values
 
     @guarded.defjvp
-    def refuse(*_: Any) -> Any:
+    def refuse(*_: object) -> NoReturn:
         raise InputError(reason)
 
     return guarded(values)
 
 
-def smooth_or_refused(function: Callable[..., Any], reason: str) -> Callable[..., Any]:
+def smooth_or_refused(function: Callable[..., T], reason: str) -> Callable[..., T]:
     """The same function, which refuses a gradient that passes into a comparison or a rounding. JAX would drop it."""
 
     def guard(equation: JaxprEqn) -> JaxprEqn:
@@ -135,7 +137,7 @@ def _crossing(jaxpr: Jaxpr, from_y: set[Var], days: int) -> tuple[tuple[int, ...
     return None
 
 
-def crossed_days(function: Callable[..., Array], y: Any, *rest: Any) -> tuple[tuple[int, ...], ...] | None:
+def crossed_days(function: Callable[..., Array], y: Any, *rest: object) -> tuple[tuple[int, ...], ...] | None:
     """The shapes with which `function(y, *rest)` sets each day's y against every other day, if it does."""
     if len(y) in [size for leaf in jax.tree.leaves((y[0], rest)) for size in np.shape(leaf)[-1:]]:
         return None  # another axis is as long as the days
@@ -143,7 +145,7 @@ def crossed_days(function: Callable[..., Array], y: Any, *rest: Any) -> tuple[tu
     return _crossing(jaxpr, {jaxpr.invars[0]}, len(y))
 
 
-def user_fingerprint(what: str, function: Callable[..., Any], *args: Any, advice: str = "") -> str:
+def user_fingerprint(what: str, function: Callable[..., object], *args: object, advice: str = "") -> str:
     """Tracing finds most mistakes in a user's code."""
     try:
         with float64():
@@ -182,7 +184,9 @@ def _masses(table: np.ndarray, placing: Sequence[float]) -> np.ndarray:
         return np.exp((table[1:] + table[:-1]) / 2 + np.log(np.diff(_values(_KNOTS, placing))))
 
 
-def _evaluated(log_density: Callable[..., Any], knots: np.ndarray, placing: Sequence[float]) -> np.ndarray:
+def _evaluated(
+    log_density: Callable[[np.ndarray], ArrayLike], knots: np.ndarray, placing: Sequence[float]
+) -> np.ndarray:
     points = _values(knots, placing)
     inside = (points > placing[0]) & (points < placing[1])
     logs = np.full(len(points), _FLOOR)
@@ -196,7 +200,9 @@ def _evaluated(log_density: Callable[..., Any], knots: np.ndarray, placing: Sequ
     return np.where(np.isfinite(logs), np.maximum(logs, _FLOOR), _FLOOR)
 
 
-def tabulate(log_density: Any, low: float, high: float) -> tuple[np.ndarray, tuple[float, float]]:
+def tabulate(
+    log_density: Callable[[np.ndarray], ArrayLike], low: float, high: float
+) -> tuple[np.ndarray, tuple[float, float]]:
     """The normalised table, and the knots' centre and width. Each round places them by the last one's quartiles."""
     placing = low, high, 0.0, 1.0
     for turn in range(_ROUNDS + 1):
@@ -230,9 +236,11 @@ def _cumulated(table: tuple[float, ...], placing: tuple[float, ...]) -> tuple[np
     return _values(_KNOTS, placing), levels / levels[-1]
 
 
-def table_cdf(x: Any, table: tuple[float, ...], placing: tuple[float, ...]) -> Any:
+def table_cdf(x: np.ndarray, table: tuple[float, ...], placing: tuple[float, ...]) -> np.ndarray:
     return np.interp(x, *_cumulated(table, placing))
 
 
-def table_quantile(probability: Any, table: tuple[float, ...], placing: tuple[float, ...]) -> Any:
+def table_quantile(
+    probability: np.ndarray, table: tuple[float, ...], placing: tuple[float, ...]
+) -> np.ndarray:
     return np.interp(probability, *_cumulated(table, placing)[::-1])

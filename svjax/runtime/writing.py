@@ -92,7 +92,7 @@ _DIGEST_BYTES = 32
 Plain = dict[str, Any]  # what JSON can hold, and arrays
 
 
-def pack(plain: Any) -> Iterator[bytes]:
+def pack(plain: Plain) -> Iterator[bytes]:
     """In pieces, so that a large one can be written without a second copy."""
     arrays: list[np.ndarray] = []
 
@@ -114,7 +114,7 @@ def pack(plain: Any) -> Iterator[bytes]:
     yield digest.digest()
 
 
-def unpack(data: bytes) -> Any:
+def unpack(data: bytes) -> Plain:
     body = memoryview(data)[:-_DIGEST_BYTES]
     if hashlib.sha256(body).digest() != data[-_DIGEST_BYTES:]:
         raise ValueError("its checksum does not match")

@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 from jax.extend.core import get_opaque_trace_state
+from numpy.typing import ArrayLike
 
 from svjax.data.labels import as_pandas, check_order
 from svjax.data.series import to_floats
@@ -21,18 +23,18 @@ def is_traced() -> bool:
     return get_opaque_trace_state() != top_level
 
 
-def as_array(values: Any, name: str) -> Any:
+def as_array(values: ArrayLike, name: str) -> Any:
     """A NumPy array if the values are known, so that they can be checked."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
         return jnp.asarray(values, float)
     return to_floats(values, name)
 
 
-def is_known(array: Any) -> bool:
+def is_known(array: ArrayLike) -> bool:
     return isinstance(array, np.ndarray)
 
 
-def as_observations(y: Any) -> Any:
+def as_observations(y: ArrayLike) -> Any:
     if isinstance(y := as_pandas(y), pd.Series | pd.DataFrame):
         check_order(y.index, "y")
     array = as_array(y, "y")
@@ -45,7 +47,7 @@ def as_observations(y: Any) -> Any:
     return array
 
 
-def index_of(y: Any) -> pd.Index | None:
+def index_of(y: ArrayLike) -> pd.Index | None:
     y = as_pandas(y)
     return y.index if isinstance(y, pd.Series | pd.DataFrame) and not is_traced() else None
 
@@ -53,7 +55,7 @@ def index_of(y: Any) -> pd.Index | None:
 def dated(values: Any, index: pd.Index | None) -> Any:
     """Every array with one or two axes as a Series or DataFrame, if there are dates to give it."""
 
-    def wrap(array: Any) -> Any:
+    def wrap(array: np.ndarray) -> Any:
         if np.ndim(array) not in (1, 2):
             return array
         return pd.Series(array, index) if array.ndim == 1 else pd.DataFrame(array, index)
@@ -61,7 +63,7 @@ def dated(values: Any, index: pd.Index | None) -> Any:
     return values if index is None else jax.tree.map(wrap, values)
 
 
-def run(function: Callable[..., Any], *args: Any, seed: Any = None, **options: Any) -> Any:
+def run(function: Callable[..., Any], *args: Any, seed: int | Array | None = None, **options: Any) -> Any:
     """Call a jitted function. `seed`, a whole number or a JAX key, becomes its first argument."""
 
     def call(make: Callable[[Any], Any]) -> Any:

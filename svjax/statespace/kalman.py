@@ -9,12 +9,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
 from svjax.exceptions import LIMITS, CheckedOptions, InputError, check_choice, check_count
 from svjax.statespace.calling import as_array, as_observations, dated, index_of, is_known, run
 from svjax_kernels.filters import kalman, kalman_smoothers
 from svjax_kernels.filters.kalman import Belief, Matrices, System
 from svjax_kernels.linalg.small import stationary_covariance
+from svjax_kernels.pytrees import Params
 
 # A linear Gaussian model as the user writes it, and its checks.
 
@@ -130,7 +133,7 @@ class LinearGaussian(metaclass=CheckedOptions):
 
     def arguments(
         self, days: int, elements: int | None = None
-    ) -> tuple[dict[str, Any], tuple[str, tuple[bool, ...]]]:
+    ) -> tuple[dict[str, Array], tuple[str, tuple[bool, ...]]]:
         """Those of `build_system`, once the model is known to cover `days` days."""
         sizes = self.__dict__["_sizes"]
         if sizes.get("days", days) != days:
@@ -140,12 +143,12 @@ class LinearGaussian(metaclass=CheckedOptions):
             raise InputError(f"y has {elements} columns, but design has {sizes['observations']} rows")
         return {name: getattr(self, name) for name in _AXES}, self.__dict__["_first"]
 
-    def simulate(self, n: int, *, seed: Any = 0) -> tuple[Any, Any]:
+    def simulate(self, n: int, *, seed: int | Array = 0) -> tuple[Any, Any]:
         """The states and the observations of `n` days. Diffuse states start at zero."""
         return run(_simulate, *self.arguments(check_count("n", n)), n, seed=seed)
 
 
-def build_system(arrays: dict[str, Any], first: tuple[str, tuple[bool, ...]]) -> System:
+def build_system(arrays: Params, first: tuple[str, tuple[bool, ...]]) -> System:
     start, flags = first
     elements, size = arrays["design"].shape[-2:]
 
@@ -171,7 +174,9 @@ def build_system(arrays: dict[str, Any], first: tuple[str, tuple[bool, ...]]) ->
 
 
 @partial(jax.jit, static_argnums=(2, 3))
-def _simulate(key: Any, arrays: dict[str, Any], first: Any, days: int) -> tuple[Any, Any]:
+def _simulate(
+    key: Array, arrays: Params, first: tuple[str, tuple[bool, ...]], days: int
+) -> tuple[Array, Array]:
     return kalman_smoothers.simulate(key, build_system(arrays, first), days)
 
 
@@ -205,7 +210,7 @@ def moments(belief: Belief) -> Moments:
     return Moments(belief.mean, jnp.where(vague, jnp.copysign(jnp.inf, belief.diffuse), belief.cov))
 
 
-def _arguments(model: LinearGaussian, y: Any, more_days: int = 0) -> tuple[Any, ...]:
+def _arguments(model: LinearGaussian, y: ArrayLike, more_days: int = 0) -> tuple[Any, ...]:
     if not isinstance(model, LinearGaussian):
         raise InputError(f"model must be a LinearGaussian, not {type(model).__name__}")
     rows = as_observations(y)
@@ -216,17 +221,17 @@ def _arguments(model: LinearGaussian, y: Any, more_days: int = 0) -> tuple[Any, 
 
 
 @partial(jax.jit, static_argnums=1)
-def _log_likelihood(arrays: Any, first: Any, y: Any) -> Any:
+def _log_likelihood(arrays: Params, first: tuple[str, tuple[bool, ...]], y: Array) -> Array:
     return jnp.sum(kalman.log_likelihood_terms(build_system(arrays, first), y))
 
 
-def kalman_log_likelihood(model: LinearGaussian, y: Any) -> Any:
+def kalman_log_likelihood(model: LinearGaussian, y: ArrayLike) -> Any:
     """It stores nothing for the days. With a diffuse start it is Durbin and Koopman's diffuse likelihood."""
     return run(_log_likelihood, *_arguments(model, y))
 
 
 @partial(jax.jit, static_argnums=1)
-def _filter(arrays: Any, first: Any, y: Any) -> KalmanFilter:
+def _filter(arrays: Params, first: tuple[str, tuple[bool, ...]], y: Array) -> KalmanFilter:
     system = build_system(arrays, first)
     predicted, filtered, updates = kalman.run_filter(system, y)
     forecast = jax.vmap(lambda day, belief: kalman.observation_moments(system.matrices.on(day), belief))
@@ -236,13 +241,15 @@ def _filter(arrays: Any, first: Any, y: Any) -> KalmanFilter:
     )
 
 
-def kalman_filter(model: LinearGaussian, y: Any) -> KalmanFilter:
+def kalman_filter(model: LinearGaussian, y: ArrayLike) -> KalmanFilter:
     """`y` is (day,) or (day, observation), with NaN for each missing element."""
     return dated(run(_filter, *_arguments(model, y)), index_of(y))
 
 
 @partial(jax.jit, static_argnums=(1, 3, 4))
-def _smooth(arrays: Any, first: Any, y: Any, lag: int | None, point: int | None) -> Moments:
+def _smooth(
+    arrays: Params, first: tuple[str, tuple[bool, ...]], y: Array, lag: int | None, point: int | None
+) -> Moments:
     system = build_system(arrays, first)
     if point is not None:
         return moments(kalman_smoothers.fixed_point(system, y, point))
@@ -254,7 +261,7 @@ def _smooth(arrays: Any, first: Any, y: Any, lag: int | None, point: int | None)
 
 
 def kalman_smoother(
-    model: LinearGaussian, y: Any, *, lag: int | None = None, point: int | None = None
+    model: LinearGaussian, y: ArrayLike, *, lag: int | None = None, point: int | None = None
 ) -> Moments:
     """Each day's state given every day.
 
@@ -274,22 +281,22 @@ def kalman_smoother(
 
 
 @partial(jax.jit, static_argnums=(1, 3))
-def _forecast(arrays: Any, first: Any, y: Any, steps: int) -> KalmanForecast:
+def _forecast(arrays: Params, first: tuple[str, tuple[bool, ...]], y: Array, steps: int) -> KalmanForecast:
     return KalmanForecast(*map(moments, kalman.forecast(build_system(arrays, first), y, steps)))
 
 
-def kalman_forecast(model: LinearGaussian, y: Any, steps: int) -> KalmanForecast:
+def kalman_forecast(model: LinearGaussian, y: ArrayLike, steps: int) -> KalmanForecast:
     """The `steps` days after `y`. Matrices that vary with time must cover those days too."""
     steps = check_count("steps", steps, most=LIMITS["horizon"])
     return run(_forecast, *_arguments(model, y, steps), steps)
 
 
 @partial(jax.jit, static_argnums=(2, 4))
-def _draw(key: Any, arrays: Any, first: Any, y: Any, draws: int) -> Any:
+def _draw(key: Array, arrays: Params, first: tuple[str, tuple[bool, ...]], y: Array, draws: int) -> Array:
     system = build_system(arrays, first)
     return jax.vmap(lambda key: kalman_smoothers.draw_states(key, system, y))(jax.random.split(key, draws))
 
 
-def simulation_smoother(model: LinearGaussian, y: Any, *, draws: int = 1, seed: Any = 0) -> Any:
+def simulation_smoother(model: LinearGaussian, y: ArrayLike, *, draws: int = 1, seed: int | Array = 0) -> Any:
     """Paths of the state given every day, as (draw, day, state). `seed` may be a JAX key."""
     return run(_draw, *_arguments(model, y), check_count("draws", draws), seed=seed)

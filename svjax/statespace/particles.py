@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
+from numpy.typing import ArrayLike
 
 from svjax.data.labels import label
 from svjax.exceptions import InputError, check_choice, check_count, check_flag, check_number, warn
@@ -19,14 +21,15 @@ from svjax.runtime.tracing import fingerprint, smooth_or_refused, without_gradie
 from svjax.statespace.calling import as_observations, dated, index_of, is_traced, run
 from svjax_kernels.filters import particle
 from svjax_kernels.filters import particle_smoother as smoother
-from svjax_kernels.filters.particle import METHODS, Nonlinear, Proposal, moments
+from svjax_kernels.filters.particle import METHODS, Nonlinear, Proposal, Store, moments
+from svjax_kernels.pytrees import PyTree
 
 
-def _cloud(particles: Any, weights: Any) -> dict[str, Any]:
+def _cloud(particles: PyTree, weights: Array) -> dict[str, PyTree]:
     return {"particles": particles, "weights": weights}
 
 
-def _nothing(particles: Any, weights: Any) -> None:
+def _nothing(particles: PyTree, weights: Array) -> None:
     return None
 
 
@@ -43,13 +46,13 @@ class ParticleResult(NamedTuple):
     stored: Any
 
 
-def _store(store: Any) -> particle.Store:
+def _store(store: str | Store | None) -> particle.Store:
     if not callable(store):
         check_choice("store", store, _STORES)
     return store if callable(store) else _STORES[store]
 
 
-def _require(model: Any, **needs: Any) -> None:
+def _require(model: Nonlinear, **needs: object) -> None:
     """Each keyword names a function of the model, and gives what needs it, if anything does."""
     if not isinstance(model, Nonlinear):
         raise InputError(f"model must be a Nonlinear, not {type(model).__name__}")
@@ -58,13 +61,13 @@ def _require(model: Any, **needs: Any) -> None:
             raise InputError(f"{user} needs the model's {name}")
 
 
-def _check_method(method: str, log_bound: Any) -> None:
+def _check_method(method: str, log_bound: Callable[..., Array] | None) -> None:
     check_choice("method", method, METHODS)
     if (method == "rejection") != (log_bound is not None):
         raise InputError("method='rejection' needs log_bound, and no other method uses it")
 
 
-def _check_shapes(model: Nonlinear, y: Any, size: int) -> None:
+def _check_shapes(model: Nonlinear, y: Array, size: int) -> None:
     key = jax.random.key(0)
     day = jnp.asarray(0)
     first = jax.eval_shape(lambda: model.initial(key, model.params, size))
@@ -98,7 +101,14 @@ def _check_clouds_fit(days: int, size: int) -> None:
     check_fits(8 * 4 * days * size, f"{days:,} days of {size:,} particles")
 
 
-def _as_it_stands(model: Nonlinear, y: Any, size: int, store: Any, log_bound: Any, *proposals: Any) -> object:
+def _as_it_stands(
+    model: Nonlinear,
+    y: Array,
+    size: int,
+    store: object,
+    log_bound: Callable[..., Array] | None,
+    *proposals: Proposal | None,
+) -> object:
     """A key for `jit`, which would otherwise know the user's functions by identity, whatever they have come to read.
 
     The first proposal is a filter's, and a second one a smoother's.
@@ -106,13 +116,13 @@ def _as_it_stands(model: Nonlinear, y: Any, size: int, store: Any, log_bound: An
     if is_traced():
         return object()
 
-    def each_once(model: Nonlinear, y: Any, day: Any) -> Any:
+    def each_once(model: Nonlinear, y: Array, day: Array) -> object:
         _check_shapes(model, y, size)
         key = jax.random.key(day)
         params = model.params
         old = model.initial(key, params, size)
         new = model.transition(key, params, old, day)
-        calls = [
+        calls: list[tuple] = [
             (model.log_observation, params, y[0], new, day),
             (model.log_transition, params, new, old, day),
             (model.look_ahead, params, old, day),
@@ -132,7 +142,7 @@ def _as_it_stands(model: Nonlinear, y: Any, size: int, store: Any, log_bound: An
         return fingerprint(each_once, model, y, np.int64(0))
 
 
-def _result(days: particle.Day, y: Any, size: int, stored_moments: bool) -> ParticleResult:
+def _result(days: particle.Day, y: ArrayLike, size: int, stored_moments: bool) -> ParticleResult:
     index = index_of(y)
     if not is_traced():
         labels = pd.RangeIndex(len(days.ess)) if index is None else index
@@ -155,17 +165,17 @@ def _result(days: particle.Day, y: Any, size: int, stored_moments: bool) -> Part
 
 @partial(jax.jit, static_argnames=("code", "size", "store", "method", "auxiliary", "log_bound"))
 def _filter(
-    key: Any,
+    key: Array,
     model: Nonlinear,
-    y: Any,
+    y: Array,
     proposal: Proposal | None,
     threshold: float,
     code: object,
     size: int,
-    store: Any,
+    store: Store,
     method: str = "resampling",
     auxiliary: bool = False,
-    log_bound: Any = None,
+    log_bound: Callable[..., Array] | None = None,
 ) -> particle.Day:
     _check_shapes(model, y, size)
     if method == "resampling":
@@ -176,16 +186,16 @@ def _filter(
 
 def particle_filter(
     model: Nonlinear,
-    y: Any,
+    y: ArrayLike,
     *,
     particles: int = 1000,
     method: str = "resampling",
     proposal: Proposal | None = None,
     auxiliary: bool = False,
-    log_bound: Callable[..., Any] | None = None,
+    log_bound: Callable[..., Array] | None = None,
     resample_below: float = 0.5,
-    store: Any = "moments",
-    seed: Any = 0,
+    store: str | Store | None = "moments",
+    seed: int | Array = 0,
 ) -> ParticleResult:
     """Tanizaki's filter of eq. 28, or of eq. 29 with a `proposal`. Its likelihood estimate is unbiased.
 
@@ -231,17 +241,17 @@ def particle_filter(
 
 @partial(jax.jit, static_argnums=(4, 5, 6, 7, 8, 9, 10))
 def _smooth(
-    key: Any,
+    key: Array,
     model: Nonlinear,
-    y: Any,
-    proposals: tuple[Any, Any],
+    y: Array,
+    proposals: tuple[Proposal | None, Proposal | None],
     code: object,
     size: int,
-    store: Any,
+    store: Store,
     source: str,
     method: str,
     points: int,
-    log_bound: Any,
+    log_bound: Callable[..., Array] | None,
 ) -> particle.Day:
     forward_key, back_key = jax.random.split(key)
     forward = _filter(forward_key, model, y, proposals[0], 1.0, code, size, _cloud)
@@ -257,17 +267,17 @@ def _smooth(
 
 def particle_smoother(
     model: Nonlinear,
-    y: Any,
+    y: ArrayLike,
     *,
     particles: int = 1000,
     source: str = "filter",
     method: str = "resampling",
     proposal: Proposal | None = None,
     filter_proposal: Proposal | None = None,
-    log_bound: Callable[..., Any] | None = None,
+    log_bound: Callable[..., Array] | None = None,
     integration_points: int = 200,
-    store: Any = "moments",
-    seed: Any = 0,
+    store: str | Store | None = "moments",
+    seed: int | Array = 0,
 ) -> ParticleResult:
     """Tanizaki's smoothers, after a resampling filter. Options not listed are those of `particle_filter`.
 
@@ -306,7 +316,12 @@ def particle_smoother(
 
 
 def self_organising_filter(
-    model: Nonlinear, y: Any, draw_params: Callable[[Any, int], Any], *, drift: Any = 0.0, **options: Any
+    model: Nonlinear,
+    y: ArrayLike,
+    draw_params: Callable[[Any, int], Any],
+    *,
+    drift: Any = 0.0,
+    **options: Any,
 ) -> ParticleResult:
     """Kitagawa's filter, which learns the parameters as part of the state. Particles are {"state", "params"}.
 

@@ -10,7 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
+from numpy.typing import ArrayLike
 
+from svjax.data.labels import Frame, TableLike
 from svjax.exceptions import InputError, check_count
 from svjax.families.sv.model import SV
 from svjax.likelihood.evaluate import volatility_on_grid
@@ -28,7 +31,7 @@ class HamiltonFilter(NamedTuple):
     filtered: Any
 
 
-def _check_probabilities(name: str, array: Any, shapes: list[tuple[int, ...]]) -> None:
+def _check_probabilities(name: str, array: np.ndarray, shapes: list[tuple[int, ...]]) -> None:
     if array.shape not in shapes:
         raise InputError(
             f"{name} has shape {array.shape}, but log_densities needs {' or '.join(map(str, shapes))}"
@@ -40,7 +43,9 @@ def _check_probabilities(name: str, array: Any, shapes: list[tuple[int, ...]]) -
         raise InputError(f"{whole} must sum to one, not {1 + errors.flat[np.abs(errors).argmax()]:g}")
 
 
-def _arguments(log_densities: Any, transition: Any, initial: Any) -> tuple[Any, Any, Any]:
+def _arguments(
+    log_densities: ArrayLike, transition: ArrayLike, initial: ArrayLike | None
+) -> tuple[Any, Any, Any]:
     densities = as_array(log_densities, "log_densities")
     transition = as_array(transition, "transition")
     if densities.ndim != 2 or not densities.size:
@@ -66,7 +71,7 @@ def _arguments(log_densities: Any, transition: Any, initial: Any) -> tuple[Any, 
     return densities, transition, initial
 
 
-def _run(densities: Any, transition: Any, initial: Any) -> hamilton.RegimeFilter:
+def _run(densities: Array, transition: Array, initial: Array) -> hamilton.RegimeFilter:
     first = (
         hamilton.stationary_law(transition[0] if transition.ndim == 3 else transition)
         if initial is None
@@ -77,12 +82,14 @@ def _run(densities: Any, transition: Any, initial: Any) -> hamilton.RegimeFilter
 
 
 @jax.jit
-def _filter(*arguments: Any) -> HamiltonFilter:
+def _filter(*arguments: Array) -> HamiltonFilter:
     predicted, filtered, terms = _run(*arguments)
     return HamiltonFilter(jnp.sum(terms), terms, jnp.exp(predicted), jnp.exp(filtered))
 
 
-def hamilton_filter(log_densities: Any, transition: Any, initial: Any = None) -> HamiltonFilter:
+def hamilton_filter(
+    log_densities: ArrayLike, transition: ArrayLike, initial: ArrayLike | None = None
+) -> HamiltonFilter:
     """Each regime's probability, before and after each day's observation.
 
     Args:
@@ -95,17 +102,19 @@ def hamilton_filter(log_densities: Any, transition: Any, initial: Any = None) ->
 
 
 @jax.jit
-def _smooth(*arguments: Any) -> Any:
+def _smooth(*arguments: Array) -> Array:
     return hamilton.smooth(_run(*arguments).log_filtered, arguments[1])
 
 
-def kim_smoother(log_densities: Any, transition: Any, initial: Any = None) -> Any:
+def kim_smoother(
+    log_densities: ArrayLike, transition: ArrayLike, initial: ArrayLike | None = None
+) -> Array | np.ndarray | Frame:
     """Each regime's probability given every day. The arguments are those of `hamilton_filter`."""
     return dated(run(_smooth, *_arguments(log_densities, transition, initial)), index_of(log_densities))
 
 
 @partial(jax.jit, static_argnums=2)
-def _sample(key: Any, arguments: tuple[Any, ...], draws: int) -> Any:
+def _sample(key: Array, arguments: tuple[Array, ...], draws: int) -> Array:
     log_filtered = _run(*arguments).log_filtered
     return jax.vmap(lambda key: hamilton.draw_regimes(key, log_filtered, arguments[1]))(
         jax.random.split(key, draws)
@@ -113,8 +122,13 @@ def _sample(key: Any, arguments: tuple[Any, ...], draws: int) -> Any:
 
 
 def sample_regimes(
-    log_densities: Any, transition: Any, initial: Any = None, *, draws: int = 1, seed: Any = 0
-) -> Any:
+    log_densities: ArrayLike,
+    transition: ArrayLike,
+    initial: ArrayLike | None = None,
+    *,
+    draws: int = 1,
+    seed: int | Array = 0,
+) -> Array | np.ndarray | Frame:
     """Paths of the regime given every day, as (draw, day). `seed` may be a JAX key."""
     return run(
         _sample, _arguments(log_densities, transition, initial), check_count("draws", draws), seed=seed
@@ -125,7 +139,13 @@ def sample_regimes(
 
 
 def grid_filter(
-    model: SV, params: Mapping[str, Any], y: Any, *, x: Any = None, w: Any = None, measured: Any = None
+    model: SV,
+    params: Mapping[str, ArrayLike],
+    y: TableLike,
+    *,
+    x: TableLike | None = None,
+    w: TableLike | None = None,
+    measured: TableLike | None = None,
 ) -> pd.DataFrame:
     """Each day's volatility given the days up to it, with the columns of `Fit.volatility`."""
     data = data_to_evaluate(model, y, x=x, w=w, measured=measured)
@@ -133,7 +153,13 @@ def grid_filter(
 
 
 def grid_smoother(
-    model: SV, params: Mapping[str, Any], y: Any, *, x: Any = None, w: Any = None, measured: Any = None
+    model: SV,
+    params: Mapping[str, ArrayLike],
+    y: TableLike,
+    *,
+    x: TableLike | None = None,
+    w: TableLike | None = None,
+    measured: TableLike | None = None,
 ) -> pd.DataFrame:
     """Each day's volatility given every day."""
     data = data_to_evaluate(model, y, x=x, w=w, measured=measured)

@@ -127,7 +127,7 @@ def test_the_trend_is_chans(chan_fit):
 def test_a_loaded_fit_forecasts_and_reports(chan_fit, tmp_path):
     chan_fit.save(tmp_path / "fit.nc")
     fit = svjax.load(tmp_path / "fit.nc")
-    ahead, (level, h, g) = fit.forecast(8), fit.ends.reshape(-1, 3).T
+    ahead, (level, h, g) = fit.forecast(8), fit.last_state.reshape(-1, 3).T
     growth = {
         name: np.exp(draws[:, fit.thin - 1 :: fit.thin].ravel() ** 2 / 2) for name, draws in fit.draws.items()
     }

@@ -51,7 +51,7 @@ def test_a_ticker_and_a_field_may_share_a_cell(tmp_path):
     path = written(tmp_path, "Index,AA.Close,AA.Adjusted,BB.Close,BB.Adjusted", "{d},5,{a},6,{b}")
     assert list(svjax.read_panel(path)) == ["AA", "BB"]
     np.testing.assert_allclose(svjax.read_panel(path), RETURNS)
-    np.testing.assert_allclose(svjax.read_returns(path, "BB.Adjusted"), RETURNS["LOW"])
+    np.testing.assert_allclose(svjax.read_returns(path, "BB", field="Adjusted"), RETURNS["LOW"])
 
 
 def test_blocks_keep_their_own_dates_whichever_is_longer(tmp_path):
@@ -80,7 +80,7 @@ def test_first_days_of_months_are_months(form, tmp_path):
         "bloomberg_bdh_missing.csv",
         "datastream.csv",
         "fred_md.csv",
-        "side_by_side.csv",
+        "vmapped.csv",
         "yfinance_wide.csv",
     ],
 )
@@ -89,7 +89,7 @@ def test_vendors_files_give_the_plain_ones_returns(name):
         svjax.read_panel(shared(f"inputs/panels/{name}")),
         pd.read_csv(shared("inputs/panels/prices.csv"), index_col=0),
     )
-    assert len(frame) == 119 and len(frame.columns) == 3 - (name == "side_by_side.csv")
+    assert len(frame) == 119 and len(frame.columns) == 3 - (name == "vmapped.csv")
     for (label, y), (ticker, own) in zip(frame.items(), prices.items(), strict=False):
         assert ticker in label and len(label) < 15 and y.count() > 95
         seen = own.iloc[1:][y.notna().to_numpy()]

@@ -75,7 +75,7 @@ def test_wrong_shapes_and_indices_are_refused(function, message):
     ],
 )
 def test_a_matrix_of_lags_and_an_index_that_is_guarded_are_no_mistakes(function):
-    assert np.isfinite(prepare_data(custom(function), Y).signatures).all()
+    assert np.isfinite(prepare_data(custom(function), Y).code_fingerprint).all()
 
 
 @pytest.mark.parametrize(

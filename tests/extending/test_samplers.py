@@ -192,13 +192,17 @@ def test_work_is_counted_through_loops_and_branches(returns):
         """It reports how often it evaluated the density as its acceptance rate, in hundredths."""
 
         def step(key, state):
-            trips = jax.random.randint(key, (), 0, 9)
-            total = jax.lax.fori_loop(0, trips, lambda n, total: total + log_density(n * state.position), 0.0)
+            static_length = jax.random.randint(key, (), 0, 9)
+            total = jax.lax.fori_loop(
+                0, static_length, lambda n, total: total + log_density(n * state.position), 0.0
+            )
             total += jax.lax.map(log_density, jnp.stack([state.position] * 3)).sum()
             total += jax.lax.cond(
-                trips > 4, lambda: jax.vmap(jax.grad(log_density))(jnp.eye(2, 3)).sum(), lambda: 0.0
+                static_length > 4, lambda: jax.vmap(jax.grad(log_density))(jnp.eye(2, 3)).sum(), lambda: 0.0
             )
-            return Walker(state.position + 1e-9 * jnp.tanh(total)), Moved((trips + 3 + 2 * (trips > 4)) / 100)
+            return Walker(state.position + 1e-9 * jnp.tanh(total)), Moved(
+                (static_length + 3 + 2 * (static_length > 4)) / 100
+            )
 
         return blackjax.base.SamplingAlgorithm(Walker, step)
 

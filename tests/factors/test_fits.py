@@ -241,9 +241,12 @@ def test_the_currencies_converge_by_default():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("at_once", [False, True], ids=["in turn", "as on an accelerator"])
-def test_a_pegged_series_whose_own_variance_vanishes_stalls_no_chain(at_once, monkeypatch):
-    names, placement = ["USD", "HKD", "GBP", "JPY", "SGD", "CAD"], replace(Placement.found(), at_once=at_once)
+@pytest.mark.parametrize("is_associative", [False, True], ids=["in turn", "as on an accelerator"])
+def test_a_pegged_series_whose_own_variance_vanishes_stalls_no_chain(is_associative, monkeypatch):
+    names, placement = (
+        ["USD", "HKD", "GBP", "JPY", "SGD", "CAD"],
+        replace(Placement.found(), is_associative=is_associative),
+    )
     monkeypatch.setattr(Placement, "found", lambda *_: placement)
     frame = svjax.read_panel(shared("data/ecb_rates_2005_2015.csv"), names)[-500:]
     fit = quietly(svjax.fit, svjax.FactorSV(), frame, warmup=150, draws=200)

@@ -33,7 +33,7 @@ def short_panel(series):
     return Data(frame)
 
 
-def own_paths(key, params):
+def has_every_path(key, params):
     mu = jnp.append(params["mu"], 0 * params["factor_phi"])
     phi, sigma = (jnp.append(params[name], params[f"factor_{name}"]) for name in ("phi", "sigma"))
     return draw_paths(key, stationary(mu, phi, sigma), DAYS)
@@ -63,7 +63,7 @@ def common_level_test(kind, moves=lambda kernel: kernel):
         params = draw_params(keys[0])
         params["loadings"] *= jnp.sign(params["loadings"][0])
         h, white, nu, rho = (
-            own_paths(keys[1], params),
+            has_every_path(keys[1], params),
             jax.random.normal(keys[2], (5, DAYS)),
             params["nu"],
             params["rho"],

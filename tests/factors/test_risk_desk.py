@@ -67,7 +67,7 @@ def test_a_reweighted_update_agrees_with_a_scenario_of_the_whole_day(fit, monkey
 
 
 def test_a_fit_that_kept_only_some_last_states_can_be_updated(fit):
-    thinned = replace(fit, thin=3, ends=fit.ends[:, 2::3], path_thin=3, paths=fit.paths[:, 2::3])
+    thinned = replace(fit, thin=3, ends=fit.last_state[:, 2::3], path_thin=3, paths=fit.paths[:, 2::3])
     assert quietly(thinned.update, FRAME[250:251], draws=20).data.days == 251
 
 
@@ -83,7 +83,9 @@ def test_covariances_and_contributions_over_a_horizon_agree_with_the_paths(fit):
 @pytest.mark.parametrize("step", [1, 3])
 def test_a_portfolio_in_money_revalues_each_holding(fit, step):
     """Moves are made large, so that the short holding's losses far outgrow their logs."""
-    forecast = replace(fit, ends=fit.ends + np.r_[[4.0] * 6, 0]).forecast(3, draws=200_000, tails="model")
+    forecast = replace(fit, ends=fit.last_state + np.r_[[4.0] * 6, 0]).forecast(
+        3, draws=200_000, tails="model"
+    )
     book = forecast.portfolio({"a": 1, "b": -1.5}).position(100)
     losses = -100 * np.expm1(forecast.returns[:, :step].sum(axis=1) / 100) * book.holdings.to_numpy()
     var = np.quantile(losses.sum(axis=1), 0.95)

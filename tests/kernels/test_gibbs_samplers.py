@@ -14,9 +14,9 @@ from svjax.models.preparation import prepare_data
 from svjax.models.starts import starting_values
 from svjax.priors import InverseGamma, Normal, Squared, Truncated, Uniform
 from svjax_kernels import random
-from svjax_kernels.densities.errors import StudentT
-from svjax_kernels.mcmc.metropolis import Proposal
-from svjax_kernels.mcmc.transport import NUTS
+from svjax_kernels.densities.errors import StudentTLaw
+from svjax_kernels.mcmc.metropolis import TailoredProposal
+from svjax_kernels.mcmc.transport import NUTSKernel
 from svjax_kernels.pytrees import pytree
 from tests.joint import PRIORS, check_sv_kernel, mapped_step, placeholder_data, small_model
 
@@ -99,13 +99,13 @@ def mixture_step(model, components=10, parameter_step="tailored", exact=True):
 
     def step(key, target, params, factors):
         theta = target.space.only(MOTION, anchor).unconstrain(anchor)
-        typical = Proposal(theta, 0.6 * jnp.eye(len(theta)), jnp.eye(len(theta)) / 0.6)
+        typical = TailoredProposal(theta, 0.6 * jnp.eye(len(theta)), jnp.eye(len(theta)) / 0.6)
         kernel = MixtureKernel(
             MixtureModel(target, 0.05, components), anchor, typical, 2, True, parameter_step, exact
         )
         keys, start = jax.random.split(key, 4), GibbsState(params, params["mu"] + factors[0])
         scale = None
-        if isinstance(target.process.errors, StudentT):
+        if isinstance(target.process.errors, StudentTLaw):
             # Without leverage the mixing variable is independent of all else.
             mixing = (
                 factors[1] if factors[1:] else random.gamma(keys[0], (params["nu"] + 1) / 2, start.h.shape)
@@ -168,7 +168,7 @@ def test_mixture_fails_without_its_correction():
 @slow
 def test_nuts_keeps_the_joint_distribution():
     model = small_model(leverage=True)
-    result = check_sv_kernel(model, mapped_step(model, lambda mapped: NUTS(mapped, 0.4, 4)), sweeps=2)
+    result = check_sv_kernel(model, mapped_step(model, lambda mapped: NUTSKernel(mapped, 0.4, 4)), sweeps=2)
     assert result.passed, result.table
 
 

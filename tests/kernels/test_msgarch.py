@@ -16,9 +16,9 @@ from svjax.diagnostics import joint_distribution_test
 from svjax.families.garch import regimes as msgarch
 from svjax.families.garch import regimes as regime_moves
 from svjax.runtime.precision import float64, make_key
-from svjax_kernels.mcmc.metropolis import ARMHKernel, Proposal
+from svjax_kernels.mcmc.metropolis import ARMHKernel, TailoredProposal
 from svjax_kernels.mcmc.targets import MappedTarget, Position
-from svjax_kernels.mcmc.transport import NUTS
+from svjax_kernels.mcmc.transport import NUTSKernel
 from tests.joint import DAYS, medians, placeholder_data, prior_sampler, small_model
 from tests.statespace.test_regimes import assert_draws_follow
 
@@ -155,9 +155,11 @@ def test_filterable_samplers_keep_the_joint_distribution(sampler, options):
         )
         centre, scale = space.unconstrain(medians(model)), 0.6 * jnp.eye(size)
         if sampler == "ar-mh":
-            return ARMHKernel(target, Proposal(centre, scale, jnp.eye(size) / 0.6)).step(key, theta)[0], None
+            return ARMHKernel(target, TailoredProposal(centre, scale, jnp.eye(size) / 0.6)).step(key, theta)[
+                0
+            ], None
         mapped = MappedTarget(target, None, centre, scale)
-        state = NUTS(mapped, 0.4, 3).step(key, mapped.evaluate(Position((theta - centre) / 0.6, ())))[0]
+        state = NUTSKernel(mapped, 0.4, 3).step(key, mapped.evaluate(Position((theta - centre) / 0.6, ())))[0]
         theta = mapped.theta(state.position)
         if options["family"] is svjax.GARCH:
             return theta, None

@@ -65,7 +65,7 @@ def test_gibbs_steps_for_the_regimes_keep_the_joint_distribution():
 @pytest.mark.slow
 def test_an_expanded_map_with_float32_kicks_keeps_the_joint_distribution():
     def kernel(mapped):
-        return replace(transport_kernel(mapped, 7, 0.7), rough=in_float32(mapped))
+        return replace(transport_kernel(mapped, 7, 0.7), kick_target=in_float32(mapped))
 
     model = small_model(leverage=True)
     step = mapped_step(model, kernel, moves=8, scale=0.3, expanded=True)

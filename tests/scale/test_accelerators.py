@@ -38,11 +38,11 @@ slow = pytest.mark.slow
 @slow
 def test_a_fit_in_the_associative_form_gives_the_same_draws(returns, monkeypatch):
     model = svjax.SV(leverage=True)
-    usual, at_once = (
+    usual, is_associative = (
         quietly(svjax.fit, model, returns[:60], **SHORT),
-        replace(Placement.found(), at_once=True),
+        replace(Placement.found(), is_associative=True),
     )
-    monkeypatch.setattr(Placement, "found", lambda *_: at_once)
+    monkeypatch.setattr(Placement, "found", lambda *_: is_associative)
     monkeypatch.setattr(
         "svjax_kernels.adaptation.gradient._for_kicks", lambda mapped: mapped
     )  # in float64, as on a CPU
@@ -52,7 +52,7 @@ def test_a_fit_in_the_associative_form_gives_the_same_draws(returns, monkeypatch
 def lowered(monkeypatch, model, sampler, platform):
     """The text of each program that a fit of 100 days runs on that platform. None of them is compiled."""
     precision, texts = "float32" if platform == "tpu" else "float64", {}
-    placement = replace(Placement.found(precision), at_once=True)
+    placement = replace(Placement.found(precision), is_associative=True)
 
     def export(function, args, *_):
         arguments = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), args)
@@ -62,7 +62,9 @@ def lowered(monkeypatch, model, sampler, platform):
         ones = jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), traced.out_info)
         if name == "Search":
             ones = ones._replace(
-                status=ones.status._replace(steps=4 * ones.status.steps, is_rough=~ones.status.is_rough)
+                status=ones.status._replace(
+                    steps=4 * ones.status.steps, float32_gradient=~ones.status.float32_gradient
+                )
             )
         done = Future()
         done.set_result(Mock(return_value=ones, memory_analysis=lambda: None))
@@ -281,7 +283,7 @@ def test_the_accelerators_form_keeps_the_joint_distribution():
     model = small_model(leverage=True)
 
     def kernel(mapped):
-        return replace(transport_kernel(mapped), trips=4, rough=in_float32(mapped))
+        return replace(transport_kernel(mapped), static_length=4, kick_target=in_float32(mapped))
 
     with associative(True):
         result = check_sv_kernel(model, mapped_step(model, kernel), sweeps=4, replications=3000)

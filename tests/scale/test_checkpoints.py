@@ -186,7 +186,7 @@ def test_a_checkpoint_of_format_1_keeps_its_draws(returns, tmp_path, monkeypatch
         assert fit.shape == (4, 8) and old["done"].sum() == 16 and np.all(fit.draws["sigma"] > 0)
         for chain, done in enumerate(old["done"]):
             np.testing.assert_array_equal(fit.draws["phi"][chain, :done], old["params"]["phi"][chain, :done])
-            np.testing.assert_array_equal(fit.ends[chain, :done], old["daily"]["end"][chain, :done])
+            np.testing.assert_array_equal(fit.last_state[chain, :done], old["daily"]["end"][chain, :done])
 
 
 def test_finished_results_of_format_1_come_back_as_they_are(returns, tmp_path):

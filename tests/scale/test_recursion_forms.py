@@ -27,8 +27,8 @@ def assert_forms_agree(function, *args):
         return sum(jnp.sum(jnp.sin(jnp.where(jnp.isfinite(v), v, 0))) for v in values), values
 
     results = []
-    for at_once in (False, True):
-        with settings(True, at_once):
+    for is_associative in (False, True):
+        with settings(True, is_associative):
             both = jax.jit(jax.value_and_grad(total, tuple(range(len(args))), has_aux=True))
             results.append(jax.tree.leaves(jax.device_get(both(*args))))
     for first, second in zip(*results, strict=True):
@@ -134,8 +134,8 @@ def test_the_smoothers_and_the_draws_are_the_same_at_once():
         return kalman_smoothers.fixed_interval(system, y), kalman_smoothers.simulate(key, system, 14), regimes
 
     found = []
-    for at_once in (False, True):
-        with settings(True, at_once):
+    for is_associative in (False, True):
+        with settings(True, is_associative):
             found.append(jax.tree.leaves(jax.device_get(jax.jit(results)(system, y))))
     for first, second in zip(*found, strict=True):
         np.testing.assert_allclose(second, first, atol=1e-8)

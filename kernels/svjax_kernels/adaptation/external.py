@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
-from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 from jax.scipy.special import ndtri
 
 from svjax_kernels import random
 from svjax_kernels.adaptation.modes import find_map
 from svjax_kernels.adaptation.warm_up import Tuning, WarmUp, Window, plain_status
 from svjax_kernels.mcmc.targets import FlatTarget, Target
+from svjax_kernels.platforms import T
 from svjax_kernels.pytrees import Params, pytree, static
+
+if TYPE_CHECKING:
+    from blackjax.base import SamplingAlgorithm
+
 
 # An algorithm's state, with any key in it as plain numbers, so that it can be saved.
 Leaves = tuple[Array, ...]
@@ -37,7 +42,7 @@ class Algorithm:
     build: Callable[..., Any] = field(compare=False)
     fingerprint: str = ""
 
-    def of(self, log_density: Callable[[Array], Array], size: int, step_size: Array) -> Any:
+    def of(self, log_density: Callable[[Array], Array], size: int, step_size: Array) -> SamplingAlgorithm:
         def density(position: Array) -> Array:
             return log_density(marked(position))
 
@@ -45,12 +50,12 @@ class Algorithm:
         return self.build(density, step_size)
 
 
-def first_state(algorithm: Any, key: Array, position: Array) -> Any:
+def first_state(algorithm: SamplingAlgorithm, key: Array, position: Array) -> Any:
     takes_key = len(inspect.signature(algorithm.init).parameters) > 1
     return algorithm.init(position, random.standard_key(key)) if takes_key else algorithm.init(position)
 
 
-def _is_key(leaf: Any) -> bool:
+def _is_key(leaf: Array) -> bool:
     return jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key)
 
 
@@ -67,7 +72,7 @@ class External:
     algorithm: Algorithm = static()
 
     @property
-    def _built(self) -> Any:
+    def _built(self) -> SamplingAlgorithm:
         return self.algorithm.of(self.target.log_density, self.target.size, self.step_size)
 
     def start(self, key: Array) -> Leaves:
@@ -115,21 +120,21 @@ def _has_mark(equation: JaxprEqn) -> bool:
     return any(_has_mark(inner) for jaxpr in jaxprs_in_params(equation.params) for inner in jaxpr.eqns)
 
 
-def _while(params: dict[str, Any], count: Array, inputs: list[Any]) -> tuple[Array, list[Any]]:
+def _while(params: Mapping[str, Any], count: Array, inputs: list[Array]) -> tuple[Array, list[Array]]:
     split = params["cond_nconsts"]
     end = params["cond_nconsts"] + params["body_nconsts"]
 
-    def test(count: Array, carry: list[Any]) -> tuple[Array, Array, list[Any]]:
+    def test(count: Array, carry: list[Array]) -> tuple[Array, Array, list[Array]]:
         count, (goes_on,) = _run(params["cond_jaxpr"], count, inputs[:split] + carry)
         return goes_on, count, carry
 
-    def trip(state: tuple[Array, Array, list[Any]]) -> tuple[Array, Array, list[Any]]:
+    def trip(state: tuple[Array, Array, list[Array]]) -> tuple[Array, Array, list[Array]]:
         return test(*_run(params["body_jaxpr"], state[1], inputs[split:end] + state[2]))
 
     return lax.while_loop(lambda state: state[0], trip, test(count, inputs[end:]))[1:]
 
 
-def _scan(equation: JaxprEqn, count: Array, inputs: list[Any]) -> tuple[Array, list[Any]]:
+def _scan(equation: JaxprEqn, count: Array, inputs: list[Array]) -> tuple[Array, list[Array]]:
     body = equation.params["jaxpr"]
 
     def whole(outer: Sequence[Any], inner: Sequence[Any]) -> int:
@@ -139,7 +144,9 @@ def _scan(equation: JaxprEqn, count: Array, inputs: list[Any]) -> tuple[Array, l
     carried = whole(equation.outvars, body.out_avals)
     end = whole(equation.invars, body.in_avals)
 
-    def trip(state: tuple[Array, list[Any]], rows: list[Any]) -> tuple[tuple[Array, list[Any]], list[Any]]:
+    def trip(
+        state: tuple[Array, list[Array]], rows: list[Array]
+    ) -> tuple[tuple[Array, list[Array]], list[Array]]:
         count, outputs = _run(body, state[0], inputs[: end - carried] + state[1] + rows)
         return (count, outputs[:carried]), outputs[carried:]
 
@@ -150,7 +157,7 @@ def _scan(equation: JaxprEqn, count: Array, inputs: list[Any]) -> tuple[Array, l
     return count, carry + rows
 
 
-def _apply(equation: JaxprEqn, count: Array, inputs: list[Any]) -> tuple[Array, list[Any]]:
+def _apply(equation: JaxprEqn, count: Array, inputs: list[Array]) -> tuple[Array, list[Array]]:
     name = equation.primitive.name
     params = equation.params
     if name == "name":
@@ -166,13 +173,13 @@ def _apply(equation: JaxprEqn, count: Array, inputs: list[Any]) -> tuple[Array, 
     return _run(params.get("jaxpr") or params["call_jaxpr"], count, inputs)
 
 
-def _run(traced: Any, count: Array, inputs: list[Any]) -> tuple[Array, list[Any]]:
+def _run(traced: Jaxpr | ClosedJaxpr, count: Array, inputs: list[Array]) -> tuple[Array, list[Array]]:
     jaxpr = getattr(traced, "jaxpr", traced)
     values = dict(
         zip([*jaxpr.constvars, *jaxpr.invars], [*getattr(traced, "consts", ()), *inputs], strict=True)
     )
 
-    def read(variables: Sequence[Any]) -> list[Any]:
+    def read(variables: Sequence[Any]) -> list[Array]:
         return [v.val if isinstance(v, Literal) else values[v] for v in variables]
 
     for equation in jaxpr.eqns:
@@ -187,7 +194,7 @@ def _run(traced: Any, count: Array, inputs: list[Any]) -> tuple[Array, list[Any]
     return count, read(jaxpr.outvars)
 
 
-def counted(function: Callable[[], Any]) -> tuple[Any, Array]:
+def counted(function: Callable[[], T]) -> tuple[T, Array]:
     """The function's result, and how many numbers passed through `marked` on the way."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
     count, outputs = _run(traced, jnp.zeros((), int), [])
@@ -198,7 +205,7 @@ def counted(function: Callable[[], Any]) -> tuple[Any, Array]:
 
 
 @dataclass(frozen=True)
-class ExternalWarmUp(WarmUp):
+class ExternalWarmUp(WarmUp[Target, Leaves]):
     algorithm: Algorithm
     coordinates: str
     step_size: float

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from svjax_kernels.adaptation.modes import find_map
+from svjax_kernels.adaptation.modes import Modes, find_map
 from svjax_kernels.adaptation.warm_up import (
     WINDOW,
     Status,
@@ -31,11 +31,12 @@ from svjax_kernels.mcmc.targets import (
     MapSample,
     Position,
     State,
+    Target,
     monomials,
     standard_normal,
     unevaluated,
 )
-from svjax_kernels.mcmc.transport import NUTS, QUARTER_TURN, TransportHMC
+from svjax_kernels.mcmc.transport import QUARTER_TURN, NUTSKernel, TransportHMC
 from svjax_kernels.platforms import batched, select
 from svjax_kernels.pytrees import Params, in_float32
 
@@ -49,7 +50,7 @@ _CALM_WINDOWS = 2
 _MAX_EXPANDED_DIVERGENCES = 1
 # the second for each quarter turn
 _EASY_STEPS = 9
-_MOST_ROUGH_STEPS = 30
+_MOST_FLOAT32_STEPS = 30
 _STEPS_A_TURN = 2.6
 _DAYS_TO_EXPECT_AN_EXPANSION = 1200
 _MANY_PARAMETERS = 25
@@ -61,7 +62,7 @@ _STUCK = 0.1  # a chain's acceptance rate over a window
 _CAREFUL_SHARE = 0.2  # of the rejections that were allowed before
 
 
-class Memory(NamedTuple):
+class AdaptationState(NamedTuple):
     centre: Array  # with the scale, the coordinates that the chains' states are still in
     scale: Array
     is_remapped: Array  # whether their densities are another map's
@@ -73,7 +74,7 @@ class Memory(NamedTuple):
 
 
 def refitted(
-    centre: Array, scale: Array, window: Window, skip: Any, trust: Any
+    centre: Array, scale: Array, window: Window, skip: Array | int, trust: Array | float
 ) -> tuple[Array, Array, Array, Array]:
     """A centre and scale moved towards the draws'. Also their number, and whether they fitted the old ones."""
     moving = window.mean(window.stats["acceptance_rate"]) >= _STUCK
@@ -101,18 +102,18 @@ def refitted(
     return centre + share * scale @ shift, scale @ jnp.linalg.cholesky(covariance), count, did_fit
 
 
-def _is_too_rough(mapped: MappedTarget, window: Window, divergences: Array, steps: Array) -> Array:
+def _needs_float64(mapped: MappedTarget, window: Window, divergences: Array, steps: Array) -> Array:
     """Whether the posterior reaches beyond where an expansion holds, or needs more digits than float32 has."""
     if has_expansion(mapped):
         return divergences > _MAX_EXPANDED_DIVERGENCES + 0.5
     is_stuck = window.mean(window.stats["acceptance_rate"], 1).max() < _STUCK / 10
     return (is_stuck & (window.draws > _SETTLING)) | (
-        steps > _MOST_ROUGH_STEPS * mapped.target.quarter_turns(mapped.sites)
+        steps > _MOST_FLOAT32_STEPS * mapped.target.quarter_turns(mapped.sites)
     )
 
 
 @dataclass(frozen=True)
-class GradientWarmUp(WarmUp):
+class GradientWarmUp(WarmUp[Target, State]):
     target_acceptance: float
     gibbs_regimes: bool
     expands: bool = True  # whether to fit an expansion, which only a caller that can switch programs can use
@@ -120,10 +121,10 @@ class GradientWarmUp(WarmUp):
     stops_early: ClassVar = True
     can_retune: ClassVar = True
 
-    def _first_inverse_step(self, mapped: MappedTarget) -> float:
+    def _first_inverse_step(self, mapped: MappedTarget) -> Array | float:
         raise NotImplementedError
 
-    def _kernel(self, mapped: MappedTarget, inverse_step: Array) -> Any:
+    def _kernel(self, mapped: MappedTarget, inverse_step: Array) -> Kernel:
         raise NotImplementedError
 
     def _steps(self, kernel: Any) -> Array:
@@ -136,21 +137,23 @@ class GradientWarmUp(WarmUp):
         """Whether a window with the `old` kernel vouches for the `new` one."""
         raise NotImplementedError
 
-    def _is_rough_anyway(self, mapped: MappedTarget) -> bool:
+    def _tries_float32_anyway(self, mapped: MappedTarget) -> bool:
         """Whether kicks in float32 are worth a try though the map has no expansion."""
         return False
 
-    def _tuning(self, mapped: MappedTarget, memory: Memory, status: Status, modes: Any) -> Tuning:
+    def _tuning(
+        self, mapped: MappedTarget, memory: AdaptationState, status: Status, modes: Modes | None
+    ) -> Tuning:
         kernel = self._kernel(mapped, memory.inverse_step)
         return Tuning(kernel, memory, status._replace(steps=self._steps(kernel)), modes)
 
-    def init(self, key: Array, target: Any, starts: Params) -> Tuning:
+    def init(self, key: Array, target: Target, starts: Params) -> Tuning:
         mapped, modes = find_map(target, starts)
         mapped = mapped.with_baseline()
         no = jnp.array(False)
         zero = jnp.zeros(())
-        mapped, is_rough = expand(mapped) if self.expands else (mapped, no)
-        is_rough |= self.expands and self._is_rough_anyway(mapped)
+        mapped, float32_gradient = expand(mapped) if self.expands else (mapped, no)
+        float32_gradient |= self.expands and self._tries_float32_anyway(mapped)
         numbers = (
             zero + _TRUST,
             zero + self._first_inverse_step(mapped),
@@ -158,8 +161,8 @@ class GradientWarmUp(WarmUp):
             zero,
             zero,
         )
-        status = Status(jnp.isfinite(jnp.max(modes.log_mass)), no, is_rough, jnp.array(0))
-        return self._tuning(mapped, Memory(mapped.centre, mapped.scale, no, *numbers), status, modes)
+        status = Status(jnp.isfinite(jnp.max(modes.log_mass)), no, float32_gradient, jnp.array(0))
+        return self._tuning(mapped, AdaptationState(mapped.centre, mapped.scale, no, *numbers), status, modes)
 
     def start(self, key: Array, tuning: Tuning) -> State:
         """An overdispersed draw from the map's approximation."""
@@ -186,11 +189,11 @@ class GradientWarmUp(WarmUp):
         inverse_step = jnp.where(is_late, (wanted + 2 * memory.inverse_step) / 3, wanted)
         diverged = jnp.sum(window.mean(window.stats["diverging"], skip)) * (window.draws - skip)
         divergences = memory.divergences + diverged
-        is_rough = status.is_rough & ~_is_too_rough(mapped, window, divergences, wanted)
-        is_remapped = is_rough != status.is_rough
+        float32_gradient = status.float32_gradient & ~_needs_float64(mapped, window, divergences, wanted)
+        is_remapped = float32_gradient != status.float32_gradient
         is_calm = did_fit & (diverged == 0) & self._is_easy(old, self._kernel(mapped, inverse_step))
         calm_windows = jnp.where(is_calm, memory.calm_windows + 1, 0)
-        memory = Memory(
+        memory = AdaptationState(
             old.mapped.centre,
             old.mapped.scale,
             is_remapped,
@@ -202,7 +205,7 @@ class GradientWarmUp(WarmUp):
         )
         # A chain that has once diverged gets the whole warm-up.
         is_tuned = (calm_windows >= _CALM_WINDOWS) & (divergences == 0)
-        status = status._replace(is_tuned=is_tuned, is_rough=is_rough)
+        status = status._replace(is_tuned=is_tuned, float32_gradient=float32_gradient)
         return self._tuning(mapped, memory, status, tuning.modes)
 
     def carry_over(self, tuning: Tuning, state: State) -> State:
@@ -218,7 +221,7 @@ class GradientWarmUp(WarmUp):
             gradient = gradient._replace(parameters=mapped.scale.T @ slope)
         return State(position, jnp.where(memory.is_remapped, -jnp.inf, state.logdensity), gradient)
 
-    def rescued(self, chunk: Chunk, draws: Array) -> State:
+    def restart_if_stuck(self, chunk: Chunk, draws: Array) -> State:
         """A chain that started far out may be where no step is short enough. It sets out again from nearer in."""
         state = chunk.state
         rates = jnp.where(jnp.arange(WINDOW) < draws, chunk.stats["acceptance_rate"], 0)
@@ -226,7 +229,7 @@ class GradientWarmUp(WarmUp):
         restarted = unevaluated(state.position._replace(parameters=nearer))
         return select((jnp.sum(rates) < _STUCK * draws) & (draws > _SETTLING), restarted, state)
 
-    def with_more_care(self, tuning: Tuning) -> Tuning:
+    def with_higher_acceptance(self, tuning: Tuning) -> Tuning:
         memory = tuning.memory
         mapped = tuning.kernel.mapped
         no = jnp.array(False)
@@ -238,19 +241,21 @@ class GradientWarmUp(WarmUp):
             target_acceptance=1 - _CAREFUL_SHARE * (1 - memory.target_acceptance),
             divergences=memory.divergences + 1,
         )
-        return self._tuning(mapped, memory, tuning.status._replace(is_tuned=no, is_rough=no), tuning.modes)
+        return self._tuning(
+            mapped, memory, tuning.status._replace(is_tuned=no, float32_gradient=no), tuning.modes
+        )
 
     def likely_variant(self, tuning: Tuning, days: int) -> Variant:
         mapped = tuning.kernel.mapped
-        is_rough = self._is_rough_anyway(mapped) or (
+        float32_gradient = self._tries_float32_anyway(mapped) or (
             has_expansion(mapped) and days >= _DAYS_TO_EXPECT_AN_EXPANSION
         )
-        return Variant(is_rough, rough=is_rough)
+        return Variant(float32_gradient, float32_kicks=float32_gradient)
 
-    def in_one_program(self, target: Any, at_once: bool) -> tuple[WarmUp, Variant]:
+    def in_one_program(self, target: Target, is_associative: bool) -> tuple[WarmUp, Variant]:
         return replace(self, expands=False), Variant()
 
-    def _in_variant(self, kernel: Any, variant: Variant) -> Any:
+    def _in_variant(self, kernel: Any, variant: Variant) -> Kernel:
         return kernel
 
     def kernel(self, tuning: Tuning, variant: Variant) -> Kernel:
@@ -259,7 +264,7 @@ class GradientWarmUp(WarmUp):
             kernel = replace(kernel, mapped=with_exact_map(kernel.mapped))
         if self.gibbs_regimes:  # each draw of them changes the target, which a float32 copy would not follow
             return kernel.mapped.target.with_regime_draws(
-                self._in_variant(kernel, variant._replace(rough=False))
+                self._in_variant(kernel, variant._replace(float32_kicks=False))
             )
         return self._in_variant(kernel, variant)
 
@@ -271,7 +276,7 @@ def _for_kicks(mapped: MappedTarget) -> MappedTarget | None:
     return in_float32(mapped) if isinstance(mapped.target.process, SuitsFloat32) else mapped
 
 
-def _usual_steps(target: Any) -> int:
+def _usual_steps(target: Target) -> int:
     """What such a model needs on so many days, before any data are seen."""
     return target.usual_steps + 2 * (len(target.series.live) < _SHORT_DAYS and target.usual_steps < 8)
 
@@ -285,25 +290,27 @@ class TransportWarmUp(GradientWarmUp):
         None  # the steps that are taken whatever is wanted; it is then the length that is tuned
     )
 
-    def in_one_program(self, target: Any, at_once: bool) -> tuple[WarmUp, Variant]:
-        trips = self.steps or _usual_steps(target)
+    def in_one_program(self, target: Target, is_associative: bool) -> tuple[WarmUp, Variant]:
+        static_length = self.steps or _usual_steps(target)
         unexpanded = replace(self, expands=False)
-        if not at_once or self.steps:
-            return unexpanded, Variant(trips=trips, rough=at_once)
+        if not is_associative or self.steps:
+            return unexpanded, Variant(static_length=static_length, float32_kicks=is_associative)
         # A shorter trajectory loses more than a few more rejections do.
         allowed = 1 - _BUDGET_REJECTIONS * (1 - self.target_acceptance)
-        return replace(unexpanded, budget=trips, target_acceptance=allowed), Variant(trips=trips, rough=True)
+        return replace(unexpanded, budget=static_length, target_acceptance=allowed), Variant(
+            static_length=static_length, float32_kicks=True
+        )
 
-    def _first_inverse_step(self, mapped: MappedTarget) -> Any:
+    def _first_inverse_step(self, mapped: MappedTarget) -> Array | float:
         return jnp.maximum(mapped.target.first_steps, self._fewest_steps(mapped))
 
-    def _is_rough_anyway(self, mapped: MappedTarget) -> bool:
+    def _tries_float32_anyway(self, mapped: MappedTarget) -> bool:
         if mapped.target.pegs:  # they need more digits
             return False
         is_long = mapped.target.series.y.shape[-1] >= _MANY_DAYS or mapped.target.suits_lanes
         return is_long and isinstance(mapped.target.process, SuitsFloat32) and not has_expansion(mapped)
 
-    def _fewest_steps(self, mapped: MappedTarget) -> Any:
+    def _fewest_steps(self, mapped: MappedTarget) -> Array | float:
         """Longer steps lose the tails, even where the acceptance rate does not show it."""
         return _STEPS_A_TURN * mapped.target.quarter_turns(mapped.sites)
 
@@ -321,7 +328,9 @@ class TransportWarmUp(GradientWarmUp):
 
     def _in_variant(self, kernel: TransportHMC, variant: Variant) -> Kernel:
         kernel = replace(
-            kernel, trips=variant.trips, rough=_for_kicks(kernel.mapped) if variant.rough else None
+            kernel,
+            static_length=variant.static_length,
+            kick_target=_for_kicks(kernel.mapped) if variant.float32_kicks else None,
         )
         return kernel if variant.bare else kernel.mapped.target.with_moves(kernel)
 
@@ -336,18 +345,18 @@ class TransportWarmUp(GradientWarmUp):
 class NUTSWarmUp(GradientWarmUp):
     max_depth: int = 10
 
-    def _first_inverse_step(self, mapped: MappedTarget) -> float:
+    def _first_inverse_step(self, mapped: MappedTarget) -> Array | float:
         return (
             max(mapped.target.space.size + sum(shape[0] for shape in mapped.target.latent_shapes), 1) ** 0.25
         )
 
-    def _kernel(self, mapped: MappedTarget, inverse_step: Array) -> NUTS:
-        return NUTS(mapped, 1 / inverse_step, self.max_depth)
+    def _kernel(self, mapped: MappedTarget, inverse_step: Array) -> NUTSKernel:
+        return NUTSKernel(mapped, 1 / inverse_step, self.max_depth)
 
-    def _present_inverse_step(self, kernel: NUTS) -> Array:
+    def _present_inverse_step(self, kernel: NUTSKernel) -> Array:
         return 1 / kernel.step_size
 
-    def _is_easy(self, old: NUTS, new: NUTS) -> Array:
+    def _is_easy(self, old: NUTSKernel, new: NUTSKernel) -> Array:
         return (jnp.abs(jnp.log(new.step_size / old.step_size)) < 0.2) & (
             old.step_size * self._first_inverse_step(old.mapped) > 0.6
         )

@@ -14,6 +14,7 @@ from jax import Array, lax
 from svjax_kernels import random
 from svjax_kernels.mcmc.targets import MappedTarget, Target, probe
 from svjax_kernels.platforms import (
+    S,
     batched,
     native_part,
     natively,
@@ -30,9 +31,9 @@ _FIXED_ROUNDS = 30
 # in the opening rounds only the sites move
 _REFINEMENTS = 2
 _OPENING_ROUNDS = 2
-_FIRST_REACH = 0.5
-_MAX_REACH = 1.0
-_MOST_CLIMBS = 3
+_FIRST_RADIUS = 0.5
+_MAX_RADIUS = 1.0
+_MOST_SEARCHES = 3
 _MAX_SD = 2.0
 # With more parameters than this, the curvature is found only now and then, since it costs a gradient for each.
 _MANY = 24
@@ -56,11 +57,11 @@ class Modes(NamedTuple):
     log_mass: Array  # by Laplace's approximation, up to a constant
 
 
-class _Climb(NamedTuple):
+class NewtonState(NamedTuple):
     sites: Any
     theta: Array
     before: Array  # the last point that was no worse than the one before it
-    reach: Array
+    trust_radius: Array
     covariance: Array
     value: Array
     is_settled: Array
@@ -77,12 +78,12 @@ def positive_inverse(curvature: Array, least: float) -> Array:
     return (vectors / jnp.maximum(jnp.abs(values), least)) @ vectors.T
 
 
-def _probed_log_density(target: Target, sites: Any, theta: Array, sign: Array) -> Array:
+def _probed_log_density(target: Target, sites: S, theta: Array, sign: Array) -> Array:
     log_prior, terms = target.log_terms(sites, theta, tuple(sign * part for part in probe(target)))
     return log_prior + total(terms)
 
 
-def _first_rows(target: Target, sites: Any, thetas: Array, signs: Array, count: Array) -> tuple[Array, Array]:
+def _first_rows(target: Target, sites: S, thetas: Array, signs: Array, count: Array) -> tuple[Array, Array]:
     def at(row: Array, _: None) -> tuple[None, tuple[Array, Array]]:
         return None, jax.value_and_grad(_probed_log_density, 2)(target, sites, thetas[row], signs[row])
 
@@ -90,7 +91,7 @@ def _first_rows(target: Target, sites: Any, thetas: Array, signs: Array, count: 
 
 
 def _probed(
-    target: Target, sites: Any, thetas: Array, signs: Array, count: Array | None
+    target: Target, sites: S, thetas: Array, signs: Array, count: Array | None
 ) -> tuple[Array, Array]:
     """The log density and its gradient at each row, or on a CPU at just the first `count`."""
     at = partial(jax.value_and_grad(_probed_log_density, 2), target, sites)
@@ -107,7 +108,7 @@ def _probed(
 
 
 def _survey(
-    target: Target, sites: Any, thetas: Array, is_fresh: Array | None = None
+    target: Target, sites: S, thetas: Array, is_fresh: Array | None = None
 ) -> tuple[Array, Array, Array]:
     """The log density and its gradient at each row, and the curvature at the first, if it `is_fresh` or None.
 
@@ -131,7 +132,7 @@ def _survey(
     )
 
 
-def _mean_log_density(target: Target, sites: Any, theta: Array) -> Array:
+def _mean_log_density(target: Target, sites: S, theta: Array) -> Array:
     """Over many latent points, where one pair would leave more noise than there is between two modes."""
 
     def at(key: Array) -> Array:
@@ -154,23 +155,23 @@ def _secant_updated(covariance: Array, step: Array, fall: Array) -> Array:
     return jnp.where((bend > 0) & jnp.all(jnp.diag(updated) < 4 * _MAX_SD**2), updated, covariance)
 
 
-def _round(target: Target, first: tuple[Array, Array], number: Array, climb: _Climb) -> _Climb:
+def _round(target: Target, first: tuple[Array, Array], number: Array, search: NewtonState) -> NewtonState:
     """Judging the last step here spares a line search."""
-    size = len(climb.theta)
+    size = len(search.theta)
     is_fresh = jnp.array(True)
     if size > _MANY:
-        is_fresh = jnp.isin(number, jnp.array(_CURVATURE_ROUNDS)) | climb.is_stale | prefers_associative()
-    if moved := target.reframed(climb.sites, jnp.stack([climb.before, climb.theta])):
+        is_fresh = jnp.isin(number, jnp.array(_CURVATURE_ROUNDS)) | search.is_stale | prefers_associative()
+    if moved := target.reframed(search.sites, jnp.stack([search.before, search.theta])):
         sites, (before, theta) = moved
-        climb = select(is_fresh, climb._replace(sites=sites, before=before, theta=theta), climb)
-    theta = climb.theta
-    sites = climb.sites
+        search = select(is_fresh, search._replace(sites=sites, before=before, theta=theta), search)
+    theta = search.theta
+    sites = search.sites
     if target.latent_shapes:
         refined = lax.fori_loop(0, _REFINEMENTS, lambda _, sites: target.refine_sites(sites, theta), sites)
         is_sound = jnp.isfinite(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(refined)))
         sites = select(is_sound, refined, sites)
     values, gradients, curvature = _survey(
-        target, sites, jnp.stack([theta, climb.before]), None if size <= _MANY else is_fresh
+        target, sites, jnp.stack([theta, search.before]), None if size <= _MANY else is_fresh
     )
     value = values[0]
     gradient = gradients[0]
@@ -179,7 +180,7 @@ def _round(target: Target, first: tuple[Array, Array], number: Array, climb: _Cl
         return positive_inverse(curvature, _MAX_SD**-2)
 
     def by_secant() -> Array:
-        return _secant_updated(climb.covariance, theta - climb.before, gradients[1] - gradient)
+        return _secant_updated(search.covariance, theta - search.before, gradients[1] - gradient)
 
     covariance = afresh() if size <= _MANY else lax.cond(is_fresh, afresh, by_secant)
     move = covariance @ gradient
@@ -187,47 +188,49 @@ def _round(target: Target, first: tuple[Array, Array], number: Array, climb: _Cl
     if size > _MANY:
         is_near = move @ gradient / 2 < jnp.where(is_fresh, _SMALL_GAIN, _SMALL_GAIN / 10)
     is_near &= number > 2 * _OPENING_ROUNDS
-    move *= jnp.minimum(climb.reach / jnp.max(jnp.abs(move)), 1)
+    move *= jnp.minimum(search.trust_radius / jnp.max(jnp.abs(move)), 1)
     is_moving = number >= (_OPENING_ROUNDS if target.latent_shapes else 0)
     is_known = jnp.all(jnp.abs(theta - first[0]) < _SAME_MODE_SDS * first[1])
-    onwards = _Climb(
+    onwards = NewtonState(
         sites,
         jnp.where(is_moving, theta + move, theta),
         theta,
-        jnp.where(is_moving, jnp.minimum(1.5 * climb.reach, _MAX_REACH), climb.reach),
+        jnp.where(is_moving, jnp.minimum(1.5 * search.trust_radius, _MAX_RADIUS), search.trust_radius),
         covariance,
         value,
         is_near & is_fresh,
         is_known,
         is_near,
     )
-    reach = jnp.max(jnp.abs(theta - climb.before)) / 3
-    back = climb._replace(theta=(theta + 2 * climb.before) / 3, reach=reach, is_settled=reach < 1e-4)
+    trust_radius = jnp.max(jnp.abs(theta - search.before)) / 3
+    back = search._replace(
+        theta=(theta + 2 * search.before) / 3, trust_radius=trust_radius, is_settled=trust_radius < 1e-4
+    )
     if size > _MANY:
         kept = jnp.where(
-            jnp.all(jnp.isfinite(covariance)) & jnp.isfinite(value), covariance, climb.covariance
+            jnp.all(jnp.isfinite(covariance)) & jnp.isfinite(value), covariance, search.covariance
         )
         back = back._replace(covariance=kept, is_settled=back.is_settled & is_fresh, is_stale=back.is_settled)
     is_better = jnp.isfinite(value + jnp.sum(gradient)) & ~(value < values[1] - 1e-6 * jnp.abs(value) - 1e-3)
     return select(is_better, onwards, back)
 
 
-def _set_out(target: Target, start: Params, is_rival: bool) -> tuple[Any, Array]:
+def _set_out(target: Target, start: Params, is_rival: bool) -> tuple[object, Array]:
     sites, theta = target.first_sites(start)
     if is_rival and not target.latent_shapes:
         theta = ascend(lambda theta: _log_posterior(target, theta), theta)[0]
     return sites, theta
 
 
-def _climb(target: Target, sites: Any, theta: Array, first: tuple[Array, Array]) -> _Climb:
+def newton_search(target: Target, sites: S, theta: Array, first: tuple[Array, Array]) -> NewtonState:
     no = jnp.array(False)
     nowhere = jnp.array(-jnp.inf, theta.dtype)
     is_blank = jnp.any(jnp.isnan(theta))
-    climb = _Climb(
+    search = NewtonState(
         sites,
         theta,
         theta,
-        jnp.array(_FIRST_REACH, theta.dtype),
+        jnp.array(_FIRST_RADIUS, theta.dtype),
         jnp.eye(len(theta)),
         nowhere,
         is_blank,
@@ -235,9 +238,9 @@ def _climb(target: Target, sites: Any, theta: Array, first: tuple[Array, Array])
         no,
     )
     return repeat_until(
-        lambda climb: climb.is_settled | climb.is_known,
-        lambda number, climb: _round(target, first, number, climb),
-        climb,
+        lambda search: search.is_settled | search.is_known,
+        lambda number, search: _round(target, first, number, search),
+        search,
         _ROUNDS if len(theta) <= _MANY else _MANY_ROUNDS,
         _FIXED_ROUNDS,
     )
@@ -255,38 +258,38 @@ def _map_without_parameters(target: Target, starts: Params) -> tuple[MappedTarge
     return MappedTarget(target, sites, theta, jnp.eye(0)), Modes({}, theta[None], theta[None], jnp.zeros(1))
 
 
-def _as_known(climb: _Climb) -> tuple[Array, Array]:
+def _as_known(search: NewtonState) -> tuple[Array, Array]:
     """A wide mode may hide a narrow one, so only a near approach counts as the same."""
-    return climb.before, jnp.minimum(jnp.sqrt(jnp.diag(climb.covariance)), 0.25)
+    return search.before, jnp.minimum(jnp.sqrt(jnp.diag(search.covariance)), 0.25)
 
 
-def _climbs_in_turn(target: Target, starts: Params, count: int) -> _Climb:
-    def climb_from(first: tuple[Array, Array], start: Params) -> tuple[tuple[Array, Array], _Climb]:
+def _searches_in_turn(target: Target, starts: Params, count: int) -> NewtonState:
+    def search_from(first: tuple[Array, Array], start: Params) -> tuple[tuple[Array, Array], NewtonState]:
         sites, theta = _set_out(target, start, count > 1)
-        climb = _climb(target, sites, theta, first)
-        return select(jnp.isnan(first[0][0]) & jnp.isfinite(climb.value), _as_known(climb), first), climb
+        search = newton_search(target, sites, theta, first)
+        return select(jnp.isnan(first[0][0]) & jnp.isfinite(search.value), _as_known(search), first), search
 
-    return lax.scan(climb_from, (jnp.full(target.space.size, jnp.nan), jnp.zeros(target.space.size)), starts)[
-        1
-    ]
+    return lax.scan(
+        search_from, (jnp.full(target.space.size, jnp.nan), jnp.zeros(target.space.size)), starts
+    )[1]
 
 
-def _climbs_side_by_side(target: Target, starts: Params, count: int) -> _Climb:
+def _searches_vmapped(target: Target, starts: Params, count: int) -> NewtonState:
     sites, thetas = jax.vmap(lambda start: _set_out(target, start, count > 1))(starts)
-    if count > _MOST_CLIMBS and not target.latent_shapes:
+    if count > _MOST_SEARCHES and not target.latent_shapes:
         # Every round is paid for, so only the usual start and the highest of its rivals climb on.
         heights = jax.vmap(lambda theta: jnp.nan_to_num(_log_posterior(target, theta), nan=-jnp.inf))(
             thetas[1:]
         )
-        thetas = thetas[jnp.append(0, 1 + jnp.argsort(-heights)[: _MOST_CLIMBS - 1])]
-    climbs = jax.vmap(lambda sites, theta: _climb(target, sites, theta, (jnp.nan * theta, theta)))(
+        thetas = thetas[jnp.append(0, 1 + jnp.argsort(-heights)[: _MOST_SEARCHES - 1])]
+    searches = jax.vmap(lambda sites, theta: newton_search(target, sites, theta, (jnp.nan * theta, theta)))(
         sites, thetas
     )
-    centres, sds = jax.vmap(_as_known)(climbs)
+    centres, sds = jax.vmap(_as_known)(searches)
     is_same = jnp.all(jnp.abs(centres[:, None] - centres) < _SAME_MODE_SDS * sds, axis=2) & jnp.isfinite(
-        climbs.value
+        searches.value
     )
-    return climbs._replace(is_known=jnp.any(jnp.tril(is_same, -1), axis=1))
+    return searches._replace(is_known=jnp.any(jnp.tril(is_same, -1), axis=1))
 
 
 def find_map(target: Target, starts: Params) -> tuple[MappedTarget, Modes]:
@@ -295,20 +298,22 @@ def find_map(target: Target, starts: Params) -> tuple[MappedTarget, Modes]:
     count = len(jax.tree.leaves(starts)[0])
     if not size:
         return _map_without_parameters(target, starts)
-    climbs = (_climbs_side_by_side if prefers_associative() and size <= _MANY else _climbs_in_turn)(
+    searches = (_searches_vmapped if prefers_associative() and size <= _MANY else _searches_in_turn)(
         target, starts, count
     )
-    scales = jnp.linalg.cholesky(climbs.covariance)
-    heights = climbs.value
+    scales = jnp.linalg.cholesky(searches.covariance)
+    heights = searches.value
     if size > _MANY and target.latent_shapes and count > 1:
-        heights = lax.map(lambda at: _mean_log_density(target, *at), (climbs.sites, climbs.before))
+        heights = lax.map(lambda at: _mean_log_density(target, *at), (searches.sites, searches.before))
     log_mass = heights + jnp.sum(jnp.log(jnp.diagonal(scales, axis1=1, axis2=2)), axis=1)
-    log_mass = jnp.where(climbs.is_known | jnp.isnan(log_mass), -jnp.inf, log_mass)
-    params = jax.vmap(lambda *at: target.space.free(target.parameters(*at)[0]))(climbs.sites, climbs.before)
-    sds = jnp.sqrt(jnp.diagonal(climbs.covariance, axis1=1, axis2=2))
+    log_mass = jnp.where(searches.is_known | jnp.isnan(log_mass), -jnp.inf, log_mass)
+    params = jax.vmap(lambda *at: target.space.free(target.parameters(*at)[0]))(
+        searches.sites, searches.before
+    )
+    sds = jnp.sqrt(jnp.diagonal(searches.covariance, axis1=1, axis2=2))
     best = jnp.argmax(log_mass)
-    sites, centre, scale = jax.tree.map(lambda leaf: leaf[best], (climbs.sites, climbs.before, scales))
-    return MappedTarget(target, sites, centre, scale), Modes(params, climbs.before, sds, log_mass)
+    sites, centre, scale = jax.tree.map(lambda leaf: leaf[best], (searches.sites, searches.before, scales))
+    return MappedTarget(target, sites, centre, scale), Modes(params, searches.before, sds, log_mass)
 
 
 def quick_map(target: Target, anchor: Params) -> MappedTarget:
@@ -316,7 +321,9 @@ def quick_map(target: Target, anchor: Params) -> MappedTarget:
     sites, theta = target.first_sites(anchor)
     size = len(theta)
 
-    def one_round(number: Array, found: tuple[Any, Array, Array, Array]) -> tuple[Any, Array, Array, Array]:
+    def one_round(
+        number: Array, found: tuple[object, Array, Array, Array]
+    ) -> tuple[object, Array, Array, Array]:
         sites, theta, covariance, _ = found
         refinements = jnp.where(number == 0, _QUICK_REFINEMENTS, 1)
         sites = repeat(
@@ -328,7 +335,7 @@ def quick_map(target: Target, anchor: Params) -> MappedTarget:
         covariance = positive_inverse(curvature, _MAX_SD**-2)
         move = jnp.nan_to_num(covariance @ gradients[0], posinf=0, neginf=0)
         is_near = move @ gradients[0] < size
-        return sites, theta + move * jnp.minimum(_MAX_REACH / jnp.max(jnp.abs(move)), 1), covariance, is_near
+        return sites, theta + move * jnp.minimum(_MAX_RADIUS / jnp.max(jnp.abs(move)), 1), covariance, is_near
 
     first = sites, theta, jnp.eye(size), jnp.array(False)
     sites, theta, covariance, _ = repeat_until(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +12,8 @@ from jax import Array, lax
 
 from svjax_kernels.adaptation.warm_up import WINDOW, Tuning, Variant, WarmUp, Window
 from svjax_kernels.mcmc.chain import FOR_TUNING, Chunk, advance, daily_quantities
-from svjax_kernels.platforms import batched, prefers_associative, select
+from svjax_kernels.mcmc.targets import Target
+from svjax_kernels.platforms import S, T, batched, prefers_associative, select
 from svjax_kernels.pytrees import Params
 from svjax_kernels.random import key_from_words
 
@@ -21,23 +23,23 @@ _SEARCH, _START, _DRAWS = range(3)
 _OBSERVED_AT_ONCE = 5
 
 
-def _stream(words: Array, purpose: int, number: Any = 0) -> Array:
+def _stream(words: Array, purpose: int, number: Array | int = 0) -> Array:
     return jax.random.fold_in(jax.random.fold_in(key_from_words(words), purpose), number)
 
 
 @dataclass(frozen=True)
 class _Program:
     warm_up: WarmUp
-    side_by_side: bool
+    vmapped: bool
 
-    def _each(self, function: Any, *args: Any) -> Any:
-        return batched(function, *args, side_by_side=self.side_by_side)
+    def _each(self, function: Callable[..., T], *args: object) -> T:
+        return batched(function, *args, vmapped=self.vmapped)
 
 
 @dataclass(frozen=True)
 class Search(_Program):
-    def __call__(self, words: Array, targets: Any, starts: Params) -> Tuning:
-        def one(words: Array, target: Any, starts: Params) -> Tuning:
+    def __call__(self, words: Array, targets: Target, starts: Params) -> Tuning:
+        def one(words: Array, target: Target, starts: Params) -> Tuning:
             return self.warm_up.init(_stream(words, _SEARCH), target, starts)
 
         return self._each(one, words, targets, starts)
@@ -67,26 +69,24 @@ class Advance(_Program):
         self,
         words: Array,
         tunings: Tuning,
-        states: Any,
+        states: S,
         series: dict[str, Array],
         chains: dict[str, Array],
         window: dict[str, Array],
     ) -> Chunk:
-        def one(words: Array, tuning: Tuning, states: Any, of_series: dict[str, Array]) -> Chunk:
+        def one(words: Array, tuning: Tuning, states: S, of_series: dict[str, Array]) -> Chunk:
             kernel = self.warm_up.kernel(tuning, self.variant)
 
-            def chain(state: Any, lane: dict[str, Array]) -> Chunk:
+            def chain(state: S, lane: dict[str, Array]) -> Chunk:
                 state = select(of_series["retuned"], self.warm_up.carry_over(tuning, state), state)
                 draws = (
-                    window["draws"]
-                    if self.side_by_side
-                    else window["draws"] * of_series["live"] * lane["live"]
+                    window["draws"] if self.vmapped else window["draws"] * of_series["live"] * lane["live"]
                 )
                 key = _stream(words, _DRAWS, lane["number"])
                 observed = window["observed"] if self.observing else None
                 chunk = advance(kernel, key, state, of_series["iteration"], draws, WINDOW, observed)
                 return chunk._replace(
-                    state=select(window["warming"], self.warm_up.rescued(chunk, draws), chunk.state)
+                    state=select(window["warming"], self.warm_up.restart_if_stuck(chunk, draws), chunk.state)
                 )
 
             return self._each(chain, states, chains)
@@ -101,10 +101,10 @@ class Observe(_Program):
     variant: Variant
 
     def __call__(
-        self, words: Array, tunings: Tuning, trails: Any, firsts: Array, chains: Array, rows: Array
+        self, words: Array, tunings: Tuning, trails: S, firsts: Array, chains: Array, rows: Array
     ) -> Any:
         def at(row: Array) -> dict[str, Array]:
-            def one(words: Array, tuning: Tuning, states: Any, first: Array) -> dict[str, Array]:
+            def one(words: Array, tuning: Tuning, states: S, first: Array) -> dict[str, Array]:
                 kernel = self.warm_up.kernel(tuning, self.variant)
                 return jax.vmap(
                     lambda chain, state: daily_quantities(
@@ -120,14 +120,14 @@ class Observe(_Program):
 
 
 @dataclass(frozen=True)
-class Update(_Program):
-    """`chunks` are the blocks of chains that hold the pilots."""
+class Adapt(_Program):
+    """`chunks` are the blocks of chains that hold the adaptation chains."""
 
     def __call__(
         self, tunings: Tuning, chunks: list[Chunk], draws: Array, number: Array, windows: Array
     ) -> Tuning:
-        pilots = jax.tree.map(
-            lambda *parts: jnp.concatenate(parts, axis=1)[:, : self.warm_up.pilots], *chunks
+        adaptation_chains = jax.tree.map(
+            lambda *parts: jnp.concatenate(parts, axis=1)[:, : self.warm_up.adaptation_chains], *chunks
         )
 
         def one(tuning: Tuning, chunk: Chunk) -> Tuning:
@@ -135,25 +135,25 @@ class Update(_Program):
                 tuning, Window(chunk.params, chunk.stats, chunk.state, draws, number, windows)
             )
 
-        return self._each(one, tunings, pilots)
+        return self._each(one, tunings, adaptation_chains)
 
 
 @dataclass(frozen=True)
-class TakeMoreCare(_Program):
+class RaiseTargetAcceptance(_Program):
     def __call__(self, tunings: Tuning) -> Tuning:
-        return lax.map(self.warm_up.with_more_care, tunings)
+        return lax.map(self.warm_up.with_higher_acceptance, tunings)
 
 
 # A whole fit as one function of a key and a target.
 
 
 def sample_posterior(
-    warm_up: WarmUp, key: Array, target: Any, starts: Params, chains: int, warmup: int, draws: int
+    warm_up: WarmUp, key: Array, target: Target, starts: Params, chains: int, warmup: int, draws: int
 ) -> tuple[Params, dict[str, Array]]:
     """Parameters and statistics as (chain, draw). The warm-up and the draws share one loop, so it compiles once."""
     warm_up, variant = warm_up.in_one_program(target, prefers_associative())
     search_key, start_key, draw_key = jax.random.split(key, 3)
-    numbers = jnp.arange(max(chains, warm_up.pilots))
+    numbers = jnp.arange(max(chains, warm_up.adaptation_chains))
     tuning = warm_up.init(search_key, target, starts)
     states = batched(lambda number: warm_up.start(jax.random.fold_in(start_key, number), tuning), numbers)
     windows = -(-warmup // WINDOW)
@@ -161,12 +161,14 @@ def sample_posterior(
     counts = [(warmup + number) // windows for number in range(windows)]
     counts += [min(WINDOW, draws - WINDOW * number) for number in range(later)]
 
-    def run_window(carry: tuple[Tuning, Any], row: tuple[Array, Array]) -> tuple[tuple[Tuning, Any], Any]:
+    def run_window(
+        carry: tuple[Tuning, S], row: tuple[Array, Array]
+    ) -> tuple[tuple[Tuning, S], tuple[Params, dict[str, Array]]]:
         tuning, states = carry
         number, count = row
         kernel = warm_up.kernel(tuning, variant)
 
-        def chain(chain_number: Array, state: Any) -> Any:
+        def chain(chain_number: Array, state: S) -> Chunk:
             taken = WINDOW if set(counts) == {WINDOW} else count
             return advance(
                 kernel,
@@ -179,12 +181,19 @@ def sample_posterior(
             )
 
         chunk = batched(chain, numbers, states)
-        pilots = jax.tree.map(lambda leaf: leaf[: warm_up.pilots], chunk)
-        window = Window(pilots.params, pilots.stats, pilots.state, count, number, jnp.array(windows))
-        updated = warm_up.update(tuning, window)
-        moved = jax.vmap(lambda one_chain: warm_up.carry_over(updated, warm_up.rescued(one_chain, count)))(
-            chunk
+        adaptation_chains = jax.tree.map(lambda leaf: leaf[: warm_up.adaptation_chains], chunk)
+        window = Window(
+            adaptation_chains.params,
+            adaptation_chains.stats,
+            adaptation_chains.state,
+            count,
+            number,
+            jnp.array(windows),
         )
+        updated = warm_up.update(tuning, window)
+        moved = jax.vmap(
+            lambda one_chain: warm_up.carry_over(updated, warm_up.restart_if_stuck(one_chain, count))
+        )(chunk)
         return select(number < windows, (updated, moved), (tuning, chunk.state)), (chunk.params, chunk.stats)
 
     def kept(rows: Array) -> Array:

@@ -6,6 +6,7 @@ reference path, and from nothing that the move changes.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -15,14 +16,14 @@ from jax import Array, lax
 
 from svjax_kernels.adaptation.gradient import refitted
 from svjax_kernels.adaptation.warm_up import Tuning, WarmUp, Window, plain_status, steps_too_long_by
-from svjax_kernels.densities.motion import Motion, PathsProcess, stationary
+from svjax_kernels.densities.motion import AR1Params, PathsProcess, stationary
 from svjax_kernels.densities.space import Space
 from svjax_kernels.elementary import log
 from svjax_kernels.linalg.small import solve_lower
 from svjax_kernels.mcmc.paths import PathSites, PathsTarget, summary
 from svjax_kernels.mcmc.targets import USUAL_TURNS, MappedTarget, Position
 from svjax_kernels.mcmc.transport import QUARTER_TURN, TransportHMC
-from svjax_kernels.platforms import lanes_in_turn
+from svjax_kernels.platforms import T, lanes_in_turn
 from svjax_kernels.pytrees import Params, pytree, static
 
 STEPS = 3
@@ -51,7 +52,7 @@ class _OnePath(PathsProcess):
     def paths(self, shocks: Shocks) -> int:
         return 1
 
-    def motion(self, params: Params) -> Motion:
+    def motion(self, params: Params) -> AR1Params:
         return stationary(*(params[name][None] for name in _NAMES))
 
     def terms_given(self, params: Params, shocks: Shocks, h: Array) -> Array:
@@ -111,14 +112,14 @@ class Volatilities:
                 fixed[name] = jnp.zeros(()) if given is None else in_row(space.fixed[given])
         return PathsTarget(_OnePath(), Space(tuple(blocks), fixed, jnp.zeros(())), shocks)
 
-    def _each(self, function: Any, space: Space, shocks: Shocks, *rows: Any) -> Any:
-        def one(row: Array, tuning: Volatilities, squares: Array, live: Array, *rest: Any) -> Any:
+    def _each(self, function: Callable[..., T], space: Space, shocks: Shocks, *rows: object) -> T:
+        def one(row: Array, tuning: Volatilities, squares: Array, live: Array, *rest: object) -> Any:
             return function(self._target(space, row, Shocks(squares, live, shocks.nu)), tuning, *rest)
 
         with lanes_in_turn(True):
             return jax.vmap(one)(jnp.arange(len(self.mean)), self, shocks.squares, shocks.live, *rows)
 
-    def _own(self, params: Params) -> Params:
+    def _by_role(self, params: Params) -> Params:
         return {name: params[given] for name, given in zip(_NAMES, self.names, strict=True) if given}
 
     @classmethod
@@ -146,7 +147,7 @@ class Volatilities:
         def centre(target: PathsTarget, _: Volatilities, params: Params) -> Array:
             return target.first_sites({**target.space.fixed, **params})[1]
 
-        return replace(first, centre=first._each(centre, space, shocks, first._own(params))).refined(
+        return replace(first, centre=first._each(centre, space, shocks, first._by_role(params))).refined(
             space, shocks, 10
         )
 
@@ -180,7 +181,9 @@ class Volatilities:
             kept = {name: stats[name] for name in ("acceptance_rate", "diverging", "coordinates")}
             return free, mapped.observe(key, state.position)["h"], kept
 
-        free, h, stats = self._each(one, space, shocks, jax.random.split(key, len(h)), self._own(params), h)
+        free, h, stats = self._each(
+            one, space, shocks, jax.random.split(key, len(h)), self._by_role(params), h
+        )
         return (
             {**params, **{str(self.names[_NAMES.index(name)]): values for name, values in free.items()}},
             h,

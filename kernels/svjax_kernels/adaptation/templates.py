@@ -12,6 +12,7 @@ from jax import Array, lax
 from svjax_kernels.capabilities import CanSimulate, Drawn
 from svjax_kernels.densities.series import Series
 from svjax_kernels.densities.space import Block, Space
+from svjax_kernels.mcmc.targets import Target
 from svjax_kernels.pytrees import Params, pytree, static
 from svjax_kernels.random import key_from_words
 
@@ -109,7 +110,7 @@ class Template:
     has_mean: bool = static()
     shuns_zeros: bool = static()
 
-    def fitted_out(self, y: Array, measured: Array | None = None) -> tuple[Any, Params]:
+    def fitted_out(self, y: Array, measured: Array | None = None) -> tuple[Target, Params]:
         """The target and starting points for `y`, in which NaN is a missing day. It may be short of the padding."""
         blank: Series = self.target.series
         y = jnp.pad(y, (0, len(blank.y) - len(y)), constant_values=jnp.nan)
@@ -148,5 +149,5 @@ class Simulate:
         )
 
 
-def fit_out_each(template: Template, y: Array, measured: Array | None) -> tuple[Any, Params]:
+def fit_out_each(template: Template, y: Array, measured: Array | None) -> tuple[Target, Params]:
     return jax.vmap(template.fitted_out)(y, measured)

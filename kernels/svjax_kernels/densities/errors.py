@@ -33,7 +33,7 @@ class Shape(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ErrorLaw(ABC):
+class Law(ABC):
     description: ClassVar[str]
     shapes: ClassVar[tuple[Shape, ...]] = ()
     has_power_tails: ClassVar[bool] = False  # and so no exponential moment
@@ -55,7 +55,7 @@ class ErrorLaw(ABC):
     def sample(self, key: Array, params: Params, shape: tuple[int, ...]) -> tuple[Array, Array]:
         """ε, and the shock z through which it moves the volatility under leverage."""
 
-    def tail_power(self, params: Params) -> Any:
+    def tail_power(self, params: Params) -> Array | float:
         """The power of |ε| by which the log density first falls. A higher one needs a finer grid."""
         return 2.0
 
@@ -72,7 +72,7 @@ def symmetric_cdf(error: Array, beyond: Array) -> Array:
 # Standard normal errors.
 
 
-class Normal(ErrorLaw):
+class NormalLaw(Law):
     description = "normal shock"
     is_normal_mixture = True
 
@@ -104,7 +104,7 @@ DEGREES = Shape(
 _SOFTNESS = 0.01  # rounds off the cube's base, so that it stays positive
 
 
-class StudentT(ErrorLaw):
+class StudentTLaw(Law):
     description = "heavy-tailed shock from Student's t law"
     shapes = (DEGREES,)
     has_power_tails = True
@@ -159,7 +159,7 @@ def _log_gamma_ratio(lam: Array) -> Array:
     return gammaln(1.5 * (1 + lam)) - gammaln(0.5 * (1 + lam))
 
 
-class GED(ErrorLaw):
+class GED(Law):
     description = "shock from the generalised error law, whose tails are estimated"
     # Towards -1 the law has hard edges, which no sampler crosses well and no returns show.
     shapes = (
@@ -210,7 +210,7 @@ class GED(ErrorLaw):
 
 # Hansen's (1994) skewed t: a unit-variance t with its halves stretched by 1 - skew and 1 + skew, then standardised.
 
-_T = StudentT()
+_T = StudentTLaw()
 
 
 def _mean_and_sd(params: Params) -> tuple[Array, Array]:
@@ -221,7 +221,7 @@ def _mean_and_sd(params: Params) -> tuple[Array, Array]:
     return mean, jnp.sqrt(1 + 3 * skew**2 - mean**2)
 
 
-class SkewT(ErrorLaw):
+class SkewT(Law):
     description = "skewed, heavy-tailed shock from Hansen's t law"
     shapes = (
         DEGREES,
@@ -279,7 +279,7 @@ def _log_ratio(params: Params, error: Array) -> Array:
     return params["power"] * (log_size - _log_width(params))
 
 
-class GeneralisedT(ErrorLaw):
+class GeneralisedT(Law):
     description = "heavy-tailed shock from the generalised t law, whose peak is estimated too"
     shapes = (
         Shape(
@@ -340,7 +340,7 @@ def integrated_cdf(log_density: Callable[[Array], Array], error: Array) -> Array
 
 
 @dataclass(frozen=True, kw_only=True)
-class UsersLaw(ErrorLaw):
+class UsersLaw(Law):
     """It is known by what it computes."""
 
     code: Any = field(compare=False)
@@ -371,12 +371,10 @@ class UsersLaw(ErrorLaw):
         )
 
 
-ERROR_LAWS: dict[str, ErrorLaw] = {
-    "normal": Normal(),
-    "t": StudentT(),
+ERROR_LAWS: dict[str, Law] = {
+    "normal": NormalLaw(),
+    "t": StudentTLaw(),
     "ged": GED(),
     "skew-t": SkewT(),
     "generalised-t": GeneralisedT(),
 }
-
-__all__ = ["ERROR_LAWS", "GED", "ErrorLaw", "Normal", "StudentT"]

@@ -1,7 +1,7 @@
 """Several independent log variances, as (path, day) arrays."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from svjax_kernels import random
+from svjax_kernels.capabilities import Data
 from svjax_kernels.elementary import LOG_2PI, normal_log_density
 from svjax_kernels.linalg.recurrences import lead, linear_recurrence
 from svjax_kernels.platforms import prefers_associative, stored
@@ -18,7 +19,7 @@ _NUDGE = 0.02
 _DAYS_APART = 6  # that are nudged together
 
 
-class Motion(NamedTuple):
+class AR1Params(NamedTuple):
     """For each path: h[t+1] = mu + phi (h[t] - mu) + sigma η, from h[0] ~ N(mu, first_variance)."""
 
     mu: Array
@@ -27,8 +28,8 @@ class Motion(NamedTuple):
     first_variance: Array
 
 
-def stationary(mu: Array, phi: Array, sigma: Array) -> Motion:
-    return Motion(mu, phi, sigma, sigma**2 / (1 - phi**2))
+def stationary(mu: Array, phi: Array, sigma: Array) -> AR1Params:
+    return AR1Params(mu, phi, sigma, sigma**2 / (1 - phi**2))
 
 
 def sum_over_paths(values: Array) -> Array:
@@ -38,7 +39,7 @@ def sum_over_paths(values: Array) -> Array:
     return values[0] if len(values) == 1 else jnp.ones(len(values)) @ values
 
 
-def motion_terms(motion: Motion, x: Array) -> Array:
+def ar1_terms(motion: AR1Params, x: Array) -> Array:
     """The log density of the paths less their means, as a term for each day."""
     steps = lead(x.ravel()).reshape(x.shape) - motion.phi[:, None] * x
     return sum_over_paths(jax.vmap(autoregression_terms)(x, steps, motion.sigma, motion.first_variance)[0])
@@ -52,7 +53,9 @@ def variance_derivatives(share: Array, squares: Array) -> tuple[Array, Array]:
     return (squares - share) / 2, squares * (share - 0.5) + share * (1 - share) / 2
 
 
-def mean_derivatives(derivatives: Any, mean: Array, spread: Array) -> tuple[Array, Array]:
+def mean_derivatives(
+    derivatives: Callable[[Array], tuple[Array, Array]], mean: Array, spread: Array
+) -> tuple[Array, Array]:
     """Averaged over two antithetic pairs, one sd off in every h, with signs that differ between paths and days."""
     signs = np.random.default_rng(0).choice([-1, 1], (2, *mean.shape)).astype(np.int8)
     at_points = jax.lax.map(lambda sign: derivatives(mean + sign * spread), np.concatenate([signs, -signs]))
@@ -80,7 +83,7 @@ def differenced_derivatives(terms_at: Callable[[Array], Array], h: Array) -> tup
     return jax.lax.scan(add, (0 * h, 0 * h), jnp.arange(-1, len(h) * _DAYS_APART))[0]
 
 
-def paths_from(motion: Motion, shocks: Array) -> Array:
+def paths_from(motion: AR1Params, shocks: Array) -> Array:
     """Less their means. A path's first shock sets its first day."""
     sds = jnp.where(
         np.arange(shocks.shape[1]) > 0, motion.sigma[:, None], jnp.sqrt(motion.first_variance)[:, None]
@@ -88,7 +91,7 @@ def paths_from(motion: Motion, shocks: Array) -> Array:
     return jax.vmap(linear_recurrence)(motion.phi, sds * shocks)
 
 
-def draw_paths(key: Array, motion: Motion, days: int) -> Array:
+def draw_paths(key: Array, motion: AR1Params, days: int) -> Array:
     return motion.mu[:, None] + paths_from(motion, random.normal(key, (len(motion.mu), days)))
 
 
@@ -105,13 +108,13 @@ class PathsProcess:
     def as_paths(self, params: Params, h: Array) -> Array:
         return h
 
-    def terms_given(self, params: Params, series: Any, h: Array) -> Array:
+    def terms_given(self, params: Params, series: Data, h: Array) -> Array:
         raise NotImplementedError
 
-    def slope_and_curvature(self, params: Params, series: Any, h: Array) -> tuple[Array, Array]:
+    def slope_and_curvature(self, params: Params, series: Data, h: Array) -> tuple[Array, Array]:
         return differenced_derivatives(lambda h: self.terms_given(params, series, h), h)
 
-    def replicate_given(self, key: Array, params: Params, series: Any, h: Array) -> Array | None:
+    def replicate_given(self, key: Array, params: Params, series: Data, h: Array) -> Array | None:
         return None
 
 

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from svjax_kernels.linalg.recursion import State, Step, linear_at_once, recursion
+from svjax_kernels.linalg.recursion import State, Step, linear_associative, recursion
 from svjax_kernels.pytrees import Params
 
 # A series and what comes with it, one row a day.
@@ -115,9 +115,9 @@ class Mean:
         days = series.y - self.regression(params, series, h), series.observed
         return self._through(_recover, params, days)
 
-    def _through(self, step: Step, params: Params, days: Any) -> State:
+    def _through(self, step: Step, params: Params, days: Array | tuple[Array, Array]) -> State:
         first = (jnp.zeros(()),) * self.order
-        return recursion(step, first, days, self._coefficients(params), partial(linear_at_once, step))
+        return recursion(step, first, days, self._coefficients(params), partial(linear_associative, step))
 
     def errors(self, params: Params, series: Series, h: Array | None = None) -> Array:
         """The innovations e_t."""

@@ -289,8 +289,8 @@ class Space:
         log_density = -self.log_mass
         for block in self.blocks:
             coordinates = theta[self.where(block.name)].reshape(block.shape)
-            params[block.name], log_own = block.constrain(coordinates, self.limits(block, params))
-            log_density += log_own
+            params[block.name], log_prior = block.constrain(coordinates, self.limits(block, params))
+            log_density += log_prior
         return self.anchored(params, 1), log_density
 
     def unconstrain(self, params: Params) -> Array:

@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 
 from svjax_kernels import random
 from svjax_kernels.capabilities import Drawn
-from svjax_kernels.densities.errors import ErrorLaw
+from svjax_kernels.densities.errors import Law
 from svjax_kernels.densities.series import Mean, Series
 from svjax_kernels.filters.particle import Nonlinear
 from svjax_kernels.pytrees import Params, PyTree
@@ -133,7 +133,7 @@ class KnownByDraws(Daily):
 class DailyProcess(Daily):
     """Of returns that are a mean plus a volatility times an error."""
 
-    errors: ErrorLaw
+    errors: Law
     mean: Mean
 
     suits_float32 = True
@@ -150,11 +150,11 @@ class DailyProcess(Daily):
     def today_log_density(self, params: Params, state: Today, day: Series) -> Array:
         return day.observed * self.return_log_density(params, *self.today_error(params, state, day))
 
-    def return_cdf(self, params: Params, error: Array, h: Array, mixing: Any) -> Array:
+    def return_cdf(self, params: Params, error: Array, h: Array, mixing: dict[str, Array]) -> Array:
         return self.errors.cdf(params, error * jnp.exp(-0.5 * h))
 
     def today_cdf(self, params: Params, state: Today, day: Series) -> Array:
-        return self.return_cdf(params, *self.today_error(params, state, day), state.get("mixing"))
+        return self.return_cdf(params, *self.today_error(params, state, day), state.get("mixing", {}))
 
     def today_moments(self, params: Params, state: Today, day: Series) -> tuple[Array, Array]:
         h = self.today_log_variance(params, state)

@@ -45,7 +45,7 @@ def _out_of(log_transition: Array, day: Array) -> Array:
     return log_transition if log_transition.ndim == 2 else log_transition.at[day + 1].get(mode="clip")
 
 
-def _weights_at_once(log_densities: Array, log_transition: Array, log_first: Array) -> Array:
+def _weights_associative(log_densities: Array, log_transition: Array, log_first: Array) -> Array:
     """Each day's log predicted law, up to a constant. A day is a matrix, and a run of days is their product."""
     shape = log_first.shape
     size = log_first.size
@@ -79,7 +79,9 @@ def run_filter(log_densities: Array, transition: Array, first: Array) -> RegimeF
 
     days = jnp.arange(len(log_densities)), log_densities
     if prefers_associative() and first.size <= _MAX_JOINED_STATES:
-        following = jax.vmap(step)(_weights_at_once(log_densities, log_transition, safe_log(first)), days)[0]
+        following = jax.vmap(step)(
+            _weights_associative(log_densities, log_transition, safe_log(first)), days
+        )[0]
         return jax.vmap(step)(jnp.concatenate([safe_log(first)[None], following[:-1]]), days)[1]
     return lax.scan(step, safe_log(first), days)[1]
 

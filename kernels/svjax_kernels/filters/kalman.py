@@ -159,7 +159,7 @@ def _in_any_lane(flag: Array) -> Array:
 _in_any_lane.def_vmap(lambda _size, _batched, flags: (jnp.any(flags), False))
 
 
-def _filter_at_once(system: System, y: Array, opening: int) -> Filtered:
+def _filter_associative(system: System, y: Array, opening: int) -> Filtered:
     """The `opening` days go one by one, to resolve a diffuse start. A system with no spans takes the scan."""
     matrices = system.matrices
     days = (jnp.arange(len(y)), y)
@@ -191,7 +191,7 @@ def run_filter(system: System, y: Array) -> Filtered:
     """`y` is (day, element), with NaN where missing. Under `jit` on a CPU, what is not used is not stored."""
     opening = 1 if system.first.diffuse is None else 2 * len(system.first.mean) + 4
     if prefers_associative() and len(y) > opening:
-        return _filter_at_once(system, y, opening)
+        return _filter_associative(system, y, opening)
     return lax.scan(partial(_step, system.matrices, len(y) - 1), system.first, (jnp.arange(len(y)), y))[1]
 
 
@@ -215,13 +215,13 @@ def forecast(system: System, y: Array, steps: int) -> tuple[Belief, Belief]:
 class Span(NamedTuple):
     """Some days, given the state x before them.
 
-    The state after them is N(slope x + mean, cov), and their log likelihood is pull'x - x' precision x/2.
+    The state after them is N(slope x + mean, cov), and their log likelihood is information'x - x' precision x/2.
     """
 
     slope: Array
     mean: Array
     cov: Array
-    pull: Array
+    information: Array
     precision: Array
 
 
@@ -243,7 +243,7 @@ def observe(scale: Array, span: Span, element: tuple[Array, ...]) -> tuple[Span,
         span.slope - jnp.outer(gain, reach),
         span.mean + gain * error,
         span.cov - jnp.outer(gain, spread),
-        span.pull + weight * error * reach,
+        span.information + weight * error * reach,
         span.precision + weight * jnp.outer(reach, reach),
     ), seen & ~regular
 
@@ -254,9 +254,9 @@ def _join(early: Span, late: Span) -> Span:
     back = product(shrink, early.slope).T
     return Span(
         product(forward, early.slope),
-        times(forward, early.mean + times(early.cov, late.pull)) + late.mean,
+        times(forward, early.mean + times(early.cov, late.information)) + late.mean,
         symmetric_sum(sandwich(late.slope, product(shrink, early.cov)) + late.cov) / 2,
-        times(back, late.pull - times(late.precision, early.mean)) + early.pull,
+        times(back, late.information - times(late.precision, early.mean)) + early.information,
         symmetric_sum(product(product(back, late.precision), early.slope) + early.precision) / 2,
     )
 

@@ -13,7 +13,7 @@ from svjax_kernels.linalg.small import product, sandwich, square_root, symmetric
 from svjax_kernels.platforms import prefers_associative
 
 
-class _Hindsight(NamedTuple):
+class BackwardState(NamedTuple):
     """Durbin and Koopman's r and N, each as a series in 1/κ."""
 
     r0: Array
@@ -23,21 +23,21 @@ class _Hindsight(NamedTuple):
     n2: Array
 
 
-def _no_hindsight(size: int) -> _Hindsight:
-    return _Hindsight(*[jnp.zeros(size)] * 2, *[jnp.zeros((size, size))] * 3)
+def _zero_backward_state(size: int) -> BackwardState:
+    return BackwardState(*[jnp.zeros(size)] * 2, *[jnp.zeros((size, size))] * 3)
 
 
 # A matrix that carries hindsight back, as a series in 1/κ. Terms that are None are zero.
 Link = tuple[Array, Array | None, Array | None]
 
 
-def _carried(link: Link, later: _Hindsight, today: _Hindsight) -> _Hindsight:
+def _carried(link: Link, later: BackwardState, today: BackwardState) -> BackwardState:
     first, second, third = link
 
     def crossed(other: Array | None, matrix: Array) -> Array | float:
         return 0.0 if other is None else symmetric_sum(product(product(first, matrix), other.T))
 
-    return _Hindsight(
+    return BackwardState(
         today.r0 + times(first, later.r0),
         today.r1 + times(first, later.r1) + (0 if second is None else times(second, later.r0)),
         today.n0 + sandwich(first, later.n0),
@@ -55,12 +55,12 @@ def _link_of(update: Update) -> Link:
     return jnp.eye(len(z)) - jnp.outer(z, update.gain), -jnp.outer(z, update.second_gain), None
 
 
-def _undo_update(later: _Hindsight, update: Update) -> tuple[_Hindsight, None]:
-    pull = update.loading * update.error
+def _undo_update(later: BackwardState, update: Update) -> tuple[BackwardState, None]:
+    information = update.loading * update.error
     square = jnp.outer(update.loading, update.loading)
-    today = _Hindsight(
-        pull * update.finite,
-        pull * update.vanishing,
+    today = BackwardState(
+        information * update.finite,
+        information * update.vanishing,
         square * update.finite,
         square * update.vanishing,
         -square * update.variance * update.vanishing**2,
@@ -79,28 +79,32 @@ def _joined(early: Any, late: Any) -> Any:
     return term(0), term(1), term(2)
 
 
-def _hindsight_at_once(matrices: Matrices, days: Any, nothing: _Hindsight) -> _Hindsight:
+def _backward_associative(
+    matrices: Matrices, days: tuple[Array, Belief, Update], nothing: BackwardState
+) -> BackwardState:
     """What each day gets from those after it. A run of days is a link, and a hindsight of its own."""
 
-    def span(day: Array, predicted: Belief, updates: Update) -> tuple[Link, _Hindsight]:
+    def span(day: Array, predicted: Belief, updates: Update) -> tuple[Link, BackwardState]:
         back = matrices.on(day).transition.T, nothing.n0, nothing.n0
         link = lax.scan(lambda link, update: (_joined(link, _link_of(update)), None), back, updates)[0]
         return link, _look_back(matrices, nothing, day, predicted, updates)[0]
 
-    def before(late: Any, early: Any) -> Any:
+    def before(
+        late: tuple[Link, BackwardState], early: tuple[Link, BackwardState]
+    ) -> tuple[Link, BackwardState]:
         return _joined(early[0], late[0]), _carried(early[0], late[1], early[1])
 
     passed = lax.associative_scan(jax.vmap(before), jax.vmap(span)(*days), reverse=True)[1]
     return _a_day_on(passed, nothing)
 
 
-def _a_day_on(rows: _Hindsight, nothing: _Hindsight) -> _Hindsight:
+def _a_day_on(rows: BackwardState, nothing: BackwardState) -> BackwardState:
     return jax.tree.map(lambda part, zero: jnp.concatenate([part[1:], zero[None]]), rows, nothing)
 
 
 def _look_back(
-    matrices: Matrices, later: _Hindsight, day: Array, predicted: Belief, updates: Update
-) -> tuple[_Hindsight, Belief]:
+    matrices: Matrices, later: BackwardState, day: Array, predicted: Belief, updates: Update
+) -> tuple[BackwardState, Belief]:
     """Hindsight for the day before, and this day's smoothed state."""
     r0, r1, n0, n1, n2 = lax.scan(_undo_update, later, updates, reverse=True)[0]
     mean, cov, diffuse = predicted
@@ -112,16 +116,18 @@ def _look_back(
             diffuse - sandwich(diffuse, n1),
         )
     back = matrices.on(day).transition.T
-    return _Hindsight(times(back, r0), times(back, r1), *(sandwich(back, n) for n in (n0, n1, n2))), smoothed
+    return BackwardState(
+        times(back, r0), times(back, r1), *(sandwich(back, n) for n in (n0, n1, n2))
+    ), smoothed
 
 
 def fixed_interval(system: System, y: Array) -> Belief:
     """Each day's state given every day."""
     predicted, _, updates = run_filter(system, y)
     days = (jnp.arange(len(y)), predicted, updates)
-    start = _no_hindsight(len(system.first.mean))
+    start = _zero_backward_state(len(system.first.mean))
     if prefers_associative():
-        later = _hindsight_at_once(system.matrices, days, start)
+        later = _backward_associative(system.matrices, days, start)
         return jax.vmap(lambda *day: _look_back(system.matrices, *day)[1])(later, *days)
     return lax.scan(lambda later, day: _look_back(system.matrices, later, *day), start, days, reverse=True)[1]
 
@@ -129,9 +135,9 @@ def fixed_interval(system: System, y: Array) -> Belief:
 def fixed_lag(system: System, y: Array, lag: int) -> Belief:
     """Each day's state given the days up to `lag` later. Each sweep adds one day of hindsight to all."""
     predicted, _, updates = run_filter(system, y)
-    nothing = _no_hindsight(len(system.first.mean))
+    nothing = _zero_backward_state(len(system.first.mean))
 
-    def sweep(later: _Hindsight) -> tuple[_Hindsight, Belief]:
+    def sweep(later: BackwardState) -> tuple[BackwardState, Belief]:
         look = jax.vmap(lambda *day: _look_back(system.matrices, *day))
         earlier, smoothed = look(later, jnp.arange(len(y)), predicted, updates)
         return _a_day_on(earlier, nothing), smoothed

@@ -12,11 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from svjax_kernels import random
-from svjax_kernels.pytrees import pytree, static
+from svjax_kernels.pytrees import PyTree, pytree, static
 
 # A nonlinear, non-Gaussian state-space model, as the particle filters see it.
-
-Particles = Any  # an array, or a pytree of them, whose first axis runs over the particles
 
 
 @pytree
@@ -33,22 +31,22 @@ class Nonlinear:
         params: any pytree of arrays. New values compile nothing.
     """
 
-    initial: Callable[..., Particles] = static()
-    transition: Callable[..., Particles] = static()
+    initial: Callable[..., PyTree] = static()
+    transition: Callable[..., PyTree] = static()
     log_observation: Callable[..., Array] = static()
     log_transition: Callable[..., Array] | None = static(default=None)
-    look_ahead: Callable[..., Particles] | None = static(default=None)
+    look_ahead: Callable[..., PyTree] | None = static(default=None)
     cdf: Callable[..., Array] | None = static(default=None)
     params: Any = None
 
-    def weigh(self, y: Any, particles: Particles, day: Array) -> Array:
+    def weigh(self, y: Array, particles: PyTree, day: Array) -> Array:
         """Zero on a day that is wholly missing. A density that is NaN counts as zero density."""
         missing = jnp.all(jnp.stack([jnp.all(jnp.isnan(part)) for part in jax.tree.leaves(y)]))
         filled = jax.tree.map(lambda part: jnp.where(missing, 1, part), y)
         values = self.log_observation(self.params, filled, particles, day)
         return jnp.where(missing, 0, jnp.where(jnp.isnan(values), -jnp.inf, values))
 
-    def step_density(self, new: Particles, old: Particles, day: Array) -> Array:
+    def step_density(self, new: PyTree, old: PyTree, day: Array) -> Array:
         assert self.log_transition is not None
         return self.log_transition(self.params, new, old, day)
 
@@ -64,21 +62,21 @@ class Proposal:
     `given` is the day's observation in a filter, and the next day's particles in a smoother.
     """
 
-    sample: Callable[..., Particles] = static()
+    sample: Callable[..., PyTree] = static()
     log_density: Callable[..., Array] = static()
 
 
-def take(particles: Particles, indices: Array) -> Particles:
+def take(particles: PyTree, indices: Array) -> PyTree:
     return jax.tree.map(lambda part: part.at[indices].get(mode="promise_in_bounds"), particles)
 
 
-def count(particles: Particles) -> int:
+def count(particles: PyTree) -> int:
     return len(jax.tree.leaves(particles)[0])
 
 
 def move(
-    key: Array, model: Nonlinear, proposal: Proposal | None, old: Particles, given: Any, day: Array
-) -> tuple[Particles, Array]:
+    key: Array, model: Nonlinear, proposal: Proposal | None, old: PyTree, given: Any, day: Array
+) -> tuple[PyTree, Array]:
     """New particles, and the log of the transition's density over the proposal's."""
     if proposal is None:
         return model.transition(key, model.params, old, day), jnp.zeros(count(old))
@@ -86,7 +84,7 @@ def move(
     return new, model.step_density(new, old, day) - proposal.log_density(model.params, new, old, given, day)
 
 
-def moments(particles: Particles, weights: Array) -> dict[str, Particles]:
+def moments(particles: PyTree, weights: Array) -> dict[str, PyTree]:
     def average(part: Array) -> Array:
         return jnp.sum(part * jnp.expand_dims(weights, tuple(range(1, part.ndim))), axis=0)
 
@@ -96,7 +94,7 @@ def moments(particles: Particles, weights: Array) -> dict[str, Particles]:
 
 # Tanizaki's three ways to turn weighted candidates into an unweighted cloud (his section 6.1).
 
-Propose = Callable[[Array], tuple[Particles, Array]]  # a batch of candidates, and their log weights
+Propose = Callable[[Array], tuple[PyTree, Array]]  # a batch of candidates, and their log weights
 
 METHODS = ("resampling", "rejection", "metropolis")
 MAX_TRIES = 500
@@ -126,21 +124,19 @@ def resample(key: Array, weights: Array, size: int | None = None) -> Array:
     return systematic(key, weights, size or len(weights))
 
 
-def pick(key: Array, particles: Particles) -> Particles:
+def pick(key: Array, particles: PyTree) -> PyTree:
     """As many again, each chosen at random."""
     size = count(particles)
     return take(particles, jnp.minimum(random.uniform(key, (size,)) * size, size - 1).astype(int))
 
 
-def _choose(condition: Array, chosen: Particles, otherwise: Particles) -> Particles:
+def _choose(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
     return jax.tree.map(
         lambda a, b: jnp.where(jnp.expand_dims(condition, tuple(range(1, a.ndim))), a, b), chosen, otherwise
     )
 
 
-def by_rejection(
-    key: Array, propose: Propose, log_bound: Array, like: Particles
-) -> tuple[Particles, Array, Array]:
+def by_rejection(key: Array, propose: Propose, log_bound: Array, like: PyTree) -> tuple[PyTree, Array, Array]:
     """The cloud, how many of its places ran out of tries, and whether any weight passed the bound.
 
     A place that runs out takes one of its own candidates, chosen by weight.
@@ -163,7 +159,7 @@ def by_rejection(
     return cloud, jnp.sum(pending), broken
 
 
-def by_metropolis(key: Array, propose: Propose, pilot: tuple[Particles, Array]) -> Particles:
+def by_metropolis(key: Array, propose: Propose, pilot: tuple[PyTree, Array]) -> PyTree:
     """An independence chain. It starts from a resampled candidate of `pilot`, in place of a burn-in."""
     start_key, propose_key, accept_key = jax.random.split(key, 3)
     candidates, log_weights = propose(propose_key)
@@ -187,10 +183,10 @@ def by_metropolis(key: Array, propose: Propose, pilot: tuple[Particles, Array]) 
 
 # Particle filters: Tanizaki's eq. 28 and 29, the auxiliary filter, and the self-organising filter.
 
-Store = Callable[[Particles, Array], Any]  # what to keep of each day's particles and their weights
+Store = Callable[[PyTree, Array], Any]  # what to keep of each day's particles and their weights
 # Of yesterday's particles, their normalised log weights, today's observation and its number: the log of a factor in
 # each one's chance to be an ancestor. The weights then undo it.
-Guide = Callable[[Particles, Array, Any, Array], Array]
+Guide = Callable[[PyTree, Array, Any, Array], Array]
 
 
 class Day(NamedTuple):
@@ -202,16 +198,18 @@ class Day(NamedTuple):
     bound_broken: Array | None = None
 
 
-def _predictive_cdf(key: Array, model: Nonlinear, old: Particles, weights: Array, y: Any, day: Array) -> Any:
+def _predictive_cdf(
+    key: Array, model: Nonlinear, old: PyTree, weights: Array, y: Array, day: Array
+) -> Array | None:
     if model.cdf is None:
         return None
     return jnp.sum(weights * model.cdf(model.params, y, model.transition(key, model.params, old, day), day))
 
 
 def _move_and_weigh(
-    key: Array, model: Nonlinear, proposal: Proposal | None, old: Particles, y: Any, day: Array
-) -> tuple[Particles, Array]:
-    def run(proposal: Proposal | None) -> tuple[Particles, Array]:
+    key: Array, model: Nonlinear, proposal: Proposal | None, old: PyTree, y: Array, day: Array
+) -> tuple[PyTree, Array]:
+    def run(proposal: Proposal | None) -> tuple[PyTree, Array]:
         new, log_ratio = move(key, model, proposal, old, y, day)
         return new, log_ratio + model.weigh(y, new, day)
 
@@ -224,7 +222,7 @@ def _move_and_weigh(
 def looking_ahead(model: Nonlinear) -> Guide:
     """Pitt and Shephard's auxiliary filter."""
 
-    def guide(old: Particles, log_weights: Array, y: Any, day: Array) -> Array:
+    def guide(old: PyTree, log_weights: Array, y: Array, day: Array) -> Array:
         assert model.look_ahead is not None
         promise = normalise(model.weigh(y, model.look_ahead(model.params, old, day), day))
         # Half of each ancestor's chance ignores its promise, which bounds the second-stage weights.
@@ -233,7 +231,7 @@ def looking_ahead(model: Nonlinear) -> Guide:
     return guide
 
 
-def _descendants(key: Array, old: Particles, log_weights: Array, promise: Array) -> tuple[Particles, Array]:
+def _descendants(key: Array, old: PyTree, log_weights: Array, promise: Array) -> tuple[PyTree, Array]:
     """Resampled with chances in proportion to weight times exp(promise), and their new log weights.
 
     Each is divided by the chance that it was drawn with, taken as a constant. That passes the weights' gradient on,
@@ -245,14 +243,14 @@ def _descendants(key: Array, old: Particles, log_weights: Array, promise: Array)
     return take(old, ancestors), ratios[ancestors] - math.log(len(log_weights))
 
 
-def _over_days(step: Callable[..., Any], start: Any, y: Any) -> tuple[Any, Day]:
+def _over_days(step: Callable[..., Any], start: Any, y: Array) -> tuple[Any, Day]:
     return lax.scan(step, start, (jnp.arange(len(jax.tree.leaves(y)[0])), y))
 
 
 def resampling_filter(
     key: Array,
     model: Nonlinear,
-    y: Any,
+    y: Array,
     size: int,
     store: Store,
     proposal: Proposal | None = None,
@@ -263,7 +261,9 @@ def resampling_filter(
     start_key, key = jax.random.split(key)
     even = jnp.full(size, -math.log(size))
 
-    def step(carry: tuple[Particles, Array, Array], today: tuple[Array, Any]) -> tuple[Any, Day]:
+    def step(
+        carry: tuple[PyTree, Array, Array], today: tuple[Array, Array]
+    ) -> tuple[tuple[PyTree, Array, Array], Day]:
         old, log_weights, ess = carry
         day, y = today
         resample_key, move_key, cdf_key = jax.random.split(jax.random.fold_in(key, day), 3)
@@ -290,7 +290,7 @@ def resampling_filter(
 def redrawing_filter(
     key: Array,
     model: Nonlinear,
-    y: Any,
+    y: Array,
     size: int,
     store: Store,
     proposal: Proposal | None = None,
@@ -300,11 +300,11 @@ def redrawing_filter(
     start_key, key = jax.random.split(key)
     even = jnp.full(size, 1 / size)
 
-    def step(old: Particles, today: tuple[Array, Any]) -> tuple[Particles, Day]:
+    def step(old: PyTree, today: tuple[Array, Array]) -> tuple[PyTree, Day]:
         day, y = today
         pilot_key, redraw_key, cdf_key = jax.random.split(jax.random.fold_in(key, day), 3)
 
-        def propose(key: Array) -> tuple[Particles, Array]:
+        def propose(key: Array) -> tuple[PyTree, Array]:
             pick_key, move_key = jax.random.split(key)
             return _move_and_weigh(move_key, model, proposal, pick(pick_key, old), y, day)
 
@@ -328,12 +328,12 @@ def redrawing_filter(
 def self_organising(model: Nonlinear, draw_params: Callable[[Array, int], Any], drift: Any) -> Nonlinear:
     """Kitagawa's model, whose particles are {"state", "params"}. Each day the parameters step by N(0, drift²)."""
 
-    def initial(key: Array, _: Any, size: int) -> Particles:
+    def initial(key: Array, _: object, size: int) -> PyTree:
         params_key, state_key = jax.random.split(key)
         params = draw_params(params_key, size)
         return {"params": params, "state": model.initial(state_key, params, size)}
 
-    def transition(key: Array, drift: Any, particles: Particles, day: Array) -> Particles:
+    def transition(key: Array, drift: Any, particles: PyTree, day: Array) -> PyTree:
         values, structure = jax.tree.flatten(particles["params"])
         state_key, *keys = jax.random.split(key, len(values) + 1)
         sds = jax.tree.leaves(jax.tree.broadcast(drift, particles["params"]))

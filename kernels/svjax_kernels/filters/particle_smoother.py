@@ -11,7 +11,6 @@ from jax import Array, lax
 from svjax_kernels.filters.particle import (
     Day,
     Nonlinear,
-    Particles,
     Proposal,
     Store,
     by_metropolis,
@@ -23,15 +22,16 @@ from svjax_kernels.filters.particle import (
     resample,
     take,
 )
+from svjax_kernels.pytrees import PyTree
 
 # Where a day's candidates come from: the filter (eq. 30), the prediction (eq. 32), or a proposal (eq. 33).
 SOURCES = ("filter", "prediction", "proposal")
 
 
-def _log_prediction(model: Nonlinear, later: Particles, cloud: Particles, day: Array) -> Array:
+def _log_prediction(model: Nonlinear, later: PyTree, cloud: PyTree, day: Array) -> Array:
     """Eq. 31: the density of each of `later`, given the days up to `day`."""
 
-    def add(total: Array, particle: Particles) -> tuple[Array, None]:
+    def add(total: Array, particle: PyTree) -> tuple[Array, None]:
         copies = jax.tree.map(lambda part: jnp.broadcast_to(part, (len(total), *part.shape)), particle)
         return jnp.logaddexp(total, model.step_density(later, copies, day + 1)), None
 
@@ -42,7 +42,7 @@ def smooth(
     key: Array,
     model: Nonlinear,
     y: Array,
-    clouds: Particles,
+    clouds: PyTree,
     weights: Array,
     store: Store,
     source: str,
@@ -63,12 +63,12 @@ def smooth(
     even = jnp.full(size, 1 / size)
     before_start = model.initial(start_key, model.params, size)
 
-    def step(later: Particles, day: Array) -> tuple[Particles, Day]:
+    def step(later: PyTree, day: Array) -> tuple[PyTree, Day]:
         subset_key, pilot_key, redraw_key = jax.random.split(jax.random.fold_in(key, day), 3)
         today = take(clouds, day)
         yesterday = jax.tree.map(lambda a, b: jnp.where(day > 0, a[day - 1], b), clouds, before_start)
 
-        def given(key: Array, later: Particles) -> tuple[Particles, Array]:
+        def given(key: Array, later: PyTree) -> tuple[PyTree, Array]:
             pick_key, move_key = jax.random.split(key)
             if source == "filter":
                 new = pick(pick_key, today)
@@ -89,7 +89,7 @@ def smooth(
         subset = take(today, resample(subset_key, even, integration_points))
         log_prediction = _log_prediction(model, later, subset, day)
 
-        def propose(key: Array) -> tuple[Particles, Array]:
+        def propose(key: Array) -> tuple[PyTree, Array]:
             pick_key, given_key = jax.random.split(key)
             partners: Any = (later, log_prediction)
             partners = pick(pick_key, partners) if method == "metropolis" else partners

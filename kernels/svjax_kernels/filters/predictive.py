@@ -14,7 +14,7 @@ from svjax_kernels.filters.particle import normalise, resample, take
 from svjax_kernels.pytrees import Params
 
 
-class Cloud(NamedTuple):
+class Particles(NamedTuple):
     """Equally weighted draws of the parameters, and of the state on the last day seen."""
 
     free: Params
@@ -53,7 +53,7 @@ class Predictive:
         return self.process.next_day(key, params, self._restore(key, params, series, end, 1), today, tomorrow)
 
     def first_returns(
-        self, origins: Array, cloud: Cloud, key: Array, held: Params, series: Series, copies: Array
+        self, origins: Array, cloud: Particles, key: Array, held: Params, series: Series, copies: Array
     ) -> Array:
         """As many returns of the first day from each draw as `copies` is long. `origins` numbers the draws."""
 
@@ -61,8 +61,8 @@ class Predictive:
             params = {**held, **free}
             state = self._tomorrow(key, origin, params, series, end)
             state = jax.tree.map(lambda part: jnp.broadcast_to(part, (len(copies), *part.shape[1:])), state)
-            own_key = jax.random.fold_in(jax.random.split(key, 3)[1], origin)
-            return self.process.draw_return(own_key, params, state, series.on(jnp.asarray(1)))
+            stream_key = jax.random.fold_in(jax.random.split(key, 3)[1], origin)
+            return self.process.draw_return(stream_key, params, state, series.on(jnp.asarray(1)))
 
         return jax.vmap(draw)(origins, *cloud)
 
@@ -70,7 +70,7 @@ class Predictive:
         self,
         numbers: Array,
         origins: Array,
-        cloud: Cloud,
+        cloud: Particles,
         firsts: Array,
         key: Array,
         held: Params,
@@ -81,14 +81,14 @@ class Predictive:
 
         def path(number: Array, origin: Array, free: Params, end: Array, first: Array) -> Days:
             params = {**held, **free}
-            own_key = jax.random.fold_in(jax.random.split(key, 3)[2], number)
+            stream_key = jax.random.fold_in(jax.random.split(key, 3)[2], number)
             state = self._tomorrow(key, origin, params, series, end)
-            return self.process.roll_forward(own_key, params, state, ahead, first)
+            return self.process.roll_forward(stream_key, params, state, ahead, first)
 
         return jax.vmap(path)(numbers, origins, *cloud, firsts)
 
     def compound(
-        self, numbers: Array, cloud: Cloud, key: Array, held: Params, series: Series, unit: Array
+        self, numbers: Array, cloud: Particles, key: Array, held: Params, series: Series, unit: Array
     ) -> Array:
         """For each draw, what 1 grows to if each day's simple return is its shock times `unit`.
 
@@ -97,12 +97,12 @@ class Predictive:
 
         def path(number: Array, free: Params, end: Array) -> Array:
             params = {**held, **free}
-            own_key = jax.random.fold_in(jax.random.split(key, 3)[2], number)
+            stream_key = jax.random.fold_in(jax.random.split(key, 3)[2], number)
 
             def step(carry: tuple[Today, Array], day: Array) -> tuple[tuple[Today, Array], None]:
                 state, value = carry
                 today = series.on(day)
-                return_key, move_key = jax.random.split(jax.random.fold_in(own_key, day))
+                return_key, move_key = jax.random.split(jax.random.fold_in(stream_key, day))
                 y = self.process.draw_return(return_key, params, state, today)
                 shock = jnp.nan_to_num(
                     unit * (y - self.process.foreseen_return(params, state, today)), nan=-1
@@ -140,8 +140,8 @@ class Predictive:
         return *sums, densities[-1]
 
     def filter(
-        self, key: Array, cloud: Cloud, held: Params, series: Series, totals: Array, count: Array
-    ) -> tuple[Cloud, OneStep]:
+        self, key: Array, cloud: Particles, held: Params, series: Series, totals: Array, count: Array
+    ) -> tuple[Particles, OneStep]:
         """Predict from each of the next `count` days on, then learn from it. Later rows of the result are zero.
 
         `totals` has each row's sum of returns over the horizon, which is scored and never learnt from.
@@ -167,7 +167,7 @@ class Predictive:
                 )
             )
 
-        def step(cloud: Cloud, number: Array) -> tuple[Cloud, OneStep]:
+        def step(cloud: Particles, number: Array) -> tuple[Particles, OneStep]:
             move_key, resample_key = jax.random.split(jax.random.fold_in(key, number))
             ends, draws, means, variances, of_return, volatility, firsts, of_all = jax.vmap(
                 particle, (0, 0, 0, None, None, None)
@@ -190,9 +190,9 @@ class Predictive:
             expected = OneStep(
                 draws, jnp.mean(means), variance, jnp.mean(volatility), score, uniform, weighed.ess
             )
-            return take(Cloud(cloud.free, ends), resample(resample_key, weighed.weights)), expected
+            return take(Particles(cloud.free, ends), resample(resample_key, weighed.weights)), expected
 
-        def record(number: Array, carry: tuple[Cloud, OneStep]) -> tuple[Cloud, OneStep]:
+        def record(number: Array, carry: tuple[Particles, OneStep]) -> tuple[Particles, OneStep]:
             cloud, expected = step(carry[0], number)
             return cloud, jax.tree.map(lambda rows, row: rows.at[number].set(row), carry[1], expected)
 

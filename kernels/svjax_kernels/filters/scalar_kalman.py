@@ -1,11 +1,11 @@
 """The Kalman filter and de Jong and Shephard's (1995) smoothers, for one state and one observation a day.
 
 The samplers run these on every sweep, so they are built on the scalar recurrences, and share the variances
-between all the means and draws that need them. An observation enters as pull x - precision x²/2, so a
+between all the means and draws that need them. An observation enters as information x - precision x²/2, so a
 missing day is simply two zeros.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +34,7 @@ def _riccati(state: State, day: tuple[Array, Array, Array], _: tuple[()]) -> Sta
     return (step_variance + squared_slope * variance / (1 + precision * variance),)
 
 
-def _riccati_at_once(first: State, days: tuple[Array, Array, Array], _: tuple[()]) -> State:
+def _riccati_associative(first: State, days: tuple[Array, Array, Array], _: tuple[()]) -> State:
     squared_slope, step_variance, precision = days
     links = (squared_slope + step_variance * precision, step_variance), (precision, jnp.ones_like(precision))
     return (ratio_recurrence(first[0], links),)
@@ -43,25 +43,27 @@ def _riccati_at_once(first: State, days: tuple[Array, Array, Array], _: tuple[()
 def gains(first_variance: Array, slope: Array, step_variance: Array, precision: Array) -> Gains:
     slope, step_variance = (jnp.broadcast_to(part, precision.shape) for part in (slope, step_variance))
     days = slope * slope, step_variance, precision
-    (variance,) = recursion(_riccati, (first_variance,), days, (), _riccati_at_once)
+    (variance,) = recursion(_riccati, (first_variance,), days, (), _riccati_associative)
     shrink = 1 / (1 + variance * precision)
     return Gains(slope, step_variance, precision, variance, shrink, slope * shrink)
 
 
-def predict(gains: Gains, first_mean: Array | float, drift: Array, pull: Array | float) -> Array:
+def predict(gains: Gains, first_mean: Array | float, drift: Array, information: Array | float) -> Array:
     """The mean of x[t] given the earlier days."""
-    return carried_recurrence(gains.carry, lag(drift + gains.carry * gains.variance * pull, first_mean))
+    return carried_recurrence(
+        gains.carry, lag(drift + gains.carry * gains.variance * information, first_mean)
+    )
 
 
-def _scores(gains: Gains, predicted: Array, pull: Array) -> Array:
+def _scores(gains: Gains, predicted: Array, information: Array) -> Array:
     """Each innovation over its variance, e/D."""
-    return (pull - gains.precision * predicted) * gains.shrink
+    return (information - gains.precision * predicted) * gains.shrink
 
 
-def smooth(gains: Gains, predicted: Array, pull: Array) -> Array:
+def smooth(gains: Gains, predicted: Array, information: Array) -> Array:
     """The mean of x[t] given every day."""
     return predicted + gains.variance * linear_recurrence(
-        gains.carry, _scores(gains, predicted, pull), reverse=True
+        gains.carry, _scores(gains, predicted, information), reverse=True
     )
 
 
@@ -73,38 +75,38 @@ class SimulationSmoother(NamedTuple):
     drift: Array
     scores: Array
     shock_variance: Array
-    information: Array  # U
+    later_precision: Array  # U
 
     def draw(self, key: Array) -> Array:
         gains = self.gains
-        kept = 1 - self.shock_variance * self.information
+        kept = 1 - self.shock_variance * self.later_precision
         noise = jnp.sqrt(self.shock_variance * kept) * random.normal(key, kept.shape)  # κ, of variance C
-        correction = gains.carry * lead(self.information * noise / kept)  # V κ/C
+        correction = gains.carry * lead(self.later_precision * noise / kept)  # V κ/C
         weights = linear_recurrence(gains.carry, self.scores - correction, reverse=True)  # r
         shocks = self.shock_variance * weights + noise
         return carried_recurrence(gains.slope, lag(self.drift, self.first_mean) + shocks)
 
 
 def simulation_smoother(
-    gains: Gains, first_mean: Array, drift: Array, predicted: Array, pull: Array
+    gains: Gains, first_mean: Array, drift: Array, predicted: Array, information: Array
 ) -> SimulationSmoother:
     def step(later: Array, day: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         observed_precision, squared_carry, step_variance = day
-        information = observed_precision + squared_carry * later / (1 - step_variance * later)
-        return information, information
+        later_precision = observed_precision + squared_carry * later / (1 - step_variance * later)
+        return later_precision, later_precision
 
     days = gains.precision * gains.shrink, gains.carry**2, gains.step_variance
     nothing = jnp.zeros_like(gains.variance[0])
 
-    def in_blocks(days: Any) -> Array:
+    def in_blocks(days: tuple[Array, Array, Array]) -> Array:
         later = stepped_scan(lambda later, day: step(later, day)[0], nothing, jax.tree.map(jnp.flip, days))
         return step(later[::-1], days)[0]
 
-    information = by_platform(
+    later_precision = by_platform(
         lambda days: lax.scan(step, nothing, days, reverse=True, unroll=2)[1], in_blocks, days
     )
     shock_variance = lag(gains.step_variance, gains.variance[0])
-    drift = jnp.broadcast_to(drift, pull.shape)
+    drift = jnp.broadcast_to(drift, information.shape)
     return SimulationSmoother(
-        gains, first_mean, drift, _scores(gains, predicted, pull), shock_variance, information
+        gains, first_mean, drift, _scores(gains, predicted, information), shock_variance, later_precision
     )

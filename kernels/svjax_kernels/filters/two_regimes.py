@@ -36,7 +36,7 @@ def _step(state: State, day: tuple[Array, Array], chances: Params) -> State:
     return (((chances["p11"] * high - enter * low) * share + enter * low) / ((high - low) * share + low),)
 
 
-def _at_once(first: State, days: tuple[Array, Array], chances: Params) -> State:
+def _associative(first: State, days: tuple[Array, Array], chances: Params) -> State:
     low, high = days
     p00 = chances["p00"]
     p11 = chances["p11"]
@@ -82,7 +82,7 @@ def run_filter(params: Params, log_low: Array, log_high: Array) -> TwoRegimes:
     """From the stationary law. A predicted share lies between 1-p00 and p11, so nothing underflows."""
     chances = {name: params[name] for name in ("p00", "p11")}
     (share,) = recursion(
-        _step, (stationary_share(params),), _scaled(log_low, log_high)[:2], chances, _at_once, _in_turn
+        _step, (stationary_share(params),), _scaled(log_low, log_high)[:2], chances, _associative, _in_turn
     )
     return update(share, log_low, log_high)
 

@@ -10,14 +10,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial, reduce
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from svjax_kernels.platforms import apart, by_platform, on_a_cpu, pad
+from svjax_kernels.platforms import S, apart, by_platform, on_a_cpu, pad
 
 # Four days a turn halves the cost of a day; eight would take the body past the size of a native loop.
 _UNROLL = 4
@@ -98,10 +98,10 @@ def _multiply_then_add(link: Array, drive: Array, reverse: bool) -> Array:
 def _add_then_multiply(link: Array, drive: Array, reverse: bool) -> Array:
     """The transpose of `_multiply_then_add`. It reads the same links, so none has to be shifted."""
 
-    def at_once(link: Array, drive: Array) -> Array:
+    def parallel(link: Array, drive: Array) -> Array:
         return _compose_lines(reverse, lead(link) if reverse else lag(link), drive)
 
-    return by_platform(on_a_cpu(partial(_scan_lines, reverse, True)), at_once, link, drive)
+    return by_platform(on_a_cpu(partial(_scan_lines, reverse, True)), parallel, link, drive)
 
 
 def linear_recurrence(link: Array, drive: Array, *, reverse: bool = False) -> Array:
@@ -128,7 +128,7 @@ def carried_recurrence(link: Array, drive: Array) -> Array:
 
 
 @jax.jit
-def _pivots_at_once(diagonal: Array, coupling: Array) -> Array:
+def _pivots_associative(diagonal: Array, coupling: Array) -> Array:
     """A run of days passes on rest + coupling/(diagonal - x), if x is passed to it. Two runs make one such."""
 
     def after(early: tuple[Array, ...], late: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -163,7 +163,7 @@ def inverse_pivots(diagonal: Array, coupling: Array) -> Array:
     These are the pivots of a symmetric tridiagonal matrix whose squared off-diagonal is `coupling`.
     """
 
-    return 1 / by_platform(on_a_cpu(_pivots_in_turn), _pivots_at_once, diagonal, coupling)
+    return 1 / by_platform(on_a_cpu(_pivots_in_turn), _pivots_associative, diagonal, coupling)
 
 
 @inverse_pivots.defjvp
@@ -177,7 +177,6 @@ def _inverse_pivots_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Arr
 # Recursions for an accelerator, where each kernel costs a launch, and each array that it stores costs traffic.
 # The days are cut into blocks. Within a block the steps are written out, so that the compiler fuses them.
 
-S = TypeVar("S")
 M = TypeVar("M")
 
 # the blocks of days, and those of blocks
@@ -186,7 +185,7 @@ _LATER_WIDTH = 16
 _STEPS_A_KERNEL = 16
 
 
-def _length(days: Any) -> int:
+def _length(days: object) -> int:
     return len(jax.tree.leaves(days)[0])
 
 

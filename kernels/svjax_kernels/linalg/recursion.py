@@ -6,7 +6,7 @@ Its Jacobians are then taken for all days at once, and the derivative is a small
 
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,8 @@ from svjax_kernels.platforms import by_platform
 State = tuple[Array, ...]
 Matrix = tuple[State, ...]
 Step = Callable[[State, Any, Any], State]
+Days = TypeVar("Days")
+Shared = TypeVar("Shared")
 _MOST_IN_BLOCKS = 2  # elements of a state; the written-out steps grow as the cube of this
 
 
@@ -61,10 +63,10 @@ def _forward(links: Matrix, drive: State) -> State:
         value = plus(carry, day[1])
         return times(day[0], value), value
 
-    def at_once(links: Matrix, drive: State) -> State:
+    def parallel(links: Matrix, drive: State) -> State:
         return _compose_maps(False, jax.tree.map(lag, links), drive)
 
-    return by_platform(partial(_scan, step, False), at_once, links, drive)
+    return by_platform(partial(_scan, step, False), parallel, links, drive)
 
 
 def _backward(links: Matrix, drive: State) -> State:
@@ -96,29 +98,34 @@ def coupled_recurrence(links: Matrix, drive: State, *, reverse: bool = False) ->
 
 
 def recursion(
-    step: Step, first: State, days: Any, shared: Any, at_once: Step | None = None, in_turn: Step | None = None
+    step: Step,
+    first: State,
+    days: Days,
+    shared: Shared,
+    parallel: Step | None = None,
+    in_turn: Step | None = None,
 ) -> State:
     """x[0] = first and x[t+1] = step(x[t], days[t], shared), for as many t as `days` has rows.
 
     A state is a tuple of scalars. `step` must act elementwise, and close over no arrays. If the recursion is
-    associative, `at_once` takes the same arguments for all days and gives every state, for accelerators. `in_turn`
+    associative, `parallel` takes the same arguments for all days and gives every state, for accelerators. `in_turn`
     does so for a CPU, where there is a quicker way than a scan of `step`.
     """
-    return _recursion(step, (in_turn, at_once), first, days, shared)
+    return _recursion(step, (in_turn, parallel), first, days, shared)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _recursion(step: Step, forms: tuple[Step | None, Step | None], *arguments: Any) -> State:
-    def sequential(first: State, days: Any, shared: Any) -> State:
+    def sequential(first: State, days: Days, shared: Shared) -> State:
         return lax.scan(lambda state, day: (step(state, day, shared), state), first, days)[1]
 
-    def in_blocks(first: State, days: Any, shared: Any) -> State:
+    def in_blocks(first: State, days: Days, shared: Shared) -> State:
         return stepped_scan(lambda state, day: step(state, day, shared), first, days)
 
     return by_platform(forms[0] or sequential, forms[1] or in_blocks, *arguments)
 
 
-def _links(step: Step, states: State, days: Any, shared: Any) -> Matrix:
+def _links(step: Step, states: State, days: Days, shared: Shared) -> Matrix:
     """Each day's derivative of the next state in this one."""
 
     def column(j: int) -> State:
@@ -139,8 +146,8 @@ def _recursion_jvp(step: Step, forms: Any, primals: Any, tangents: Any) -> tuple
     return states, coupled_recurrence(_links(step, states, days, shared), drive)
 
 
-def linear_at_once(step: Step, first: State, days: Any, shared: Any) -> State:
-    """The `at_once` of a step that is linear in the state."""
+def linear_associative(step: Step, first: State, days: Days, shared: Shared) -> State:
+    """The `parallel` of a step that is linear in the state."""
     zeros = (jnp.zeros_like(jax.tree.leaves(days)[0]),) * len(first)
     drive = tuple(lag(part, start) for part, start in zip(step(zeros, days, shared), first, strict=True))
     return coupled_recurrence(_links(step, zeros, days, shared), drive)

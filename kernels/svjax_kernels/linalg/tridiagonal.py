@@ -38,17 +38,22 @@ class GaussianPath(NamedTuple):
         return linear_recurrence(self.link**2, self.variance, reverse=True)
 
 
-def factorise(diagonal: Array, attraction: Array, pull: Array) -> GaussianPath:
-    """G has `diagonal`, and -attraction[t] between t and t+1; r is `pull`."""
+def factorise(diagonal: Array, attraction: Array, information: Array) -> GaussianPath:
+    """G has `diagonal`, and -attraction[t] between t and t+1; r is `information`."""
     variance = inverse_pivots(diagonal, attraction * attraction)
     link = attraction * variance
-    return GaussianPath(link, variance * carried_recurrence(link, pull), variance)
+    return GaussianPath(link, variance * carried_recurrence(link, information), variance)
 
 
 def condition_autoregression(
-    first_precision: Array, slope: Array, drift: Array, step_precision: Array, precision: Array, pull: Array
+    first_precision: Array,
+    slope: Array,
+    drift: Array,
+    step_precision: Array,
+    precision: Array,
+    information: Array,
 ) -> GaussianPath:
-    """Condition an AR(1) path on one quadratic a day, pull[t] x[t] - precision[t] x[t]²/2.
+    """Condition an AR(1) path on one quadratic a day, information[t] x[t] - precision[t] x[t]²/2.
 
     x[0] has mean zero, and x[t+1] is N(slope[t] x[t] + drift[t], 1/step_precision[t]). The last
     `step_precision` must be zero: no day follows.
@@ -57,7 +62,7 @@ def condition_autoregression(
     return factorise(
         precision + lag(step_precision, first_precision) + attraction * slope,
         attraction,
-        pull + lag(step_precision * drift) - attraction * drift,
+        information + lag(step_precision * drift) - attraction * drift,
     )
 
 
@@ -71,7 +76,7 @@ _FEWEST_LANES = 32
 _VECTOR = 8
 
 
-class Prior(NamedTuple):
+class PathPrior(NamedTuple):
     """For each path: its level, its precision's first, inner and last diagonal entries, and minus the others."""
 
     level: Array
@@ -79,6 +84,11 @@ class Prior(NamedTuple):
     inner: Array
     last: Array
     attraction: Array
+
+
+_Kept = tuple[
+    PathPrior, Array, Array, Array, Array, Array, Array
+]  # by the forward pass, for the backward one
 
 
 def _filled(values: Array, filler: float = 0.0) -> Array:
@@ -100,29 +110,33 @@ def _on_day(day: int, like: Array) -> Array:
 
 
 @jax.custom_vjp
-def transport(prior: Prior, precision: Array, pull: Array, white: Array) -> tuple[Array, Array]:
-    """The paths that `white` stands for, given one quadratic a day, pull h - precision h²/2.
+def transport(prior: PathPrior, precision: Array, information: Array, white: Array) -> tuple[Array, Array]:
+    """The paths that `white` stands for, given one quadratic a day, information h - precision h²/2.
 
     Also each day's terms in their prior's exponent and in the map's log Jacobian, summed over the paths. There is no
     derivative in `precision`.
     """
-    return _forward(prior, precision, pull, white)[0]
+    return _forward(prior, precision, information, white)[0]
 
 
-def _forward(prior: Prior, precision: Array, pull: Array, white: Array) -> tuple[Any, Any]:
+def _forward(
+    prior: PathPrior, precision: Array, information: Array, white: Array
+) -> tuple[tuple[Array, Array], _Kept]:
     """Given the next day's x = h - level, a day's is normal, with variance v and mean v (f + attraction x)."""
-    count = len(pull)
-    lanes = apart(Prior(*map(_filled, prior, (0.0, 1.0, 1.0, 1.0, 0.0))))
-    precision, pull, white = map(_across, (precision, pull, white))
+    count = len(information)
+    lanes = apart(PathPrior(*map(_filled, prior, (0.0, 1.0, 1.0, 1.0, 0.0))))
+    precision, information, white = map(_across, (precision, information, white))
 
-    def eliminate(before: tuple[Array, Array], day: tuple[Array, ...]) -> tuple[Any, Any]:
+    def eliminate(
+        before: tuple[Array, Array], day: tuple[Array, ...]
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         v, f = before
-        precision, pull, is_first, is_last = day
+        precision, information, is_first, is_last = day
         link = lanes.attraction * v
         diagonal = lanes.inner + is_first * (lanes.first - lanes.inner) + is_last * (lanes.last - lanes.inner)
         found = (
             1 / (precision + diagonal - lanes.attraction * link),
-            pull - precision * lanes.level + link * f,
+            information - precision * lanes.level + link * f,
         )
         return found, found
 
@@ -132,25 +146,29 @@ def _forward(prior: Prior, precision: Array, pull: Array, white: Array) -> tuple
         return x, x
 
     zeros = jnp.zeros_like(lanes.level)
-    v, f = lax.scan(eliminate, (zeros, zeros), (precision, pull, _on_day(0, pull), _on_day(-1, pull)))[1]
+    v, f = lax.scan(
+        eliminate, (zeros, zeros), (precision, information, _on_day(0, information), _on_day(-1, information))
+    )[1]
     x = lax.scan(substitute, zeros, (v, f, white), reverse=True)[1]
-    terms = (log(v) + v * f**2 - white**2) / 2 + x * (precision * (x / 2 + lanes.level) - pull)
+    terms = (log(v) + v * f**2 - white**2) / 2 + x * (precision * (x / 2 + lanes.level) - information)
     h = prior.level[:, None] + _back(x, count)
-    return (h, terms @ _filled(jnp.ones(count))), (lanes, precision, pull, white, v, f, x)
+    return (h, terms @ _filled(jnp.ones(count))), (lanes, precision, information, white, v, f, x)
 
 
-def _backward(kept: Any, bars: tuple[Array, Array]) -> tuple[Prior, None, Array, Array]:
+def _backward(kept: _Kept, bars: tuple[Array, Array]) -> tuple[PathPrior, None, Array, Array]:
     """A name that ends in "bar" is the result's derivative in that quantity. A pivot is 1/v."""
-    lanes, precision, pull, white, v, f, x = kept
+    lanes, precision, information, white, v, f, x = kept
     h_bar, terms_bar = bars
     count = len(h_bar)
     zeros = jnp.zeros_like(lanes.level)
 
-    def unsubstitute(earlier: tuple[Array, Array], day: tuple[Array, ...]) -> tuple[Any, Array]:
+    def unsubstitute(
+        earlier: tuple[Array, Array], day: tuple[Array, ...]
+    ) -> tuple[tuple[Array, Array], Array]:
         carried, level_bar = earlier
-        h_bar, term_bar, precision, pull, v, x = day
+        h_bar, term_bar, precision, information, v, x = day
         direct = h_bar + term_bar * precision * x
-        x_bar = direct + term_bar * (precision * lanes.level - pull) + carried
+        x_bar = direct + term_bar * (precision * lanes.level - information) + carried
         return (lanes.attraction * v * x_bar, level_bar + direct), x_bar
 
     def uneliminate(later: Any, day: tuple[Array, ...]) -> tuple[Any, Array]:
@@ -165,19 +183,22 @@ def _backward(kept: Any, bars: tuple[Array, Array]) -> tuple[Prior, None, Array,
         parts = precision * f_bar, pivot_bar, is_last * pivot_bar, attraction_bar
         return (pivot_bar, f_bar, x, tuple(map(jnp.add, sums, parts))), f_bar
 
-    days: tuple[Array, ...] = _across(h_bar), terms_bar, precision, pull, v, x
+    days: tuple[Array, ...] = _across(h_bar), terms_bar, precision, information, v, x
     (_, level_bar), x_bar = lax.scan(unsubstitute, (zeros, zeros), days)
     days = x_bar, terms_bar, precision, white, v, f, x, _on_day(-1, x)
     (first, _, _, sums), f_bar = lax.scan(
         uneliminate, (zeros, zeros, zeros, (zeros,) * 4), days, reverse=True
     )
-    pulled, every, last, attraction = sums
-    prior_bar = Prior(
-        *(part[:count] for part in (level_bar - pulled, first, every - first - last, last, attraction))
+    information_sum, every, last, attraction = sums
+    prior_bar = PathPrior(
+        *(
+            part[:count]
+            for part in (level_bar - information_sum, first, every - first - last, last, attraction)
+        )
     )
-    pull_bar = f_bar - terms_bar[:, None] * x
+    information_bar = f_bar - terms_bar[:, None] * x
     white_bar = jnp.sqrt(v) * x_bar - terms_bar[:, None] * white
-    return prior_bar, None, _back(pull_bar, count), _back(white_bar, count)
+    return prior_bar, None, _back(information_bar, count), _back(white_bar, count)
 
 
 transport.defvjp(_forward, _backward)

@@ -8,20 +8,20 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from svjax_kernels.mcmc.targets import State
-from svjax_kernels.platforms import associative, repeat
+from svjax_kernels.platforms import S, T, associative, repeat
 from svjax_kernels.pytrees import Params
 
 END = "end"  # among the daily quantities, the state on the last day
 FOR_TUNING = ("coordinates", "forces")  # the statistics that only a warm-up reads
 
 
-class Kernel(Protocol):
+class Kernel(Protocol[S]):
     """A pytree that holds its target and its tuning."""
 
-    def step(self, key: Array, state: Any) -> tuple[Any, Params, dict[str, Array]]:
+    def step(self, key: Array, state: S) -> tuple[S, Params, dict[str, Array]]:
         """The next state, its free parameters, and the move's statistics."""
 
-    def observe(self, key: Array, state: Any) -> dict[str, Array]:
+    def observe(self, key: Array, state: S) -> dict[str, Array]:
         """The daily quantities of a state."""
 
 
@@ -34,7 +34,7 @@ class Chunk(NamedTuple):
     daily: Any  # on an accelerator, the states themselves
 
 
-def _zeros(shapes: Any, *rows: int) -> Any:
+def _zeros(shapes: T, *rows: int) -> T:
     return jax.tree.map(lambda leaf: jnp.zeros((*rows, *leaf.shape), leaf.dtype), shapes)
 
 
@@ -43,7 +43,7 @@ def _to_observe(state: Any) -> Any:
     return state._replace(logdensity=None, logdensity_grad=None) if isinstance(state, State) else state  # type: ignore[arg-type]
 
 
-def daily_quantities(kernel: Kernel, key: Array, iteration: Array, state: Any) -> dict[str, Array]:
+def daily_quantities(kernel: Kernel, key: Array, iteration: Array, state: S) -> dict[str, Array]:
     """`key` is the chain's. Single precision is far finer than a path's Monte Carlo error, at half the memory."""
     daily = kernel.observe(jax.random.fold_in(jax.random.split(key)[1], iteration), state)
     return {
@@ -55,7 +55,7 @@ def daily_quantities(kernel: Kernel, key: Array, iteration: Array, state: Any) -
 def advance(
     kernel: Kernel,
     key: Array,
-    state: Any,
+    state: S,
     first: Array,
     draws: Array | int,
     rows: int,
@@ -73,7 +73,7 @@ def advance(
     numbers = _zeros(step.eval_shape(key, state)[1:])
     if associative.value:
 
-        def packed(row: Array, state: Any) -> tuple[Any, Any]:
+        def packed(row: Array, state: S) -> tuple[S, tuple]:
             """Storing each number of a row apart would take a launch for each."""
             state, *found = step(jax.random.fold_in(move_key, first + row), state)
             return state, (ravel_pytree(found)[0], {} if observed is None else _to_observe(state))
@@ -83,12 +83,12 @@ def advance(
         return Chunk(state, params, stats, trail)
 
     @jax.jit
-    def observe(iteration: Array, state: Any) -> dict[str, Array]:
+    def observe(iteration: Array, state: S) -> dict[str, Array]:
         return {} if observed is None else daily_quantities(kernel, key, iteration, state)
 
     nothing = observe.eval_shape(first + jnp.zeros((), int), state)
 
-    def draw(row: Array, state: Any) -> tuple[Any, Any]:
+    def draw(row: Array, state: S) -> tuple[S, tuple]:
         state, params, stats = step(jax.random.fold_in(move_key, first + row), state)
         if observed is None:
             return state, (params, stats, {})

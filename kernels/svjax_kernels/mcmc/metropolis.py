@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from svjax_kernels import random
-from svjax_kernels.densities.motion import Motion
+from svjax_kernels.densities.motion import AR1Params
 from svjax_kernels.linalg.small import product
 from svjax_kernels.mcmc.targets import LikelihoodTarget
 from svjax_kernels.platforms import batched
@@ -28,7 +28,7 @@ _MAX_MOVE = 1.0
 _MIN_CURVATURE = 0.1
 
 
-class Proposal(NamedTuple):
+class TailoredProposal(NamedTuple):
     """Student's t about `mode`, with scale matrix root @ root.T."""
 
     mode: Array
@@ -45,56 +45,60 @@ class Proposal(NamedTuple):
         white = jnp.sum(self.inverse_root * (theta - self.mode), axis=1)
         return -0.5 * (_DEGREES + len(theta)) * jnp.log1p(jnp.sum(white * white) / _DEGREES)
 
-    def climbed(self, gradient: Array) -> Proposal:
+    def climbed(self, gradient: Array) -> TailoredProposal:
         """After one bounded Newton step, given the target's gradient at the mode."""
         move = jnp.nan_to_num(jnp.sum(self.root * jnp.sum(self.root.T * gradient, axis=1), axis=1))
         return self._replace(mode=self.mode + move / jnp.maximum(jnp.max(jnp.abs(move)) / _MAX_MOVE, 1))
 
 
-def from_curvature(mode: Array, curvature: Array) -> Proposal:
+def from_curvature(mode: Array, curvature: Array) -> TailoredProposal:
     """Away from the mode the curvature need not be positive, so its eigenvalues are made so."""
     curvature = jnp.nan_to_num(curvature, posinf=0, neginf=0)
     values, vectors = (curvature[0], jnp.ones((1, 1))) if len(mode) == 1 else jnp.linalg.eigh(curvature)
     roots = jnp.sqrt(jnp.maximum(jnp.abs(values), _MIN_CURVATURE))
     # Symmetric roots, since rounding can flip an eigenvector's sign, and with it a draw.
-    return Proposal(mode, product(vectors / roots, vectors.T), product(vectors * roots, vectors.T))
+    return TailoredProposal(mode, product(vectors / roots, vectors.T), product(vectors * roots, vectors.T))
 
 
-def newton(log_density: LogDensity, start: Array, steps: Array | int) -> Proposal:
+def newton(log_density: LogDensity, start: Array, steps: Array | int) -> TailoredProposal:
     """Newton's method, with the Hessian at every step.
 
     `start` must not depend on the current value of the variable, or the proposal would too.
     """
 
-    def climb(_: Array, proposal: Proposal) -> Proposal:
+    def climb(_: Array, proposal: TailoredProposal) -> TailoredProposal:
         hessian, gradient = jax.jacfwd(lambda theta: (jax.grad(log_density)(theta),) * 2, has_aux=True)(
             proposal.mode
         )
         return from_curvature(proposal.mode, -hessian).climbed(gradient)
 
-    return lax.fori_loop(0, steps, climb, Proposal(start, jnp.eye(len(start)), jnp.eye(len(start))))
+    return lax.fori_loop(0, steps, climb, TailoredProposal(start, jnp.eye(len(start)), jnp.eye(len(start))))
 
 
-def scoring(terms: Callable[[Array], tuple[Array, Array]], start: Array, steps: Array | int) -> Proposal:
+def scoring(
+    terms: Callable[[Array], tuple[Array, Array]], start: Array, steps: Array | int
+) -> TailoredProposal:
     """As `newton`, given each day's log density and the log prior. The curvature is the outer product of the
     days' scores, which unlike the Hessian is well behaved near the GED's cusp."""
 
-    def climb(_: Array, proposal: Proposal) -> Proposal:
+    def climb(_: Array, proposal: TailoredProposal) -> TailoredProposal:
         scores, prior_slope = jax.jacfwd(terms)(proposal.mode)
         curvature = scores.T @ scores - jax.hessian(lambda theta: terms(theta)[1])(proposal.mode)
         return from_curvature(proposal.mode, curvature).climbed(jnp.sum(scores, axis=0) + prior_slope)
 
-    return lax.fori_loop(0, steps, climb, Proposal(start, jnp.eye(len(start)), jnp.eye(len(start))))
+    return lax.fori_loop(0, steps, climb, TailoredProposal(start, jnp.eye(len(start)), jnp.eye(len(start))))
 
 
-def chord(log_density: LogDensity, start: Proposal, steps: Array | int) -> Proposal:
+def chord(log_density: LogDensity, start: TailoredProposal, steps: Array | int) -> TailoredProposal:
     """Newton's method with the curvature of `start` throughout: one gradient a step, and no Hessian."""
     return lax.fori_loop(
         0, steps, lambda _, proposal: proposal.climbed(jax.grad(log_density)(proposal.mode)), start
     )
 
 
-def metropolis(key: Array, log_density: LogDensity, proposal: Proposal, theta: Array) -> tuple[Array, Array]:
+def metropolis(
+    key: Array, log_density: LogDensity, proposal: TailoredProposal, theta: Array
+) -> tuple[Array, Array]:
     """The next value, and whether it is the proposed one."""
     draw_key, accept_key = jax.random.split(key)
     candidate = proposal.draw(draw_key)
@@ -111,7 +115,9 @@ def metropolis(key: Array, log_density: LogDensity, proposal: Proposal, theta: A
 _TRIES = 20
 
 
-def ar_mh(key: Array, log_density: LogDensity, proposal: Proposal, theta: Array) -> tuple[Array, Array]:
+def ar_mh(
+    key: Array, log_density: LogDensity, proposal: TailoredProposal, theta: Array
+) -> tuple[Array, Array]:
     """The next value, and whether it is new. The proposal is scaled to touch the density at its mode."""
     draw_key, accept_key = jax.random.split(key)
 
@@ -134,7 +140,7 @@ def ar_mh(key: Array, log_density: LogDensity, proposal: Proposal, theta: Array)
     return jnp.where(moved, drawn[:-1], theta), moved
 
 
-def _walk(key: Array, log_density: LogDensity, proposal: Proposal, theta: Array) -> Array:
+def _walk(key: Array, log_density: LogDensity, proposal: TailoredProposal, theta: Array) -> Array:
     """Far out in a tail every tailored proposal can fail for thousands of draws. A random walk finds the way back."""
     draw_key, accept_key = jax.random.split(key)
     candidate = theta + (proposal.draw(draw_key) - proposal.mode) * (2 / len(theta) ** 0.5)
@@ -147,7 +153,7 @@ class ARMHKernel:
     """For a posterior with no latent variables, whose mode is therefore found once."""
 
     target: LikelihoodTarget
-    proposal: Proposal
+    proposal: TailoredProposal
 
     def step(self, key: Array, theta: Array) -> tuple[Array, Params, dict[str, Array]]:
         move_key, walk_key = jax.random.split(key)
@@ -165,28 +171,31 @@ class ARMHKernel:
 _WALKS = 8
 
 
-def roots_of(grams: Array, diagonals: Array) -> Array:
+def cholesky_factors(grams: Array, diagonals: Array) -> Array:
     """The Cholesky factor of each sum. A CPU takes them in turn: jaxlib shares a large batch among its threads, and
     hangs if chains hold them all."""
     return batched(lambda gram, diagonal: jnp.linalg.cholesky(gram + jnp.diag(diagonal)), grams, diagonals)
 
 
-def draw_normal(key: Array, root: Array, pull: Array) -> Array:
-    """With the precision root root', and the mean that this takes to `pull`."""
-    white = solve_triangular(root, pull, lower=True) + random.normal(key, pull.shape)
+def draw_normal(key: Array, root: Array, information: Array) -> Array:
+    """With the precision root root', and the mean that this takes to `information`."""
+    white = solve_triangular(root, information, lower=True) + random.normal(key, information.shape)
     return solve_triangular(root, white, lower=True, trans=1)
 
 
-def walk(
+def random_walk_metropolis(
     key: Array, log_density: Callable[[Array], Array], value: Array, step: Array | float, moves: int = _WALKS
 ) -> Array:
     """Random-walk Metropolis moves, for each element apart. For a density so cheap that a few come near a fresh
     draw."""
 
-    def move(here: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
-        there = log_density(proposal := here[0] + step * row[0])
-        is_taken = row[1] < there - here[1]
-        return (jnp.where(is_taken, proposal, here[0]), jnp.where(is_taken, there, here[1])), None
+    def move(state: tuple[Array, Array], noise: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+        position, log_p = state
+        normal, log_uniform = noise
+        proposal = position + step * normal
+        proposal_log_p = log_density(proposal)
+        accept = log_uniform < proposal_log_p - log_p
+        return (jnp.where(accept, proposal, position), jnp.where(accept, proposal_log_p, log_p)), None
 
     step_key, accept_key = jax.random.split(key)
     shape = (moves, *value.shape)
@@ -195,7 +204,7 @@ def walk(
 
 
 def shift_levels(
-    key: Array, motion: Motion, h: Array, log_prior: Callable[[Array], Array], stiffness: float
+    key: Array, motion: AR1Params, h: Array, log_prior: Callable[[Array], Array], stiffness: float
 ) -> Array:
     """For zero-mean paths whose levels the data fix only together with some coefficients' sizes.
 
@@ -207,12 +216,12 @@ def shift_levels(
     steps = jnp.sum(h[:, 1:] - phi[:, None] * h[:, :-1], axis=1)
     weight = (1 - phi) / sigma**2
     precision = (h.shape[1] - 1) * (1 - phi) * weight + 1 / first_variance
-    pull = weight * steps + h[:, 0] / first_variance
+    information = weight * steps + h[:, 0] / first_variance
     # The step may not depend on where along this line the state is.
-    return walk(
+    return random_walk_metropolis(
         key,
-        lambda x: x * (pull - precision * x / 2) + log_prior(x),
-        0 * pull,
+        lambda x: x * (information - precision * x / 2) + log_prior(x),
+        0 * information,
         2 * lax.rsqrt(precision + stiffness),
     )
 
@@ -232,7 +241,12 @@ def turn_pairs(key: Array, shocks: Array, weights: Array) -> Array:
         along = gap @ (second**2 - first**2) / 4
         across = -gap @ (first * second) / 2
         step = 2 * lax.rsqrt(jnp.hypot(along, across) + 10)
-        angle = walk(key, lambda x: along * jnp.cos(x) + across * jnp.sin(x), jnp.zeros(()), step, 3) / 2
+        angle = (
+            random_walk_metropolis(
+                key, lambda x: along * jnp.cos(x) + across * jnp.sin(x), jnp.zeros(()), step, 3
+            )
+            / 2
+        )
         plane = jnp.array([[jnp.cos(angle), jnp.sin(angle)], [-jnp.sin(angle), jnp.cos(angle)]])
         return (
             shocks.at[pair].set(plane @ shocks[pair]),

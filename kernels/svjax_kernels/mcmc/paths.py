@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array
 
 from svjax_kernels.capabilities import HasPaths
-from svjax_kernels.densities.motion import Motion, mean_derivatives, motion_terms, paths_from, sum_over_paths
+from svjax_kernels.densities.motion import AR1Params, ar1_terms, mean_derivatives, paths_from, sum_over_paths
 from svjax_kernels.densities.space import Space
 from svjax_kernels.elementary import LOG_2PI
-from svjax_kernels.linalg.tridiagonal import GaussianPath, Prior, factorise, transport
+from svjax_kernels.linalg.tridiagonal import GaussianPath, PathPrior, factorise, transport
 from svjax_kernels.mcmc.targets import USUAL_TURNS, Expansion, Latent, MapSample, Target
 from svjax_kernels.platforms import apart, natively, stored
 from svjax_kernels.pytrees import Params, pytree, static
@@ -25,8 +25,8 @@ _COUPLED_STEPS = 9
 
 
 class PathSites(NamedTuple):
-    precision: Array  # a day's log density is about pull h - precision h²/2
-    pull: Array
+    precision: Array  # a day's log density is about information h - precision h²/2
+    information: Array
     smoothed: (
         Array  # for each path, its mean, first and last values where the data see it, and how many those are
     )
@@ -35,35 +35,37 @@ class PathSites(NamedTuple):
     shocks: Array | None = None  # under leverage, about each day's
 
 
-def surrogate(motion: Motion, precision: Array, pull: Array, levels: Array | None = None) -> GaussianPath:
+def surrogate(
+    motion: AR1Params, precision: Array, information: Array, levels: Array | None = None
+) -> GaussianPath:
     """Of h less its `levels`, by default mu.
 
     The paths stand end to end with nothing to link them, so that the scalar recurrences serve.
     """
-    day = np.arange(pull.shape[1])
+    day = np.arange(information.shape[1])
     mu, phi, sigma, first_variance = (part[:, None] for part in motion)
     onwards = jnp.where(day < day[-1], 1 / sigma**2, 0)
     diagonal = precision + jnp.where(day > 0, 1 / sigma**2, 1 / first_variance) + onwards * phi**2
-    pull = pull - precision * (mu if levels is None else levels)
-    return factorise(diagonal.ravel(), (onwards * phi).ravel(), pull.ravel())
+    information = information - precision * (mu if levels is None else levels)
+    return factorise(diagonal.ravel(), (onwards * phi).ravel(), information.ravel())
 
 
-def _in_lanes(motion: Motion, levels: Array, sites: PathSites, white: Array) -> tuple[Array, Array]:
+def _in_lanes(motion: AR1Params, levels: Array, sites: PathSites, white: Array) -> tuple[Array, Array]:
     """The paths that `surrogate` maps `white` to, and by day their log density with the map's log Jacobian."""
     days = white.shape[1]
     weight = motion.sigma**-2
     phi = motion.phi
     drift = levels - levels[:, :1] if levels.shape[1] > 1 else 0
-    prior = Prior(
+    prior = PathPrior(
         levels[:, 0], 1 / motion.first_variance + weight * phi**2, weight * (1 + phi**2), weight, weight * phi
     )
-    h, terms = transport(prior, sites.precision, sites.pull - sites.precision * drift, white)
+    h, terms = transport(prior, sites.precision, sites.information - sites.precision * drift, white)
     constants = jnp.log(motion.first_variance) + (days - 1) * jnp.log(motion.sigma**2) + days * LOG_2PI
     return h + drift, terms - jnp.sum(constants) / (2 * days)
 
 
 def level_given(
-    motion: Motion, smoothed: Array, prior_mean: Array, prior_variance: Array
+    motion: AR1Params, smoothed: Array, prior_mean: Array, prior_variance: Array
 ) -> tuple[Array, Array]:
     """About the mean and sd of each mu given the rest. That sd grows as phi nears 1, so coordinates count it."""
     mean, first, last, days = smoothed
@@ -131,7 +133,7 @@ class PathsTarget(Target[PathSites]):
         log_prior += prior.log_density(mu) - prior.log_density(params["mu"]) + jnp.sum(jnp.log(sd))
         return {**params, "mu": mu}, log_prior
 
-    def motion(self, sites: PathSites, params: Params) -> tuple[Motion, Array]:
+    def motion(self, sites: PathSites, params: Params) -> tuple[AR1Params, Array]:
         """How the paths move, and about what levels, as (path, 1) or (path, day)."""
         motion = self.process.motion(params)
         return motion, motion.mu[:, None]
@@ -139,16 +141,16 @@ class PathsTarget(Target[PathSites]):
     def derivatives(self, params: Params, h: Array) -> tuple[Array, Array]:
         return self.process.slope_and_curvature(params, self.series, h)
 
-    def path(self, sites: PathSites, params: Params, white: Array) -> tuple[Motion, Array, Array]:
+    def path(self, sites: PathSites, params: Params, white: Array) -> tuple[AR1Params, Array, Array]:
         """With the paths less their levels, and each day's term in the map's log Jacobian."""
         motion, levels = self.motion(sites, params)
         if self.parameterisation == "centred":
             return motion, white.reshape(self._shape) - levels, jnp.zeros(())
         if self.parameterisation == "non-centred":
             x = paths_from(motion, shocks := white.reshape(self._shape))
-            return motion, x, -0.5 * sum_over_paths(shocks**2 + LOG_2PI) - motion_terms(motion, x)
+            return motion, x, -0.5 * sum_over_paths(shocks**2 + LOG_2PI) - ar1_terms(motion, x)
         if sites.expansion is None:
-            path = surrogate(motion, sites.precision, sites.pull, levels)
+            path = surrogate(motion, sites.precision, sites.information, levels)
             x = path.transport(white).reshape(self._shape)
             log_sds = path.log_determinants()
         else:
@@ -162,7 +164,7 @@ class PathsTarget(Target[PathSites]):
         if natively.value and self.suits_lanes and self.parameterisation == "transport":
             return _in_lanes(motion, levels, sites, apart(white).reshape(self._shape))
         motion, x, log_map = self.path(sites, params, white)
-        return stored(levels + x), motion_terms(motion, x) + log_map
+        return stored(levels + x), ar1_terms(motion, x) + log_map
 
     def coordinates(self, sites: PathSites, params: Params, h: Array) -> tuple[Array, Array]:
         """The inverse of `parameters` and `path`."""
@@ -172,7 +174,9 @@ class PathsTarget(Target[PathSites]):
             place = self.space.where("mu")
             zero, one = (self.parameters(sites, theta.at[place].set(value))[0]["mu"] for value in (0.0, 1.0))
             theta = theta.at[place].set(jnp.ravel((params["mu"] - zero) / (one - zero)))
-        return theta, surrogate(motion, sites.precision, sites.pull, levels).whiten((h - levels).ravel())
+        return theta, surrogate(motion, sites.precision, sites.information, levels).whiten(
+            (h - levels).ravel()
+        )
 
     def in_coordinates(self, coordinates: str) -> Self:
         return replace(self, parameterisation=coordinates)
@@ -211,7 +215,7 @@ class PathsTarget(Target[PathSites]):
     def sample_map(self, sites: PathSites, theta: Array) -> MapSample:
         params, _ = self.parameters(sites, theta)
         motion = self.process.motion(params)
-        path = surrogate(motion, sites.precision, sites.pull)
+        path = surrogate(motion, sites.precision, sites.information)
         return MapSample(
             self._map_inputs(params), (path.mean() + motion.mu,), (path.link, path.log_determinants())
         )
@@ -242,7 +246,7 @@ class PathsTarget(Target[PathSites]):
     def moments(self, sites: PathSites, params: Params) -> tuple[Array, Array]:
         """The surrogate's mean and variance of each h. A wider one would let a vague day swamp its own site."""
         motion, levels = self.motion(sites, params)
-        path = surrogate(motion, sites.precision, sites.pull, levels)
+        path = surrogate(motion, sites.precision, sites.information, levels)
         return levels + path.mean().reshape(self._shape), jnp.clip(
             path.marginal_variance(), 1e-8, 2.0
         ).reshape(self._shape)
@@ -254,6 +258,6 @@ class PathsTarget(Target[PathSites]):
         slope, curvature = mean_derivatives(lambda h: self.derivatives(params, h), mean, jnp.sqrt(variance))
         # A site may not point further off than one Newton step can be trusted.
         precision = jnp.maximum(curvature, jnp.abs(slope) / 20)
-        pull = (sites.pull + slope + precision * mean) / 2
+        information = (sites.information + slope + precision * mean) / 2
         precision = (sites.precision + precision) / 2
-        return PathSites(precision, pull, summary(mean, precision), sites.frame, None, sites.shocks)
+        return PathSites(precision, information, summary(mean, precision), sites.frame, None, sites.shocks)

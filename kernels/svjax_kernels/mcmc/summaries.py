@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
+
+from svjax_kernels.pytrees import AnyArray
 
 # Reducing sampled paths to one row a day. It takes NumPy arrays too, whose sort is ten times XLA's speed on a CPU.
 
 BANDS = {"lower": 0.025, "median": 0.5, "upper": 0.975}
 
 
-def _quantile(ordered: Any, level: float) -> Any:
+def _quantile(ordered: AnyArray, level: float) -> AnyArray:
     place = level * (ordered.shape[-1] - 1)
     below = ordered[..., math.floor(place)]
     above = ordered[..., math.ceil(place)]
@@ -25,7 +26,7 @@ def is_a_log_variance(name: str) -> bool:
     return name.partition(" ")[0] == "h"
 
 
-def summarise_paths(paths: dict[str, Any]) -> dict[str, Any]:
+def summarise_paths(paths: dict[str, AnyArray]) -> dict[str, AnyArray]:
     """From (..., day, path) arrays: means, with bands for h and for a linear model's states.
 
     The columns of h are still logs: the mean's is twice the log of the mean of exp(h/2).

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import field, replace
-from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Protocol, Self, TypeVar, runtime_checkable
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Protocol, Self, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from svjax_kernels.capabilities import HasFilter
 from svjax_kernels.densities.series import Series
 from svjax_kernels.densities.space import Space
 from svjax_kernels.linalg.recurrences import linear_recurrence
-from svjax_kernels.platforms import batched
+from svjax_kernels.platforms import S, batched
 from svjax_kernels.pytrees import Params, pytree, squared_norm, static, total
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ class MapSample(NamedTuple):
     root: tuple[Array, Array]  # each day's link to the next, and its log standard deviation given that
 
 
-def monomials(white: Any) -> Any:
+def monomials(white: Array) -> Array:
     """Those of degree 1 and 2, along the last axis."""
     first, second = np.triu_indices(white.shape[-1])
     return white.__array_namespace__().concat([white, white[..., first] * white[..., second]], axis=-1)
@@ -67,7 +67,6 @@ class Expansion(NamedTuple):
         return mean + linear_recurrence(link, jnp.exp(log_sd) * white, reverse=True), log_sd
 
 
-S = TypeVar("S")
 Latent = tuple[Array, ...]
 COORDINATES = ("transport", "centred", "non-centred")
 USUAL_TURNS = 1.15

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,11 @@ from jax import Array, lax
 from svjax_kernels.mcmc.targets import MappedTarget, Position, State, pulled_in, standard_normal
 from svjax_kernels.platforms import associative, by_platform, natively, prefers_associative, repeat
 from svjax_kernels.pytrees import Params, in_float32, pytree, squared_norm, static, total
+
+if TYPE_CHECKING:
+    from blackjax.mcmc.integrators import IntegratorState
+    from blackjax.mcmc.metrics import Metric
+
 
 # Transport HMC: BlackJAX's HMC in white coordinates, with an integrator that is exact for N(0, I).
 
@@ -45,9 +50,9 @@ def splitting(steps: int) -> tuple[np.ndarray, np.ndarray]:
     turns = np.zeros(0)
     kicks = np.zeros(1)
     for size in _stages(steps):
-        own_turns, own_kicks = (np.array(part) * size / steps for part in _SCHEMES[size])
-        turns = np.r_[turns, own_turns]
-        kicks = np.r_[kicks[:-1], kicks[-1] + own_kicks[0], own_kicks[1:]]
+        stage_turns, stage_kicks = (np.array(part) * size / steps for part in _SCHEMES[size])
+        turns = np.r_[turns, stage_turns]
+        kicks = np.r_[kicks[:-1], kicks[-1] + stage_kicks[0], stage_kicks[1:]]
     return turns, kicks
 
 
@@ -65,7 +70,7 @@ def kinetic_energy(momentum: Position, position: Position | None = None) -> Arra
     return 0.5 * sum((total(part * part - 1) for part in jax.tree.leaves(momentum)), jnp.zeros(()))
 
 
-def identity_metric(like: Position) -> Any:
+def identity_metric(like: Position) -> Metric:
     from blackjax.mcmc.metrics import default_metric
 
     metric = default_metric(jnp.ones(sum(leaf.size for leaf in jax.tree.leaves(like))))
@@ -76,50 +81,50 @@ def identity_metric(like: Position) -> Any:
     )
 
 
-def _rough_gradient(rough: MappedTarget, position: Position) -> Position:
-    is_double = rough.centre.dtype == jnp.float64
+def _kick_gradient(kick_target: MappedTarget, position: Position) -> Position:
+    is_double = kick_target.centre.dtype == jnp.float64
     position = position if is_double else in_float32(position)
     with jax.enable_x64(is_double):
-        gradient = jax.grad(rough.log_density)(position)
+        gradient = jax.grad(kick_target.log_density)(position)
     return jax.tree.map(lambda part: part.astype(float), gradient)
 
 
 def rotating_integrator(
-    steps: Array | int, trips: int | None, rough: MappedTarget | None = None
-) -> Callable[..., Callable[..., Any]]:
+    steps: Array | int, static_length: int | None, kick_target: MappedTarget | None = None
+) -> Callable[..., Callable[..., IntegratorState]]:
     """Rotate exactly under N(0, I), and kick with the remainder. One call covers a whole trajectory.
 
-    The kicks may follow a `rough` density: HMC is exact under any force that depends on the position alone.
+    The kicks may follow a `kick_target` density: HMC is exact under any force that depends on the position alone.
     """
     if isinstance(steps, int):
         turns, kicks = (jnp.asarray(shares, float) for shares in splitting(steps))
     else:
         turns, kicks = jnp.asarray(_splittings(), float)[steps]
 
-    def build(log_density: Callable[[Position], Array], _: Any) -> Callable[..., Any]:
-        def integrate(state: Any, length: Array) -> Any:
-            def kick(stage: Array | int, state: Any) -> Position:
+    def build(log_density: Callable[[Position], Array], _: object) -> Callable[..., IntegratorState]:
+        def integrate(state: IntegratorState, length: Array) -> IntegratorState:
+            def kick(stage: Array | int, state: IntegratorState) -> Position:
                 # Between turns, a kick that is a little too long best makes up for the curve of the path.
                 size = length * kicks[stage] * (1 + (length / steps) ** 2 / 16)
                 return jax.tree.map(
                     lambda p, u, g: p + size * (g + u), state.momentum, state.position, state.logdensity_grad
                 )
 
-            def kick_and_turn(stage: Array, state: Any) -> tuple[Any, None]:
+            def kick_and_turn(stage: Array, state: IntegratorState) -> tuple[IntegratorState, None]:
                 momentum = kick(stage, state)
                 angle = length * turns[stage]
                 cos = jnp.cos(angle)
                 sin = jnp.sin(angle)
                 position = jax.tree.map(lambda u, p: cos * u + sin * p, state.position, momentum)
                 momentum = jax.tree.map(lambda u, p: cos * p - sin * u, state.position, momentum)
-                if rough is None:
+                if kick_target is None:
                     return type(state)(position, momentum, *jax.value_and_grad(log_density)(position)), None
                 return type(state)(
-                    position, momentum, state.logdensity, _rough_gradient(rough, position)
+                    position, momentum, state.logdensity, _kick_gradient(kick_target, position)
                 ), None
 
-            state, _ = repeat(kick_and_turn, state, steps, trips)
-            if rough is not None:
+            state, _ = repeat(kick_and_turn, state, steps, static_length)
+            if kick_target is not None:
                 state = state._replace(logdensity=log_density(state.position))
             return state._replace(momentum=kick(steps, state))
 
@@ -129,13 +134,13 @@ def rotating_integrator(
 
 
 def trajectory(
-    rough: MappedTarget, position: Position, momentum: Position, steps: int, length: Array
+    kick_target: MappedTarget, position: Position, momentum: Position, steps: int, length: Array
 ) -> tuple[Position, Position]:
     """The last position and momentum, for a caller that accepts or rejects them by a density of its own."""
     from blackjax.mcmc.integrators import IntegratorState
 
-    start = IntegratorState(position, momentum, jnp.zeros(()), _rough_gradient(rough, position))
-    end = rotating_integrator(steps, steps, rough)(lambda _: jnp.zeros(()), None)(start, length)
+    start = IntegratorState(position, momentum, jnp.zeros(()), _kick_gradient(kick_target, position))
+    end = rotating_integrator(steps, steps, kick_target)(lambda _: jnp.zeros(()), None)(start, length)
     return end.position, end.momentum
 
 
@@ -145,21 +150,23 @@ class TransportHMC:
     steps: Array
     length: Array
     # The steps that an accelerator takes. If more are wanted, the trajectory is shorter.
-    trips: int | None = static(default=None)
+    static_length: int | None = static(default=None)
     # For the kicks, which then leave the density itself to the trajectory's end.
-    rough: MappedTarget | None = None
+    kick_target: MappedTarget | None = None
 
     @property
     def _runs_natively(self) -> bool:
         """That form takes longer to compile, so it is for the long runs that take float32 kicks, and for panels."""
-        return (self.rough is not None or self.mapped.target.suits_lanes) and not prefers_associative()
+        return (self.kick_target is not None or self.mapped.target.suits_lanes) and not prefers_associative()
 
     def state_at(self, position: Position) -> State:
         """After another move. Its gradient must be the very force that the later kicks use."""
         with natively(self._runs_natively):
-            if self.rough is None:
+            if self.kick_target is None:
                 return self.mapped.evaluate(position)
-            return State(position, self.mapped.log_density(position), _rough_gradient(self.rough, position))
+            return State(
+                position, self.mapped.log_density(position), _kick_gradient(self.kick_target, position)
+            )
 
     def step(self, key: Array, state: State) -> tuple[State, Params, dict[str, Array]]:
         with natively(self._runs_natively):
@@ -170,17 +177,17 @@ class TransportHMC:
 
         jitter_key, move_key = jax.random.split(key)
         steps: Any = jnp.asarray(self.steps)
-        if trips := self.trips:
+        if static_length := self.static_length:
             steps = (
-                trips
+                static_length
                 if associative.value
-                else by_platform(lambda wanted: wanted, lambda wanted: 0 * wanted + trips, steps)
+                else by_platform(lambda wanted: wanted, lambda wanted: 0 * wanted + static_length, steps)
             )
         jitter = jax.random.uniform(jitter_key, minval=1 - _JITTER, maxval=1 + _JITTER)
         length = self.length * jnp.minimum(steps / self.steps, 1) * jitter
         # An unevaluated state stays where it is, and accepts its own density.
         length = jnp.where(jnp.isfinite(state.logdensity), length, 0)
-        kernel = hmc.build_kernel(integrator=rotating_integrator(steps, self.trips, self.rough))
+        kernel = hmc.build_kernel(integrator=rotating_integrator(steps, self.static_length, self.kick_target))
         moved, info = kernel(
             move_key,
             hmc.HMCState(*state),
@@ -214,7 +221,7 @@ class TransportHMC:
 
 
 @pytree
-class NUTS:
+class NUTSKernel:
     mapped: MappedTarget
     step_size: Array
     max_depth: int = static()

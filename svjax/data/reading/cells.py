@@ -15,7 +15,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -186,8 +186,8 @@ def _text_rows(text: str) -> Iterator[Row]:
     return _split(lines(), separator, Counter(map(len, sample(separator))).most_common(1)[0][0])
 
 
-def _frame_rows(rows: Iterable[Iterable[Any]]) -> Iterator[Row]:
-    def text(value: Any) -> str:
+def _frame_rows(rows: Iterable[Iterable[object]]) -> Iterator[Row]:
+    def text(value: object) -> str:
         if pd.isna(value) is True:
             return ""
         # An exponent marks the point as a decimal one, whatever the digits.

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import islice, pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -304,7 +304,7 @@ def _one_column(sample: Sample, headings: dict[int, list[str]], width: int) -> t
     return (Dating({"date": -place}, named), "day" if days else "longer") if usable else None
 
 
-def _mostly(rows: Sample, place: int, test: Callable[..., Any]) -> bool:
+def _mostly(rows: Sample, place: int, test: Callable[..., object]) -> bool:
     return sum(bool(test(cell(cells, place))) for cells in rows) > 0.8 * len(rows)
 
 

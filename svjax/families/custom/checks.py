@@ -30,7 +30,7 @@ _TRIAL_PARTICLES = 64
 _ELSEWHERE = "Give other values with start=, or a prior that keeps the parameter in its range"
 
 
-def takes(function: Callable[..., Any], count: int, **keywords: Any) -> bool:
+def takes(function: Callable[..., object], count: int, **keywords: object) -> bool:
     """Whether it can be called with so many arguments."""
     try:
         inspect.signature(function).bind(*range(count), **keywords)
@@ -73,15 +73,15 @@ class _Tried(NamedTuple):
 class _Try:
     by_particles: bool
 
-    def __call__(self, series: Series, params: Any, h: Array) -> _Tried:
+    def __call__(self, series: Series, params: Params, h: Array) -> _Tried:
         if self.by_particles:
 
-            def estimate(params: Any) -> Array:
+            def estimate(params: Params) -> Array:
                 return ParticleProcess().estimate_terms(make_key(0), params, series, _TRIAL_PARTICLES)
 
             return _Tried(estimate(params), {}, within_bounds(estimate, params))
 
-        def total(params: Any, h: Array) -> tuple[Array, Array]:
+        def total(params: Params, h: Array) -> tuple[Array, Array]:
             terms = users_terms(params, series, h)
             if getattr(terms, "shape", None) != (len(h),) or not jnp.issubdtype(terms.dtype, jnp.floating):
                 found = f"the shape {terms.shape}" if hasattr(terms, "shape") else f"a {type(terms).__name__}"
@@ -126,7 +126,7 @@ class Trial:
         params, h = self.points[0]
         x = None if self.data.x is None else self.data.x.to_numpy()
 
-        def fresh(y: Array, observed: Array, x: Any, params: Any, h: Array) -> Any:
+        def fresh(y: Array, observed: Array, x: tuple[Array, ...], params: Params, h: Array) -> Any:
             return _Try(self.by_particles)(series._replace(y=y, observed=observed, x=x), params, h)
 
         shapes = f"y of shape {series.y.shape} and h of shape {h.shape}"
@@ -209,7 +209,7 @@ class Trial:
                     )
                 )
 
-    def signatures(self, series: Series) -> tuple[float, ...]:
+    def code_fingerprint(self, series: Series) -> tuple[float, ...]:
         """For each point, the terms and their slopes in one number, by which the same function is known again."""
         first, *others = tried = self._run(series)
         self._check(tried)
@@ -235,7 +235,7 @@ def with_simulator(
     if series.x and not takes(given, 5):
         raise InputError("simulate would ignore x; make it a function of (key, params, y, h, x)")
 
-    def simulate(key: Array, params: Any, past: Array, h: Array, x: Array | None) -> Array:
+    def simulate(key: Array, params: Params, past: Array, h: Array, x: Array | None) -> Array:
         y = jnp.asarray(given(key, params, past, h, *[x] * (x is not None)), float)
         if y.size != 1:
             raise InputError(

@@ -1,11 +1,12 @@
 """A model whose likelihood the user writes."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar, NoReturn, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from svjax import priors as prior_module
@@ -23,13 +24,15 @@ from svjax.families.custom.process import (
 )
 from svjax.models import catalogue
 from svjax.models.base import Inputs, Model
-from svjax.models.parameters import Parameter, Values, check_names, from_prior
+from svjax.models.parameters import Numbers, Parameter, Values, check_names, from_prior
 from svjax.models.starts import checked_start, starting_values
 from svjax.priors import Normal, Prior
+from svjax.runtime.writing import Plain
 from svjax_kernels.adaptation.templates import Scaling
 from svjax_kernels.densities.series import Series
 from svjax_kernels.filters.particle import Nonlinear
 from svjax_kernels.mcmc.paths import PathsTarget
+from svjax_kernels.mcmc.targets import Target
 
 _OF_VOLATILITIES = ("mu", "phi", "sigma")
 _RESERVED = ("chain", "draw", "time", "h", "walk_start", "walk_variance")
@@ -40,12 +43,12 @@ _SCATTERS = (0.01, 0.1, 0.3, 0.7, 1.0, 1.5, 2.0)  # in prior sds; the least suit
 def _scattered(
     parameter: Parameter, value: np.ndarray, sds: float, generator: np.random.Generator
 ) -> np.ndarray:
-    level = parameter.resolved_prior().cdf((value - parameter.shift) / parameter.stretch)
+    level = parameter.resolved_prior().cdf((value - parameter.prior_loc) / parameter.prior_scale)
     score = special.ndtri(np.clip(level, 1e-6, 1 - 1e-6)) + sds * generator.normal(size=parameter.shape)
     return np.asarray(parameter.prior_quantile(special.ndtr(score.clip(-4.5, 4.5))), float)
 
 
-def _not_saved(*_: Any) -> NoReturn:
+def _not_saved(*_: object) -> NoReturn:
     raise InputError(
         "a saved fit holds no code, and this needs the model's; load it with svjax.load(path, log_likelihood=...), and "
         "with simulate= if it had one"
@@ -184,14 +187,14 @@ class Custom(Model):
             else Inputs(most_series=math.inf, optional=("x",))
         )
 
-    def preferred_sampler(self, side_by_side: bool) -> str:
-        return ParticleMH.name if self.by_particles else super().preferred_sampler(side_by_side)
+    def preferred_sampler(self, vmapped: bool) -> str:
+        return ParticleMH.name if self.by_particles else super().preferred_sampler(vmapped)
 
     def sentences(self) -> list[str]:
         return [f"The likelihood is the user's own, with {self.volatilities or 'no'} log variance(s)."]
 
     @property
-    def volatility_names(self) -> tuple[Any, ...]:
+    def volatility_names(self) -> tuple[Hashable, ...]:
         return tuple(range(len(self.dynamics)))
 
     @property
@@ -208,7 +211,7 @@ class Custom(Model):
         count = len(self.dynamics)
         if data is not None and data.y.shape[1:] == (count,) and count > 1:
             gaps = np.log(np.nanmean(data.y.to_numpy() ** 2, axis=0) / data.scale**2)
-            known["mu"] = replace(mu, start=mu.start + gaps, shift=gaps if mu.prior_follows else 0.0)
+            known["mu"] = replace(mu, start=mu.start + gaps, prior_loc=gaps if mu.prior_follows else 0.0)
         return {name: known[name] for name in _OF_VOLATILITIES}
 
     def declare(self, data: Data | None) -> list[Parameter]:
@@ -222,13 +225,13 @@ class Custom(Model):
             places = np.flatnonzero(~self._is_walk | (name == "sigma"))
             # A random walk's mu is no parameter, but its prior is that of the first day.
             if len(places) or (name == "mu" and data is None and self.volatilities):
-                parts = {part: np.asarray(getattr(parameter, part)) for part in ("start", "shift")}
+                parts = {part: np.asarray(getattr(parameter, part)) for part in ("start", "prior_loc")}
                 cut: dict[str, Any] = {part: v[places] if v.ndim else float(v) for part, v in parts.items()}
                 labels = tuple(map(str, places)) if len(self.dynamics) > 1 else None
                 declared.append(replace(parameter, labels=labels, **cut))
         return declared
 
-    def constants(self, data: Data) -> dict[str, Any]:
+    def constants(self, data: Data) -> Numbers:
         if not self._is_walk.any():
             return {}
         mu = self._of_volatilities(data.priors_from or data)["mu"]
@@ -237,7 +240,7 @@ class Custom(Model):
             raise InputError(
                 "a random walk starts from the prior of mu, which must be a Normal; a narrow one fixes it"
             )
-        starts = np.broadcast_to(mu.prior.mean + mu.shift, self._is_walk.shape)[self._is_walk]
+        starts = np.broadcast_to(mu.prior.mean + mu.prior_loc, self._is_walk.shape)[self._is_walk]
         unused = {"mu": mu.prior.mean} if self._is_walk.all() else {}
         return {**unused, "walk_start": starts, "walk_variance": np.full(len(starts), mu.prior.sd**2)}
 
@@ -245,13 +248,13 @@ class Custom(Model):
         follows = "mu" not in self.replaced_priors and self._of_volatilities(None)["mu"].prior_follows
         return {"walk_start": catalogue.LIKE_LOG_VARIANCE} if follows and self._is_walk.any() else {}
 
-    def started_at(self, start: Mapping[str, Any] | None) -> Self:
+    def started_at(self, start: Mapping[str, ArrayLike] | None) -> Self:
         if start is None:
             return self
         check_names("start", start, [parameter.name for parameter in self.declare(None)])
         return replace(self, start={**(self.start or {}), **start})
 
-    def rivals(self, data: Data, usual: Values) -> list[dict[str, Any]]:
+    def starts(self, data: Data, usual: Values) -> Sequence[Numbers]:
         """Points scattered through the priors, since nothing is known of where the likelihood's modes lie."""
         users = [p for p in self.free_parameters(data) if p.name in (self.parameters or {})]
         generator = np.random.default_rng(0)
@@ -285,15 +288,15 @@ class Custom(Model):
             as_function(self.log_likelihood, len(levels), data.x is not None), data, points, self.by_particles
         )
 
-    def signatures(self, data: Data) -> tuple[float, ...]:
+    def code_fingerprint(self, data: Data) -> tuple[float, ...]:
         trial = self._trial(data)
-        signatures = trial.signatures(series := trial.series())
+        code_fingerprint = trial.code_fingerprint(series := trial.series())
         if self.simulate not in (None, _not_saved):
             if data.y.ndim > 1:
                 raise InputError("simulate draws one series, but y has several columns")
             for point in trial.points[0], trial.points[3]:
                 check_simulator(self.process, self._simulating(trial, series), point)
-        return signatures
+        return code_fingerprint
 
     def _simulating(self, trial: Trial, series: Series) -> Series:
         if self.simulate is _not_saved:
@@ -309,15 +312,15 @@ class Custom(Model):
         """Days that follow a fit's take the code as it was tried on the fit's own."""
         trial = self._trial(tried := data.priors_from or data)
         series = trial.series()
-        known = tried.signatures
-        if known and not np.allclose(trial.signatures(series)[: len(known)], known, 1e-7, 0):
+        known = tried.code_fingerprint
+        if known and not np.allclose(trial.code_fingerprint(series)[: len(known)], known, 1e-7, 0):
             raise InputError(
                 "this log_likelihood is not the one that was fitted: it, or an array that it reads, gives other values"
             )
         series = self._simulating(trial, series)
         return series if tried is data else super().series(data, days)._replace(code=series.code)
 
-    def target(self, data: Data, days: int) -> Any:
+    def target(self, data: Data, days: int) -> Target | ParticleTarget:  # type: ignore[override]
         if self.by_particles:
             return ParticleTarget(self.process, self.space(data), self.series(data, days))
         if self.volatilities:
@@ -336,7 +339,7 @@ class Custom(Model):
             ]
         return doubts
 
-    def to_plain(self) -> dict[str, Any]:
+    def to_plain(self) -> Plain:
         plain = super().to_plain()
         priors = {name: prior_module.to_plain(prior) for name, prior in (self.parameters or {}).items()}
         kind = "nonlinear" if self.by_particles else "function"
@@ -345,7 +348,7 @@ class Custom(Model):
         return plain
 
     @classmethod
-    def from_plain(cls, plain: Mapping[str, Any], code: Any = None, simulate: Any = None) -> Self:
+    def from_plain(cls, plain: Plain, code: Any = None, simulate: Any = None) -> Self:
         priors = {
             name: prior_module.from_plain(prior) for name, prior in plain["options"]["parameters"].items()
         }
@@ -353,7 +356,7 @@ class Custom(Model):
         options |= {"simulate": simulate or _not_saved} if options["simulate"] else {}
         return super().from_plain({**plain, "options": options})
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return self.from_plain, (self.to_plain(), self.log_likelihood, self.simulate)
 
     def __eq__(self, other: object) -> bool:
@@ -362,7 +365,7 @@ class Custom(Model):
     def __hash__(self) -> int:
         return hash((Custom, self.dynamics, *(self.parameters or {})))
 
-    def chosen_options(self) -> dict[str, Any]:
+    def chosen_options(self) -> dict[str, object]:
         shown = {"parameters": self.parameters, "shapes": self.shapes, "start": self.start}
         shown |= {"dynamics": self.dynamics} if self._is_walk.any() else {}  # type: ignore[dict-item]
         return {"volatilities": self.volatilities, **{name: value for name, value in shown.items() if value}}

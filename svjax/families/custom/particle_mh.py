@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -75,7 +75,7 @@ class ParticleWalk:
         return {}
 
 
-# The warm-up of particle marginal Metropolis-Hastings: adaptive Metropolis, pooled over the pilot chains.
+# The warm-up of particle marginal Metropolis-Hastings: adaptive Metropolis, pooled over the adaptation chains.
 
 _FIRST_SD = 0.2
 _STEP = 2.4  # posterior sds, over the root of the dimension
@@ -85,14 +85,14 @@ _EARLY_MEMORY = 0.6
 _LATE_MEMORY = 0.92
 
 
-class Moments(NamedTuple):
+class WalkMoments(NamedTuple):
     mean: Array
     covariance: Array
     seed: Array
 
 
 @dataclass(frozen=True)
-class ParticleWarmUp(WarmUp):
+class ParticleWarmUp(WarmUp[ParticleTarget, WalkState]):
     particles: int
 
     def _scale(self, covariance: Array) -> Array:
@@ -100,13 +100,13 @@ class ParticleWarmUp(WarmUp):
         floor = 1e-4 * jnp.diag(jnp.diag(covariance))
         return _STEP / math.sqrt(max(size, 1)) * jnp.linalg.cholesky(covariance + floor)
 
-    def init(self, key: Array, target: Any, starts: Params) -> Tuning:
+    def init(self, key: Array, target: ParticleTarget, starts: Params) -> Tuning:
         thetas = jax.vmap(target.space.unconstrain)(starts)
         heights = batched(lambda theta: target.estimate(key, theta, self.particles), thetas)
         covariance = _FIRST_SD**2 * jnp.eye(target.space.size)
         seed = jax.random.bits(key, (2,), jnp.uint32)
         kernel = ParticleWalk(target, self._scale(covariance), jnp.zeros(()), self.particles)
-        memory = Moments(thetas[jnp.argmax(heights)], covariance, seed)
+        memory = WalkMoments(thetas[jnp.argmax(heights)], covariance, seed)
         return Tuning(kernel, memory, plain_status(jnp.isfinite(jnp.max(heights))))
 
     def start(self, key: Array, tuning: Tuning) -> WalkState:
@@ -131,7 +131,7 @@ class ParticleWarmUp(WarmUp):
         kept = jnp.where(2 * window.number <= window.windows, 0, 0.8).astype(mean.dtype)
         noise = jnp.sqrt(kept * kernel.noise**2 + (1 - kept) * variance)
         kernel = replace(kernel, scale=self._scale(covariance), noise=noise)
-        return tuning._replace(kernel=kernel, memory=Moments(mean, covariance, old.seed))
+        return tuning._replace(kernel=kernel, memory=WalkMoments(mean, covariance, old.seed))
 
 
 # The sampler for a likelihood that only a particle filter can estimate.

@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 from svjax_kernels import random
 from svjax_kernels.capabilities import Drawn
-from svjax_kernels.densities.motion import Motion, PathsProcess, draw_paths, stationary, volatility_columns
+from svjax_kernels.densities.motion import AR1Params, PathsProcess, draw_paths, stationary, volatility_columns
 from svjax_kernels.densities.series import Series, UserCode
 from svjax_kernels.filters import particle
 from svjax_kernels.filters.daily import KnownByDraws, Today
@@ -61,9 +61,9 @@ class _Custom:
     def _order(self) -> np.ndarray:
         return np.argsort(self.is_walk, kind="stable")
 
-    def motion(self, params: Params) -> Motion:
+    def motion(self, params: Params) -> AR1Params:
         if not self.is_walk:
-            return Motion(*[jnp.zeros(0)] * 4)
+            return AR1Params(*[jnp.zeros(0)] * 4)
         sigma = jnp.ravel(params["sigma"])[self._order]
         count = self.is_walk.count(False)
         parts = (
@@ -71,7 +71,7 @@ class _Custom:
         )
         if any(self.is_walk):
             start, variance = (jnp.ravel(params[name]) for name in ("walk_start", "walk_variance"))
-            parts.append(Motion(start, jnp.ones_like(start), sigma[count:], variance))
+            parts.append(AR1Params(start, jnp.ones_like(start), sigma[count:], variance))
         return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
 
     def as_given(self, h: Array) -> Array:

@@ -6,15 +6,16 @@ with the common level. Without that the level would seem well known, and would r
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from svjax.families.factor.process import FactorProcess, Panel, directions
 from svjax_kernels import random
-from svjax_kernels.densities.motion import Motion, mean_derivatives
+from svjax_kernels.densities.motion import AR1Params, mean_derivatives
 from svjax_kernels.elementary import normal_log_density
 from svjax_kernels.pytrees import Params
 
@@ -24,14 +25,14 @@ _DRAWS_AT_ONCE = 100
 _STILL = 1e-6  # the daily step of the level in a model that has none
 
 
-class Belief(NamedTuple):
+class FactorBelief(NamedTuple):
     """The level comes last. Given it, the other paths are independent, with these variances."""
 
     mean: Array
     variance: Array
     lean: Array  # each path's regression on the level, and zero for the level itself
 
-    def at(self, parts: Any) -> Array:
+    def at(self, parts: Array | np.ndarray) -> Array:
         """From independent parts of those variances, along the last axis."""
         return self.mean + parts + self.lean * parts[..., -1:]
 
@@ -39,20 +40,20 @@ class Belief(NamedTuple):
         gaps = h - self.mean
         return jnp.sum(normal_log_density(gaps - self.lean * gaps[..., -1:], 0.0, self.variance), axis=-1)
 
-    def stepped(self, motion: Motion, drift: Array) -> "Belief":
+    def stepped(self, motion: AR1Params, drift: Array) -> "FactorBelief":
         """`drift` is the level's."""
         before = self.variance[-1]
         after = self.variance[-1] + motion.sigma[-1] ** 2
         unexplained = self.variance + self.lean**2 * before * (1 - before / after)
         mean = motion.mu + motion.phi * (self.mean - motion.mu)
-        return Belief(
+        return FactorBelief(
             mean.at[-1].add(drift),
             motion.phi**2 * unexplained + motion.sigma**2,
             motion.phi * self.lean * before / after,
         )
 
 
-def _newton_step(prior: Belief, h: Array, slope: Array, curvature: Array) -> Belief:
+def _newton_step(prior: FactorBelief, h: Array, slope: Array, curvature: Array) -> FactorBelief:
     """The belief if the day's log likelihood were quadratic about `h`.
 
     Its curvature is diagonal in the whole log variances, less what a shared noise takes: that of a t's scale.
@@ -71,15 +72,15 @@ def _newton_step(prior: Belief, h: Array, slope: Array, curvature: Array) -> Bel
     )
     shared = jnp.array([[d, -b], [-b, a]]) / (a * d - b * b)
     gaps = h - prior.mean
-    pulls = slope[:-1] - (gaps[:-1] - lean * gaps[-1]) / variances
-    level_pull = slope[-1] + lean @ slope[:-1] - gaps[-1] / level_variance
-    moves = shared @ (jnp.array([level_pull, 0]) - (gains * pulls) @ loads)
+    gradients = slope[:-1] - (gaps[:-1] - lean * gaps[-1]) / variances
+    level_gradient = slope[-1] + lean @ slope[:-1] - gaps[-1] / level_variance
+    moves = shared @ (jnp.array([level_gradient, 0]) - (gains * gradients) @ loads)
     responses = jnp.column_stack([lean, 0 * lean]) - gains[:, None] * loads
     left = variances * (1 - gains)
-    move = jnp.append(left * pulls + responses @ moves, moves[0])
+    move = jnp.append(left * gradients + responses @ moves, moves[0])
     # The noise is forgotten, so what it explained of each path becomes the path's own variance.
     variance = jnp.append(left + responses[:, 1] ** 2 / d, shared[0, 0])
-    return Belief(
+    return FactorBelief(
         h + jnp.clip(0.6 * move, -1, 1), variance, jnp.append(responses @ shared[0] / shared[0, 0], 0)
     )
 
@@ -92,10 +93,10 @@ class FactorFilter:
     def _with_level(self) -> FactorProcess:
         return replace(self.process, common=True)
 
-    def _learn(self, params: Params, day: Panel, prior: Belief) -> Belief:
+    def _learn(self, params: Params, day: Panel, prior: FactorBelief) -> FactorBelief:
         """Damped Newton steps on the variational bound."""
 
-        def update(_: Array, belief: Belief) -> Belief:
+        def update(_: Array, belief: FactorBelief) -> FactorBelief:
             slope, curvature = mean_derivatives(
                 lambda parts: self._with_level.slope_and_curvature(params, day, belief.at(parts)[:, None]),
                 0 * belief.mean,
@@ -106,7 +107,7 @@ class FactorFilter:
         return lax.fori_loop(0, _UPDATES, update, prior)
 
     def _proposals(
-        self, key: Array, params: Params, day: Panel, before: Belief, after: Belief
+        self, key: Array, params: Params, day: Panel, before: FactorBelief, after: FactorBelief
     ) -> tuple[Array, Array]:
         """Draws of the day's paths, and log weights whose exponentials add up to an estimate of the day's density."""
         h = after.at(jnp.sqrt(after.variance) * random.normal(key, (_PROPOSALS, len(after.mean))))
@@ -116,25 +117,25 @@ class FactorFilter:
         )
         return h, terms - jnp.log(_PROPOSALS)
 
-    def _at_end(self, params: Params, end: Array, panel: Panel) -> Belief:
+    def _at_end(self, params: Params, end: Array, panel: Panel) -> FactorBelief:
         h = self.process.as_paths(params, end[: self.process.paths(panel), None])[:, 0]
         h = h if self.process.common else jnp.append(h, 0)
-        return Belief(h, 0 * h, 0 * h)
+        return FactorBelief(h, 0 * h, 0 * h)
 
-    def _stepped(self, params: Params, belief: Belief, shock: Array) -> Belief:
+    def _stepped(self, params: Params, belief: FactorBelief, shock: Array) -> FactorBelief:
         """`shock` is the market's on the day before."""
         motion = self._with_level.motion({"sigma_common": jnp.array(_STILL), **params})
         rho = params["rho"] * (shock != 0) if self.process.leverage else jnp.zeros(())
         rest = motion._replace(sigma=motion.sigma.at[-1].multiply(jnp.sqrt(1 - rho**2)))
         return belief.stepped(rest, motion.sigma[-1] * rho * shock)
 
-    def _one_draw(self, key: Array, params: Params, end: Array, panel: Panel) -> tuple[Belief, Array]:
+    def _one_draw(self, key: Array, params: Params, end: Array, panel: Panel) -> tuple[FactorBelief, Array]:
         process = self._with_level
         lengths = jnp.pad(directions(params)[1], (len(panel.y), 1))
 
         def step(
-            carry: tuple[Belief, Array], number: Array
-        ) -> tuple[tuple[Belief, Array], tuple[Belief, Array]]:
+            carry: tuple[FactorBelief, Array], number: Array
+        ) -> tuple[tuple[FactorBelief, Array], tuple[FactorBelief, Array]]:
             belief, shock = carry
             day = jax.tree.map(lambda part: part[..., number, None], panel)
             after = self._learn(params, day, before := self._stepped(params, belief, shock))
@@ -170,7 +171,7 @@ class FactorFilter:
             lambda draw: self._next_end(draw[0], draw[1], draw[2], day), draws, batch_size=_DRAWS_AT_ONCE
         )
 
-    def __call__(self, key: Array, params: Params, ends: Array, panel: Panel) -> tuple[Belief, Array]:
+    def __call__(self, key: Array, params: Params, ends: Array, panel: Panel) -> tuple[FactorBelief, Array]:
         """For each draw and day: the belief before it, with the factors' log variances about zero, and its log score.
 
         `ends` has each draw's state on the day before the panel's first, as a fit keeps it.

@@ -10,13 +10,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import jax
 import numpy as np
 import pandas as pd
+from jax import Array
 from scipy import special
 
 from svjax.api.panel import pooled
 from svjax.data.panel import portfolio_returns, spanning_returns
 from svjax.data.series import Data
 from svjax.diagnostics.summaries import effective_share, normalised, spaced
-from svjax.families.factor.beliefs import Belief, FactorFilter
+from svjax.families.factor.beliefs import FactorBelief, FactorFilter
+from svjax.families.factor.process import Panel
 from svjax.forecast.one_step import Scoring, scored, without_stale
 from svjax.forecast.paths import gram, solved
 from svjax.models.parameters import Values
@@ -35,7 +37,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Day:
+class FactorDay:
     """Each array has a row for each path. Given these the day's returns are normal."""
 
     posterior: Values
@@ -48,12 +50,12 @@ class Day:
     )
     values: np.ndarray | None = None
 
-    def _own(self, name: str, otherwise: float = 0.0) -> Any:
+    def _per_path(self, name: str, otherwise: float = 0.0) -> Any:
         return self.posterior[name][self.origins] if name in self.posterior else otherwise
 
     @cached_property
     def loadings(self) -> np.ndarray:
-        return self._own("loadings")
+        return self._per_path("loadings")
 
     @cached_property
     def variances(self) -> np.ndarray:
@@ -86,7 +88,7 @@ class Day:
         loads[:, is_series, count:] = self.loadings[:, self.known[is_series]]
         gaps = np.tile(self.values, (len(self.h), 1))
         if "const" in self.posterior:
-            gaps[:, is_series] -= self._own("const")[:, self.known[is_series]]
+            gaps[:, is_series] -= self._per_path("const")[:, self.known[is_series]]
         return loads, gram(loads, self.variances), gaps
 
     def _pulled(self, gaps: np.ndarray) -> np.ndarray:
@@ -116,7 +118,7 @@ class Day:
         """A portfolio's mean and variance."""
         exposures = self.exposures(weights)
         mean = np.sum(exposures * self.mean_shocks, axis=1) + (
-            self._own("const") @ weights if "const" in self.posterior else 0
+            self._per_path("const") @ weights if "const" in self.posterior else 0
         )
         return mean, np.maximum(np.sum(exposures * self.covariance_with(exposures), axis=1), 0)
 
@@ -138,7 +140,7 @@ class Day:
         )
 
     def series_returns(self, shocks: np.ndarray) -> np.ndarray:
-        return self.returns(shocks) + self._own("const")
+        return self.returns(shocks) + self._per_path("const")
 
     def market_in(self, shocks: np.ndarray) -> np.ndarray:
         market = self.exposures(1 / self.posterior["scales"][0])
@@ -149,7 +151,7 @@ class Day:
         plain = replace(self, mixing=np.ones(len(self.h)))
         if "nu" not in self.posterior:
             return plain
-        nu = self._own("nu")
+        nu = self._per_path("nu")
         count, form = (0, 0) if self.known is None else (len(self.known), plain.form())
         return replace(self, mixing=(nu - 2 + form) / (2 * generator.gamma((nu + count) / 2)))
 
@@ -162,8 +164,8 @@ class Day:
         h = mu + phi * (self.h - mu) + sigma * generator.standard_normal(self.h.shape)
         step = generator.standard_normal(len(mu))
         if market is not None:
-            step = self._own("rho") * market + np.sqrt(1 - self._own("rho") ** 2) * step
-        level = self.level + self._own("sigma_common") * step
+            step = self._per_path("rho") * market + np.sqrt(1 - self._per_path("rho") ** 2) * step
+        level = self.level + self._per_path("sigma_common") * step
         return replace(self, h=h, level=level, known=None, values=None).with_mixing(generator)
 
 
@@ -174,12 +176,14 @@ def motion(params: Values) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def last_day(
     params: Values, ends: np.ndarray, origins: np.ndarray, was_seen: bool
-) -> tuple[Day, np.ndarray | None]:
+) -> tuple[FactorDay, np.ndarray | None]:
     """From a fit's last states; and under leverage the market's last shock, if any return `was_seen`."""
     count = sum(params["loadings"].shape[1:])
     level = ends[origins, count] if "sigma_common" in params else np.zeros(len(origins))
     market = ends[origins, -1] if "rho" in params and was_seen else None
-    return Day(params, origins, ends[origins, :count] - level[:, None], level, np.ones(len(origins))), market
+    return FactorDay(
+        params, origins, ends[origins, :count] - level[:, None], level, np.ones(len(origins))
+    ), market
 
 
 class PortfolioStep(NamedTuple):
@@ -193,7 +197,7 @@ class PortfolioStep(NamedTuple):
 
 
 def portfolio_steps(
-    day: Day,
+    day: FactorDay,
     weights: np.ndarray,
     horizon: int,
     generator: np.random.Generator,
@@ -239,7 +243,7 @@ _FEWEST_FILTERED = 200
 
 def _beliefs(
     fit: FactorFit, params: Values, ends: np.ndarray, y: np.ndarray, seed: int
-) -> tuple[Belief, np.ndarray]:
+) -> tuple[FactorBelief, np.ndarray]:
     panel = fit.model.series(Data(pd.DataFrame(y), priors_from=fit.data), padded_length(len(y)))
     with float64():
         arguments: Any = make_key(fit.data.stream(seed)), params, ends, panel
@@ -257,21 +261,21 @@ def _shares(scores: np.ndarray) -> np.ndarray:
     return shares
 
 
-class Filtered(NamedTuple):
+class FilteredPanel(NamedTuple):
     """Some draws of a panel's parameters, and for each draw and day its belief before that day, and its weight."""
 
     params: Values
-    beliefs: Belief
+    beliefs: FactorBelief
     shares: np.ndarray
 
-    def drawn(self, generator: np.random.Generator, origins: np.ndarray, days: Any) -> Day:
+    def drawn(self, generator: np.random.Generator, origins: np.ndarray, days: Any) -> FactorDay:
         """The variances, with a path for each of the draws `origins` on its day."""
-        belief = Belief(*(part[origins, days] for part in self.beliefs))
+        belief = FactorBelief(*(part[origins, days] for part in self.beliefs))
         h = np.asarray(belief.at(np.sqrt(belief.variance) * generator.standard_normal(belief.mean.shape)))
-        return Day(self.params, origins, h[:, :-1], h[:, -1], h[:, 0]).with_mixing(generator)
+        return FactorDay(self.params, origins, h[:, :-1], h[:, -1], h[:, 0]).with_mixing(generator)
 
 
-def panel_beliefs(fit: FactorFit, later: pd.DataFrame, seed: int) -> tuple[Filtered, pd.Series]:
+def panel_beliefs(fit: FactorFit, later: pd.DataFrame, seed: int) -> tuple[FilteredPanel, pd.Series]:
     """With each day's joint log score. `later` follows the fit's last day."""
     params, ends = fit.last_draws()
     past = fit.data.unmasked
@@ -282,26 +286,26 @@ def panel_beliefs(fit: FactorFit, later: pd.DataFrame, seed: int) -> tuple[Filte
     y = np.column_stack([without_stale(past[name], later[name], fit.zeros_are) for name in past])
     y[spanning_returns(pd.concat([past, later]), fit.data.percent).to_numpy()[len(past) :]] = np.nan
     beliefs, scores = _beliefs(fit, params, ends[places], y, seed)
-    filtered = Filtered(params, beliefs, _shares(scores))
+    filtered = FilteredPanel(params, beliefs, _shares(scores))
     joint = pd.Series(special.logsumexp(scores, axis=0, b=filtered.shares), later.index, name="log_score")
     return filtered, joint.where(~np.isnan(y).all(axis=1))
 
 
-def fitted_beliefs(fit: FactorFit, seed: int) -> Filtered:
+def fitted_beliefs(fit: FactorFit, seed: int) -> FilteredPanel:
     """Before each of the fit's own days."""
     params, paths = fit.path_draws()
     places = np.linspace(0, len(paths) - 1, _RESIDUAL_DRAWS).astype(int)
     params = {name: values[places] for name, values in params.items()}
     starts = np.pad(paths[places, :, 0].astype(float), ((0, 0), (0, int("rho" in params))))
     beliefs, scores = _beliefs(fit, params, starts, fit.data.y.to_numpy(), seed)
-    return Filtered(params, beliefs, np.full(scores.shape, 1 / len(scores)))  # they have seen these days
+    return FilteredPanel(params, beliefs, np.full(scores.shape, 1 / len(scores)))  # they have seen these days
 
 
 def _chances_below(returns: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
     return special.ndtr((returns - mean) / np.sqrt(variance))
 
 
-def portfolio_uniforms(fit: FactorFit, fitted: Filtered, weights: np.ndarray, seed: int) -> pd.Series:
+def portfolio_uniforms(fit: FactorFit, fitted: FilteredPanel, weights: np.ndarray, seed: int) -> pd.Series:
     """Each fitted day's return, placed in its distribution given the days before it and the posterior's parameters."""
     returns = portfolio_returns(fit.data.y, weights)
     generator = np.random.default_rng(fit.data.stream(seed))
@@ -314,7 +318,7 @@ def portfolio_uniforms(fit: FactorFit, fitted: Filtered, weights: np.ndarray, se
 
 
 def _portfolio_one_step(
-    day: Day,
+    day: FactorDay,
     weights: np.ndarray,
     first: float,
     total: float,
@@ -387,18 +391,20 @@ def _with_every_end(fit: Posterior) -> Posterior:
     )
 
 
-def _a_day_on(fit: Posterior, key: Any, day: Any, runner: Runner) -> Posterior:
-    assert fit.ends is not None and fit.paths is not None
+def _a_day_on(fit: Posterior, key: Array, day: Panel, runner: Runner) -> Posterior:
+    assert fit.last_state is not None and fit.paths is not None
     step = Method(FactorFilter(fit.model.process), "next_ends")
     params = pooled(fit.draws_at(1))
-    ends, terms = runner.call(step, key, params, np.concatenate(list(fit.ends)), day, optimisation="light")
-    ends = np.reshape(np.asarray(ends), fit.ends.shape)
+    ends, terms = runner.call(
+        step, key, params, np.concatenate(list(fit.last_state)), day, optimisation="light"
+    )
+    ends = np.reshape(np.asarray(ends), fit.last_state.shape)
     chains, _, paths, _ = fit.paths.shape
     latest = ends[:chains, fit.path_thin - 1 :: fit.path_thin, :paths, None].astype(fit.paths.dtype)
     log_weights = fit.sample_stats.get("log_weight", 0) + np.asarray(terms).reshape(fit.shape)
     return replace(
         fit,
-        ends=ends,
+        last_state=ends,
         paths=np.concatenate([fit.paths, latest], axis=-1),
         sample_stats={**fit.sample_stats, "log_weight": log_weights},
     )

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,8 +14,9 @@ import pandas as pd
 from svjax.api.panel import PanelFit, bands, last_day_scalars
 from svjax.api.plan import Plan, RunOptions
 from svjax.api.sampling import draw_posterior
+from svjax.data.labels import Frame, TableLike, Weights
 from svjax.data.panel import stopped_doubts, to_weights
-from svjax.data.series import Data, Frame
+from svjax.data.series import Data
 from svjax.diagnostics import r_hat
 from svjax.diagnostics.convergence import unless_too_short
 from svjax.exceptions import InputError, check_choice, check_seed, warn_all
@@ -60,22 +62,22 @@ class FactorFit(PanelFit):
 
     @property
     def _last_day(self) -> np.ndarray:
-        assert self.ends is not None
-        return self.ends[..., : len(self._columns) + len(self._factors)]
+        assert self.last_state is not None
+        return self.last_state[..., : len(self._columns) + len(self._factors)]
 
     @cached_property
     def _with_paths(self) -> tuple[np.ndarray, np.ndarray]:
         params, paths = self.path_draws()
         return params["loadings"], paths[:, : self._last_day.shape[-1]]
 
-    def _on(self, day: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _on(self, day: Hashable) -> tuple[np.ndarray, np.ndarray]:
         """Draws of the loadings and of that day's log variances. The last day has more of them."""
         if (row := self.row_of(day)) < self.data.days - 1:
             return self._with_paths[0], self._with_paths[1][..., row]
         params, ends = self.last_draws()
         return params["loadings"], ends[:, : self._last_day.shape[-1]]
 
-    def _mean_matrix(self, day: Any, standardised: bool) -> pd.DataFrame:
+    def _mean_matrix(self, day: Hashable, standardised: bool) -> pd.DataFrame:
         """No draw's whole matrix is ever formed."""
         loadings, h = self._on(day)
         count = len(self._columns)
@@ -90,11 +92,11 @@ class FactorFit(PanelFit):
             self._columns,
         )
 
-    def covariance(self, day: Any = None) -> pd.DataFrame:
+    def covariance(self, day: Hashable = None) -> pd.DataFrame:
         """The posterior mean of the returns' covariance on `day`, by default the last."""
         return self._mean_matrix(day, False)
 
-    def correlation(self, day: Any = None) -> pd.DataFrame:
+    def correlation(self, day: Hashable = None) -> pd.DataFrame:
         """The posterior mean of the returns' correlation on `day`, by default the last."""
         return self._mean_matrix(day, True)
 
@@ -131,7 +133,7 @@ class FactorFit(PanelFit):
             raise InputError(f"{self.model} has no common level")
         return self._bands(np.exp(paths[:, -1].astype(float) / 2))
 
-    def volatility(self, name: Any = None) -> pd.DataFrame:  # type: ignore[override]
+    def volatility(self, name: Hashable = None) -> pd.DataFrame:  # type: ignore[override]
         """Each series' posterior mean standard deviation on each day; or one series' or factor's, with its band."""
         if name is None:
             means = [np.sqrt(self._variances(place)[1]).mean(axis=0) for place in range(len(self._columns))]
@@ -149,7 +151,7 @@ class FactorFit(PanelFit):
         shares = [np.divide(*self._variances(place)).mean(axis=0) for place in range(len(self._columns))]
         return pd.DataFrame(np.column_stack(shares), self.data.y.index, self._columns)
 
-    def correlation_path(self, first: Any, second: Any) -> pd.DataFrame:
+    def correlation_path(self, first: Hashable, second: Hashable) -> pd.DataFrame:
         """The correlation of two series on each day: its mean, median and 95% band."""
         i = self.place_of(first)
         j = self.place_of(second)
@@ -227,7 +229,7 @@ class FactorFit(PanelFit):
         warn_all(stopped_doubts(self.data))
         return JointForecast(self.with_warnings(), *options)
 
-    def log_scores(self, new_y: Any, *, seed: int = 0) -> pd.Series:
+    def log_scores(self, new_y: TableLike, *, seed: int = 0) -> pd.Series:
         """The log predictive density of each later day's returns, given the days before it. Higher is better."""
         from svjax.api.results import appended
         from svjax.families.factor.filtering import panel_beliefs
@@ -235,7 +237,7 @@ class FactorFit(PanelFit):
         later = appended(self, new_y).unmasked.iloc[self.data.days :]
         return panel_beliefs(self.with_warnings(), later, seed)[1]
 
-    def residuals(self, weights: Any = None, *, seed: int = 0) -> Residuals:  # type: ignore[override]
+    def residuals(self, weights: Weights | None = None, *, seed: int = 0) -> Residuals:  # type: ignore[override]
         """A portfolio's place in its one-step predictive distribution on each day, with tests and a plot.
 
         By default the weights are equal. For one series, pass `{name: 1}`.
@@ -251,8 +253,8 @@ class FactorFit(PanelFit):
         path: str | PathLike[str] | None = None,
         *,
         kind: str = "loadings",
-        day: Any = None,
-        pair: Any = None,
+        day: Hashable = None,
+        pair: Sequence[Hashable] | None = None,
     ) -> Figure:
         """Draw the "loadings", the factors' "volatility", or the "correlation" on a `day` or of a `pair`."""
         from svjax.families.factor import report

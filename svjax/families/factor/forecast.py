@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from itertools import islice
@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from svjax.data.labels import Name, Weights
 from svjax.data.panel import (
     describe_weights,
     portfolio_returns,
@@ -24,8 +25,8 @@ from svjax.data.panel import (
 from svjax.data.series import Data, to_floats
 from svjax.exceptions import InputError, check_choice, check_count, check_flag, check_number, warn_all
 from svjax.families.factor.filtering import (
-    Day,
-    Filtered,
+    FactorDay,
+    FilteredPanel,
     PortfolioStep,
     as_paths,
     fitted_beliefs,
@@ -36,7 +37,7 @@ from svjax.families.factor.filtering import (
 )
 from svjax.forecast.ahead import Forecast
 from svjax.forecast.paths import CANDIDATES, chosen, evenly_spaced
-from svjax.forecast.risk import Position, Tails, check_level, tail_of, tail_risks
+from svjax.forecast.risk import Holding, Tails, check_level, tail_of, tail_risks
 from svjax.models.parameters import Values
 from svjax.results.posterior import Posterior
 from svjax.runtime.devices import check_fits
@@ -68,7 +69,7 @@ class JointForecast:
         return self.fit.last_draws()
 
     @cached_property
-    def _start(self) -> tuple[Day, list[str]]:
+    def _start(self) -> tuple[FactorDay, list[str]]:
         """The first day ahead, and any doubt about its scenario."""
         params, ends = self._posterior
         generator = self._generator(0)
@@ -95,11 +96,11 @@ class JointForecast:
         h, level = (
             np.stack(part, axis=1)[places // tries, places % tries] for part in zip(*days, strict=True)
         )
-        return Day(params, origins[places // tries], h, level, today.mixing, known, values).with_mixing(
+        return FactorDay(params, origins[places // tries], h, level, today.mixing, known, values).with_mixing(
             generator
         ), doubts
 
-    def given(self, moves: Mapping[Any, float]) -> Self:
+    def given(self, moves: Mapping[Name, float]) -> Self:
         """The forecast given the next day's returns of some series, or the values of some factors, by name.
 
         A large move also says that the volatilities are high, so the other series and the later days widen with it.
@@ -185,7 +186,7 @@ class JointForecast:
         )
 
     def minimum_variance_weights(
-        self, *, long_only: bool = False, bounds: Any = None, step: int = 1
+        self, *, long_only: bool = False, bounds: Sequence[float | None] | None = None, step: int = 1
     ) -> pd.Series:
         """The weights of sum one that give the least variance to the sum of the returns up to `step`.
 
@@ -207,10 +208,10 @@ class JointForecast:
         return pd.Series(weights, covariance.index, name="weight").reindex(whole.index, fill_value=0.0)
 
     @cached_property
-    def past(self) -> Filtered:
+    def past(self) -> FilteredPanel:
         return fitted_beliefs(self.fit, self.seed)
 
-    def portfolio(self, weights: Any = None) -> PortfolioForecast:
+    def portfolio(self, weights: Weights | None = None) -> PortfolioForecast:
         """The forecast of the weighted sum of the returns. Weights align by name, and may be negative.
 
         They are shares of the portfolio's value, such as 0.6 for 60%. None stands for equal weights.
@@ -229,7 +230,7 @@ class JointForecast:
         }
         means = {"mean, step 1": self._start[0].mean_returns.mean(axis=0)} if self.scenario else {}
         table = pd.DataFrame(means | sds, self.fit.data.y.columns).round(3).to_string()
-        return f"Joint forecast of {self.fit.model!r}{', in a scenario' * bool(self.scenario)}\n{table}"
+        return f"Joint forecast of {self.fit.model!r}{', in a scenario' if self.scenario else ''}\n{table}"
 
 
 # The portfolio of least variance, within bounds.
@@ -284,7 +285,7 @@ def least_variance(covariance: pd.DataFrame, bounds: np.ndarray) -> np.ndarray:
 class PortfolioPaths:
     """They are made again when each holding's part is wanted, since those would take much memory to keep."""
 
-    first_day: Day
+    first_day: FactorDay
     weights: np.ndarray
     horizon: int
     stream: int
@@ -323,7 +324,7 @@ def _mean_losses(gains: np.ndarray, level: float, tails: Tails) -> np.ndarray:
     return -np.stack([gains[near].mean(axis=0), weights @ gains[places[:-1]]])
 
 
-def _normal_mean_losses(day: Day, weights: np.ndarray, loss: float) -> np.ndarray:
+def _normal_mean_losses(day: FactorDay, weights: np.ndarray, loss: float) -> np.ndarray:
     """As `_mean_losses` for one day's weighted returns, which are normal given the variances, with no paths."""
     parts = weights * day.returns(day.covariance_with(day.exposures(weights)))
     means = weights * day.mean_returns
@@ -361,7 +362,7 @@ class PortfolioForecast(Forecast):
     def _holdings_data(self) -> Data:
         return Data(self.panel.data.y.loc[:, self.paths.weights != 0], percent=self.fit.data.percent)
 
-    def _gains(self, held: Position) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    def _gains(self, held: Holding) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         steps = [
             [held.gain(part) @ self.paths.weights for part in step] for step in self.paths.series_returns()
         ]

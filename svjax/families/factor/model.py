@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from svjax.data.series import Data
 from svjax.exceptions import InputError, check_choice, check_count, check_flag
@@ -16,14 +18,14 @@ from svjax.families.factor.process import FactorProcess, Panel
 from svjax.families.factor.target import CommonLevelTarget, FactorTarget
 from svjax.models import catalogue
 from svjax.models.base import RETURNS_PANEL, Inputs, Model, Outcome
-from svjax.models.parameters import Parameter, Values
+from svjax.models.parameters import Numbers, Parameter, Values
 from svjax.models.preparation import blank_panel
 from svjax.priors import Beta, Gamma, Normal, Prior, Squared
 from svjax.runtime.precision import float64, make_key
 from svjax.runtime.programs import Runner
 from svjax_kernels.adaptation.modes import Modes
 from svjax_kernels.adaptation.templates import SIZE_OF_ZERO
-from svjax_kernels.densities.errors import StudentT
+from svjax_kernels.densities.errors import StudentTLaw
 from svjax_kernels.pytrees import Method
 
 if TYPE_CHECKING:
@@ -54,7 +56,7 @@ def most_factors(series: int) -> int:
 
 
 @lru_cache(maxsize=2)
-def _rough_points(data: Data, factors: int) -> list[dict[str, np.ndarray]]:
+def _initial_points(data: Data, factors: int) -> list[dict[str, np.ndarray]]:
     # The mean of a log variance lies below the log of the mean variance.
     sizes = np.sqrt(
         np.exp(np.log((data.y**2).rolling(10, min_periods=1).mean() + 1e-3 * data.scales**2).mean())
@@ -64,7 +66,7 @@ def _rough_points(data: Data, factors: int) -> list[dict[str, np.ndarray]]:
             "loadings": sizes[:, None] * loadings,
             "mu": np.log(sizes**2 * np.clip(1 - np.sum(loadings**2, axis=1), 0.02, 1)),
         }
-        for loadings in rough_loadings(data.y, factors)
+        for loadings in initial_loadings(data.y, factors)
     ]
 
 
@@ -147,20 +149,20 @@ class FactorSV(Model):
     def declare(self, data: Data | None) -> list[Parameter]:
         panel = data
         names, scales = (panel.names, panel.scales) if panel else (("0",), np.ones(1))
-        rough = _rough_points(panel, self.factors)[0] if panel else {"mu": 0.0, "loadings": 0.5}
+        initial = _initial_points(panel, self.factors)[0] if panel else {"mu": 0.0, "loadings": 0.5}
         by_series: dict[str, Any] = {"labels": names}
         shared: dict[str, Any] = {"labels": self.factor_names}
         each = scales[:, None] * np.ones(self.factors)
         parameters = [
-            Parameter("mu", Normal(0, 5), rough["mu"], shift=2 * np.log(scales) - 1, **by_series),
+            Parameter("mu", Normal(0, 5), initial["mu"], prior_loc=2 * np.log(scales) - 1, **by_series),
             Parameter("phi", Beta(5, 1.5), 0.85, -1, 1, **by_series),
             Parameter("sigma", Gamma(2, 4), 0.45, 0, **by_series),
             Parameter(
                 "loadings",
                 Normal(0, 0.7 / math.sqrt(self.factors)),
-                rough["loadings"],
+                initial["loadings"],
                 unit=each,
-                stretch=each,
+                prior_scale=each,
                 columns=self.factor_names,
                 **by_series,
             ),
@@ -170,19 +172,19 @@ class FactorSV(Model):
         if self.mean == "constant":
             start = panel.y.mean().to_numpy() if panel else 0.0
             parameters.append(
-                Parameter("const", Normal(0, 10), start, unit=scales, stretch=scales, **by_series)
+                Parameter("const", Normal(0, 10), start, unit=scales, prior_scale=scales, **by_series)
             )
         parameters += [Parameter("sigma_common", Gamma(2, 20), 0.1, 0)] * self.common
         parameters += [Parameter("rho", Beta(4, 4), -0.3, -1, 1)] * self.leverage
-        parameters += catalogue.shared_parameters(StudentT())[:1] * (self.errors == "t")
+        parameters += catalogue.shared_parameters(StudentTLaw())[:1] * (self.errors == "t")
         named = _KASTNER if self._prior_set == "kastner" else {}
         return [p.with_prior(named[p.name]) if p.name in named else p for p in parameters]
 
-    def rivals(self, data: Data, usual: Values) -> list[dict[str, Any]]:
+    def starts(self, data: Data, usual: Values) -> Sequence[Numbers]:
 
-        return _rough_points(data, self.factors)[1:]
+        return _initial_points(data, self.factors)[1:]
 
-    def constants(self, data: Data) -> dict[str, Any]:
+    def constants(self, data: Data) -> Numbers:
 
         return {"scales": data.scales}
 
@@ -202,7 +204,7 @@ class FactorSV(Model):
         parts: list[Any] = [np.nan_to_num(values), 1.0 * ~np.isnan(values), 1.0 * (np.arange(days) < len(y))]
         return Panel(*parts)
 
-    def series(self, data: Data, days: int) -> Any:
+    def series(self, data: Data, days: int) -> Panel:  # type: ignore[override]
         return self.panel(data.y.to_numpy(), (data.priors_from or data).scales, days)
 
     def target(self, data: Data, days: int) -> FactorTarget:
@@ -211,7 +213,7 @@ class FactorSV(Model):
         pegs = pegged_pairs(data.y) if {"mu", "phi", "sigma"} <= set(space.names) else ()
         return kind(self.process, space, self.series(data, days), shrinks=self.shrink, pegs=pegs)
 
-    def simulate(self, params: dict[str, Any], n: int = 1000, *, seed: int = 0) -> FactorSimulation:
+    def simulate(self, params: dict[str, ArrayLike], n: int = 1000, *, seed: int = 0) -> FactorSimulation:
         """Draw `n` days of as many series as `params["loadings"]` has rows."""
         count = len(np.atleast_2d({**self.fixed_values, **params}.get("loadings", [[0]])))
         blank = blank_panel(self, n := check_count("n", n), {"mu": np.zeros(count)})
@@ -267,7 +269,7 @@ def _varimax(loadings: np.ndarray) -> np.ndarray:
     return rotated
 
 
-def rough_loadings(frame: pd.DataFrame, factors: int) -> list[np.ndarray]:
+def initial_loadings(frame: pd.DataFrame, factors: int) -> list[np.ndarray]:
     """In units of each series' size, and the likeliest first."""
     local = (frame**2).rolling(_SPAN, center=True, min_periods=1).mean() + 1e-3 * (frame**2).mean()
     calm = _principal_axes(_correlations(frame / np.sqrt(local)), factors)

@@ -20,7 +20,7 @@ from jax.scipy.special import gammaln
 from svjax_kernels import random
 from svjax_kernels.capabilities import Drawn
 from svjax_kernels.densities.motion import (
-    Motion,
+    AR1Params,
     PathsProcess,
     draw_paths,
     stationary,
@@ -115,19 +115,19 @@ class FactorProcess(PathsProcess):
     def paths(self, panel: Panel) -> int:
         return len(panel.y) + self.factors + self.common
 
-    def motion(self, params: Params) -> Motion:
+    def motion(self, params: Params) -> AR1Params:
         phi, sigma = (jnp.append(params[name], params[f"factor_{name}"]) for name in ("phi", "sigma"))
         motion = stationary(jnp.append(params["mu"], directions(params)[1]), phi, sigma)
         if not self.common:
             return motion
         return jax.tree.map(
-            jnp.append, motion, Motion(*map(jnp.asarray, (0.0, 1.0, params["sigma_common"], _AT_ZERO)))
+            jnp.append, motion, AR1Params(*map(jnp.asarray, (0.0, 1.0, params["sigma_common"], _AT_ZERO)))
         )
 
     def _totals(self, h: Array) -> Array:
         return h[:-1] + h[-1] if self.common else h
 
-    def _own_and_shared(self, params: Params, h: Array) -> list[Array]:
+    def _series_and_factors(self, params: Params, h: Array) -> list[Array]:
         """The series' and the factors' whole log variances."""
         idiosyncratic, shared, level = split_rows(
             h, [len(h) - self.factors - self.common, len(h) - self.common]
@@ -144,7 +144,7 @@ class FactorProcess(PathsProcess):
 
     def terms_and_form(self, params: Params, panel: Panel, h: Array) -> tuple[Array, Array]:
         """Each day's log density, and y'Σ⁻¹y."""
-        h, g = self._own_and_shared(params, h)
+        h, g = self._series_and_factors(params, h)
         count = len(panel.y)
         solved = _solve(directions(params)[0], params, panel, h, g)
         shared = sum(g[j] + 2 * log(solved.root[j, j]) for j in range(self.factors))
@@ -167,7 +167,7 @@ class FactorProcess(PathsProcess):
         loadings = directions(params)[0]
         observed = panel.observed[places]
         others = panel._replace(observed=panel.observed.at[places].set(0))
-        solved = _solve(loadings, params, others, *self._own_and_shared(params, h))
+        solved = _solve(loadings, params, others, *self._series_and_factors(params, h))
         whitened = _forward(solved.root, [observed * column[places, None] for column in loadings.T])
         fitted = sum(part * white for part, white in zip(whitened, solved.white, strict=True))
         errors = deviations(params, panel)[places] - fitted
@@ -200,7 +200,7 @@ class FactorProcess(PathsProcess):
     def _market(self, params: Params, panel: Panel, h: Array, deviations: Array) -> Array:
         """The sum of the observed series, each over its usual size, in its own standard deviations."""
         weights = panel.observed / params["scales"][:, None]
-        idiosyncratic, shared = map(jnp.exp, self._own_and_shared(params, h))
+        idiosyncratic, shared = map(jnp.exp, self._series_and_factors(params, h))
         loads = combined_rows(list(directions(params)[0].T), weights)
         variance = sum_over_paths(weights**2 * idiosyncratic) + sum(
             load**2 * part for load, part in zip(loads, shared, strict=True)
@@ -225,7 +225,7 @@ class FactorProcess(PathsProcess):
         """Under t errors the curvature in a single path is that of a normal with the day's weight."""
         loadings = directions(params)[0]
         unit = jnp.eye(self.factors)
-        h, g = self._own_and_shared(params, h)
+        h, g = self._series_and_factors(params, h)
         solved = _solve(loadings, params, panel, h, g)
         precisions = jnp.vstack([solved.precisions, jnp.exp(-g)])
         # Each component's loadings on the factors, whitened.

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from svjax.data.labels import label
@@ -14,7 +15,7 @@ from svjax.exceptions import InputError
 from svjax.families.factor.filtering import portfolio_uniforms
 from svjax.families.factor.forecast import JointForecast
 from svjax.forecast.paths import check_size
-from svjax.report.markup import Block, Page, Part, Request, heading, note, picture, table
+from svjax.report.markup import Element, Page, Part, Request, heading, note, picture, table
 from svjax.report.page import PATHS, panel, risk_section, units_in_words, verdict_on
 from svjax.results.plots import GREY, INK, as_text, time_axis, title
 
@@ -56,7 +57,7 @@ def portfolio_page(fit: FactorFit, request: Request) -> Page:
             f"variance on average. Returns are in {units_in_words(fit)}."
         ),
         heading(f"The portfolio, with {whose}"),
-        *([] if fit.model.process.common else [Block("bad", _PLAIN)]),
+        *([] if fit.model.process.common else [Element("bad", _PLAIN)]),
         *risk_section(portfolio),
         (
             f"Each holding's part of the next {noun}'s value at risk (var) and expected shortfall (es), in the same "
@@ -122,7 +123,7 @@ def matrix(figure: Figure, correlations: pd.DataFrame) -> None:
     axes.set_yticks(places, map(str, correlations.index), **style)
 
 
-def _band(axes: Any, bands: pd.DataFrame, name: str) -> None:
+def _band(axes: Axes, bands: pd.DataFrame, name: str) -> None:
     time = time_axis(bands.index)
     axes.fill_between(time, bands["lower"], bands["upper"], color=INK, alpha=0.25, linewidth=0)
     axes.plot(time, bands["median"].to_numpy(), color=INK, linewidth=1)

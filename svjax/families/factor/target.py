@@ -16,7 +16,7 @@ from jax import Array
 from svjax.families.factor.process import FactorProcess, Pair, directions
 from svjax_kernels import random
 from svjax_kernels.densities.errors import gamma_from_white
-from svjax_kernels.densities.motion import Motion, motion_terms, sum_over_paths
+from svjax_kernels.densities.motion import AR1Params, ar1_terms, sum_over_paths
 from svjax_kernels.elementary import normal_log_density
 from svjax_kernels.linalg.recurrences import carried_recurrence, lag, lead
 from svjax_kernels.linalg.small import log_volume, product, solve_lower, square_root
@@ -162,7 +162,7 @@ class CommonLevelTarget(FactorTarget):
         mixing = (self.series.live.shape,) * (self._factor.leverage and self._factor.has_t_errors)
         return ((self._shape[0] * self._shape[1],), *mixing)
 
-    def motion(self, sites: PathSites, params: Params) -> tuple[Motion, Array]:
+    def motion(self, sites: PathSites, params: Params) -> tuple[AR1Params, Array]:
         motion = self.process.motion(params)
         if self._is_centred:
             motion = motion._replace(first_variance=motion.first_variance.at[-1].set(_VAGUE))
@@ -291,18 +291,18 @@ class _PairTarget(Target[PathSites]):
     pair: Pair
     level: Array  # the common one
     precision: Array
-    pull: Array
+    information: Array
 
     def log_terms(self, sites: PathSites, theta: Array, latent: Latent) -> tuple[Array, Array]:
         params, log_prior = PathsTarget.parameters(self.whole, sites, self.theta.at[self.places].set(theta))
         motion = stored(jax.tree.map(lambda part: part[self.rows], self.whole.process.motion(params)))
-        path = surrogate(motion, self.precision, self.pull)
-        shape = self.pull.shape
+        path = surrogate(motion, self.precision, self.information)
+        shape = self.information.shape
         x = stored(path.transport(latent[0]).reshape(shape))
         process: Any = self.whole.process
         likelihood = process.pair_terms(params, self.pair, self.level + motion.mu[:, None] + x)
         log_map = sum_over_paths(path.log_determinants().reshape(shape))
-        return log_prior, likelihood + motion_terms(motion, x) + log_map
+        return log_prior, likelihood + ar1_terms(motion, x) + log_map
 
 
 @pytree
@@ -326,7 +326,7 @@ class PegMoves:
             pair,
             whole.process.common * h[-1],
             sites.precision[rows],
-            sites.pull[rows],
+            sites.information[rows],
         )
         scale = square_root(product(mapped.scale[places], mapped.scale[places].T))
         return MappedTarget(target, sites, mapped.centre[places], scale)
@@ -339,7 +339,7 @@ class PegMoves:
         pegs = jnp.array(mapped.target.pegs)
         alone = self._alone(rows := pegs[(random.uniform(keys[0], ()) * len(pegs)).astype(int)], position)
         target: Any = alone.target
-        white = position.latent[0].reshape(mapped.sites.pull.shape)
+        white = position.latent[0].reshape(mapped.sites.information.shape)
         start = Position(
             solve_lower(alone.scale, target.theta[target.places] - alone.centre), (white[rows].ravel(),)
         )

@@ -1,14 +1,15 @@
 """GARCH models, with and without regimes."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
-from svjax.data.labels import label
+from svjax.data.labels import TableLike, label
 from svjax.data.series import Data
 from svjax.exceptions import InputError, check_choice, check_number
 from svjax.families.garch.process import FilterableProcess, GARCHProcess, PathDependentProcess
@@ -16,7 +17,7 @@ from svjax.families.garch.samplers import GibbsHMC
 from svjax.models import catalogue
 from svjax.models.base import Inputs
 from svjax.models.catalogue import centring_constants, centring_of, coefficients, least_squares
-from svjax.models.parameters import Parameter, Values
+from svjax.models.parameters import Numbers, Parameter, Values
 from svjax.models.preparation import blank_data
 from svjax.models.returns import ReturnsModel, Simulation
 from svjax.priors import Beta, HalfNormal, LogNormal, Normal, Truncated
@@ -60,7 +61,7 @@ def _quadratic_parameters(variance: float) -> list[Parameter]:
     ]
 
 
-def _quadratic_rivals(variance: float) -> list[dict[str, Any]]:
+def _quadratic_starts(variance: float) -> Sequence[Numbers]:
     """One huge day can be explained by a variance that hardly reacts, or by one that forgets at once."""
     shapes = (
         (0.002, 0.997, 0.1),
@@ -108,12 +109,18 @@ class _GARCHFamily(ReturnsModel):
         )
         return [known[name] for name in self.mean_names(data) + variance_names + self.error_law.parameters]
 
-    def constants(self, data: Data) -> dict[str, Any]:
+    def constants(self, data: Data) -> Numbers:
         given = {} if self.start_variance is None else {"start_variance": self.start_variance}
-        return super().constants(data) | given
+        return {**super().constants(data), **given}
 
     def simulate(
-        self, params: Mapping[str, Any], n: int | None = None, *, x: Any = None, w: Any = None, seed: int = 0
+        self,
+        params: Mapping[str, ArrayLike],
+        n: int | None = None,
+        *,
+        x: TableLike | None = None,
+        w: TableLike | None = None,
+        seed: int = 0,
     ) -> Simulation:
         """Draw `n` days: by default one for each row of the regressors, or else 1,000.
 
@@ -164,7 +171,10 @@ class GARCH(_GARCHFamily):
         if self.kind == "egarch":
             return eta
         variance = least_squares(data, self.has_mean).spread ** 2 if data else 1.0
-        sizes: dict[str, Any] = {"start": 0.03 * variance * eta.stretch, "unit": variance * eta.stretch}
+        sizes: dict[str, Any] = {
+            "start": 0.03 * variance * eta.prior_scale,
+            "unit": variance * eta.prior_scale,
+        }
         return replace(
             eta,
             prior=HalfNormal(0.5 * variance),
@@ -188,9 +198,9 @@ class GARCH(_GARCHFamily):
                 'could make the variance negative. Shift or square it, or use kind="egarch"'
             )
 
-    def rivals(self, data: Data, usual: Values) -> list[dict[str, Any]]:
+    def starts(self, data: Data, usual: Values) -> Sequence[Numbers]:
         if self.kind != "egarch":
-            return _quadratic_rivals(data.scale**2)
+            return _quadratic_starts(data.scale**2)
         level = usual["log_variance"]
         shapes = ((0.02, 0.995), (0.1, 0.99), (-0.03, 0.97), (0.4, 0.7), (0.3, 0.1), (0.1, -0.6))
         return [{"omega": (1 - beta) * level, "alpha": alpha, "beta": beta} for alpha, beta in shapes]
@@ -200,7 +210,9 @@ class GARCH(_GARCHFamily):
         # The log variance is linear in |ε|, and a t variable has no exponential moment (Nelson, 1991).
         alpha, gamma = (self.fixed_values.get(name, math.inf) for name in ("alpha", "gamma"))
         return (
-            2 if self.kind == "egarch" and self.error_law.has_power_tails and alpha + abs(gamma) > 0 else None
+            2
+            if self.kind == "egarch" and self.error_law.has_power_tails and alpha + np.abs(gamma) > 0
+            else None
         )
 
     def constraints(self) -> tuple[Constraint, ...]:
@@ -213,7 +225,7 @@ class GARCH(_GARCHFamily):
             ),
         )
 
-    def constants(self, data: Data) -> dict[str, Any]:
+    def constants(self, data: Data) -> Numbers:
         if self.kind != "egarch":
             return super().constants(data)
         scale = least_squares(data, self.has_mean).spread
@@ -268,7 +280,7 @@ class MSGARCH(_GARCHFamily):
         parameters = self._declare(data, ("omega", "omega_shift", "alpha", "beta", "p00", "p11"))
         return [replace(p, start=0.75) if p.name == "beta" else p for p in parameters]
 
-    def rivals(self, data: Data, usual: Values) -> list[dict[str, Any]]:
+    def starts(self, data: Data, usual: Values) -> Sequence[Numbers]:
         variance = data.scale**2
         return [
             {"omega": 0.01 * variance, "omega_shift": 0.05 * variance, "alpha": 0.04, "beta": 0.94},
@@ -289,5 +301,5 @@ class MSGARCH(_GARCHFamily):
             else None
         )
 
-    def preferred_sampler(self, side_by_side: bool) -> str:
-        return GibbsHMC.name if self.form == "path-dependent" else super().preferred_sampler(side_by_side)
+    def preferred_sampler(self, vmapped: bool) -> str:
+        return GibbsHMC.name if self.form == "path-dependent" else super().preferred_sampler(vmapped)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +12,15 @@ from jax import Array
 from svjax.data.series import Data
 from svjax.engine.samplers import Sampler
 from svjax.exceptions import InputError, check_count, check_number
-from svjax.families.garch.process import FilterableProcess
+from svjax.families.garch.process import FilterableProcess, PathDependentProcess
 from svjax.families.garch.regimes import BlockGibbs, GibbsHMCKernel, PathTarget, SwitchingState
 from svjax.models.base import Model
 from svjax_kernels import random
 from svjax_kernels.adaptation.modes import find_map, positive_inverse
 from svjax_kernels.adaptation.warm_up import Tuning, WarmUp, Window, plain_status, steps_too_long_by
 from svjax_kernels.capabilities import HasRegimePath, HasVolatilities
-from svjax_kernels.mcmc.metropolis import ARMHKernel, Proposal
+from svjax_kernels.mcmc.chain import Kernel
+from svjax_kernels.mcmc.metropolis import ARMHKernel, TailoredProposal
 from svjax_kernels.mcmc.targets import LikelihoodTarget
 from svjax_kernels.pytrees import Params
 
@@ -38,14 +39,14 @@ def _scattered(key: Array, centre: Array, scale: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class ARMHWarmUp(WarmUp):
+class ARMHWarmUp(WarmUp[LikelihoodTarget, Array]):
     """The proposal stays at the mode, so there is nothing to tune."""
 
-    pilots: ClassVar = 1
+    adaptation_chains: ClassVar = 1
 
     def init(self, key: Array, target: LikelihoodTarget, starts: Params) -> Tuning:
         mapped, modes = find_map(target, starts)
-        proposal = Proposal(mapped.centre, mapped.scale, jnp.linalg.inv(mapped.scale))
+        proposal = TailoredProposal(mapped.centre, mapped.scale, jnp.linalg.inv(mapped.scale))
         return Tuning(
             ARMHKernel(target, proposal), None, plain_status(jnp.isfinite(modes.log_mass.max())), modes
         )
@@ -55,14 +56,14 @@ class ARMHWarmUp(WarmUp):
 
 
 @dataclass(frozen=True)
-class _SwitchingWarmUp(WarmUp):
+class _SwitchingWarmUp(WarmUp[LikelihoodTarget, SwitchingState]):
     """The chains set out from about the mode of Klaassen's approximation."""
 
-    def _kernel(self, target: PathTarget, centre: Array, scale: Array) -> Any:
+    def _kernel(self, target: PathTarget, centre: Array, scale: Array) -> Kernel:
         raise NotImplementedError
 
-    def init(self, key: Array, target: Any, starts: Params) -> Tuning:
-        process = target.process
+    def init(self, key: Array, target: LikelihoodTarget, starts: Params) -> Tuning:
+        process = cast(PathDependentProcess, target.process)
         space = target.space
         series = target.series
         approximate = LikelihoodTarget(
@@ -84,13 +85,13 @@ class _SwitchingWarmUp(WarmUp):
 class BlockGibbsWarmUp(_SwitchingWarmUp):
     block: int
 
-    pilots: ClassVar = 1
+    adaptation_chains: ClassVar = 1
 
     def _kernel(self, target: PathTarget, centre: Array, scale: Array) -> BlockGibbs:
         return BlockGibbs(target, target.space.constrain(centre)[0], self.block)
 
 
-def _gibbs_hmc(target: PathTarget, scale: Array, step_size: Any, tilt: Array) -> GibbsHMCKernel:
+def _gibbs_hmc(target: PathTarget, scale: Array, step_size: Array | float, tilt: Array) -> GibbsHMCKernel:
     steps = jnp.minimum(jnp.ceil(_TRAJECTORY / step_size), _MAX_STEPS)
     return GibbsHMCKernel(
         target, scale, jnp.minimum(step_size, _TRAJECTORY / steps).astype(float), steps.astype(int), tilt
@@ -106,7 +107,7 @@ class GibbsHMCWarmUp(_SwitchingWarmUp):
     def _kernel(self, target: PathTarget, centre: Array, scale: Array) -> GibbsHMCKernel:
         return _gibbs_hmc(target, scale, _FIRST_STEP_SIZE, jnp.zeros_like(target.series.y))
 
-    def init(self, key: Array, target: Any, starts: Params) -> Tuning:
+    def init(self, key: Array, target: LikelihoodTarget, starts: Params) -> Tuning:
         tuning = super().init(key, target, starts)
         limits = {
             "acceptance": jnp.array(self.target_acceptance, float),
@@ -140,7 +141,7 @@ class GibbsHMCWarmUp(_SwitchingWarmUp):
         memory = {**memory, "refusals": refusals, "step_size": step_size}
         return Tuning(kernel, memory, tuning.status._replace(steps=kernel.steps))
 
-    def with_more_care(self, tuning: Tuning) -> Tuning:
+    def with_higher_acceptance(self, tuning: Tuning) -> Tuning:
         memory = tuning.memory
         limits = {"acceptance": 1 - 0.2 * (1 - memory["acceptance"]), "longest": memory["step_size"] / 2}
         return tuning._replace(memory={**memory, **limits})

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +14,7 @@ from svjax.data.series import MIN_OBSERVATIONS, Data
 from svjax.exceptions import InputError
 from svjax.families.structural.model import ReadyModel
 from svjax.models.base import Inputs
-from svjax.models.parameters import Parameter
+from svjax.models.parameters import Numbers, Parameter
 from svjax.priors import Gamma, Normal
 from svjax_kernels import random
 from svjax_kernels.adaptation.templates import Scaling
@@ -108,7 +108,7 @@ class HAR(ReadyModel):
     def process(self) -> HARProcess:
         return HARProcess()
 
-    def preferred_sampler(self, side_by_side: bool) -> str:
+    def preferred_sampler(self, vmapped: bool) -> str:
         return "transport"
 
     def sentences(self) -> list[str]:
@@ -126,7 +126,7 @@ class HAR(ReadyModel):
         const = Parameter("const", Normal(0, 10), 0.0, anchor=anchor)
         return [const, *slopes, Parameter("sigma", Gamma(2, 2), 0.6, 0)]
 
-    def constants(self, data: Data) -> dict[str, Any]:
+    def constants(self, data: Data) -> Numbers:
         return {"log_size": np.log((data.priors_from or data).scale)} if data.centres_regressions else {}
 
     def constant_scalings(self) -> dict[str, Scaling]:

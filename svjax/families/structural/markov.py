@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 from scipy import special
 
 from svjax.data.series import Data
@@ -17,7 +18,7 @@ from svjax.exceptions import InputError, check_choice, check_count, check_flag
 from svjax.families.structural.model import ReadyModel
 from svjax.models import catalogue
 from svjax.models.catalogue import LIKE_MEAN, centring_constants, least_squares, regression_parameters
-from svjax.models.parameters import Parameter, Values
+from svjax.models.parameters import Numbers, Parameter, Values
 from svjax.priors import Beta, Gamma, Normal
 from svjax.runtime.precision import float64
 from svjax_kernels import random
@@ -163,7 +164,7 @@ class MarkovRegression(ReadyModel):
         """The parameters that were given a prior or a value."""
         return list(map(str, [*self.replaced_priors, *self.fixed_values]))
 
-    def constants(self, data: Data) -> dict[str, Any]:
+    def constants(self, data: Data) -> Numbers:
         return centring_constants(data, "x", True)
 
     @property
@@ -175,14 +176,14 @@ class MarkovRegression(ReadyModel):
             and not any(name[-1:].isdigit() for name in self._named)
         )
 
-    def ordered_at(self, params: Mapping[str, Any], days: int) -> Self:
+    def ordered_at(self, params: Mapping[str, ArrayLike], days: int) -> Self:
         """By the means if such a series would part them clearly, and otherwise by whichever it would part better."""
         regimes = self.regimes
         means, sigmas = (
             np.array([params[f"{name}{j}"] for j in range(regimes)]) for name in ("mean", "sigma")
         )
         with float64():
-            transition = np.asarray(transition_matrix(dict(params), regimes))
+            transition = np.asarray(transition_matrix(cast(Params, params), regimes))
         visits = np.maximum(days * np.linalg.matrix_power(transition, 4096).mean(axis=0), 1)
 
         def separation(values: np.ndarray, variances: np.ndarray) -> float:
@@ -201,7 +202,7 @@ class MarkovRegression(ReadyModel):
             [] if self.needs_ordering else [(f"{name}{j - 1}", f"{name}{j}") for j in range(1, self.regimes)]
         )
 
-    def rivals(self, data: Data, usual: Values) -> list[dict[str, Any]]:
+    def starts(self, data: Data, usual: Values) -> Sequence[Numbers]:
         """Regimes that differ in their means' order or spread, and a rare one at either end."""
         every = range(self.regimes)
         last = self.regimes - 1

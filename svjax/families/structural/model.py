@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from svjax.data.labels import TableLike
 from svjax.data.series import Data
 from svjax.data.suspects import find_stale
 from svjax.exceptions import check_choice, check_count, check_flag
@@ -25,7 +27,7 @@ from svjax.families.structural.process import (
 from svjax.models import catalogue
 from svjax.models.base import Inputs, Model
 from svjax.models.catalogue import LIKE_MEAN, centring_constants, column_sizes, regression_parameters
-from svjax.models.parameters import Parameter, Values
+from svjax.models.parameters import Numbers, Parameter, Values
 from svjax.models.preparation import blank_data
 from svjax.models.returns import check_orders
 from svjax.priors import Beta, Gamma, InverseGamma, Normal, Squared
@@ -34,6 +36,7 @@ from svjax.runtime.programs import Runner
 from svjax_kernels.adaptation.templates import Scaling
 from svjax_kernels.densities.space import Anchor
 from svjax_kernels.mcmc.paths import PathsTarget
+from svjax_kernels.mcmc.targets import Target
 from svjax_kernels.pytrees import Method
 
 # What the ready state-space models share.
@@ -69,7 +72,12 @@ class ReadyModel(Model):
         return days
 
     def simulate(
-        self, params: Mapping[str, Any], n: int | None = None, *, x: Any = None, seed: int = 0
+        self,
+        params: Mapping[str, ArrayLike],
+        n: int | None = None,
+        *,
+        x: TableLike | None = None,
+        seed: int = 0,
     ) -> StateSimulation:
         """Draw `n` days: by default one for each row of `x`, or else 1,000. A diffuse state starts at zero."""
         data = blank_data(self, n, x=x)
@@ -158,13 +166,13 @@ class TimeVaryingRegression(ReadyModel):
         return self.constant
 
     @property
-    def volatility_names(self) -> tuple[Any, ...]:
+    def volatility_names(self) -> tuple[Hashable, ...]:
         return ("noise",) if self.errors == "sv" else ()
 
     def why_no_mle(self) -> str | None:
         return "no filter gives its likelihood exactly" if self.errors == "sv" else None
 
-    def target(self, data: Data, days: int) -> Any:
+    def target(self, data: Data, days: int) -> Target:
         if self.errors == "sv":
             return PathsTarget(self.process, self.space(data), self.series(data, days))
         return super().target(data, days)
@@ -184,7 +192,7 @@ class TimeVaryingRegression(ReadyModel):
         sizes = np.ones(int(self.constant))
         stretch = np.r_[sizes, [] if data is None or data.x is None else column_sizes(data.x)] ** -2
         each = _variance("var_coef", spread, 0.01)
-        each = replace(each, start=each.start * stretch, unit=each.unit * stretch, stretch=stretch)
+        each = replace(each, start=each.start * stretch, unit=each.unit * stretch, prior_scale=stretch)
         noise = [_variance("var_obs", spread, 0.5)]
         labels = self.state_names(data)
         if self.errors == "sv":
@@ -223,7 +231,7 @@ class ARMA(ReadyModel):
     def state_names(self, data: Data) -> tuple[str, ...]:
         return ("deviation",)
 
-    def constants(self, data: Data) -> dict[str, Any]:
+    def constants(self, data: Data) -> Numbers:
         return centring_constants(data, "x", self.constant)
 
     def declare(self, data: Data | None) -> list[Parameter]:
@@ -253,7 +261,7 @@ class CycleSeasonal(ReadyModel):
     def state_names(self, data: Data) -> tuple[str, ...]:
         return ("cycle", "season")
 
-    def constants(self, data: Data) -> dict[str, Any]:
+    def constants(self, data: Data) -> Numbers:
         return centring_constants(data, "x", True)
 
     def declare(self, data: Data | None) -> list[Parameter]:
@@ -289,7 +297,7 @@ class PreliminaryFinal(ReadyModel):
     def state_names(self, data: Data) -> tuple[str, ...]:
         return ("final",)
 
-    def constants(self, data: Data) -> dict[str, Any]:
+    def constants(self, data: Data) -> Numbers:
         level = {"level": (data.priors_from or data).observed.mean()} if data.centres_regressions else {}
         return centring_constants(data, "x", True) | level
 
@@ -336,7 +344,7 @@ class UCSV(ReadyModel):
         return Inputs()
 
     @property
-    def volatility_names(self) -> tuple[Any, ...]:
+    def volatility_names(self) -> tuple[Hashable, ...]:
         return "noise", "trend"
 
     def state_names(self, data: Data) -> tuple[str, ...]:
@@ -353,11 +361,11 @@ class UCSV(ReadyModel):
             for name in self.volatility_names
         ]
 
-    def rivals(self, data: Data, usual: Values) -> list[dict[str, Any]]:
+    def starts(self, data: Data, usual: Values) -> Sequence[Numbers]:
         """A turbulent spell can be put down to either shock."""
         return [{"sigma_noise": 0.4, "sigma_trend": 0.08}, {"sigma_noise": 0.08, "sigma_trend": 0.4}]
 
-    def constants(self, data: Data) -> dict[str, Any]:
+    def constants(self, data: Data) -> Numbers:
         """The means and variances of the three states on the day before the first."""
         source = data.priors_from or data
         numbers = (0.0, 0.0, _FIRST_VARIANCE)

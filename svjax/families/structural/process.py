@@ -12,7 +12,7 @@ from jax import Array
 from svjax_kernels import random
 from svjax_kernels.capabilities import Ahead, Drawn
 from svjax_kernels.densities.motion import (
-    Motion,
+    AR1Params,
     PathsProcess,
     draw_paths,
     stationary,
@@ -232,9 +232,9 @@ class TrendProcess(PathsProcess):
     def paths(self, series: Series) -> int:
         return 2
 
-    def motion(self, params: Params) -> Motion:
+    def motion(self, params: Params) -> AR1Params:
         sigma = jnp.stack([params["sigma_noise"], params["sigma_trend"]])
-        return Motion(
+        return AR1Params(
             jnp.full(2, params["walk_start"]), jnp.ones(2), sigma, params["walk_variance"] + sigma**2
         )
 
@@ -264,9 +264,9 @@ class TrendProcess(PathsProcess):
     def _draw_trend(self, key: Array, params: Params, series: Series, h: Array) -> Array:
         precision = series.observed * jnp.exp(-h[0])
         first = params["trend_variance"] + jnp.exp(h[1, 0])
-        pull = precision * (series.y - params["trend_start"])
+        information = precision * (series.y - params["trend_start"])
         path = condition_autoregression(
-            1 / first, jnp.ones(()), jnp.zeros(()), lead(jnp.exp(-h[1])), precision, pull
+            1 / first, jnp.ones(()), jnp.zeros(()), lead(jnp.exp(-h[1])), precision, information
         )
         return params["trend_start"] + path.transport(random.normal(key, series.y.shape))
 
@@ -279,7 +279,7 @@ class TrendProcess(PathsProcess):
         noise = jnp.exp(h[0] / 2) * random.normal(noise_key, series.y.shape)
         return self._draw_trend(trend_key, params, series, h) + noise
 
-    def _run(self, key: Array, motion: Motion, start: Array, days: int) -> tuple[Array, Array, Array]:
+    def _run(self, key: Array, motion: AR1Params, start: Array, days: int) -> tuple[Array, Array, Array]:
         """The series, the trend and the log variances, from a trend that stood at `start` on the day before."""
         path_key, shock_key = jax.random.split(key)
         h = draw_paths(path_key, motion, days)
@@ -318,7 +318,7 @@ class SVRegressionProcess(PathsProcess):
     def paths(self, series: Series) -> int:
         return 1
 
-    def motion(self, params: Params) -> Motion:
+    def motion(self, params: Params) -> AR1Params:
         return stationary(*(params[name][None] for name in ("mu", "phi", "sigma")))
 
     def _given(self, params: Params, h: Array) -> Params:

@@ -59,7 +59,7 @@ class CorrelatedJumpProcess(SVProcess):
             / self._total(params, h, mixing)
         )
 
-    def leap(
+    def volatility_jump(
         self, params: Params, error: Array, h: Array, mixing: Mixing, observed: Array
     ) -> tuple[HalfLine, Array]:
         rho = observed * self.dynamics.correlations(params)[0]
@@ -157,7 +157,7 @@ class CorrelatedJumpProcess(SVProcess):
         return {**state, "memory": memory, "mixing": self.draw_mixing(keys[3], params, h.shape)}
 
 
-# The law on j > 0 whose log density is pull j - precision j²/2, for any precision down to zero.
+# The law on j > 0 whose log density is information j - precision j²/2, for any precision down to zero.
 
 # past so many sds, a continued fraction of this depth gives the tail to 1e-12
 _FAR = 5.0
@@ -189,9 +189,9 @@ def _mills_polynomial() -> tuple[float, ...]:
     return tuple(np.polyfit(t, (z + 4) * np.sqrt(np.pi / 2) * erfcx(z / 2**0.5), len(t) - 1).tolist())
 
 
-def _mass_and_moments(pull: Array, precision: Array) -> tuple[Array, Array, Array]:
+def _mass_and_moments(information: Array, precision: Array) -> tuple[Array, Array, Array]:
     """The log of its integral, and the law's first two moments."""
-    root, edge = HalfLine(pull, precision).standard
+    root, edge = HalfLine(information, precision).standard
     near = jnp.minimum(edge, _FAR)
     far, second, third = _fractions(jnp.maximum(edge, _FAR))
     usual = log(erfc(near / 2**0.5) / 2) + (near**2 + LOG_2PI) / 2
@@ -201,8 +201,8 @@ def _mass_and_moments(pull: Array, precision: Array) -> tuple[Array, Array, Arra
 
 
 @jax.custom_jvp
-def _log_mass(pull: Array, precision: Array) -> Array:
-    return _mass_and_moments(pull, precision)[0]
+def _log_mass(information: Array, precision: Array) -> Array:
+    return _mass_and_moments(information, precision)[0]
 
 
 @_log_mass.defjvp
@@ -212,18 +212,18 @@ def _log_mass_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -
 
 
 class HalfLine(NamedTuple):
-    pull: Array
+    information: Array
     precision: Array
 
     @property
     def standard(self) -> tuple[Array, Array]:
         """One over the sd, and how many sds zero lies above the centre."""
         root = jnp.sqrt(self.precision + _LEAST)
-        return root, self.pull * (-1 / root)
+        return root, self.information * (-1 / root)
 
     def given(self, gap: Array, reach: Array, variance: Array) -> HalfLine:
         """Once `reach` j plus a normal noise of that variance is seen to be `gap`."""
-        return HalfLine(self.pull + reach / variance * gap, self.precision + reach**2 / variance)
+        return HalfLine(self.information + reach / variance * gap, self.precision + reach**2 / variance)
 
     def log_mass(self) -> Array:
         return _log_mass(*jnp.broadcast_arrays(*self))

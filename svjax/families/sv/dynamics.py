@@ -27,12 +27,14 @@ Factors = tuple[Array, ...]
 class Sites(NamedTuple):
     """Each day's observation, made Gaussian in x = h - μ."""
 
-    precision: Array  # its log density is about pull x - precision x²/2
-    pull: Array
+    precision: Array  # its log density is about information x - precision x²/2
+    information: Array
     shock_intercept: Array  # its leverage shock is about intercept + slope x
     shock_slope: Array
     reference: Array  # a path near the posterior mean
-    leaps: Array | None = None  # rows for the mean and the variance of a jump in the step out of the day
+    volatility_jumps: Array | None = (
+        None  # rows for the mean and the variance of a jump in the step out of the day
+    )
 
 
 class LevelSummary(NamedTuple):
@@ -44,7 +46,7 @@ class LevelSummary(NamedTuple):
     last: Array
     mean_shock: Array
     mean_w: tuple[Array, ...]
-    mean_leap: Array | None = None
+    mean_jump: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -143,7 +145,7 @@ class AR1(Dynamics):
         return factorise(
             sites.precision + lag(weight * reach**2, 1 / self.first_variance(params)) + weight * phi**2,
             weight * reach * phi,
-            sites.pull + lag(weight * reach * drift) - weight * phi * drift,
+            sites.information + lag(weight * reach * drift) - weight * phi * drift,
         )
 
     def surrogate(self, params: Params, series: Series, sites: Sites) -> GaussianPath:
@@ -158,12 +160,12 @@ class AR1(Dynamics):
             slope = slope + sigma * rho * sites.shock_slope
             drift += sigma * rho * sites.shock_intercept
             step_precision *= 1 + series.moves * (rho**2 / (1 - rho**2))
-        if sites.leaps is not None:
-            drift = drift + sites.leaps[0]
-            step_precision = 1 / (1 / step_precision + sites.leaps[1])
-        step_precision = jnp.where(has_next_day(len(sites.pull)), step_precision, 0)
+        if sites.volatility_jumps is not None:
+            drift = drift + sites.volatility_jumps[0]
+            step_precision = 1 / (1 / step_precision + sites.volatility_jumps[1])
+        step_precision = jnp.where(has_next_day(len(sites.information)), step_precision, 0)
         return condition_autoregression(
-            1 / self.first_variance(params), slope, drift, step_precision, sites.precision, sites.pull
+            1 / self.first_variance(params), slope, drift, step_precision, sites.precision, sites.information
         )
 
     def transport(
@@ -186,7 +188,7 @@ class AR1(Dynamics):
         pushed = (
             sigma * rho * summary.mean_shock + regress(params, "gamma", summary.mean_w) - mean_push(params)
         )
-        pushed += 0 if summary.mean_leap is None else summary.mean_leap
+        pushed += 0 if summary.mean_jump is None else summary.mean_jump
         total_step = summary.days * ((1 - phi) * summary.mean - pushed) + summary.last - summary.first
         precision = summary.days * (1 - phi) * step_weight + first_weight
         estimate = (step_weight * total_step + first_weight * summary.first) / precision

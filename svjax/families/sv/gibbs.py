@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from svjax.families.sv.target import SVTarget, rough_path
+from svjax.families.sv.target import SVTarget, initial_path
 from svjax_kernels import random
 from svjax_kernels.densities.motion import has_next_day
 from svjax_kernels.densities.series import regress
@@ -20,7 +20,14 @@ from svjax_kernels.densities.space import Space, mean_level
 from svjax_kernels.elementary import normal_log_density
 from svjax_kernels.filters import scalar_kalman
 from svjax_kernels.linalg.recurrences import lag, lead
-from svjax_kernels.mcmc.metropolis import LogDensity, Proposal, metropolis, newton, scoring, until_accepted
+from svjax_kernels.mcmc.metropolis import (
+    LogDensity,
+    TailoredProposal,
+    metropolis,
+    newton,
+    scoring,
+    until_accepted,
+)
 from svjax_kernels.pytrees import Params, pytree, static
 
 _SHAPE_NEWTON_STEPS = 4
@@ -55,8 +62,8 @@ def dispersed_start(target: SVTarget, key: Array, start: Params) -> GibbsState:
     )
     dynamics = target.autoregression
     precision = target.series.observed / 2
-    pull = precision * (
-        rough_path(target.series._replace(y=target.process.mean.errors(start, target.series)))
+    information = precision * (
+        initial_path(target.series._replace(y=target.process.mean.errors(start, target.series)))
         - mean_level(params)
     )
     gains = scalar_kalman.gains(
@@ -64,7 +71,7 @@ def dispersed_start(target: SVTarget, key: Array, start: Params) -> GibbsState:
     )
     zero = jnp.zeros(())
     smoother = scalar_kalman.simulation_smoother(
-        gains, zero, zero, scalar_kalman.predict(gains, zero, zero, pull), pull
+        gains, zero, zero, scalar_kalman.predict(gains, zero, zero, information), information
     )
     return GibbsState(params, mean_level(params) + smoother.draw(path_key))
 
@@ -132,9 +139,11 @@ def _update_mu(key: Array, target: SVTarget, params: Params, h: Array) -> Array:
     steps = jnp.sum(_arrivals(target, params, h) - phi * h[:-1])
     shift = params["mu"] - target.space.anchored(params, -1)["mu"]
     first = h[0] - (mean_level(params) - params["mu"])
-    pull = (prior.median + shift) / prior.spread**2 + first_precision * first + (1 - phi) * steps / variance
+    information = (
+        (prior.median + shift) / prior.spread**2 + first_precision * first + (1 - phi) * steps / variance
+    )
     draw_key, accept_key = jax.random.split(key)
-    candidate = pull / precision + random.normal(draw_key, ()) / jnp.sqrt(precision)
+    candidate = information / precision + random.normal(draw_key, ()) / jnp.sqrt(precision)
 
     def excess(mu: Array) -> Array:
         return prior.log_density_anywhere(mu - shift) - normal_log_density(
@@ -148,7 +157,7 @@ def _update_mu(key: Array, target: SVTarget, params: Params, h: Array) -> Array:
 
 def tail_proposal(
     target: SVTarget, params: Params, squared: Array, anchor: Params
-) -> tuple[Space, LogDensity, Proposal]:
+) -> tuple[Space, LogDensity, TailoredProposal]:
     """For the error law's parameters given ε²: their space, their log density, and Asai's tailored proposal."""
     errors = target.process.errors
     space = target.space.only(errors.parameters, params)
@@ -237,8 +246,8 @@ class SingleMoveKernel:
         outgoing = jnp.where(has_next_day(len(h)), step_precision, 0)
         variance = 1 / (lag(outgoing, first_precision) + phi**2 * outgoing)
         drift = self.target.autoregression.drift(params, self.target.series)
-        pull = step_precision * lag(phi * x + drift) + phi * outgoing * (lead(x) - drift)
-        return mean_level(params) + variance * pull, variance
+        information = step_precision * lag(phi * x + drift) + phi * outgoing * (lead(x) - drift)
+        return mean_level(params) + variance * information, variance
 
     def _update_days(self, key: Array, params: Params, h: Array, first: Array) -> tuple[Array, Array]:
         """Redraw every second day. Given the others they are independent, so they can move at once."""

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from svjax_kernels.capabilities import HasLeaps
+from svjax_kernels.capabilities import HasVolatilityJumps
 from svjax_kernels.densities.errors import gamma_from_white
 from svjax_kernels.densities.series import Series
 from svjax_kernels.densities.space import mean_level
@@ -24,6 +24,7 @@ from svjax_kernels.linalg.recurrences import lag
 from svjax_kernels.pytrees import Params
 
 if TYPE_CHECKING:
+    from svjax.families.sv.correlated_jumps import HalfLine
     from svjax.families.sv.process import Mixing, SVProcess
 
 _NEGLIGIBLE = 1e-7  # of a day's probability
@@ -74,7 +75,7 @@ class Grid:
             reach = 6.5 * params["sigma"] / jnp.sqrt(1 - params["phi"] ** 2)
             low = jnp.clip(low, mu - reach, mu - reach / 4)
             high = jnp.clip(high, mu + reach / 4, mu + reach)
-        high = top if isinstance(self.process, HasLeaps) else high
+        high = top if isinstance(self.process, HasVolatilityJumps) else high
         curvature = jnp.maximum(self.process.errors.tail_power(params), 2.0) ** 2
         if "sigma_u" in params:
             curvature += 2 / params["sigma_u"] ** 2
@@ -121,18 +122,22 @@ class Grid:
         if dynamics.same_day:
             return self._filter_same_day(params, series, x, gap, tilt)
 
-        def kernel(mean: Array, variance: Array, leap: Any = None) -> Array:
+        def kernel(
+            mean: Array, variance: Array, volatility_jump: tuple[HalfLine, Array] | None = None
+        ) -> Array:
             steps = x - mean[..., None]
             variance = variance[..., None]
             logs = steps**2 * (-0.5 / variance)
-            if leap is None:
+            if volatility_jump is None:
                 return jnp.exp(logs)
-            sizes, reach = jax.tree.map(lambda part: part[..., None], leap)
+            sizes, reach = jax.tree.map(lambda part: part[..., None], volatility_jump)
             return sizes.given(steps, reach, variance).mass_times(logs - sizes.log_mass())
 
-        def spread(mass: Array, mean: Array, variance: Array, leap: Any = None) -> Array:
+        def spread(
+            mass: Array, mean: Array, variance: Array, volatility_jump: tuple[HalfLine, Array] | None = None
+        ) -> Array:
             mass = mass * gap * lax.rsqrt(2 * jnp.pi * variance)
-            weights = jnp.broadcast_to(kernel(mean, variance, leap), (*mass.shape, self.points))
+            weights = jnp.broadcast_to(kernel(mean, variance, volatility_jump), (*mass.shape, self.points))
             return jnp.einsum("nrf,nrft->rt", mass, weights)  # by mixing node, regime, from and to
 
         steady = kernel(phi * x, sigma**2) * gap / (jnp.sqrt(2 * jnp.pi) * sigma)
@@ -158,15 +163,19 @@ class Grid:
             ]
             joint = sum(jnp.sum(mass, axis=0) for mass in masses)
             total = jnp.sum(joint)
-            leaps = [None, None]
-            if isinstance(process, HasLeaps):
-                leaps[1] = process.leap(params, day.observed * error, h[None], mixing, day.observed)
-            if dynamics.leverage or leaps[1] is not None:
+            volatility_jumps: list[tuple[HalfLine, Array] | None] = [None, None]
+            if isinstance(process, HasVolatilityJumps):
+                volatility_jumps[1] = process.volatility_jump(
+                    params, day.observed * error, h[None], mixing, day.observed
+                )
+            if dynamics.leverage or volatility_jumps[1] is not None:
                 moved = jnp.zeros(())
-                for mass, (_, shock, shock_variance), leap in zip(masses, branches, leaps, strict=False):
+                for mass, (_, shock, shock_variance), volatility_jump in zip(
+                    masses, branches, volatility_jumps, strict=False
+                ):
                     known = day.observed * (1 if shock_variance is None else 1 - shock_variance)
                     mean = phi * x + drift + sigma * rho * day.observed * shock
-                    moved += spread(mass, mean, sigma**2 * (1 - rho**2 * known), leap)
+                    moved += spread(mass, mean, sigma**2 * (1 - rho**2 * known), volatility_jump)
             elif series.w:
                 moved = spread(jnp.asarray(joint)[None], phi * x + drift, sigma**2)
             else:

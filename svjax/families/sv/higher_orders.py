@@ -156,7 +156,7 @@ class FilteredDynamics(Dynamics):
         (rho,) = self.correlations(params)
         stiffness = series.live * (1 + lag(series.moves) * (rho**2 / (1 - rho**2)))
         misfit = stiffness * (whitening.apply(x) - rho * lag(sites.shock_intercept + sites.shock_slope * x))
-        of_sites = sites.pull - sites.precision * x + rho * sites.shock_slope * lead(misfit)
+        of_sites = sites.information - sites.precision * x + rho * sites.shock_slope * lead(misfit)
         return series.live * (of_sites - whitening.apply_transpose(misfit))
 
     def _root(self, params: Params, series: Series, sites: Sites) -> _Root:
@@ -195,7 +195,7 @@ class FilteredDynamics(Dynamics):
 
     def moments(self, params: Params, series: Series, sites: Sites) -> tuple[Array, Array]:
         root = self._root(params, series, sites)
-        unforced = sites._replace(pull=0 * sites.pull, shock_intercept=0 * sites.pull)
+        unforced = sites._replace(information=0 * sites.information, shock_intercept=0 * sites.information)
         move = conjugate_gradient(
             lambda x: -self._gradient(params, series, unforced, x),
             self._gradient(params, series, sites, sites.reference),

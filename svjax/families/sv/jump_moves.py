@@ -22,10 +22,10 @@ from svjax_kernels.elementary import log, normal_log_density
 from svjax_kernels.linalg.recurrences import lead
 from svjax_kernels.linalg.small import solve_lower
 from svjax_kernels.mcmc.chain import Kernel
-from svjax_kernels.mcmc.metropolis import walk
-from svjax_kernels.mcmc.targets import Position, State
+from svjax_kernels.mcmc.metropolis import random_walk_metropolis
+from svjax_kernels.mcmc.targets import Position, State, Target
 from svjax_kernels.mcmc.transport import TransportHMC
-from svjax_kernels.platforms import apart, natively, prefers_associative
+from svjax_kernels.platforms import T, apart, natively, prefers_associative
 from svjax_kernels.pytrees import Params, pytree, total
 
 _BLOCK = 32
@@ -50,7 +50,7 @@ class _Days(NamedTuple):
         return kappa * self.with_jump / self.mixture(kappa)
 
 
-def _days(target: Any, params: Params, mixing: Mixing, x: Array) -> _Days:
+def _days(target: Target, params: Params, mixing: Mixing, x: Array) -> _Days:
     process = target.process
     series = target.series
     h = mean_level(params) + x
@@ -93,7 +93,7 @@ class _Blocks(NamedTuple):
     def _days_at(self, places: Array) -> Array:
         return self.width * jnp.arange(self.count) + places - self.offset
 
-    def at(self, places: Array, values: Any) -> Any:
+    def at(self, places: Array, values: T) -> T:
         """Each array's value at one place in each block."""
         return jax.tree.map(lambda array: array[jnp.clip(self._days_at(places), 0, self.days - 1)], values)
 
@@ -109,10 +109,10 @@ def _bend(params: Params, places: Array, width: int) -> Array:
     day = jnp.arange(width)
     place = places[:, None]
 
-    def sinh(days: Any) -> Array:
+    def sinh(days: Array) -> Array:
         return jnp.exp(rate * days) - jnp.exp(-rate * days)
 
-    def cosh(days: Any) -> Array:
+    def cosh(days: Array) -> Array:
         return (jnp.exp(rate * days) + jnp.exp(-rate * days)) / 2
 
     rising, falling, early, late = apart((sinh(day), sinh(width - day), cosh(width - 1 - place), cosh(place)))
@@ -139,7 +139,7 @@ class JumpMoves:
 
         def log_chance_of_taking(days: _Days, places: Array, size: Array) -> Array:
             law, chance = blocks.at(places, (days.sizes, has_step * days.chances(kappa)))
-            return jnp.log(chance) + size * (law.pull - law.precision * size / 2) - law.log_mass()
+            return jnp.log(chance) + size * (law.information - law.precision * size / 2) - law.log_mass()
 
         running = apart(lax.associative_scan(jnp.add, weights(now), axis=1))
         places = jnp.sum(running < running[:, -1:] * random.uniform(keys[1], (blocks.count, 1)), axis=1)
@@ -179,7 +179,7 @@ class JumpMoves:
             kappa, log_prior = block.constrain(theta, block.limits)
             return log_prior + jumps * jnp.log(kappa) + (days - jumps) * jnp.log1p(-kappa)
 
-        theta = walk(key, log_density, theta, 2.4 * lax.rsqrt(jumps + 2))
+        theta = random_walk_metropolis(key, log_density, theta, 2.4 * lax.rsqrt(jumps + 2))
         return theta, block.constrain(theta, block.limits)[0]
 
     def moved(self, key: Array, position: Position) -> Position:
@@ -251,12 +251,12 @@ class CorrelatedJumpTarget(SVTarget):
 
     def first_sites(self, params: Params) -> tuple[ReturnSites, Array]:
         sites, theta = SVTarget.first_sites(self, params)
-        level = sites.level._replace(mean_leap=jnp.zeros_like(sites.level.mean))
-        return sites._replace(leaps=jnp.zeros((2, len(sites.pull))), level=level), theta
+        level = sites.level._replace(mean_jump=jnp.zeros_like(sites.level.mean))
+        return sites._replace(volatility_jumps=jnp.zeros((2, len(sites.information))), level=level), theta
 
     def refine_sites(self, sites: ReturnSites, theta: Array) -> ReturnSites:
         """A jump is judged by what all the other days say of its step, as in expectation propagation."""
-        assert sites.leaps is not None
+        assert sites.volatility_jumps is not None
         params, _ = self.parameters(sites, theta)
         series = self.series
         process = cast(CorrelatedJumpProcess, self.process)
@@ -266,23 +266,27 @@ class CorrelatedJumpTarget(SVTarget):
         path = self.autoregression.surrogate(params, series, centred)
         x = path.mean()
         slope = params["phi"] + sigma * rho * centred.shock_slope
-        step_variance = sigma**2 * (1 - series.moves * rho**2) + sites.leaps[1]
+        step_variance = sigma**2 * (1 - series.moves * rho**2) + sites.volatility_jumps[1]
         variance = (1 - slope * path.link) ** 2 * lead(path.marginal_variance()) + slope**2 * path.variance
         learnt = jnp.clip(1 - variance / step_variance, 1e-4, 1 - 1e-4)
         shock = process.dynamics.innovations(params, series, (x,))[1][0]
-        expected = rho * (centred.shock_intercept + centred.shock_slope * x) + sites.leaps[0] / sigma
+        expected = (
+            rho * (centred.shock_intercept + centred.shock_slope * x) + sites.volatility_jumps[0] / sigma
+        )
         seen = expected + (shock - expected) / learnt
         noise = step_variance * (1 / learnt - 1) / sigma**2
         without, jump, sizes = process.given_step(
             params, series, mean_level(params) + x, self._typical_mixing(params), seen, noise
         )
         chance = jax.nn.sigmoid(jump - without) * lead(series.live)
-        size = jax.grad(lambda pull: jnp.sum(HalfLine(pull, sizes.precision).log_mass()))(sizes.pull)
+        size = jax.grad(lambda information: jnp.sum(HalfLine(information, sizes.precision).log_mass()))(
+            sizes.information
+        )
         shown = chance**3 / (chance**2 + _LIKELY**2)
-        leaps = jnp.stack([shown * size, jnp.minimum(shown * size**2 / 2, _WIDEST * sigma**2)])
+        volatility_jumps = jnp.stack([shown * size, jnp.minimum(shown * size**2 / 2, _WIDEST * sigma**2)])
         refined = SVTarget.refine_sites(self, sites, theta)
-        level = refined.level._replace(mean_leap=jnp.sum(chance * size) / jnp.sum(series.live))
-        return refined._replace(leaps=(sites.leaps + leaps) / 2, level=level)
+        level = refined.level._replace(mean_jump=jnp.sum(chance * size) / jnp.sum(series.live))
+        return refined._replace(volatility_jumps=(sites.volatility_jumps + volatility_jumps) / 2, level=level)
 
     def with_moves(self, kernel: Kernel) -> Kernel:
         return JumpMoves(kernel)  # type: ignore[arg-type]

@@ -19,7 +19,7 @@ from svjax_kernels.densities.space import Space
 from svjax_kernels.elementary import log
 from svjax_kernels.filters import scalar_kalman
 from svjax_kernels.linalg.recurrences import lag, lead
-from svjax_kernels.mcmc.metropolis import LogDensity, Proposal, chord, metropolis, newton
+from svjax_kernels.mcmc.metropolis import LogDensity, TailoredProposal, chord, metropolis, newton
 from svjax_kernels.platforms import select
 from svjax_kernels.pytrees import Params, pytree, static
 
@@ -171,10 +171,16 @@ class MixtureModel:
         if not free:
             return AugmentedFilter(gains, drift, predicted, per_level, log_likelihood, centre, jnp.zeros(()))
         precision = 1 / space.prior("mu").width ** 2 + jnp.sum(weight * per_level * per_level)
-        pull = jnp.sum(weight * per_level * surprise)
-        log_likelihood += 0.5 * (pull**2 / precision - jnp.log(precision))
+        information = jnp.sum(weight * per_level * surprise)
+        log_likelihood += 0.5 * (information**2 / precision - jnp.log(precision))
         return AugmentedFilter(
-            gains, drift, predicted, per_level, log_likelihood, centre + pull / precision, precision**-0.5
+            gains,
+            drift,
+            predicted,
+            per_level,
+            log_likelihood,
+            centre + information / precision,
+            precision**-0.5,
         )
 
     def draw_level_and_path(
@@ -248,7 +254,7 @@ class MixtureState(NamedTuple):
 class MixtureKernel:
     model: MixtureModel
     anchor: Params
-    typical: Proposal  # the usual mode and curvature of (φ, σ, ρ) given the indicators
+    typical: TailoredProposal  # the usual mode and curvature of (φ, σ, ρ) given the indicators
     newton_steps: Array
     correcting: Array  # off only early in the warm-up, where a poor start could hold the chain
     parameter_step: str = static()

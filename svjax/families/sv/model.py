@@ -1,14 +1,15 @@
 """Stochastic volatility."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
-from svjax.data.labels import label
+from svjax.data.labels import TableLike, label
 from svjax.data.series import Data
 from svjax.exceptions import InputError, check_choice, check_count, check_number
 from svjax.families.sv.correlated_jumps import CorrelatedJumpProcess
@@ -23,7 +24,7 @@ from svjax.families.sv.target import SVTarget
 from svjax.models import catalogue
 from svjax.models.base import Inputs
 from svjax.models.catalogue import centring_constants, centring_of
-from svjax.models.parameters import Parameter, Values
+from svjax.models.parameters import Numbers, Parameter, Values
 from svjax.models.preparation import blank_data
 from svjax.models.returns import ReturnsModel, Simulation
 from svjax.priors import Beta, Normal
@@ -220,7 +221,7 @@ class SV(ReturnsModel):
         )
         return [known[name] for name in names]
 
-    def rivals(self, data: Data, usual: Values) -> list[dict[str, Any]]:
+    def starts(self, data: Data, usual: Values) -> Sequence[Numbers]:
         """Outliers can be put down to a volatility that leaps and forgets, or to heavy tails under a calm one."""
         if self.dynamics == "long-memory":
             return [{"d": 0.1, "phi": 0.9}]
@@ -274,10 +275,10 @@ class SV(ReturnsModel):
         circle = Constraint(("rho1", "rho2"), (1, 1), 1, "rho1² + rho2² < 1", squared=True)
         return (Constraint(("phi1", "phi2"), (-1, 1), 0, "phi2 < phi1"),) + (circle,) * bool(self.leverage)
 
-    def constants(self, data: Data) -> dict[str, Any]:
+    def constants(self, data: Data) -> Numbers:
         shared = super().constants(data)
         if self.dynamics != "random-walk":
-            return shared | (centring_constants(data, "w", True) if self.stationary else {})
+            return {**shared, **centring_constants(data, "w", True)} if self.stationary else shared
         prior = self.replaced_priors.get("mu", self._catalogue(data.priors_from or data)["mu"].prior)
         if "mu" in self.fixed_values or not isinstance(prior, Normal):
             raise InputError(
@@ -304,7 +305,7 @@ class SV(ReturnsModel):
         present = data.measured.dropna().to_numpy()
         if not present.size or (present.size > 1 and not np.ptp(self._as_read(present))):
             raise InputError(
-                "measured is all missing or constant" + " in this count_unit" * bool(self.count_unit)
+                "measured is all missing or constant" + (" in this count_unit" if self.count_unit else "")
             )
         bad = {"realized": values <= 0, "andersen": values < 0}.get(self.measurement or "", np.zeros(1, bool))
         if bad.any():
@@ -346,7 +347,13 @@ class SV(ReturnsModel):
         )
 
     def simulate(
-        self, params: Mapping[str, Any], n: int | None = None, *, x: Any = None, w: Any = None, seed: int = 0
+        self,
+        params: Mapping[str, ArrayLike],
+        n: int | None = None,
+        *,
+        x: TableLike | None = None,
+        w: TableLike | None = None,
+        seed: int = 0,
     ) -> Simulation:
         """Draw `n` days: by default one for each row of the regressors, or else 1,000.
 

@@ -64,7 +64,7 @@ class MultiMoveKernel:
         return jnp.where(self.settling, often, ends) & has_next_day(days)
 
     def end_of_block(self, params: Params, ends: Array, x: Array) -> tuple[Array, Array]:
-        """What the day after a block says about its last day, as a precision and a pull (eq. 33-34)."""
+        """What the day after a block says about its last day, as a precision and an information (eq. 33-34)."""
         weight = jnp.where(ends, params["phi"] / params["sigma"] ** 2, 0)
         return weight * params["phi"], weight * lead(x)
 
@@ -96,20 +96,20 @@ class MultiMoveKernel:
         zero = jnp.zeros(())
         slope = jnp.where(ends, 0, phi)
         drift = jnp.where(ends, phi * x, 0)
-        end_precision, end_pull = self.end_of_block(params, ends, x)
+        end_precision, end_information = self.end_of_block(params, ends, x)
 
         def linearise(point: Array) -> tuple[scalar_kalman.Gains, Array, Array]:
             _, score, bend = expand(target, params, y, observed, mu + point)
             first_variance = target.autoregression.first_variance(params)
-            pull = score + bend * point + end_pull
+            information = score + bend * point + end_information
             gains = scalar_kalman.gains(first_variance, slope, params["sigma"] ** 2, bend + end_precision)
-            return gains, scalar_kalman.predict(gains, zero, drift, pull), pull
+            return gains, scalar_kalman.predict(gains, zero, drift, information), information
 
-        gains, predicted, pull = linearise(
+        gains, predicted, information = linearise(
             mode := self._mode(params, lambda at: scalar_kalman.smooth(*linearise(at)))
         )
         return scalar_kalman.simulation_smoother(
-            gains, zero, drift, predicted, pull
+            gains, zero, drift, predicted, information
         ).draw, self._taylor_error(params, mode)
 
     def update_parameters(self, key: Array, state: GibbsState) -> Params:
@@ -209,7 +209,7 @@ class LeveragedMultiMove(MultiMoveKernel):
             slope, drift = linear_step(point)
             _, score, bend = expand(target, params, series.y, series.observed, mu + point)
             attraction = weight * slope
-            pull = (
+            information = (
                 score
                 + bend * point
                 + lag(weight * drift + attraction * held)
@@ -218,7 +218,7 @@ class LeveragedMultiMove(MultiMoveKernel):
             diagonal = (
                 bend + lag(weight, 1 / target.autoregression.first_variance(params)) + attraction * slope
             )
-            return factorise(diagonal, jnp.where(ends, 0, attraction), pull)
+            return factorise(diagonal, jnp.where(ends, 0, attraction), information)
 
         mode = jnp.where(active, self._mode(params, lambda at: chain(jnp.where(active, at, x)).mean()), x)
         path = chain(mode)

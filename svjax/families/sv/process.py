@@ -237,8 +237,8 @@ class SVProcess(DailyProcess):
         jumped = jnp.zeros(shape, bool)
         jumps = None
         if self.jumps:
-            jumped, jumps, leaps = self.draw_jumps(keys[4], params, shape)
-            shocks = (shocks[0] + leaps * lead(series.live), *shocks[1:])
+            jumped, jumps, volatility_jumps = self.draw_jumps(keys[4], params, shape)
+            shocks = (shocks[0] + volatility_jumps * lead(series.live), *shocks[1:])
         factors = self.dynamics.build(params, series, random.normal(keys[2], (count,)), shocks)
         regimes = two_regimes.simulate(keys[3], params, *shape) if self.switching else None
         h = self.log_variance(params, factors, regimes)

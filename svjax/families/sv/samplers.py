@@ -20,7 +20,7 @@ from svjax.models.base import Model
 from svjax.priors import Normal
 from svjax_kernels.adaptation.warm_up import Tuning, WarmUp, Window, plain_status
 from svjax_kernels.capabilities import HasDynamics
-from svjax_kernels.mcmc.metropolis import Proposal
+from svjax_kernels.mcmc.metropolis import TailoredProposal
 from svjax_kernels.platforms import batched, select
 from svjax_kernels.pytrees import Params
 
@@ -37,21 +37,21 @@ def _usual(starts: Params) -> Params:
     return jax.tree.map(lambda leaf: leaf[0], starts)
 
 
-def _moved_anchor(target: SVTarget, anchor: Params, window: Window, pilots: int) -> Params:
+def _moved_anchor(target: SVTarget, anchor: Params, window: Window, adaptation_chains: int) -> Params:
     """A mean of the draws that weighs each window by its number. In the coordinates, a mean is a valid point."""
     space = target.space
     if not space.size:
         return anchor
     thetas = jax.vmap(jax.vmap(space.unconstrain))(window.params)
-    latest = window.mean(thetas, window.draws // 4)[:pilots].mean(axis=0)
+    latest = window.mean(thetas, window.draws // 4)[:adaptation_chains].mean(axis=0)
     weight = 2 / (window.number + 2)
     moved = space.constrain(weight * latest + (1 - weight) * space.unconstrain(anchor))[0]
     return select(jnp.all(jnp.isfinite(latest)), {**anchor, **space.free(moved)}, anchor)
 
 
 @dataclass(frozen=True)
-class SingleMoveWarmUp(WarmUp):
-    pilots: ClassVar = 1
+class SingleMoveWarmUp(WarmUp[SVTarget, GibbsState]):
+    adaptation_chains: ClassVar = 1
 
     def init(self, key: Array, target: SVTarget, starts: Params) -> Tuning:
         return Tuning(SingleMoveKernel(target, _usual(starts)), None, plain_status())
@@ -85,11 +85,11 @@ class MultiMoveWarmUp(SingleMoveWarmUp):
         )
 
 
-def _typical_proposal(kernel: MixtureKernel, states: MixtureState) -> Proposal:
+def _typical_proposal(kernel: MixtureKernel, states: MixtureState) -> TailoredProposal:
     """At the anchor, with the curvature averaged over the chains' indicators."""
     theta = kernel.model.target.space.only(MOTION, kernel.anchor).unconstrain(kernel.anchor)
     if not (size := len(theta)):
-        return Proposal(theta, jnp.eye(0), jnp.eye(0))
+        return TailoredProposal(theta, jnp.eye(0), jnp.eye(0))
     nudge = 1e-5 if theta.dtype == jnp.float64 else 1e-2
     points = theta + nudge * jnp.eye(size + 1, size)
     gradients = batched(
@@ -98,11 +98,11 @@ def _typical_proposal(kernel: MixtureKernel, states: MixtureState) -> Proposal:
     curvature = (gradients[-1] - gradients[:-1]) / nudge
     values, vectors = jnp.linalg.eigh(jnp.nan_to_num(curvature + curvature.T) / 2)
     roots = jnp.sqrt(jnp.maximum(jnp.abs(values), 0.25))
-    return Proposal(theta, vectors / roots, (vectors * roots).T)
+    return TailoredProposal(theta, vectors / roots, (vectors * roots).T)
 
 
 @dataclass(frozen=True)
-class MixtureWarmUp(WarmUp):
+class MixtureWarmUp(WarmUp[SVTarget, MixtureState]):
     components: int
     parameter_step: str
     exact: bool
@@ -114,7 +114,12 @@ class MixtureWarmUp(WarmUp):
         model = MixtureModel(target, offset, self.components)
         switches = jnp.array(_MAX_NEWTON_STEPS), jnp.array(not self.settles)
         kernel = MixtureKernel(
-            model, _usual(starts), Proposal(*[jnp.zeros(0)] * 3), *switches, self.parameter_step, self.exact
+            model,
+            _usual(starts),
+            TailoredProposal(*[jnp.zeros(0)] * 3),
+            *switches,
+            self.parameter_step,
+            self.exact,
         )
         state = self._start(key, kernel)
         typical = _typical_proposal(kernel, jax.tree.map(lambda leaf: leaf[None], state))
@@ -139,7 +144,7 @@ class MixtureWarmUp(WarmUp):
         is_settled = window.number + 1 >= _UNCORRECTED_SHARE * window.windows
         kernel = replace(
             kernel,
-            anchor=_moved_anchor(kernel.model.target, kernel.anchor, window, self.pilots),
+            anchor=_moved_anchor(kernel.model.target, kernel.anchor, window, self.adaptation_chains),
             newton_steps=jnp.where(is_settled, steps, _MAX_NEWTON_STEPS),
             correcting=is_settled,
         )

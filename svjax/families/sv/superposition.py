@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -49,10 +49,12 @@ def _eliminate(passed_on: State, day: tuple[State, Matrix], _: tuple[()]) -> Sta
     )
 
 
-def _eliminate_at_once(_: State, days: tuple[State, Matrix], __: tuple[()]) -> State:
+def _eliminate_associative(_: State, days: tuple[State, Matrix], __: tuple[()]) -> State:
     """A run of days passes on rest + A'(own - x)⁻¹A, if x is passed to it. Two runs make one such."""
 
-    def after(early: Any, late: Any) -> Any:
+    def after(
+        early: tuple[State, Matrix, State], late: tuple[State, Matrix, State]
+    ) -> tuple[State, Matrix, State]:
         between = symmetric(_inverse_pivot(late[0], early[2]))
         back = product(early[1], between)
         return (
@@ -79,7 +81,7 @@ def _covariances(links: Matrix, conditional: State) -> State:
     return lax.scan(step, beyond, (links, conditional), reverse=True)[1]
 
 
-def _covariances_at_once(links: Matrix, conditional: State) -> State:
+def _covariances_associative(links: Matrix, conditional: State) -> State:
     def before(late: tuple[Matrix, State], early: tuple[Matrix, State]) -> tuple[Matrix, State]:
         return product(early[0], late[0]), _day_before(late[1], *early)
 
@@ -111,18 +113,20 @@ class PairPath(NamedTuple):
         return coupled_recurrence(self.link, self.offset, reverse=True)
 
     def variance_of_sum(self) -> Array:
-        a, b, c = by_platform(_covariances, _covariances_at_once, self.link, self.covariance)
+        a, b, c = by_platform(_covariances, _covariances_associative, self.link, self.covariance)
         return a + 2 * b + c
 
 
-def factorise(diagonal: State, attraction: Matrix, pull: State) -> PairPath:
+def factorise(diagonal: State, attraction: Matrix, information: State) -> PairPath:
     """The precision has the packed blocks `own`, and -attraction[t] between t and t+1."""
     diagonal, attraction = stored((diagonal, attraction))
-    passed_on = recursion(_eliminate, (jnp.zeros(()),) * 3, (diagonal, attraction), (), _eliminate_at_once)
+    passed_on = recursion(
+        _eliminate, (jnp.zeros(()),) * 3, (diagonal, attraction), (), _eliminate_associative
+    )
     covariance = stored(_inverse_pivot(diagonal, passed_on))
     link = product(symmetric(covariance), attraction)
     return PairPath(
-        link, times(symmetric(covariance), coupled_recurrence(transposed(link), pull)), covariance
+        link, times(symmetric(covariance), coupled_recurrence(transposed(link), information)), covariance
     )
 
 
@@ -161,7 +165,7 @@ class Superposition(Dynamics):
         each = self._each(params)
         rho = self.correlations(params)
         sigma = [component["sigma"] for component in each]
-        following = has_next_day(len(sites.pull))
+        following = has_next_day(len(sites.information))
         known = series.moves / (1 - rho[0] ** 2 - rho[1] ** 2)
         stiffness = tuple(
             following * ((i == j) + known * (rho[i] * rho[j])) * (1 / (sigma[i] * sigma[j]))
@@ -179,7 +183,7 @@ class Superposition(Dynamics):
         return factorise(
             tuple(sites.precision + lag(incoming, start) + outgoing for incoming, start, outgoing in blocks),
             attraction,
-            tuple(sites.pull + lag(incoming) - outgoing for incoming, outgoing in pushes),
+            tuple(sites.information + lag(incoming) - outgoing for incoming, outgoing in pushes),
         )
 
     def transport(

@@ -31,19 +31,19 @@ _POSITIVE = ("sigma", "mu_v", "m0", "m1")  # the beginnings of the names of scal
 
 
 class ReturnSites(NamedTuple):
-    """The returns' sites in h itself, with how their pull moves with the error law's parameters."""
+    """The returns' sites in h itself, with how their information moves with the error law's parameters."""
 
     precision: Array
-    pull: Array
+    information: Array
     shock_intercept: Array
     shock_slope: Array
-    pull_slopes: Array  # (feature, day)
+    information_slopes: Array  # (feature, day)
     features: Array
     reference: Array  # the smoothed h
     regime_share: Array | None
     level: LevelSummary
     expansion: Expansion | None = None  # of the map in the parameters, to use in place of the sites
-    leaps: Array | None = None
+    volatility_jumps: Array | None = None
 
 
 class Path(NamedTuple):
@@ -56,7 +56,7 @@ def _average(at_nodes: Array) -> Array:
     return jnp.sum(_WEIGHTS[:, None] * at_nodes, axis=0)
 
 
-def rough_path(series: Series) -> Array:
+def initial_path(series: Series) -> Array:
     """A first guess at h from the data alone."""
     return log(series.y**2 + 0.5 * jnp.sum(series.y**2) / jnp.sum(series.observed))
 
@@ -123,17 +123,17 @@ class SVTarget(Target[ReturnSites]):
         log_prior += prior.log_density(mu) - prior.log_density(white) - 0.5 * jnp.log(precision)
         return self.space.anchored({**self.space.anchored(params, -1), "mu": mu}, 1), log_prior
 
-    def _pull(self, sites: ReturnSites, params: Params) -> Array:
-        pull = sites.pull
+    def _information(self, sites: ReturnSites, params: Params) -> Array:
+        information = sites.information
         for row, change in enumerate(ravel_pytree(self._features(params))[0] - sites.features):
-            pull += change * sites.pull_slopes[row]
-        return pull
+            information += change * sites.information_slopes[row]
+        return information
 
     def _centred_sites(self, sites: ReturnSites, params: Params, mixing: Mixing) -> Sites:
         series = self.series
         level = self.process.log_variance(params, (), sites.regime_share)
         precision = sites.precision
-        pull = self._pull(sites, params)
+        information = self._information(sites, params)
         if (
             self.process.measurement is not None
             and series.measured is not None
@@ -144,7 +144,7 @@ class SVTarget(Target[ReturnSites]):
                 params, series.measured, sites.reference
             )
             precision += series.has_measured * curvature
-            pull += series.has_measured * (slope + curvature * sites.reference)
+            information += series.has_measured * (slope + curvature * sites.reference)
         intercept = sites.shock_intercept + sites.shock_slope * level
         slope = sites.shock_slope
         if "shock" in mixing:
@@ -152,7 +152,12 @@ class SVTarget(Target[ReturnSites]):
             intercept = stretch * intercept
             slope = stretch * slope
         return Sites(
-            precision, pull - precision * level, intercept, slope, sites.reference - level, sites.leaps
+            precision,
+            information - precision * level,
+            intercept,
+            slope,
+            sites.reference - level,
+            sites.volatility_jumps,
         )
 
     def _typical_mixing(self, params: Params) -> Mixing:
@@ -311,7 +316,7 @@ class SVTarget(Target[ReturnSites]):
 
     def first_sites(self, params: Params) -> tuple[ReturnSites, Array]:
         observed = self.series.observed
-        h = rough_path(self.series._replace(y=self.process.mean.errors(params, self.series)))
+        h = initial_path(self.series._replace(y=self.process.mean.errors(params, self.series)))
         zeros = jnp.zeros_like(h)
         level = self._summarise(h, jnp.zeros_like(h))
         features = ravel_pytree(self._features(params))[0].astype(h.dtype)
@@ -351,7 +356,11 @@ class SVTarget(Target[ReturnSites]):
         score = scores(features)
         # Stein's identity gives the mean curvature from first derivatives.
         precision = jnp.maximum(-_average(score * _NODES[:, None]) / spread, 0)
-        slopes = jax.jacfwd(lambda f: _average(scores(f)))(features).T if len(features) else sites.pull_slopes
+        slopes = (
+            jax.jacfwd(lambda f: _average(scores(f)))(features).T
+            if len(features)
+            else sites.information_slopes
+        )
         branches = process.branches(params, error, nodes, mixing)
         total = log_density(params, nodes)
         shocks = process.leveraged_days(series) * sum(
@@ -364,7 +373,7 @@ class SVTarget(Target[ReturnSites]):
             share = (share + two_regimes.smooth(params, self._filtered_regimes(params, (x,), mixing))) / 2
         return ReturnSites(
             (sites.precision + precision) / 2,
-            (self._pull(sites, params) + _average(score) + precision * mean) / 2,
+            (self._information(sites, params) + _average(score) + precision * mean) / 2,
             (sites.shock_intercept + shock - shock_slope * mean) / 2,
             (sites.shock_slope + shock_slope) / 2,
             slopes,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 from svjax.api.panel import PanelFit, bands
-from svjax.data.labels import label
-from svjax.data.series import Data, Frame
+from svjax.data.labels import Frame, Name, TableLike, label
+from svjax.data.series import Data
 from svjax.exceptions import InputError, check_choice, check_count, check_flag
 from svjax.families.var.process import impact_matrices, largest_roots, last_covariance
-from svjax.families.var.structural import identify
+from svjax.families.var.structural import Signs, identify
 from svjax.models.parameters import Values
 from svjax.runtime.devices import Device, find_devices
 
@@ -27,7 +27,6 @@ if TYPE_CHECKING:
     from svjax.forecast.one_step import Scoring
     from svjax.report.markup import Page, Request
 
-Signs = Mapping[Any, Mapping[Any, int]]
 _COLLAPSED = 1 / 30  # a shock's sd, against its usual one
 
 
@@ -59,7 +58,7 @@ class VARFit(PanelFit):
         params, paths = self.path_draws()
         return params, np.linalg.inv(self.impacts(params)), paths[:, : len(self._columns), self.lags :]
 
-    def roots_on(self, day: Any) -> np.ndarray:
+    def roots_on(self, day: Hashable) -> np.ndarray:
         """For each of those draws, a matrix R with R R' the covariance of that day's residuals."""
         if (row := self.row_of(day)) < self.lags:
             raise InputError(
@@ -77,16 +76,16 @@ class VARFit(PanelFit):
     def _mean_matrix(self, roots: np.ndarray) -> pd.DataFrame:
         return pd.DataFrame(np.einsum("dik,djk->ij", roots, roots) / len(roots), self._columns, self._columns)
 
-    def covariance(self, day: Any = None) -> pd.DataFrame:
+    def covariance(self, day: Hashable = None) -> pd.DataFrame:
         """The posterior mean of the reduced-form shocks' covariance on `day`, by default the last."""
         return self._mean_matrix(self.roots_on(day))
 
-    def correlation(self, day: Any = None) -> pd.DataFrame:
+    def correlation(self, day: Hashable = None) -> pd.DataFrame:
         """As `covariance`, for their correlation."""
         roots = self.roots_on(day)
         return self._mean_matrix(roots / np.linalg.norm(roots, axis=2, keepdims=True))
 
-    def volatility(self, name: Any = None) -> pd.DataFrame:  # type: ignore[override]
+    def volatility(self, name: Hashable = None) -> pd.DataFrame:  # type: ignore[override]
         """Each reduced-form shock's posterior mean standard deviation by date; or one series', with its band."""
         _, inverses, h = self.with_paths
         index = self.data.y.index[self.lags :]
@@ -112,8 +111,8 @@ class VARFit(PanelFit):
 
     def scalar_draws(self) -> dict[str, np.ndarray]:
         """The identified parameters, and then the last day's log standard deviations and correlations."""
-        assert self.ends is not None
-        last_day = last_covariance(self.model, self.data, self.draws_at(self.thin)["impact"], self.ends)
+        assert self.last_state is not None
+        last_day = last_covariance(self.model, self.data, self.draws_at(self.thin)["impact"], self.last_state)
         return {
             **super().scalar_draws(),
             **{name: values for name, values in last_day.items() if np.ptp(values)},
@@ -144,9 +143,9 @@ class VARFit(PanelFit):
     def impulse_responses(
         self,
         horizon: int = 20,
-        day: Any = None,
+        day: Hashable = None,
         *,
-        order: Sequence[Any] | None = None,
+        order: Sequence[Name] | None = None,
         signs: Signs | None = None,
         sign_horizon: int = 0,
         cumulative: bool = False,
@@ -172,9 +171,9 @@ class VARFit(PanelFit):
     def variance_decomposition(
         self,
         horizon: int = 20,
-        day: Any = None,
+        day: Hashable = None,
         *,
-        order: Sequence[Any] | None = None,
+        order: Sequence[Name] | None = None,
         signs: Signs | None = None,
         sign_horizon: int = 0,
         seed: int = 0,
@@ -188,9 +187,9 @@ class VARFit(PanelFit):
 
     def historical_decomposition(
         self,
-        day: Any = None,
+        day: Hashable = None,
         *,
-        order: Sequence[Any] | None = None,
+        order: Sequence[Name] | None = None,
         signs: Signs | None = None,
         sign_horizon: int = 0,
         seed: int = 0,
@@ -206,8 +205,8 @@ class VARFit(PanelFit):
         self,
         horizon: int = 8,
         *,
-        conditions: Any = None,
-        x: Any = None,
+        conditions: TableLike | None = None,
+        x: TableLike | None = None,
         draws: int = 20_000,
         seed: int = 0,
         device: Device = "auto",

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special
 
 from svjax.data.calendar import future_dates
-from svjax.data.labels import as_dates, as_pandas, label
+from svjax.data.labels import TableLike, as_dates, as_pandas, label
 from svjax.data.series import Data, to_floats
 from svjax.diagnostics.summaries import is_tame, tame_mean
 from svjax.exceptions import InputError, warn_all
@@ -64,7 +64,7 @@ def _mean_paths(coefficients: np.ndarray, recent: np.ndarray, x: np.ndarray) -> 
     return np.stack(rows[recent.shape[1] :], axis=1)
 
 
-def _checked_conditions(fit: VARFit, conditions: Any, horizon: int) -> np.ndarray:
+def _checked_conditions(fit: VARFit, conditions: TableLike, horizon: int) -> np.ndarray:
     """As (step, series), with NaN where free. Rows are dates, steps from 1, or in order."""
     try:
         frame = pd.DataFrame(as_pandas(conditions))
@@ -103,7 +103,9 @@ def _checked_conditions(fit: VARFit, conditions: Any, horizon: int) -> np.ndarra
     return table
 
 
-def forecast_vector(fit: VARFit, horizon: int, x: Any, conditions: Any, draws: int, seed: int) -> Forecast:
+def forecast_vector(
+    fit: VARFit, horizon: int, x: TableLike, conditions: TableLike, draws: int, seed: int
+) -> Forecast:
     count = len(fit.data.names)
     horizon, draws = check_size(horizon, draws, count)
     regressors, doubts = future_regressors(fit, horizon, x=x)
@@ -152,8 +154,8 @@ def forecast_vector(fit: VARFit, horizon: int, x: Any, conditions: Any, draws: i
         misses = gaps[origins] - np.column_stack(
             [np.sum(loads[origins, row] * shocks, axis=1) for row in range(len(steps))]
         )
-        pulls = solved(covariances[places], misses)
-        shocks += variances * sum(loads[origins, row] * pulls[:, row, None] for row in range(len(steps)))
+        gradients = solved(covariances[places], misses)
+        shocks += variances * sum(loads[origins, row] * gradients[:, row, None] for row in range(len(steps)))
     paths = means[origins]
     shocks = shocks.reshape(draws, horizon, count)
     for block in np.array_split(np.arange(draws), -(-draws // _PATHS_AT_ONCE)):
@@ -167,7 +169,7 @@ def forecast_vector(fit: VARFit, horizon: int, x: Any, conditions: Any, draws: i
     return Forecast(fit, paths, means=mean_paths, input_doubts=tuple(doubts))
 
 
-def _log_mean(logs: np.ndarray, axis: Any = None) -> Any:
+def _log_mean(logs: np.ndarray, axis: tuple[int, ...] | None = None) -> Any:
     return special.logsumexp(logs, axis) - np.log(
         logs.size if axis is None else np.prod(np.take(logs.shape, axis))
     )

@@ -13,14 +13,20 @@ from jax.scipy.linalg import solve_triangular
 
 from svjax.data.series import Data
 from svjax.engine.samplers import Sampler
-from svjax.families.var.process import Table, VARProcess
+from svjax.families.var.process import VARProcess, VARSeries
 from svjax.models.base import Model
 from svjax_kernels import random
 from svjax_kernels.adaptation.sweeps import Shocks, Volatilities, shock_terms, sweep_stats
 from svjax_kernels.adaptation.warm_up import WarmUp
-from svjax_kernels.densities.errors import StudentT
+from svjax_kernels.densities.errors import StudentTLaw
 from svjax_kernels.densities.space import VAR_CONSTANTS, Space
-from svjax_kernels.mcmc.metropolis import draw_normal, roots_of, shift_levels, turn_pairs, walk
+from svjax_kernels.mcmc.metropolis import (
+    cholesky_factors,
+    draw_normal,
+    random_walk_metropolis,
+    shift_levels,
+    turn_pairs,
+)
 from svjax_kernels.platforms import batched
 from svjax_kernels.pytrees import Params, pytree, static
 
@@ -46,7 +52,7 @@ class VARSweep:
 
     process: VARProcess = static()
     space: Space
-    series: Table
+    series: VARSeries
     volatilities: tuple[Volatilities, ...] = ()
 
     @property
@@ -117,19 +123,19 @@ class VARSweep:
         loads = self.equation_weights(impact)
         prior = self._coefficient_precisions(params).T
         grams = jnp.einsum("tk,jt,tl->jkl", design, (loads**2).T @ weights, design)
-        roots = roots_of(grams, prior)
+        roots = cholesky_factors(grams, prior)
         gaps = (self.space.prior("coefficients").origin - _at_the_means(params, params["coefficients"], 1)).T
 
         def equation(errors: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
-            key, root, pull, load, column = row
-            change = draw_normal(key, root, pull + (load @ (weights * errors)) @ design)
+            key, root, information, load, column = row
+            change = draw_normal(key, root, information + (load @ (weights * errors)) @ design)
             return errors - column[:, None] * (design @ change), change
 
         rows = jax.random.split(key, len(roots)), roots, prior * gaps, loads.T, impact.T
         changes = lax.scan(equation, self._errors(params, y), rows)[1].T
         return params["coefficients"] + _at_the_means(params, changes, -1)
 
-    def _draw_kappa(self, key: Array, params: Params, name: str, count: Any, squares: Array) -> Array:
+    def _draw_kappa(self, key: Array, params: Params, name: str, count: int, squares: Array) -> Array:
         """Given so many coefficients, whose squares sum to this at a kappa of 1."""
 
         def log_density(x: Array) -> Array:
@@ -139,7 +145,9 @@ class VARSweep:
                 - squares * jnp.exp(-x) / 2
             )
 
-        return jnp.exp(walk(key, log_density, jnp.log(params[name]), 2.5 / np.sqrt(count / 2 + 1)))
+        return jnp.exp(
+            random_walk_metropolis(key, log_density, jnp.log(params[name]), 2.5 / np.sqrt(count / 2 + 1))
+        )
 
     def _shrink(self, key: Array, params: Params, name: str, y: Array, weights: Array) -> Params:
         """A kappa given its coefficients, and then together with them, which is quicker where the data say little."""
@@ -150,13 +158,13 @@ class VARSweep:
         kappa = self._draw_kappa(key, params, name, is_shrunk.sum(), jnp.sum((gaps / prior.width) ** 2))
         explained = self.process.impact(params) @ (self._centred_design(params, y) @ gaps).T / jnp.sqrt(kappa)
         precision = jnp.sum(weights * explained**2)
-        pull = jnp.sum(weights * explained * self._errors(params, y)) + precision * jnp.sqrt(kappa)
+        information = jnp.sum(weights * explained * self._errors(params, y)) + precision * jnp.sqrt(kappa)
 
         def log_density(root: Array) -> Array:
             log_prior = self.space.prior(name).log_density_anywhere(root**2) + jnp.log(jnp.maximum(root, 0))
-            return log_prior + root * (pull - precision * root / 2)
+            return log_prior + root * (information - precision * root / 2)
 
-        root = walk(
+        root = random_walk_metropolis(
             stretch_key,
             log_density,
             jnp.sqrt(kappa),
@@ -178,7 +186,7 @@ class VARSweep:
         if self.process.is_triangular:
             below = np.tril_indices(count, -1)
             is_free = np.tri(count, k=-1)
-            roots = roots_of(
+            roots = cholesky_factors(
                 grams * is_free[:, :, None] * is_free[:, None], jnp.ones((count, count)).at[below].set(prior)
             )
             return batched(draw_normal, keys, roots, -jnp.einsum("iki->ik", grams) * is_free)[below]
@@ -192,7 +200,7 @@ class VARSweep:
             return impact.at[place].set(solve_triangular(root, white, lower=True, trans=1)), None
 
         lengths = jnp.sqrt(2 * random.gamma(keys[0], jnp.asarray((len(residuals) + 1) / 2), (count,)))
-        roots = roots_of(grams, prior)
+        roots = cholesky_factors(grams, prior)
         return lax.scan(
             row, params["impact"], (jnp.arange(count), roots, random.normal(keys[1], (count, count)), lengths)
         )[0]
@@ -215,11 +223,11 @@ class VARSweep:
         loads = loads.reshape(len(days), -1)
         flat = weights.T.ravel()
         prior = self.series.gap_precisions
-        pull = prior * (self.series.y[days, columns] - filled) - loads @ (
+        information = prior * (self.series.y[days, columns] - filled) - loads @ (
             flat * self._errors(params, self._y(filled)).T.ravel()
         )
         return filled + draw_normal(
-            key, jnp.linalg.cholesky((loads * flat) @ loads.T + jnp.diag(prior)), pull
+            key, jnp.linalg.cholesky((loads * flat) @ loads.T + jnp.diag(prior)), information
         )
 
     def _move_volatilities(
@@ -237,7 +245,10 @@ class VARSweep:
                 )
                 return each + shock_terms(shocks, mu[:, None]).sum(axis=1)
 
-            params = {**params, "mu": walk(key, log_density, params["mu"], 3.5 / np.sqrt(h.shape[1]))}
+            params = {
+                **params,
+                "mu": random_walk_metropolis(key, log_density, params["mu"], 3.5 / np.sqrt(h.shape[1])),
+            }
         return params, params["mu"][:, None] + 0 * h, sweep_stats()
 
     def _weights(self, key: Array, params: Params, h: Array, errors: Array) -> tuple[Params, Array]:
@@ -250,13 +261,15 @@ class VARSweep:
 
             def log_density(x: Array) -> Array:
                 log_prior = self.space.prior("nu").log_density_anywhere(nu := 2 + jnp.exp(x)) + x
-                return log_prior + jnp.sum(StudentT().log_density({"nu": nu}, standard))
+                return log_prior + jnp.sum(StudentTLaw().log_density({"nu": nu}, standard))
 
             params = {
                 **params,
                 "nu": 2
                 + jnp.exp(
-                    walk(nu_key, log_density, jnp.log(params["nu"] - 2), 15 / np.sqrt(h.size + 100), 4)
+                    random_walk_metropolis(
+                        nu_key, log_density, jnp.log(params["nu"] - 2), 15 / np.sqrt(h.size + 100), 4
+                    )
                 ),
             }
         mixing = random.gamma(key, (params["nu"] + 1) / 2, h.shape)

@@ -18,13 +18,13 @@ from svjax.data.panel import check_not_collinear
 from svjax.data.series import MIN_OBSERVATIONS, Data, check_informative
 from svjax.exceptions import LIMITS, InputError, check_choice, check_count, listed, suggestion
 from svjax.families.var.gibbs import Gibbs, VARSweep
-from svjax.families.var.process import Table, VARProcess, last_covariance
+from svjax.families.var.process import VARProcess, VARSeries, last_covariance
 from svjax.models import catalogue
 from svjax.models.base import Inputs, Model
 from svjax.models.catalogue import column_sizes
-from svjax.models.parameters import Parameter, Values
+from svjax.models.parameters import Numbers, Parameter, Values
 from svjax.priors import Beta, Gamma, InverseGamma, Normal, Prior, Squared, Truncated
-from svjax_kernels.densities.errors import StudentT
+from svjax_kernels.densities.errors import StudentTLaw
 from svjax_kernels.densities.space import VAR_CONSTANTS
 
 if TYPE_CHECKING:
@@ -124,7 +124,7 @@ class VAR(Model):
 
         return VARFit
 
-    def preferred_sampler(self, side_by_side: bool) -> str:
+    def preferred_sampler(self, vmapped: bool) -> str:
         return Gibbs.name
 
     def monitored(self, data: Data, draws: Values, ends: np.ndarray | None, thin: int) -> Values:
@@ -163,7 +163,7 @@ class VAR(Model):
     def _is_centred(self, data: Data) -> bool:
         return data.centres_regressions and self._prior_set != "chan"
 
-    def constants(self, data: Data) -> dict[str, Any]:
+    def constants(self, data: Data) -> Numbers:
         if not self._is_centred(data):
             return {"scales": self.scales(data)}
         return {"scales": self.scales(data), "design_means": np.r_[0, self._design(data)[:, 1:].mean(axis=0)]}
@@ -183,7 +183,7 @@ class VAR(Model):
             [
                 np.full(len(names), 10.0) if self._prior_set == "chan" else sizes,
                 *(scales / scales[:, None] / lag for lag in range(1, self.lags + 1)),
-                sizes / column_sizes(x.to_numpy(float) - design_means[1 + len(lags) :])[:, None],
+                sizes / column_sizes(x.to_numpy(float) - np.asarray(design_means)[1 + len(lags) :])[:, None],
             ]
         )
         means = np.zeros_like(widths)
@@ -210,8 +210,8 @@ class VAR(Model):
             ridge,
             labels=labels,
             columns=names,
-            stretch=widths,
-            shift=means,
+            prior_scale=widths,
+            prior_loc=means,
             anchor=VAR_CONSTANTS if self._is_centred(data) else None,
             shrunk_by="a kappa, for a lag",
         )
@@ -226,7 +226,12 @@ class VAR(Model):
                 f"{names[row]}, {names[column]}" for row, column in zip(rows, columns, strict=True)
             )
             return Parameter(
-                "impact", Normal(0, 1), 0.0, labels=labels, stretch=scales[rows] / scales[columns], **shared
+                "impact",
+                Normal(0, 1),
+                0.0,
+                labels=labels,
+                prior_scale=scales[rows] / scales[columns],
+                **shared,
             )
         shocks = self.shock_names(data)
         widths = np.tile(1 / scales, (len(names), 1))
@@ -236,7 +241,7 @@ class VAR(Model):
             np.diag(1 / scales),
             labels=shocks,
             columns=names,
-            stretch=widths,
+            prior_scale=widths,
             is_identified=False,
             **shared,
         )
@@ -263,14 +268,14 @@ class VAR(Model):
             Parameter("kappa_own", Gamma(1, 5), 0.1, 0),
             Parameter("kappa_other", Gamma(1, 25), 0.01, 0),
             Parameter("kappa_impact", Gamma(1, 1), 0.3, 0),
-            *[Parameter("mu", Normal(0, 3), level - 0.5, shift=level, **by_shock)] * is_triangular,
+            *[Parameter("mu", Normal(0, 3), level - 0.5, prior_loc=level, **by_shock)] * is_triangular,
         ]
         if self.volatility == "stochastic":
             parameters += [
                 Parameter("phi", Beta(20, 1.5), 0.9, -1, 1, **by_shock),
                 Parameter("sigma", Gamma(2, 6), 0.3, 0, **by_shock),
             ]
-        parameters += catalogue.shared_parameters(StudentT())[:1] * (self.errors == "t")
+        parameters += catalogue.shared_parameters(StudentTLaw())[:1] * (self.errors == "t")
         named = _CHAN if self._prior_set == "chan" else {}
         return [p.with_prior(named[p.name]) if p.name in named else p for p in parameters]
 
@@ -325,12 +330,12 @@ class VAR(Model):
                 )
         return doubts
 
-    def series(self, data: Data, days: int) -> Any:
+    def series(self, data: Data, days: int) -> VARSeries:  # type: ignore[override]
         gaps = np.argwhere(data.y.isna().to_numpy())
         x = np.zeros((data.days, 0)) if data.x is None else data.x.to_numpy()
         precisions = (gaps[:, 0] < self.lags) / data.y.var().to_numpy()[gaps[:, 1]]
         parts: list[Any] = [_filled(data), x, gaps, precisions]
-        return Table(*parts)
+        return VARSeries(*parts)
 
     def target(self, data: Data, days: int) -> VARSweep:  # type: ignore[override]
         return VARSweep(self.process, self.space(data), self.series(data, days))

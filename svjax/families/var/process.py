@@ -15,12 +15,12 @@ from svjax.data.series import Data
 from svjax.models.base import Model
 from svjax_kernels import random
 from svjax_kernels.capabilities import Drawn
-from svjax_kernels.densities.errors import StudentT
-from svjax_kernels.densities.motion import Motion, draw_paths, stationary
+from svjax_kernels.densities.errors import StudentTLaw
+from svjax_kernels.densities.motion import AR1Params, draw_paths, stationary
 from svjax_kernels.pytrees import Params
 
 
-class Table(NamedTuple):
+class VARSeries(NamedTuple):
     y: Array  # (day, series), with a stand-in for each missing cell
     x: Array  # (day, regressor)
     gaps: Array  # the day and the series of each missing cell, as rows
@@ -48,7 +48,7 @@ class VARProcess:
     def residuals(self, params: Params, y: Array, x: Array) -> Array:
         return y[self.lags :] - self.design(y, x) @ params["coefficients"]
 
-    def motion(self, params: Params) -> Motion:
+    def motion(self, params: Params) -> AR1Params:
         return stationary(params.get("mu", 0 * params["phi"]), params["phi"], params["sigma"])
 
     def log_variances(self, key: Array, params: Params, days: int) -> Array:
@@ -56,10 +56,12 @@ class VARProcess:
             return jnp.tile(params["mu"][:, None], days)
         return draw_paths(key, self.motion(params), days)
 
-    def series_given(self, key: Array, params: Params, table: Table, h: Array) -> Array:
+    def series_given(self, key: Array, params: Params, table: VARSeries, h: Array) -> Array:
         """It sets out from the table's first rows."""
         errors = (
-            StudentT().sample(key, params, h.shape)[0] if self.has_t_errors else random.normal(key, h.shape)
+            StudentTLaw().sample(key, params, h.shape)[0]
+            if self.has_t_errors
+            else random.normal(key, h.shape)
         )
         shocks = jnp.linalg.solve(self.impact(params), jnp.exp(h / 2) * errors).T
 
@@ -70,7 +72,7 @@ class VARProcess:
         first = table.y[: self.lags]
         return jnp.vstack([first, lax.scan(step, first, (table.x[self.lags :], shocks))[1]])
 
-    def draw_series(self, key: Array, params: Params, table: Table) -> Drawn:
+    def draw_series(self, key: Array, params: Params, table: VARSeries) -> Drawn:
         path_key, key = jax.random.split(key)
         h = self.log_variances(path_key, params, len(table.y) - self.lags)
         return Drawn(self.series_given(key, params, table, h), jnp.pad(h.T, ((self.lags, 0), (0, 0)), "edge"))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from svjax.api.panel import bands
+from svjax.data.labels import Name
 from svjax.exceptions import LIMITS, InputError, check_count, check_seed, warn_all
 from svjax.families.var.process import lag_matrices
 from svjax.runtime.devices import check_fits
@@ -17,6 +18,7 @@ from svjax.runtime.devices import check_fits
 if TYPE_CHECKING:
     from svjax.families.var.fit import VARFit
 
+Signs = Mapping[Any, Mapping[Any, int]]
 _ROTATIONS = 20  # tried for each draw; each pair is kept or dropped by itself
 _FEWEST_DRAWS = 10
 _FEW_DRAWS = 100
@@ -60,7 +62,7 @@ class Identified:
             np.linalg.cholesky(ordered @ ordered.swapaxes(1, 2))[:, np.argsort(self.order)] @ self.rotations
         )
 
-    def responses(self, horizon: int, day: Any) -> np.ndarray:
+    def responses(self, horizon: int, day: Hashable) -> np.ndarray:
         check_fits(
             8 * 6 * horizon * self.rotations.size, f"the responses over {horizon:,} periods", "shorten them"
         )
@@ -114,7 +116,7 @@ class Identified:
         return self._with_doubts(pd.DataFrame(values, fit.data.y.index[lags:], columns))
 
 
-def _sign_table(fit: VARFit, signs: Any) -> np.ndarray:
+def _sign_table(fit: VARFit, signs: Signs | None) -> np.ndarray:
     """(series, shock), with 0 where a response is free."""
     if (
         not isinstance(signs, Mapping)
@@ -135,7 +137,14 @@ def _sign_table(fit: VARFit, signs: Any) -> np.ndarray:
     return table
 
 
-def identify(fit: VARFit, day: Any, order: Any, signs: Any, sign_horizon: int, seed: int) -> Identified:
+def identify(
+    fit: VARFit,
+    day: Hashable,
+    order: Sequence[Name] | None,
+    signs: Signs | None,
+    sign_horizon: int,
+    seed: int,
+) -> Identified:
     count = len(fit.data.names)
     total = len(fit.with_paths[1])
     places = np.arange(count) if order is None else np.array([fit.place_of(name) for name in order])
