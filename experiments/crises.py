@@ -39,7 +39,9 @@ def main() -> None:
     for name, (model, y) in models.items():
         began = time.perf_counter()
         draws = options.draws if name.startswith("Factor") else None
-        result = svjax.backtest(model, y, start=FITTED_DAYS, refit_every=len(y), draws=draws, progress=False)
+        result = svjax.backtest(
+            model, y, start=FITTED_DAYS, refit_every=len(y), draws=draws, tails="model", progress=False
+        )
         days = result.forecasts
         rows[name] = {
             "past 1%": (-days["realized"] > days["var_0.01"]).sum(),

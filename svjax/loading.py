@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from importlib import import_module
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -23,17 +22,6 @@ if TYPE_CHECKING:
 
 
 # Giving a record the methods that suit its model, and `svjax.load`.
-
-_FAMILIES = (
-    "sv.model",
-    "garch.model",
-    "factor.model",
-    "var.model",
-    "custom.model",
-    "structural.model",
-    "structural.har",
-    "structural.markov",
-)
 
 
 def _with_model(posterior: Posterior, model: Model) -> Posterior:
@@ -67,8 +55,6 @@ def load(
     """
     from svjax.results.storage import read
 
-    for family in _FAMILIES:
-        import_module(f"svjax.families.{family}")  # a model's name is known once it is defined
     posterior = read(path)
     if model is not None:
         return as_fit(_with_model(posterior, model))

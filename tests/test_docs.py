@@ -1,27 +1,33 @@
-"""The manual's Python examples run as written, and its API page and links are current."""
+"""The manual's Python examples run as written, and its outputs, its API page and its links are current."""
 
 import re
-from pathlib import Path
 
 import pytest
 
 import svjax
+from scripts.examples import FILES, PAGES, ROOT, is_stale, stale_outputs
+from tests.real_data import shared
 
-ROOT = Path(__file__).parents[1]
-EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
-PAGES = [
-    page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if EXAMPLE.search(page.read_text())
-]
-LONG = {"architecture.md", "custom.md", "extending.md", "realised-variance.md", "scale.md"}
+QUICK = {"README.md", "tutorial.md"}
 
 
 @pytest.mark.parametrize(
     "page",
-    [pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in LONG)) for page in PAGES],
+    [
+        pytest.param(page, id=page.name, marks=[] if page.name in QUICK else pytest.mark.slow)
+        for page in PAGES
+    ],
 )
-def test_examples_run_without_warnings(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(EXAMPLE.findall(page.read_text())), str(page), "exec"), {})
+def test_examples_run_without_warnings_and_print_what_the_page_shows(page):
+    data = shared("data") if page.name in FILES else ROOT
+    assert stale_outputs(page, data) == [], "run scripts/examples.py"
+
+
+def test_other_figures_or_words_are_stale_but_other_draws_are_not():
+    shown = "      loss   dm_p\nSV   4.320  0.488\nt    4.947  0.030\n"
+    assert not is_stale(shown, shown.replace("4.320", "4.331").replace("0.030", "0.041"))
+    assert is_stale(shown, "      loss   dm_p\nSV   4.763  0.120\nt    6.636  0.200\n")
+    assert is_stale(shown, shown.replace("loss", "score"))
 
 
 def test_every_public_name_is_in_the_api_page():
@@ -43,5 +49,9 @@ def test_the_readmes_links_lead_somewhere():
 
 def test_the_architecture_page_names_every_layer():
     page = (ROOT / "docs/architecture.md").read_text()
-    packages = [*ROOT.glob("svjax/*/__init__.py"), *ROOT.glob("kernels/svjax_kernels/*/__init__.py")]
+    packages = [
+        *ROOT.glob("svjax/*/__init__.py"),
+        *ROOT.glob("svjax/families/*/__init__.py"),
+        *ROOT.glob("kernels/svjax_kernels/*/__init__.py"),
+    ]
     assert [path.parent.name for path in packages if f" {path.parent.name}/" not in page] == []

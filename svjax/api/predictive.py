@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -18,12 +17,9 @@ from svjax.data.labels import TableLike, as_pandas
 from svjax.engine.chains import key_words
 from svjax.exceptions import InputError, check_count, check_seed
 from svjax.likelihood.evaluate import (
-    GridTooFine,
-    grid_refusal,
+    Likelihood,
     has_filter,
     has_paths,
-    run_grid,
-    run_particles,
 )
 from svjax.models.base import Model
 from svjax.models.parameters import Values
@@ -36,7 +32,7 @@ from svjax.runtime.programs import Runner
 from svjax_kernels.adaptation.templates import Simulate
 from svjax_kernels.capabilities import CanReplicate, CanSimulate, HasEstimate, HasPaths
 from svjax_kernels.densities.series import Series
-from svjax_kernels.pytrees import Method, Params
+from svjax_kernels.pytrees import Params
 
 # Each day's log likelihood at each draw, and a replica of the data from each draw.
 
@@ -80,23 +76,6 @@ def _each(function: Any, arguments: list[tuple[Any, ...]]) -> Any:
     return jax.tree.map(lambda *rows: np.stack(rows), *in_parallel(lambda row: program(*row), arguments))
 
 
-def _one_step_terms(fit: Posterior, values: list[Values], series: Series) -> np.ndarray:
-    model = fit.model
-    data = fit.data
-    if has_filter(model):
-        return _each(Method(model.process, "log_likelihood_terms"), [(params, series) for params in values])[
-            :, : data.days
-        ]
-    if grid_refusal(model) is None:
-        with suppress(GridTooFine):
-            points = run_grid(model, data, values[0]).grid.points
-            terms = in_parallel(
-                lambda params: run_grid(model, data, params, points).result.log_likelihood_terms, values
-            )
-            return np.array(terms)[:, : data.days]
-    return run_particles(model, data, values, _PARTICLES, fit.seed).log_likelihood_term
-
-
 def pointwise(fit: Posterior, paths: np.ndarray | None) -> Pointwise:
     """`paths` is (draw, log variance, day), for a model with no filter for them."""
     model = fit.model
@@ -123,7 +102,11 @@ def pointwise(fit: Posterior, paths: np.ndarray | None) -> Pointwise:
             _Replicate(model.process),
             [(key, params, series) for key, params in zip(keys, values, strict=True)],
         )
-    return Pointwise(_one_step_terms(fit, values, series), replicas, "the earlier days and the parameters")
+    return Pointwise(
+        Likelihood(model, data, particles=_PARTICLES).terms(values, fit.seed),
+        replicas,
+        "the earlier days and the parameters",
+    )
 
 
 # A fit with the groups that ArviZ's `loo`, `compare` and predictive plots read; and simulation from the prior.

@@ -20,7 +20,7 @@ from svjax.engine.samplers import Sampler, Transport, choose_sampler
 from svjax.engine.stages import Verdict
 from svjax.evidence.parameter_space import Ellipse, ParameterSpace, bridge, log_average
 from svjax.exceptions import InputError
-from svjax.likelihood.evaluate import Estimate, evaluate_likelihood
+from svjax.likelihood.evaluate import Estimate, Likelihood
 from svjax.models.parameters import Values
 from svjax.models.starts import starting_points
 from svjax.results.posterior import Posterior
@@ -289,7 +289,7 @@ def chib(points: ParameterSpace, draws: int | None) -> Estimate:
             fit, points, draws or 2000, seed
         )
     method = None if points.is_cheap else "auxiliary"
-    likelihood = evaluate_likelihood(fit.model, fit.data, values, method, 5 * points.particles, seed)
+    likelihood = Likelihood(fit.model, fit.data, method, 5 * points.particles)(values, seed)
     return Estimate(
         float(likelihood.value + log_prior - ordinate.value),
         math.hypot(likelihood.std_error, ordinate.std_error),

@@ -11,7 +11,7 @@ from scipy import special
 from svjax.evidence.bridging import bridge_from_normal, chib
 from svjax.evidence.parameter_space import Ellipse, ParameterSpace, bridge, log_average, variance_of_mean
 from svjax.exceptions import check_choice, check_count, check_seed, warn
-from svjax.likelihood.evaluate import Estimate, evaluate_likelihood, has_paths, require_likelihood
+from svjax.likelihood.evaluate import Estimate, Likelihood, has_paths, require_likelihood
 from svjax.models.starts import draw_from_prior
 from svjax.results.posterior import Posterior
 from svjax_kernels.capabilities import HasDynamics, HasPaths, HasVolatilityJumps
@@ -116,7 +116,7 @@ def log_marginal_likelihood(
         require_likelihood(fit.model, f"method={method!r}")
     points = ParameterSpace(fit, check_seed(seed), check_count("particles", particles, 2))
     if not fit.draws and not has_paths(fit.model):
-        return evaluate_likelihood(fit.model, fit.data, fit.model.complete({}, fit.data), seed=seed)
+        return Likelihood(fit.model, fit.data)(fit.model.complete({}, fit.data), seed)
     estimate = _METHODS[method](points, draws)
     if method in ("bridge", "chib") and not estimate.std_error < _DOUBTFUL_ERROR:
         warn(
@@ -147,7 +147,7 @@ def deviance_criterion(fit: Posterior, draws: int | None, particles: int, seed: 
         len(thetas), -1
     )
     centre = points.values(points.posterior(8000).mean(axis=(0, 1))[None])[0][0]
-    at_centre = evaluate_likelihood(fit.model, fit.data, centre, None, 5 * particles, seed)
+    at_centre = Likelihood(fit.model, fit.data, particles=5 * particles)(centre, seed)
     effective = 2 * (at_centre.value - float(logs.mean()))
     error = math.sqrt(16 * variance_of_mean(logs) + 4 * at_centre.std_error**2)
     return DIC(2 * effective - 2 * at_centre.value, error, effective)

@@ -5,33 +5,28 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
-from scipy import optimize, special
+from scipy import optimize, special, stats
 
 from svjax.diagnostics.convergence import effective_size
 from svjax.exceptions import InputError
 from svjax.likelihood.evaluate import (
     Estimate,
-    GridTooFine,
-    exact_log_likelihood,
-    grid_refusal,
+    Likelihood,
     has_filter,
-    run_grid,
-    run_particles,
 )
 from svjax.models.parameters import Values
 from svjax.results.posterior import Posterior
-from svjax.runtime.precision import float64, host_device, in_parallel
+from svjax.runtime.precision import float64, host_device
 from svjax.runtime.programs import Runner
 from svjax_kernels.densities.series import Series
 from svjax_kernels.densities.space import Space
-from svjax_kernels.pytrees import Method, Params
+from svjax_kernels.pytrees import Params
 
 _BATCH = 256
 
@@ -49,7 +44,7 @@ class Ellipse:
 
     def __init__(self, thetas: np.ndarray, degrees: float | None = None) -> None:
         self.size = thetas.shape[1]
-        self.degrees = degrees
+        self._white = stats.multivariate_t(np.zeros(self.size), df=degrees or np.inf)
         self.mean = thetas.mean(axis=0)
         covariance = (thetas - self.mean).T @ (thetas - self.mean) / max(len(thetas) - 1, 1)
         if len(thetas) <= 2 * self.size or np.any(np.linalg.eigvalsh(covariance) <= 0):
@@ -61,19 +56,10 @@ class Ellipse:
         return np.linalg.solve(self.root, (thetas - self.mean).T).T
 
     def draw(self, generator: np.random.Generator, count: int) -> np.ndarray:
-        white = generator.normal(size=(count, self.size))
-        if self.degrees:
-            white /= np.sqrt(generator.chisquare(self.degrees, (count, 1)) / self.degrees)
-        return self.mean + white @ self.root.T
+        return self.mean + self._white.rvs(count, generator).reshape(count, -1) @ self.root.T
 
     def log_density(self, thetas: np.ndarray) -> np.ndarray:
-        squares = np.sum(self.whiten(thetas) ** 2, axis=1)
-        size = self.size
-        nu = self.degrees
-        if nu is None:
-            return -0.5 * (squares + size * np.log(2 * np.pi)) - self.log_determinant
-        constant = special.gammaln((nu + size) / 2) - special.gammaln(nu / 2) - size / 2 * np.log(nu * np.pi)
-        return constant - (nu + size) / 2 * np.log1p(squares / nu) - self.log_determinant
+        return np.atleast_1d(self._white.logpdf(self.whiten(thetas))) - self.log_determinant
 
 
 @dataclass(frozen=True)
@@ -128,14 +114,18 @@ class ParameterSpace:
             {name: np.asarray(v[row]) for name, v in params.items()} for row in range(len(thetas))
         ], log_prior
 
+    def _sums(self, values: list[Values], method: str | None = None) -> np.ndarray:
+        self.seed = int(self.generator.integers(2**62))
+        likelihood = Likelihood(self.fit.model, self.fit.data, method, self.particles)
+        # A few hundred at a time, since each has a term for every day.
+        blocks = (values[first : first + _BATCH] for first in range(0, len(values), _BATCH))
+        return np.concatenate(
+            [likelihood.terms(block, self.seed + n, True).sum(axis=1) for n, block in enumerate(blocks)]
+        )
+
     def by_particles(self, values: list[Values]) -> np.ndarray:
         """Logs of unbiased estimates."""
-        self.seed = int(self.generator.integers(2**62))
-        model = self.fit.model
-        data = self.fit.data
-        return run_particles(
-            model, data, values, self.particles, self.seed, quiet=True
-        ).log_likelihood_term.sum(axis=1)
+        return self._sums(values, "particle")
 
     def log_likelihood(self, values: list[Values], unbiased_log: bool = False) -> np.ndarray:
         """Exact if the model allows. A particle estimate is unbiased for the likelihood, unless `unbiased_log`."""
@@ -145,34 +135,13 @@ class ParameterSpace:
             rows = jax.tree.map(lambda *leaves: np.stack(leaves), *values)
             padded = model.series(data, model.padded_length(data.days))
             logs = self._in_batches(_Likelihoods(model.process), len(values), rows, shared=padded)
-            return np.nan_to_num(logs, nan=-np.inf, neginf=-np.inf)
-        if self.is_cheap:
-            with float64():
-                series = jax.device_put(model.series(data, model.padded_length(data.days)))
-                program = Runner().compile(Method(model.process, "log_likelihood_terms"), values[0], series)
-                return np.nan_to_num(
-                    [np.asarray(program(v, series)).sum() for v in values], nan=-np.inf, neginf=-np.inf
-                )
-        if grid_refusal(model) is None:
-            points = 0
-            with suppress(GridTooFine):
-                points = run_grid(model, data, values[0]).grid.points
-
-            def on_grid(values: Values) -> float:
-                with suppress(GridTooFine):
-                    return exact_log_likelihood(model, data, values, points)
-                return np.nan
-
-            logs = np.array(in_parallel(on_grid, values))
-            if (failed := np.flatnonzero(np.isnan(logs))).size:
-                logs[failed] = self.by_particles([values[place] for place in failed])
-            return logs
-        if not unbiased_log:
-            return self.by_particles(values)
-        # The log of an unbiased estimate falls short by half its variance.
-        first = self.by_particles(values)
-        second = self.by_particles(values)
-        return (first + second) / 2 + np.mean((first - second) ** 2) / 4
+        else:
+            logs = self._sums(values)
+        if unbiased_log and not Likelihood(model, data).is_exact:
+            # The log of an unbiased estimate falls short by half its variance.
+            second = self._sums(values)
+            logs = (logs + second) / 2 + np.mean((logs - second) ** 2) / 4
+        return np.nan_to_num(logs, nan=-np.inf, neginf=-np.inf)
 
     def log_joint(self, thetas: np.ndarray, unbiased_log: bool = False) -> np.ndarray:
         values, log_prior = self.values(thetas)

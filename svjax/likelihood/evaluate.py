@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, runtime_checkable
@@ -74,48 +75,84 @@ def require_likelihood(model: Model, what: str) -> None:
         )
 
 
-def exact_log_likelihood(model: Model, data: Data, values: Values, least_points: int = 0) -> float:
-    if not has_filter(model):
-        return float(run_grid(model, data, values, least_points).result.log_likelihood_terms.sum())
-    with float64():
-        series = model.series(data, model.padded_length(data.days))
-        return float(
-            np.sum(np.asarray(Runner().call(Method(model.process, "log_likelihood_terms"), values, series)))
-        )
+@dataclass(frozen=True)
+class Likelihood:
+    """Of a model's data, with every latent variable summed out: by a recursion, on a grid, or by particles."""
 
+    model: Model
+    data: Data
+    method: str | None = None  # as in `log_likelihood`
+    particles: int = 5000
 
-def evaluate_likelihood(
-    model: Model, data: Data, values: Values, method: str | None = None, particles: int = 5000, seed: int = 0
-) -> Estimate:
-    require_likelihood(model, "log_likelihood")
-    exact = has_filter(model) or grid_refusal(model) is None
-    if method == "exact" and not exact:
-        raise InputError(f"{model} has no exact filter; method='particle' estimates its likelihood")
-    if method in (None, "exact") and exact:
-        try:
-            return Estimate(exact_log_likelihood(model, data, values), 0.0)
-        except GridTooFine:
-            if method:
-                raise
-    if not model.inputs.are_returns:
-        raise InputError(f"{model} has an exact filter, and no particle one")
-    days = run_particles(
-        model,
-        data,
-        [values] * _FILTERS,
-        particles,
-        seed,
-        guide="auxiliary" if method == "auxiliary" else None,
-    )
-    totals = days.log_likelihood_term.sum(axis=1)
-    estimate = log_mean(totals)
-    if math.isfinite(estimate.value) and (spread := float(np.std(np.maximum(totals, -1e100), ddof=1))) > 2:
-        warn(
-            f"independent particle filters differ by {spread:.1f} in log likelihood, so it may be too "
-            f"low; raise particles"
-        )
-        return estimate._replace(std_error=spread)
-    return estimate
+    def __post_init__(self) -> None:
+        require_likelihood(self.model, "log_likelihood")
+        if self.method == "exact" and not self.is_exact:
+            raise InputError(f"{self.model} has no exact filter; method='particle' estimates its likelihood")
+        if not (self.is_exact or self.model.inputs.are_returns):
+            raise InputError(f"{self.model} has an exact filter, and no particle one")
+
+    @property
+    def is_exact(self) -> bool:
+        return self.method in (None, "exact") and (has_filter(self.model) or grid_refusal(self.model) is None)
+
+    def _by_recursion(self, draws: list[Values]) -> np.ndarray:
+        with float64():
+            series = jax.device_put(self.model.series(self.data, self.model.padded_length(self.data.days)))
+            program = Runner().compile(Method(self.model.process, "log_likelihood_terms"), draws[0], series)
+            return np.array([np.asarray(program(values, series))[: self.data.days] for values in draws])
+
+    def _on_grids(self, draws: list[Values]) -> list[np.ndarray | None]:
+        """None where no grid will do. The others are no coarser than the first, so that most share its program."""
+
+        def run(values: Values, least_points: int = 0) -> Gridded | None:
+            with suppress(GridTooFine):
+                return run_grid(self.model, self.data, values, least_points)
+            return None
+
+        def terms(found: Gridded | None) -> np.ndarray | None:
+            return None if found is None else np.asarray(found.result.log_likelihood_terms)[: self.data.days]
+
+        first = run(draws[0])
+        points = first.grid.points if first else 0
+        return [terms(first), *in_parallel(lambda values: terms(run(values, points)), draws[1:])]
+
+    def by_particles(self, draws: list[Values], seed: int, quiet: bool = False) -> np.ndarray:
+        guide = "auxiliary" if self.method == "auxiliary" else None
+        return run_particles(
+            self.model, self.data, draws, self.particles, seed, guide=guide, quiet=quiet
+        ).log_likelihood_term
+
+    def terms(self, draws: list[Values], seed: int, quiet: bool = False) -> np.ndarray:
+        """As (draw, day). Unless it is exact, the exponential of a row's sum is an unbiased estimate."""
+        if not self.is_exact:
+            return self.by_particles(draws, seed, quiet)
+        if has_filter(self.model):
+            return self._by_recursion(draws)
+        rows = self._on_grids(draws)
+        too_fine = [values for values, row in zip(draws, rows, strict=True) if row is None]
+        estimates = iter(self.by_particles(too_fine, seed, quiet) if too_fine else ())
+        return np.array([next(estimates) if row is None else row for row in rows])
+
+    def __call__(self, values: Values, seed: int) -> Estimate:
+        if self.is_exact and has_filter(self.model):
+            return Estimate(float(self._by_recursion([values]).sum()), 0.0)
+        if self.is_exact:
+            with nullcontext() if self.method else suppress(GridTooFine):
+                return Estimate(
+                    float(run_grid(self.model, self.data, values).result.log_likelihood_terms.sum()), 0.0
+                )
+        totals = self.by_particles([values] * _FILTERS, seed).sum(axis=1)
+        estimate = log_mean(totals)
+        if (
+            math.isfinite(estimate.value)
+            and (spread := float(np.std(np.maximum(totals, -1e100), ddof=1))) > 2
+        ):
+            warn(
+                f"independent particle filters differ by {spread:.1f} in log likelihood, so it may be too "
+                "low; raise particles"
+            )
+            return estimate._replace(std_error=spread)
+        return estimate
 
 
 def log_likelihood(
@@ -144,7 +181,7 @@ def log_likelihood(
     seed = check_seed(seed)
     data = data_to_evaluate(model, y, zeros, x=x, w=w, measured=measured)
     with working_on(device):
-        return evaluate_likelihood(model, data, model.complete(params, data), method, particles, seed)
+        return Likelihood(model, data, method, particles)(model.complete(params, data), seed)
 
 
 # Choosing a grid that holds the log variance, and running the grid filter on it.

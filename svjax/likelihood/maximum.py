@@ -196,7 +196,7 @@ class Surface:
         return flat
 
 
-# The search for a likelihood's highest point, from several starts.
+# Several starts, and for SV a grid that follows the estimate.
 
 _REGRIDS = 4
 _MAX_REFINEMENT = 3  # of a grid whose kernel is rebuilt every day, at a cost of the square of its points

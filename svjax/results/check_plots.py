@@ -21,7 +21,6 @@ if TYPE_CHECKING:
     from svjax.forecast.ahead import Forecast
     from svjax.forecast.scored import Backtest
 
-# Figures of forecasts, backtests and residuals.
 
 _MOST_COLUMNS = 3
 _FAN = (0.98, 0.9, 0.5)

@@ -10,6 +10,7 @@ from collections.abc import Hashable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from importlib import import_module
 from os import PathLike
 from pathlib import Path
 from typing import Any, NoReturn
@@ -409,10 +410,17 @@ class SavedModel(Model):
         return self.outline["text"]
 
 
+def _public_class(name: str) -> type[Model]:
+    """A model is known once it is defined, which its public name sees to."""
+    if not hasattr(import_module("svjax"), name):
+        import_module("svjax.statespace")
+    return MODELS[name]
+
+
 def saved_model(plain: Plain, outline: Plain | None, data: Data) -> Model:
     """A user's model has an `outline`. Its class serves only if it is defined, and still declares the same."""
     if outline is None:
-        return MODELS[plain["class"]].from_plain(plain)
+        return _public_class(plain["class"]).from_plain(plain)
     with suppress(KeyError, TypeError, InputError):
         model = MODELS[outline["class"]].from_plain(plain)
         if outline_of(model, data) == outline:

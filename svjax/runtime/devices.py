@@ -14,8 +14,6 @@ from svjax.exceptions import InputError, check_choice
 from svjax.runtime.precision import JaxDevice, chosen_device, cores, host_device
 from svjax.runtime.process import check_not_forked
 
-# Finding the device that a user names, and choosing one when they leave it open.
-
 Device: TypeAlias = "str | jax.Device"  # type: ignore[name-defined]
 
 # A gradient takes about 50 launches of 4 µs, however small the job. A core takes about 27 ns for each day of it.

@@ -8,8 +8,6 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-# Noticing a fork. `import svjax` loads this, so it does not import JAX.
-
 _is_forked = False
 
 

@@ -14,7 +14,6 @@ import pytest
 import svjax
 from svjax.samplers import BlackJAX
 from tests.agreement import errors_of
-from tests.joint import small_model
 from tests.real_data import reference_case
 
 pytestmark = pytest.mark.filterwarnings("ignore::svjax.FitWarning")
@@ -108,11 +107,9 @@ def test_a_users_algorithm_is_calibrated_in_a_study_and_fits_many(returns):
 @pytest.mark.parametrize("coordinates", ["transport", "centred", "non-centred"])
 def test_ranks_are_uniform_in_every_coordinates(coordinates):
     sampler = BlackJAX(hmc, target_acceptance=0.85, coordinates=coordinates)
-    # Where sigma is small, centred chains hardly move in so short a run.
-    model = (
-        small_model(leverage=True) if coordinates == "centred" else svjax.SV(leverage=True, priors="omori")
-    )
-    study = svjax.simulation_study(model, "prior", n=30, replications=300, sampler=sampler, draws=1500)
+    draws = 12_000 if coordinates == "centred" else 1500  # where sigma is small, centred chains move slowly
+    model = svjax.SV(leverage=True, priors="omori")
+    study = svjax.simulation_study(model, "prior", n=30, replications=300, sampler=sampler, draws=draws)
     assert (study.summary()["rank_p"] > 0.001).all()
 
 

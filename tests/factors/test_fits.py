@@ -8,6 +8,7 @@ from scipy import stats
 
 import svjax
 from svjax.cli import main
+from svjax.engine import stages
 from svjax.engine.placement import Placement
 from svjax.families.factor.fit import covariances
 from svjax.results.doubts import mode_doubts
@@ -121,13 +122,12 @@ def test_saving_plots_and_the_report(fit, tmp_path):
 
 
 def test_update_scores_and_a_backtest(fit, monkeypatch):
-    built, build = [], programs._build
-    monkeypatch.setattr(
-        programs, "_build", lambda *what: built.append(type(what[0]).__name__) or build(*what)
-    )
-    assert quietly(fit.update, FRAME[300:355][NAMES[::-1]], draws=20).y.equals(FRAME[:355])
-    # The fit's programs serve, unless a divergence calls for a more careful run.
-    assert built[:1] in ([], ["TakeMoreCare"])
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            stages, "_MAX_RETUNINGS", 0
+        )  # one divergence in so few draws would call for other programs
+        patch.setattr(programs, "_build", lambda *what: pytest.fail(f"an update compiled {what[0]}"))
+        assert quietly(fit.update, FRAME[300:355][NAMES[::-1]], draws=20).y.equals(FRAME[:355])
     result = quietly(svjax.backtest, MODEL, FRAME, weights=WEIGHTS, start=350, **OPTIONS)
     np.testing.assert_allclose(result.forecasts["realized"], FRAME[350:][list(WEIGHTS)] @ pd.Series(WEIGHTS))
     np.testing.assert_allclose(result.forecasts["joint_log_score"], scores := fit.log_scores(FRAME[350:]))
@@ -238,6 +238,15 @@ def test_the_currencies_converge_by_default():
     fit = quietly(svjax.fit, svjax.FactorSV(factors=4, priors="kastner"), frame - frame.mean())
     print(fit)
     assert fit.doubts() == list(fit.data.doubts)
+
+
+@pytest.mark.slow
+def test_a_pegged_currency_converges_by_default():
+    frame = svjax.read_panel(
+        shared("data/ecb_rates_2005_2015.csv"), ["USD", "HKD", "GBP", "JPY", "SGD", "CAD"]
+    )
+    fit = svjax.fit(svjax.FactorSV(), frame[-1000:])
+    assert not fit.doubts() and fit.summary().loc[["mu[USD]", "mu[HKD]"], "ess_bulk"].min() >= 400
 
 
 @pytest.mark.slow

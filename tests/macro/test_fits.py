@@ -92,11 +92,27 @@ def test_saving_plots_and_the_report(fit, tmp_path):
     assert "&lt;b&gt;" in page and "<b>" not in page
 
 
-def test_a_ragged_edge_is_drawn_in_an_update(fit):
+def test_a_ragged_edge_is_drawn_in_an_update_as_dense_algebra_says():
+    held = {"coefficients": np.vstack([np.full(3, 0.2), LAG.T]), "mu": 2 * np.log(np.diag(ROOT))}
+    held["impact"] = np.linalg.inv(ROOT / np.diag(ROOT))[np.tril_indices(3, -1)]
+    fit = quietly(
+        svjax.fit, svjax.VAR(lags=1, volatility="constant", fixed=held), FRAME[:120], warmup=20, draws=50
+    )
     new = FRAME[120:].copy()
-    new.iloc[-1, 0] = new.iloc[3, 1] = np.nan
-    updated = quietly(fit.update, new)
+    new.iloc[-1, 0] = new.iloc[-2:, 2] = new.iloc[3, 1] = np.nan
+    updated = quietly(fit.update, new, draws=250)
     assert updated.data.days == 130 and np.isfinite(updated.forecast(2, draws=1000).returns).all()
+    # Given the last fitted row, the ten new ones are jointly normal.
+    to_shocks = np.eye(30) - np.kron(np.eye(10, k=-1), LAG)
+    mean = np.linalg.solve(to_shocks, 0.2 + np.r_[LAG @ FRAME.iloc[119], np.zeros(27)])
+    precision = to_shocks.T @ np.kron(np.eye(10), np.linalg.inv(ROOT @ ROOT.T)) @ to_shocks
+    gaps = np.isnan(values := new.to_numpy().ravel())
+    covariance = np.linalg.inv(precision[np.ix_(gaps, gaps)])
+    expected = mean[gaps] - covariance @ precision[np.ix_(gaps, ~gaps)] @ (values - mean)[~gaps]
+    drawn = updated.path_draws()[1][:, 3:, 120:].swapaxes(1, 2).reshape(-1, 30)[:, gaps]
+    white = np.linalg.solve(np.linalg.cholesky(covariance), (drawn - expected).T)
+    assert np.abs(white.mean(axis=1)).max() < 4 / len(drawn) ** 0.5
+    assert np.abs(np.cov(white) - np.eye(4)).max() < 4 * (2 / len(drawn)) ** 0.5
 
 
 @pytest.mark.slow

@@ -79,7 +79,7 @@ def lowered(monkeypatch, model, sampler, platform):
         patch.setattr(Chains, "sample", stop)
         with pytest.raises(Found):
             svjax.fit(model, svjax.example_returns()[:100], sampler=sampler, warmup=25)
-    assert {"Search", "Start", "Advance", "Update"} <= set(texts)
+    assert {"Search", "Start", "Advance", "Adapt"} <= set(texts)
     return "\n".join(texts.values())
 
 

@@ -15,7 +15,7 @@ from jax.scipy.special import betainc, digamma, gammaincc, gammaln, ndtr, polyga
 
 from svjax_kernels import random
 from svjax_kernels.elementary import LOG_2PI, log
-from svjax_kernels.pytrees import Params
+from svjax_kernels.pytrees import AnyArray, Params
 
 # What every error law provides. A new one is a subclass in a file of its own, and a line in `ERROR_LAWS`.
 
@@ -124,7 +124,7 @@ class StudentTLaw(Law):
         shock_key, mixing_key = jax.random.split(key)
         shock = random.normal(shock_key, shape)
         mixing = random.gamma(mixing_key, nu / 2, shape)
-        return shock * jnp.sqrt((nu - 2) / (2 * mixing)), shock
+        return shock * jnp.sqrt(t_mixing_variance(nu, mixing)), shock
 
     def log_square_moments(self, params: Params) -> tuple[Array, Array]:
         nu = params["nu"]
@@ -137,6 +137,14 @@ class StudentTLaw(Law):
 def normal_shock(params: Params, error: Array, mixing: Array) -> Array:
     """ε = z √((ν-2+ε²)/(2g)) with z normal, where the mixing variable g is Gamma((ν+1)/2) whatever ε is."""
     return error * jnp.sqrt(2 * mixing / (params["nu"] - 2 + error * error))
+
+
+def t_mixing_variance(nu: AnyArray, gamma: AnyArray, squares: AnyArray | float = 0.0) -> AnyArray:
+    """A unit-variance t is a normal of this variance, where `gamma` is a Gamma(ν/2) draw.
+
+    Given k such errors whose `squares` have this sum, it is a Gamma((ν + k)/2) draw.
+    """
+    return (nu - 2 + squares) / (2 * gamma)
 
 
 def gamma_from_white(shape: Array, white: Array) -> tuple[Array, Array]:

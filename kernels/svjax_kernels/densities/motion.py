@@ -1,7 +1,7 @@
 """Several independent log variances, as (path, day) arrays."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from svjax_kernels.capabilities import Data
 from svjax_kernels.elementary import LOG_2PI, normal_log_density
 from svjax_kernels.linalg.recurrences import lead, linear_recurrence
 from svjax_kernels.platforms import prefers_associative, stored
-from svjax_kernels.pytrees import Params
+from svjax_kernels.pytrees import AnyArray, Params
 
 _NUDGE = 0.02
 _DAYS_APART = 6  # that are nudged together
@@ -26,6 +26,10 @@ class AR1Params(NamedTuple):
     phi: Array
     sigma: Array
     first_variance: Array
+
+    def step(self, h: AnyArray, shock: AnyArray | float) -> AnyArray:
+        """The paths run along the last axis. It takes NumPy arrays too."""
+        return cast(AnyArray, self.mu + self.phi * (h - self.mu) + self.sigma * shock)
 
 
 def stationary(mu: Array, phi: Array, sigma: Array) -> AR1Params:

@@ -154,8 +154,8 @@ class _Simulating(_Custom, KnownByDraws):
 
     def next_day(self, key: Array, params: Params, state: Today, day: Series, tomorrow: Series) -> Today:
         key, path_key = jax.random.split(key)
-        mu, phi, sigma, _ = map(self.as_given, self.motion(params))
-        h = mu + phi * (state["h"][:, -1] - mu) + sigma * random.normal(path_key, state["h"][:, -1].shape)
+        motion = jax.tree.map(self.as_given, self.motion(params))
+        h = motion.step(state["h"][:, -1], random.normal(path_key, state["h"][:, -1].shape))
         return self._with_today(key, params, self._seen(state, day), tomorrow, h)
 
     def _seen(self, state: Today, day: Series) -> Today:

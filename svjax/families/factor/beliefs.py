@@ -45,7 +45,7 @@ class FactorBelief(NamedTuple):
         before = self.variance[-1]
         after = self.variance[-1] + motion.sigma[-1] ** 2
         unexplained = self.variance + self.lean**2 * before * (1 - before / after)
-        mean = motion.mu + motion.phi * (self.mean - motion.mu)
+        mean = motion.step(self.mean, 0.0)
         return FactorBelief(
             mean.at[-1].add(drift),
             motion.phi**2 * unexplained + motion.sigma**2,

@@ -17,8 +17,9 @@ from svjax.api.panel import pooled
 from svjax.data.panel import portfolio_returns, spanning_returns
 from svjax.data.series import Data
 from svjax.diagnostics.summaries import effective_share, normalised, spaced
+from svjax.engine.batch import take
 from svjax.families.factor.beliefs import FactorBelief, FactorFilter
-from svjax.families.factor.process import Panel
+from svjax.families.factor.process import Panel, path_params
 from svjax.forecast.one_step import Scoring, scored, without_stale
 from svjax.forecast.paths import gram, solved
 from svjax.models.parameters import Values
@@ -27,6 +28,7 @@ from svjax.results.posterior import Posterior
 from svjax.runtime.devices import Device, working_on
 from svjax.runtime.precision import float64, make_key, padded_length
 from svjax.runtime.programs import Runner
+from svjax_kernels.densities.errors import t_mixing_variance
 from svjax_kernels.filters.predictive import OneStep
 from svjax_kernels.pytrees import Method
 
@@ -153,25 +155,20 @@ class FactorDay:
             return plain
         nu = self._per_path("nu")
         count, form = (0, 0) if self.known is None else (len(self.known), plain.form())
-        return replace(self, mixing=(nu - 2 + form) / (2 * generator.gamma((nu + count) / 2)))
+        return replace(self, mixing=t_mixing_variance(nu, generator.gamma((nu + count) / 2), form))
 
     def form(self) -> np.ndarray:
         _, covariances, gaps = self.conditions
         return np.sum(gaps * solved(covariances, gaps), axis=1)
 
     def next(self, generator: np.random.Generator, market: np.ndarray | None) -> Self:
-        mu, phi, sigma = (part[self.origins] for part in motion(self.posterior))
-        h = mu + phi * (self.h - mu) + sigma * generator.standard_normal(self.h.shape)
-        step = generator.standard_normal(len(mu))
+        paths = take(path_params(self.posterior, 0 * self.posterior["factor_phi"]), self.origins)
+        h = paths.step(self.h, generator.standard_normal(self.h.shape))
+        step = generator.standard_normal(len(h))
         if market is not None:
             step = self._per_path("rho") * market + np.sqrt(1 - self._per_path("rho") ** 2) * step
         level = self.level + self._per_path("sigma_common") * step
         return replace(self, h=h, level=level, known=None, values=None).with_mixing(generator)
-
-
-def motion(params: Values) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    phi, sigma = (np.hstack([params[name], params[f"factor_{name}"]]) for name in ("phi", "sigma"))
-    return np.hstack([params["mu"], 0 * params["factor_phi"]]), phi, sigma
 
 
 def last_day(

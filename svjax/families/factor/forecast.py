@@ -31,10 +31,10 @@ from svjax.families.factor.filtering import (
     as_paths,
     fitted_beliefs,
     last_day,
-    motion,
     portfolio_steps,
     portfolio_uniforms,
 )
+from svjax.families.factor.process import path_params
 from svjax.forecast.ahead import Forecast
 from svjax.forecast.paths import CANDIDATES, chosen, evenly_spaced
 from svjax.forecast.risk import Holding, Tails, check_level, tail_of, tail_risks
@@ -156,7 +156,7 @@ class JointForecast:
         params, ends = self._posterior
         was_seen = self.fit.data.y.iloc[-1].notna().any()
         today, market = last_day(params, ends, np.arange(len(ends)), was_seen)
-        mu, phi, sigma = motion(params)
+        mu, phi, sigma, _ = path_params(params, 0 * params["factor_phi"])
         level = today.level + step * params.get("sigma_common", 0) ** 2 / 2
         if market is not None:
             lean = params["sigma_common"] * params["rho"]

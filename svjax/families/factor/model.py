@@ -226,7 +226,7 @@ class FactorSV(Model):
         )
 
 
-# What a panel's correlations say before it is fitted: its pegs, and rough loadings to search from.
+# What a panel's correlations say before it is fitted: its pegs, and initial loadings to search from.
 # Factor SV has several modes, and each of those loadings leads to the best on some panel.
 
 _SPAN = 21  # days of the local volatility

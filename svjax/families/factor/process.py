@@ -5,6 +5,7 @@ only together with the length of its loadings, so here each column has unit leng
 path's mean.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import combinations
@@ -19,6 +20,7 @@ from jax.scipy.special import gammaln
 
 from svjax_kernels import random
 from svjax_kernels.capabilities import Drawn
+from svjax_kernels.densities.errors import t_mixing_variance
 from svjax_kernels.densities.motion import (
     AR1Params,
     PathsProcess,
@@ -72,6 +74,13 @@ def directions(params: Params) -> tuple[Array, Array]:
     return params["loadings"] / jnp.sqrt(squares), jnp.log(squares)
 
 
+def path_params(params: Mapping[str, Any], factor_means: Array | np.ndarray) -> AR1Params:
+    """Of the series' log variances and then the factors'. The parameters may be NumPy's, with a row for each draw."""
+    xp = factor_means.__array_namespace__()
+    phi, sigma = (xp.concat([params[name], params[f"factor_{name}"]], axis=-1) for name in ("phi", "sigma"))
+    return stationary(xp.concat([params["mu"], factor_means], axis=-1), phi, sigma)
+
+
 def _forward(root: Matrix, values: list[Array]) -> list[Array]:
     solved: list[Array] = []
     for i, value in enumerate(values):
@@ -116,8 +125,7 @@ class FactorProcess(PathsProcess):
         return len(panel.y) + self.factors + self.common
 
     def motion(self, params: Params) -> AR1Params:
-        phi, sigma = (jnp.append(params[name], params[f"factor_{name}"]) for name in ("phi", "sigma"))
-        motion = stationary(jnp.append(params["mu"], directions(params)[1]), phi, sigma)
+        motion = path_params(params, directions(params)[1])
         if not self.common:
             return motion
         return jax.tree.map(
@@ -264,7 +272,9 @@ class FactorProcess(PathsProcess):
         returns = idiosyncratic + directions(params)[0] @ factors
         if not self.has_t_errors:
             return returns
-        return returns * jnp.sqrt((params["nu"] - 2) / (2 * random.gamma(key, params["nu"] / 2, h.shape[1:])))
+        return returns * jnp.sqrt(
+            t_mixing_variance(params["nu"], random.gamma(key, params["nu"] / 2, h.shape[1:]))
+        )
 
     def replicate_given(self, key: Array, params: Params, panel: Panel, h: Array) -> Array:
         """As (day, series)."""

@@ -15,7 +15,7 @@ from svjax.families.sv.grid import Grid
 from svjax.families.sv.measurements import Measurement
 from svjax_kernels import random
 from svjax_kernels.capabilities import Drawn
-from svjax_kernels.densities.errors import normal_shock
+from svjax_kernels.densities.errors import normal_shock, t_mixing_variance
 from svjax_kernels.densities.series import Series
 from svjax_kernels.densities.space import mean_level
 from svjax_kernels.elementary import log, log_add, normal_log_density
@@ -104,7 +104,7 @@ class SVProcess(DailyProcess):
 
     def _beside_jump(self, params: Params, h: Array, mixing: Mixing) -> Array:
         """The variance of the ordinary part of a return that has a jump."""
-        return jnp.exp(h) * ((params["nu"] - 2) / (2 * mixing["jump"]) if "jump" in mixing else 1)
+        return jnp.exp(h) * (t_mixing_variance(params["nu"], mixing["jump"]) if "jump" in mixing else 1)
 
     def branches(self, params: Params, error: Array, h: Array, mixing: Mixing) -> list[Branch]:
         standard = error * jnp.exp(-0.5 * h)

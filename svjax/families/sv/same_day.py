@@ -13,6 +13,7 @@ from jax.scipy.special import gammaln, ndtr
 from svjax.families.sv.dynamics import Factors
 from svjax.families.sv.process import Mixing, SVProcess, leverage_coupling
 from svjax_kernels import random
+from svjax_kernels.densities.errors import t_mixing_variance
 from svjax_kernels.densities.series import Series
 from svjax_kernels.filters.daily import Today
 from svjax_kernels.linalg.recurrences import lag, lead
@@ -30,7 +31,7 @@ def _mean_scale(params: Params) -> Array | float:
 def _draw_scale(key: Array, params: Params, shape: tuple[int, ...]) -> Array:
     if "nu" not in params:
         return jnp.ones(shape)
-    return jnp.sqrt((params["nu"] - 2) / (2 * random.gamma(key, params["nu"] / 2, shape)))
+    return jnp.sqrt(t_mixing_variance(params["nu"], random.gamma(key, params["nu"] / 2, shape)))
 
 
 @dataclass(frozen=True)

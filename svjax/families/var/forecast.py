@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,18 @@ from svjax.data.calendar import future_dates
 from svjax.data.labels import TableLike, as_dates, as_pandas, label
 from svjax.data.series import Data, to_floats
 from svjax.diagnostics.summaries import is_tame, tame_mean
+from svjax.engine.batch import take
 from svjax.exceptions import InputError, warn_all
-from svjax.families.var.process import lag_matrices, largest_roots
+from svjax.families.var.process import VARProcess, conditional_mean, lag_matrices, largest_roots
 from svjax.families.var.structural import propagated, responses
 from svjax.forecast.ahead import Forecast
 from svjax.forecast.one_step import Scoring
 from svjax.forecast.paths import check_size, chosen, future_regressors, gram, solved
 from svjax.models.parameters import Values
+from svjax.runtime.precision import float64
+from svjax.runtime.programs import Runner
+from svjax_kernels.densities.errors import t_mixing_variance
+from svjax_kernels.pytrees import Method, Params
 
 if TYPE_CHECKING:
     from svjax.families.var.fit import VARFit
@@ -31,37 +36,36 @@ _PATHS_AT_ONCE = 1000
 
 
 def _next_variances(
-    generator: np.random.Generator, params: Values, h: np.ndarray
+    generator: np.random.Generator, process: VARProcess, params: Values, h: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Of (draw, path, shock) log variances: the next ones, and the variances under any t's mixing variables."""
-    if "phi" in params:
-        mu, phi, sigma = (params.get(name, 0 * params["phi"])[:, None] for name in ("mu", "phi", "sigma"))
-        h = mu + phi * (h - mu) + sigma * generator.standard_normal(h.shape)
-    if "nu" not in params:
+    if not process.is_constant:
+        motion = take(process.motion(cast(Params, params)), np.s_[:, None])
+        h = motion.step(h, generator.standard_normal(h.shape))
+    if not process.has_t_errors:
         return h, np.exp(h)
     nu = params["nu"][:, None, None]
-    return h, np.exp(h) * (nu - 2) / (2 * generator.gamma(nu / 2, size=h.shape))
+    return h, np.exp(h) * t_mixing_variance(nu, generator.gamma(nu / 2, size=h.shape))
 
 
 def _future_variances(
-    generator: np.random.Generator, params: Values, h: np.ndarray, horizon: int
+    generator: np.random.Generator, process: VARProcess, params: Values, h: np.ndarray, horizon: int
 ) -> np.ndarray:
     """As (draw, path, step, shock)."""
     steps = []
     for _ in range(horizon):
-        h, variances = _next_variances(generator, params, h)
+        h, variances = _next_variances(generator, process, params, h)
         steps.append(variances)
     return np.stack(steps, axis=2)
 
 
 def _mean_paths(coefficients: np.ndarray, recent: np.ndarray, x: np.ndarray) -> np.ndarray:
     """(draw, step, series), with no shocks. `recent` is (draw, lag, series), oldest first."""
-    rows = list(recent.swapaxes(0, 1))
-    ones = np.ones((len(recent), 1))
+    means = []
     for regressors in x:
-        design = np.hstack([ones, *rows[: -recent.shape[1] - 1 : -1], ones * regressors])
-        rows.append(np.einsum("dk,dkn->dn", design, coefficients))
-    return np.stack(rows[recent.shape[1] :], axis=1)
+        means.append(conditional_mean(coefficients, recent, regressors))
+        recent = np.concatenate([recent[:, 1:], means[-1][:, None]], axis=1)
+    return np.stack(means, axis=1)
 
 
 def _checked_conditions(fit: VARFit, conditions: TableLike, horizon: int) -> np.ndarray:
@@ -124,7 +128,9 @@ def forecast_vector(
     means = _mean_paths(params["coefficients"], ends[:, count:].reshape(len(ends), -1, count), ahead)
     lagged = lag_matrices(params["coefficients"], fit.lags)
     inverses = np.linalg.inv(fit.impacts(params))
-    variances = _future_variances(generator, params, np.repeat(ends[:, None, :count], each, axis=1), horizon)
+    variances = _future_variances(
+        generator, fit.model.process, params, np.repeat(ends[:, None, :count], each, axis=1), horizon
+    )
     variances = variances.reshape(-1, horizon * count)
     origins = np.arange(len(ends)).repeat(each)
     steps, columns = np.nonzero(~np.isnan(wanted))
@@ -175,13 +181,11 @@ def _log_mean(logs: np.ndarray, axis: tuple[int, ...] | None = None) -> Any:
     )
 
 
-def _error_densities(params: Values, errors: np.ndarray, h: np.ndarray) -> np.ndarray:
-    squares = errors[:, None] ** 2 * np.exp(-h)
-    if "nu" not in params:
-        return -0.5 * (np.log(2 * np.pi) + h + squares)
-    nu = params["nu"][:, None, None]
-    constant = special.gammaln((nu + 1) / 2) - special.gammaln(nu / 2) - 0.5 * np.log(np.pi * (nu - 2))
-    return constant - 0.5 * (h + (nu + 1) * np.log1p(squares / (nu - 2)))
+def _error_densities(process: VARProcess, params: Values, errors: np.ndarray, h: np.ndarray) -> np.ndarray:
+    """Of (draw, shock) errors, at (draw, particle, shock) log variances."""
+    tails = {"nu": params["nu"][:, None, None]} if process.has_t_errors else {}
+    with float64():
+        return np.asarray(Runner().call(Method(process, "error_log_densities"), tails, errors[:, None], h))
 
 
 def _resampled(generator: np.random.Generator, h: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
@@ -220,13 +224,15 @@ def vectors_through(fit: VARFit, data: Data, targets: pd.DataFrame, scoring: Sco
     for y, target, regressors in zip(data.y.to_numpy()[1:], targets.to_numpy()[1:], x[1:], strict=True):
         means = _mean_paths(params["coefficients"], recent, np.tile(regressors, (horizon, 1)))
         seen = ~np.isnan(target)
-        variances = _future_variances(generator, params, h, horizon)
+        variances = _future_variances(generator, fit.model.process, params, h, horizon)
         gaps = target - means[:, -1]
         spreads = np.einsum("dpsk,dsnk->dpn", variances, effects**2)
         singles = _log_mean(-0.5 * (np.log(2 * np.pi * spreads) + gaps[:, None] ** 2 / spreads), (0, 1))
-        h = _next_variances(generator, params, h)[0]
+        h = _next_variances(generator, fit.model.process, params, h)[0]
         y = np.where(np.isnan(y), means[:, 0], y)
-        logs = _error_densities(params, np.einsum("dkn,dn->dk", impacts, y - means[:, 0]), h)
+        logs = _error_densities(
+            fit.model.process, params, np.einsum("dkn,dn->dk", impacts, y - means[:, 0]), h
+        )
         if horizon == 1 and seen.all():
             joint = _log_mean(_log_mean(logs, (1,)).sum(axis=1) + np.linalg.slogdet(impacts)[1])
         else:

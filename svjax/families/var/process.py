@@ -15,9 +15,9 @@ from svjax.data.series import Data
 from svjax.models.base import Model
 from svjax_kernels import random
 from svjax_kernels.capabilities import Drawn
-from svjax_kernels.densities.errors import StudentTLaw
+from svjax_kernels.densities.errors import NormalLaw, StudentTLaw
 from svjax_kernels.densities.motion import AR1Params, draw_paths, stationary
-from svjax_kernels.pytrees import Params
+from svjax_kernels.pytrees import AnyArray, Params
 
 
 class VARSeries(NamedTuple):
@@ -25,6 +25,14 @@ class VARSeries(NamedTuple):
     x: Array  # (day, regressor)
     gaps: Array  # the day and the series of each missing cell, as rows
     gap_precisions: Array  # of a prior about the stand-in, for a cell in the rows that are conditioned on
+
+
+def conditional_mean(coefficients: AnyArray, recent: AnyArray, x: AnyArray) -> AnyArray:
+    """Π'x_t, from the (lag, series) rows before it, oldest first. Both may be NumPy's, with a first axis for draws."""
+    lags = recent[..., ::-1, :].reshape(*recent.shape[:-2], 1, -1)
+    count = lags.shape[-1]
+    from_lags = (lags @ coefficients[..., 1 : 1 + count, :])[..., 0, :]
+    return coefficients[..., 0, :] + from_lags + x @ coefficients[..., 1 + count :, :]
 
 
 @dataclass(frozen=True)
@@ -51,6 +59,10 @@ class VARProcess:
     def motion(self, params: Params) -> AR1Params:
         return stationary(params.get("mu", 0 * params["phi"]), params["phi"], params["sigma"])
 
+    def error_log_densities(self, params: Params, errors: Array, h: Array) -> Array:
+        law = StudentTLaw() if self.has_t_errors else NormalLaw()
+        return law.log_density(params, errors * jnp.exp(-h / 2)) - h / 2
+
     def log_variances(self, key: Array, params: Params, days: int) -> Array:
         if self.is_constant:
             return jnp.tile(params["mu"][:, None], days)
@@ -66,7 +78,7 @@ class VARProcess:
         shocks = jnp.linalg.solve(self.impact(params), jnp.exp(h / 2) * errors).T
 
         def step(recent: Array, day: tuple[Array, Array]) -> tuple[Array, Array]:
-            y = jnp.concatenate([jnp.ones(1), recent[::-1].ravel(), day[0]]) @ params["coefficients"] + day[1]
+            y = conditional_mean(params["coefficients"], recent, day[0]) + day[1]
             return jnp.vstack([recent[1:], y]), y
 
         first = table.y[: self.lags]
