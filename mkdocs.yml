@@ -55,6 +55,7 @@ nav:
       - scale.md
       - samplers.md
       - extending.md
+      - kernels.md
       - method.md
       - performance.md
       - papers.md

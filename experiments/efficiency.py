@@ -6,9 +6,7 @@ import warnings
 from typing import Any
 
 import blackjax
-import jax
 import jax.numpy as jnp
-import optax
 from common import machine
 
 import svjax
@@ -23,26 +21,6 @@ def nuts(log_density: Any, step_size: float) -> Any:
 
 def mclmc(log_density: Any, step_size: float) -> Any:
     return blackjax.mclmc(log_density, L=math.sqrt(log_density.size), step_size=step_size)
-
-
-def chees(model: svjax.SV, y: Any) -> BlackJAX:
-    """ChEES tunes across chains, so it is tuned on the target first, and then run as any other algorithm."""
-    with jax.enable_x64(True):
-        target, (start_key, key) = svjax.pure.target(model, y), jax.random.split(jax.random.key(0))
-        starts = jax.vmap(target.initial_position)(jax.random.split(start_key, 16))
-        (_, tuned), _ = blackjax.chees_adaptation(target.log_density, 16).run(
-            key, starts, 0.1, optax.adam(0.05), 200
-        )
-        step_size = float(tuned["step_size"])
-        steps = float(tuned["integration_steps_params"][0])
-
-    def build(log_density: Any, step_size: float) -> Any:
-        jittered = lambda key: jnp.ceil(steps * jax.random.uniform(key)).astype(int)  # noqa: E731
-        return blackjax.dynamic_hmc(
-            log_density, step_size, jnp.ones(log_density.size), integration_steps_fn=jittered
-        )
-
-    return BlackJAX(build, step_size=step_size, name="chees")
 
 
 def main() -> None:
@@ -60,7 +38,7 @@ def main() -> None:
     samplers = {name: name for name in ("transport", "mixture", "multi-move", "single-move")}
     for coordinates in ("transport", "centred", "non-centred"):
         samplers[f"NUTS, {coordinates}"] = BlackJAX(nuts, target_acceptance=0.8, coordinates=coordinates)
-    samplers |= {"ChEES": chees(model, y), "MCLMC": BlackJAX(mclmc, step_size=6.0, exact=False)}
+    samplers |= {"ChEES": "chees", "MEADS": "meads", "MCLMC": BlackJAX(mclmc, step_size=6.0, exact=False)}
     samplers = {name: samplers[name] for name in options.samplers or samplers}
     table = svjax.compare_samplers(model, y, samplers, plot=options.plot)
     print(machine(), table.to_string(float_format="{:.4g}".format), sep="\n\n")

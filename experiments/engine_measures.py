@@ -111,7 +111,10 @@ def bytes_copied() -> float:
         copied[0] += sum(leaf.nbytes for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
         return to_host(tree)
 
-    arrays.to_host, arrays.is_host = counted, lambda _: False
+    replacements = {"to_host": counted, "is_host": lambda _: False}
+    for name, module in list(sys.modules.items()):
+        if name.startswith("svjax."):
+            vars(module).update({key: new for key, new in replacements.items() if key in vars(module)})
     fit = svjax.fit(LEVERAGE, sp500(1258)[:1000], chains=4096, draws=25, warmup=25)
     kept = [*fit.draws.values(), *fit.sample_stats.values(), fit.last_state, fit.daily.to_numpy()]
     return copied[0] / sum(array.nbytes for array in kept)

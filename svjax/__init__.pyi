@@ -25,6 +25,7 @@ from .data.files import read_panel as read_panel
 from .data.files import read_returns as read_returns
 from .exceptions import FitWarning as FitWarning
 from .exceptions import InputError as InputError
+from .families.custom.dynamics import Dynamics as Dynamics
 from .families.custom.model import Custom as Custom
 from .families.factor.fit import FactorFit as FactorFit
 from .families.factor.model import FactorSV as FactorSV

@@ -18,6 +18,7 @@ from svjax.results.posterior import Posterior
 from svjax.results.storage import outline_of
 
 if TYPE_CHECKING:
+    from svjax.families.custom.dynamics import Dynamics
     from svjax_kernels.filters.particle import Nonlinear
 
 
@@ -41,6 +42,7 @@ def load(
     model: Model | None = None,
     log_likelihood: Callable[..., Array] | Nonlinear | None = None,
     simulate: Callable[..., Array] | None = None,
+    dynamics: Dynamics | None = None,
     errors: ErrorLaw | None = None,
 ) -> Fit:
     """Read a fit that `save` wrote, in this version of svjax or an earlier one.
@@ -50,7 +52,7 @@ def load(
 
     Args:
         model: one of a class of your own, as it was fitted.
-        log_likelihood, simulate: the functions of a `Custom` model.
+        log_likelihood, simulate, dynamics: the code of a `Custom` model.
         errors: your own `ErrorLaw`.
     """
     from svjax.results.storage import read
@@ -58,13 +60,15 @@ def load(
     posterior = read(path)
     if model is not None:
         return as_fit(_with_model(posterior, model))
-    given = {"log_likelihood": log_likelihood, "simulate": simulate, "errors": errors}
+    given = {"log_likelihood": log_likelihood, "simulate": simulate, "dynamics": dynamics, "errors": errors}
     code: dict[str, Any] = {name: function for name, function in given.items() if function is not None}
     saved = posterior.model.to_plain()["options"]
     if not code:
         return as_fit(posterior)
     for name in code:
-        if isinstance(saved.get(name, ""), str) or (name == "simulate" and not saved[name]):
+        if isinstance(saved.get(name, ""), str) or (
+            name in ("simulate", "dynamics") and saved[name] is not True
+        ):
             raise InputError(f"load would ignore {name}: {path} is a fit of {posterior.model}")
     model = replace(posterior.model, **code)
     if errors is not None and model.to_plain()["options"]["errors"]["numbers"] != saved["errors"]["numbers"]:

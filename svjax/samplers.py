@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,8 @@ from jax import Array
 
 from svjax.data.series import Data
 from svjax.engine.samplers import NUTS, Sampler, Transport, has_gradient
-from svjax.exceptions import InputError, check_choice, check_flag, check_number
+from svjax.exceptions import LIMITS, InputError, check_choice, check_count, check_flag, check_number
+from svjax.families.custom.kernel import Kernel
 from svjax.families.custom.particle_mh import ParticleMH
 from svjax.families.garch.samplers import ARMH, GibbsHMC
 from svjax.families.sv.samplers import Mixture, MultiMove, SingleMove
@@ -22,16 +23,29 @@ from svjax.families.var.gibbs import Gibbs
 from svjax.models.base import Model
 from svjax.runtime.precision import float64
 from svjax.runtime.tracing import user_fingerprint
-from svjax_kernels.adaptation.external import Algorithm, first_state
+from svjax_kernels.adaptation.external import (
+    Algorithm,
+    CrossChainWarmUp,
+    ExternalWarmUp,
+    adapt_chees,
+    adapt_meads,
+    first_state,
+    generalised_hmc,
+    jittered_hmc,
+)
 from svjax_kernels.adaptation.warm_up import WarmUp
 from svjax_kernels.mcmc.targets import COORDINATES
+from svjax_kernels.pytrees import Params
 
 __all__ = [
     "ARMH",
+    "MEADS",
     "NUTS",
     "BlackJAX",
+    "ChEES",
     "Gibbs",
     "GibbsHMC",
+    "Kernel",
     "Mixture",
     "MultiMove",
     "ParticleMH",
@@ -46,16 +60,15 @@ __all__ = [
 _SHAPE = "build(log_density, step_size) must give a BlackJAX algorithm, with init and step"
 
 
-class _TriedStep(NamedTuple):
-    algorithm: Algorithm
-    signature: str
+def _position_size(model: Model, data: Data) -> int:
+    target = model.target(data, data.days)
+    if not (size := target.space.size + sum(int(np.prod(shape)) for shape in target.latent_shapes)):
+        raise InputError(f"{model} has nothing free to sample")
+    return size
 
 
-_signatures: dict[tuple[str, float], str] = {}
-
-
-def _one_step(algorithm: Algorithm, size: int, step_size: Array) -> tuple[Any, Array | None]:
-    """The state and any acceptance rate, on a standard normal density."""
+def _one_step(algorithm: Algorithm, size: int, step_size: Array) -> tuple[Array, Array, Array | None]:
+    """The position, its log density and any acceptance rate, on a standard normal density."""
 
     def log_density(position: Array) -> Array:
         return -0.5 * jnp.sum(position**2)
@@ -67,7 +80,10 @@ def _one_step(algorithm: Algorithm, size: int, step_size: Array) -> tuple[Any, A
     state, info = built.step(key, first_state(built, key, jnp.sin(jnp.arange(size, dtype=float))))
     if np.shape(getattr(state, "position", 0)) != (size,):
         raise InputError(f"{_SHAPE}, whose state has a position of the shape that init got")
-    return state, getattr(info, "acceptance_rate", None)
+    return state.position, getattr(state, "logdensity", jnp.zeros(())), getattr(info, "acceptance_rate", None)
+
+
+_compiled_step = jax.jit(_one_step, static_argnums=(0, 1))
 
 
 @dataclass(frozen=True)
@@ -110,41 +126,36 @@ class BlackJAX(Sampler):
             rate = check_number("target_acceptance", self.target_acceptance, 0, 1)
             object.__setattr__(self, "target_acceptance", rate)
 
-    def _try(self, model: Model, data: Data) -> _TriedStep:
-        target = model.target(data, data.days)
-        algorithm = Algorithm(self.build)
-        size = target.space.size + sum(int(np.prod(shape)) for shape in target.latent_shapes)
-        if not size:
-            raise InputError(f"{model} has nothing free to sample")
+    def _try(self, model: Model, data: Data) -> tuple[Algorithm, str]:
+        """And a number by which a checkpoint knows it again."""
+        size = _position_size(model, data)
         step_size = np.float64(self.step_size)
-        one_step = partial(_one_step, algorithm, size)
-        known = user_fingerprint("build", one_step, step_size, advice=f": {_SHAPE}")
+        known = user_fingerprint(
+            "build", partial(_one_step, Algorithm(self.build), size), step_size, advice=f": {_SHAPE}"
+        )
+        algorithm = Algorithm(self.build, known)
         with float64():
-            if self.target_acceptance is not None and jax.eval_shape(one_step, step_size)[1] is None:
-                raise InputError(
-                    f"{self.name!r} reports no acceptance_rate to tune by; leave target_acceptance out"
-                )
-            if (known, self.step_size) not in _signatures:
-                state, rate = jax.jit(one_step)(step_size)
-                if not (np.isfinite(state.position).all() and np.isfinite(getattr(state, "logdensity", 0))):
-                    raise InputError(
-                        f"{self.name!r} has a NaN position or density after one step on a normal density"
-                    )
-                number = float(np.sum(np.asarray(state.position) ** 3)) + float(rate or 0)
-                _signatures[known, self.step_size] = f"{number:.6g}"
-        return _TriedStep(replace(algorithm, fingerprint=known), _signatures[known, self.step_size])
+            position, log_density, rate = jax.device_get(_compiled_step(algorithm, size, step_size))
+        if self.target_acceptance is not None and rate is None:
+            raise InputError(
+                f"{self.name!r} reports no acceptance_rate to tune by; leave target_acceptance out"
+            )
+        if not np.isfinite(position).all() or not np.isfinite(log_density):
+            raise InputError(
+                f"{self.name!r} has a NaN position or density after one step on a normal density"
+            )
+        return algorithm, f"{float(np.sum(position**3)) + float(rate or 0):.6g}"
 
     def refusal(self, model: Model, data: Data) -> str | None:
         return None if has_gradient(model) and self._try(model, data) else repr(model)
 
     def code_fingerprint(self, model: Model, data: Data) -> list[str]:
-        return [self._try(model, data).signature]
+        return [self._try(model, data)[1]]
 
     def warm_up(self, model: Model, data: Data, warmup: int) -> WarmUp:
-        from svjax_kernels.adaptation.external import ExternalWarmUp
 
         return ExternalWarmUp(
-            self._try(model, data).algorithm, self.coordinates, self.step_size, self.target_acceptance
+            self._try(model, data)[0], self.coordinates, self.step_size, self.target_acceptance
         )
 
     def doubts(self, stats: Mapping[str, np.ndarray]) -> list[str]:
@@ -154,3 +165,63 @@ class BlackJAX(Sampler):
             f"the sampler {self.name!r} is not exact, so its draws are biased by an amount that grows with the step "
             "size. svjax.compare_samplers shows whether that matters here"
         ]
+
+
+@dataclass(frozen=True, kw_only=True)
+class _CrossChain(Sampler):
+    ensemble: int = 64
+    adaptation_steps: int = 200
+    coordinates: str = "transport"
+    default_warmup: ClassVar = 200
+    default_draws: ClassVar = 1000
+    wanted_ess: ClassVar = 400
+    takes_padding: ClassVar = False
+
+    def __post_init__(self) -> None:
+        if check_count("ensemble", self.ensemble, 8, LIMITS["chains"]) % 4:
+            raise InputError(f"ensemble must be a multiple of 4, not {self.ensemble}")
+        check_count("adaptation_steps", self.adaptation_steps, 1, LIMITS["draws"])
+        check_choice("coordinates", self.coordinates, COORDINATES)
+
+    def refusal(self, model: Model, data: Data) -> str | None:
+        return None if has_gradient(model) and _position_size(model, data) else repr(model)
+
+    def _warm_up(self, build: Callable[..., object], adapt: Callable[..., Params]) -> WarmUp:
+        algorithm = Algorithm(build, build.__name__)
+        return CrossChainWarmUp(
+            algorithm, self.coordinates, 1.0, None, adapt, self.ensemble, self.adaptation_steps
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ChEES(_CrossChain):
+    """HMC tuned by BlackJAX's ChEES (Hoffman, Radul and Sountsov 2021). All chains take the same number of steps.
+
+    The tuning is found on an ensemble of its own. The fit's chains then start afresh, and `warmup` only lets them
+    settle.
+
+    Args:
+        ensemble: how many chains adapt together.
+        adaptation_steps: how many draws they take.
+        coordinates: as in `BlackJAX`.
+    """
+
+    name: ClassVar = "chees"
+
+    def warm_up(self, model: Model, data: Data, warmup: int) -> WarmUp:
+        return self._warm_up(jittered_hmc, adapt_chees)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MEADS(_CrossChain):
+    """Generalised HMC, one gradient a draw, tuned by BlackJAX's MEADS (Hoffman and Sountsov 2022).
+
+    Its options are those of `ChEES`.
+    """
+
+    name: ClassVar = "meads"
+    default_warmup: ClassVar = 500
+    default_draws: ClassVar = 4000
+
+    def warm_up(self, model: Model, data: Data, warmup: int) -> WarmUp:
+        return self._warm_up(generalised_hmc, adapt_meads)

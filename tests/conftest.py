@@ -1,4 +1,6 @@
+import gc
 import os
+import sys
 import tempfile
 
 os.environ.setdefault("MPLBACKEND", "agg")
@@ -8,9 +10,12 @@ if "SVJAX_TEST_CACHE" not in os.environ:
     os.environ["SVJAX_TEST_CACHE"] = _CACHE.name
 os.environ["SVJAX_CACHE_DIR"] = os.environ["SVJAX_TEST_CACHE"]
 
+gc.set_threshold(200_000, 20, 100)  # tracing makes many objects and few cycles
+
 import pytest
 
 import svjax
+from svjax.engine import batch
 from svjax.runtime import programs
 from svjax.runtime.precision import float64
 
@@ -38,3 +43,16 @@ def returns():
 @pytest.fixture(scope="session")
 def basic_fit(returns):
     return svjax.fit(svjax.SV(), returns)
+
+
+@pytest.fixture
+def patch_arrays(monkeypatch):
+    """Replaces a function of `engine.batch` in every module that has imported it."""
+
+    def patch(name, replacement):
+        original = getattr(batch, name)
+        for module_name, module in list(sys.modules.items()):
+            if module_name.startswith("svjax.") and vars(module).get(name) is original:
+                monkeypatch.setattr(module, name, replacement)
+
+    return patch

@@ -11,7 +11,6 @@ import svjax
 from svjax.data.series import Data
 from svjax.diagnostics import joint_distribution_test
 from svjax.families.sv.higher_orders import FilteredDynamics
-from svjax.models.parameters import satisfies
 from svjax.priors import Beta, Gamma, Normal
 from svjax.runtime.precision import float64
 from svjax_kernels.densities.errors import NormalLaw, white_from_gamma
@@ -90,7 +89,7 @@ def prior_sampler(model, data):
     generator, size, free = np.random.default_rng(0), 100_000, model.free_parameters(data)
     table = {p.name: p.prior_quantile(generator.random((size, *p.shape))) for p in free}
     inside = np.all(
-        [np.ones(size, bool), *(satisfies(c, {**model.fixed_values, **table}) for c in model.constraints())],
+        [np.ones(size, bool), *(c.holds({**model.fixed_values, **table}) for c in model.constraints())],
         axis=0,
     )
 

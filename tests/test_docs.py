@@ -8,7 +8,7 @@ import svjax
 from scripts.examples import FILES, PAGES, ROOT, is_stale, stale_outputs
 from tests.real_data import shared
 
-QUICK = {"README.md", "tutorial.md"}
+QUICK = {"README.md"}
 
 
 @pytest.mark.parametrize(

@@ -16,12 +16,13 @@ from svjax.api.results import Fit, as_fit
 from svjax.api.sampling import draw_posterior
 from svjax.data.labels import TableLike, label
 from svjax.data.series import Data
-from svjax.diagnostics import ess_bulk, mcse, r_hat
+from svjax.diagnostics import ess_bulk, mcse
 from svjax.diagnostics.convergence import unless_too_short
 from svjax.engine.samplers import Sampler
 from svjax.exceptions import InputError, warn_all
 from svjax.models.base import Model
 from svjax.models.preparation import prepare_data
+from svjax.results.doubts import mixing_measure
 from svjax.results.posterior import Posterior
 from svjax.runtime.devices import Device
 
@@ -60,6 +61,7 @@ def compare_samplers(
     chains: int = 4,
     warmup: int | None = None,
     draws: int | None = None,
+    superchains: int | None = None,
     seed: int = 0,
     plot: str | PathLike[str] | None = None,
     progress: bool | None = None,
@@ -77,6 +79,7 @@ def compare_samplers(
     `reason` says why. The table's `attrs["doubts"]` keeps each run's doubts.
 
     Args:
+        superchains: as in `fit`. `r_hat` is then nested R-hat, so that many short chains can agree.
         plot: a file to draw the two rates in. The other options are those of `fit`.
     """
     if not isinstance(samplers, Mapping) or not samplers:
@@ -94,6 +97,7 @@ def compare_samplers(
         chains=chains,
         warmup=warmup,
         draws=draws,
+        superchains=superchains,
         seed=seed,
         zeros=zeros,
         precision=precision,
@@ -131,6 +135,7 @@ def compare_samplers(
 
 _FALSE_ALARMS = 0.001  # the chance that a right sampler is said to disagree
 _HOPELESS_R_HAT = 1.3
+_MANY_CHAINS = 16  # whose means show the Monte Carlo error, however short they are
 
 
 class Agreement(NamedTuple):
@@ -160,7 +165,7 @@ def _path_quantities(fit: Posterior, exact: Posterior) -> dict[str, _Quantity]:
         measures = [
             np.abs(ours.mean(axis=(0, 1)) - theirs.mean(axis=(0, 1))) / sds,
             np.abs(np.log(ours.std(axis=(0, 1)) / sds)),
-            ours.mean(axis=1).std(axis=0) / ours.std(axis=1).mean(axis=0),
+            ours.mean(axis=1).std(axis=0) / (ours.std(axis=1).mean(axis=0) + 1e-12),
         ]
     found = {"the mean log variance": _Quantity(ours.mean(axis=(2, 3)), theirs.mean(axis=(2, 3)))}
     # A day that the data fix, as a GARCH model's first may be, has nothing to compare.
@@ -181,7 +186,13 @@ def _moment(fit: Posterior, values: np.ndarray) -> tuple[float, float, float]:
         weights = weights[: len(values), fit.path_thin - 1 :: fit.path_thin]
     mean = float(np.mean(weights * values) / weights.mean())
     errors = weights / weights.mean() * (values - mean)
-    return mean, unless_too_short(mcse, errors), unless_too_short(ess_bulk, errors)
+    error = unless_too_short(mcse, errors)
+    if (
+        len(values) >= _MANY_CHAINS
+        and not (between := errors.mean(axis=1).std(ddof=1) / len(values) ** 0.5) < error
+    ):
+        return mean, between, len(values)
+    return mean, error, unless_too_short(ess_bulk, errors)
 
 
 def _disagreement(fit: Posterior, exact: Posterior, quantities: dict[str, _Quantity]) -> str:
@@ -218,8 +229,13 @@ def agreement(fit: Posterior, exact: Posterior) -> Agreement:
     # Paths whose order the likelihood leaves open cannot be matched.
     if fit.paths is not None and all(p.is_identified for p in fit.model.free_parameters(fit.data)):
         quantities |= _path_quantities(fit, exact)
+    # The chains that kept their paths may not fill the last superchains.
+    whole = {
+        name: ours[: len(ours) - len(ours) % (fit.superchains or 1)]
+        for name, (ours, *_) in quantities.items()
+    }
     r_hats = pd.Series(
-        {name: unless_too_short(r_hat, quantity.ours) for name, quantity in quantities.items()}
+        {name: unless_too_short(mixing_measure(fit.superchains), chains) for name, chains in whole.items()}
     )
     reason = _disagreement(fit, exact, quantities)
     if not reason and r_hats.max() > _HOPELESS_R_HAT:

@@ -22,7 +22,7 @@ from svjax.exceptions import InputError, check_choice, check_count, check_seed, 
 from svjax.likelihood.evaluate import volatility_on_grid
 from svjax.likelihood.maximum import Optimum, SearchOptions, find_optimum, ordered_for, values_of
 from svjax.models.base import Model
-from svjax.models.parameters import Values, by_label, check_names, satisfies, staying_chances
+from svjax.models.parameters import Values, by_label, check_names, staying_chances
 from svjax.models.preparation import check_one_series, prepare_data, without_empty_end
 from svjax.models.starts import starting_values
 from svjax.results.posterior import format_table
@@ -250,7 +250,7 @@ def _boundary_doubts(model: Model, params: Values, boundary: tuple[str, ...]) ->
     cause = "is on a boundary, or is not identified"
     for constraint in model.constraints():
         nearer = replace(constraint, limit=constraint.limit - 1e-4)
-        if set(constraint.names) & set(boundary) and not np.all(satisfies(nearer, values)):
+        if set(constraint.names) & set(boundary) and not np.all(nearer.holds(values)):
             edge = re.sub("[<≥]", "=", constraint.text)
             cause = f"is on the boundary {edge}" + (f" ({constraint.reason})" if constraint.reason else "")
     return [

@@ -1,6 +1,6 @@
 """A run's options, checked, with the defaults filled in."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any, Self
 
@@ -115,11 +115,14 @@ class Plan:
             options.precision, options.batch, options.device, series * options.chains, size
         )
         sampler = choose_sampler(model, data, options.sampler, placement.vmapped)
+        if placement.on_cpu and placement.batch is None:
+            placement = replace(placement, batch=sampler.cpu_batch)
         if options.keep_paths and not model.log_variances(data):
             raise InputError(f"{model} would ignore keep_paths: it has no log variance")
         lengths = _run_length(model, data, sampler, options, brief)
         paths = lengths.path_chains * (lengths.draws // lengths.path_thin)
-        check_memory(lengths.chains, lengths.draws, model.space(data).size, size, paths)
+        numbers = model.space(data).size + sampler.extra_numbers(model, data)
+        check_memory(lengths.chains, lengths.draws, numbers, size, paths)
         asked = {"model": model.to_plain(), "sampler": [sampler.name, sampler.options()]}
         asked |= {name: getattr(options, name) for name in _SETTINGS}
         wanted = MIN_ESS if brief or model.is_slow else sampler.wanted_ess

@@ -22,7 +22,7 @@ from svjax.exceptions import InputError, check_choice, check_count
 from svjax.models.base import Model, Outcome
 from svjax.models.parameters import Values, by_label
 from svjax.models.starts import prior_table, starting_points, template_of
-from svjax.results.doubts import MAX_R_HAT, STUCK_R_HAT
+from svjax.results.doubts import MAX_R_HAT, STUCK_R_HAT, r_hat_limit
 from svjax.runtime.precision import JaxDevice
 from svjax.runtime.programs import Runner
 from svjax_kernels.adaptation.templates import Simulate, fit_out_each
@@ -39,6 +39,7 @@ _BLOCK = 256  # replications that share a generator, so that a longer study begi
 @dataclass(frozen=True)
 class _Score:
     names: tuple[str, ...]
+    superchains: int | None
 
     def __call__(
         self, draws: dict[str, Array], truths: dict[str, Array], level: Array, log_weights: Array | None
@@ -51,7 +52,9 @@ class _Score:
             chains = jnp.concatenate([jnp.moveaxis(jnp.atleast_3d(draws[name]), 2, 0) for name in self.names])
             values = jnp.concatenate([jnp.ravel(truth[name]) for name in self.names])
             weights = None if log_weights is None else nn.softmax(log_weights, axis=None)
-            return batched(lambda chains, value: score(chains, value, level, weights), chains, values)
+            return batched(
+                lambda chains, value: score(chains, value, level, weights, self.superchains), chains, values
+            )
 
         return batched(one, draws, truths, log_weights)
 
@@ -101,13 +104,13 @@ class StudyJob:
         self._series = placement.lowered(truth.model.series(truth.blank, blank.days))
         self._shapes = {p.name: p.shape for p in model.free_parameters(blank)}
         self._shared = shared_names(model, blank, truth.model, truth.blank)
-        priors_follow = truth.designs[0] is not None or truth.model != model
+        self.priors_follow = truth.designs[0] is not None or truth.model != model
         # The default priors of regressors and of a second measurement follow more of the data than its scale.
-        follows_more = priors_follow and (blank.x is not None or "measured" in model.inputs.required)
+        follows_more = self.priors_follow and (blank.x is not None or "measured" in model.inputs.required)
         self._template = (
             None
             if follows_more
-            else placement.lowered(template_of(model, self._stand_in(), self.days, priors_follow))
+            else placement.lowered(template_of(model, self._stand_in(), self.days, self.priors_follow))
         )
 
     def _stand_in(self) -> Data:
@@ -156,6 +159,7 @@ class StudyJob:
     def judge(self, batch: Batch, chains: Chains, kept: Kept, can_go_on: bool) -> Verdict:
         numbers = batch.series["number"]
         device = chains.devices[0]
+        lengths = chains.lengths
         lowered = self.plan.placement.lowered
         known = self._true_values(numbers)
         level = lowered(np.float64(self.level))
@@ -164,8 +168,11 @@ class StudyJob:
             for name, shape in self._shapes.items()
         }
         arguments = kept["params"], truths, level, kept["stats"].get("log_weight")
-        table = to_host(chains.runner.call(_Score(tuple(self._shapes)), *arguments, device=device))
-        worst = table["r_hat"].max(axis=1)
+        table = to_host(
+            chains.runner.call(_Score(tuple(self._shapes), lengths.superchains), *arguments, device=device)
+        )
+        allowance = r_hat_limit(lengths.chains * batch.stage.done, lengths.superchains) - MAX_R_HAT
+        worst = table["r_hat"].max(axis=1) - allowance
         least = table["ess"].min(axis=1)
         of_path = {}
         if "h" in kept["paths"] and (h := self._simulated(numbers, device, chains.runner).h) is not None:

@@ -42,7 +42,8 @@ class Fit(Posterior):
     """Draws from a posterior, with the model, data and seed that gave them.
 
     Attributes:
-        draws: each free parameter's draws, as (chain, draw); a vector has a third axis.
+        draws: each free parameter's draws, as (chain, draw); a vector has a third axis. The other
+            quantities that a `samplers.Kernel` gives are here too.
         sample_stats: the sampler's statistics for each draw, such as `acceptance_rate` and `diverging`.
         paths: every draw of the log variance, as (chain, draw, day), if `keep_paths` was set.
         device: "cpu", "gpu" or "tpu": where the chains ran. It is None in a fit that an earlier version saved.

@@ -163,7 +163,8 @@ class ObservedJob:
         for row in batch.live if can_go_on else []:
             data = self.datasets[int(batch.series["number"][row])]
             thin = lengths.thin << batch.stage.doublings
-            judged = self.model.monitored(data, take(params, row), take(ends, row), thin)
+            space = self.problems_by_number[int(batch.series["number"][row])][0].space
+            judged = self.model.monitored(data, take(space.free(params), row), take(ends, row), thin)
             verdicts[row] = judge_chains(judged, self.plan.wanted_ess, lengths.superchains)
         return Verdict(
             verdicts[:, 0],
@@ -249,6 +250,7 @@ class _Collector:
             if not all(np.isfinite(values).all() for values in draws.values()):
                 outcomes.append({"failure": "its draws are not finite"})
                 continue
+            draws |= {name: values[row] for name, values in self.kept["params"].items() if name not in names}
             if len(job.datasets) == 1 and job.plan.placement.double:
                 job.resumable[number] = self.chains.resumable(batch)
             timings = {

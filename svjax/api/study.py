@@ -27,7 +27,7 @@ from svjax.exceptions import InputError, check_choice, check_count, check_number
 from svjax.models.base import Model, Outcome
 from svjax.models.parameters import Values, by_label
 from svjax.models.preparation import blank_data, check_one_series
-from svjax.results.doubts import MAX_R_HAT, STUCK_R_HAT
+from svjax.results.doubts import MAX_R_HAT, STUCK_R_HAT, r_hat_limit
 from svjax.results.posterior import format_table
 from svjax.runtime.devices import Device
 from svjax_kernels.capabilities import CanSimulate
@@ -98,6 +98,7 @@ class Study:
     failures: dict[Any, str]
     true_model: Model | None = None
     sampler_doubts: tuple[str, ...] = ()
+    r_hat_limit: float = MAX_R_HAT
 
     def _across(self, values: pd.Series, level: str) -> pd.Series:
         return values.groupby([name for name in values.index.names if name != level], sort=False)
@@ -156,10 +157,11 @@ class Study:
                 f"{counted(len(self.failures), 'replication')} failed, and leaving such out can bias the scores. In "
                 f"number {number}, {cause}"
             )
-        if (unmixed := worst > STUCK_R_HAT).mean() > _MAX_UNMIXED_SHARE:
+        stuck = self.r_hat_limit + STUCK_R_HAT - MAX_R_HAT
+        if (unmixed := worst > stuck).mean() > _MAX_UNMIXED_SHARE:
             doubts.append(
-                f"R-hat is above {STUCK_R_HAT} in {unmixed.sum()} of {len(worst)} replications, where it should be "
-                f"under {MAX_R_HAT}. Raise warmup and draws"
+                f"R-hat is above {stuck:.3g} in {unmixed.sum()} of {len(worst)} replications, where it should be "
+                f"under {self.r_hat_limit:.3g}. Raise warmup and draws"
             )
         return doubts
 
@@ -241,6 +243,7 @@ def simulation_study(
     chains: int = 4,
     warmup: int | None = None,
     draws: int | None = None,
+    superchains: int | None = None,
     progress: bool | None = None,
     checkpoint: str | PathLike[str] | None = None,
     precision: str | None = None,
@@ -257,6 +260,7 @@ def simulation_study(
         n: the days in a series, or a list of such. By default one for each row of the regressors, or else 1,000.
         true_model: the model to simulate from, if it is not the fitted one. `params` are then its own.
         level: of the intervals whose coverage is reported.
+        superchains: as in `fit`. The tables' `r_hat` is then nested R-hat.
         draws: by default, each fit stops at 400 effective draws. The other options are those of `fit`.
     """
     for option in unknown:
@@ -282,6 +286,7 @@ def simulation_study(
         chains=chains,
         warmup=warmup,
         draws=draws,
+        superchains=superchains,
         seed=seed,
         device=device,
         zeros="keep",
@@ -320,7 +325,9 @@ def simulation_study(
             lengths = _kept(
                 plan.lengths, bool(model.volatility_names) and (is_grid or true_model is not None)
             )
-            warm_up = plan.sampler.warm_up(fitted, blank, lengths.warmup)
+            warm_up = plan.sampler.warm_up(
+                fitted, blank if job.priors_follow else replace(blank, priors_from=blank), lengths.warmup
+            )
             found = running.run(job, list(numbers.values()), warm_up, lengths, plan.placement, saved, bars)
             scores |= {key: found[number] for key, number in numbers.items()}
     in_order = {
@@ -329,4 +336,5 @@ def simulation_study(
     table, failures = tabulated(in_order, labels, is_grid, from_prior and true_model is None)
     days = tuple(blank.days for blank, _ in blanks) if has_lengths else blanks[0][0].days
     doubts = tuple(plan.sampler.doubts({}))
-    return Study(fitted, days, level, from_prior, table, failures, true_model, doubts).with_warnings()
+    limit = r_hat_limit(plan.lengths.chains * plan.lengths.draws, superchains)
+    return Study(fitted, days, level, from_prior, table, failures, true_model, doubts, limit).with_warnings()

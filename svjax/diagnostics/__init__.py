@@ -1,4 +1,7 @@
-"""Convergence and efficiency diagnostics for any `(chain, draw)` array, and a test for samplers."""
+"""Convergence and efficiency diagnostics for any `(chain, draw)` array, and a test for samplers.
+
+The R-hats and effective sample sizes also work under `jit` and `vmap`.
+"""
 
 from svjax.diagnostics.convergence import (
     autocorrelation,

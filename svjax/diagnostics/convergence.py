@@ -4,33 +4,45 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
+from jax.core import Tracer
 from numpy.typing import ArrayLike
 from scipy import special
 
 from svjax.data.series import to_floats
 from svjax.exceptions import LIMITS, InputError, check_choice, check_count, check_number
+from svjax_kernels.mcmc import summaries as in_jax
 
 # The checks and the autocovariances that the diagnostics share.
 
 MIN_DRAWS = 4
 
 
-def as_chains(draws: ArrayLike, least: int = MIN_DRAWS) -> np.ndarray:
+def as_chains(draws: ArrayLike, least: int = MIN_DRAWS, may_be_traced: bool = False) -> np.ndarray:
     """A (chain, draw) array. A vector is one chain."""
-    chains = np.atleast_2d(to_floats(draws, "draws"))
+    is_traced = may_be_traced and isinstance(draws, Tracer)
+    chains: Any = (
+        jnp.atleast_2d(jnp.asarray(draws, float)) if is_traced else np.atleast_2d(to_floats(draws, "draws"))
+    )
     if chains.ndim != 2 or not len(chains):
         raise InputError(f"draws must have the shape (chain, draw), not {chains.shape}")
     if chains.shape[1] < least:
         raise InputError(
             f"the chains are too short: this needs at least {least} draws in each, not {chains.shape[1]}"
         )
-    if not np.isfinite(chains).all():
+    if not is_traced and not np.isfinite(chains).all():
         raise InputError("draws holds values that are missing or infinite")
     return chains
+
+
+def _traced(diagnostic: Callable[..., Array], chains: Any, *rest: object) -> Any:
+    """A traced function cannot raise, so draws that are not finite give NaN, as constant ones do."""
+    return jnp.where(jnp.isfinite(chains).all() & (jnp.ptp(chains) > 0), diagnostic(chains, *rest), jnp.nan)
 
 
 def autocovariance(chains: np.ndarray, pooled: bool = False) -> np.ndarray:
@@ -93,7 +105,9 @@ def r_hat(draws: ArrayLike) -> float:
 
     One chain is compared with itself, half against half. Constant draws give NaN.
     """
-    halves = _halves(as_chains(draws))
+    if isinstance(chains := as_chains(draws, may_be_traced=True), Tracer):
+        return _traced(in_jax.r_hat, chains)
+    halves = _halves(chains)
     folded = np.abs(halves - np.median(halves))
     return float(np.fmax(scale_reduction(normal_scores(halves)), scale_reduction(normal_scores(folded))))
 
@@ -104,7 +118,7 @@ def nested_r_hat(draws: ArrayLike, superchains: int | ArrayLike) -> float:
     `superchains` labels each chain; those with one label must have started from one point. A whole number K
     stands for the labels of `fit`, where chain c has c mod K. Constant draws give NaN.
     """
-    chains = as_chains(draws, 1)
+    chains = as_chains(draws, 1, may_be_traced=True)
     labels = np.asarray(superchains)
     if not labels.ndim:
         labels = np.arange(len(chains)) % check_count("superchains", superchains, 2)
@@ -113,9 +127,12 @@ def nested_r_hat(draws: ArrayLike, superchains: int | ArrayLike) -> float:
         raise InputError(
             f"the {len(chains)} chains must make 2 or more superchains of equal size, each with 2 or more draws"
         )
+    members = np.argsort(labels, kind="stable").reshape(len(sizes), -1)
+    if isinstance(chains, Tracer):
+        return _traced(in_jax.nested_r_hat, chains, members)
     if np.ptp(chains) == 0:
         return math.nan
-    scores = normal_scores(chains)[np.argsort(labels, kind="stable")].reshape(len(sizes), sizes[0], -1)
+    scores = normal_scores(chains)[members]
     means = scores.mean(axis=2)
     within = (
         means.var(axis=1, ddof=int(sizes[0] > 1)).mean()
@@ -126,12 +143,15 @@ def nested_r_hat(draws: ArrayLike, superchains: int | ArrayLike) -> float:
 
 def ess_bulk(draws: ArrayLike) -> float:
     """The effective sample size for the centre of the distribution. Constant draws give NaN."""
-    return effective_size(normal_scores(_halves(as_chains(draws))))
+    if isinstance(chains := as_chains(draws, may_be_traced=True), Tracer):
+        return _traced(in_jax.ess_bulk, chains)
+    return effective_size(normal_scores(_halves(chains)))
 
 
 def ess_tail(draws: ArrayLike) -> float:
     """The smaller effective sample size of the 5% and 95% quantiles. Constant draws give NaN."""
-    chains = as_chains(draws)
+    if isinstance(chains := as_chains(draws, may_be_traced=True), Tracer):
+        return _traced(in_jax.ess_tail, chains)
     sizes = [effective_size(_halves(1.0 * (chains <= q))) for q in np.quantile(chains, [0.05, 0.95])]
     return float(np.fmin(sizes[0], sizes[1]))
 
@@ -144,10 +164,10 @@ def mcse(draws: ArrayLike) -> float:
 
 def gelman_rubin(draws: ArrayLike) -> float:
     """The classic √R, on the chains as given: neither split nor ranked. Constant draws give NaN."""
-    chains = as_chains(draws, 2)
+    chains = as_chains(draws, 2, may_be_traced=True)
     if len(chains) < 2:
         raise InputError("gelman_rubin compares at least 2 chains; for one chain, use r_hat or geweke")
-    return scale_reduction(chains)
+    return _traced(in_jax.scale_reduction, chains) if isinstance(chains, Tracer) else scale_reduction(chains)
 
 
 # Diagnostics that rest on the spectrum at frequency zero (Omori and Watanabe 2007, 2.4 and 2.5).

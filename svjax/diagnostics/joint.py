@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
+import jax
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from svjax.diagnostics.convergence import normal_scores
 from svjax.exceptions import InputError, check_count
+from svjax.runtime.precision import float64, make_key
 
 _LEVEL = 0.001
 
@@ -28,6 +30,16 @@ class JointTest:
         return self.p_value > _LEVEL
 
 
+class JointParts(NamedTuple):
+    draw_joint: Callable[..., tuple[Any, Any]]
+    run: Callable[..., Any]  # as a step that takes every sweep
+
+
+@runtime_checkable
+class WholeSampler(Protocol):
+    def joint_parts(self, model: Any, days: int, sweeps: int) -> JointParts: ...
+
+
 def _z_score(differences: np.ndarray) -> float:
     return float(differences.sum() / np.sqrt(np.sum(differences**2))) if differences.any() else 0.0
 
@@ -44,13 +56,14 @@ def _compare(name: str, before: np.ndarray, after: np.ndarray) -> list[float]:
 
 
 def joint_distribution_test(
-    draw_joint: Callable[[Any], tuple[Any, Any]],
-    step: Callable[[Any, Any, Any], Any],
+    draw_joint: Callable[[Any], tuple[Any, Any]] | object,
+    step: Callable[[Any, Any, Any], Any] | WholeSampler,
     *,
     redraw_data: Callable[[Any, Any, Any], Any] | None = None,
     statistics: Callable[[Any, Any], Any] | None = None,
     replications: int = 5000,
-    sweeps: int = 20,
+    sweeps: int | None = None,
+    days: int = 30,
     seed: int = 0,
 ) -> JointTest:
     """Test a kernel written in JAX: a right one keeps (state, data) in their joint law.
@@ -58,19 +71,31 @@ def joint_distribution_test(
     Each replication starts from an exact draw, and alternates `step` with `redraw_data`. Replications are
     independent, so comparing their ends with their starts needs no estimate of autocorrelation.
 
+    It also takes a model and a `samplers.Kernel`. The kernel then runs from its own `init` on each simulated series,
+    and its last draw is compared with the truth. One that mixes slowly needs more `sweeps` to pass.
+
     Args:
         draw_joint: `key -> (state, data)`, from the prior and the model.
         step: `(key, state, data) -> state`, the kernel under test.
         redraw_data: `(key, state, data) -> data`, from the model given the state. Without it the test is
             still valid, but a small error has less chance to accumulate.
         statistics: `(state, data) -> pytree` of what to compare. By default, every element of the state.
+        sweeps: in each replication. By default 20, or 200 for a `Kernel`.
+        days: of each series that a model simulates.
     """
-    import jax
-
-    from svjax.runtime.precision import float64, make_key
-
     replications = check_count("replications", replications, 100)
-    sweeps = check_count("sweeps", sweeps)
+    sweeps = (
+        (200 if isinstance(step, WholeSampler) else 20) if sweeps is None else check_count("sweeps", sweeps)
+    )
+    if isinstance(step, WholeSampler):
+        if redraw_data is not None:
+            raise InputError("the test of a Kernel would ignore redraw_data")
+        draw_joint, step = step.joint_parts(draw_joint, days, sweeps)
+        sweeps = 1
+    if not (callable(draw_joint) and callable(step)):
+        raise InputError(
+            "the test takes two functions, draw_joint and step, or a model and a samplers.Kernel"
+        )
     measure = statistics or (lambda state, data: state)
 
     def sweep(joint: tuple[Any, Any], key: jax.Array) -> tuple[tuple[Any, Any], None]:

@@ -189,9 +189,8 @@ class Chains:
         )
         if width > 1 and not self.placement.holds(program):
             raise MemoryError
-        return replace(
-            batch, tunings=self._at_home(search, words, targets, starts, optimisation=optimisation)
-        )
+        tunings = self._at_home(search, words, targets, starts, optimisation=optimisation)
+        return replace(batch, tunings=on_device(self.warm_up.with_settings(tunings), self.devices[0]))
 
     def start(self, batch: Batch) -> Batch:
         def states(block: int) -> Any:

@@ -26,7 +26,7 @@ SAMPLERS: dict[str, type[Sampler]] = {}
 
 @dataclass(frozen=True, kw_only=True)
 class Sampler(metaclass=CheckedOptions):
-    """The base of every sampler. To run your own, wrap it in `BlackJAX`; docs/extending.md shows how.
+    """The base of every sampler. To run your own, wrap it in `BlackJAX` or `Kernel`, as in docs/extending.md.
 
     A subclass of any sampler here may set another `name` and other defaults, and add `doubts` of its own. A saved
     fit keeps its sampler's name and options, and opens without its code.
@@ -38,9 +38,10 @@ class Sampler(metaclass=CheckedOptions):
     wanted_ess: ClassVar[int] = 1000  # a default run goes on until every parameter has these
     # Days past a series' end would tie a Gibbs sampler's parameters to a path that no data hold in place.
     takes_padding: ClassVar[bool] = True
+    cpu_batch: ClassVar[int | None] = None  # the chains side by side on a CPU, if not one
 
     def __init_subclass__(cls) -> None:
-        if cls.__module__.startswith("svjax.") and vars(cls).get("name") not in (None, "blackjax"):
+        if cls.__module__.startswith("svjax.") and vars(cls).get("name") not in (None, "blackjax", "kernel"):
             SAMPLERS[cls.name] = cls
 
     def refusal(self, model: Model, data: Data) -> str | None:
@@ -58,6 +59,10 @@ class Sampler(metaclass=CheckedOptions):
             name: value if isinstance(value, str | Real | None) else repr(value)
             for name, value in values.items()
         }
+
+    def extra_numbers(self, model: Model, data: Data) -> int:
+        """The most that it keeps in a draw beside the parameters."""
+        return 0
 
     def code_fingerprint(self, model: Model, data: Data) -> list[str]:
         """Numbers by which a checkpoint knows the user's code again."""

@@ -14,7 +14,18 @@ import jax
 import numpy as np
 from jax import Array
 
-from svjax.engine.batch import Batch, Kept, Problems, Stage, all_draws, joined, on_device, take, to_host
+from svjax.engine.batch import (
+    Batch,
+    Kept,
+    Problems,
+    Stage,
+    all_chains,
+    all_draws,
+    joined,
+    on_device,
+    take,
+    to_host,
+)
 from svjax.engine.chains import Chains
 from svjax.engine.placement import from_every_host, power_of_two
 from svjax.exceptions import InputError
@@ -206,8 +217,25 @@ class Stages:
         results = verdict.results(finished) if len(finished) else []
         return later, dict(zip(batch.series["number"][finished].tolist(), results, strict=True))
 
+    def _failures(self, batch: Batch) -> dict[int, str]:
+        """By row. Hosts that share a series must give it up together, so they go by the chains that all of them run."""
+        warm_up = self.chains.warm_up
+        if not warm_up.faults:
+            return {}
+        faults = all_chains(to_host([states.fault for states in batch.states]))
+        worst = faults[:, : warm_up.adaptation_chains if self.shares_chains else None].max(axis=1)
+        return {row: warm_up.faults[worst[row] - 1] for row in batch.live if worst[row]}
+
     def step(self, batch: Batch) -> tuple[list[Batch], Results]:
         """The batches that take this one's place, and the results of any series that it finished."""
+        if failures := self._failures(batch):
+            batch = batch.with_series(
+                live=batch.series["live"] & ~np.isin(np.arange(batch.width), list(failures))
+            )
+            results = {
+                int(batch.series["number"][row]): {"failure": cause} for row, cause in failures.items()
+            }
+            return [batch] if len(batch.live) else [], results
         if batch.stage.warmup:
             return self._warm(batch), {}
         if batch.stage.done < (wanted := self.chains.lengths.draws << batch.stage.doublings):

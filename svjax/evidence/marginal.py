@@ -115,7 +115,7 @@ def log_marginal_likelihood(
     if method != "bridge" or not has_paths(fit.model):
         require_likelihood(fit.model, f"method={method!r}")
     points = ParameterSpace(fit, check_seed(seed), check_count("particles", particles, 2))
-    if not fit.draws and not has_paths(fit.model):
+    if not fit.parameter_draws and not has_paths(fit.model):
         return Likelihood(fit.model, fit.data)(fit.model.complete({}, fit.data), seed)
     estimate = _METHODS[method](points, draws)
     if method in ("bridge", "chib") and not estimate.std_error < _DOUBTFUL_ERROR:

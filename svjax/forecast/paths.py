@@ -24,6 +24,7 @@ from svjax.runtime.precision import float64, host_device, make_key
 from svjax.runtime.programs import Runner
 from svjax_kernels.capabilities import Ahead, CanForecast
 from svjax_kernels.densities.series import Series
+from svjax_kernels.filters.daily import Daily
 from svjax_kernels.filters.predictive import Particles, Predictive
 from svjax_kernels.platforms import T
 from svjax_kernels.pytrees import Method, Params
@@ -35,6 +36,11 @@ LONGEST_MEMORY = 64  # of the past values that a forecast of levels may read
 
 def posterior_cloud(fit: Posterior, size: int) -> tuple[Particles, Params]:
     """And the parameters that do not vary."""
+    if fit.last_state is None and isinstance(fit.model.process, Daily):
+        raise InputError(
+            f"the log variance that {fit.sampler.name!r} drew is not the whole state of {fit.model}, so there is "
+            "nothing to forecast from. Fit it with the default sampler"
+        )
     kept = slice(fit.thin - 1, None, fit.thin)
     places = fit.spaced_places(size, kept)
     free: Any = fit.picked(places, kept)

@@ -21,23 +21,28 @@ from svjax.data.labels import TableLike, label
 from svjax.data.series import Data
 from svjax.diagnostics.summaries import bands_on_grid
 from svjax.exceptions import InputError, check_choice, check_count, check_seed, warn
+from svjax.likelihood.calling import as_key, is_traced, traced_problem
 from svjax.models.base import Model
 from svjax.models.parameters import Values
 from svjax.models.preparation import data_to_evaluate
 from svjax.runtime.devices import Device, working_on
-from svjax.runtime.precision import float64, in_parallel, make_key
+from svjax.runtime.precision import as_the_kernels_assume, float64, in_parallel, make_key
 from svjax.runtime.programs import Runner
+from svjax.runtime.tracing import without_gradient
 from svjax_kernels.capabilities import HasFilter, HasPaths
 from svjax_kernels.densities.series import Series
 from svjax_kernels.filters import particle
 from svjax_kernels.filters.daily import Daily, Today
 from svjax_kernels.filters.particle import moments, resample
+from svjax_kernels.platforms import batched
 from svjax_kernels.pytrees import Method, Params
 
 if TYPE_CHECKING:
     from svjax.families.sv.grid import Grid, OnGrid
 
 _FILTERS = 8
+_MOST_SPREAD = 2  # of their log likelihoods, beyond which their mean is unreliable
+TRACED_POINTS = 256  # of a grid whose size cannot follow the parameters
 
 
 class Estimate(NamedTuple):
@@ -75,6 +80,17 @@ def require_likelihood(model: Model, what: str) -> None:
         )
 
 
+def _is_exact(model: Model, method: str | None) -> bool:
+    """It refuses a method that the model does not have."""
+    require_likelihood(model, "log_likelihood")
+    is_exact = method in (None, "exact") and (has_filter(model) or grid_refusal(model) is None)
+    if method == "exact" and not is_exact:
+        raise InputError(f"{model} has no exact filter; method='particle' estimates its likelihood")
+    if not (is_exact or model.inputs.are_returns):
+        raise InputError(f"{model} has an exact filter, and no particle one")
+    return is_exact
+
+
 @dataclass(frozen=True)
 class Likelihood:
     """Of a model's data, with every latent variable summed out: by a recursion, on a grid, or by particles."""
@@ -85,15 +101,11 @@ class Likelihood:
     particles: int = 5000
 
     def __post_init__(self) -> None:
-        require_likelihood(self.model, "log_likelihood")
-        if self.method == "exact" and not self.is_exact:
-            raise InputError(f"{self.model} has no exact filter; method='particle' estimates its likelihood")
-        if not (self.is_exact or self.model.inputs.are_returns):
-            raise InputError(f"{self.model} has an exact filter, and no particle one")
+        _is_exact(self.model, self.method)
 
     @property
     def is_exact(self) -> bool:
-        return self.method in (None, "exact") and (has_filter(self.model) or grid_refusal(self.model) is None)
+        return _is_exact(self.model, self.method)
 
     def _by_recursion(self, draws: list[Values]) -> np.ndarray:
         with float64():
@@ -145,7 +157,7 @@ class Likelihood:
         estimate = log_mean(totals)
         if (
             math.isfinite(estimate.value)
-            and (spread := float(np.std(np.maximum(totals, -1e100), ddof=1))) > 2
+            and (spread := float(np.std(np.maximum(totals, -1e100), ddof=1))) > _MOST_SPREAD
         ):
             warn(
                 f"independent particle filters differ by {spread:.1f} in log likelihood, so it may be too "
@@ -153,6 +165,29 @@ class Likelihood:
             )
             return estimate._replace(std_error=spread)
         return estimate
+
+
+def traced_exactly(model: Model, values: Params, series: Series, points: int = TRACED_POINTS) -> Array:
+    if has_filter(model):
+        return jnp.sum(model.process.log_likelihood_terms(values, series))
+    return model.process.grid(points).log_likelihood(values, series)
+
+
+def _traced_estimate(
+    model: Model, values: Params, series: Series, method: str | None, particles: int, key: Array
+) -> tuple[Array, Array]:
+    if _is_exact(model, method):
+        return traced_exactly(model, values, series), jnp.zeros(())
+    values = without_gradient(values, "a built-in model's particle likelihood has no consistent gradient")
+    run = _Filter(model.process, particles, "auxiliary" if method == "auxiliary" else None, False, 0)
+    totals = batched(
+        lambda stream: run(key, stream, values, series).log_likelihood_term.sum(), jnp.arange(_FILTERS)
+    )
+    value = jax.nn.logsumexp(totals) - math.log(_FILTERS)
+    spread = jnp.std(totals, ddof=1)
+    return value, jnp.where(
+        spread > _MOST_SPREAD, spread, jnp.exp(totals - value).std(ddof=1) / math.sqrt(_FILTERS)
+    )
 
 
 def log_likelihood(
@@ -165,11 +200,14 @@ def log_likelihood(
     measured: TableLike | None = None,
     method: str | None = None,
     particles: int = 5000,
-    seed: int = 0,
+    seed: int | Array = 0,
     zeros: str = "auto",
     device: Device = "auto",
 ) -> Estimate:
     """The log likelihood of `params`, which holds every parameter that the model does not fix.
+
+    Under `jit` or `vmap` the result holds JAX arrays, `seed` may be a key, and a grid has 256 points, as in
+    `pure.log_likelihood`. Only an exact likelihood has a gradient.
 
     Args:
         method: "exact", by a grid or a recursion; "particle"; or "auxiliary", the auxiliary particle filter.
@@ -178,7 +216,12 @@ def log_likelihood(
     """
     check_choice("method", method, (None, "exact", "particle", "auxiliary"))
     particles = check_count("particles", particles, 2)
-    seed = check_seed(seed)
+    if is_traced():
+        with as_the_kernels_assume():
+            values, series, valid = traced_problem(model, params, y, zeros, x=x, w=w, measured=measured)
+            value, error = _traced_estimate(model, values, series, method, particles, as_key(seed))
+            return Estimate(valid * value, valid * error)  # type: ignore[arg-type]
+    seed = check_seed(seed)  # type: ignore[arg-type]
     data = data_to_evaluate(model, y, zeros, x=x, w=w, measured=measured)
     with working_on(device):
         return Likelihood(model, data, method, particles)(model.complete(params, data), seed)

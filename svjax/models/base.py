@@ -26,7 +26,6 @@ from svjax.models.parameters import (
     check_names,
     describe_priors,
     labels_of,
-    satisfies,
 )
 from svjax.priors import Prior
 from svjax.runtime.precision import padded_length
@@ -304,7 +303,7 @@ class Model(metaclass=CheckedOptions):
         for constraint in self.constraints():
             if set(constraint.names) <= set(values):
                 given = {name: float(np.ravel(values[name])[0]) for name in constraint.names}
-                if not satisfies(constraint, given):
+                if not constraint.holds(given):
                     why = f": {constraint.reason}" if constraint.reason else ""
                     raise InputError(
                         f"{type(self).__name__} needs {constraint.text}, which {given} breaks{why}"

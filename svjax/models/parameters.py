@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import special
 
 from svjax.data.series import to_floats
 from svjax.exceptions import InputError, listed, suggestion
 from svjax.priors import Beta, Prior, Resolved
 from svjax_kernels.adaptation.templates import Scaling
-from svjax_kernels.densities.space import Anchor, Block, Constraint, PriorDensity, Space
+from svjax_kernels.densities.space import SCORES, Anchor, Block, Constraint, PriorDensity, Space
 
 Values = dict[str, np.ndarray]
 Numbers = Mapping[str, float | np.ndarray]
@@ -163,6 +164,14 @@ class Parameter:
         )
         return block if self.later_prior is None else replace(block, later_prior=self._later.block().prior)
 
+    def standard_quantiles(self) -> np.ndarray:
+        """At `SCORES`, of its prior's family before that is moved and stretched. A later prior has a second row."""
+        prior = self.resolved_prior()
+        with np.errstate(over="ignore", divide="ignore"):
+            row = (prior.quantile(special.ndtr(SCORES)) ** (1 + prior.squared) - prior.origin) / prior.width
+        row = row.clip(-1e150, 1e150)[None]
+        return row if self.later_prior is None else np.vstack([row, self._later.standard_quantiles()])
+
     def flat_block(self) -> Block:
         """Over the whole range, for maximum likelihood."""
         return self._block("uniform", False, 1, 1, self.low, self.high, 0, 1, 0, 0, 1)
@@ -178,11 +187,6 @@ def check_names(role: str, given: object, valid: Sequence[str]) -> None:
         )
 
 
-def satisfies(constraint: Constraint, values: Mapping[str, Any]) -> bool | np.ndarray:
-    terms = zip(constraint.names, constraint.weights, strict=True)
-    return sum(weight * values[name] ** (1 + constraint.squared) for name, weight in terms) < constraint.limit
-
-
 @lru_cache(maxsize=64)
 def feasible_draws(
     constraints: tuple[Constraint, ...],
@@ -196,7 +200,7 @@ def feasible_draws(
     draws = {name: prior.quantile(levels)[row] for (name, prior), row in zip(priors, places, strict=True)}
     inside = np.ones(_LATTICE, bool)
     for constraint in constraints:
-        inside &= satisfies(constraint, {**dict(fixed), **draws})
+        inside &= constraint.holds({**dict(fixed), **draws})
         if inside.mean() < 1e-4:
             raise InputError(f"the priors and fixed values leave next to no room for {constraint.text}")
     return float(inside.mean()), {name: values[inside][:1000] for name, values in draws.items()}

@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike
 from svjax.data.series import Data
 from svjax.exceptions import InputError
 from svjax.models.base import Model
-from svjax.models.parameters import Values, check_names, constrained_part, satisfies
+from svjax.models.parameters import Values, check_names, constrained_part
 from svjax.runtime.precision import float64
 from svjax_kernels.adaptation.templates import Template
-from svjax_kernels.densities.space import coefficients_from_partials
+from svjax_kernels.densities.space import JointPrior, coefficients_from_partials
 
 
 def checked_start(model: Model, start: Mapping[str, ArrayLike] | None, data: Data | None) -> Values:
@@ -47,7 +47,7 @@ def starting_values(model: Model, data: Data, flat: bool = False) -> Values:
     values: dict[str, Any] = {
         p.name: np.full(p.shape, p.start, float) if flat else p.starting_value() for p in free
     }
-    if not all(np.all(satisfies(c, {**model.fixed_values, **values})) for c in model.constraints()):
+    if not all(np.all(c.holds({**model.fixed_values, **values})) for c in model.constraints()):
         # The constraints are convex, so the mean of points inside them is inside too.
         inside = constrained_part(model.every_parameter(data), model.fixed_values, model.constraints())[1]
         values.update({name: np.asarray(draws.mean()) for name, draws in inside.items()})
@@ -77,7 +77,7 @@ def other_starts(model: Model, data: Data, flat: bool = False) -> list[Values]:
             for p in free
             if p.name in changes
         }
-        if moved and all(np.all(satisfies(c, {**usual, **moved})) for c in model.constraints()):
+        if moved and all(np.all(c.holds({**usual, **moved})) for c in model.constraints()):
             starts.append({**usual, **moved})
     return starts
 
@@ -145,7 +145,7 @@ def prior_table(model: Model, data: Data, generator: np.random.Generator, count:
         table = {p.name: p.prior_quantile(generator.random((count, *p.shape))) for p in free}
         inside = np.ones(count, bool)
         for constraint in model.constraints():
-            inside &= satisfies(constraint, {**fixed, **table})
+            inside &= constraint.holds({**fixed, **table})
         parts.append((table, inside))
     values: Any = {
         p.name: np.concatenate([table[p.name][inside] for table, inside in parts])[:count] for p in free
@@ -161,3 +161,8 @@ def prior_table(model: Model, data: Data, generator: np.random.Generator, count:
 def draw_from_prior(model: Model, data: Data, generator: np.random.Generator, count: int) -> list[Values]:
     table = prior_table(model, data, generator, count)
     return [{name: np.asarray(column[row]) for name, column in table.items()} for row in range(count)]
+
+
+def joint_prior(model: Model, data: Data) -> JointPrior:
+    quantiles: Any = {p.name: p.standard_quantiles() for p in model.free_parameters(data)}
+    return JointPrior(model.space(data), quantiles)

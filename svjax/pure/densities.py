@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,60 +13,31 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from svjax.data.labels import TableLike
-from svjax.data.series import MIN_OBSERVATIONS, Data
+from svjax.data.series import Data
 from svjax.engine.samplers import has_gradient
-from svjax.exceptions import InputError, check_choice, check_count, listed, warn_all
-from svjax.likelihood.evaluate import grid_refusal
+from svjax.exceptions import InputError, check_choice, check_count, warn_all
+from svjax.likelihood.calling import (
+    as_series,
+    callers_key,
+    completed,
+    in_callers_precision,
+    on_the_host,
+    template,
+    traced_problem,
+)
+from svjax.likelihood.evaluate import TRACED_POINTS, grid_refusal, has_filter, traced_exactly
 from svjax.likelihood.maximum import ordered_for
 from svjax.models.base import Model
-from svjax.models.parameters import Parameter, check_names
 from svjax.models.preparation import blank_data, blank_panel, check_model, check_one_series, prepare_data
-from svjax.models.starts import starting_points, template_of
-from svjax.runtime.precision import as_the_kernels_assume, float64
+from svjax.models.starts import joint_prior, starting_points
+from svjax.runtime.precision import as_the_kernels_assume
 from svjax.runtime.programs import Runner
-from svjax_kernels import random
 from svjax_kernels.adaptation.modes import find_map
-from svjax_kernels.adaptation.templates import Template
-from svjax_kernels.capabilities import CanSimulate, Drawn, HasFilter
-from svjax_kernels.densities.space import Space
+from svjax_kernels.capabilities import CanSimulate, Drawn
+from svjax_kernels.densities.space import JointPrior
 from svjax_kernels.mcmc.summaries import is_a_log_variance
-from svjax_kernels.mcmc.targets import COORDINATES, FlatTarget
-from svjax_kernels.platforms import T
+from svjax_kernels.mcmc.targets import COORDINATES, FlatTarget, MappedTarget
 from svjax_kernels.pytrees import Params, pytree
-
-# Meeting a caller who may be tracing: their series, their keys and their settings.
-
-
-def as_series(y: ArrayLike, name: str) -> Array:
-    y = jnp.asarray(y, float)
-    if y.ndim != 1 or len(y) < MIN_OBSERVATIONS:
-        raise InputError(
-            f"{name} must be one series of at least {MIN_OBSERVATIONS} days, but its shape is {y.shape}; "
-            "use jax.vmap for many"
-        )
-    return y
-
-
-@contextmanager
-def on_the_host() -> Iterator[None]:
-    """For work that is done now, in float64, whatever the caller is tracing."""
-    with jax.core.eval_context(), float64():
-        yield
-
-
-def in_callers_precision(tree: T) -> T:
-    return jax.tree.map(jnp.asarray, jax.device_get(tree))
-
-
-def template(model: Model, days: int, length: int, **regressors: TableLike | None) -> Template:
-    with on_the_host():
-        found = template_of(model, blank_data(model, days, **regressors), length, True)
-    return in_callers_precision(found)
-
-
-def callers_key(key: Array) -> Array:
-    """One of svjax's kind, whose normal draws are several times cheaper on a CPU."""
-    return random.key_from_words(jax.random.bits(key, (2,), jnp.uint32))
 
 
 @pytree
@@ -116,16 +87,44 @@ class Target:
         return paths[0].T if len(paths) == 1 else jnp.stack(paths, axis=-1)
 
 
-def _is_traced(y: ArrayLike) -> bool:
-    return isinstance(y, jax.core.Tracer)
-
-
-def _prepared(model: Model, y: ArrayLike, estimating: bool, extras: dict[str, Any]) -> Data:
-    data = prepare_data(
-        model, np.asarray(y) if isinstance(y, Array) else y, "keep", estimating=estimating, **extras
-    )
+def _prepared(model: Model, y: ArrayLike, extras: dict[str, Any]) -> Data:
+    data = prepare_data(model, np.asarray(y) if isinstance(y, Array) else y, "keep", **extras)
     warn_all(data.doubts)
     return data
+
+
+@partial(jax.jit, static_argnums=1)
+def _flattened(mapped: MappedTarget, coordinates: str) -> FlatTarget:
+    return FlatTarget(mapped.with_baseline(), coordinates).standardised()
+
+
+def prior(
+    model: Model,
+    y: ArrayLike | None = None,
+    *,
+    x: TableLike | None = None,
+    w: TableLike | None = None,
+    measured: TableLike | None = None,
+) -> JointPrior:
+    """The prior of a fit of `model` to `y`, with `sample(key)`, `log_density(params)` and `constrain(theta)`.
+
+    Args:
+        y: the series whose scale the default priors follow. It may be traced. Without it that scale is 1.
+    """
+    check_one_series(model, "svjax.pure.prior")
+    extras = {"x": x, "w": w, "measured": measured}
+    if y is not None and not isinstance(y, jax.core.Tracer):
+        with on_the_host():
+            found = joint_prior(model, _prepared(model, y, extras))
+        return in_callers_precision(found)
+    days = None if y is None else len(y := as_series(y, "y"))
+    with on_the_host():
+        found = joint_prior(model, blank_data(model, days, **extras))
+    if y is None:
+        return in_callers_precision(found)
+    with as_the_kernels_assume():
+        space = template(model, len(y), len(y), **extras).fitted_out(y)[0].space
+    return JointPrior(space, in_callers_precision(found.quantiles))
 
 
 def target(
@@ -142,13 +141,14 @@ def target(
     Args:
         y: as for `svjax.fit`. One series without regressors may also be traced, under `jit` or `vmap`.
         coordinates: "transport", in which the posterior is nearly N(0, I); "centred", for the unconstrained
-            parameters and the log variances themselves; or "non-centred", for the log variances' shocks.
+            parameters and the log variances themselves; or "non-centred", for the log variances' shocks. These two
+            are shifted and rescaled, so that all three are those that `samplers.BlackJAX` works in.
     """
     check_model(model)
     check_choice("coordinates", coordinates, COORDINATES)
     if not has_gradient(model):
         raise InputError(f"{model} has no density with a gradient; svjax.fit has a sampler for it")
-    if _is_traced(y):
+    if isinstance(y, jax.core.Tracer):
         if model.inputs.is_panel or model.needs_ordering or not (x is w is measured is None):
             raise InputError(
                 "a traced y must be one series with no regressors, and any ordered_by= must be given"
@@ -157,7 +157,7 @@ def target(
             mapped, _ = find_map(*template(model, len(y := as_series(y, "y")), len(y)).fitted_out(y))
     else:
         with on_the_host():
-            data = _prepared(model, y, True, {"x": x, "w": w, "measured": measured})
+            data = _prepared(model, y, {"x": x, "w": w, "measured": measured})
             model = ordered_for(model, data)
             problem = model.target(data, data.days), starting_points(model, data)
             mapped, modes = jax.device_get(Runner().call(find_map, *problem, optimisation="light"))
@@ -167,26 +167,7 @@ def target(
             )
         mapped = in_callers_precision(mapped)
     with as_the_kernels_assume():
-        return Target(FlatTarget(jax.jit(type(mapped).with_baseline)(mapped), coordinates))
-
-
-def _completed(
-    model: Model, parameters: list[Parameter], params: Mapping[str, ArrayLike], space: Space
-) -> tuple[Params, Array]:
-    """With the fixed values and the constants; and 1, or NaN if a value is out of its range."""
-    check_names("params", params, [p.name for p in parameters])
-    if missing := [p.name for p in parameters if p.name not in {*params, *model.fixed_values}]:
-        raise InputError(f"params has no value for {listed(missing)}")
-    values = {**{name: jnp.asarray(params[name], float) for name in params}, **space.fixed}
-    is_inside = jnp.array(True)
-    for p in parameters:
-        if (value := values[p.name]).size != np.prod(p.shape):
-            raise InputError(
-                f"{p.name} must have the shape {p.shape}, not {value.shape}; use jax.vmap for many"
-            )
-        values[p.name] = value.reshape(p.shape)
-        is_inside &= jnp.all((value >= p.low) & (value <= p.high))
-    return values, jnp.where(is_inside, 1, jnp.nan)
+        return Target(_flattened(mapped, coordinates))
 
 
 def log_likelihood(
@@ -195,7 +176,7 @@ def log_likelihood(
     x: TableLike | None = None,
     w: TableLike | None = None,
     measured: TableLike | None = None,
-    points: int = 256,
+    points: int = TRACED_POINTS,
 ) -> Callable[..., Array]:
     """The exact log likelihood as a function of `(params, y)`, which is differentiable in `params`.
 
@@ -203,29 +184,16 @@ def log_likelihood(
     cannot hold the log variance, as happens when sigma is tiny and phi is near 1.
     """
     check_one_series(model, "svjax.pure.log_likelihood")
-    has_filter = isinstance(model.process, HasFilter)
     points = check_count("points", points, 16)
-    if not has_filter and grid_refusal(model):
-        raise InputError(f"no filter gives the likelihood of {model} exactly")
+    if not has_filter(model) and grid_refusal(model):
+        raise InputError(
+            f"no filter gives the likelihood of {model} exactly; svjax.log_likelihood estimates it, under jit too"
+        )
 
     def evaluate(params: Mapping[str, ArrayLike], y: ArrayLike) -> Array:
         with as_the_kernels_assume():
-            if _is_traced(y):
-                days = len(y := as_series(y, "y"))
-                seen = None if measured is None else np.asarray(measured, float)
-                blank = template(model, days, days, x=x, w=w, measured=seen)
-                with on_the_host():
-                    data = blank_data(model, days, x=x, w=w, measured=seen)
-                problem = blank.fitted_out(y)[0]
-            else:
-                with on_the_host():
-                    data = _prepared(model, y, False, {"x": x, "w": w, "measured": measured})
-                    problem = model.target(data, data.days)
-                problem = in_callers_precision(problem)
-            values, valid = _completed(model, model.every_parameter(data), params, problem.space)
-            if has_filter:
-                return valid * jnp.sum(model.process.log_likelihood_terms(values, problem.series))
-            return valid * model.process.grid(points).log_likelihood(values, problem.series)
+            values, series, valid = traced_problem(model, params, y, "keep", x=x, w=w, measured=measured)
+            return valid * traced_exactly(model, values, series, points)
 
     return evaluate
 
@@ -249,7 +217,7 @@ def simulator(
             series = model.series(data.rows(slice(n)), n)
         with as_the_kernels_assume():
             space, series = in_callers_precision((space, series))
-            values, valid = _completed(model, model.every_parameter(data), params, space)
+            values, valid = completed(model, model.every_parameter(data), params, space)
             drawn = model.process.draw_series(callers_key(key), values, series)
             return jax.tree.map(lambda part: valid * part, drawn)
 

@@ -2,27 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
+from svjax.api.plan import RunOptions
 from svjax.engine.samplers import Sampler, choose_sampler
 from svjax.exceptions import InputError, check_count, listed
 from svjax.families.sv.model import SV
 from svjax.families.sv.target import SVTarget
+from svjax.likelihood.calling import as_series, callers_key, on_the_host, template
 from svjax.models.base import Model
+from svjax.models.parameters import check_names
 from svjax.models.preparation import blank_data, check_one_series
-from svjax.pure.densities import as_series, callers_key, on_the_host, template
 from svjax.runtime.precision import as_the_kernels_assume
 from svjax_kernels.adaptation.modes import find_map, quick_map
 from svjax_kernels.adaptation.programs import sample_posterior
 from svjax_kernels.capabilities import HasDynamics
-from svjax_kernels.mcmc.targets import MappedTarget, Position, State, probe
+from svjax_kernels.mcmc.targets import MappedTarget, Position, State, probe, standard_normal
 from svjax_kernels.mcmc.transport import QUARTER_TURN, TransportHMC
 from svjax_kernels.pytrees import Params
 
@@ -36,6 +39,7 @@ def sampler(
     chains: int = 4,
     warmup: int | None = None,
     draws: int = 1000,
+    superchains: int | None = None,
 ) -> Callable[[Array, ArrayLike], tuple[Draws, Draws]]:
     """A whole fit as a function `sample(key, y)`, which gives the draws and the statistics as dicts of (chain, draw).
 
@@ -46,6 +50,7 @@ def sampler(
     Args:
         sampler: as for `svjax.fit`. By default it is "transport". On an accelerator that takes a fixed number of
             gradients a draw, chosen from the model and the length; `Transport(steps=...)` sets another.
+        superchains: start the chains from this many points, for `diagnostics.nested_r_hat`.
     """
     check_one_series(model, "svjax.pure.sampler")
     if needed := model.inputs.required:
@@ -53,8 +58,7 @@ def sampler(
     if model.needs_ordering:
         raise InputError(f"a pure sampler cannot choose how {model} numbers its regimes; give it ordered_by=")
     chosen = choose_sampler(model, blank_data(model, None), sampler, vmapped=True)
-    chains = check_count("chains", chains)
-    draws = check_count("draws", draws)
+    options = RunOptions(chains=chains, draws=check_count("draws", draws), superchains=superchains)
     warmup = chosen.default_warmup // 2 if warmup is None else check_count("warmup", warmup, 0)
 
     @jax.jit
@@ -65,7 +69,13 @@ def sampler(
             # Each length has a program of its own here, so padding need only fill a recursion's last block.
             days = min(len(y) + -len(y) % 8, model.padded_length(len(y))) if chosen.takes_padding else len(y)
             return sample_posterior(
-                warm_up, callers_key(key), *template(model, len(y), days).fitted_out(y), chains, warmup, draws
+                warm_up,
+                callers_key(key),
+                *template(model, len(y), days).fitted_out(y),
+                options.chains,
+                warmup,
+                int(draws),
+                options.superchains,
             )
 
     def sample(key: Array, y: ArrayLike) -> tuple[Draws, Draws]:
@@ -91,12 +101,15 @@ def _check_steppable(model: SV) -> None:
 
 def sv_step(
     model: SV,
-) -> tuple[Callable[[ArrayLike], SVState], Callable[[Array, SVState, ArrayLike], SVState]]:
+) -> tuple[Callable[..., SVState], Callable[[Array, SVState, ArrayLike], SVState]]:
     """`init(residuals)` and `step(key, state, residuals)`: an exact update of h and its parameters, for a Gibbs loop.
 
     The state has `h`, `params` and `acceptance_rate`. The residuals may differ at every call, and NaN is a missing
     day. Default priors take their scale from the residuals that `init` gets, and keep it. `step` is fastest when its
     residuals are like those.
+
+    `init` starts at the posterior's centre. With `key=` it starts from a scattered point, so that chains start apart,
+    and with `h=` or `params=` from those.
     """
     _check_steppable(model)
 
@@ -104,17 +117,35 @@ def sv_step(
         return template(model, len(residuals), len(residuals)).fitted_out(residuals)
 
     @jax.jit
-    def traced_init(residuals: Array) -> SVState:
+    def traced_init(residuals: Array, key: Array | None) -> SVState:
         with as_the_kernels_assume():
-            return first_state(*problem(residuals))
+            return first_state(None if key is None else callers_key(key), *problem(residuals))
 
     @jax.jit
     def traced_step(key: Array, state: SVState, residuals: Array) -> SVState:
         with as_the_kernels_assume():
             return update(callers_key(key), state, problem(residuals)[0])
 
-    def init(residuals: ArrayLike) -> SVState:
-        return traced_init(as_series(residuals, "residuals"))
+    def init(
+        residuals: ArrayLike,
+        *,
+        key: Array | None = None,
+        h: ArrayLike | None = None,
+        params: Mapping[str, ArrayLike] | None = None,
+    ) -> SVState:
+        state = traced_init(as_series(residuals, "residuals"), key)
+        if h is not None:
+            if np.shape(h) != state.h.shape:
+                raise InputError(f"h has the shape {np.shape(h)}, but residuals has {state.h.shape}")
+            state = state._replace(h=jnp.asarray(h, float))
+        if params is not None:
+            check_names("params", params, list(state.params))
+            given = {
+                name: jnp.asarray(value, float).reshape(state.params[name].shape)
+                for name, value in params.items()
+            }
+            state = state._replace(params={**state.params, **given, **state.space.fixed})
+        return state
 
     def step(key: Array, state: SVState, residuals: ArrayLike) -> SVState:
         if (residuals := as_series(residuals, "residuals")).shape != state.h.shape:
@@ -132,6 +163,7 @@ def sv_step(
 
 _STEPS = 4
 _FULL_MOVES = 3
+_SCATTER = 1.5  # of a start, in posterior sds
 _SHORTEST = 1e-2  # of a full trajectory
 
 
@@ -152,10 +184,14 @@ def _state_at(mapped: MappedTarget, position: Position, rate: Array, anchor: Par
     return SVState(h, params, rate, target.space, anchor)
 
 
-def first_state(target: SVTarget, starts: Params) -> SVState:
+def first_state(key: Array | None, target: SVTarget, starts: Params) -> SVState:
     mapped, _ = find_map(target, starts)
     anchor = target.parameters(mapped.sites, mapped.centre)[0]
-    return _state_at(mapped, Position(0 * mapped.centre, probe(target)), jnp.ones(()), anchor)
+    position = Position(0 * mapped.centre, probe(target))
+    if key is not None:
+        white = standard_normal(key, position)
+        position = white._replace(parameters=_SCATTER * white.parameters)
+    return _state_at(mapped, position, jnp.ones(()), anchor)
 
 
 def update(key: Array, state: SVState, target: SVTarget) -> SVState:

@@ -311,7 +311,7 @@ def findings(fit: Posterior) -> list[str]:
     if not fit.model.inputs.are_returns or "median" not in fit.daily:
         return []
     bands = fit.smoothed_volatility()
-    draws = fit.draws
+    draws = fit.parameter_draws
     last = bands.iloc[-1]
     usual = bands["median"].median()
     found = [

@@ -39,9 +39,13 @@ MIN_CLEAR_SHARE = 0.01
 ENOUGH_CLEAR_DAYS = 20  # a regime of crashes is rare, however long the series
 
 
-def _nested_limit(draws: int, superchains: int) -> float:
-    """Even at rest, nested R-hat² exceeds one by about the reciprocal of a superchain's draws."""
-    return math.sqrt(MAX_R_HAT**2 + 2 * superchains / draws)
+def r_hat_limit(draws: int, superchains: int | None) -> float:
+    """For so many draws in all. Even at rest, nested R-hat² exceeds one by about the reciprocal of a superchain's."""
+    return math.sqrt(MAX_R_HAT**2 + 2 * superchains / draws) if superchains else MAX_R_HAT
+
+
+def mixing_measure(superchains: int | None) -> Callable[[np.ndarray], float]:
+    return partial(nested_r_hat, superchains=superchains) if superchains else r_hat
 
 
 def judge_chains(draws: dict[str, np.ndarray], wanted_ess: int, superchains: int | None) -> tuple[bool, bool]:
@@ -51,12 +55,8 @@ def judge_chains(draws: dict[str, np.ndarray], wanted_ess: int, superchains: int
     ]
     if not scalars:
         return True, False
-    mixing = r_hat
-    limit = MAX_R_HAT
-    if superchains:
-        mixing = partial(nested_r_hat, superchains=superchains)
-        limit = _nested_limit(scalars[0].size, superchains)
-    worst = np.max([unless_too_short(mixing, chains) for chains in scalars])
+    limit = r_hat_limit(scalars[0].size, superchains)
+    worst = np.max([unless_too_short(mixing_measure(superchains), chains) for chains in scalars])
     is_enough = worst <= limit and all(
         unless_too_short(ess_bulk, chains) >= wanted_ess and ess_tail(chains) >= MIN_ESS for chains in scalars
     )
@@ -74,14 +74,9 @@ def find_doubts(
 ) -> list[str]:
     doubts = []
     chains, draws = next(iter(stats.values())).shape[:2]
-    diagnostic = r_hat
-    name = "R-hat"
-    limit = MAX_R_HAT
-    if superchains:
-        diagnostic = partial(nested_r_hat, superchains=superchains)
-        name = "nested R-hat"
-        limit = _nested_limit(chains * draws, superchains)
-    if (mixing := _measured(diagnostic, scalars)).max() > limit:
+    name = "nested R-hat" if superchains else "R-hat"
+    limit = r_hat_limit(chains * draws, superchains)
+    if (mixing := _measured(mixing_measure(superchains), scalars)).max() > limit:
         doubts.append(
             f"{name} is {mixing.max():.3f} for {mixing.idxmax()}, above {limit:.4g}: the chains disagree. "
             "Raise warmup and draws; if it stays high, try tighter priors or a simpler model"

@@ -75,6 +75,11 @@ class Posterior:
         """Importance weights that sum to one, as (chain, draw); None when the draws are exact."""
         return normalised(self.sample_stats["log_weight"]) if "log_weight" in self.sample_stats else None
 
+    @cached_property
+    def parameter_draws(self) -> Values:
+        """`draws`, without the other quantities that a user's kernel may keep."""
+        return {p.name: self.draws[p.name] for p in self.model.free_parameters(self.data)}
+
     def scalar_draws(self) -> dict[str, np.ndarray]:
         """`draws`, with each element of a vector under its own label."""
         return by_label([p for p in self.model.free_parameters(self.data) if p.is_identified], self.draws)
@@ -99,12 +104,12 @@ class Posterior:
         )
         return (
             *self.data.doubts,
-            *prior_doubts(self.model, self.data, self.draws, self.daily),
+            *prior_doubts(self.model, self.data, self.parameter_draws, self.daily),
             *self.run_doubts,
             *find_doubts(self.scalar_draws(), self.sample_stats, self.superchains),
             *self.sampler.doubts(self.sample_stats),
-            *ordering_doubts(self.model, self.data, self.draws),
-            *order_doubts(self.model, self.data, self.draws),
+            *ordering_doubts(self.model, self.data, self.parameter_draws),
+            *order_doubts(self.model, self.data, self.parameter_draws),
             *regimes,
             *self._model_doubts(),
         )
@@ -132,7 +137,10 @@ class Posterior:
         shape = chains or self.shape[0], self.shape[1] // thin
         held = self.model.space(self.data).fixed
         fixed = {name: np.broadcast_to(value, (*shape, *value.shape)) for name, value in held.items()}
-        return {**fixed, **{name: values[:chains, thin - 1 :: thin] for name, values in self.draws.items()}}
+        return {
+            **fixed,
+            **{name: values[:chains, thin - 1 :: thin] for name, values in self.parameter_draws.items()},
+        }
 
     def prior_summary(self) -> pd.DataFrame:
         """The priors that were used: a row for each parameter, with its prior's median and central 95% interval."""
@@ -168,7 +176,7 @@ class Posterior:
     def expected_durations(self) -> pd.DataFrame:
         """How many days a spell in each regime lasts on average: the posterior median, and a 95% interval."""
         self._require("regime 1", "regimes")
-        staying = staying_chances({**self.model.fixed_values, **self.draws})
+        staying = staying_chances({**self.model.fixed_values, **self.parameter_draws})
         rows = [np.quantile(1 / (1 - np.asarray(chance)), list(BANDS.values())) for chance in staying]
         return pd.DataFrame(rows, columns=list(BANDS)).rename_axis("regime")
 
@@ -187,7 +195,10 @@ class Posterior:
         return spaced((np.ones(self.shape) if self.weights is None else self.weights)[:, among], count)
 
     def picked(self, places: np.ndarray, among: slice = slice(None)) -> Values:
-        return {name: np.concatenate(list(values[:, among]))[places] for name, values in self.draws.items()}
+        return {
+            name: np.concatenate(list(values[:, among]))[places]
+            for name, values in self.parameter_draws.items()
+        }
 
     def typical_values(self) -> Values:
         """The draw nearest the posterior mean. Unlike the mean, it is sure to be a valid point."""

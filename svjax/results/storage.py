@@ -52,6 +52,9 @@ def _groups(fit: Posterior) -> dict[str, xr.Dataset]:
         posterior[parameter.name] = xr.DataArray(
             fit.draws[parameter.name], {**run, **elements}, (*run, *elements)
         )
+    for name in fit.draws.keys() - fit.parameter_draws.keys():
+        more = [f"{name}_axis_{axis}" for axis in range(fit.draws[name].ndim - 2)]
+        posterior[name] = xr.DataArray(fit.draws[name], run, (*run, *more))
     axes = ("time", "series")[: y.ndim]
     is_panel = fit.model.inputs.is_panel
     if fit.paths is not None and not is_panel:
@@ -222,7 +225,7 @@ def _rebuild(tree: xr.DataTree) -> Posterior:
     if doubts["values"] is None:
         data = migrations.with_value_doubts(model, data)
     posterior = arrays("posterior")
-    paths = daily.pop("h") if is_panel else posterior.get("h")
+    paths = daily.pop("h") if is_panel else posterior.pop("h", None)
     return Posterior(
         path_thin=description.get("path_thin", 1),
         model=model,
@@ -230,7 +233,8 @@ def _rebuild(tree: xr.DataTree) -> Posterior:
         sampler=saved_sampler(**description["sampler"]),
         seed=description["seed"],
         warmup=description["warmup"],
-        draws={parameter.name: posterior[parameter.name] for parameter in model.free_parameters(data)},
+        draws={parameter.name: posterior[parameter.name] for parameter in model.free_parameters(data)}
+        | posterior,
         sample_stats=arrays("sample_stats"),
         daily=pd.DataFrame(daily, index),
         paths=paths,

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import hashlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import lru_cache, partial
 from typing import Any, NoReturn
 
@@ -145,11 +146,11 @@ def crossed_days(function: Callable[..., Array], y: Any, *rest: object) -> tuple
     return _crossing(jaxpr, {jaxpr.invars[0]}, len(y))
 
 
-def user_fingerprint(what: str, function: Callable[..., object], *args: object, advice: str = "") -> str:
+@contextmanager
+def explaining(what: str, advice: str = "") -> Iterator[None]:
     """Tracing finds most mistakes in a user's code."""
     try:
-        with float64():
-            return fingerprint(function, *args)
+        yield
     except InputError:
         raise
     except Exception as error:  # the user's code may raise anything
@@ -157,6 +158,11 @@ def user_fingerprint(what: str, function: Callable[..., object], *args: object, 
         raise InputError(
             f"{what} failed when JAX traced it, with {cause}. It must be written in jax.numpy{advice}"
         ) from error
+
+
+def user_fingerprint(what: str, function: Callable[..., object], *args: object, advice: str = "") -> str:
+    with explaining(what, advice), float64():
+        return fingerprint(function, *args)
 
 
 # A log density as a table: plain numbers, which can be saved and can cross `jit`.

@@ -13,7 +13,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from svjax.exceptions import LIMITS, CheckedOptions, InputError, check_choice, check_count
-from svjax.statespace.calling import as_array, as_observations, dated, index_of, is_known, run
+from svjax.likelihood.calling import as_array, as_observations, dated, index_of, is_known, run
 from svjax_kernels.filters import kalman, kalman_smoothers
 from svjax_kernels.filters.kalman import Belief, Matrices, System
 from svjax_kernels.linalg.small import stationary_covariance

@@ -14,11 +14,11 @@ from numpy.typing import ArrayLike
 
 from svjax.data.labels import label
 from svjax.exceptions import InputError, check_choice, check_count, check_flag, check_number, warn
+from svjax.likelihood.calling import as_observations, dated, index_of, is_traced, run
 from svjax.likelihood.evaluate import warn_if_collapsed
 from svjax.runtime.devices import check_fits
 from svjax.runtime.precision import float64
 from svjax.runtime.tracing import fingerprint, smooth_or_refused, without_gradient
-from svjax.statespace.calling import as_observations, dated, index_of, is_traced, run
 from svjax_kernels.filters import particle
 from svjax_kernels.filters import particle_smoother as smoother
 from svjax_kernels.filters.particle import METHODS, Nonlinear, Proposal, Store, moments

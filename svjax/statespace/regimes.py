@@ -16,9 +16,10 @@ from numpy.typing import ArrayLike
 from svjax.data.labels import Frame, TableLike
 from svjax.exceptions import InputError, check_count
 from svjax.families.sv.model import SV
-from svjax.likelihood.evaluate import volatility_on_grid
-from svjax.models.preparation import data_to_evaluate
-from svjax.statespace.calling import as_array, dated, index_of, is_known, run
+from svjax.likelihood.calling import as_array, dated, index_of, is_known, is_traced, run, traced_problem
+from svjax.likelihood.evaluate import TRACED_POINTS, grid_refusal, volatility_on_grid
+from svjax.models.preparation import check_model, data_to_evaluate
+from svjax.runtime.precision import as_the_kernels_assume
 from svjax_kernels.filters import hamilton
 
 # The Hamilton filter, the Kim smoother and backward sampling, on the user's own densities.
@@ -138,6 +139,41 @@ def sample_regimes(
 # Exact filtering and smoothing of one-factor SV at given parameters.
 
 
+class GridResult(NamedTuple):
+    """What the grid filter and smoother give under `jit`, `grad` or `vmap`. It is NaN if the points are too few."""
+
+    log_likelihood: Array
+    log_likelihood_terms: Array
+    mean: Array  # of each day's volatility
+    probabilities: Array  # (day, regime, point)
+    h: Array  # (regime, point)
+
+
+def _on_grid(
+    kind: str,
+    model: SV,
+    params: Mapping[str, ArrayLike],
+    y: TableLike,
+    points: int,
+    **extras: TableLike | None,
+) -> Any:
+    points = check_count("points", points, 16)
+    if not is_traced():
+        data = data_to_evaluate(model, y, **extras)  # type: ignore[arg-type]
+        return volatility_on_grid(model, data, model.complete(params, data), kind)
+    if refusal := grid_refusal(check_model(model)):
+        raise InputError(f"the grid filter cannot take {refusal}")
+    with as_the_kernels_assume():
+        values, series, valid = traced_problem(model, params, y, "auto", **extras)
+        grid = model.process.grid(points)
+        values = grid.placed(values, series)
+        filtered = grid.filter(values, series)
+        valid *= jnp.where(grid.spills(filtered, series).any(), jnp.nan, 1)
+        terms, probabilities, h, _ = filtered if kind == "filtered" else grid.smooth(values, series)
+        mean = jnp.sum(probabilities * jnp.exp(h / 2), axis=(1, 2))
+        return GridResult(valid * terms.sum(), valid * terms, valid * mean, valid * probabilities, h)
+
+
 def grid_filter(
     model: SV,
     params: Mapping[str, ArrayLike],
@@ -146,10 +182,14 @@ def grid_filter(
     x: TableLike | None = None,
     w: TableLike | None = None,
     measured: TableLike | None = None,
-) -> pd.DataFrame:
-    """Each day's volatility given the days up to it, with the columns of `Fit.volatility`."""
-    data = data_to_evaluate(model, y, x=x, w=w, measured=measured)
-    return volatility_on_grid(model, data, model.complete(params, data), "filtered")
+    points: int = TRACED_POINTS,
+) -> pd.DataFrame | GridResult:
+    """Each day's volatility given the days up to it, with the columns of `Fit.volatility`.
+
+    Under `jit`, `grad` or `vmap` it gives a `GridResult`, from a grid of so many `points`. Otherwise the grid takes as
+    many as it needs.
+    """
+    return _on_grid("filtered", model, params, y, points, x=x, w=w, measured=measured)
 
 
 def grid_smoother(
@@ -160,7 +200,7 @@ def grid_smoother(
     x: TableLike | None = None,
     w: TableLike | None = None,
     measured: TableLike | None = None,
-) -> pd.DataFrame:
-    """Each day's volatility given every day."""
-    data = data_to_evaluate(model, y, x=x, w=w, measured=measured)
-    return volatility_on_grid(model, data, model.complete(params, data), "smoothed")
+    points: int = TRACED_POINTS,
+) -> pd.DataFrame | GridResult:
+    """Each day's volatility given every day. The arguments are those of `grid_filter`."""
+    return _on_grid("smoothed", model, params, y, points, x=x, w=w, measured=measured)

@@ -18,7 +18,7 @@ CALL = """
 import jax, numpy, svjax
 from svjax.runtime.precision import float64
 from svjax.runtime.programs import Runner
-from svjax_kernels.modes.newton import positive_inverse
+from svjax_kernels.adaptation.modes import positive_inverse
 before, traced, jit = dict(jax.config.values), [], jax.jit
 jax.jit = lambda function, **options: traced.append(function is positive_inverse) or jit(function, **options)
 with float64():
@@ -116,6 +116,7 @@ def test_the_command_keeps_its_programs_unless_told_not_to(tmp_path):
     assert tables[0] == tables[1] and list((tmp_path / "cache").iterdir())
 
 
+@pytest.mark.slow
 def test_a_warm_forecast_compiles_nothing(basic_fit, tmp_path):
     code = """
 import sys, jax, svjax

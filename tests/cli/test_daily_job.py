@@ -54,6 +54,7 @@ def test_another_series_is_refused_and_the_fit_is_kept(basic_fit, folder, tmp_pa
     assert "disagrees" in capsys.readouterr().err and (tmp_path / "fit.nc").read_bytes() == before
 
 
+@pytest.mark.slow
 def test_several_models_are_ranked_against_a_proxy(folder, tmp_path):
     flags = ["--proxy", "rv", "--proxy-scale", "1e4", "--value", "1000", "--json", "out.json"]
     assert main(["backtest", "prices.csv", "--models", "sv", "har", *flags]) == 0

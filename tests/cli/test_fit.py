@@ -61,6 +61,7 @@ def test_help_does_not_import_jax():
     assert run_python(code).endswith("False\n")
 
 
+@pytest.mark.slow
 def test_svjax_leaves_jax_settings_alone():
     code = """
 import os, jax

@@ -125,6 +125,7 @@ def test_the_kalman_filter_inside_gives_the_ready_model():
     assert all(agree(ours.draws[name], ready.draws[name]) for name in priors)
 
 
+@pytest.mark.slow
 def test_independent_columns_get_the_posteriors_that_they_would_alone(returns, basic_fit, tmp_path):
     def pair(params, y, h):
         return norm.logpdf(y, params["c"] * jnp.array([1.0, 0.0]), jnp.exp(h / 2)).sum(axis=1)

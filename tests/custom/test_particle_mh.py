@@ -48,6 +48,7 @@ def test_it_matches_nuts_on_the_exact_likelihood(tmp_path):
     assert "would be most efficient" in repr(svjax.load(tmp_path / "fit.nc"))
 
 
+@pytest.mark.slow
 def test_too_few_particles_raise_a_doubt_that_advises_more():
     with pytest.warns(svjax.FitWarning):
         fit = svjax.fit(
@@ -56,6 +57,7 @@ def test_too_few_particles_raise_a_doubt_that_advises_more():
     assert any("with 4 particles" in doubt for doubt in fit.doubts())
 
 
+@pytest.mark.slow
 def test_it_passes_the_joint_distribution_test(x64):
     model = svjax.Custom(NOISY_AR, parameters=PRIORS)
     target = model.target(prepare_data(model, Y[:10]), 10)

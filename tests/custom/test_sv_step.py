@@ -47,6 +47,7 @@ def regression_test(residuals_of, **options):
     return joint_distribution_test(draw_joint, sweep, redraw_data=redraw, **options)
 
 
+@pytest.mark.slow
 def test_it_passes_the_joint_distribution_test_inside_a_regression(x64):
     result = regression_test(lambda y, slope: y - slope * X, replications=3000, sweeps=6)
     assert result.passed and result.table["moved"].min() > 0.99

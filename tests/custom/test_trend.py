@@ -29,6 +29,7 @@ def dense(covariance):
     return stats.multivariate_normal(cov=covariance[SEEN][:, SEEN]).logpdf(Y[SEEN])
 
 
+@pytest.mark.slow
 def test_the_trend_is_summed_out_and_drawn_as_dense_algebra_says(x64):
     target = svjax.UCSV(priors="chan").target(Data(pd.Series(Y)), 14)
     params, prior = target.space.fixed, 10 + np.cumsum(np.exp(H[1]))[np.minimum.outer(DAY, DAY)]
@@ -62,13 +63,12 @@ def test_reverting_coefficients_have_the_dense_likelihood_with_either_errors(x64
 SV_PRIORS = {"mu": Normal(0, 0.7), "phi": Beta(10, 2), "sigma": Gamma(6, 12), "var_coef": Gamma(6, 20)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
         svjax.UCSV(),
-        pytest.param(
-            TimeVaryingRegression(reverting=True, errors="sv", priors=SV_PRIORS), marks=pytest.mark.slow
-        ),
+        TimeVaryingRegression(reverting=True, errors="sv", priors=SV_PRIORS),
     ],
     ids=lambda model: type(model).__name__,
 )
@@ -90,7 +90,7 @@ def test_the_sampler_passes_the_joint_distribution_test(model, x64):
         y, states = process.simulate(keys[1], params, target.series)
         motion = process.motion(params)
         x = states[:, -len(motion.mu) :].T - motion.mu[:, None]
-        white = surrogate(motion, sites.precision, sites.pull).whiten(x.ravel())
+        white = surrogate(motion, sites.precision, sites.information).whiten(x.ravel())
         return Position(target.space.unconstrain(params) - centre, (white,)), y * SEEN
 
     def step(key, position, y):
@@ -112,6 +112,7 @@ def chan_fit():
     return svjax.fit(svjax.UCSV(priors="chan"), 400 * np.log(index).diff().dropna())
 
 
+@pytest.mark.slow
 def test_the_trend_is_chans(chan_fit):
     chan = pd.read_csv(shared("data/ucsv_trend_chan_2026q2.csv"), index_col=0, parse_dates=True).iloc[:, 0]
     assert list(chan_fit.trend()) == ["mean", "lower", "median", "upper"]

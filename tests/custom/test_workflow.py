@@ -53,6 +53,7 @@ def test_a_density_that_is_no_prior_is_refused(function, options, message):
         Density(function, **options)
 
 
+@pytest.mark.slow
 def test_a_fit_under_a_written_prior_and_a_start_is_the_same_fit(returns, basic_fit, tmp_path):
     model = svjax.SV(priors={"sigma": Density(lambda s: np.log(s) - 4 * s, low=0)})
     fit = svjax.fit(model, returns, start={"phi": 0.3, "sigma": 1.0})
@@ -93,6 +94,7 @@ def test_simulations_from_the_prior_have_its_moments():
     assert svjax.simulate_prior(svjax.GARCH(), 5 * simulated.y[0], draws=3).y.shape == (3, 20)
 
 
+@pytest.mark.slow
 def test_pointwise_terms_sum_to_the_likelihood_and_rank_models(returns, basic_fit):
     gapped = returns.mask(np.arange(500) == 9)
     fits = {"sv": svjax.fit(svjax.SV(), gapped), "garch": svjax.fit(svjax.GARCH(), gapped)}

@@ -84,6 +84,7 @@ def backtested(model, y, **options):
     return svjax.backtest(model, y, start=200, refit_every=300, draws=50, particles=10_000, **options)
 
 
+@pytest.mark.slow
 def test_a_short_horizon_forecast_has_garchs_closed_variance(simulated):
     y, variances = simulated
     table = backtested(RIGHT, y, horizon=5, position="short", proxy=variances).forecasts
@@ -99,6 +100,7 @@ def test_a_short_horizon_forecast_has_garchs_closed_variance(simulated):
     assert abs(np.mean(table["log_score"] - normal)) < 0.04
 
 
+@pytest.mark.slow
 def test_the_right_model_ranks_first_and_unlike_backtests_are_refused(simulated):
     y, variances = simulated
     wrong = GARCH(mean="constant", fixed={**TRUTH, "omega": 0.4, "alpha": 0.01})

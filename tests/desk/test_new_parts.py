@@ -85,7 +85,8 @@ def test_the_grid_agrees_with_the_particle_filter(options, params):
     assert abs(exact.value - found.value) < 4 * found.std_error
 
 
-@pytest.mark.parametrize("errors", ["normal", pytest.param("t", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("errors", ["normal", "t"])
 def test_same_day_leverage_has_yus_mean_and_calibrated_residuals(errors):
     truth = {"mu": 0.0, "phi": 0.5, "sigma": 0.8, "rho": -0.7} | ({"nu": 8.0} if errors == "t" else {})
     model = SV(leverage="same-day", errors=errors, fixed=truth)
@@ -136,6 +137,7 @@ def test_variance_regressors_follow_a_plain_loop(kind, returns):
     assert svjax.log_likelihood(model, params | {"eta": [0.0]}, y, w=w).value == pytest.approx(without)
 
 
+@pytest.mark.slow
 def test_an_estimate_forecasts_by_its_own_recursion():
     w, truth = (
         np.random.default_rng(0).exponential(size=500),

@@ -41,18 +41,14 @@ def test_the_stated_error_is_the_spread_over_seeds(basic_fit):
 LEVERED = {"mu": 0.0, "phi": 0.95, "sigma": 0.3, "rho": -0.7}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
         SV(leverage=True, fixed=LEVERED),
-        pytest.param(SV(leverage="same-day", fixed=LEVERED), marks=pytest.mark.slow),
-        pytest.param(
-            GARCH(
-                kind="egarch",
-                errors="t",
-                fixed={"omega": 0, "alpha": 0.1, "gamma": -0.2, "beta": 0.95, "nu": 5},
-            ),
-            marks=pytest.mark.slow,
+        SV(leverage="same-day", fixed=LEVERED),
+        GARCH(
+            kind="egarch", errors="t", fixed={"omega": 0, "alpha": 0.1, "gamma": -0.2, "beta": 0.95, "nu": 5}
         ),
     ],
     ids=["next day", "same day", "egarch-t"],

@@ -100,6 +100,7 @@ def test_a_change_of_period_is_a_doubt(basic_fit, old, new, rows, changes):
     assert ["the period changes" in doubt for doubt in doubts] == [True] * changes
 
 
+@pytest.mark.slow
 def test_future_regressors_are_matched_by_name_and_date():
     x = pd.DataFrame(noise(303, 2), pd.bdate_range("2020", periods=303), ["a", "b"])
     fit = svjax.fit(
@@ -184,6 +185,7 @@ def test_weights_may_be_any_table_and_odd_ones_are_questioned():
     assert "'B' are about 0.01" in prepare_data(svjax.FactorSV(), frame * [1, 0.01, 1, 1]).doubts[0]
 
 
+@pytest.mark.slow
 def test_a_series_that_has_stopped_gets_no_weight_and_a_script_sees_the_doubts(capsys):
     returns = panel(pd.bdate_range("2020", periods=250)) * [1, 1, 1, 0.3]
     returns.iloc[150:, 3] = np.nan
@@ -237,6 +239,7 @@ def test_a_failed_write_raises_and_leaves_the_process_alive(basic_fit, tmp_path)
     assert [path.name for path in tmp_path.iterdir()] == ["fit.nc"]
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_loses_nothing(basic_fit, returns):
     prices(returns).rename("Close").to_csv("prices.csv")
     command = [sys.executable, "-m", "svjax", "fit", "prices.csv", "--save", "fit.nc", "--csv", "table.csv"]

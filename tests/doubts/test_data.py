@@ -148,6 +148,7 @@ def test_update_takes_the_refreshed_series_unless_it_disagrees(basic_fit):
     )
 
 
+@pytest.mark.slow
 def test_a_files_doubts_reach_the_fit_the_report_and_the_command(returns, tmp_path, capsys):
     months = pd.date_range("1975-01-01", periods=501, freq="MS", name="Date")
     prices = pd.Series(100 * np.exp(np.r_[0, (returns + 0.3).cumsum()] / 100), months, name="Adj Close")

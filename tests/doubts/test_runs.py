@@ -28,6 +28,7 @@ def arch_optimum(y, **options):
     return model.fit(disp="off", backcast=float((y**2).mean()), show_warning=False).loglikelihood
 
 
+@slow
 def test_one_crash_does_not_trap_garch():
     assert quietly(svjax.mle, svjax.GARCH(), CRASHED).log_likelihood > arch_optimum(CRASHED) - 0.5
     assert quietly(svjax.fit, svjax.GARCH(), CRASHED).draws["beta"].mean() == pytest.approx(0.955, abs=0.02)
@@ -58,6 +59,7 @@ def test_a_mode_that_the_draws_miss_is_a_doubt(basic_fit):
     assert "phi near -0.9" in doubts(1.0)[0] and not doubts(8.0) and not doubts(1.0, weighed)
 
 
+@slow
 def test_unrelated_series_share_no_random_numbers(basic_fit, returns):
     frame = pd.DataFrame({"a": returns.to_numpy(), "b": svjax.example_returns().to_numpy()[500:1000]})
     together, apart = (
@@ -83,6 +85,7 @@ def test_a_backtest_rests_on_no_later_day_and_takes_a_plain_timestamp(returns):
     assert first.forecasts.index[0] == y.index[470] and "stale" in str(second.doubts())
 
 
+@slow
 def test_a_prior_for_other_units_is_named(returns):
     assert (
         "the prior of mu"
@@ -123,11 +126,13 @@ def test_regimes_of_one_mean_are_ordered_by_variance():
     assert type(model).from_plain(released).ordered_pairs() == [("mean0", "mean1")]
 
 
+@slow
 def test_a_default_run_mends_its_own_divergences():
     fit = svjax.fit(svjax.SV(), SP500[-60:])
     assert fit.sample_stats["diverging"].mean() <= 0.005
 
 
+@slow
 def test_energy_is_the_kept_states(returns):
     fit = quietly(
         svjax.fit, svjax.SV(), returns, sampler=svjax.samplers.Transport(steps=1), warmup=50, draws=300
@@ -139,6 +144,7 @@ def test_energy_is_the_kept_states(returns):
     )
 
 
+@slow
 def test_evidence_forecasts_and_comparisons_repeat_the_doubts(basic_fit):
     doubtful = dataclasses.replace(basic_fit, run_doubts=("a doubt",))
     for call in (
@@ -151,6 +157,7 @@ def test_evidence_forecasts_and_comparisons_repeat_the_doubts(basic_fit):
     assert quietly(doubtful.forecast, 1).doubts() == ["a doubt"]
 
 
+@slow
 def test_a_moment_that_does_not_exist_is_no_number(returns):
     forecast = quietly(
         quietly(svjax.fit, svjax.GARCH(kind="egarch", errors="t"), returns, **SHORT).forecast, 3
@@ -175,6 +182,7 @@ def test_value_at_risk_is_steady_and_knows_its_error(model):
         assert table[name].std() / table[f"{name}_se"].mean() == pytest.approx(1, abs=0.45)
 
 
+@slow
 @pytest.mark.parametrize("seed", [0, 5, 6])
 def test_rare_divergences_that_hold_up_a_run_get_shorter_steps(returns, seed):
     """With the usual steps, these seeds' chains diverge now and then, and stick."""

@@ -66,6 +66,7 @@ def test_the_harmonic_mean_warns_and_dic_matches_quadrature(constant_variance):
     assert abs(fit.dic().value - dic) < 4 * fit.dic().std_error < 0.4
 
 
+@slow
 def test_a_loaded_fit_and_a_filter_give_the_same_evidence(basic_fit, tmp_path):
     basic_fit.save(tmp_path / "fit.nc")
     own = basic_fit.log_marginal_likelihood()

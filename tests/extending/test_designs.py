@@ -9,6 +9,7 @@ DESIGNS = pd.DataFrame({"mu": 0.0, "phi": [0.9, 0.97], "sigma": [0.4, 0.2]}, ind
 SHORT = {"draws": 150, "replications": 6}
 
 
+@pytest.mark.slow
 def test_a_grid_has_a_row_for_each_design_length_and_parameter(tmp_path):
     grid = svjax.simulation_study(svjax.SV(), DESIGNS, n=[100, 128], **SHORT)
     table = grid.summary()
@@ -31,6 +32,7 @@ def test_a_grid_has_each_design_as_it_would_be_alone_and_can_grow(tmp_path):
     np.testing.assert_allclose(grid.summary().loc["slow"].loc[128]["rmse"][:3], alone["rmse"], rtol=0.1)
 
 
+@pytest.mark.slow
 def test_the_bands_of_h_cover_at_their_level_under_the_prior():
     study = svjax.simulation_study(svjax.SV(priors="omori"), "prior", n=[128], replications=60, draws=150)
     row, sds = study.summary().iloc[-1], study.replications.xs("h", level="parameter")["sd"]
@@ -39,6 +41,7 @@ def test_the_bands_of_h_cover_at_their_level_under_the_prior():
     assert row["rmse_se"] < 0.05
 
 
+@pytest.mark.slow
 def test_a_true_model_that_is_not_the_fitted_one():
     table = svjax.simulation_study(
         svjax.GARCH(), dict(DESIGNS.iloc[0]), n=128, true_model=svjax.SV(), **SHORT

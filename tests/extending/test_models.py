@@ -65,7 +65,7 @@ def test_its_posterior_is_that_of_quadrature(fit, returns):
 def test_it_forecasts_and_backtests_by_its_own_recursion(fit, returns):
     variances = fit.draws["omega"] + fit.draws["alpha"] * returns.iloc[-1] ** 2
     ahead = fit.forecast(2, tails="model")
-    assert ahead.volatility()["mean"].iloc[0] == pytest.approx(np.sqrt(variances).mean(), rel=0.005)
+    assert ahead.volatility["mean"].iloc[0] == pytest.approx(np.sqrt(variances).mean(), rel=0.005)
     assert stats.norm.cdf(-ahead.value_at_risk(0.05).iloc[0] / np.sqrt(variances)).mean() == pytest.approx(
         0.05, abs=0.004
     )

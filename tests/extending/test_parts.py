@@ -37,6 +37,7 @@ class OwnNormal(svjax.ErrorLaw):
         return self.spread * jax.random.normal(key, shape)
 
 
+@pytest.mark.slow
 def test_a_users_t_is_the_built_in_one(returns, tmp_path):
     ours, theirs = (svjax.fit(svjax.GARCH(errors=errors), returns) for errors in (OwnT(), "t"))
     assert_agree(ours, theirs)
@@ -91,6 +92,7 @@ def one_day(key, params, y, h, x):
 PRIORS = {"slope": Normal(0, 1), "ar": Normal(0, 0.2)}
 
 
+@pytest.mark.slow
 def test_a_custom_model_with_a_simulator_forecasts_as_the_built_in_one(returns, tmp_path):
     x = np.random.default_rng(0).normal(size=(300, 1))
     y = returns.to_numpy()[:300] + 0.5 * x[:, 0]

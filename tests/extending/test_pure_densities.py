@@ -31,10 +31,9 @@ def test_the_centred_density_is_the_models(y, x64):
     assert target.log_density(a) - target.log_density(b) == pytest.approx(plain(a) - plain(b), abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("coordinates", ["centred", "non-centred"])
-@pytest.mark.parametrize(
-    "model", [svjax.SV(leverage=True), pytest.param(svjax.UCSV(), marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("model", [svjax.SV(leverage=True), svjax.UCSV()])
 def test_coordinates_differ_by_their_jacobians(model, coordinates, y, x64):
     """So each gives the parameters and the paths one density."""
 
@@ -60,6 +59,7 @@ def test_coordinates_differ_by_their_jacobians(model, coordinates, y, x64):
     assert np.diff(ours) == pytest.approx(np.diff(theirs), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_targets_are_made_and_used_under_jit_and_vmap(y):
     def slope(y):
         target = pure.target(svjax.GARCH(), y)
@@ -122,6 +122,7 @@ def test_a_grid_that_is_too_small_gives_no_number(y, x64):
     assert np.isnan(pure.log_likelihood(svjax.SV(), points=16)({**SV, "phi": 0.995}, y))
 
 
+@pytest.mark.slow
 def test_the_simulator_has_the_models_moments():
     simulate = pure.simulator(svjax.SV(), 50)
     drawn = jax.jit(jax.vmap(simulate, (0, None)))(jax.random.split(KEY, 4000), SV)

@@ -1,7 +1,7 @@
 """Users' own samplers, and the comparison of samplers."""
 
 import pickle
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import blackjax
@@ -14,6 +14,7 @@ import pytest
 import svjax
 from svjax.samplers import BlackJAX
 from tests.agreement import errors_of
+from tests.joint import small_model
 from tests.real_data import reference_case
 
 pytestmark = pytest.mark.filterwarnings("ignore::svjax.FitWarning")
@@ -68,6 +69,7 @@ def test_a_checkpoint_knows_the_algorithm(returns, tmp_path):
         svjax.fit(svjax.SV(), returns, sampler=other, **options)
 
 
+@pytest.mark.slow
 def test_an_inexact_sampler_leaves_a_doubt_that_is_saved(returns, tmp_path):
     fit = svjax.fit(
         svjax.GARCH(), returns, sampler=BlackJAX(mclmc, step_size=0.3, exact=False), draws=200, warmup=50
@@ -95,6 +97,7 @@ def random_walk(log_density, step_size):
     return blackjax.base.SamplingAlgorithm(Walker, step)
 
 
+@pytest.mark.slow
 def test_a_users_algorithm_is_calibrated_in_a_study_and_fits_many(returns):
     sampler, model = BlackJAX(random_walk, target_acceptance=0.3), svjax.GARCH(start_variance=1.0)
     study = svjax.simulation_study(model, "prior", n=60, replications=100, sampler=sampler, draws=1000)
@@ -178,7 +181,8 @@ def frozen_at_the_end(log_density, step_size):
     return blackjax.hmc(log_density, step_size, jnp.ones(log_density.size).at[-5:].set(1e-12), 5)
 
 
-@pytest.mark.parametrize("build", [wrong_at_the_end, pytest.param(frozen_at_the_end, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("build", [wrong_at_the_end, frozen_at_the_end])
 def test_a_comparison_judges_the_path(returns, build):
     table = svjax.compare_samplers(svjax.SV(), returns, {"it": BlackJAX(build, step_size=0.3)}, draws=1000)
     assert not table.at["it", "agrees"] and "log variance at 2016-12" in table.at["it", "reason"]
@@ -206,3 +210,68 @@ def test_work_is_counted_through_loops_and_branches(returns):
     stats = svjax.fit(svjax.GARCH(), returns, sampler=BlackJAX(wasteful), warmup=0, draws=50).sample_stats
     np.testing.assert_allclose(stats["n_steps"], 100 * stats["acceptance_rate"], rtol=1e-6)
     assert len(np.unique(stats["n_steps"])) == 9
+
+
+def test_a_new_step_size_compiles_nothing(by_mala, returns, caplog):
+    with jax.log_compiles():
+        fit = svjax.fit(svjax.SV(), returns, sampler=replace(MALA, step_size=1e-5), warmup=0, draws=25)
+    assert fit.sample_stats["acceptance_rate"].min() > 0.99
+    assert fit.timings["compile"] == 0 and "Compiling" not in caplog.text
+
+
+@pytest.mark.slow
+def test_an_exact_sampler_with_many_short_chains_agrees_and_a_wrong_or_unsettled_one_does_not():
+    def ghmc(log_density, step_size):
+        return blackjax.ghmc(log_density, step_size, jnp.ones(log_density.size), 0.2, 0.1)
+
+    samplers = {
+        "ghmc": BlackJAX(ghmc, step_size=0.25),
+        "default": "transport",
+        "wrong": BlackJAX(tempered, step_size=0.2),
+        "unsettled": BlackJAX(ghmc, step_size=0.002),
+    }
+    y = svjax.SV().simulate({"mu": 0, "phi": 0.9, "sigma": 0.4}, 200, seed=1).y
+    table = svjax.compare_samplers(svjax.SV(), y, samplers, chains=256, superchains=8, warmup=200, draws=20)
+    assert table["agrees"].to_dict() == {"ghmc": True, "default": True, "wrong": False, "unsettled": False}
+    assert table["r_hat"]["ghmc"] < 1.05
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["chees", "meads"])
+def test_cross_chain_adaptations_agree_and_are_calibrated(name, returns):
+    table = svjax.compare_samplers(
+        svjax.SV(leverage=True), returns[:200], {name: name}, chains=64, superchains=8, draws=200
+    )
+    assert table["agrees"][name], table["reason"][name]
+    assert table["ess_per_gradient"][name] > 0.005
+    sampler = svjax.samplers.ChEES if name == "chees" else svjax.samplers.MEADS
+    sampler = sampler(ensemble=16, adaptation_steps=60)
+    study = svjax.simulation_study(small_model(), n=16, replications=300, sampler=sampler, draws=1000)
+    assert study.summary()["rank_p"].min() > 0.001
+
+
+@pytest.mark.slow
+def test_a_pure_samplers_superchains_share_their_starts(returns):
+    still = BlackJAX(blackjax.mala, step_size=1e-12)
+    sample = svjax.pure.sampler(svjax.SV(), sampler=still, chains=8, superchains=4, warmup=0, draws=1)
+    mu = sample(jax.random.key(0), returns.to_numpy()[:50])[0]["mu"].reshape(2, 4)
+    np.testing.assert_allclose(mu[0], mu[1], atol=1e-4)
+    assert np.ptp(mu[0]) > 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("coordinates", ["transport", "centred", "non-centred"])
+def test_the_pure_target_has_the_engines_coordinates(coordinates, returns, x64):
+    def stay_at_one_point(log_density, step_size):
+        def init(position):
+            return blackjax.mcmc.random_walk.init(jnp.sin(jnp.arange(len(position))), log_density)
+
+        return blackjax.base.SamplingAlgorithm(init, lambda key, state: (state, None))
+
+    y = returns[:100]
+    sampler = BlackJAX(stay_at_one_point, coordinates=coordinates)
+    fit = svjax.fit(svjax.SV(), y, sampler=sampler, warmup=0, draws=1, keep_paths=True, seed=5)
+    target = svjax.pure.target(svjax.SV(), y, coordinates=coordinates)
+    position = jnp.sin(jnp.arange(target.size))
+    np.testing.assert_allclose(fit.paths[0, 0], target.path(position), atol=1e-4)
+    assert fit.draws["sigma"][0, 0] == pytest.approx(float(target.parameters(position)["sigma"]), rel=1e-5)

@@ -121,6 +121,7 @@ def test_saving_plots_and_the_report(fit, tmp_path):
     assert loaded.forecast().portfolio(WEIGHTS).plot(tmp_path / "fan.png").axes
 
 
+@pytest.mark.slow
 def test_update_scores_and_a_backtest(fit, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(
@@ -136,6 +137,7 @@ def test_update_scores_and_a_backtest(fit, monkeypatch):
     assert scores.sum() > stats.norm(FRAME.mean(), FRAME.std()).logpdf(FRAME[350:]).sum() + 20
 
 
+@pytest.mark.slow
 def test_the_command_reports_a_portfolio(tmp_path, capsys):
     FRAME[:350].to_csv(tmp_path / "panel.csv")
     pd.Series(WEIGHTS, name="weight").rename_axis("name").to_csv(tmp_path / "weights.csv")

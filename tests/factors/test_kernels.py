@@ -104,6 +104,7 @@ def test_the_sites_derivatives_equal_automatic_ones():
     )
 
 
+@pytest.mark.slow
 def test_paths_in_lanes_have_the_density_and_the_gradient_of_paths_in_turn():
     """With a common level under leverage, whose path has a drift."""
     model, generator = svjax.FactorSV(factors=2, common=True, leverage=True), np.random.default_rng(0)
@@ -223,6 +224,7 @@ def test_it_fails_with_a_wrong_jacobian():
     assert joint_test(WithoutJacobian).p_value < 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [0, 0.3], ids=["plain", "common level"])
 def test_the_filters_scores_are_near_a_large_particle_filters(step):
     params = {

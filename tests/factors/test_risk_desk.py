@@ -45,6 +45,7 @@ def test_a_scenario_agrees_with_brute_force(fit):
     np.testing.assert_allclose(np.abs(given).mean(0), np.abs(near).mean(0), rtol=0.07)
 
 
+@pytest.mark.slow
 def test_a_reweighted_update_agrees_with_a_scenario_of_the_whole_day(fit, monkeypatch, tmp_path):
     monkeypatch.setattr(reweighting, "MIN_ESS", 50)
     monkeypatch.setattr(posterior, "find_doubts", lambda *_: [])
@@ -67,7 +68,7 @@ def test_a_reweighted_update_agrees_with_a_scenario_of_the_whole_day(fit, monkey
 
 
 def test_a_fit_that_kept_only_some_last_states_can_be_updated(fit):
-    thinned = replace(fit, thin=3, ends=fit.last_state[:, 2::3], path_thin=3, paths=fit.paths[:, 2::3])
+    thinned = replace(fit, thin=3, last_state=fit.last_state[:, 2::3], path_thin=3, paths=fit.paths[:, 2::3])
     assert quietly(thinned.update, FRAME[250:251], draws=20).data.days == 251
 
 
@@ -83,7 +84,7 @@ def test_covariances_and_contributions_over_a_horizon_agree_with_the_paths(fit):
 @pytest.mark.parametrize("step", [1, 3])
 def test_a_portfolio_in_money_revalues_each_holding(fit, step):
     """Moves are made large, so that the short holding's losses far outgrow their logs."""
-    forecast = replace(fit, ends=fit.last_state + np.r_[[4.0] * 6, 0]).forecast(
+    forecast = replace(fit, last_state=fit.last_state + np.r_[[4.0] * 6, 0]).forecast(
         3, draws=200_000, tails="model"
     )
     book = forecast.portfolio({"a": 1, "b": -1.5}).position(100)
@@ -140,6 +141,7 @@ def test_the_yardsticks_follow_their_definitions():
     assert -y[10:260].quantile(0.06) < past["var_0.05"].iloc[0] < -y[10:260].quantile(0.04)
 
 
+@pytest.mark.slow
 def test_a_backtest_is_ranked_beside_the_yardsticks(fit):
     runs = {"sv": quietly(svjax.backtest, MODEL, FRAME, start=250, particles=4000, **OPTIONS)}
     runs |= {
@@ -153,6 +155,7 @@ def test_a_backtest_is_ranked_beside_the_yardsticks(fit):
     assert np.ptp(scores) < 0.6 and len(quietly(svjax.compare_forecasts, runs, loss="joint_log_score")) == 3
 
 
+@pytest.mark.slow
 def test_the_daily_job_from_the_command_line(fit, tmp_path):
     fit.save(saved := str(tmp_path / "fit.nc"))
     files = ["--contributions", str(tmp_path / "parts.csv"), "--covariance", str(tmp_path / "matrix.csv")]

@@ -32,7 +32,7 @@ def test_garch_forecasts_match_the_closed_form(garch_fit, tmp_path):
     certain = dataclasses.replace(
         garch_fit,
         draws={name: np.full(garch_fit.shape, v) for name, v in PLAIN.items()},
-        ends=0 * garch_fit.ends + 2,
+        last_state=0 * garch_fit.last_state + 2,
     )
     forecast, first = certain.forecast(10, tails="model"), 0.05 + 0.12 * garch_fit.y.iloc[-1] ** 2 + 0.8 * 2
     expected, paths = 0.625 + 0.92 ** np.arange(10) * (first - 0.625), len(forecast.returns)
@@ -85,6 +85,7 @@ def test_leverage_and_regressors_reach_the_forecast(returns):
             fits[0].forecast(2, **extras)
 
 
+@slow
 def test_update_agrees_with_a_fresh_fit(basic_fit, returns, tmp_path):
     svjax.fit(svjax.SV(), returns[:460]).save(tmp_path / "fit.nc")
     updated = svjax.load(tmp_path / "fit.nc").update(returns[460:])
@@ -132,6 +133,7 @@ def test_a_backtest_never_looks_ahead(returns, basic_fit, tmp_path):
     result.plot(tmp_path / "backtest.png")
 
 
+@slow
 def test_a_failed_window_is_reported_and_the_rest_go_on(returns, basic_fit):
     y = returns.mask((np.arange(500) >= 455) & (np.arange(500) < 475))
     with pytest.warns(svjax.FitWarning) as caught:

@@ -39,6 +39,7 @@ def test_a_vague_sigma_keeps_the_exact_map():
     assert not expanded(svjax.SV().simulate({"mu": 0, "phi": 0.95, "sigma": 0.08}, 1500, seed=1).y)[1]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::svjax.FitWarning")
 def test_an_expansion_that_diverges_is_dropped(monkeypatch):
     monkeypatch.setattr(expanding, "_MAX_MISFIT", np.inf)
@@ -52,6 +53,7 @@ def test_an_expansion_that_diverges_is_dropped(monkeypatch):
     assert fit.sample_stats["diverging"].mean() < 0.005
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("units", [1e-45, 1e45])
 def test_units_beyond_float32_give_the_same_posterior(units):
     y, model = svjax.example_returns()[-1500:], svjax.SV()

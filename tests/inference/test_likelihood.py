@@ -134,16 +134,14 @@ EVERYTHING = (
 )
 
 
+@slow
 @pytest.mark.parametrize(
     ("options", "truth", "method"),
     [
         (*EVERYTHING, "particle"),
         (*SV_CASES["regression, ARMA"], "auxiliary"),
         (*SV_CASES["random walk"], "particle"),
-        *(
-            pytest.param(*SV_CASES[name], "particle", marks=slow)
-            for name in ("GED, leverage", "Tauchen-Pitts", "Andersen")
-        ),
+        *((*SV_CASES[name], "particle") for name in ("GED, leverage", "Tauchen-Pitts", "Andersen")),
     ],
 )
 def test_particles_agree_with_the_grid(options, truth, method):

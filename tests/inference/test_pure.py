@@ -42,7 +42,8 @@ def test_priors_scaled_on_the_device_equal_those_made_on_the_host(model, returns
     assert all(np.isfinite(values).all() for values in starts.values())
 
 
-@pytest.mark.parametrize("double", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("double", [True, False])
 def test_the_pure_sampler_agrees_with_fit_under_jit_and_vmap(basic_fit, returns, double):
     with jax.enable_x64(double):
         sample = jax.jit(jax.vmap(svjax.pure.sampler(svjax.SV(), draws=410)))

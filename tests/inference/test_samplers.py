@@ -60,11 +60,12 @@ def test_samplers_match_the_reference(sampler, key, draws):
     assert_matches(summary, reference)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "sampler",
     [
         "mixture",
-        *(pytest.param(name, marks=pytest.mark.slow) for name in ("single-move", "multi-move", "nuts")),
+        *(name for name in ("single-move", "multi-move", "nuts")),
     ],
 )
 def test_samplers_agree_on_missing_days_and_zeros(returns, sampler, tmp_path):

@@ -30,6 +30,7 @@ def test_an_update_takes_one_row_or_the_whole_again(name):
             np.testing.assert_array_equal(np.squeeze(longer.data.extras[role]), table)
 
 
+@pytest.mark.slow
 def test_an_update_fills_a_missing_day_with_its_regressors(returns):
     x = pd.DataFrame({"oil": np.cos(np.arange(60) ** 2)}, returns.index[:60])
     gap = np.arange(60) == 57

@@ -34,6 +34,7 @@ def gibbs_step(model, kind, **options):
     return step
 
 
+@slow
 @pytest.mark.parametrize(
     ("kind", "options", "model"),
     [
@@ -48,10 +49,10 @@ def gibbs_step(model, kind, **options):
         ),
         (MultiMoveKernel, {"knots": 3}, small_model(CONJUGATE, errors="t")),
         (SingleMoveKernel, {}, small_model(CONJUGATE)),
-        pytest.param(LeveragedMultiMove, {"knots": 3}, small_model(leverage=True), marks=slow),
-        pytest.param(SingleMoveKernel, {"tries": 1}, small_model(BOUNDED, errors="t"), marks=slow),
-        pytest.param(MultiMoveKernel, {"knots": 0, "tries": 1}, small_model(), marks=slow),
-        pytest.param(MultiMoveKernel, {"knots": 12}, small_model(errors="ged"), marks=slow),
+        (LeveragedMultiMove, {"knots": 3}, small_model(leverage=True)),
+        (SingleMoveKernel, {"tries": 1}, small_model(BOUNDED, errors="t")),
+        (MultiMoveKernel, {"knots": 0, "tries": 1}, small_model()),
+        (MultiMoveKernel, {"knots": 12}, small_model(errors="ged")),
     ],
     ids=lambda value: getattr(value, "errors", None),
 )
@@ -85,9 +86,8 @@ class WithoutNextDay(SingleMoveKernel):
         return mean, jnp.full_like(variance, params["sigma"] ** 2)
 
 
-@pytest.mark.parametrize(
-    ("kind", "options"), [(WithoutEndOfBlock, {"knots": 3}), pytest.param(WithoutNextDay, {}, marks=slow)]
-)
+@slow
+@pytest.mark.parametrize(("kind", "options"), [(WithoutEndOfBlock, {"knots": 3}), (WithoutNextDay, {})])
 def test_wrong_move_samplers_fail(kind, options):
     model = small_model()
     assert check_sv_kernel(model, gibbs_step(model, kind, **options)).p_value < 1e-10

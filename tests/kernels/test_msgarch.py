@@ -47,6 +47,7 @@ MOVES = {
 }
 
 
+@slow
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize(("name", "sweeps", "chunk"), [("runs", 25, 5), ("blocks of 5", 8, 5)])
 def test_regime_draws_match_enumeration(name, sweeps, chunk, monkeypatch):
@@ -124,7 +125,7 @@ def switching_step(model, make_kernel):
 def test_path_dependent_samplers_keep_the_joint_distribution(sampler):
     model = small_model(family=svjax.MSGARCH, start_variance=1.0)
     kernels = {
-        "gibbs-hmc": lambda target: msgarch.GibbsHMC(
+        "gibbs-hmc": lambda target: msgarch.GibbsHMCKernel(
             target, 0.5 * jnp.eye(6), 0.4, 3, 0.5 * jnp.cos(target.series.y)
         ),
         "ar-mh": lambda target: msgarch.BlockGibbs(target, medians(model), 3),

@@ -79,6 +79,7 @@ class WithoutJacobian(SVTarget):
         return SVTarget.path(self, sites, params, latent)._replace(log_density=jnp.zeros(()))
 
 
+@pytest.mark.slow
 def test_transport_fails_without_its_jacobian():
     model = small_model()
     step = mapped_step(model, transport_kernel, lambda t: WithoutJacobian(t.process, t.space, t.series))

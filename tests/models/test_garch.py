@@ -116,9 +116,8 @@ def test_an_estimate_on_a_boundary_is_flagged():
         assert svjax.mle(svjax.GARCH(start_variance=1.5), y).params["alpha"] < 1e-4
 
 
-@pytest.mark.parametrize(
-    "kind", ["garch", pytest.param("gjr", marks=slow), pytest.param("egarch", marks=slow)]
-)
+@slow
+@pytest.mark.parametrize("kind", ["garch", "gjr", "egarch"])
 def test_the_samplers_agree_whatever_the_units(y, kind, tmp_path):
     fits = svjax.fit(svjax.GARCH(kind=kind), y), svjax.fit(svjax.GARCH(kind=kind), y / 100, sampler="ar-mh")
     print(*fits)

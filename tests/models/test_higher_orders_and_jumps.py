@@ -195,6 +195,7 @@ def test_births_and_deaths_keep_the_joint_distribution_and_wrong_odds_fail(kind,
     assert result.passed if kind is JumpMoves else result.p_value < 1e-8, result.table
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [AR2, JUMPING], ids=["ar", "jumps"])
 def test_a_fit_saves_forecasts_and_doubts_a_needless_order(model, returns, tmp_path):
     fit = quietly(svjax.fit, model, returns, warmup=100, draws=150)

@@ -14,7 +14,6 @@ import svjax
 from svjax import statespace as ss
 from svjax.cli import main
 from svjax.diagnostics import ess_bulk
-from svjax.engine import batch as arrays
 from svjax.engine.chains import Chains
 from svjax.engine.placement import Placement
 from svjax.models.preparation import prepare_data
@@ -106,9 +105,10 @@ def test_run_time_loops_are_told_from_fixed_ones():
     assert run_time_loops(text(lambda n, x: jax.lax.fori_loop(0, 3, lambda _, x: jnp.sin(x), x))) == 0
 
 
+@slow
 @pytest.mark.parametrize(
     "model",
-    [svjax.GARCH(kind="gjr", errors="t"), pytest.param(svjax.SV(leverage=True, errors="t"), marks=slow)],
+    [svjax.GARCH(kind="gjr", errors="t"), svjax.SV(leverage=True, errors="t")],
     ids=str,
 )
 def test_a_default_fit_has_no_loop_of_run_time_length_on_cuda(monkeypatch, model):
@@ -150,9 +150,10 @@ OTHERS = [
 ]
 
 
+@slow
 @pytest.mark.parametrize(
     ("model", "sampler"),
-    [(svjax.SV(), "transport"), *(pytest.param(*case, marks=slow) for case in OTHERS)],
+    [(svjax.SV(), "transport"), *(case for case in OTHERS)],
     ids=str,
 )
 def test_samplers_lower_for_cuda_and_tpu(monkeypatch, model, sampler):
@@ -188,6 +189,7 @@ def test_float32_resolves_energy_differences_on_a_long_series():
     assert errors.std() < 0.02
 
 
+@slow
 def test_public_functions_set_their_own_matrix_precision():
     def everything(parts, y):
         model = ss.LinearGaussian(**parts, start="stationary")
@@ -252,8 +254,9 @@ def test_a_run_that_is_out_of_memory_goes_on_in_smaller_batches(returns, monkeyp
     assert len(widths) > 1
 
 
-def test_a_warm_fit_with_its_arrays_on_a_device_compiles_nothing(returns, monkeypatch):
-    monkeypatch.setattr(arrays, "is_host", lambda _: False)
+@slow
+def test_a_warm_fit_with_its_arrays_on_a_device_compiles_nothing(returns, monkeypatch, patch_arrays):
+    patch_arrays("is_host", lambda _: False)
     events, model = [], svjax.GARCH()
     with associative(True):
         usual = quietly(svjax.fit, model, returns[:60], **SHORT)
@@ -262,7 +265,7 @@ def test_a_warm_fit_with_its_arrays_on_a_device_compiles_nothing(returns, monkey
     assert not [event for event in events if "backend_compile" in event]
     monkeypatch.undo()
     on_a_cpu = quietly(svjax.fit, model, returns[:60], sampler="transport")
-    assert np.isfinite(other.ends).all()
+    assert np.isfinite(other.last_state).all()
     np.testing.assert_allclose(usual.volatility()["mean"], on_a_cpu.volatility()["mean"], rtol=0.1)
 
 

@@ -59,6 +59,7 @@ def test_an_interrupted_fit_resumes_to_the_same_draws(returns, tmp_path, monkeyp
     assert count == 0 and repr(again) == repr(fit) and list(tmp_path.iterdir()) == [tmp_path / "run"]
 
 
+@pytest.mark.slow
 def test_interrupted_series_resume_to_the_same_draws(returns, tmp_path, monkeypatch):
     arguments, options = (
         (svjax.fit_many, svjax.SV(), frame_of(returns)),

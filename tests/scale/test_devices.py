@@ -38,6 +38,7 @@ def alone(returns):
     return quietly(svjax.fit, svjax.SV(), returns, chains=7, **SHORT)
 
 
+@slow
 def test_four_devices_reproduce_one(alone, tmp_path):
     run_workers([tmp_path, 4])
     assert_same(alone, svjax.load(tmp_path / "0-fit.nc"), ROUNDING)
@@ -54,6 +55,7 @@ def test_two_processes_reproduce_one_and_refuse_different_jobs(alone, returns, t
             assert_same(fit, svjax.load(tmp_path / f"{process}-{name}.nc"), ROUNDING)
 
 
+@slow
 def test_series_side_by_side_reproduce_series_in_turn(returns):
     in_turn = quietly(svjax.fit_many, svjax.SV(), frame_of(returns), **SHORT)
     together = quietly(svjax.fit_many, svjax.SV(), frame_of(returns), batch=5, **SHORT)
@@ -70,7 +72,7 @@ def test_blocks_of_chains_shrink_to_the_memory(alone, returns, monkeypatch):
     assert blocks == {2}
 
 
-def test_only_results_leave_the_device(alone, returns, monkeypatch):
+def test_only_results_leave_the_device(alone, returns, patch_arrays):
     """The CPU's arrays are treated as an accelerator's, so this also runs the daily summaries on the device."""
     copied, to_host = [], arrays.to_host
 
@@ -78,10 +80,10 @@ def test_only_results_leave_the_device(alone, returns, monkeypatch):
         copied.extend(leaf.shape for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
         return to_host(tree)
 
-    monkeypatch.setattr(arrays, "to_host", counted)
-    monkeypatch.setattr(arrays, "is_host", lambda _: False)
+    patch_arrays("to_host", counted)
+    patch_arrays("is_host", lambda _: False)
     assert_same(alone, quietly(svjax.fit, svjax.SV(), returns, chains=7, **SHORT), ROUNDING)
-    # The largest are the pilots' states, which the evidence goes on from.
+    # The largest are the adaptation chains' states, which the evidence goes on from.
     assert max(map(np.prod, copied)) <= 4 * 512
 
 

@@ -28,6 +28,7 @@ def test_each_column_gets_its_own_fit(returns, basic_fit):
     assert fits.volatility().notna().sum().tolist() == [500, 380, 300]
 
 
+@pytest.mark.slow
 def test_a_fit_that_fails_while_running_spares_the_others(returns):
     frame = pd.DataFrame({"huge": returns * 1e90, "usual": returns})
     model = svjax.GARCH(fixed={"omega": 1e-150, "alpha": 0.0}, start_variance=1e-150)
@@ -84,6 +85,7 @@ def test_a_study_scores_each_replication(tmp_path):
         _ = study.ranks
 
 
+@pytest.mark.slow
 def test_draws_from_the_prior_give_ranks():
     study = quietly(svjax.simulation_study, svjax.SV(), "prior", n=500, replications=4, warmup=60, draws=50)
     assert study.ranks.shape == (4, 3) and study.ranks.isin(range(100)).all(axis=None)

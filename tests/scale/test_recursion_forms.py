@@ -98,13 +98,14 @@ def local_level(gap):
     )
 
 
+@slow
 @pytest.mark.parametrize(
     ("function", "argument"),
     [
         (local_level(1), np.array([0.5, 0.2])),
         # still diffuse after the opening days
-        pytest.param(local_level(9), np.array([0.5, 0.2]), marks=slow),
-        pytest.param(random_model, random_case(0)[0], marks=slow),
+        (local_level(9), np.array([0.5, 0.2])),
+        (random_model, random_case(0)[0]),
     ],
     ids=["diffuse", "late start", "random"],
 )
@@ -112,6 +113,7 @@ def test_the_associative_kalman_filter_equals_the_scan(function, argument):
     assert_forms_agree(function, argument)
 
 
+@slow
 def test_the_smoothers_and_the_draws_are_the_same_at_once():
     """With a diffuse start, two series and gaps."""
     generator = np.random.default_rng(0)

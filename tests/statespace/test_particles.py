@@ -175,6 +175,7 @@ def test_the_gradient_is_the_kalman_filters(options, x64):
     assert_unbiased(slopes(MODEL, y, **options), jax.grad(exact)(PHI))
 
 
+@pytest.mark.slow
 def test_a_gradient_that_cannot_be_consistent_is_refused(x64):
     switching = replace(
         MODEL, transition=lambda key, phi, old, t: 1.0 * jax.random.bernoulli(key, phi, old.shape)

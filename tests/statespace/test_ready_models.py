@@ -64,7 +64,8 @@ def test_durbin_and_koopmans_nile(method):
     assert estimate.states().index.equals(nile.index) and estimate.converged
 
 
-@pytest.mark.parametrize("method", ["bfgs", pytest.param("em", marks=slow)])
+@slow
+@pytest.mark.parametrize("method", ["bfgs", "em"])
 def test_hamiltons_gnp(method):
     estimate = svjax.mle(ss.MarkovAR(order=4), published("hamilton_gnp"), method=method)
     expected = {"mean0": -0.358811, "mean1": 1.163516, "p00": 0.754673, "p11": 0.904085}
@@ -149,6 +150,7 @@ def test_mle_em_and_nuts_agree(name, tmp_path):
     assert repr(svjax.load(tmp_path / "fit.nc")) == repr(fit)
 
 
+@slow
 def test_nuts_matches_quadrature_on_the_local_level(tmp_path):
     y = pd.Series(
         ss.LocalLevel().simulate({"var_obs": 2, "var_level": 0.5}, n=100).y,

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
@@ -19,7 +20,7 @@ from svjax_kernels import random
 from svjax_kernels.adaptation.modes import find_map
 from svjax_kernels.adaptation.warm_up import Tuning, WarmUp, Window, plain_status
 from svjax_kernels.mcmc.targets import FlatTarget, Target
-from svjax_kernels.platforms import T
+from svjax_kernels.platforms import T, lanes_in_turn
 from svjax_kernels.pytrees import Params, pytree, static
 
 if TYPE_CHECKING:
@@ -42,12 +43,14 @@ class Algorithm:
     build: Callable[..., Any] = field(compare=False)
     fingerprint: str = ""
 
-    def of(self, log_density: Callable[[Array], Array], size: int, step_size: Array) -> SamplingAlgorithm:
+    def of(
+        self, log_density: Callable[[Array], Array], size: int, step_size: Array, **tuned: Array
+    ) -> SamplingAlgorithm:
         def density(position: Array) -> Array:
             return log_density(marked(position))
 
         density.size = size  # type: ignore[attr-defined]
-        return self.build(density, step_size)
+        return self.build(density, step_size, **tuned)
 
 
 def first_state(algorithm: SamplingAlgorithm, key: Array, position: Array) -> Any:
@@ -59,10 +62,18 @@ def _is_key(leaf: Array) -> bool:
     return jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key)
 
 
-def _leaves(state: Any) -> Leaves:
+def as_leaves(state: Any) -> Leaves:
     return tuple(
         jax.random.key_data(leaf) if _is_key(leaf) else jnp.asarray(leaf) for leaf in jax.tree.leaves(state)
     )
+
+
+def from_leaves(like: T, leaves: Leaves) -> T:
+    restored = [
+        jax.random.wrap_key_data(leaf, impl="threefry2x32") if _is_key(template) else leaf
+        for leaf, template in zip(leaves, jax.tree.leaves(like), strict=True)
+    ]
+    return jax.tree.unflatten(jax.tree.structure(like), restored)
 
 
 @pytree
@@ -70,22 +81,21 @@ class External:
     target: FlatTarget
     step_size: Array
     algorithm: Algorithm = static()
+    tuned: Params | None = None  # whatever else a cross-chain adaptation found
 
     @property
     def _built(self) -> SamplingAlgorithm:
-        return self.algorithm.of(self.target.log_density, self.target.size, self.step_size)
+        return self.algorithm.of(
+            self.target.log_density, self.target.size, self.step_size, **self.tuned or {}
+        )
 
     def start(self, key: Array) -> Leaves:
         position_key, key = jax.random.split(key)
-        return _leaves(first_state(self._built, key, self.target.draw_position(position_key)))
+        return as_leaves(first_state(self._built, key, self.target.draw_position(position_key)))
 
     def _state(self, key: Array, leaves: Leaves) -> Any:
         like = jax.eval_shape(lambda: first_state(self._built, key, jnp.zeros(self.target.size)))
-        restored = [
-            jax.random.wrap_key_data(leaf, impl="threefry2x32") if _is_key(template) else leaf
-            for leaf, template in zip(leaves, jax.tree.leaves(like), strict=True)
-        ]
-        return jax.tree.unflatten(jax.tree.structure(like), restored)
+        return from_leaves(like, leaves)
 
     def step(self, key: Array, leaves: Leaves) -> tuple[Leaves, Params, dict[str, Array]]:
         def transition() -> tuple[Any, dict[str, Array]]:
@@ -97,7 +107,7 @@ class External:
 
         (state, stats), numbers = counted(transition)
         stats["n_steps"] = numbers // self.target.size
-        moved = tuple(new.astype(old.dtype) for new, old in zip(_leaves(state), leaves, strict=True))
+        moved = tuple(new.astype(old.dtype) for new, old in zip(as_leaves(state), leaves, strict=True))
         return moved, self.target.parameters(state.position), stats
 
     def observe(self, key: Array, leaves: Leaves) -> dict[str, Array]:
@@ -208,14 +218,20 @@ def counted(function: Callable[[], T]) -> tuple[T, Array]:
 class ExternalWarmUp(WarmUp[Target, Leaves]):
     algorithm: Algorithm
     coordinates: str
-    step_size: float
+    step_size: float = field(compare=False)  # it enters no program, so a new one compiles nothing
     target_acceptance: float | None
 
     def init(self, key: Array, target: Target, starts: Params) -> Tuning:
         mapped, modes = find_map(target, starts)
-        flat = FlatTarget(mapped.with_baseline(), self.coordinates).standardised(key)
-        kernel = External(flat, jnp.array(self.step_size, float), self.algorithm)
+        flat = FlatTarget(mapped.with_baseline(), self.coordinates).standardised()
+        kernel = External(flat, jnp.ones(()), self.algorithm)
         return Tuning(kernel, None, plain_status(jnp.isfinite(jnp.max(modes.log_mass))), modes)
+
+    def with_settings(self, tuning: Tuning) -> Tuning:
+        like = tuning.kernel.step_size
+        return tuning._replace(
+            kernel=replace(tuning.kernel, step_size=np.full(like.shape, self.step_size, like.dtype))
+        )
 
     def start(self, key: Array, tuning: Tuning) -> Leaves:
         return tuning.kernel.start(key)
@@ -233,3 +249,72 @@ class ExternalWarmUp(WarmUp[Target, Leaves]):
         gain = 0.5 / jnp.maximum(1 + window.number - window.windows / 2, 1) ** 0.7
         step_size = tuning.kernel.step_size * jnp.clip((allowed / error) ** gain, 0.25, 3)
         return tuning._replace(kernel=replace(tuning.kernel, step_size=step_size.astype(float)))
+
+
+# BlackJAX's cross-chain adaptations. Each tunes on an ensemble of its own, and is then held fixed for the kept chains.
+
+_HALTON_BITS = 12
+_CHEES_LEARNING_RATE = 0.1
+
+
+def jittered_hmc(log_density: Any, step_size: Array, steps: Array) -> SamplingAlgorithm:
+    """ChEES's kernel. Every chain takes its share of `steps` from one sequence, so that none waits for another."""
+    from blackjax.base import SamplingAlgorithm
+    from blackjax.mcmc import dynamic_hmc
+
+    algorithm = dynamic_hmc.as_top_level_api(
+        log_density,
+        step_size,
+        jnp.ones(log_density.size),
+        next_random_arg_fn=lambda number: (number + 1) % (2**_HALTON_BITS - 1),
+        integration_steps_fn=lambda number: jnp.ceil(
+            dynamic_hmc.halton_sequence(number, _HALTON_BITS) * steps
+        ).astype(int),
+    )
+    return SamplingAlgorithm(
+        lambda position: dynamic_hmc.init(position, log_density, jnp.zeros((), int)), algorithm.step
+    )  # type: ignore[arg-type,misc]
+
+
+def adapt_chees(key: Array, log_density: Callable[[Array], Array], positions: Array, steps: int) -> Params:
+    import blackjax
+    import optax
+
+    adaptation = blackjax.chees_adaptation(log_density, len(positions), adaptation_info_fn=lambda *_: None)
+    first_step_size = jnp.array(positions.shape[1] ** -0.25)
+    optimiser = optax.adam(_CHEES_LEARNING_RATE, b1=0, b2=0.95)
+    (_, tuned), _ = adaptation.run(key, positions, first_step_size, optimiser, steps)  # type: ignore[call-arg]
+    return {"step_size": tuned["step_size"], "steps": tuned["integration_steps_params"][0]}
+
+
+def generalised_hmc(log_density: Any, step_size: Array, **tuned: Array) -> SamplingAlgorithm:
+    import blackjax
+
+    return blackjax.ghmc(log_density, step_size, **tuned)
+
+
+def adapt_meads(key: Array, log_density: Callable[[Array], Array], positions: Array, steps: int) -> Params:
+    import blackjax
+
+    adaptation = blackjax.meads_adaptation(log_density, len(positions), adaptation_info_fn=lambda *_: None)
+    (_, tuned), _ = adaptation.run(key, positions, steps)  # type: ignore[call-arg]
+    return tuned
+
+
+@dataclass(frozen=True)
+class CrossChainWarmUp(ExternalWarmUp):
+    adapt: Callable[[Array, Callable[[Array], Array], Array, int], Params]
+    ensemble: int
+    steps: int
+
+    def init(self, key: Array, target: Target, starts: Params) -> Tuning:
+        tuning = super().init(key, target, starts)
+        flat = tuning.kernel.target
+        start_key, key = jax.random.split(key)
+        positions = jax.vmap(flat.draw_position)(jax.random.split(start_key, self.ensemble))
+        with lanes_in_turn(True):
+            tuned = self.adapt(random.standard_key(key), flat.log_density, positions, self.steps)
+        return tuning._replace(kernel=replace(tuning.kernel, step_size=tuned.pop("step_size"), tuned=tuned))
+
+    def with_settings(self, tuning: Tuning) -> Tuning:
+        return tuning

@@ -148,14 +148,22 @@ class RaiseTargetAcceptance(_Program):
 
 
 def sample_posterior(
-    warm_up: WarmUp, key: Array, target: Target, starts: Params, chains: int, warmup: int, draws: int
+    warm_up: WarmUp,
+    key: Array,
+    target: Target,
+    starts: Params,
+    chains: int,
+    warmup: int,
+    draws: int,
+    superchains: int | None = None,
 ) -> tuple[Params, dict[str, Array]]:
     """Parameters and statistics as (chain, draw). The warm-up and the draws share one loop, so it compiles once."""
     warm_up, variant = warm_up.in_one_program(target, prefers_associative())
     search_key, start_key, draw_key = jax.random.split(key, 3)
     numbers = jnp.arange(max(chains, warm_up.adaptation_chains))
-    tuning = warm_up.init(search_key, target, starts)
-    states = batched(lambda number: warm_up.start(jax.random.fold_in(start_key, number), tuning), numbers)
+    tuning = warm_up.with_settings(warm_up.init(search_key, target, starts))
+    origins = numbers % superchains if superchains else numbers
+    states = batched(lambda origin: warm_up.start(jax.random.fold_in(start_key, origin), tuning), origins)
     windows = -(-warmup // WINDOW)
     later = -(-draws // WINDOW)
     counts = [(warmup + number) // windows for number in range(windows)]

@@ -92,6 +92,15 @@ class WarmUp(Generic[T, S]):
         """`starts` has a row for each point to search from, the usual one first."""
         raise NotImplementedError
 
+    def with_settings(self, tuning: Tuning) -> Tuning:
+        """After `init`, with the numbers that are no part of a program. It takes a batch's tunings too."""
+        return tuning
+
+    @property
+    def faults(self) -> tuple[str, ...]:
+        """Reasons to give a series up. If there are any, a state's `fault` is the number of one, from 1, or else 0."""
+        return ()
+
     def start(self, key: Array, tuning: Tuning) -> S:
         """One chain's first state."""
         raise NotImplementedError

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,9 @@ class UserCode:
     fingerprint: str
     sees_gaps: bool = True  # if not, it gets stand-in values on the missing days, whose terms are dropped
     simulate: Callable[..., Array] | None = field(default=None, compare=False)
+    dynamics: Any = field(
+        default=None, compare=False
+    )  # the law of the log variance, if that is the user's too
 
 
 class Series(NamedTuple):

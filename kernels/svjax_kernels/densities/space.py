@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from svjax_kernels import random
 from svjax_kernels.pytrees import Params, pytree, static
 
 # Intercepts at the regressors' means, so that no result depends on where the zero of a series or a regressor lies.
@@ -140,6 +141,10 @@ class Constraint:
     text: str
     squared: bool = False
     reason: str = ""  # what happens at the limit
+
+    def holds(self, values: Mapping[str, Any]) -> Any:
+        terms = zip(self.names, self.weights, strict=True)
+        return sum(weight * values[name] ** (1 + self.squared) for name, weight in terms) < self.limit
 
 
 def coefficients_from_partials(partials: Array, sign: int) -> Array:
@@ -312,3 +317,77 @@ class Space:
         return replace(
             self, blocks=blocks, fixed={name: v for name, v in params.items() if name not in varying}
         )
+
+
+# The normal scores at which a prior's quantiles are tabulated.
+SCORES = np.linspace(-7, 7, 4097)
+
+
+@pytree
+class JointPrior:
+    """A model's prior, in the parameters' own terms. It works under `jit`, `grad` and `vmap`."""
+
+    space: Space
+    quantiles: dict[
+        str, Array
+    ]  # in the standard form: a row for a block's prior, and one for any later prior
+
+    def _draw_block(self, key: Array, block: Block) -> Array:
+        scores = random.normal(key, block.shape)
+        values = []
+        for prior, table in zip(
+            (block.prior, block.later_prior or block.prior), self.quantiles[block.name], strict=False
+        ):
+            value = prior.origin + prior.width * jnp.interp(scores, jnp.asarray(SCORES), table)
+            value = jnp.sqrt(value) if prior.squared else value
+            values.append(
+                jnp.clip(value, jnp.nextafter(prior.low, jnp.inf), jnp.nextafter(prior.high, -jnp.inf))
+            )
+        value = values[0] if block.later_prior is None else values[1].at[0].set(values[0][0])
+        return coefficients_from_partials(value, block.lag_sign) if block.lag_sign else value
+
+    def _is_feasible(self, params: Params) -> Array:
+        return jnp.all(
+            jnp.array([jnp.all(constraint.holds(params)) for constraint in self.space.constraints])
+        )
+
+    def sample(self, key: Array) -> Params:
+        """One draw of the free parameters."""
+        space = self.space
+
+        def propose(carry: tuple[Array, Params]) -> tuple[Array, Params]:
+            key, *keys = jax.random.split(carry[0], len(space.blocks) + 1)
+            drawn = {b.name: self._draw_block(k, b) for k, b in zip(keys, space.blocks, strict=True)}
+            return key, {**space.fixed, **drawn}
+
+        proposal = propose((key, {}))
+        if space.constraints:
+            proposal = jax.lax.while_loop(lambda carry: ~self._is_feasible(carry[1]), propose, proposal)
+        return space.free(space.anchored(proposal[1], 1))
+
+    def log_density(self, params: Mapping[str, Array]) -> Array:
+        """With every constant. It is -inf outside the support. Other entries than the free parameters are ignored."""
+        space = self.space
+        given = {
+            block.name: jnp.asarray(params[block.name], float).reshape(block.shape) for block in space.blocks
+        }
+        values = space.anchored({**space.fixed, **given}, -1)
+        total = -space.log_mass
+        for block in space.blocks:
+            value = values[block.name]
+            if block.lag_sign:
+                total += jnp.linalg.slogdet(jax.jacfwd(partials_from_coefficients)(value, block.lag_sign))[1]
+                value = partials_from_coefficients(value, block.lag_sign)
+            total += block.prior.log_density_anywhere(value if block.later_prior is None else value[0])
+            if block.later_prior is not None:
+                total += block.later_prior.log_density_anywhere(value[1:])
+        return jnp.where(self._is_feasible(values), total, -jnp.inf)
+
+    def constrain(self, theta: Array) -> tuple[Params, Array]:
+        """The free parameters at any real vector, for a gradient sampler. Also the log prior density of that vector."""
+        params, log_density = self.space.constrain(theta)
+        return self.space.free(params), log_density
+
+    def unconstrain(self, params: Params) -> Array:
+        """The vector that `constrain` turns into these parameters."""
+        return self.space.unconstrain(params)

@@ -232,6 +232,9 @@ class PathsTarget(Target[PathSites]):
         params, _ = self.parameters(sites, theta)
         return self.process.describe(key, params, self.series, self.paths(sites, params, latent[0])[0])
 
+    def describe_draw(self, key: Array, params: Params, h: Array) -> dict[str, Array]:
+        return self.process.describe(key, params, self.series, self.process.as_paths(params, h.T))
+
     def first_sites(self, params: Params) -> tuple[PathSites, Array]:
         """From one cautious Newton step away from level paths."""
         level = jnp.broadcast_to(self.process.motion(params).mu[:, None], self._shape)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
@@ -71,7 +72,7 @@ def _normal_scores(chains: Array) -> Array:
     return jnp.zeros_like(scores).at[order].set(scores, unique_indices=True).reshape(chains.shape)
 
 
-def _scale_reduction(chains: Array) -> Array:
+def scale_reduction(chains: Array) -> Array:
     within = chains.var(axis=1, ddof=1).mean()
     between = chains.mean(axis=1).var(ddof=1)
     return jnp.sqrt(1 - 1 / chains.shape[1] + between / within)
@@ -116,17 +117,49 @@ def _inefficiency(chains: Array) -> Array:
     return variance / (covariance[0] + variance / chains.size)
 
 
-def _diagnostics(chains: Array, quantiles: Array) -> dict[str, Array]:
-    if chains.shape[1] < 4:
-        return dict.fromkeys(("r_hat", "inefficiency", "ess"), jnp.array(jnp.nan))
+def r_hat(chains: Array) -> Array:
     halves = _halves(chains)
-    location, spread = lax.map(_normal_scores, jnp.stack([halves, jnp.abs(halves - quantiles[1])]))
-    sizes = lax.map(_effective_size, jnp.stack([location, halves <= quantiles[0], halves <= quantiles[2]]))
-    r_hat = jnp.fmax(_scale_reduction(location), _scale_reduction(spread))
-    return {"r_hat": r_hat, "inefficiency": _inefficiency(chains), "ess": jnp.nanmin(sizes)}
+    location, spread = lax.map(_normal_scores, jnp.stack([halves, jnp.abs(halves - jnp.median(halves))]))
+    return jnp.fmax(scale_reduction(location), scale_reduction(spread))
 
 
-def score(chains: Array, truth: Array, level: Array, weights: Array | None = None) -> dict[str, Array]:
+def nested_r_hat(chains: Array, members: np.ndarray) -> Array:
+    """`members` has a row of chains' numbers for each superchain."""
+    scores = _normal_scores(chains)[members]
+    means = scores.mean(axis=2)
+    within = means.var(axis=1, ddof=int(members.shape[1] > 1)).mean()
+    within += scores.var(axis=2, ddof=int(chains.shape[1] > 1)).mean()
+    return jnp.sqrt(1 + means.mean(axis=1).var(ddof=1) / within)
+
+
+def ess_bulk(chains: Array) -> Array:
+    return _effective_size(_normal_scores(_halves(chains)))
+
+
+def ess_tail(chains: Array) -> Array:
+    below = _halves(chains) <= jnp.quantile(chains, jnp.array([0.05, 0.95]))[:, None, None]
+    return jnp.nanmin(lax.map(_effective_size, below.astype(chains.dtype)))
+
+
+def _diagnostics(chains: Array, quantiles: Array, superchains: int | None) -> dict[str, Array]:
+    """`r_hat`, `ess_bulk` and `ess_tail` again, sharing their sorts."""
+    found = dict.fromkeys(("r_hat", "inefficiency", "ess"), jnp.array(jnp.nan))
+    if chains.shape[1] >= 4:
+        halves = _halves(chains)
+        location, spread = lax.map(_normal_scores, jnp.stack([halves, jnp.abs(halves - quantiles[1])]))
+        sizes = lax.map(
+            _effective_size, jnp.stack([location, halves <= quantiles[0], halves <= quantiles[2]])
+        )
+        mixing = jnp.fmax(scale_reduction(location), scale_reduction(spread))
+        found = {"r_hat": mixing, "inefficiency": _inefficiency(chains), "ess": jnp.nanmin(sizes)}
+    if superchains:
+        found["r_hat"] = nested_r_hat(chains, np.arange(len(chains)).reshape(-1, superchains).T)
+    return found
+
+
+def score(
+    chains: Array, truth: Array, level: Array, weights: Array | None = None, superchains: int | None = None
+) -> dict[str, Array]:
     """`chains` is (chain, draw), and so are any importance `weights`, which sum to one."""
     draws = chains.ravel()
     tails = jnp.stack([1 - level, 1 + level]) / 2
@@ -144,7 +177,11 @@ def score(chains: Array, truth: Array, level: Array, weights: Array | None = Non
         sd = jnp.sqrt(weights @ (draws - mean) ** 2)
         lower, upper = draws[order][jnp.searchsorted(jnp.cumsum(weights[order]), tails)]
     table = {"truth": truth, "mean": mean, "sd": sd, "lower": lower, "upper": upper}
-    return {**table, **_diagnostics(chains, quantiles[2:]), "rank": jnp.sum(draws[places] < truth)}
+    return {
+        **table,
+        **_diagnostics(chains, quantiles[2:], superchains),
+        "rank": jnp.sum(draws[places] < truth),
+    }
 
 
 def score_path(paths: Array, truth: Array, level: Array) -> dict[str, Array]:

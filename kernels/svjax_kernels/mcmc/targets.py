@@ -158,6 +158,10 @@ class Target(Generic[S]):
         """The daily quantities of one draw."""
         raise NotImplementedError
 
+    def describe_draw(self, key: Array, params: Params, h: Any) -> dict[str, Array]:
+        """As `observe`, from the model's own terms. `h` is (day, volatility), or None if a filter sums it out."""
+        raise NotImplementedError
+
     def quarter_turns(self, sites: S) -> Array | float:
         """The length of a trajectory. A little past one, successive draws correlate negatively, which sharpens every
         mean. Where the map fits loosely the parameters turn slowly, and a longer one gains more than it costs.
@@ -263,6 +267,9 @@ class LikelihoodTarget(Target[None]):
     def observe(self, key: Array, sites: None, theta: Array, latent: tuple[Array, ...]) -> dict[str, Array]:
         return self.process.describe(key, self.space.constrain(theta)[0], self.series)
 
+    def describe_draw(self, key: Array, params: Params, h: Array | None) -> dict[str, Array]:
+        return self.process.describe(key, params, self.series)
+
 
 # A posterior as a density of one flat array, which is what any other sampler takes.
 
@@ -320,10 +327,13 @@ class FlatTarget:
     def observe(self, key: Array, position: Array) -> dict[str, Array]:
         return self._target.observe(key, self.mapped.sites, *self._point(position))
 
-    def standardised(self, key: Array) -> FlatTarget:
+    def standardised(self) -> FlatTarget:
         """With each coordinate's scale between its marginal and its conditional sd, as a diagonal mass matrix has."""
         if self.coordinates == "transport":
             return self
+        key = random.key_from_words(
+            jnp.zeros(2, jnp.uint32)
+        )  # so that the coordinates depend on the data alone
         points = batched(self.draw_position, jax.random.split(key, _POINTS_FOR_SCALES))
         slopes = batched(jax.grad(self.log_density), points)
         scale = jnp.sqrt(

@@ -15,6 +15,7 @@ from jax import Array
 from svjax.data.labels import label
 from svjax.data.series import Data
 from svjax.exceptions import InputError, listed
+from svjax.families.custom.dynamics import Dynamics, dynamics_of
 from svjax.families.custom.process import ParticleProcess, estimated_terms, users_terms
 from svjax.models.parameters import Values
 from svjax.runtime.precision import float64, make_key
@@ -69,6 +70,11 @@ class _Tried(NamedTuple):
     within_bounds: Any  # the terms again, with NaN for any read past an array's end
 
 
+def _with_dynamics(terms: Array, params: Params, series: Series, h: Array) -> Array:
+    dynamics = dynamics_of(series)
+    return terms if dynamics is None else terms + dynamics.log_terms(params, series, h[:, 0])
+
+
 @dataclass(frozen=True)
 class _Try:
     by_particles: bool
@@ -89,13 +95,16 @@ class _Try:
                     f"log_likelihood must return a float for each day, of shape {(len(h),)}, but it returned {found}. "
                     f"y has the shape {series.y.shape} and h {h.shape}, so the first log variance is h[:, 0]"
                 )
+            terms = _with_dynamics(terms, params, series, h)
             return jnp.sum(terms), terms
 
         (slopes, path_slopes), terms = jax.grad(total, (0, 1), has_aux=True)(params, h)
         return _Tried(
             terms,
             {**slopes, "h": path_slopes},
-            within_bounds(lambda params, h: users_terms(params, series, h), params, h),
+            within_bounds(
+                lambda params, h: _with_dynamics(users_terms(params, series, h), params, series, h), params, h
+            ),
         )
 
 
@@ -114,6 +123,7 @@ class Trial:
     data: Data
     points: list[Point]
     by_particles: bool
+    dynamics: Dynamics | None
 
     def _series(self, stand_in: float, code: UserCode) -> Series:
         y = self.data.y.to_numpy()
@@ -122,7 +132,7 @@ class Trial:
         return Series(parts[0], parts[1], parts[2], parts[3], x, code=code)
 
     def _code(self) -> UserCode:
-        series = self._series(0, UserCode(self.function, ""))
+        series = self._series(0, UserCode(self.function, "", dynamics=self.dynamics))
         params, h = self.points[0]
         x = None if self.data.x is None else self.data.x.to_numpy()
 
@@ -146,7 +156,7 @@ class Trial:
                 f"against every other day. y has the shape {series.y.shape} and h {h.shape}, so the first log "
                 "variance is h[:, 0]"
             )
-        return UserCode(self.function, known)
+        return UserCode(self.function, known, dynamics=self.dynamics)
 
     def _run(self, series: Series) -> list[_Tried]:
         with float64():
@@ -190,7 +200,8 @@ class Trial:
         start = ", ".join(f"{name} = {np.round(value, 4)}" for name, value in self.points[0].params.items())
         if (bad := np.flatnonzero(~np.isfinite(terms))).size:
             raise InputError(
-                f"the log likelihood is not finite at the start, {start}: it is {terms[bad[0]]} at "
+                f"the log likelihood{', with the density of h,' if self.dynamics else ''} is not finite at "
+                f"the start, {start}: it is {terms[bad[0]]} at "
                 f"{label(index, bad[0])} ({bad.size} such days). {_ELSEWHERE}"
             )
         if broken := [name for name, slope in slopes.items() if not np.isfinite(slope).all()]:
@@ -261,12 +272,14 @@ class _Agreement:
     def __call__(self, series: Series, params: Params, h: Array) -> tuple[Array, Array, dict[str, Array]]:
         """Some days' terms from the whole series and from their lags alone; and the scores of simulated days."""
         whole = series._replace(observed=series.live)
+        simulated = whole._replace(y=self.process.draw_series(make_key(0), params, whole).y)
         lags = self.process.lags
         days: Any = np.unique(np.linspace(min(lags, len(h) - 1), len(h) - 1, 12).astype(int))
 
         def windowed(day: Array) -> Array:
             rows = day + jnp.arange(-lags, 1)
-            return users_terms(params, whole.on(rows), h[rows])[-1]
+            others = h[rows].at[:-1].add(0.5)  # `simulate` never sees these, so the term may not read them
+            return users_terms(params, simulated.on(rows), others)[-1]
 
         def scores(key: Array) -> dict[str, Array]:
             drawn = self.process.draw_series(key, params, whole)
@@ -278,7 +291,7 @@ class _Agreement:
             return jax.jacfwd(terms)({**params, "h": jnp.zeros(h.shape[1])})
 
         keys = jax.random.split(make_key(0), -(-_DAYS // len(h)))
-        return users_terms(params, whole, h)[days], jax.vmap(windowed)(days), jax.vmap(scores)(keys)
+        return users_terms(params, simulated, h)[days], jax.vmap(windowed)(days), jax.vmap(scores)(keys)
 
 
 def check_simulator(process: Any, series: Series, point: tuple[Values, Any]) -> None:
@@ -295,7 +308,8 @@ def check_simulator(process: Any, series: Series, point: tuple[Values, Any]) -> 
     if not np.allclose(whole, windowed, 1e-8, 1e-10, equal_nan=True):
         raise InputError(
             f"with simulate, a day's term may read only that day's h and x, and the last lags={process.lags} values of "
-            "y, but log_likelihood reads more. Raise lags, and pass any array of its own as x"
+            "y, but log_likelihood reads more. Raise lags, and pass any array of its own as x. A law of your own for "
+            "h goes in dynamics=svjax.Dynamics(...), or the simulated series would not follow it"
         )
     for name, values in scores.items():
         values = values.reshape(np.prod(values.shape[:2]), -1)

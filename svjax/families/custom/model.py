@@ -1,10 +1,12 @@
 """A model whose likelihood the user writes."""
 
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar, NoReturn, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
@@ -12,13 +14,15 @@ from scipy import special
 from svjax import priors as prior_module
 from svjax.data.series import Data
 from svjax.data.suspects import find_stale, reversal_doubts, stale_doubt
-from svjax.exceptions import LIMITS, InputError, check_choice, check_count, listed
+from svjax.exceptions import LIMITS, InputError, check_choice, check_count, counted, listed
 from svjax.families.custom.checks import Point, Trial, as_function, check_simulator, takes, with_simulator
+from svjax.families.custom.dynamics import Dynamics, DynamicsTarget
 from svjax.families.custom.particle_mh import ParticleMH, ParticleTarget
 from svjax.families.custom.process import (
     CustomLikelihood,
     CustomProcess,
     ParticleProcess,
+    SimulatingDynamics,
     SimulatingLikelihood,
     SimulatingProcess,
 )
@@ -27,6 +31,7 @@ from svjax.models.base import Inputs, Model
 from svjax.models.parameters import Numbers, Parameter, Values, check_names, from_prior
 from svjax.models.starts import checked_start, starting_values
 from svjax.priors import Normal, Prior
+from svjax.runtime.precision import float64
 from svjax.runtime.writing import Plain
 from svjax_kernels.adaptation.templates import Scaling
 from svjax_kernels.densities.series import Series
@@ -51,7 +56,7 @@ def _scattered(
 def _not_saved(*_: object) -> NoReturn:
     raise InputError(
         "a saved fit holds no code, and this needs the model's; load it with svjax.load(path, log_likelihood=...), and "
-        "with simulate= if it had one"
+        "with simulate= and dynamics= if it had them"
     )
 
 
@@ -65,7 +70,8 @@ class Custom(Model):
         parameters: a prior for each of your parameters, by name.
         shapes: of those that are vectors or matrices, by name.
         volatilities: how many log variances there are. By default 1, or none for a `Nonlinear`.
-        dynamics: "ar1" or "random-walk", for all of them or for each.
+        dynamics: "ar1" or "random-walk", for all of them or for each. Or a `Dynamics`, for one log variance whose
+            parameters are all among your `parameters`.
         simulate: `(key, params, y, h)`, which draws one day from the last `lags` values of y and that day's `h`.
             With it the model has forecasts, backtests, predictive checks and studies. Given regressors, both
             functions get `x` as a last argument.
@@ -80,7 +86,7 @@ class Custom(Model):
     parameters: Mapping[str, Prior] | None = None
     shapes: Mapping[str, int | Sequence[int]] | None = None
     volatilities: int | None = None
-    dynamics: str | Sequence[str] = "ar1"
+    dynamics: str | Sequence[str] | Dynamics = "ar1"
     start: Mapping[str, Any] | None = None  # type: ignore[assignment]
     simulate: Callable[..., Any] | None = None
     lags: int = 0
@@ -104,23 +110,18 @@ class Custom(Model):
         )
         if count and self.by_particles:
             raise InputError("a Nonlinear model takes no volatilities; make them part of its state")
-        kinds = (self.dynamics,) * count if isinstance(self.dynamics, str) else tuple(self.dynamics)
-        for kind in kinds:
-            check_choice("dynamics", kind, ("ar1", "random-walk"))
-        if len(kinds) != count:
-            raise InputError(f"dynamics has {len(kinds)} entries, but volatilities is {count}")
         if self.simulate is not None and (self.by_particles or not callable(self.simulate)):
             raise InputError(
                 "simulate must be a function of (key, params, y, h), beside a log_likelihood that is one too"
             )
         if check_count("lags", self.lags, 0) and self.simulate is None:
             raise InputError("Custom would ignore lags without simulate")
-        priors = self._checked_parameters(count)
+        priors = self._checked_parameters(0 if self._users_dynamics else count)
         if not priors and not count:
             raise InputError("the model has nothing to estimate: give it parameters or volatilities")
         settled = {
             "volatilities": count,
-            "dynamics": kinds,
+            "dynamics": self._checked_dynamics(count),
             "parameters": priors,
             "shapes": self._checked_shapes(priors),
         }
@@ -130,6 +131,22 @@ class Custom(Model):
         object.__setattr__(
             self, "start", {name: v.tolist() for name, v in checked_start(self, self.start, None).items()}
         )
+
+    def _checked_dynamics(self, count: int) -> tuple[str, ...] | Dynamics:
+        if isinstance(self.dynamics, Dynamics):
+            if count != 1:
+                raise InputError(f"a Dynamics is the law of one log variance, but volatilities is {count}")
+            return self.dynamics
+        if not isinstance(self.dynamics, Iterable):
+            raise InputError(
+                f"dynamics must be a name, a list of names or a svjax.Dynamics, not {self.dynamics!r}"
+            )
+        kinds = (self.dynamics,) * count if isinstance(self.dynamics, str) else tuple(self.dynamics)
+        for kind in kinds:
+            check_choice("dynamics", kind, ("ar1", "random-walk"))
+        if len(kinds) != count:
+            raise InputError(f"dynamics has {len(kinds)} entries, but volatilities is {count}")
+        return kinds
 
     def _checked_parameters(self, volatilities: int) -> dict[str, Prior]:
         priors = {} if self.parameters is None else self.parameters
@@ -163,7 +180,14 @@ class Custom(Model):
         return isinstance(self.log_likelihood, Nonlinear) or self._saved_as == "nonlinear"
 
     @property
+    def _users_dynamics(self) -> Dynamics | None:
+        return self.dynamics if isinstance(self.dynamics, Dynamics) else None
+
+    @property
     def _is_walk(self) -> np.ndarray:
+        """For each log variance."""
+        if isinstance(self.dynamics, Dynamics):
+            return np.zeros(1, bool)
         return np.array([kind == "random-walk" for kind in self.dynamics], bool)
 
     @property
@@ -171,6 +195,8 @@ class Custom(Model):
         if self.by_particles:
             return ParticleProcess()
         is_walk = tuple(self._is_walk.tolist())
+        if self.simulate is not None and self._users_dynamics:
+            return SimulatingDynamics(is_walk, self.lags)
         if self.simulate is not None:
             return (SimulatingProcess if is_walk else SimulatingLikelihood)(is_walk, self.lags)
         return (CustomProcess if is_walk else CustomLikelihood)(is_walk)
@@ -195,7 +221,7 @@ class Custom(Model):
 
     @property
     def volatility_names(self) -> tuple[Hashable, ...]:
-        return tuple(range(len(self.dynamics)))
+        return tuple(range(len(self._is_walk)))
 
     @property
     def has_mean(self) -> bool:
@@ -208,7 +234,7 @@ class Custom(Model):
         """For every volatility. With one for each column of y, each level's default prior follows its own column."""
         known = catalogue.by_name(catalogue.volatility_parameters(data.scale if data else 1), self._prior_set)
         mu = known["mu"]
-        count = len(self.dynamics)
+        count = len(self._is_walk)
         if data is not None and data.y.shape[1:] == (count,) and count > 1:
             gaps = np.log(np.nanmean(data.y.to_numpy() ** 2, axis=0) / data.scale**2)
             known["mu"] = replace(mu, start=mu.start + gaps, prior_loc=gaps if mu.prior_follows else 0.0)
@@ -221,13 +247,15 @@ class Custom(Model):
             from_prior(name, replaced.get(name, prior), shapes.get(name, ()))
             for name, prior in (self.parameters or {}).items()
         ]
+        if self._users_dynamics:
+            return declared
         for name, parameter in self._of_volatilities(data).items():
             places = np.flatnonzero(~self._is_walk | (name == "sigma"))
             # A random walk's mu is no parameter, but its prior is that of the first day.
             if len(places) or (name == "mu" and data is None and self.volatilities):
                 parts = {part: np.asarray(getattr(parameter, part)) for part in ("start", "prior_loc")}
                 cut: dict[str, Any] = {part: v[places] if v.ndim else float(v) for part, v in parts.items()}
-                labels = tuple(map(str, places)) if len(self.dynamics) > 1 else None
+                labels = tuple(map(str, places)) if len(self._is_walk) > 1 else None
                 declared.append(replace(parameter, labels=labels, **cut))
         return declared
 
@@ -262,7 +290,11 @@ class Custom(Model):
             {p.name: p.prior_quantile(generator.uniform(0.1, 0.9, p.shape)) for p in users}
             for _ in range(_RIVALS)
         ]
-        return [*scattered, {"phi": 0.4, "sigma": 0.9}] if self.volatilities else scattered
+        return (
+            [*scattered, {"phi": 0.4, "sigma": 0.9}]
+            if self.volatilities and not self._users_dynamics
+            else scattered
+        )
 
     def padded_length(self, days: int) -> int:
         """The function may read arrays of its own that are as long as y."""
@@ -272,8 +304,11 @@ class Custom(Model):
         if self.log_likelihood is None:
             _not_saved()
         values = starting_values(self, data)
-        levels = np.zeros(len(self.dynamics))
-        if self.volatilities:
+        levels = np.zeros(len(self._is_walk))
+        if self._users_dynamics:
+            with jax.core.eval_context(), float64():
+                levels[0] = self._users_dynamics.first(jax.tree.map(jnp.asarray, values))[0]
+        elif self.volatilities:
             levels[~self._is_walk] = values["mu"]
             levels[self._is_walk] = values.get("walk_start", 0)
         h = levels + 0.3 * np.sin(np.arange(data.days)[:, None] + np.arange(len(levels)))
@@ -285,7 +320,11 @@ class Custom(Model):
             }
             points.append(Point({**values, **moved}, levels + sds * generator.normal(size=h.shape)))
         return Trial(
-            as_function(self.log_likelihood, len(levels), data.x is not None), data, points, self.by_particles
+            as_function(self.log_likelihood, len(levels), data.x is not None),
+            data,
+            points,
+            self.by_particles,
+            self._users_dynamics,
         )
 
     def code_fingerprint(self, data: Data) -> tuple[float, ...]:
@@ -294,9 +333,12 @@ class Custom(Model):
         if self.simulate not in (None, _not_saved):
             if data.y.ndim > 1:
                 raise InputError("simulate draws one series, but y has several columns")
-            for point in trial.points[0], trial.points[3]:
-                check_simulator(self.process, self._simulating(trial, series), point)
+            self._check_simulator(trial, self._simulating(trial, series))
         return code_fingerprint
+
+    def _check_simulator(self, trial: Trial, series: Series) -> None:
+        for point in trial.points[0], trial.points[3]:
+            check_simulator(self.process, series, point)
 
     def _simulating(self, trial: Trial, series: Series) -> Series:
         if self.simulate is _not_saved:
@@ -315,23 +357,45 @@ class Custom(Model):
         known = tried.code_fingerprint
         if known and not np.allclose(trial.code_fingerprint(series)[: len(known)], known, 1e-7, 0):
             raise InputError(
-                "this log_likelihood is not the one that was fitted: it, or an array that it reads, gives other values"
+                f"this log_likelihood{' or Dynamics' if self._users_dynamics else ''} is not the one that was "
+                "fitted: it, or an array that it reads, gives other values"
             )
         series = self._simulating(trial, series)
+        if not known and self.simulate not in (
+            None,
+            _not_saved,
+        ):  # days to simulate on, which no fit has checked
+            self._check_simulator(trial, series)
         return series if tried is data else super().series(data, days)._replace(code=series.code)
 
     def target(self, data: Data, days: int) -> Target | ParticleTarget:  # type: ignore[override]
         if self.by_particles:
             return ParticleTarget(self.process, self.space(data), self.series(data, days))
+        if self._users_dynamics:
+            return DynamicsTarget(self.process, self.space(data), self.series(data, days))
         if self.volatilities:
             return PathsTarget(self.process, self.space(data), self.series(data, days))
         return super().target(data, days)
 
+    def _missing_day_doubts(self, data: Data) -> list[str]:
+        missing = data.y.iloc[:-1].isna().to_numpy().sum()
+        if not self._users_dynamics or not missing or self.log_likelihood is None:
+            return []
+        params, h = jax.tree.map(np.asarray, self._trial(data).points[3])
+        y = data.y.fillna(0).to_numpy()
+        with float64():
+            given, blank = (self._users_dynamics.following(params, h[:, 0], value) for value in (y, 0 * y))
+        if np.array_equal(given, blank):
+            return []
+        return [
+            f"the Dynamics' transition reads y, and is given 0 for its {counted(missing, 'missing value')}"
+        ]
+
     def data_doubts(self, data: Data) -> list[str]:
         """svjax cannot know what y is, so it drops nothing. Counts repeat by their nature."""
+        doubts = self._missing_day_doubts(data)
         if not self.volatilities or not np.any(data.observed % 1):
-            return []
-        doubts = []
+            return doubts
         for name, y in data.y.items() if data.y.ndim == 2 else [(None, data.y)]:
             stale_doubts = [stale_doubt(y, stale, kept=True)] if (stale := find_stale(y)).days.any() else []
             doubts += [
@@ -344,23 +408,33 @@ class Custom(Model):
         priors = {name: prior_module.to_plain(prior) for name, prior in (self.parameters or {}).items()}
         kind = "nonlinear" if self.by_particles else "function"
         plain["options"] |= {"log_likelihood": None, "parameters": priors, "_saved_as": kind}
+        plain["options"] |= {"dynamics": True} if self._users_dynamics else {}
         plain["options"]["simulate"] = None if self.simulate is None else True
         return plain
 
     @classmethod
-    def from_plain(cls, plain: Plain, code: Any = None, simulate: Any = None) -> Self:
+    def from_plain(
+        cls, plain: Plain, code: Any = None, simulate: Any = None, dynamics: Dynamics | None = None
+    ) -> Self:
         priors = {
             name: prior_module.from_plain(prior) for name, prior in plain["options"]["parameters"].items()
         }
         options = {**plain["options"], "parameters": priors, "log_likelihood": code}
         options |= {"simulate": simulate or _not_saved} if options["simulate"] else {}
+        if options["dynamics"] is True:
+            options["dynamics"] = dynamics or Dynamics(_not_saved, _not_saved)
         return super().from_plain({**plain, "options": options})
 
     def __reduce__(self) -> tuple[object, ...]:
-        return self.from_plain, (self.to_plain(), self.log_likelihood, self.simulate)
+        return self.from_plain, (self.to_plain(), self.log_likelihood, self.simulate, self._users_dynamics)
 
     def __eq__(self, other: object) -> bool:
-        return super().__eq__(other) and self.log_likelihood is getattr(other, "log_likelihood", None)
+        return (
+            super().__eq__(other)
+            and isinstance(other, Custom)
+            and self.log_likelihood is other.log_likelihood
+            and self.dynamics == other.dynamics
+        )
 
     def __hash__(self) -> int:
         return hash((Custom, self.dynamics, *(self.parameters or {})))
@@ -368,4 +442,5 @@ class Custom(Model):
     def chosen_options(self) -> dict[str, object]:
         shown = {"parameters": self.parameters, "shapes": self.shapes, "start": self.start}
         shown |= {"dynamics": self.dynamics} if self._is_walk.any() else {}  # type: ignore[dict-item]
+        shown |= {"dynamics": "the user's"} if self._users_dynamics else {}  # type: ignore[dict-item]
         return {"volatilities": self.volatilities, **{name: value for name, value in shown.items() if value}}

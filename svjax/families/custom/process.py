@@ -8,12 +8,13 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from svjax.families.custom.dynamics import dynamics_of
 from svjax_kernels import random
 from svjax_kernels.capabilities import Drawn
 from svjax_kernels.densities.motion import AR1Params, PathsProcess, draw_paths, stationary, volatility_columns
 from svjax_kernels.densities.series import Series, UserCode
 from svjax_kernels.filters import particle
-from svjax_kernels.filters.daily import KnownByDraws, Today
+from svjax_kernels.filters.daily import Daily, KnownByDraws, Today
 from svjax_kernels.filters.particle import Nonlinear
 from svjax_kernels.pytrees import Params
 
@@ -146,16 +147,21 @@ class _Simulating(_Custom, KnownByDraws):
             for name, shape in shapes.items()
         }
 
+    def _first_h(self, params: Params, series: Series, shocks: Array) -> Array:
+        motion = jax.tree.map(self.as_given, self.motion(params))
+        return motion.mu + jnp.sqrt(motion.first_variance) * shocks
+
+    def _next_h(self, params: Params, day: Series, h: Array, shocks: Array) -> Array:
+        return jax.tree.map(self.as_given, self.motion(params)).step(h, shocks)
+
     def first_day(self, key: Array, params: Params, series: Series, size: int) -> Today:
         key, path_key = jax.random.split(key)
-        motion = jax.tree.map(self.as_given, self.motion(params))
-        h = motion.mu + jnp.sqrt(motion.first_variance) * random.normal(path_key, (size, len(motion.mu)))
+        h = self._first_h(params, series, random.normal(path_key, (size, len(self.is_walk))))
         return self._with_today(key, params, self._blank(series, size), series.on(jnp.asarray(0)), h)
 
     def next_day(self, key: Array, params: Params, state: Today, day: Series, tomorrow: Series) -> Today:
         key, path_key = jax.random.split(key)
-        motion = jax.tree.map(self.as_given, self.motion(params))
-        h = motion.step(state["h"][:, -1], random.normal(path_key, state["h"][:, -1].shape))
+        h = self._next_h(params, day, state["h"][:, -1], random.normal(path_key, state["h"][:, -1].shape))
         return self._with_today(key, params, self._seen(state, day), tomorrow, h)
 
     def _seen(self, state: Today, day: Series) -> Today:
@@ -196,3 +202,19 @@ class SimulatingLikelihood(_Simulating, CustomLikelihood):
 
 class SimulatingProcess(_Simulating, CustomProcess):
     pass
+
+
+class SimulatingDynamics(SimulatingProcess):
+    """With the user's `Dynamics`. They may read y, so the path is drawn with the days."""
+
+    draw_series = Daily.draw_series
+
+    def _first_h(self, params: Params, series: Series, shocks: Array) -> Array:
+        mean, sd = dynamics_of(series).first(params)
+        return mean + sd * shocks
+
+    def _next_h(self, params: Params, day: Series, h: Array, shocks: Array) -> Array:
+        means, sds = dynamics_of(day).following(
+            params, h[:, 0], jnp.broadcast_to(day.observed * day.y, len(h))
+        )
+        return means[:, None] + sds[:, None] * shocks

@@ -249,15 +249,18 @@ class Grid:
         )
         return result._replace(probabilities=smoothed)
 
-    def log_likelihood(self, params: Params, series: Series) -> Array:
-        """On a grid that places itself. NaN if its points are too few to hold the log variance."""
+    def placed(self, params: Params, series: Series) -> Params:
+        """With the grid's place. Spare points go first to a wider range, and then to a finer one."""
         low, high, widest = lax.stop_gradient(self.extent(params, series))
-        # Spare points go first to a wider range, and then to a finer one.
-        place = {
+        return {
+            **params,
             "grid_centre": (low + high) / 2,
             "grid_widest": jnp.minimum(widest, 3 * (high - low) / self.points),
         }
-        result = self.filter({**params, **place}, series)
+
+    def log_likelihood(self, params: Params, series: Series) -> Array:
+        """On a grid that places itself. NaN if its points are too few to hold the log variance."""
+        result = self.filter(self.placed(params, series), series)
         return jnp.sum(result.log_likelihood_terms) * jnp.where(self.spills(result, series).any(), jnp.nan, 1)
 
     def log_likelihood_terms(self, params: Params, series: Series) -> Array:

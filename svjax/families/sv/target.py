@@ -18,7 +18,7 @@ from svjax_kernels.densities.errors import gamma_from_white
 from svjax_kernels.densities.series import Series
 from svjax_kernels.densities.space import Block, Space, mean_level
 from svjax_kernels.elementary import LOG_2PI, log, log_add
-from svjax_kernels.filters import two_regimes
+from svjax_kernels.filters import hamilton, two_regimes
 from svjax_kernels.linalg.recurrences import lag, lead
 from svjax_kernels.mcmc.chain import Kernel
 from svjax_kernels.mcmc.targets import USUAL_TURNS, Expansion, Latent, MapSample, State, Target
@@ -305,6 +305,42 @@ class SVTarget(Target[ReturnSites]):
             **daily,
             "end": ravel_pytree(process.last_day(params, series, factors, mixing, regimes))[0],
         }
+
+    def _regimes_given(self, key: Array, params: Params, h: Array) -> Array:
+        """Given the whole log variance they are a Markov chain, weighted by the shock that each pair implies."""
+        process = self.process
+        series = self.series
+        dynamics = process.autoregression
+        x = h - process.log_variance(params, (), jnp.arange(2.0)[:, None])
+        high = jnp.stack([1 - params["p00"], params["p11"]])
+
+        def log_weights(today: Array, tomorrow: Array) -> Array:
+            step = lead(tomorrow) - dynamics.persistence(params) * today - dynamics.drift(params, series)
+            shocks = step / params["sigma"]
+            return (
+                process.beside_shocks(process.day_densities(params, series, h, {}, (shocks,))) - shocks**2 / 2
+            )
+
+        pairs = jnp.moveaxis(jax.vmap(jax.vmap(log_weights, (None, 0)), (0, None))(x, x), 2, 0)
+        weights = jnp.stack([1 - high, high], axis=1) * jax.nn.softmax(
+            jnp.roll(pairs, 1, axis=0), axis=(1, 2)
+        )
+        share = two_regimes.stationary_share(params)
+        first = jax.nn.softmax(
+            jnp.log(jnp.stack([1 - share, share])) - x[:, 0] ** 2 / 2 / dynamics.first_variance(params)
+        )
+        filtered = hamilton.run_filter(jnp.zeros((len(h), 2)), weights, first)
+        return hamilton.draw_regimes(key, filtered.log_filtered, weights)
+
+    def describe_draw(self, key: Array, params: Params, h: Array) -> dict[str, Array]:
+        """Only h, where that leaves the factors or the mixing variables of the last day open."""
+        process = self.process
+        h = h[:, 0]
+        if process.dynamics.factors > 1 or (process.mixing_names and (process.switching or process.jumps)):
+            return {"h": h}
+        regime_key, key = jax.random.split(key)
+        regimes = self._regimes_given(regime_key, params, h) if process.switching else None
+        return {**self.describe(key, params, (h - process.log_variance(params, (), regimes),)), "h": h}
 
     def _summarise(self, h: Array, shock: Array) -> LevelSummary:
         observed = self.series.observed
