@@ -158,7 +158,7 @@ def _paths(fit: Posterior) -> np.ndarray:
 
 
 def _path_quantities(fit: Posterior, exact: Posterior) -> dict[str, _Quantity]:
-    """The paths' level, and the days that look worst by each measure: among all, and among the last."""
+    """The paths' level and roughness, and the days that look worst by each measure: among all, and among the last."""
     ours, theirs = (_paths(run).astype(float) for run in (fit, exact))
     sds = theirs.std(axis=(0, 1))
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -168,6 +168,9 @@ def _path_quantities(fit: Posterior, exact: Posterior) -> dict[str, _Quantity]:
             ours.mean(axis=1).std(axis=0) / (ours.std(axis=1).mean(axis=0) + 1e-12),
         ]
     found = {"the mean log variance": _Quantity(ours.mean(axis=(2, 3)), theirs.mean(axis=(2, 3)))}
+    found["the log variance's mean step"] = _Quantity(
+        *(np.abs(np.diff(h)).mean(axis=(2, 3)) for h in (ours, theirs))
+    )
     # A day that the data fix, as a GARCH model's first may be, has nothing to compare.
     for measure in np.where(sds > 1e-5, measures, -1):
         for first in (0, sds.shape[1] - 1):

@@ -61,7 +61,7 @@ def joint_distribution_test(
     *,
     redraw_data: Callable[[Any, Any, Any], Any] | None = None,
     statistics: Callable[[Any, Any], Any] | None = None,
-    replications: int = 5000,
+    replications: int | None = None,
     sweeps: int | None = None,
     days: int = 30,
     seed: int = 0,
@@ -80,13 +80,12 @@ def joint_distribution_test(
         redraw_data: `(key, state, data) -> data`, from the model given the state. Without it the test is
             still valid, but a small error has less chance to accumulate.
         statistics: `(state, data) -> pytree` of what to compare. By default, every element of the state.
-        sweeps: in each replication. By default 20, or 200 for a `Kernel`.
+        replications, sweeps: by default 5,000 of 20 sweeps each, or for a `Kernel` 2,000 of 100.
         days: of each series that a model simulates.
     """
-    replications = check_count("replications", replications, 100)
-    sweeps = (
-        (200 if isinstance(step, WholeSampler) else 20) if sweeps is None else check_count("sweeps", sweeps)
-    )
+    usual = (2000, 100) if isinstance(step, WholeSampler) else (5000, 20)
+    replications = check_count("replications", usual[0] if replications is None else replications, 100)
+    sweeps = check_count("sweeps", usual[1] if sweeps is None else sweeps)
     if isinstance(step, WholeSampler):
         if redraw_data is not None:
             raise InputError("the test of a Kernel would ignore redraw_data")

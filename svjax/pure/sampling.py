@@ -190,7 +190,7 @@ def first_state(key: Array | None, target: SVTarget, starts: Params) -> SVState:
     position = Position(0 * mapped.centre, probe(target))
     if key is not None:
         white = standard_normal(key, position)
-        position = white._replace(parameters=_SCATTER * white.parameters)
+        position = mapped.within_reach(white._replace(parameters=_SCATTER * white.parameters))
     return _state_at(mapped, position, jnp.ones(()), anchor)
 
 

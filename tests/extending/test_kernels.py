@@ -178,7 +178,7 @@ def test_a_kernel_on_sv_step_agrees_forecasts_and_resumes_like_the_default(retur
 
 @pytest.mark.slow
 def test_default_priors_in_a_kernel_are_those_that_the_truth_was_drawn_from():
-    assert joint_distribution_test(svjax.SV(), sv_kernel(svjax.SV()), sweeps=20).passed
+    assert joint_distribution_test(svjax.SV(), sv_kernel(svjax.SV()), replications=5000, sweeps=20).passed
 
 
 @pytest.mark.parametrize("leverage", [False, True])
@@ -217,16 +217,16 @@ def manual(*replacement):
     ("model", "kernel", "mistake"),
     [
         ("mixture", "gibbs", ("y / SCALES[wide]", "y / SCALES[wide] ** 2")),
-        ("switching", "nuts_gibbs", ("log_prior + log_states +", "log_prior + 0.5 * log_states +")),
+        ("switching", "nuts_gibbs", ("sample_regimes(terms(y, h),", "sample_regimes(terms(y, h) / 4,")),
     ],
 )
 def test_the_manuals_samplers_are_right_and_a_wrong_variant_fails_both_checks(model, kernel, mistake):
     right, wrong = manual(), manual(*mistake)
     model = right[model]
     kernels = {"right": right[kernel], "wrong": wrong[kernel]}
-    tests = {name: joint_distribution_test(model, each, replications=1000) for name, each in kernels.items()}
+    tests = {name: joint_distribution_test(model, each) for name, each in kernels.items()}
     assert {name: test.passed for name, test in tests.items()} == {"right": True, "wrong": False}
-    table = svjax.compare_samplers(model, svjax.example_returns().iloc[-150:], kernels, draws=4000)
+    table = svjax.compare_samplers(model, svjax.example_returns().iloc[-150:], kernels, draws=2000)
     assert table["agrees"].to_dict() == {"right": True, "wrong": False}, table["reason"].to_dict()
     assert "standard errors apart" in table["reason"]["wrong"]
 

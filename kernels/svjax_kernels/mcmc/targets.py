@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Protocol, Self, runt
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from svjax_kernels import random
 from svjax_kernels.capabilities import HasFilter
@@ -70,6 +70,7 @@ class Expansion(NamedTuple):
 Latent = tuple[Array, ...]
 COORDINATES = ("transport", "centred", "non-centred")
 USUAL_TURNS = 1.15
+_MOST_FALL = 5.0  # in log density, beyond twice a normal's
 _MOST_FUSED = 24  # parameters. A product of its own is quicker for more, but takes a launch
 
 
@@ -237,6 +238,15 @@ class MappedTarget:
     def evaluate(self, position: Position) -> State:
         return State(position, *jax.value_and_grad(self.log_density)(position))
 
+    def within_reach(self, position: Position) -> Position:
+        """With its parameters drawn in until the density is about a normal's. Further out, a chain may never move."""
+        shares = jnp.array([1, 0.5, 0.25, 0.125, 0], self.centre.dtype)
+        heights = lax.map(
+            lambda share: self.log_density(position._replace(parameters=share * position.parameters)), shares
+        )
+        is_near = heights > heights[-1] - shares**2 * squared_norm(position.parameters) - _MOST_FALL
+        return position._replace(parameters=shares[jnp.argmax(is_near)] * position.parameters)
+
     def free_parameters(self, position: Position) -> Params:
         return self.target.free_parameters(self.sites, self.theta(position), position.latent)
 
@@ -305,17 +315,19 @@ class FlatTarget:
         parts = self._parts(position if self.scale is None else self.shift + self.scale * position)
         return self.mapped.theta(parts) if self.coordinates == "transport" else parts.parameters, parts.latent
 
-    def draw_position(self, key: Array) -> Array:
-        """From the normal approximation that the transport map makes."""
-        flat = random.normal(key, (self.size,))
+    def _from_white(self, white: Position) -> Array:
+        theta, latent = white
         if self.coordinates != "transport":
-            white = self._parts(flat)
             mapped = self.mapped
             theta, latent = mapped.target.converted(
-                self.coordinates, mapped.sites, mapped.theta(white), white.latent
+                self.coordinates, mapped.sites, mapped.theta(white), latent
             )
-            flat = jnp.concatenate([theta, *latent])
+        flat = jnp.concatenate([theta, *latent])
         return flat if self.scale is None else (flat - self.shift) / self.scale
+
+    def draw_position(self, key: Array) -> Array:
+        """From the normal approximation that the transport map makes, as far as that holds."""
+        return self._from_white(self.mapped.within_reach(self._parts(random.normal(key, (self.size,)))))
 
     def log_density(self, position: Array) -> Array:
         log_prior, terms = self._target.log_terms(self.mapped.sites, *self._point(position))
