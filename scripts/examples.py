@@ -39,7 +39,8 @@ def rerun(page: Path, data: Path) -> str:
         lines = "".join(f"{line.rstrip()}\n" for line in printed.getvalue().splitlines())
         return f"```python\n{example['code']}```\n\n```text\n{lines}```\n"
 
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+    whole_tables = pd.option_context("display.width", 120, "display.max_columns", None)
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), whole_tables:
         if page.name in FILES:
             name, source, columns = FILES[page.name]
             pd.read_csv(data / source, index_col=0)[columns].to_csv(name)

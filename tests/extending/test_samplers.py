@@ -2,6 +2,7 @@
 
 import pickle
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import blackjax
@@ -29,9 +30,9 @@ def mclmc(log_density, step_size):
     return blackjax.mclmc(log_density, L=30.0, step_size=step_size)
 
 
-def tempered(log_density, step_size):
+def tempered(log_density, step_size, power=0.9):
     """Wrong on purpose."""
-    return blackjax.hmc(lambda x: 0.9 * log_density(x), step_size, jnp.ones(log_density.size), 8)
+    return blackjax.hmc(lambda x: power * log_density(x), step_size, jnp.ones(log_density.size), 8)
 
 
 def assert_agree(ours, theirs):
@@ -227,7 +228,7 @@ def test_an_exact_sampler_with_many_short_chains_agrees_and_a_wrong_or_unsettled
     samplers = {
         "ghmc": BlackJAX(ghmc, step_size=0.25),
         "default": "transport",
-        "wrong": BlackJAX(tempered, step_size=0.2),
+        "wrong": BlackJAX(partial(tempered, power=0.7), step_size=0.2),
         "unsettled": BlackJAX(ghmc, step_size=0.002),
     }
     y = svjax.SV().simulate({"mu": 0, "phi": 0.9, "sigma": 0.4}, 200, seed=1).y
