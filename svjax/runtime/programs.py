@@ -235,11 +235,12 @@ OPTIONS = {
 _PRIMITIVES = """
     abs add add_any and argmax argmin atan2 bitcast_convert_type broadcast_in_dim ceil clamp concatenate cond
     convert_element_type copy cos cumsum custom_jvp_call custom_linear_solve custom_vjp_call digamma div dot_general
-    dynamic_slice dynamic_update_slice empty2 eq erf erfc exp expm1 floor gather ge gt integer_pow iota is_finite jit le
-    lgamma log log1p logistic lt max min mul ne neg not optimization_barrier or pad population_count pow random_bits
-    random_fold_in random_split random_wrap reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev rsqrt
-    scan scatter scatter-add select_n shift_left shift_right_arithmetic shift_right_logical sign sin slice split sqrt
-    square squeeze stack stop_gradient sub tanh transpose unstack while xor
+    dynamic_slice dynamic_update_slice empty2 eq erf erf_inv erfc exp expm1 floor gather ge gt integer_pow iota
+    is_finite jit le lgamma log log1p logistic lt max min mul ne neg not optimization_barrier or pad
+    population_count pow random_bits random_fold_in random_split random_wrap reduce_and reduce_max reduce_min
+    reduce_or reduce_sum rem reshape rev rsqrt scan scatter scatter-add select_n shift_left shift_right_arithmetic
+    shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient sub tanh transpose unstack
+    while xor
 """
 PLAIN = frozenset(_PRIMITIVES.split())
 
