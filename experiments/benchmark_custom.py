@@ -102,8 +102,8 @@ def kernel_table(y: np.ndarray) -> None:
     cases = [
         ("sv_step", svjax.SV(), gibbs, 4, 300),
         ("sv_step", svjax.SV(), gibbs, 64, 50),
-        ("random-walk GARCH", svjax.GARCH(), random_walk_garch(), 4, 50_000),
-        ("random-walk GARCH", svjax.GARCH(), random_walk_garch(), 256, 2000),
+        ("random-walk GARCH", svjax.GARCH(), random_walk_garch(), 4, 20_000),
+        ("random-walk GARCH", svjax.GARCH(), random_walk_garch(), 256, 1000),
     ]
     for name, model, kernel, chains, draws in cases:
         sampling, whole = kernel_ratio(model, kernel, y, chains, draws)

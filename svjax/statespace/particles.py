@@ -20,7 +20,6 @@ from svjax.runtime.devices import check_fits
 from svjax.runtime.precision import float64
 from svjax.runtime.tracing import fingerprint, smooth_or_refused, without_gradient
 from svjax_kernels.filters import particle
-from svjax_kernels.filters import particle_smoother as smoother
 from svjax_kernels.filters.particle import METHODS, Nonlinear, Proposal, Store, moments
 from svjax_kernels.pytrees import PyTree
 
@@ -256,7 +255,7 @@ def _smooth(
     forward_key, back_key = jax.random.split(key)
     forward = _filter(forward_key, model, y, proposals[0], 1.0, code, size, _cloud)
     clouds = forward.stored["particles"], forward.stored["weights"]
-    back = smoother.smooth(
+    back = particle.smooth(
         back_key, model, y, *clouds, store, source, method, points, proposals[1], log_bound
     )
     ess = jnp.minimum(forward.ess, back.ess)
@@ -291,7 +290,7 @@ def particle_smoother(
     """
     _require(model, log_transition="a smoother")
     _check_method(method, log_bound)
-    check_choice("source", source, smoother.SOURCES)
+    check_choice("source", source, particle.SOURCES)
     if (source == "proposal") != (proposal is not None):
         raise InputError("source='proposal' needs a proposal, and no other source uses it")
     size = check_count("particles", particles, 2)

@@ -1,5 +1,6 @@
 """A log variance of the user's own."""
 
+import pickle
 from dataclasses import replace
 
 import jax
@@ -175,3 +176,15 @@ def test_dynamics_that_are_smuggled_into_the_likelihood_cannot_be_simulated(lags
     model = svjax.Custom(smuggled, parameters={"lift": PRIORS["lift"]}, simulate=normal_day, lags=lags)
     with pytest.raises(svjax.InputError, match="svjax.Dynamics"):
         svjax.simulation_study(model, TRUTH, n=100, replications=2)
+
+
+@pytest.mark.slow
+def test_it_backtests_reports_and_gives_predictive_groups(returns, tmp_path):
+    result = svjax.backtest(THRESHOLD, returns.iloc[:330], start=300)
+    usual = svjax.backtest(svjax.SV(), returns.iloc[:330], start=300)
+    assert abs(result.forecasts["log_score"].mean() - usual.forecasts["log_score"].mean()) < 0.1
+    fit = svjax.fit(THRESHOLD, returns.iloc[:300], keep_paths=True)
+    fit.report(tmp_path / "report.html")
+    terms = fit.to_arviz(predictive=True).log_likelihood["y"][0, 0]
+    np.testing.assert_allclose(terms, stats.norm.logpdf(fit.y, 0, np.exp(fit.paths[0, 0] / 2)), atol=1e-4)
+    assert pickle.loads(pickle.dumps(THRESHOLD)) == THRESHOLD != model_with(curved)

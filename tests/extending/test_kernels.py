@@ -12,6 +12,7 @@ from scipy import stats
 import svjax
 from scripts.examples import EXAMPLE, ROOT
 from svjax.diagnostics import joint_distribution_test, mcse
+from svjax.engine.chains import Chains
 from svjax.priors import Beta, Gamma, InverseGamma, Normal
 from svjax.samplers import Kernel
 from svjax_kernels.platforms import associative
@@ -287,3 +288,77 @@ def test_the_prior_is_the_fits_on_a_series_that_is_known_or_traced(x64, returns,
     assert float(density) == pytest.approx(
         float(prior.constrain(theta)[1]) - np.linalg.slogdet(jacobian)[1], abs=1e-8
     )
+
+
+def wandering(model, y):
+    """Not a right sampler, but a cheap one. It keeps a key in its state."""
+    start = {name: float(value.mean()) for name, value in svjax.fit(model, y).draws.items()}
+
+    def step(key, state, y):
+        return {"key": key, "shift": 1e-4 * jax.random.normal(key)}
+
+    def draws(state):
+        return {name: value + state["shift"] for name, value in start.items()}
+
+    return Kernel(lambda key, y: {"key": key, "shift": 0}, step, draws)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+def test_a_garch_kernel_needs_no_path_and_its_fit_does_what_others_do(returns, tmp_path, precision):
+    model, y = svjax.GARCH(), returns.iloc[:200]
+    kernel = wandering(model, y)
+    fit = svjax.fit(model, y, sampler=kernel, warmup=0, draws=200, precision=precision)
+    np.testing.assert_allclose(fit.volatility()["mean"], svjax.fit(model, y).volatility()["mean"], rtol=0.1)
+    assert 0.5 < fit.forecast(1).value_at_risk(0.01).iloc[0] < 5
+    if precision == "float64":
+        fit.report(tmp_path / "report.html")
+        assert set(fit.to_arviz().posterior.data_vars) == {"omega", "alpha", "beta"}
+        assert (
+            len(svjax.backtest(model, returns.iloc[:220], start=200, sampler=kernel, draws=200).forecasts)
+            == 20
+        )
+
+
+@pytest.mark.slow
+def test_a_switching_kernel_gives_regimes_and_a_superposition_refuses_to_forecast(returns):
+    y = returns.iloc[:100]
+    h = jnp.sin(jnp.arange(100.0) / 9)
+    values = {"mu": -1.0, "phi": 0.9, "sigma": 0.1, "mu_shift": 2.0, "p00": 0.95, "p11": 0.95}
+
+    def fitted(model, values, h):
+        kernel = Kernel(
+            lambda key, y: 0.0,
+            lambda key, *_: jax.random.uniform(key),
+            lambda u: {**values, "h": h + u / 100},
+        )
+        return svjax.fit(model, y, sampler=kernel, warmup=0, draws=100)
+
+    high = np.arange(100) >= 60
+    switching = fitted(svjax.SV(dynamics="switching"), values, 0.2 * h - 1 + 2 * high)
+    np.testing.assert_allclose(
+        switching.volatility()["median"], np.exp((0.2 * h - 1 + 2 * high) / 2), rtol=0.01
+    )
+    assert switching.forecast(1).volatility["median"].iloc[0] == pytest.approx(np.exp(0.4), rel=0.15)
+    values = {"mu": -1.0, "phi1": 0.9, "phi2": 0.5, "sigma1": 0.2, "sigma2": 0.2}
+    with pytest.raises(svjax.InputError, match="not the whole state"):
+        fitted(svjax.SV(dynamics="superposition"), values, h).forecast()
+
+
+def test_an_interrupted_run_resumes_to_the_same_draws(tmp_path, monkeypatch):
+    options = {"sampler": conjugate(), "warmup": 5, "draws": 200}
+    sample = Chains.sample
+
+    def stop_midway(self, batch, *rest):
+        if batch.stage.done:
+            raise KeyboardInterrupt
+        return sample(self, batch, *rest)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Chains, "sample", stop_midway)
+        svjax.fit(CONJUGATE, Y, checkpoint=tmp_path / "run", **options)
+    monkeypatch.setattr(Chains, "warm", lambda *_: pytest.fail("it began again"))
+    resumed = svjax.fit(CONJUGATE, Y, checkpoint=tmp_path / "run", **options)
+    monkeypatch.undo()
+    for name, values in svjax.fit(CONJUGATE, Y, **options).draws.items():
+        np.testing.assert_array_equal(resumed.draws[name], values)

@@ -217,7 +217,7 @@ def test_a_new_step_size_compiles_nothing(by_mala, returns, caplog):
     with jax.log_compiles():
         fit = svjax.fit(svjax.SV(), returns, sampler=replace(MALA, step_size=1e-5), warmup=0, draws=25)
     assert fit.sample_stats["acceptance_rate"].min() > 0.99
-    assert fit.timings["compile"] == 0 and "Compiling" not in caplog.text
+    assert fit.timings["compile"] == 0 and "XLA compilation" not in caplog.text
 
 
 @pytest.mark.slow

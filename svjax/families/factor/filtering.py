@@ -13,7 +13,7 @@ import pandas as pd
 from jax import Array
 from scipy import special
 
-from svjax.api.panel import pooled
+from svjax.api.results import pooled
 from svjax.data.panel import portfolio_returns, spanning_returns
 from svjax.data.series import Data
 from svjax.diagnostics.summaries import effective_share, normalised, spaced

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from svjax.api.panel import PanelFit, bands, last_day_scalars
 from svjax.api.plan import Plan, RunOptions
+from svjax.api.results import PanelFit, bands, last_day_scalars
 from svjax.api.sampling import draw_posterior
 from svjax.data.labels import Frame, TableLike, Weights
 from svjax.data.panel import stopped_doubts, to_weights

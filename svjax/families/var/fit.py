@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from svjax.api.panel import PanelFit, bands
+from svjax.api.results import PanelFit, bands
 from svjax.data.labels import Frame, Name, TableLike, label
 from svjax.data.series import Data
 from svjax.exceptions import InputError, check_choice, check_count, check_flag

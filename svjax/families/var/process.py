@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from svjax.api.panel import last_day_scalars
+from svjax.api.results import last_day_scalars
 from svjax.data.series import Data
 from svjax.models.base import Model
 from svjax_kernels import random

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from svjax.api.panel import bands
+from svjax.api.results import bands
 from svjax.data.labels import Name
 from svjax.exceptions import LIMITS, InputError, check_count, check_seed, warn_all
 from svjax.families.var.process import lag_matrices
