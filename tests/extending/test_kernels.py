@@ -321,9 +321,10 @@ def test_a_garch_kernel_needs_no_path_and_its_fit_does_what_others_do(returns, t
 
 
 @pytest.mark.slow
-def test_a_switching_kernel_gives_regimes_and_a_superposition_refuses_to_forecast(returns):
-    y = returns.iloc[:100]
+def test_a_switching_kernel_gives_regimes_and_a_superposition_refuses_to_forecast():
     h = jnp.sin(jnp.arange(100.0) / 9)
+    high = np.arange(100) >= 60
+    y = np.resize([1.0, -1.2], 100) * np.exp(high - 0.5)
     values = {"mu": -1.0, "phi": 0.9, "sigma": 0.1, "mu_shift": 2.0, "p00": 0.95, "p11": 0.95}
 
     def fitted(model, values, h):
@@ -334,7 +335,6 @@ def test_a_switching_kernel_gives_regimes_and_a_superposition_refuses_to_forecas
         )
         return svjax.fit(model, y, sampler=kernel, warmup=0, draws=100)
 
-    high = np.arange(100) >= 60
     switching = fitted(svjax.SV(dynamics="switching"), values, 0.2 * h - 1 + 2 * high)
     np.testing.assert_allclose(
         switching.volatility()["median"], np.exp((0.2 * h - 1 + 2 * high) / 2), rtol=0.01
