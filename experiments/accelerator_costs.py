@@ -153,7 +153,7 @@ def programs(
             y if model.inputs.is_panel else np.exp(y[:, 0]) if model.inputs.kind == "variance" else y[:, 0],
         )
         sampler = choose_sampler(model, data, None, True)
-        problem = sampler.target(model, data, days), starting_points(model, data)
+        problem = model.target(data, days), starting_points(model, data)
     placement, warm_up = Placement((), double, None, True), sampler.warm_up(model, data, 300)
     words, (targets, starts) = (
         np.zeros((series, 2), np.uint32),
@@ -166,7 +166,7 @@ def programs(
     found = {"search": (batches.Search(warm_up, True), words, targets, starts)}
     tunings = jax.eval_shape(*found["search"])
     states = jax.eval_shape(batches.Start(warm_up, True), words, tunings, four)
-    own = {
+    of_series = {
         "live": np.ones(series, bool),
         "retuned": np.ones(series, bool),
         "iteration": np.zeros(series, np.int32),
@@ -178,7 +178,7 @@ def programs(
         words,
         tunings,
         states,
-        own,
+        of_series,
         lanes,
         window,
     )
