@@ -73,13 +73,13 @@ class Program:
     def _fused_bytes(self, name: str, result: str) -> int:
         """Of an array that is only sliced, or is updated in place, just the slices move."""
         body, moved, origins, readers = self.bodies[name], bytes_in(result), {}, {}
-        for own, operation in body.items():
+        for label, operation in body.items():
             operands = [origins.get(operand) for operand in re.findall(r"%([\w.-]+)", operation["operands"])]
-            origins[own] = operands[0] if operation["kind"] == "bitcast" else own
+            origins[label] = operands[0] if operation["kind"] == "bitcast" else label
             for place, operand in enumerate(operands if operation["kind"] != "bitcast" else ()):
                 readers.setdefault(operand, []).append((operation, place, operands))
-        for own in (own for own, operation in body.items() if operation["kind"] == "parameter"):
-            whole, uses = bytes_in(body[own]["shape"]), readers.get(own, [])
+        for label in (label for label, operation in body.items() if operation["kind"] == "parameter"):
+            whole, uses = bytes_in(body[label]["shape"]), readers.get(label, [])
             if updates := [
                 rest[1] for use, place, rest in uses if use["kind"] == "dynamic-update-slice" and not place
             ]:
@@ -94,7 +94,7 @@ class Program:
         """A loop of unknown length counts as one turn and one wait for the host, and a branch as its dearest."""
         body, total = self.bodies[name or self.entry], Counter()
         for operation in (operation for operation in body.values() if operation["kind"] not in NO_KERNEL):
-            called = [own for own in re.findall(r"%([\w.-]+)", operation["rest"]) if own in self.bodies]
+            called = [label for label in re.findall(r"%([\w.-]+)", operation["rest"]) if label in self.bodies]
             if operation["kind"] == "while":
                 static_length = re.search(r'"known_trip_count":\{"n":"(\d+)', operation["rest"])
                 turn = self.cost(re.search(r"body=%([\w.-]+)", operation["rest"])[1])
@@ -106,12 +106,12 @@ class Program:
                 )
                 total["waits"] += static_length is None
             elif operation["kind"] in ("conditional", "call"):
-                total.update(max(map(self.cost, called), key=lambda own: own["bytes"]))
+                total.update(max(map(self.cost, called), key=lambda label: label["bytes"]))
                 total["waits"] += operation["kind"] == "conditional"
             elif operation["kind"] == "fusion":
                 total.update(launches=1, bytes=self._fused_bytes(called[0], operation["shape"]))
             else:
-                shapes = [body[own]["shape"] for own in re.findall(r"%([\w.-]+)", operation["operands"])]
+                shapes = [body[label]["shape"] for label in re.findall(r"%([\w.-]+)", operation["operands"])]
                 total.update(launches=1, bytes=sum(map(bytes_in, [operation["shape"], *shapes])))
         return total
 
@@ -188,7 +188,7 @@ def programs(
         words,
         tunings,
         trails,
-        own["iteration"],
+        of_series["iteration"],
         four,
         rows,
     )
@@ -235,7 +235,7 @@ def main() -> None:
         for name in options.programs:
             function, *arguments = found[name]
             shapes = jax.tree.map(
-                lambda own: jax.ShapeDtypeStruct(own.shape, own.dtype, sharding=there), arguments
+                lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=there), arguments
             )
             compiled = jax.jit(function).lower(*shapes).compile()
             counts = Program(compiled.as_text()).cost() if backend == "gpu" else {}
