@@ -2,6 +2,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 from functools import partial
 from pathlib import Path
 
@@ -89,13 +90,16 @@ def test_other_kinds_of_run_resume(returns, tmp_path, monkeypatch, options):
 def test_a_stopped_process_resumes_to_the_same_draws(returns, tmp_path, monkeypatch, how):
     path, run = tmp_path / "run", {"chains": 2, "draws": 6000 if how == "terminate" else 90_000}
     options = {**run, "checkpoint": str(path), "progress": True}
-    code = f"import svjax; svjax.fit(svjax.SV(), svjax.example_returns()[:500], **{options})"
+    often = "from svjax.engine import checkpoint; checkpoint._SECONDS_BETWEEN_WRITES = 0.1"
+    code = f"{often}; import svjax; svjax.fit(svjax.SV(), svjax.example_returns()[:500], **{options})"
     with subprocess.Popen([sys.executable, "-c", code], stderr=subprocess.PIPE) as process:
         shown = b""
-        while process.poll() is None and not (
-            b"sampling" in shown if how == "terminate" else path.exists() and path.stat().st_size > 1e6
-        ):
+        while process.poll() is None and b"sampling" not in shown:
             shown += process.stderr.read1()
+        heads = set()  # each finished write changes the file's head
+        while process.poll() is None and how == "kill" and len(heads) < 4:
+            heads.add(path.read_bytes()[:32] if path.exists() else b"")
+            time.sleep(0.02)
         getattr(process, how)()
     assert process.returncode == -(signal.SIGTERM if how == "terminate" else signal.SIGKILL)
     whole, total = counted(monkeypatch, svjax.fit, svjax.SV(), returns, **run)
