@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 # By class: the options that older files leave out, with the values that those files meant.
 _LATER_OPTIONS: dict[str, dict[str, object]] = {
     "SV": {"order": None},
-    "FactorSV": {"common": False, "errors": "normal", "leverage": False},
+    "FactorSV": {"market": False, "common": False, "errors": "normal", "leverage": False},
     "Custom": {"simulate": None, "lags": 0},
     "TimeVaryingRegression": {"reverting": False, "errors": "normal"},
 }

@@ -34,6 +34,11 @@ def by_platform(sequential: Callable[..., T], parallel: Callable[..., T], *args:
     return (parallel if associative.value else sequential)(*args)
 
 
+def as_part(function: Callable[..., T]) -> Callable[..., T]:
+    """A native function of its own, where the compiler has been set up for that. Several are compiled side by side."""
+    return (native_part.get() or (lambda same: same))(function)
+
+
 def on_a_cpu(scan: Callable[..., T]) -> Callable[..., T]:
     """Under `with lanes_in_turn(True)`, a `vmap` takes this scan's lanes one by one, each as a native loop."""
     return sequential_vmap(scan) if lanes_in_turn.value else scan

@@ -6,6 +6,8 @@ program. SplitMix64 (Steele, Lea and Flood) hashes a counter in a few operations
 
 import math
 from collections.abc import Sequence
+from functools import reduce
+from operator import mul
 from typing import Any
 
 import jax
@@ -167,6 +169,13 @@ def gamma(key: Array, concentration: Array, shape: tuple[int, ...]) -> Array:
     valid = jnp.isfinite(concentration) & (concentration >= 1)
     pending = jnp.broadcast_to(jnp.where(valid, -1.0, jnp.nan), shape).astype(float)
     return lax.while_loop(lambda carry: jnp.any(carry[1] < 0), propose, (key, pending))[1]
+
+
+def chi_square(key: Array, degrees: int, shape: tuple[int, ...]) -> Array:
+    """For a few whole degrees of freedom, with no loop. Each two of them are an exponential variable."""
+    odd_key, *keys = jax.random.split(key, degrees // 2 + 1)
+    even = -2 * log(reduce(mul, (uniform(key, shape) for key in keys)))
+    return even + normal(odd_key, shape) ** 2 if degrees % 2 else even
 
 
 def truncated_normal(key: Array, mean: Array, sd: Array, low: Array, high: Array) -> Array:

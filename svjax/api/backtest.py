@@ -17,7 +17,7 @@ from svjax.api.results import Fit, as_fit
 from svjax.api.sampling import draw_posterior
 from svjax.data.extras import align, is_plain, labels_its_rows
 from svjax.data.labels import Frame, TableLike, Weights, as_dates, as_pandas, label, named_quarter
-from svjax.data.panel import portfolio_returns, to_weights, weight_doubts
+from svjax.data.panel import as_shares, portfolio_returns, to_weights, weight_doubts
 from svjax.data.series import MIN_OBSERVATIONS, Data
 from svjax.engine.running import progress_bar
 from svjax.engine.samplers import Sampler
@@ -82,11 +82,17 @@ class Refits:
     options: RunOptions
     earlier: Fit | None = None
 
+    def _has_kept_its_form(self, earlier: Fit, past: Data) -> bool:
+        return self.model.settled(past) == self.model.settled(earlier.data)
+
     def __call__(self, past: Data, ahead: Data, targets: Frame, scoring: Scoring) -> pd.DataFrame:
         earlier = self.earlier
         self.earlier = None  # a window that fails leaves no start for the next
+        is_alike = earlier and _regressors(earlier.data) == _regressors(past)
         start = (
-            earlier.typical_values() if earlier and _regressors(earlier.data) == _regressors(past) else None
+            earlier.typical_values()
+            if earlier and is_alike and self._has_kept_its_form(earlier, past)
+            else None
         )
         plan = Plan.checked(self.model, past, self.options, start or None, brief=bool(start))
         plan = replace(plan, padded=max(scoring.padded, self.model.padded_length(past.days)))
@@ -308,7 +314,7 @@ def backtest(
 
     Args:
         model: or a yardstick: `EWMA()`, `HistoricalSimulation()` or `DCC()`.
-        weights: for a panel of returns, the portfolio to forecast. By default they are equal.
+        weights: for a panel of returns, the portfolio to forecast, as shares or in money. By default they are equal.
         proxy: a realised variance, in the squared units of `y`, for QLIKE to use in place of the squared return. For
             `HAR`, `y` is the realised variance, and the default proxy.
         horizon: each forecast is of the sum over so many days, from the one that labels it. A VAR's is of the last
@@ -345,6 +351,8 @@ def backtest(
     whole = prepare_data(model, y, zeros, x=x, w=w, measured=measured)
     # Each window decides what is stale from its own days, so that no forecast rests on a later one.
     data = replace(whole, y=whole.unmasked, given=None)
+    if model.inputs.has_portfolio:
+        weights, value = as_shares(to_weights(weights, whole), value)
     subject = subject_of(model, whole, weights, horizon)
     is_vector = subject.realized.ndim == 2
     if is_vector and (proxy is not None or position != "long"):

@@ -97,6 +97,7 @@ class Plan:
     asked: dict[str, Any]  # the model and options as given, which a checkpoint must match
     start: Values | None  # the user's, or an earlier fit's
     padded: int | None = None  # a length to pad to, in place of the usual one
+    target: Any = None  # of a lone series, in place of the model's own
     keep_thinned_paths: bool = False  # those that the daily summaries rest on
 
     @classmethod

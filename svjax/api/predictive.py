@@ -19,7 +19,6 @@ from svjax.exceptions import InputError, check_count, check_seed
 from svjax.likelihood.evaluate import (
     Likelihood,
     has_filter,
-    has_paths,
 )
 from svjax.models.base import Model
 from svjax.models.parameters import Values
@@ -124,6 +123,11 @@ def _thinned(fit: Posterior, kept: slice) -> Posterior:
         sample_stats=stats,
         paths=fit.paths[:, kept] if has_every_path else fit.paths,  # type: ignore[index]
     )
+
+
+def has_paths(model: Model) -> bool:
+    """Whether it has a likelihood given its log variances."""
+    return hasattr(model.process, "terms_given")
 
 
 def _with_paths(fit: Posterior, each: int) -> Posterior:

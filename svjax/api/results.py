@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, fields, replace
+from itertools import combinations, pairwise
 from os import PathLike
 from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
@@ -21,7 +22,7 @@ from svjax.diagnostics.summaries import effective_share, spaced, tame_mean
 from svjax.exceptions import InputError, check_choice, check_count, check_flag, warn_all
 from svjax.models.parameters import Values
 from svjax.models.preparation import aligned_extras, check_one_series, prepare_data, without_empty_end
-from svjax.results.posterior import Posterior
+from svjax.results.posterior import Posterior, summarise
 from svjax.runtime.devices import Device, working_on
 from svjax.runtime.writing import check_writable
 from svjax_kernels.filters.daily import Daily
@@ -76,7 +77,7 @@ class Fit(Posterior):
         device: Device = "auto",
     ) -> Self:
         """A new fit with the days of `new_y` appended. It is exact, and short: it sets out from this posterior, and
-        by default stops at 400 effective draws. Factor SV only reweights the draws it has, while enough of them count.
+        by default stops at 400 effective draws. The default factor model goes on with its chains.
 
         `new_y` may repeat days that the fit has, as a refreshed file does, if their values agree. It may
         fill in a value that was missing.
@@ -377,20 +378,15 @@ def bands(draws: np.ndarray, index: pd.Index, is_explosive: np.ndarray | bool = 
 
 
 def last_day_scalars(
-    names: tuple[str, ...], shared: np.ndarray, idiosyncratic: np.ndarray | float = 0.0
+    names: tuple[str, ...], between: Callable[[int, int], np.ndarray]
 ) -> dict[str, np.ndarray]:
-    """The log sds and correlations of the covariances shared shared' + diag(own), as (chain, draw)."""
-    sds = np.sqrt(np.sum(shared**2, axis=3) + idiosyncratic)
+    """The log sds and correlations, as (chain, draw). `between` gives the covariance of two series."""
     count = len(names)
-    pairs = (
-        np.triu_indices(count, 1) if count <= _MOST_FOR_EVERY_PAIR else (range(count - 1), range(1, count))
-    )
-    scalars = {f"log_sd[{name}]": np.log(sds[..., place]) for place, name in enumerate(names)}
-    for i, j in zip(*pairs, strict=True):
-        scalars[f"correlation[{names[i]}, {names[j]}]"] = np.sum(
-            shared[:, :, i] * shared[:, :, j], axis=2
-        ) / (sds[..., i] * sds[..., j])
-    return scalars
+    sds = [np.sqrt(between(place, place)) for place in range(count)]
+    pairs = combinations(range(count), 2) if count <= _MOST_FOR_EVERY_PAIR else pairwise(range(count))
+    return {f"log_sd[{name}]": np.log(sd) for name, sd in zip(names, sds, strict=True)} | {
+        f"correlation[{names[i]}, {names[j]}]": between(i, j) / (sds[i] * sds[j]) for i, j in pairs
+    }
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -448,7 +444,7 @@ class PanelFit(Fit):
         return super()._heading().replace("\ndata     ", f"\ndata     {len(self._columns)} series of ", 1)
 
     def _shown(self, table: pd.DataFrame) -> str:
-        worst = self.summary()
+        worst = summarise(self.judged_draws(), 0.95, None)
         mixing = f"R-hat at most {worst['r_hat'].max():.3f}; effective draws at least {worst['ess_bulk'].min():.0f}"
         if (weights := self.weights) is not None:
             mixing += f"; the weights leave the worth of {effective_share(weights) * weights.size:.0f}"

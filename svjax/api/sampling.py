@@ -100,9 +100,9 @@ def _draw_in_groups(
     for number, data in enumerate(datasets):
         try:
             plan.placement.check_data(data)
-            ordered = ordered_for(model, data)
+            ordered = ordered_for(model.settled(data), data)
             days = plan.length(model, data.days)
-            problem = ordered.target(data, days), starting_points(ordered, data, plan.start)
+            problem = plan.target or ordered.target(data, days), starting_points(ordered, data, plan.start)
         except InputError as error:
             found[number] = str(error)
             continue
@@ -274,4 +274,5 @@ class _Collector:
             )
             if is_thinned:
                 outcomes[-1]["path_thin"] = self.chains.lengths.path_thin << batch.stage.doublings
+                outcomes[-1]["padded"] = self.kept["paths"]["h"].shape[-1]
         return outcomes

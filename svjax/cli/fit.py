@@ -15,7 +15,7 @@ import pandas as pd
 import svjax
 from svjax.api.results import Fit
 from svjax.cli.data import read_data, read_frame, read_many, read_series, read_weights
-from svjax.cli.models import advice, build_model, run_options, value_options
+from svjax.cli.models import build_model, held_portfolio, run_options, value_options
 from svjax.cli.output import check_outputs, deliver, provenance, say, table_writers
 from svjax.data.appending import append
 from svjax.data.labels import Frame
@@ -54,11 +54,11 @@ def _next_days_risk(
     fit: FactorFit, weights: pd.Series | None, holding: dict[str, Any]
 ) -> tuple[str, pd.Series]:
     """Of a portfolio, by holding; and its weights."""
-    ahead = fit.forecast(1).portfolio(weights)
+    ahead, holding = held_portfolio(fit.forecast(1), weights, holding)
     parts = (ahead.position(**holding) if holding else ahead).contributions()
     parts.loc["(total)"] = parts.sum()
     heading = f"the next {fit.data.period.noun}'s risk{' in money' if holding else ''}, by holding"
-    text = f"\n{heading}, with {describe_weights(ahead.holdings)}\n{format_table(parts)}{advice(fit.model)}"
+    text = f"\n{heading}, with {describe_weights(ahead.holdings)}\n{format_table(parts)}"
     return text, ahead.holdings
 
 
@@ -80,7 +80,8 @@ def run_fit(options: argparse.Namespace) -> None:
         deliver(
             result, [(paths[""].pop("save", None), result.save)]
         )  # first, lest a failed forecast lose the fit
-        text, weights = _next_days_risk(result, weights, holding)
+        text, shares = _next_days_risk(result, weights, holding)
+        weights = shares if weights is None else weights
     writers = []
     for kind in _FOR_EACH_FIT:
         for name, fit in fits.items():

@@ -95,9 +95,7 @@ def add_data_flags(
 def add_model_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("model")
     group.add_argument("--model", choices=list(FAMILIES), default="sv", help="default: sv")
-    group.add_argument(
-        "--errors", default="normal", help="normal (the default), t, ged, skew-t or generalised-t"
-    )
+    group.add_argument("--errors", help="normal (the default), t, ged, skew-t or generalised-t")
     group.add_argument("--leverage", action="store_true", help="let returns move the next day's volatility")
     group.add_argument("--same-day-leverage", action="store_true", help="or the same day's")
     group.add_argument(
@@ -196,17 +194,22 @@ def add_value_flags(group: argparse._ActionsContainer) -> None:
 def add_panel_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("portfolio")
     group.add_argument(
-        "--factors", type=int, help="fit one factor SV model to all the columns, with so many factors"
+        "--factors",
+        type=int,
+        nargs="?",
+        const=True,
+        help="fit one factor SV model to all the columns; how many",
     )
     group.add_argument(
-        "--common",
-        action="store_true",
-        help="add a common level; for risk, use it with --errors t --leverage",
+        "--weights",
+        metavar="FILE",
+        help="rows of a name and a weight or a sum of money; this implies --factors",
     )
-    group.add_argument("--shrink", action="store_true", help="draw needless loadings towards zero")
     group.add_argument(
-        "--weights", metavar="FILE", help="rows of a name and a weight; by default they are equal"
+        "--no-market", action="store_true", help="fit the plain model, whose factors are all latent"
     )
+    group.add_argument("--common", action="store_true", help="the plain model, with a common level")
+    group.add_argument("--shrink", action="store_true", help="the plain model, with needless loadings shrunk")
     group = parser.add_argument_group("vector autoregression")
     group.add_argument(
         "--var-lags", type=int, metavar="P", help="fit one VAR to all the columns, with so many lags"

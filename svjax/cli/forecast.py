@@ -7,7 +7,14 @@ import pandas as pd
 
 import svjax
 from svjax.cli.data import read_data, read_weights
-from svjax.cli.models import advice, build_model, is_saved_fit, refuse_unused, run_options, value_options
+from svjax.cli.models import (
+    build_model,
+    held_portfolio,
+    is_saved_fit,
+    refuse_unused,
+    run_options,
+    value_options,
+)
 from svjax.cli.output import check_outputs, csv_writer, deliver, provenance, say, table_writers
 from svjax.data.files import read_columns
 from svjax.data.labels import Frame, label
@@ -16,6 +23,7 @@ from svjax.exceptions import InputError, check_choice, check_count, warn_all
 from svjax.forecast.ahead import SHORT_NOTE
 from svjax.forecast.risk import check_level, with_errors
 from svjax.models.base import Model
+from svjax.models.preparation import prepare_data
 from svjax.results.posterior import format_table
 from svjax.runtime.devices import working_on
 
@@ -86,10 +94,11 @@ def _fit_and_future(options: argparse.Namespace) -> tuple[Any, dict[str, Any], p
     data = read_data(options, model.inputs)
     _check_flags(options, model)
     weights = read_weights(options, model.inputs, data["y"])
-    for name in _scenario(options.given):
-        check_choice(
-            "series or factor", name, [*map(str, data["y"].columns), *getattr(model, "factor_names", ())]
-        )
+    if options.given:
+        panel = prepare_data(model, data["y"], options.zeros)
+        factors = model.factor_names(panel) if isinstance(model, svjax.FactorSV) else ()
+        for name in _scenario(options.given):
+            check_choice("series or factor", name, [*panel.names, *factors])
     future = future_regressors(options, data)
     return svjax.fit(model, **data, **run_options(options)), future, weights
 
@@ -109,14 +118,14 @@ def run_forecast(options: argparse.Namespace) -> None:
     lines = []
     if fit.model.inputs.has_portfolio:
         joint = forecast.given({name: move for name, (move,) in moves.items()}) if moves else forecast
-        forecast = joint.portfolio(weights)
+        forecast, holding = held_portfolio(joint, weights, holding)
         weights = forecast.holdings
-        lines.append(f"a portfolio of {describe_weights(weights)}{advice(fit.model)}")
+        lines.append(f"a portfolio of {describe_weights(weights)}")
         if moves:
             lines.append(f"given {', '.join(options.given)} on the next {fit.data.period.noun}")
     if holding:
         forecast = forecast.position(**holding)
-        lines.append(f"in money, for a position of {options.value:,.10g}")
+        lines.append(f"in money, for a position of {holding['value']:,.10g}")
         if forecast.has_short_holding:
             lines.append(SHORT_NOTE)
     if fit.model.has_risk:

@@ -1,20 +1,28 @@
 """The model and the run that a command's flags ask for."""
 
+from __future__ import annotations
+
 import argparse
 import ast
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
 
 import svjax
 from svjax.cli.flags import FAMILIES, NAMED
 from svjax.data.labels import Frame
+from svjax.data.panel import as_shares, to_weights
 from svjax.engine.samplers import Sampler, choose_sampler, sampler_class
 from svjax.exceptions import InputError, check_choice, check_number
 from svjax.models.base import Model
 from svjax.models.preparation import prepare_data
+
+if TYPE_CHECKING:
+    from svjax.families.factor.forecast import JointForecast, PortfolioForecast
 
 MODEL_FLAGS = (
     "errors",
@@ -31,6 +39,7 @@ MODEL_FLAGS = (
     "start_variance",
 )
 _DATA_OF_ONE_SERIES = ("x", "w", "after_closure", "measured", "measured_scale")
+_PLAIN_FACTOR_FLAGS = ("no_market", "shrink", "common")
 _RUN_FLAGS = (
     "chains",
     "warmup",
@@ -66,13 +75,23 @@ def _refuse_model_flags(options: argparse.Namespace, family_flag: str, *used: st
 
 
 def value_options(options: argparse.Namespace) -> dict[str, Any]:
-    if options.value is None:
+    if options.value is None and not (options.units and options.weights):
         if options.units:
             raise InputError("--units needs --value")
         return {}
-    if not check_number("--value", options.value):
+    if options.value is not None and not check_number("--value", options.value):
         raise InputError("--value must not be zero")
     return {"value": options.value, "units": options.units}
+
+
+def held_portfolio(
+    joint: JointForecast, weights: pd.Series | None, holding: dict[str, Any]
+) -> tuple[PortfolioForecast, dict[str, Any]]:
+    """In shares, and the options of its position. Holdings in money give that its value."""
+    shares, value = as_shares(to_weights(weights, joint.fit.data), holding.get("value"))
+    if value is None and holding:
+        raise InputError("--units needs --value, or --weights in money")
+    return joint.in_shares(shares), {} if value is None else {**holding, "value": value}
 
 
 def is_saved_fit(path: str) -> bool:
@@ -114,8 +133,7 @@ def _assignments(flag: str, texts: list[str], example: str) -> dict[str, object]
 
 
 def _series_options(options: argparse.Namespace) -> tuple[str, dict[str, object]]:
-    if options.shrink or options.common:
-        raise InputError("--shrink and --common need --factors")
+    refuse_flags(options, _PLAIN_FACTOR_FLAGS, "{} needs --factors")
     family, chosen = FAMILIES[options.model]
     values = {flag: getattr(options, flag) for flag in MODEL_FLAGS}
     given = {flag: value for flag, value in values.items() if value is not None and value is not False}
@@ -132,24 +150,28 @@ def _series_options(options: argparse.Namespace) -> tuple[str, dict[str, object]
 
 
 def _factor_options(options: argparse.Namespace) -> tuple[str, dict[str, object]]:
-    _refuse_model_flags(options, "--factors", "mean", "errors", "leverage")
-    if options.leverage and not options.common:
-        raise InputError("with --factors, --leverage moves the common level, so it needs --common")
-    chosen = {name: getattr(options, name) for name in ("factors", "shrink", "common", "leverage", "errors")}
-    return "FactorSV", {**chosen, "mean": options.mean or "zero"}
+    _refuse_model_flags(
+        options, "--factors" if options.factors else "--weights", "mean", "errors", "leverage"
+    )
+    return "FactorSV", {
+        **{name: getattr(options, name) for name in ("shrink", "common", "leverage", "errors")},
+        "factors": None if options.factors is True else options.factors,
+        "market": False if options.no_market else None,
+        "mean": options.mean or "zero",
+    }
 
 
 def _var_options(options: argparse.Namespace) -> tuple[str, dict[str, object]]:
     if options.factors is not None or options.weights or options.value is not None:
         raise InputError("--var-lags would ignore --factors, --weights and --value")
     _refuse_model_flags(options, "--var-lags", "errors")
-    refuse_flags(options, ("shrink", "common"), "--var-lags would ignore {}")
+    refuse_flags(options, _PLAIN_FACTOR_FLAGS, "--var-lags would ignore {}")
     impact = "order-invariant" if options.order_invariant else "triangular"
     return "VAR", {
         "lags": options.var_lags,
         "impact": impact,
         "levels": options.in_levels or False,
-        "errors": options.errors,
+        "errors": options.errors or "normal",
     }
 
 
@@ -158,7 +180,7 @@ def build_model(options: argparse.Namespace) -> Model:
         family, chosen = _var_options(options)
     elif options.in_levels or options.order_invariant:
         raise InputError("--in-levels and --order-invariant need --var-lags")
-    elif options.factors is not None:
+    elif options.factors is not None or options.weights:
         family, chosen = _factor_options(options)
     else:
         family, chosen = _series_options(options)
@@ -170,16 +192,6 @@ def build_model(options: argparse.Namespace) -> Model:
 def named_model(name: str, options: argparse.Namespace) -> Model:
     family, chosen = NAMED[name]
     return getattr(svjax, family)(**chosen, mean=options.mean or "zero", priors=options.priors)
-
-
-def advice(model: object) -> str:
-    """To go under any figure of risk from the plain factor model."""
-    if getattr(model, "common", True):
-        return ""
-    return (
-        "\nnote: without a common level, factor SV understates the risk in a crisis. For risk, add --common --errors t "
-        "--leverage"
-    )
 
 
 def _build_sampler(options: argparse.Namespace) -> str | Sampler | None:

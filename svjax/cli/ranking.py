@@ -8,7 +8,6 @@ from svjax.cli.data import read_data, read_proxy, read_series, read_weights
 from svjax.cli.flags import USUAL_MODELS, YARDSTICKS
 from svjax.cli.models import (
     MODEL_FLAGS,
-    advice,
     build_model,
     check_run,
     is_saved_fit,
@@ -54,8 +53,8 @@ def _models(options: argparse.Namespace) -> dict[str, Model | Yardstick]:
     yardsticks = {name: getattr(svjax, YARDSTICKS[name])() for name in names if name in YARDSTICKS}
     if model.inputs.has_portfolio:
         if set(names) - set(yardsticks):
-            raise InputError(f"with --factors, --models may name only {', '.join(YARDSTICKS)}")
-        return {"factor-sv": model, **yardsticks}
+            raise InputError(f"for a portfolio, --models may name only {', '.join(YARDSTICKS)}")
+        return {"factor-sv": model, **yardsticks} if options.factors or not names else yardsticks
     if not names:
         return {"var" if model.inputs.is_panel else options.model: model}
     if model.inputs.is_panel:
@@ -89,12 +88,11 @@ def _plain(result: Backtest) -> Plain:
 
 
 def _described(name: str, result: Backtest) -> str:
-    text = f"{result}{advice(result.model)}"
     in_money = result.forecasts.filter(like="_money").rename(columns=lambda name: name.removesuffix("_money"))
     if in_money.empty:
-        return text
+        return str(result)
     last_day = in_money.iloc[-1].to_string(float_format="{:,.0f}".format)
-    return f"{text}\n\n{name}, in money, on the last day\n{last_day}"
+    return f"{result}\n\n{name}, in money, on the last day\n{last_day}"
 
 
 def run_backtest(options: argparse.Namespace) -> None:

@@ -111,6 +111,7 @@ def unit_doubts(frame: pd.DataFrame, if_kindred: bool) -> list[str]:
 _LONGEST_CLOSURE = 10  # days
 _MOST_NET = 3
 _MOST_GROSS = 10
+_LEAST_MONEY = 50  # no book of weights is geared so far
 
 
 def _one_column(table: pd.DataFrame, series: pd.Index) -> Frame:
@@ -169,6 +170,27 @@ def to_weights(weights: Weights, data: Data) -> np.ndarray:
     return values.ravel()
 
 
+def in_percents(value: float) -> bool:
+    """Whether holdings of this value may be percents. Their risk in money is then their risk in percent."""
+    return abs(value - 100) < 0.5
+
+
+def as_shares(held: np.ndarray, value: float | None = None) -> tuple[np.ndarray, float | None]:
+    """Weights, and the portfolio's value if it is known. That of holdings in money is their sum.
+
+    Where shorts cancel most of that, it is the sum of their sizes.
+    """
+    gross = float(np.abs(held).sum())
+    if gross < _LEAST_MONEY:
+        return held, value
+    worth = float(held.sum()) if _MOST_NET * held.sum() > gross else gross
+    if value is not None and not in_percents(worth):
+        raise InputError(
+            f"the holdings are in money already, and come to {held.sum():,.10g}; leave the value out"
+        )
+    return held / worth, worth if value is None else value
+
+
 def weight_doubts(data: Data, held: np.ndarray) -> list[str]:
     """Those that the panel's own doubts leave out."""
     doubts = stopped_doubts(data, held)
@@ -176,9 +198,8 @@ def weight_doubts(data: Data, held: np.ndarray) -> list[str]:
     gross = np.abs(held).sum()
     if abs(net) > _MOST_NET or gross > _MOST_GROSS:
         doubts.append(
-            f"the weights add up to {net:,.6g}, and their sizes to {gross:,.6g}, so they look like percents or money. "
-            "Each is taken as a multiple of the portfolio's value: pass 0.6 for 60%, and the value to position "
-            "(--value)"
+            f"the weights add up to {net:,.6g}, and their sizes to {gross:,.6g}, so they may be money. Each is "
+            "taken as a multiple of the portfolio's value: pass 0.6 for 60%, or the holdings in a smaller unit"
         )
     if not data.percent and not unit_doubts(data.y, if_kindred=True):
         doubts += unit_doubts(data.y.loc[:, held != 0], if_kindred=False)

@@ -150,6 +150,24 @@ class NUTS(GradientSampler):
         return NUTSWarmUp(self.target_acceptance, self.regimes == "gibbs", max_depth=self.max_depth)
 
 
+@dataclass(frozen=True, kw_only=True)
+class Gibbs(Sampler):
+    """For `FactorSV` and `VAR`: the coefficients by Gibbs steps, and each log variance by a transport move."""
+
+    name: ClassVar = "gibbs"
+    default_warmup: ClassVar = 300
+    default_draws: ClassVar = 1000
+    wanted_ess: ClassVar = 400
+
+    def refusal(self, model: Model, data: Data) -> str | None:
+        return None if model.preferred_sampler(False) == self.name else repr(model)
+
+    def warm_up(self, model: Model, data: Data, warmup: int) -> WarmUp:
+        from svjax_kernels.adaptation.sweeps import SweepWarmUp
+
+        return SweepWarmUp()
+
+
 # Matching a model with a sampler that can take it.
 
 

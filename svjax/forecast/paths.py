@@ -31,6 +31,7 @@ from svjax_kernels.pytrees import Method, Params
 
 CANDIDATES = 48  # first returns drawn for each that is kept
 _PATHS_A_CALL = 5000
+_NUMBERS_A_CALL = 10_000_000
 LONGEST_MEMORY = 64  # of the past values that a forecast of levels may read
 
 
@@ -82,14 +83,24 @@ def future_series(fit: Posterior, horizon: int, regressors: dict[str, pd.DataFra
     return jax.tree.map(lambda old, new: np.concatenate([old[-1:], new]), past, ahead)
 
 
-def by_block(program: Callable[..., T], rows: tuple, *shared: object) -> T:
-    """Blocks of one size share a program, and bound the memory that a large state takes."""
-    count = len(rows[0])
-    results = []
+def in_blocks(program: Callable[..., T], rows: tuple, *shared: object, numbers: int = 1) -> Iterator[T]:
+    """Blocks of one size share a program, and bound the memory where each row's result has many `numbers`."""
+    count = len(jax.tree.leaves(rows)[0])
     width = _PATHS_A_CALL * (1 if host_device().platform == "cpu" else 10)
-    for block in np.arange(-(-count // width) * width).clip(max=count - 1).reshape(-1, width):
-        results.append(Runner().call(program, *jax.tree.map(lambda leaf, b=block: leaf[b], rows), *shared))
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
+    width = max(min(width, _NUMBERS_A_CALL // numbers), 1)
+    for first in range(0, count, width):
+        block = np.arange(first, first + width).clip(max=count - 1)
+        with float64():
+            found = Runner().call(program, *jax.tree.map(lambda leaf, b=block: leaf[b], rows), *shared)
+        yield jax.tree.map(lambda leaf, rest=count - first: np.asarray(leaf)[:rest], found)
+
+
+def concatenated(blocks: Iterable[T]) -> T:
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
+
+
+def by_block(program: Callable[..., T], rows: tuple, *shared: object) -> T:
+    return concatenated(in_blocks(program, rows, *shared))
 
 
 def evenly_spaced(candidates: np.ndarray, generator: np.random.Generator) -> np.ndarray:

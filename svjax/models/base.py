@@ -214,6 +214,10 @@ class Model(metaclass=CheckedOptions):
         """How many paths it has."""
         return len(self.volatility_names)
 
+    def settled(self, data: Data) -> Self:
+        """With the options that it leaves to the data filled in, so that an update keeps them."""
+        return self
+
     @property
     def needs_ordering(self) -> bool:
         """Whether the data have still to choose what numbers the regimes."""

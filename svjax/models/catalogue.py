@@ -26,7 +26,7 @@ from svjax.priors import (
 )
 from svjax_kernels.adaptation.templates import Scaling
 from svjax_kernels.densities.errors import Law
-from svjax_kernels.densities.space import LOG_VARIANCE, Anchor
+from svjax_kernels.densities.space import LOG_VARIANCE, Anchor, Constraint
 
 LIKE_RETURNS = Scaling(power=1)
 LIKE_VARIANCE = Scaling(power=2)
@@ -270,3 +270,46 @@ def regression_parameters(data: Data | None, constant: bool) -> tuple[Parameter,
             fitted.spread,
         )
     return const, delta if data.x is None else replace(delta, start=fitted.slopes), fitted.spread
+
+
+def quadratic_parameters(variance: float) -> list[Parameter]:
+    """Of GARCH and its relatives, for a series of this variance."""
+    return [
+        Parameter(
+            "omega",
+            LogNormal(math.log(0.05 * variance), 1.5),
+            0.04 * variance,
+            0,
+            unit=variance,
+            scaling=LIKE_VARIANCE,
+        ),
+        Parameter(
+            "omega_shift",
+            LogNormal(math.log(0.3 * variance), 1.2),
+            0.2 * variance,
+            0,
+            includes_low=True,
+            unit=variance,
+            scaling=LIKE_VARIANCE,
+        ),
+        Parameter("alpha", Beta(1.5, 5), 0.08, 0, 1, includes_low=True),
+        Parameter("gamma", Truncated(Normal(0, 0.3)), 0.04, -1, 2),
+        Parameter("beta", Beta(2, 1), 0.85, 0, 1, includes_low=True),
+    ]
+
+
+def gjr_parameters(variance: float) -> list[Parameter]:
+    return [p for p in quadratic_parameters(variance) if p.name != "omega_shift"]
+
+
+INTEGRATED = "at 1 the variance is integrated (IGARCH), with no long-run level to return to"
+
+
+def gjr_constraints(prefix: str = "") -> tuple[Constraint, ...]:
+    alpha, gamma, beta = (prefix + name for name in ("alpha", "gamma", "beta"))
+    return (
+        Constraint((alpha, gamma), (-1, -1), 1e-300, f"{alpha} + {gamma} ≥ 0"),
+        Constraint(
+            (alpha, gamma, beta), (1, 0.5, 1), 1, f"{alpha} + {gamma}/2 + {beta} < 1", reason=INTEGRATED
+        ),
+    )

@@ -55,6 +55,7 @@ class Parameter:
     prior_follows: bool = True  # as a default prior does
     shrunk_by: str = ""  # the parameters that its prior's variance is multiplied by
     takes_one_for_all: bool = False  # whether a single number may stand for every element
+    only_sets_scale: bool = False  # one that the data leave open, so that they cannot conflict with its prior
     is_identified: bool = True  # if not, chains may differ in it and still agree
 
     @property

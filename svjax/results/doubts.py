@@ -19,6 +19,7 @@ from svjax.data.series import Data
 from svjax.diagnostics import ess_bulk, ess_tail, nested_r_hat, r_hat
 from svjax.diagnostics.convergence import unless_too_short
 from svjax.diagnostics.summaries import effective_share, normalised
+from svjax.engine.samplers import Gibbs
 from svjax.engine.stages import MAX_DIVERGENT_SHARE
 from svjax.models.base import Model
 from svjax.models.parameters import Parameter, Values, by_label
@@ -155,11 +156,14 @@ def normal_scores(parameter: Parameter, values: Values) -> np.ndarray:
 
 def has_marginal_prior(parameter: Parameter) -> bool:
     """A longer lag polynomial's prior is on its partial autocorrelations."""
-    return (not parameter.lag_sign or parameter.shape == (1,)) and not parameter.shrunk_by
+    return (not parameter.lag_sign or parameter.shape == (1,)) and not (
+        parameter.shrunk_by or parameter.only_sets_scale
+    )
 
 
 def conflict_doubt(parameter: Parameter, label: str, found: float) -> str:
-    low, high = (np.mean(parameter.prior_quantile(level)) for level in (0.005, 0.995))
+    ends = np.stack([np.broadcast_to(parameter.prior_quantile(p), parameter.shape) for p in (0.005, 0.995)])
+    low, high = by_label([parameter], {parameter.name: ends})[label]
     expected = "" if parameter.anchor else f", which expects {low:.3g} to {high:.3g},"
     return (
         f"the prior of {label}, {parameter.prior}{expected} conflicts with the data, which point to {found:.3g} or "
@@ -256,7 +260,8 @@ def mode_doubts(model: Model, data: Data, draws: Values, modes: Modes) -> list[s
 
 def overruling_prior_doubts(model: Model, data: Data, draws: Values) -> list[str]:
     """A prior so narrow that the data hardly move it shows a conflict only by a slight lean. That prompts a search."""
-    if data.code_fingerprint:  # a user's own parameters have no wide default to fall back on
+    # A user's own parameters have no wide default to fall back on, and a Gibbs sampler has no search.
+    if data.code_fingerprint or model.preferred_sampler(False) == Gibbs.name:
         return []
     values: dict[str, Any] = {**model.constants(data), **model.fixed_values, **draws}
     suspects = []

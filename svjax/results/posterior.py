@@ -42,6 +42,9 @@ class Posterior:
     thin: int
     zeros_are: str
     path_thin: int = 1  # `paths` are kept at every so many draws
+    padded: int | None = (
+        None  # the length that its programs were compiled for, if an update can use them again
+    )
     superchains: int | None = None
     device: str | None = None
     run_doubts: tuple[str, ...] = ()  # found on the way, where the draws alone would not show them
@@ -84,6 +87,10 @@ class Posterior:
         """`draws`, with each element of a vector under its own label."""
         return by_label([p for p in self.model.free_parameters(self.data) if p.is_identified], self.draws)
 
+    def judged_draws(self) -> dict[str, np.ndarray]:
+        """Those of `scalar_draws` that must converge."""
+        return self.scalar_draws()
+
     def summary(self, *, level: float = 0.95, weighted: bool = True) -> pd.DataFrame:
         """A row for each free parameter. `lower` and `upper` bound the central interval of mass `level`.
 
@@ -106,7 +113,7 @@ class Posterior:
             *self.data.doubts,
             *prior_doubts(self.model, self.data, self.parameter_draws, self.daily),
             *self.run_doubts,
-            *find_doubts(self.scalar_draws(), self.sample_stats, self.superchains),
+            *find_doubts(self.judged_draws(), self.sample_stats, self.superchains),
             *self.sampler.doubts(self.sample_stats),
             *ordering_doubts(self.model, self.data, self.parameter_draws),
             *order_doubts(self.model, self.data, self.parameter_draws),

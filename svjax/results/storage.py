@@ -168,7 +168,11 @@ def save(fit: Posterior, path: str | PathLike[str]) -> None:
     if isinstance(fit.model, SavedModel) or "." in fit.model.saved_name():
         description["outline"] = outline_of(fit.model, fit.data)
     if fit.model.inputs.is_panel:
-        description |= {"series": encode(fit.data.y.columns), "path_thin": fit.path_thin}
+        description |= {
+            "series": encode(fit.data.y.columns),
+            "path_thin": fit.path_thin,
+            "padded": fit.padded,
+        }
     elif fit.data.y.ndim == 2:
         description["series"] = encode(fit.data.y.columns)
     else:
@@ -228,6 +232,7 @@ def _rebuild(tree: xr.DataTree) -> Posterior:
     paths = daily.pop("h") if is_panel else posterior.pop("h", None)
     return Posterior(
         path_thin=description.get("path_thin", 1),
+        padded=description.get("padded"),
         model=model,
         data=data,
         sampler=saved_sampler(**description["sampler"]),

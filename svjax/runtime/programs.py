@@ -12,6 +12,7 @@ from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from jax.stages import Compiled, Lowered, Traced
@@ -237,10 +238,10 @@ _PRIMITIVES = """
     convert_element_type copy cos cumsum custom_jvp_call custom_linear_solve custom_vjp_call digamma div dot_general
     dynamic_slice dynamic_update_slice empty2 eq erf erf_inv erfc exp expm1 floor gather ge gt integer_pow iota
     is_finite jit le lgamma log log1p logistic lt max min mul ne neg not optimization_barrier or pad
-    population_count pow random_bits random_fold_in random_split random_wrap reduce_and reduce_max reduce_min
-    reduce_or reduce_sum rem reshape rev rsqrt scan scatter scatter-add select_n shift_left shift_right_arithmetic
-    shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient sub tanh transpose unstack
-    while xor
+    population_count pow random_bits random_fold_in random_split random_unwrap random_wrap reduce_and reduce_max
+    reduce_min reduce_or reduce_sum rem reshape rev rsqrt scan scatter scatter-add select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient sub tanh
+    transpose unstack while xor
 """
 PLAIN = frozenset(_PRIMITIVES.split())
 
@@ -273,9 +274,14 @@ def traced_natively(function: Callable[..., object], *arguments: object) -> tupl
         found = (jitted := jax.jit(function)).trace(*arguments)
     finally:
         native_part.reset(token)
-    if is_plain(found.jaxpr.jaxpr):
+    if not any(parts) and is_plain(found.jaxpr.jaxpr):
         return jax.jit(_as_one_function(jitted)).trace(*arguments), True
     return found, any(parts)
+
+
+def _first_number(leaf: Array) -> Array:
+    numbers = jax.random.key_data(leaf) if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) else leaf
+    return numbers[(0,) * numbers.ndim].astype(float)
 
 
 def _as_one_function(function: Callable[..., T]) -> Callable[..., T]:
@@ -287,7 +293,7 @@ def _as_one_function(function: Callable[..., T]) -> Callable[..., T]:
         def call(filled: dict[int, Any]) -> tuple[Any, Any]:
             whole = [filled[i] if leaf.size else jnp.zeros_like(leaf) for i, leaf in enumerate(leaves)]
             # XLA aborts on an argument that nothing reads, so each is read.
-            read = sum(leaf[(0,) * leaf.ndim].astype(float) for leaf in filled.values())
+            read = sum(map(_first_number, filled.values()))
             return function(*jax.tree.unflatten(structure, whole)), read
 
         result, read = call(filled)

@@ -181,7 +181,7 @@ def test_weights_may_be_any_table_and_odd_ones_are_questioned():
     ):
         assert to_weights(table, data).tolist() == [0.6, 0, 0.4, 0]
     assert not data.doubts and not weight_doubts(data, np.array([1.5, -1, 1, -0.5]))
-    assert "percents or money" in weight_doubts(data, np.array([5e5, -5e5, 0, 0]))[0]
+    assert "may be money" in weight_doubts(data, np.array([15, -15, 0, 0]))[0]
     assert "'B' are about 0.01" in prepare_data(svjax.FactorSV(), frame * [1, 0.01, 1, 1]).doubts[0]
 
 

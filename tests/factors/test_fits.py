@@ -1,3 +1,5 @@
+"""The plain factor model."""
+
 import json
 from dataclasses import replace
 
@@ -10,15 +12,15 @@ import svjax
 from svjax.cli import main
 from svjax.engine import stages
 from svjax.engine.placement import Placement
-from svjax.families.factor.fit import covariances
 from svjax.results.doubts import mode_doubts
 from svjax.runtime import programs
 from svjax_kernels.adaptation.modes import Modes
-from tests.agreement import errors_of, mcse
+from tests.agreement import mcse
+from tests.factors.dense import covariances
 from tests.real_data import shared, table
 from tests.scale.common import quietly
 
-MODEL, NAMES = svjax.FactorSV(factors=2, mean="constant"), ["a", "b", "c", "=d", "<e>", "f"]
+MODEL, NAMES = svjax.FactorSV(factors=2, market=False, mean="constant"), ["a", "b", "c", "=d", "<e>", "f"]
 TRUTH = {
     **{"mu": np.full(6, -1.0), "phi": np.full(6, 0.8), "sigma": np.full(6, 0.3), "const": np.full(6, 0.05)},
     "loadings": np.array([[1.2, 1.0, 1.1, 0.2, 0.1, 0.3], [0.0, 0.1, -0.1, 0.8, 0.7, 0.6]]).T,
@@ -194,7 +196,12 @@ def test_bad_panels_are_refused(call, message):
 @pytest.mark.slow
 def test_shrinking_draws_needless_loadings_in():
     fit, shrunk = (
-        quietly(svjax.fit, svjax.FactorSV(factors=2, mean="constant", shrink=shrink), FRAME[:350], draws=1500)
+        quietly(
+            svjax.fit,
+            svjax.FactorSV(factors=2, market=False, mean="constant", shrink=shrink),
+            FRAME[:350],
+            draws=1500,
+        )
         for shrink in (False, True)
     )
     plain, ours = (np.abs(own.draws["loadings"][:, :, :3, 1]).mean(axis=2) for own in (fit, shrunk))
@@ -221,20 +228,6 @@ def test_the_reference_posterior():
 
 
 @pytest.mark.slow
-def test_reweighted_days_agree_with_a_new_fit_until_a_run_takes_over():
-    frame = svjax.read_panel(shared("data/us20_prices_2013_2022.csv")).iloc[-400:, ::3]
-    model = svjax.FactorSV()
-    old = svjax.fit(model, frame[:-40], draws=2000)
-    later, fresh = old.update(frame[:-39]).update(frame[:-38]), svjax.fit(model, frame[:-38], draws=2000)
-    assert later.weights is not None and later.shape == (4, 1000) and not later.doubts()
-    ours, theirs = later.summary(), fresh.summary()
-    errors = np.hypot(errors_of(ours), errors_of(theirs))
-    assert ((ours["mean"] - theirs["mean"]).abs() / errors).max() < 4
-    assert ((old.summary()["mean"] - theirs["mean"]).abs() / errors).max() > 8
-    assert quietly(later.update, frame).weights is None
-
-
-@pytest.mark.slow
 def test_the_currencies_converge_by_default():
     frame = svjax.read_panel(shared("data/ecb_rates_2005_2015.csv"))
     fit = quietly(svjax.fit, svjax.FactorSV(factors=4, priors="kastner"), frame - frame.mean())
@@ -247,7 +240,7 @@ def test_a_pegged_currency_converges_by_default():
     frame = svjax.read_panel(
         shared("data/ecb_rates_2005_2015.csv"), ["USD", "HKD", "GBP", "JPY", "SGD", "CAD"]
     )
-    fit = svjax.fit(svjax.FactorSV(), frame[-1000:])
+    fit = svjax.fit(svjax.FactorSV(market=False), frame[-1000:])
     assert not fit.doubts() and fit.summary().loc[["mu[USD]", "mu[HKD]"], "ess_bulk"].min() >= 400
 
 
@@ -260,6 +253,6 @@ def test_a_pegged_series_whose_own_variance_vanishes_stalls_no_chain(is_associat
     )
     monkeypatch.setattr(Placement, "found", lambda *_: placement)
     frame = svjax.read_panel(shared("data/ecb_rates_2005_2015.csv"), names)[-500:]
-    fit = quietly(svjax.fit, svjax.FactorSV(), frame, warmup=150, draws=200)
+    fit = quietly(svjax.fit, svjax.FactorSV(market=False), frame, warmup=150, draws=200)
     assert fit.sample_stats["acceptance_rate"].mean(axis=1).min() > 0.6
     assert fit.summary().filter(regex="^(log_sd|correlation)", axis=0)["ess_bulk"].min() > 100

@@ -13,7 +13,6 @@ from svjax.data.series import Data
 from svjax.diagnostics import joint_distribution_test
 from svjax.families.factor.beliefs import FactorFilter
 from svjax.families.factor.filtering import _shares
-from svjax.families.factor.fit import covariances
 from svjax.families.factor.process import FactorProcess, directions
 from svjax.families.factor.target import FactorTarget
 from svjax.models.starts import starting_values
@@ -23,6 +22,7 @@ from svjax_kernels.mcmc.targets import MappedTarget, Position
 from svjax_kernels.mcmc.transport import TransportHMC
 from svjax_kernels.platforms import natively
 from svjax_kernels.pytrees import pytree
+from tests.factors.dense import covariances
 from tests.joint import prior_sampler
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -37,7 +37,7 @@ def random_case(series=5, factors=3, days=6):
         y,
         params,
         generator.normal(size=(series + factors, days)),
-        svjax.FactorSV().panel(y, params["scales"], days),
+        svjax.FactorSV(market=False).panel(y, params["scales"], days),
     )
 
 
@@ -87,8 +87,8 @@ def test_each_pegged_series_is_paired_with_its_closest():
     noise = np.random.default_rng(0).normal(size=(200, 5))
     frame = pd.DataFrame(noise * [1, 1, 0.01, 0.05, 0.3] + noise[:, :1] * [0, 0, 1, -2, 1])
     frame[3] -= 0.02 * noise[:, 2]
-    assert svjax.FactorSV().target(Data(frame), 200).pegs == ((0, 2), (2, 3))
-    assert svjax.FactorSV().target(Data(frame[[0, 1, 4]]), 200).pegs == ()
+    assert svjax.FactorSV(market=False).target(Data(frame), 200).pegs == ((0, 2), (2, 3))
+    assert svjax.FactorSV(market=False).target(Data(frame[[0, 1, 4]]), 200).pegs == ()
 
 
 def test_the_sites_derivatives_equal_automatic_ones():
@@ -136,7 +136,9 @@ class WithoutJacobian(FactorTarget):
 def joint_test(kind):
     """Three series and one factor over eight days, with a missing cell. The first loading is positive."""
     priors = {"mu": Normal(0, 0.6), "loadings": Normal(0, 1), "phi": Beta(10, 3), "factor_phi": Beta(10, 2)}
-    model = svjax.FactorSV(priors={**priors, "sigma": Gamma(6, 12), "factor_sigma": Gamma(6, 12)})
+    model = svjax.FactorSV(
+        market=False, priors={**priors, "sigma": Gamma(6, 12), "factor_sigma": Gamma(6, 12)}
+    )
     frame = pd.DataFrame(np.random.default_rng(0).normal(size=(8, 3)))
     frame.iloc[4, 1] = np.nan
     data = Data(frame)
@@ -196,7 +198,7 @@ def joint_test(kind):
 
 
 def test_with_several_factors_the_coordinates_carry_their_jacobian_in_any_frame():
-    model, generator = svjax.FactorSV(factors=2), np.random.default_rng(0)
+    model, generator = svjax.FactorSV(market=False, factors=2), np.random.default_rng(0)
     data = Data(pd.DataFrame(generator.normal(size=(30, 5))))
     target = jax.device_put(model.target(data, 30))
     sites, centre = jax.jit(FactorTarget.first_sites)(target, starting_values(model, data))
@@ -235,7 +237,7 @@ def test_the_filters_scores_are_near_a_large_particle_filters(step):
     }
     params |= {"factor_phi": np.array([0.95]), "factor_sigma": np.array([0.3])}
     params |= {"sigma_common": step} if step else {}
-    model, generator = svjax.FactorSV(common=bool(step)), np.random.default_rng(0)
+    model, generator = svjax.FactorSV(market=False, common=bool(step)), np.random.default_rng(0)
     y, held = model.simulate(params, 60).y, {**params, "scales": np.full(3, 2.0)}
     panel, mean = model.panel(y, held["scales"], 60), np.r_[params["mu"], 0, 0]
     draws, ends = jax.tree.map(lambda own: np.stack([own] * 50), (held, mean))

@@ -9,9 +9,9 @@ from scipy import optimize, stats
 
 import svjax
 from svjax.cli import main
-from svjax.families.factor import filtering as reweighting
-from svjax.families.factor.model import in_stated_order
-from svjax.results import posterior
+from svjax.families.factor.ordering import in_stated_order
+from svjax.runtime import programs
+from tests.agreement import errors_of
 from tests.scale.common import quietly
 
 MODEL, NAMES = svjax.FactorSV(common=True, errors="t", leverage=True), list("abcd")
@@ -30,9 +30,13 @@ OPTIONS = {"warmup": 100, "draws": 150}
 pytestmark = pytest.mark.filterwarnings("ignore:R-hat is", "ignore:the effective sample size")
 
 
-@pytest.fixture(scope="module")
-def fit():
-    return quietly(svjax.fit, MODEL, FRAME[:250], **OPTIONS)
+@pytest.fixture(
+    scope="module",
+    params=[svjax.FactorSV(factors=1, mean="constant"), pytest.param(MODEL, marks=pytest.mark.slow)],
+    ids=["market", "common level"],
+)
+def fit(request):
+    return quietly(svjax.fit, request.param, FRAME[:250], **OPTIONS)
 
 
 def test_a_scenario_agrees_with_brute_force(fit):
@@ -43,28 +47,6 @@ def test_a_scenario_agrees_with_brute_force(fit):
     np.testing.assert_allclose(given[:, 0, 0], value)
     assert np.abs((given.mean(0) - near.mean(0)) / near.std(0))[:, 1:].max() < 4.5 / np.sqrt(len(near))
     np.testing.assert_allclose(np.abs(given).mean(0), np.abs(near).mean(0), rtol=0.07)
-
-
-@pytest.mark.slow
-def test_a_reweighted_update_agrees_with_a_scenario_of_the_whole_day(fit, monkeypatch, tmp_path):
-    monkeypatch.setattr(reweighting, "MIN_ESS", 50)
-    monkeypatch.setattr(posterior, "find_doubts", lambda *_: [])
-    day = pd.DataFrame([-2 * np.sqrt(np.diag(fit.covariance()))], FRAME.index[250:251], NAMES)
-    quietly(fit.update, day).save(tmp_path / "fit.nc")
-    later, scenario = (
-        svjax.load(tmp_path / "fit.nc"),
-        fit.forecast(2, draws=200_000).given(day.iloc[0].to_dict()),
-    )
-    np.testing.assert_array_equal(later.draws["mu"], fit.draws["mu"])
-    assert "the weights leave the worth of" in repr(later) and len(later.volatility()) == 251
-    variances, expected = np.diag(later.forecast(1).covariance()), np.diag(scenario.covariance(2))
-    np.testing.assert_allclose(variances, expected, rtol=0.12)
-    assert (np.diag(fit.forecast(2).covariance(2)) < 0.8 * expected).any()
-    np.testing.assert_allclose(later.covariance_draws().mean(axis=(0, 1)), later.covariance())
-    means = later.summary()["mean"].filter(like="log_sd")
-    np.testing.assert_allclose(
-        np.log(np.einsum("cdii->cdi", later.covariance_draws())).mean((0, 1)) / 2, means, atol=0.01
-    )
 
 
 def test_a_fit_that_kept_only_some_last_states_can_be_updated(fit):
@@ -84,9 +66,8 @@ def test_covariances_and_contributions_over_a_horizon_agree_with_the_paths(fit):
 @pytest.mark.parametrize("step", [1, 3])
 def test_a_portfolio_in_money_revalues_each_holding(fit, step):
     """Moves are made large, so that the short holding's losses far outgrow their logs."""
-    forecast = replace(fit, last_state=fit.last_state + np.r_[[4.0] * 6, 0]).forecast(
-        3, draws=200_000, tails="model"
-    )
+    rise = np.r_[[0] * 9, 30, 4, 30] if fit.model.market else np.r_[[4.0] * 6, 0]
+    forecast = replace(fit, last_state=fit.last_state + rise).forecast(3, draws=200_000, tails="model")
     book = forecast.portfolio({"a": 1, "b": -1.5}).position(100)
     losses = -100 * np.expm1(forecast.returns[:, :step].sum(axis=1) / 100) * book.holdings.to_numpy()
     var = np.quantile(losses.sum(axis=1), 0.95)
@@ -97,6 +78,38 @@ def test_a_portfolio_in_money_revalues_each_holding(fit, step):
     np.testing.assert_allclose(
         found, tail.mean(axis=0), atol=4 * np.sqrt(2 / len(tail)) * tail.std(axis=0).max()
     )
+
+
+def test_holdings_in_money_are_a_position_in_their_shares(fit):
+    forecast = fit.forecast(3, tails="model")
+    expected = forecast.portfolio({"a": 0.75, "b": 0.25}).position(40_000).value_at_risk(0.05)
+    np.testing.assert_allclose(forecast.portfolio({"a": 30_000, "b": 10_000}).value_at_risk(0.05), expected)
+
+
+def test_weights_alone_ask_the_command_for_a_portfolio(tmp_path, capsys):
+    FRAME[:250].to_csv(tmp_path / "panel.csv")
+    (tmp_path / "book.csv").write_text('a,"30,000"\nb,"10,000"\n')
+    files = [str(tmp_path / "panel.csv"), "--weights", str(tmp_path / "book.csv")]
+    assert main(["fit", *files, "--mean", "constant", "--warmup", "100", "--draws", "150"]) == 0
+    out = capsys.readouterr().out
+    assert "Fit of FactorSV(factors=1, mean='constant')" in out and "risk in money" in out
+
+
+@pytest.mark.parametrize("fit", [svjax.FactorSV(factors=1, mean="constant")], indirect=True, ids=["market"])
+def test_an_update_goes_on_from_a_saved_fit_and_agrees_with_a_new_one(fit, tmp_path, monkeypatch):
+    fit.save(tmp_path / "fit.nc")
+    crash = pd.concat([FRAME[:274], FRAME[274:275] - 5])
+    monkeypatch.setattr(programs, "_build", lambda *what: pytest.fail(f"an update compiled {what[0]}"))
+    later = quietly(svjax.load(tmp_path / "fit.nc").update, crash, draws=150)
+    assert later.weights is None and later.warmup == 25
+    monkeypatch.undo()
+    ours, theirs = (
+        f.summary().filter(like="log_sd", axis=0)
+        for f in (later, quietly(svjax.fit, fit.model, crash, **OPTIONS))
+    )
+    errors = np.hypot(errors_of(ours), errors_of(theirs))
+    assert ((ours["mean"] - theirs["mean"]).abs() / errors).max() < 4
+    assert ((fit.summary()["mean"] - theirs["mean"]).abs() / errors).max() > 8
 
 
 def test_bounded_weights_agree_with_an_optimiser(fit):
@@ -124,7 +137,8 @@ def test_what_cannot_be_met_is_refused(fit, ask):
 
 def test_residuals_are_standard_and_the_level_starts_at_one(fit):
     assert fit.residuals().normal.std() == pytest.approx(1, abs=0.15)
-    assert fit.common_volatility()["mean"].iloc[0] == pytest.approx(1, abs=0.01)
+    if fit.model.common:
+        assert fit.common_volatility()["mean"].iloc[0] == pytest.approx(1, abs=0.01)
 
 
 def test_the_yardsticks_follow_their_definitions():
@@ -143,7 +157,7 @@ def test_the_yardsticks_follow_their_definitions():
 
 @pytest.mark.slow
 def test_a_backtest_is_ranked_beside_the_yardsticks(fit):
-    runs = {"sv": quietly(svjax.backtest, MODEL, FRAME, start=250, particles=4000, **OPTIONS)}
+    runs = {"sv": quietly(svjax.backtest, fit.model, FRAME, start=250, particles=4000, **OPTIONS)}
     runs |= {
         name: quietly(svjax.backtest, model, FRAME, start=250)
         for name, model in (("dcc", svjax.DCC()), ("ewma", svjax.EWMA()))

@@ -42,7 +42,7 @@ CASES = {
     "garch-ar-mh": (svjax.GARCH(), Y, "ar-mh"),
     "gibbs-hmc": (svjax.MSGARCH(), Y, None),
     "msgarch-ar-mh": (svjax.MSGARCH(), Y, "ar-mh"),
-    "factor": (svjax.FactorSV(), panel(), None),
+    "factor": (svjax.FactorSV(market=False), panel(), None),
     "ucsv": (svjax.UCSV(), Y.cumsum(), None),
     "har": (svjax.HAR(), Y**2 + 0.1, None),
     "local-level": (statespace.LocalLevel(), Y.cumsum(), None),

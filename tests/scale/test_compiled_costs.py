@@ -94,5 +94,7 @@ def test_a_wide_panel_fits_in_memory(device):
 
 @pytest.mark.parametrize("device", ["a100", "tpu"])
 def test_a_panel_with_a_peg_compiles_and_never_waits_for_the_host(device):
-    cost = costs(device, "FactorSV(factors=2)", "--programs", "advance", "--series", "1", "--peg")["advance"]
+    cost = costs(
+        device, "FactorSV(factors=2, market=False)", "--programs", "advance", "--series", "1", "--peg"
+    )["advance"]
     assert cost["memory"] < 1e9 and not cost.get("waits")

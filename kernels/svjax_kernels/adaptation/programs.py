@@ -52,7 +52,8 @@ class Start(_Program):
     def __call__(self, words: Array, tunings: Tuning, origins: Array) -> Any:
         def one(words: Array, tuning: Tuning) -> Any:
             return self._each(
-                lambda origin: self.warm_up.start(_stream(words, _START, origin), tuning), origins
+                lambda origin: self.warm_up.start_chain(_stream(words, _START, origin), tuning, origin),
+                origins,
             )
 
         return self._each(one, words, tunings)

@@ -30,6 +30,8 @@ STEPS = 3
 LONGEST = USUAL_TURNS * QUARTER_TURN
 _NAMES = ("mu", "phi", "sigma")
 _FIRST_SCALE = 0.25
+_TRUST = 40.0  # the draws that the last scale counts as
+_ACCEPTANCE = 0.75
 
 
 class Shocks(NamedTuple):
@@ -37,7 +39,7 @@ class Shocks(NamedTuple):
 
     squares: Array
     live: Array  # 1 where there is a shock
-    nu: Array | None = None  # if they are t, and not normal
+    nu: Array | float | None = None  # if they are t, and not normal
 
 
 def shock_terms(shocks: Shocks, h: Array) -> Array:
@@ -166,6 +168,18 @@ class Volatilities:
 
         return self._each(one, space, shocks)
 
+    def adapted(self, space: Space, window: Window, stats: dict[str, Array], shocks: Shocks) -> Volatilities:
+        """After a window of warm-up, with these statistics of the moves, and each chain's last `shocks`."""
+
+        def one(path: Volatilities, stats: dict[str, Array]) -> Volatilities:
+            alone = window._replace(stats=stats)
+            centre, scale, *_ = refitted(path.centre, path.scale, alone, 0, _TRUST)
+            length = path.length / jnp.sqrt(steps_too_long_by(alone, _ACCEPTANCE))
+            return replace(path, centre=centre, scale=scale, length=jnp.clip(length, LONGEST / 20, LONGEST))
+
+        typical = jax.tree.map(lambda leaf: leaf.mean(axis=0), shocks)
+        return jax.vmap(one, (0, 2))(self, stats).refined(space, typical, 4)
+
     def move(
         self, key: Array, space: Space, params: Params, h: Array, shocks: Shocks
     ) -> tuple[Params, Array, dict[str, Array]]:
@@ -200,15 +214,9 @@ def sweep_stats(*groups: dict[str, Array]) -> dict[str, Any]:
     }
 
 
-# The warm-up of a Gibbs sampler whose volatilities move side by side: each path's map is refitted, window by window.
-
-_TRUST = 40.0  # the draws that the last scale counts as
-_ACCEPTANCE = 0.75
-
-
 @dataclass(frozen=True)
 class SweepWarmUp(WarmUp):
-    """Its target is itself the kernel, with `volatilities`, `started`, `dispersed` and `shocks`."""
+    """For a Gibbs sampler whose target is itself the kernel, with `started`, `dispersed` and `adapted`."""
 
     def init(self, key: Array, target: Any, starts: Params) -> Tuning:
         kernel, state = target.started(jax.tree.map(lambda leaf: leaf[0], starts))
@@ -216,22 +224,10 @@ class SweepWarmUp(WarmUp):
         return Tuning(kernel, state, plain_status(is_usable))
 
     def start(self, key: Array, tuning: Tuning) -> Any:
-        return tuning.kernel.dispersed(key, tuning.memory)
+        return self.start_chain(key, tuning, jnp.zeros((), int))
+
+    def start_chain(self, key: Array, tuning: Tuning, number: Array) -> Any:
+        return tuning.kernel.dispersed(key, tuning.memory, number)
 
     def update(self, tuning: Tuning, window: Window) -> Tuning:
-        kernel = tuning.kernel
-        tuned = []
-        each = jax.vmap(kernel.shocks)(window.states)
-        for old, shocks, stats in zip(kernel.volatilities, each, window.stats["coordinates"], strict=True):
-
-            def one(path: Volatilities, stats: dict[str, Array]) -> Volatilities:
-                alone = window._replace(stats=stats)
-                centre, scale, *_ = refitted(path.centre, path.scale, alone, 0, _TRUST)
-                length = path.length / jnp.sqrt(steps_too_long_by(alone, _ACCEPTANCE))
-                return replace(
-                    path, centre=centre, scale=scale, length=jnp.clip(length, LONGEST / 20, LONGEST)
-                )
-
-            typical = jax.tree.map(lambda leaf: leaf.mean(axis=0), shocks)
-            tuned.append(jax.vmap(one, (0, 2))(old, stats).refined(kernel.space, typical, 4))
-        return tuning._replace(kernel=replace(kernel, volatilities=tuple(tuned)))
+        return tuning._replace(kernel=tuning.kernel.adapted(window))

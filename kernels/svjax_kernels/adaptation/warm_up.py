@@ -105,6 +105,10 @@ class WarmUp(Generic[T, S]):
         """One chain's first state."""
         raise NotImplementedError
 
+    def start_chain(self, key: Array, tuning: Tuning, number: Array) -> S:
+        """For a sampler that can go on with each of an earlier fit's chains."""
+        return self.start(key, tuning)
+
     def update(self, tuning: Tuning, window: Window) -> Tuning:
         return tuning
 

@@ -139,7 +139,7 @@ def normal_shock(params: Params, error: Array, mixing: Array) -> Array:
     return error * jnp.sqrt(2 * mixing / (params["nu"] - 2 + error * error))
 
 
-def t_mixing_variance(nu: AnyArray, gamma: AnyArray, squares: AnyArray | float = 0.0) -> AnyArray:
+def t_mixing_variance(nu: AnyArray | float, gamma: AnyArray, squares: AnyArray | float = 0.0) -> AnyArray:
     """A unit-variance t is a normal of this variance, where `gamma` is a Gamma(ν/2) draw.
 
     Given k such errors whose `squares` have this sum, it is a Gamma((ν + k)/2) draw.

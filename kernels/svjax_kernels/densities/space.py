@@ -117,10 +117,14 @@ class PriorDensity:
     median: Array
     spread: Array
 
-    def log_density(self, x: Array) -> Array:
+    def log_densities(self, x: Array) -> Array:
+        """Of each element."""
         standard = ((x * x if self.squared else x) - self.origin) / self.width
         value = _FAMILIES[self.family](standard, self.a, self.b) + self.log_constant
-        return jnp.sum(value + jnp.log(2 * x) if self.squared else value)
+        return value + jnp.log(2 * x) if self.squared else value
+
+    def log_density(self, x: Array) -> Array:
+        return jnp.sum(self.log_densities(x))
 
     def log_density_anywhere(self, x: Array) -> Array:
         """As `log_density`, but -inf outside the support."""

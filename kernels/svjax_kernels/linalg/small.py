@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from svjax_kernels.platforms import apart, by_platform, natively
+from svjax_kernels.platforms import apart, by_platform, natively, stored
 
 _LARGEST_FUSED = 16
 
@@ -58,6 +58,39 @@ def solve_lower(lower: Array, vector: Array) -> Array:
         return lax.fori_loop(0, len(vector), find, jnp.zeros_like(vector))
 
     return by_platform(substitute, partial(solve_triangular, lower=True), lower, vector)
+
+
+def solve_each(precisions: Array, information: Array, noise: Array | float = 0.0) -> Array:
+    """Many small systems, along the last axis: (row, column, system) precisions, and (row, side, system) information.
+
+    With standard normal `noise` the result is a draw from the normal of that precision and information.
+    """
+    size = len(precisions)
+
+    def by_elimination(precisions: Array, information: Array, noise: Array) -> Array:
+        def eliminate(rest: Array, place: Array) -> tuple[Array, Array]:
+            row = stored(rest[place] * lax.rsqrt(rest[place, place]))
+            return rest - row[:size, None] * row, row
+
+        def substitute(rest: Array, place: Array) -> tuple[Array, Array]:
+            found = rest[place] / rows[place, place]
+            return rest - rows[:, place, None] * found, found
+
+        rows = lax.scan(eliminate, apart(jnp.hstack([precisions, information])), jnp.arange(size))[1]
+        return lax.scan(substitute, rows[:, size:] + noise, jnp.arange(size), reverse=True)[1]
+
+    def by_library(*arrays: Array) -> Array:
+        precisions, information, noise = (jnp.moveaxis(array, 2, 0) for array in arrays)
+        root = jnp.linalg.cholesky(precisions)
+        white = solve_triangular(root, information, lower=True) + noise
+        return jnp.moveaxis(solve_triangular(root, white, lower=True, trans=1), 0, 2)
+
+    return by_platform(by_elimination, by_library, precisions, information, noise + 0 * information)
+
+
+def thin_product(thin: Array, wide: Array) -> Array:
+    """thin @ wide, for a few rows. As in `combined_rows`, a native function takes them one at a time."""
+    return lax.map(lambda row: row @ wide, apart(thin)) if natively.value else thin @ wide
 
 
 def log_volume(matrix: Array) -> Array:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jax import Array, lax
 
 from svjax_kernels.elementary import log
 from svjax_kernels.linalg.recurrences import carried_recurrence, inverse_pivots, lag, lead, linear_recurrence
-from svjax_kernels.platforms import apart
+from svjax_kernels.platforms import apart, prefers_associative
 
 
 class GaussianPath(NamedTuple):
@@ -69,7 +70,7 @@ def condition_autoregression(
 # Many Gaussian paths on a CPU, one in each lane of its vectors.
 # `tridiagonal` takes one path at a time, and six scalar recurrences for a gradient. Here a day's step is one vector
 # operation for all the paths, and a hand-written derivative makes do with four passes over the days. It is quick only
-# inside a native function. Arrays come and go as (path, day), and are (day, lane) in between.
+# inside a native function. Arrays in lanes are (day, lane).
 
 # LLVM unrolls a loop over fewer lanes, and does not vectorise it
 _FEWEST_LANES = 32
@@ -85,23 +86,29 @@ class PathPrior(NamedTuple):
     last: Array
     attraction: Array
 
+    @classmethod
+    def of(cls, level: Array, phi: Array, sigma: Array, first_variance: Array) -> Self:
+        """Of AR(1) paths."""
+        weight = sigma**-2
+        return cls(level, 1 / first_variance + weight * phi**2, weight * (1 + phi**2), weight, weight * phi)
 
-_Kept = tuple[
-    PathPrior, Array, Array, Array, Array, Array, Array
-]  # by the forward pass, for the backward one
 
-
-def _filled(values: Array, filler: float = 0.0) -> Array:
+def with_spare_lanes(values: Array, filler: float = 0.0) -> Array:
+    """Along the first axis."""
     spare = max(_FEWEST_LANES - len(values), -len(values) % _VECTOR)
     return jnp.pad(values, [(0, spare)] + [(0, 0)] * (values.ndim - 1), constant_values=filler)
 
 
-def _across(rows: Array) -> Array:
+def prior_in_lanes(prior: PathPrior) -> PathPrior:
+    return apart(PathPrior(*map(with_spare_lanes, prior, (0.0, 1.0, 1.0, 1.0, 0.0))))
+
+
+def to_lanes(rows: Array) -> Array:
     """Between the barriers XLA transposes once, and fuses no gather into another loop."""
-    return apart(apart(_filled(apart(rows))).T)
+    return apart(apart(with_spare_lanes(apart(rows))).T)
 
 
-def _back(lanes: Array, paths: int) -> Array:
+def from_lanes(lanes: Array, paths: int) -> Array:
     return apart(apart(lanes).T[:paths])
 
 
@@ -109,23 +116,12 @@ def _on_day(day: int, like: Array) -> Array:
     return (jnp.arange(len(like)) == day % len(like)).astype(like.dtype)
 
 
-@jax.custom_vjp
-def transport(prior: PathPrior, precision: Array, information: Array, white: Array) -> tuple[Array, Array]:
-    """The paths that `white` stands for, given one quadratic a day, information h - precision h²/2.
+def eliminated(lanes: PathPrior, precision: Array, information: Array) -> tuple[Array, Array]:
+    """v and f. Given the next day's x = h - level, a day's is normal, with variance v and mean v (f + attraction x)."""
 
-    Also each day's terms in their prior's exponent and in the map's log Jacobian, summed over the paths. There is no
-    derivative in `precision`.
-    """
-    return _forward(prior, precision, information, white)[0]
-
-
-def _forward(
-    prior: PathPrior, precision: Array, information: Array, white: Array
-) -> tuple[tuple[Array, Array], _Kept]:
-    """Given the next day's x = h - level, a day's is normal, with variance v and mean v (f + attraction x)."""
-    count = len(information)
-    lanes = apart(PathPrior(*map(_filled, prior, (0.0, 1.0, 1.0, 1.0, 0.0))))
-    precision, information, white = map(_across, (precision, information, white))
+    def diagonal(precision: Array, is_first: Array, is_last: Array) -> Array:
+        ends = is_first * (lanes.first - lanes.inner) + is_last * (lanes.last - lanes.inner)
+        return precision + lanes.inner + ends
 
     def eliminate(
         before: tuple[Array, Array], day: tuple[Array, ...]
@@ -133,33 +129,75 @@ def _forward(
         v, f = before
         precision, information, is_first, is_last = day
         link = lanes.attraction * v
-        diagonal = lanes.inner + is_first * (lanes.first - lanes.inner) + is_last * (lanes.last - lanes.inner)
-        found = (
-            1 / (precision + diagonal - lanes.attraction * link),
-            information - precision * lanes.level + link * f,
-        )
+        pivot = diagonal(precision, is_first, is_last) - lanes.attraction * link
+        found = 1 / pivot, information - precision * lanes.level + link * f
         return found, found
+
+    ends = _on_day(0, information), _on_day(-1, information)
+    if prefers_associative():
+        attraction = lanes.attraction * (1 - ends[1][:, None])
+        v = jax.vmap(inverse_pivots, 1, 1)(
+            diagonal(precision, *(end[:, None] for end in ends)), attraction**2
+        )
+        return v, jax.vmap(carried_recurrence, 1, 1)(attraction * v, information - precision * lanes.level)
+    zeros = jnp.zeros_like(lanes.level)
+    return lax.scan(eliminate, (zeros, zeros), (precision, information, *ends))[1]
+
+
+def substituted(lanes: PathPrior, v: Array, f: Array, white: Array) -> Array:
+    """The x that `white` stands for."""
 
     def substitute(later: Array, day: tuple[Array, ...]) -> tuple[Array, Array]:
         v, f, white = day
         x = v * (lanes.attraction * later + f) + jnp.sqrt(v) * white
         return x, x
 
-    zeros = jnp.zeros_like(lanes.level)
-    v, f = lax.scan(
-        eliminate, (zeros, zeros), (precision, information, _on_day(0, information), _on_day(-1, information))
-    )[1]
-    x = lax.scan(substitute, zeros, (v, f, white), reverse=True)[1]
-    terms = (log(v) + v * f**2 - white**2) / 2 + x * (precision * (x / 2 + lanes.level) - information)
-    h = prior.level[:, None] + _back(x, count)
-    return (h, terms @ _filled(jnp.ones(count))), (lanes, precision, information, white, v, f, x)
+    if prefers_associative():
+        backwards = jax.vmap(partial(linear_recurrence, reverse=True), 1, 1)
+        return backwards(lanes.attraction * v, v * f + jnp.sqrt(v) * white)
+    return lax.scan(substitute, jnp.zeros_like(lanes.level), (v, f, white), reverse=True)[1]
 
 
-def _backward(kept: _Kept, bars: tuple[Array, Array]) -> tuple[PathPrior, None, Array, Array]:
-    """A name that ends in "bar" is the result's derivative in that quantity. A pivot is 1/v."""
-    lanes, precision, information, white, v, f, x = kept
-    h_bar, terms_bar = bars
-    count = len(h_bar)
+class Transported(NamedTuple):
+    """A point of the map, and all that its derivative needs."""
+
+    lanes: PathPrior
+    precision: Array
+    information: Array
+    white: Array
+    v: Array
+    f: Array
+    x: Array
+
+    @classmethod
+    def from_white(cls, lanes: PathPrior, precision: Array, information: Array, white: Array) -> Self:
+        v, f = eliminated(lanes, precision, information)
+        return cls(lanes, precision, information, white, v, f, substituted(lanes, v, f, white))
+
+    @classmethod
+    def from_path(cls, lanes: PathPrior, precision: Array, information: Array, h: Array) -> Self:
+        v, f = eliminated(lanes, precision, information)
+        x = apart(h - lanes.level)
+        white = (x - v * (lanes.attraction * lead(x) + f)) * lax.rsqrt(v)
+        return cls(lanes, precision, information, white, v, f, x)
+
+    @property
+    def h(self) -> Array:
+        return self.lanes.level + self.x
+
+    @property
+    def terms(self) -> Array:
+        """Of the paths' prior's exponent, and of the map's log Jacobian."""
+        lanes, precision, information, white, v, f, x = self
+        return (log(v) + v * f**2 - white**2) / 2 + x * (precision * (x / 2 + lanes.level) - information)
+
+
+def pulled_back(point: Transported, h_bar: Array, terms_bar: Array) -> tuple[PathPrior, Array, Array]:
+    """The derivatives in the prior, the information and `white`. `terms_bar` has one number for each day.
+
+    A name that ends in "bar" is the result's derivative in that quantity. A pivot is 1/v.
+    """
+    lanes, precision, information, white, v, f, x = point
     zeros = jnp.zeros_like(lanes.level)
 
     def unsubstitute(
@@ -183,22 +221,42 @@ def _backward(kept: _Kept, bars: tuple[Array, Array]) -> tuple[PathPrior, None, 
         parts = precision * f_bar, pivot_bar, is_last * pivot_bar, attraction_bar
         return (pivot_bar, f_bar, x, tuple(map(jnp.add, sums, parts))), f_bar
 
-    days: tuple[Array, ...] = _across(h_bar), terms_bar, precision, information, v, x
+    days: tuple[Array, ...] = h_bar, terms_bar, precision, information, v, x
     (_, level_bar), x_bar = lax.scan(unsubstitute, (zeros, zeros), days)
     days = x_bar, terms_bar, precision, white, v, f, x, _on_day(-1, x)
     (first, _, _, sums), f_bar = lax.scan(
         uneliminate, (zeros, zeros, zeros, (zeros,) * 4), days, reverse=True
     )
     information_sum, every, last, attraction = sums
-    prior_bar = PathPrior(
-        *(
-            part[:count]
-            for part in (level_bar - information_sum, first, every - first - last, last, attraction)
-        )
-    )
-    information_bar = f_bar - terms_bar[:, None] * x
-    white_bar = jnp.sqrt(v) * x_bar - terms_bar[:, None] * white
-    return prior_bar, None, _back(information_bar, count), _back(white_bar, count)
+    prior_bar = PathPrior(level_bar - information_sum, first, every - first - last, last, attraction)
+    return prior_bar, f_bar - terms_bar[:, None] * x, jnp.sqrt(v) * x_bar - terms_bar[:, None] * white
+
+
+@jax.custom_vjp
+def transport(prior: PathPrior, precision: Array, information: Array, white: Array) -> tuple[Array, Array]:
+    """The paths that `white` stands for, given one quadratic a day, information h - precision h²/2.
+
+    Also each day's `terms`, summed over the paths. Arrays come and go as (path, day). There is no derivative in
+    `precision`.
+    """
+    return _forward(prior, precision, information, white)[0]
+
+
+def _forward(
+    prior: PathPrior, precision: Array, information: Array, white: Array
+) -> tuple[tuple[Array, Array], Transported]:
+    count = len(information)
+    point = Transported.from_white(prior_in_lanes(prior), *map(to_lanes, (precision, information, white)))
+    h = prior.level[:, None] + from_lanes(point.x, count)
+    return (h, point.terms @ with_spare_lanes(jnp.ones(count))), point
+
+
+def _backward(point: Transported, bars: tuple[Array, Array]) -> tuple[PathPrior, None, Array, Array]:
+    h_bar, terms_bar = bars
+    count = len(h_bar)
+    prior_bar, information_bar, white_bar = pulled_back(point, to_lanes(h_bar), terms_bar)
+    prior_bar = PathPrior(*(part[:count] for part in prior_bar))
+    return prior_bar, None, from_lanes(information_bar, count), from_lanes(white_bar, count)
 
 
 transport.defvjp(_forward, _backward)

@@ -53,12 +53,8 @@ def surrogate(
 def _in_lanes(motion: AR1Params, levels: Array, sites: PathSites, white: Array) -> tuple[Array, Array]:
     """The paths that `surrogate` maps `white` to, and by day their log density with the map's log Jacobian."""
     days = white.shape[1]
-    weight = motion.sigma**-2
-    phi = motion.phi
     drift = levels - levels[:, :1] if levels.shape[1] > 1 else 0
-    prior = PathPrior(
-        levels[:, 0], 1 / motion.first_variance + weight * phi**2, weight * (1 + phi**2), weight, weight * phi
-    )
+    prior = PathPrior.of(levels[:, 0], *motion[1:])
     h, terms = transport(prior, sites.precision, sites.information - sites.precision * drift, white)
     constants = jnp.log(motion.first_variance) + (days - 1) * jnp.log(motion.sigma**2) + days * LOG_2PI
     return h + drift, terms - jnp.sum(constants) / (2 * days)

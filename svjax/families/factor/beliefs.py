@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from svjax.families.factor.process import FactorProcess, Panel, directions
@@ -21,7 +20,6 @@ from svjax_kernels.pytrees import Params
 
 _UPDATES = 12
 _PROPOSALS = 64
-_DRAWS_AT_ONCE = 100
 _STILL = 1e-6  # the daily step of the level in a model that has none
 
 
@@ -32,9 +30,13 @@ class FactorBelief(NamedTuple):
     variance: Array
     lean: Array  # each path's regression on the level, and zero for the level itself
 
-    def at(self, parts: Array | np.ndarray) -> Array:
+    def at(self, parts: Array) -> Array:
         """From independent parts of those variances, along the last axis."""
         return self.mean + parts + self.lean * parts[..., -1:]
+
+    def opening(self, key: Array) -> Array:
+        h = self.at(jnp.sqrt(self.variance) * random.normal(key, self.mean.shape))
+        return h.at[:-1].add(h[-1])
 
     def log_density(self, h: Array) -> Array:
         gaps = h - self.mean
@@ -146,30 +148,6 @@ class FactorFilter:
             return (after, shock), (before._replace(mean=before.mean - lengths), jax.nn.logsumexp(terms))
 
         return lax.scan(step, (self._at_end(params, end, panel), end[-1]), jnp.arange(len(panel.live)))[1]
-
-    def _next_end(self, key: Array, params: Params, end: Array, day: Panel) -> tuple[Array, Array]:
-        process = self.process
-        keys = jax.random.split(key, 3)
-        before = self._stepped(params, self._at_end(params, end, day), end[-1])
-        proposals, terms = self._proposals(keys[0], params, day, before, self._learn(params, day, before))
-        h = proposals[jax.random.categorical(keys[1], terms), : process.paths(day), None]
-        end = process.describe(key, params, day, h)["end"]
-        if process.leverage:
-            mixing = (
-                random.gamma(keys[2], process.mixing_shape(params, day), (1,))
-                if process.has_t_errors
-                else None
-            )
-            form = process.terms_and_form(params, day, h)[1]
-            end = jnp.append(end, process.market_shocks(params, day, h, form, mixing))
-        return end, jax.nn.logsumexp(terms)
-
-    def next_ends(self, key: Array, params: Params, ends: Array, day: Panel) -> tuple[Array, Array]:
-        """Each draw's state a day later, and its log importance weight. The normal only proposes, so this is exact."""
-        draws = jax.random.split(key, len(ends)), params, ends
-        return lax.map(
-            lambda draw: self._next_end(draw[0], draw[1], draw[2], day), draws, batch_size=_DRAWS_AT_ONCE
-        )
 
     def __call__(self, key: Array, params: Params, ends: Array, panel: Panel) -> tuple[FactorBelief, Array]:
         """For each draw and day: the belief before it, with the factors' log variances about zero, and its log score.

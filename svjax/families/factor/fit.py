@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from os import PathLike
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -15,32 +15,33 @@ from svjax.api.plan import Plan, RunOptions
 from svjax.api.results import PanelFit, bands, last_day_scalars
 from svjax.api.sampling import draw_posterior
 from svjax.data.labels import Frame, TableLike, Weights
-from svjax.data.panel import stopped_doubts, to_weights
+from svjax.data.panel import as_shares, stopped_doubts, to_weights
 from svjax.data.series import Data
 from svjax.diagnostics import r_hat
 from svjax.diagnostics.convergence import unless_too_short
+from svjax.engine.batch import take
 from svjax.exceptions import InputError, check_choice, check_seed, warn_all
+from svjax.families.factor.covariances import Covariances
+from svjax.families.factor.days import exposures
+from svjax.families.factor.market_gibbs import EARLIER_DRAWS, Earlier
+from svjax.models.parameters import Values
 from svjax.results.doubts import MAX_R_HAT
 from svjax.results.posterior import Posterior
-from svjax.runtime.devices import Device, find_devices
+from svjax.runtime.devices import Device, working_on
+from svjax.runtime.precision import host_device
+from svjax_kernels.adaptation.warm_up import ADAPTATION_CHAINS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from svjax.evidence.residuals import Residuals
     from svjax.families.factor.forecast import JointForecast
+    from svjax.families.factor.model import FactorSV
     from svjax.forecast.one_step import Scoring
     from svjax.report.markup import Page, Request
 
+_BURN_IN = 25  # draws of an update, while its chains take in the new days
 _SWALLOWED = 0.1  # the share of a series' variance that is still its own
-
-
-def covariances(loadings: np.ndarray, h: np.ndarray) -> np.ndarray:
-    """From (..., series, factor) loadings, and the (..., path) log variances of the series and then the factors."""
-    count = loadings.shape[-2]
-    variances = np.exp(h.astype(float))
-    common = (loadings * variances[..., None, count:]) @ loadings.swapaxes(-1, -2)
-    return common + variances[..., :count, None] * np.eye(count)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -49,60 +50,57 @@ class FactorFit(PanelFit):
 
     Attributes:
         draws: "mu", "phi", "sigma" and any "const" as (chain, draw, series); "loadings" as (chain, draw, series,
-            factor); and "factor_phi" and "factor_sigma" as (chain, draw, factor). Any "sigma_common", "rho" and
-            "nu" are (chain, draw).
+            factor); and "factor_phi" and "factor_sigma" as (chain, draw, factor). The default model's market is the
+            first factor, and has the "market_" parameters in place of those two. They are (chain, draw).
     """
 
-    # Its paths are the series' own whole log variances, then the factors', and then any common level within
-    # them.
+    # Its paths are the series' own whole log variances, then the factors', and then any common level within them.
+
+    model: FactorSV
 
     @property
     def _factors(self) -> pd.Index:
-        return pd.Index(self.model.factor_names)  # type: ignore[attr-defined]
+        return pd.Index(self.model.factor_names(self.data))
 
     @property
-    def _last_day(self) -> np.ndarray:
-        assert self.last_state is not None
-        return self.last_state[..., : len(self._columns) + len(self._factors)]
+    def _shocks(self) -> int:
+        return len(self._columns) + len(self._factors)
 
     @cached_property
-    def _with_paths(self) -> tuple[np.ndarray, np.ndarray]:
+    def _with_paths(self) -> tuple[Values, np.ndarray]:
         params, paths = self.path_draws()
-        return params["loadings"], paths[:, : self._last_day.shape[-1]]
+        return params, paths[:, : self._shocks]
 
-    def _on(self, day: Hashable) -> tuple[np.ndarray, np.ndarray]:
-        """Draws of the loadings and of that day's log variances. The last day has more of them."""
+    def _on(self, day: Hashable) -> Covariances:
+        """By draw. The last day has more of them."""
         if (row := self.row_of(day)) < self.data.days - 1:
-            return self._with_paths[0], self._with_paths[1][..., row]
+            params, paths = self._with_paths
+            return Covariances.of(params, np.exp(paths[..., row].astype(float)))
         params, ends = self.last_draws()
-        return params["loadings"], ends[:, : self._last_day.shape[-1]]
+        return Covariances.of(params, np.exp(ends[:, : self._shocks]))
 
-    def _mean_matrix(self, day: Hashable, standardised: bool) -> pd.DataFrame:
-        """No draw's whole matrix is ever formed."""
-        loadings, h = self._on(day)
-        count = len(self._columns)
-        variances = np.exp(h.astype(float))
-        common = loadings * np.sqrt(variances[:, None, count:])
-        idiosyncratic = variances[:, :count]
-        totals = np.sum(common**2, axis=2) + idiosyncratic if standardised else np.ones_like(idiosyncratic)
-        common = (common / np.sqrt(totals)[..., None]).swapaxes(0, 1).reshape(count, -1)
-        return pd.DataFrame(
-            common @ common.T / len(h) + np.diag(np.mean(idiosyncratic / totals, axis=0)),
-            self._columns,
-            self._columns,
-        )
+    def _by_day(self) -> Iterator[Covariances]:
+        """For each draw whose paths were kept."""
+        params, paths = self._with_paths
+        for row, h in enumerate(paths):
+            yield Covariances.of(take(params, row), np.exp(h.T.astype(float)))
+
+    def _by_series(self, draws: Iterable[np.ndarray]) -> pd.DataFrame:
+        """The mean of (day, series) values."""
+        return pd.DataFrame(sum(draws) / len(self._with_paths[1]), self.data.y.index, self._columns)
 
     def covariance(self, day: Hashable = None) -> pd.DataFrame:
         """The posterior mean of the returns' covariance on `day`, by default the last."""
-        return self._mean_matrix(day, False)
+        return pd.DataFrame(self._on(day).mean(), self._columns, self._columns)
 
     def correlation(self, day: Hashable = None) -> pd.DataFrame:
         """The posterior mean of the returns' correlation on `day`, by default the last."""
-        return self._mean_matrix(day, True)
+        return pd.DataFrame(self._on(day).standardised().mean(), self._columns, self._columns)
 
     def covariance_draws(self) -> np.ndarray:
         """The last day's covariance, as (chain, draw, series, series), at every `thin`-th draw."""
-        return covariances(*(part.reshape(self.shape[0], -1, *part.shape[1:]) for part in self._on(None)))
+        matrices = self._on(None).matrices()
+        return matrices.reshape(self.shape[0], -1, *matrices.shape[1:])
 
     def loadings(self) -> pd.DataFrame:
         """The posterior mean, with a row for each series and a column for each factor."""
@@ -113,15 +111,14 @@ class FactorFit(PanelFit):
     def _factor_variances(self) -> np.ndarray:
         return np.exp(self._with_paths[1][:, len(self._columns) :].astype(float))
 
-    def _common(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """The factors' part of the covariance of two sets of (draw, factor) loadings, as (draw, day)."""
-        return np.einsum("df,dft->dt", first * second, self._factor_variances)
+    def _between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """The covariance of two portfolios, as (draw, day)."""
+        params, paths = self._with_paths
+        products = exposures(params, first) * exposures(params, second)
+        return np.array([row @ np.exp(h.astype(float)) for row, h in zip(products, paths, strict=True)])
 
-    def _variances(self, place: int) -> tuple[np.ndarray, np.ndarray]:
-        """A series' variance from the factors, and its whole variance."""
-        loadings, paths = self._with_paths
-        common = self._common(loadings[:, place], loadings[:, place])
-        return common, common + np.exp(paths[:, place].astype(float))
+    def _alone(self, name: Hashable) -> np.ndarray:
+        return np.eye(len(self._columns))[self.place_of(name)]
 
     def _bands(self, draws: np.ndarray) -> pd.DataFrame:
         return bands(draws, self.data.y.index)
@@ -129,18 +126,17 @@ class FactorFit(PanelFit):
     def common_volatility(self) -> pd.DataFrame:
         """exp(c/2), the multiple of every standard deviation, which is 1 on the first day: its mean, median and
         band."""
-        if (paths := self.path_draws()[1]).shape[1] == self._last_day.shape[-1]:
+        if (paths := self.path_draws()[1]).shape[1] == self._shocks:
             raise InputError(f"{self.model} has no common level")
         return self._bands(np.exp(paths[:, -1].astype(float) / 2))
 
     def volatility(self, name: Hashable = None) -> pd.DataFrame:  # type: ignore[override]
         """Each series' posterior mean standard deviation on each day; or one series' or factor's, with its band."""
         if name is None:
-            means = [np.sqrt(self._variances(place)[1]).mean(axis=0) for place in range(len(self._columns))]
-            return pd.DataFrame(np.column_stack(means), self.data.y.index, self._columns)
+            return self._by_series(np.sqrt(draw.variances) for draw in self._by_day())
         if name in self._factors and name not in self._columns:
             return self._bands(np.sqrt(self._factor_variances[:, self._factors.get_loc(name)]))
-        return self._bands(np.sqrt(self._variances(self.place_of(name))[1]))
+        return self.portfolio_volatility(self._alone(name))
 
     def factor_volatility(self) -> pd.DataFrame:
         """Each factor's posterior mean standard deviation on each day."""
@@ -148,35 +144,37 @@ class FactorFit(PanelFit):
 
     def explained(self) -> pd.DataFrame:
         """The share of each series' variance that the factors explain on each day, as a posterior mean."""
-        shares = [np.divide(*self._variances(place)).mean(axis=0) for place in range(len(self._columns))]
-        return pd.DataFrame(np.column_stack(shares), self.data.y.index, self._columns)
+        factors = len(self._factors)
+        return self._by_series(
+            np.sum(draw.left[..., :factors] ** 2, axis=-1) / draw.variances for draw in self._by_day()
+        )
 
     def correlation_path(self, first: Hashable, second: Hashable) -> pd.DataFrame:
         """The correlation of two series on each day: its mean, median and 95% band."""
-        i = self.place_of(first)
-        j = self.place_of(second)
-        loadings = self._with_paths[0]
-        product = np.sqrt(self._variances(i)[1] * self._variances(j)[1])
+        one = self._alone(first)
+        other = self._alone(second)
         return self._bands(
-            np.ones_like(product) if i == j else self._common(loadings[:, i], loadings[:, j]) / product
+            self._between(one, other) / np.sqrt(self._between(one, one) * self._between(other, other))
         )
 
     def portfolio_volatility(self, weights: np.ndarray) -> pd.DataFrame:
-        loadings, paths = self._with_paths
-        held = np.flatnonzero(weights)
-        idiosyncratic = sum(weights[place] ** 2 * np.exp(paths[:, place].astype(float)) for place in held)
-        return self._bands(np.sqrt(idiosyncratic + self._common(weights @ loadings, weights @ loadings)))
+        return self._bands(np.sqrt(self._between(weights, weights)))
 
     def scalar_draws(self) -> dict[str, np.ndarray]:
         """The parameters, and then the last day's log standard deviations and correlations."""
-        idiosyncratic, shared = np.split(self._last_day, [len(self._columns)], axis=-1)
-        common = self.draws_at(self.thin)["loadings"] * np.exp(shared[:, :, None] / 2)
-        return {**super().scalar_draws(), **last_day_scalars(self.data.names, common, np.exp(idiosyncratic))}
+        assert self.last_state is not None
+        last_day = Covariances.of(self.draws_at(self.thin), np.exp(self.last_state[..., : self._shocks]))
+        return {**super().scalar_draws(), **last_day_scalars(self.data.names, last_day.between)}
+
+    def judged_draws(self) -> dict[str, np.ndarray]:
+        if not self.model.market:
+            return self.scalar_draws()
+        return self.model.monitored(self.data, self.draws, self.last_state, self.thin)
 
     def _model_doubts(self) -> list[str]:
         """Chains that disagree about a series' own variance, some of which leave it almost none."""
         assert self.paths is not None
-        if "mu" not in self.draws:
+        if self.model.market or "mu" not in self.draws:
             return []
         shares = (
             np.exp(self.paths[:, :, : len(self._columns)].mean(axis=(1, 3), dtype=float))
@@ -225,9 +223,9 @@ class FactorFit(PanelFit):
             check_seed(seed),
             is_calibrated(tails),
         )
-        find_devices(device)
-        warn_all(stopped_doubts(self.data))
-        return JointForecast(self.with_warnings(), *options)
+        with working_on(device, draws):
+            warn_all(stopped_doubts(self.data))
+            return JointForecast(self.with_warnings(), *options, host_device())
 
     def log_scores(self, new_y: TableLike, *, seed: int = 0) -> pd.Series:
         """The log predictive density of each later day's returns, given the days before it. Higher is better."""
@@ -235,7 +233,7 @@ class FactorFit(PanelFit):
         from svjax.families.factor.filtering import panel_beliefs
 
         later = appended(self, new_y).unmasked.iloc[self.data.days :]
-        return panel_beliefs(self.with_warnings(), later, seed)[1]
+        return panel_beliefs(self.with_warnings(), later, seed)[2]
 
     def residuals(self, weights: Weights | None = None, *, seed: int = 0) -> Residuals:  # type: ignore[override]
         """A portfolio's place in its one-step predictive distribution on each day, with tests and a plot.
@@ -245,7 +243,7 @@ class FactorFit(PanelFit):
         from svjax.evidence.residuals import Residuals
         from svjax.families.factor.filtering import fitted_beliefs, portfolio_uniforms
 
-        held = to_weights(weights, self.data)
+        held = as_shares(to_weights(weights, self.data))[0]
         return Residuals(portfolio_uniforms(self, fitted_beliefs(self, seed), held, seed))
 
     def plot(  # type: ignore[override]
@@ -271,13 +269,14 @@ class FactorFit(PanelFit):
         return plots.draw(getattr(report, kind), self, path)
 
     def _run_on(self, data: Data, options: RunOptions) -> Posterior:
-        from svjax.families.factor.filtering import reweighted
-
-        # The run is not brief, since later days' weights need draws to spare.
-        plan = Plan.checked(self.model, data, options, self.typical_values())
-        if options.draws is None and (longer := reweighted(self, data, options.seed, options.device)):
-            return longer
-        return draw_posterior(self.model, data, plan)
+        if not self.model.market:
+            return super()._run_on(data, options)
+        plan = Plan.checked(self.model, data, replace(options, warmup=_BURN_IN), brief=True)
+        days = (
+            self.padded if self.padded and self.padded >= data.days else self.model.padded_length(data.days)
+        )
+        target = replace(self.model.target(data, days), earlier=continued_from(self, days))
+        return draw_posterior(self.model, data, replace(plan, target=target))
 
     def scores_through(self, data: Data, targets: Frame, scoring: Scoring) -> pd.DataFrame:
         from svjax.families.factor.filtering import filter_portfolio_through
@@ -288,3 +287,15 @@ class FactorFit(PanelFit):
         from svjax.families.factor.report import portfolio_page
 
         return portfolio_page(self, request)
+
+
+def continued_from(fit: FactorFit, days: int) -> Earlier:
+    """Its chains as they last stood with their paths, which keep their last values up to so many `days`."""
+    assert fit.paths is not None
+    chains = np.arange(ADAPTATION_CHAINS) % len(fit.paths)
+    last = fit.paths.shape[1] * fit.path_thin - 1
+    others = fit.picked(fit.spaced_places(EARLIER_DRAWS - ADAPTATION_CHAINS))
+    draws = {name: np.concatenate([fit.draws[name][chains, last], values]) for name, values in others.items()}
+    paths = np.delete(fit.paths[chains, -1].astype(float), len(fit.data.names), axis=1)
+    parts: list[Any] = [np.True_, draws, np.pad(paths, ((0, 0), (0, 0), (0, days - fit.data.days)), "edge")]
+    return Earlier(*parts)

@@ -3,35 +3,47 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from svjax.api.results import last_day_scalars
 from svjax.data.series import Data
-from svjax.exceptions import InputError, check_choice, check_count, check_flag
+from svjax.engine.samplers import Gibbs
+from svjax.exceptions import InputError, check_choice, check_count, check_flag, listed
+from svjax.families.factor.analysis import initial_loadings, most_factors, pegged_pairs
+from svjax.families.factor.covariances import Covariances
+from svjax.families.factor.market import GJR_NAMES
+from svjax.families.factor.market_gibbs import EARLIER_DRAWS, Earlier, MarketSweep
+from svjax.families.factor.market_priors import market_constants, market_parameters, usual_factors
+from svjax.families.factor.market_process import MarketProcess
+from svjax.families.factor.ordering import aligned, factor_mode_doubts, in_stated_order
 from svjax.families.factor.process import FactorProcess, Panel
 from svjax.families.factor.target import CommonLevelTarget, FactorTarget
 from svjax.models import catalogue
 from svjax.models.base import RETURNS_PANEL, Inputs, Model, Outcome
-from svjax.models.parameters import Numbers, Parameter, Values
+from svjax.models.parameters import Numbers, Parameter, Values, by_label
 from svjax.models.preparation import blank_panel
 from svjax.priors import Beta, Gamma, Normal, Prior, Squared
 from svjax.runtime.precision import float64, make_key
 from svjax.runtime.programs import Runner
 from svjax_kernels.adaptation.modes import Modes
 from svjax_kernels.adaptation.templates import SIZE_OF_ZERO
+from svjax_kernels.adaptation.warm_up import ADAPTATION_CHAINS
 from svjax_kernels.densities.errors import StudentTLaw
+from svjax_kernels.densities.space import Constraint
 from svjax_kernels.pytrees import Method
 
 if TYPE_CHECKING:
     from svjax.families.factor.fit import FactorFit
 
 MAX_FACTORS = 10
+_SPARE_DAYS = 25  # so that a month of updates compiles nothing
 _KASTNER: dict[str, Prior] = {
     "mu": Normal(0, 10),
     "loadings": Normal(0, 1),
@@ -48,11 +60,6 @@ class FactorSimulation:
     y: np.ndarray
     h: np.ndarray
     g: np.ndarray
-
-
-def most_factors(series: int) -> int:
-    """Ledermann's bound: beyond it, a covariance matrix has fewer entries than the model has parameters."""
-    return int((2 * series + 1 - math.sqrt(8 * series + 1)) / 2)
 
 
 @lru_cache(maxsize=2)
@@ -72,57 +79,105 @@ def _initial_points(data: Data, factors: int) -> list[dict[str, np.ndarray]]:
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class FactorSV(Model):
-    """y_t = const + Λ f_t + e_t, where each factor and each series' error has an AR(1) log variance of its own.
+    """A panel of returns: an observed market, and latent factors and errors whose log variances are AR(1)s.
+
+    docs/portfolios.md has the equations.
 
     Args:
-        factors: how many. docs/portfolios.md has the equations.
+        factors: how many, with the market. By default they follow the panel's width, and the plain model has one.
+        market: False gives the plain model, in which every factor is latent. So does any option that only it has:
+            `shrink`, `common`, normal `errors`, the "kastner" priors, and a prior or a fixed value for the loadings.
         mean: "zero" or "constant".
-        common: multiply every variance by exp(c_t), for a random walk c. It lets a crisis raise them all and keep
-            them up.
-        errors: "normal", or "t" for a multivariate t.
-        leverage: let the market's fall raise the common level on the next day.
-        shrink: draw loadings that are small beside the rest of their column towards zero.
+        errors: of the plain model: "normal", or "t" for a multivariate t.
+        common: multiply every variance of the plain model by exp(c_t), for a random walk c.
+        leverage: let a fall raise that common level on the next day.
+        shrink: draw the plain model's loadings that are small beside the rest of their column towards zero.
         priors: "default", which follow each series' scale; "kastner"; or a dict that replaces some default priors.
         fixed: values at which to hold parameters, with one for each series or factor.
     """
 
-    factors: int = 1
+    factors: int | None = None
+    market: bool | None = None
     mean: str = "zero"
     shrink: bool = False
     common: bool = False
-    errors: str = "normal"
+    errors: str | None = None
     leverage: bool = False
 
     prior_sets: ClassVar = ("default", "kastner")
     summary_paths: ClassVar = 400
 
+    def _plain_options(self) -> list[str]:
+        named = [*(self.priors if isinstance(self.priors, Mapping) else ()), *(self.fixed or ())]
+        chosen = {
+            "shrink=True": self.shrink,
+            "common=True": self.common,
+            "errors='normal'": self.errors == "normal",
+            "priors='kastner'": "kastner" in (self.priors, self._prior_set),
+            **{f"what it is told of {name}": name in named for name in ("loadings", "nu")},
+        }
+        return [option for option, is_chosen in chosen.items() if is_chosen]
+
     def __post_init__(self) -> None:
-        if check_count("factors", self.factors) > MAX_FACTORS:
-            raise InputError(f"factors must be at most {MAX_FACTORS}, since their algebra is unrolled")
         check_choice("mean", self.mean, ("zero", "constant"))
-        check_choice("errors", self.errors, ("normal", "t"))
+        check_choice("errors", self.errors, (None, "normal", "t"))
         for name in ("shrink", "common", "leverage"):
             object.__setattr__(self, name, check_flag(name, getattr(self, name)))
+        plain_options = self._plain_options()
+        market = not plain_options if self.market is None else check_flag("market", self.market)
+        if market and plain_options:
+            raise InputError(f"FactorSV can use {plain_options[0]} only with market=False")
+        # The market model has t errors and leverage in any case.
+        settled = {"errors": None, "leverage": False} if market else {"errors": self.errors or "normal"}
+        factors = (None if market else 1) if self.factors is None else check_count("factors", self.factors)
+        for name, value in {"market": market, "factors": factors, **settled}.items():
+            object.__setattr__(self, name, value)
+        if factors and factors > MAX_FACTORS:
+            raise InputError(f"factors must be at most {MAX_FACTORS}")
         if self.leverage and not self.common:
-            raise InputError("FactorSV's leverage moves the common level, so leverage=True needs common=True")
+            raise InputError(
+                "the plain model's leverage moves the common level, so leverage=True needs common=True"
+            )
         super().__post_init__()
-        if not isinstance(self.replaced_priors.get("loadings", Normal(0, 1)), Normal):
-            raise InputError("the prior of loadings must be a Normal; shrink=True adds a peak at zero")
+        for name in ("loadings", *["const"] * market):
+            if not isinstance(self.replaced_priors.get(name, Normal(0, 1)), Normal):
+                raise InputError(f"the prior of {name} must be a Normal")
         if self.replaced_priors.get("loadings", Normal(0, 1)).mean:  # type: ignore[attr-defined]
             raise InputError(
                 "the prior of loadings must have a mean of 0, since a factor has no sign of its own"
             )
 
-    @property
-    def process(self) -> FactorProcess:
-        return FactorProcess(self.factors, self.common, self.errors == "t", self.leverage)
+    def chosen_options(self) -> dict[str, object]:
+        implied: dict[str, object] = {"errors": "normal", "factors": None if self.market else 1}
+        chosen = super().chosen_options()
+        is_told = bool(self.shrink or self.common or self._prior_set == "kastner")
+        implied["market"] = self.market if self.market or is_told else None
+        return {name: value for name, value in chosen.items() if implied.get(name) != value}
 
     @property
-    def factor_names(self) -> tuple[str, ...]:
-        return tuple(f"factor {number + 1}" for number in range(self.factors))
+    def process(self) -> Any:
+        if self.market:
+            return MarketProcess()
+        return FactorProcess(self.factors or 1, self.common, self.errors == "t", self.leverage)
+
+    def factor_names(self, data: Data | None) -> tuple[str, ...]:
+        count = self.factors or (2 if data is None else usual_factors(data, MAX_FACTORS))
+        return tuple(f"factor {number + 1}" for number in range(count))
+
+    def settled(self, data: Data) -> Self:
+        return replace(self, factors=len(self.factor_names(data)))
 
     def log_variances(self, data: Data) -> int:
-        return len(data.names) + self.factors + self.common
+        return len(data.names) + len(self.factor_names(data)) + self.common
+
+    def padded_length(self, days: int) -> int:
+        return super().padded_length(days + _SPARE_DAYS * bool(self.market))
+
+    def preferred_sampler(self, vmapped: bool) -> str:
+        return Gibbs.name if self.market else super().preferred_sampler(vmapped)
+
+    def constraints(self) -> tuple[Constraint, ...]:
+        return catalogue.gjr_constraints("market_") if self.market else ()
 
     @property
     def inputs(self) -> Inputs:
@@ -135,7 +190,18 @@ class FactorSV(Model):
         return FactorFit
 
     def monitored(self, data: Data, draws: Values, ends: np.ndarray | None, thin: int) -> Values:
-        return aligned(draws, data.scales)
+        """Of the default model, what users read. Which path holds a variance that two could hold matters to none of
+        it."""
+        if not self.market:
+            return aligned(draws, data.scales)
+        assert ends is not None
+        params: Any = {**self.constants(data), "loadings": draws["loadings"][:, thin - 1 :: thin]}
+        last_day = Covariances.of(params, np.exp(ends[..., : self.log_variances(data)]))
+        read = [p for p in self.free_parameters(data) if p.name in (*GJR_NAMES, "const")]
+        betas = {
+            f"loadings[{name}, factor 1]": draws["loadings"][..., i, 0] for i, name in enumerate(data.names)
+        }
+        return betas | by_label(read, draws) | last_day_scalars(data.names, last_day.between)
 
     def identify(self, outcome: Outcome, data: Data) -> Outcome:
         return in_stated_order(outcome, data.scales)
@@ -147,23 +213,26 @@ class FactorSV(Model):
         return "its state is more than one number, so no grid gives its likelihood"
 
     def declare(self, data: Data | None) -> list[Parameter]:
+        if self.market:
+            return market_parameters(data, self.factor_names(data), self.mean == "constant")
+        factor_names = self.factor_names(data)
         panel = data
         names, scales = (panel.names, panel.scales) if panel else (("0",), np.ones(1))
-        initial = _initial_points(panel, self.factors)[0] if panel else {"mu": 0.0, "loadings": 0.5}
+        initial = _initial_points(panel, len(factor_names))[0] if panel else {"mu": 0.0, "loadings": 0.5}
         by_series: dict[str, Any] = {"labels": names}
-        shared: dict[str, Any] = {"labels": self.factor_names}
-        each = scales[:, None] * np.ones(self.factors)
+        shared: dict[str, Any] = {"labels": factor_names}
+        each = scales[:, None] * np.ones(len(factor_names))
         parameters = [
             Parameter("mu", Normal(0, 5), initial["mu"], prior_loc=2 * np.log(scales) - 1, **by_series),
             Parameter("phi", Beta(5, 1.5), 0.85, -1, 1, **by_series),
             Parameter("sigma", Gamma(2, 4), 0.45, 0, **by_series),
             Parameter(
                 "loadings",
-                Normal(0, 0.7 / math.sqrt(self.factors)),
+                Normal(0, 0.7 / math.sqrt(len(factor_names))),
                 initial["loadings"],
                 unit=each,
                 prior_scale=each,
-                columns=self.factor_names,
+                columns=factor_names,
                 **by_series,
             ),
             Parameter("factor_phi", Beta(5, 1.5), 0.96, -1, 1, **shared),
@@ -181,19 +250,20 @@ class FactorSV(Model):
         return [p.with_prior(named[p.name]) if p.name in named else p for p in parameters]
 
     def starts(self, data: Data, usual: Values) -> Sequence[Numbers]:
-
-        return _initial_points(data, self.factors)[1:]
+        return [] if self.market else _initial_points(data, self.factors)[1:]
 
     def constants(self, data: Data) -> Numbers:
-
-        return {"scales": data.scales}
+        return market_constants(data) if self.market else {"scales": data.scales}
 
     def check_frame(self, y: pd.DataFrame) -> None:
         count = y.shape[1]
-        if self.factors > most_factors(count):
-            advice = "use svjax.fit_many" if count < 3 else "ask for fewer"
+        if count < 2:
+            raise InputError("FactorSV needs two or more series; for one, use svjax.SV")
+        # An observed market needs no identifying.
+        if (self.factors or 1) > (most := max(most_factors(count), bool(self.market))):
+            advice = "ask for fewer" if most else "leave market=False out"
             raise InputError(
-                f"{count} series can identify at most {most_factors(count)} factors, not {self.factors}; {advice}"
+                f"{count} series can identify at most {most:d} factors, not {self.factors}; {advice}"
             )
 
     def panel(self, y: np.ndarray, scales: np.ndarray, days: int) -> Panel:
@@ -207,7 +277,15 @@ class FactorSV(Model):
     def series(self, data: Data, days: int) -> Panel:  # type: ignore[override]
         return self.panel(data.y.to_numpy(), (data.priors_from or data).scales, days)
 
-    def target(self, data: Data, days: int) -> FactorTarget:
+    def target(self, data: Data, days: int) -> Any:
+        if self.market:
+            blanks = {p.name: np.zeros((EARLIER_DRAWS, *p.shape)) for p in self.free_parameters(data)}
+            earlier: list[Any] = [
+                np.False_,
+                blanks,
+                np.zeros((ADAPTATION_CHAINS, self.log_variances(data) - 1, days)),
+            ]
+            return MarketSweep(self.space(data), self.series(data, days), Earlier(*earlier))
         kind = CommonLevelTarget if self.common else FactorTarget
         space = self.space(data)
         pegs = pegged_pairs(data.y) if {"mu", "phi", "sigma"} <= set(space.names) else ()
@@ -215,163 +293,16 @@ class FactorSV(Model):
 
     def simulate(self, params: dict[str, ArrayLike], n: int = 1000, *, seed: int = 0) -> FactorSimulation:
         """Draw `n` days of as many series as `params["loadings"]` has rows."""
-        count = len(np.atleast_2d({**self.fixed_values, **params}.get("loadings", [[0]])))
+        count, factors = np.atleast_2d({**self.fixed_values, **params}.get("loadings", [[0]])).shape
+        if self.market and "market_omega" not in {**self.fixed_values, **params}:
+            raise InputError(
+                f"params has no values for {listed(GJR_NAMES)}; the plain model is FactorSV(market=False)"
+            )
         blank = blank_panel(self, n := check_count("n", n), {"mu": np.zeros(count)})
-        values = replace(self, priors=None).complete(params, blank)
+        values = replace(self, priors=None, factors=self.factors or factors).complete(params, blank)
         panel = self.series(blank.rows(slice(n)), n)
         with float64():
             y, h, _ = Runner().call(Method(self.process, "draw_series"), make_key(seed), values, panel)
         return FactorSimulation(
-            np.array(y), *np.split(np.array(h), [count, count + self.factors], axis=1)[:2]
+            np.array(y), *np.split(np.array(h), [count, count + values["loadings"].shape[1]], axis=1)[:2]
         )
-
-
-# What a panel's correlations say before it is fitted: its pegs, and initial loadings to search from.
-# Factor SV has several modes, and each of those loadings leads to the best on some panel.
-
-_SPAN = 21  # days of the local volatility
-_ROUNDS = 50
-_PEGGED = 0.99  # a correlation
-
-
-def _correlations(frame: pd.DataFrame) -> np.ndarray:
-    found = frame.corr(min_periods=10).fillna(0.0).to_numpy(copy=True)
-    np.fill_diagonal(found, 1)
-    return found
-
-
-def pegged_pairs(frame: pd.DataFrame) -> tuple[tuple[int, int], ...]:
-    """The places of each series that is all but a multiple of another, and of the closest such other."""
-    sizes = np.abs(_correlations(frame)) - np.eye(frame.shape[1])
-    closest = enumerate(sizes.argmax(axis=1).tolist())
-    return tuple(sorted({(min(pair), max(pair)) for pair in closest if sizes[pair] > _PEGGED}))
-
-
-def _leading(matrix: np.ndarray, count: int) -> np.ndarray:
-    values, vectors = np.linalg.eigh(matrix)
-    return (vectors * np.sqrt(np.maximum(values, 0.02)))[:, ::-1][:, :count]
-
-
-def _principal_axes(correlations: np.ndarray, count: int) -> np.ndarray:
-    uniqueness = np.full(len(correlations), 0.5)
-    for _ in range(_ROUNDS):
-        loadings = _leading(correlations - np.diag(uniqueness), count)
-        uniqueness = np.clip(1 - np.sum(loadings**2, axis=1), 0.02, 1)
-    return loadings
-
-
-def _varimax(loadings: np.ndarray) -> np.ndarray:
-    """Kaiser's (1958) rotation, towards columns whose loadings are either large or near zero."""
-    rotated = loadings
-    for _ in range(_ROUNDS):
-        left, _, right = np.linalg.svd(loadings.T @ (rotated**3 - rotated * np.mean(rotated**2, axis=0)))
-        rotated = loadings @ left @ right
-    return rotated
-
-
-def initial_loadings(frame: pd.DataFrame, factors: int) -> list[np.ndarray]:
-    """In units of each series' size, and the likeliest first."""
-    local = (frame**2).rolling(_SPAN, center=True, min_periods=1).mean() + 1e-3 * (frame**2).mean()
-    calm = _principal_axes(_correlations(frame / np.sqrt(local)), factors)
-    plain = _principal_axes(_correlations(frame), factors)
-    if factors == 1:
-        return [calm, plain]
-    return [_varimax(calm), calm, _varimax(plain)]
-
-
-# The order and signs of the factors, which the likelihood leaves open.
-
-_OF_FACTORS = ("factor_phi", "factor_sigma")
-_ALIKE = 0.9  # the cosine between two modes' columns
-_CLOSE = 5.0  # their gap in log mass
-
-
-def _matched(standard: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The order and signs that bring each (chain, draw) of loadings nearest to the reference."""
-    from scipy.optimize import linear_sum_assignment
-
-    cosines = (reference / np.linalg.norm(reference, axis=0)).T @ (
-        standard / np.linalg.norm(standard, axis=2, keepdims=True)
-    )
-    order = np.array(
-        [[linear_sum_assignment(-np.abs(draw))[1] for draw in chain] for chain in np.nan_to_num(cosines)]
-    )
-    return order, np.where(np.take_along_axis(cosines, order[..., None], axis=-1)[..., 0] < 0, -1, 1)
-
-
-def _reordered(draws: Values, order: np.ndarray, signs: np.ndarray) -> Values:
-    loadings = np.take_along_axis(draws["loadings"], order[:, :, None], axis=-1) * signs[:, :, None]
-    return {**draws, "loadings": loadings} | {
-        name: np.take_along_axis(draws[name], order, axis=-1) for name in _OF_FACTORS if name in draws
-    }
-
-
-def _alignment(draws: Values, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The likelihood leaves the factors' order and signs open, so a chain may change them from draw to draw."""
-    standard = draws["loadings"] / scales[:, None]
-    matched = _reordered({"loadings": standard}, *_matched(standard, standard[0, -1]))["loadings"]
-    return _matched(standard, matched.mean(axis=(0, 1)))
-
-
-def _paths_in_order(paths: np.ndarray, thin: int, order: np.ndarray, count: int) -> np.ndarray:
-    """Of (chain, kept draw, path, ...) values."""
-    kept = order[: len(paths), thin - 1 :: thin]
-    factors = slice(count, count + order.shape[-1])
-    paths = paths.copy()
-    paths[:, :, factors] = np.take_along_axis(
-        paths[:, :, factors], kept.reshape(kept.shape + (1,) * (paths.ndim - 3)), axis=2
-    )
-    return paths
-
-
-def _relabelled(outcome: Outcome, order: np.ndarray, signs: np.ndarray, count: int) -> Outcome:
-    paths = {
-        name: _paths_in_order(outcome[name], outcome[thin], order, count)
-        for name, thin in (("ends", "thin"), ("paths", "path_thin"))
-    }
-    return {**outcome, **paths, "draws": _reordered(outcome["draws"], order, signs)}
-
-
-def _has_open_order(draws: Values) -> bool:
-    """Values that were fixed name the factors."""
-    return {"loadings", "factor_phi", "factor_sigma"} <= set(draws)
-
-
-def in_stated_order(outcome: Outcome, scales: np.ndarray) -> Outcome:
-    """The factor that explains most of the standardised variance first, each with a positive sum of loadings."""
-    if not _has_open_order(outcome["draws"]):
-        return outcome
-    count = len(scales)
-    outcome = _relabelled(outcome, *_alignment(outcome["draws"], scales), count)
-    standard = outcome["draws"]["loadings"].mean(axis=(0, 1)) / scales[:, None]
-    variances = np.exp(outcome["paths"][:, :, count : count + standard.shape[1]]).mean(
-        axis=(0, 1, 3), dtype=float
-    )
-    order = np.argsort(-np.sum(standard**2, axis=0) * variances)
-    signs = np.where(standard.sum(axis=0) < 0, -1, 1)[order]
-    shape = outcome["draws"]["factor_phi"].shape
-    return _relabelled(outcome, np.broadcast_to(order, shape), np.broadcast_to(signs, shape), count)
-
-
-def aligned(draws: Values, scales: np.ndarray) -> Values:
-    """With every draw's factors in one order, whichever it is."""
-    return _reordered(draws, *_alignment(draws, scales)) if _has_open_order(draws) else draws
-
-
-def factor_mode_doubts(names: tuple[str, ...], scales: np.ndarray, modes: Modes) -> list[str]:
-    """Modes that differ only in their factors' order and sign are the same one."""
-    if "loadings" not in modes.params:
-        return []
-    columns = modes.params["loadings"] / scales[:, None]
-    columns = columns / np.linalg.norm(columns, axis=1, keepdims=True)
-    best = int(modes.log_mass.argmax())
-    for rival in np.argsort(-modes.log_mass)[1:]:
-        likeness = np.abs(columns[best].T @ columns[rival]).max(axis=0)
-        gap = modes.log_mass[best] - modes.log_mass[rival]
-        if gap < _CLOSE and likeness.min() < _ALIKE:
-            leaders = np.argsort(-np.abs(columns[rival][:, likeness.argmin()]))[:3]
-            return [
-                f"the posterior has a second mode, only about {gap:.0f} lower in log mass, with a factor led by "
-                f"{', '.join(names[place] for place in leaders)}. The draws leave it out; try one more factor"
-            ]
-    return []

@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
+from svjax.families.factor.days import Conditions, ShockLaw, exposures
 from svjax_kernels import random
 from svjax_kernels.capabilities import Drawn
 from svjax_kernels.densities.errors import t_mixing_variance
@@ -115,6 +116,7 @@ class FactorProcess(PathsProcess):
     leverage: bool = False
 
     suits_float32 = True
+    usual_common = 1.0
 
     @property
     def quarter_turns(self) -> float:  # type: ignore[override]
@@ -296,3 +298,52 @@ class FactorProcess(PathsProcess):
             )
         y = self._returns(keys[2], params, h, shocks).T + params.get("const", 0)
         return Drawn(y, self.describe(key, params, panel, h)["h"].T)
+
+    # As a `DayProcess`. An opening is the whole log variances and then any common level, or else 0. The common
+    # variable is what multiplies every variance under t errors.
+
+    def first_end(self, params: Params, h: Array) -> Array:
+        return jnp.pad(h, (0, int(self.leverage)))
+
+    def opened(self, key: Array, params: Params, end: Array) -> Array:
+        motion = path_params(params, 0 * params["factor_phi"])
+        count = len(motion.mu)
+        noise = random.normal(key, (count + 1,))
+        level = end[count] if self.common else jnp.zeros(())
+        h = motion.step(end[:count] - level, noise[:count])
+        rho = params["rho"] * (end[-1] != 0) if self.leverage else 0  # the shock is zero after an empty day
+        level += params.get("sigma_common", 0) * (rho * end[-1] + jnp.sqrt(1 - rho**2) * noise[-1])
+        return jnp.append(h + level, level)
+
+    def closed(self, params: Params, opening: Array, law: ShockLaw, shocks: Array, y: Array) -> Array:
+        if not self.leverage:
+            return opening
+        market = exposures(params, 1 / params["scales"])
+        return jnp.append(opening, market @ shocks * jax.lax.rsqrt(market**2 @ law.variances))
+
+    def expected_variances(self, params: Params, opening: Array) -> Array:
+        return jnp.exp(opening[:-1])
+
+    def draw_common(self, key: Array, params: Params, shape: tuple[int, ...]) -> Array:
+        if not self.has_t_errors:
+            return jnp.ones(shape)
+        return t_mixing_variance(params["nu"], random.gamma(key, params["nu"] / 2, shape))
+
+    def law(self, key: Array, params: Params, opening: Array, common: Array) -> ShockLaw:
+        return ShockLaw(0 * opening[:-1], common * self.expected_variances(params, opening))
+
+    def propose_common(
+        self, key: Array, params: Params, opening: Array, law: ShockLaw, conditions: Conditions
+    ) -> tuple[Array, Array]:
+        """From its exact law given the conditions."""
+        if not self.has_t_errors:
+            return jnp.ones(()), jnp.zeros(())
+        nu = params["nu"]
+        form = conditions.values @ law.solved(conditions, conditions.values)
+        shape = (nu + len(conditions.values)) / 2
+        mixing = t_mixing_variance(nu, random.gamma(key, shape, ()), form)
+
+        def log_density(shape: Array, rate: Array) -> Array:
+            return shape * jnp.log(rate / mixing) - rate / mixing - gammaln(shape)
+
+        return mixing, log_density(nu / 2, (nu - 2) / 2) - log_density(shape, (nu - 2 + form) / 2)

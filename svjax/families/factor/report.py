@@ -10,22 +10,20 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from svjax.data.labels import label
+from svjax.data.panel import as_shares, to_weights
 from svjax.evidence.residuals import Residuals
 from svjax.exceptions import InputError
 from svjax.families.factor.filtering import portfolio_uniforms
 from svjax.families.factor.forecast import JointForecast
 from svjax.forecast.paths import check_size
-from svjax.report.markup import Element, Page, Part, Request, heading, note, picture, table
+from svjax.report.markup import Page, Part, Request, heading, note, picture, table
 from svjax.report.page import PATHS, panel, risk_section, units_in_words, verdict_on
 from svjax.results.plots import GREY, INK, as_text, time_axis, title
+from svjax.results.posterior import summarise
+from svjax.runtime.precision import host_device
 
 if TYPE_CHECKING:
     from svjax.families.factor.fit import FactorFit
-
-_PLAIN = (
-    "This model has no common level, so in a crisis it cannot raise every variance and keep it up, and it then "
-    'understates the risk. For risk, fit FactorSV(common=True, errors="t", leverage=True).'
-)
 
 
 def portfolio_page(fit: FactorFit, request: Request) -> Page:
@@ -35,16 +33,17 @@ def portfolio_page(fit: FactorFit, request: Request) -> Page:
     weights = request.weights
     y = fit.data.y
     noun = fit.data.period.noun
-    joint = JointForecast(fit, *check_size(horizon, PATHS), 0)
+    joint = JointForecast(fit, *check_size(horizon, PATHS), 0, True, host_device())
     whose = "equal weights" if weights is None else "the given weights"
-    portfolio = joint.portfolio(weights)
-    portfolio = portfolio if request.value is None else portfolio.position(request.value, units=request.units)
+    shares, value = as_shares(to_weights(weights, fit.data), request.value)
+    portfolio = joint.in_shares(shares)
+    portfolio = portfolio if value is None else portfolio.position(value, units=request.units)
     sds = np.sqrt(np.diag(joint.covariance(horizon, cumulative=True))) * np.abs(
         portfolio.worth * portfolio.holdings
     )
     later = portfolio.contributions(step=horizon).assign(sd=sds)
     explained = fit.explained().mean()
-    summary = fit.summary()
+    summary = summarise(fit.judged_draws(), 0.95, fit.weights)
     series = fit.loadings().assign(
         **{"share explained": explained, "last volatility": np.sqrt(np.diag(fit.covariance()))}
     )
@@ -57,7 +56,6 @@ def portfolio_page(fit: FactorFit, request: Request) -> Page:
             f"variance on average. Returns are in {units_in_words(fit)}."
         ),
         heading(f"The portfolio, with {whose}"),
-        *([] if fit.model.process.common else [Element("bad", _PLAIN)]),
         *risk_section(portfolio),
         (
             f"Each holding's part of the next {noun}'s value at risk (var) and expected shortfall (es), in the same "
@@ -77,7 +75,9 @@ def portfolio_page(fit: FactorFit, request: Request) -> Page:
         "Tests of the portfolio's past returns against the model's forecasts. A small p_value shows a misfit.",
         table(Residuals(portfolio_uniforms(fit, joint.past, portfolio.holdings.to_numpy(), 0)).tests()),
         heading("The factors"),
-        "Posterior means. The factor that explains most comes first, and its loadings have a positive sum.",
+        "Posterior means. The first factor is the market, and its loadings are betas."
+        if fit.model.market
+        else "Posterior means. The factor that explains most comes first, and its loadings have a positive sum.",
         table(series.rename(index=str)),
         picture(loadings, fit, "Each series' loading on each factor"),
         picture(volatility, fit, "Each factor's volatility: its median and 95% band"),

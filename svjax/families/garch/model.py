@@ -20,45 +20,19 @@ from svjax.models.catalogue import centring_constants, centring_of, coefficients
 from svjax.models.parameters import Numbers, Parameter, Values
 from svjax.models.preparation import blank_data
 from svjax.models.returns import ReturnsModel, Simulation
-from svjax.priors import Beta, HalfNormal, LogNormal, Normal, Truncated
+from svjax.priors import Beta, HalfNormal, Normal
 from svjax.runtime.precision import float64, make_key
 from svjax.runtime.programs import Runner
 from svjax_kernels.adaptation.templates import Scaling
 from svjax_kernels.densities.space import Anchor, Constraint
 from svjax_kernels.pytrees import Method
 
-_INTEGRATED = "at 1 the variance is integrated (IGARCH), with no long-run level to return to"
 _KINDS = {
     "garch": "a weighted sum of yesterday's variance and yesterday's squared shock",
     "gjr": "a weighted sum of yesterday's variance and yesterday's squared shock, with extra weight on a fall",
     "egarch": "set, in logarithms, by yesterday's variance and by the size and sign of yesterday's shock",
 }
-_STATIONARY = Constraint(("alpha", "beta"), (1, 1), 1, "alpha + beta < 1", reason=_INTEGRATED)
-
-
-def _quadratic_parameters(variance: float) -> list[Parameter]:
-    return [
-        Parameter(
-            "omega",
-            LogNormal(math.log(0.05 * variance), 1.5),
-            0.04 * variance,
-            0,
-            unit=variance,
-            scaling=catalogue.LIKE_VARIANCE,
-        ),
-        Parameter(
-            "omega_shift",
-            LogNormal(math.log(0.3 * variance), 1.2),
-            0.2 * variance,
-            0,
-            includes_low=True,
-            unit=variance,
-            scaling=catalogue.LIKE_VARIANCE,
-        ),
-        Parameter("alpha", Beta(1.5, 5), 0.08, 0, 1, includes_low=True),
-        Parameter("gamma", Truncated(Normal(0, 0.3)), 0.04, -1, 2),
-        Parameter("beta", Beta(2, 1), 0.85, 0, 1, includes_low=True),
-    ]
+_STATIONARY = Constraint(("alpha", "beta"), (1, 1), 1, "alpha + beta < 1", reason=catalogue.INTEGRATED)
 
 
 def _quadratic_starts(variance: float) -> Sequence[Numbers]:
@@ -103,7 +77,7 @@ class _GARCHFamily(ReturnsModel):
         self, data: Data | None, variance_names: tuple[str, ...], exponential: bool = False
     ) -> list[Parameter]:
         means, scale = catalogue.mean_parameters(data, self.mean == "constant", self.arma)
-        variance = _exponential_parameters(data) if exponential else _quadratic_parameters(scale**2)
+        variance = _exponential_parameters(data) if exponential else catalogue.quadratic_parameters(scale**2)
         known = catalogue.by_name(
             means + catalogue.shared_parameters(self.error_law) + variance, self._prior_set
         )
@@ -218,12 +192,7 @@ class GARCH(_GARCHFamily):
     def constraints(self) -> tuple[Constraint, ...]:
         if self.kind != "gjr":
             return (_STATIONARY,) if self.kind == "garch" else ()
-        return (
-            Constraint(("alpha", "gamma"), (-1, -1), 1e-300, "alpha + gamma ≥ 0"),
-            Constraint(
-                ("alpha", "gamma", "beta"), (1, 0.5, 1), 1, "alpha + gamma/2 + beta < 1", reason=_INTEGRATED
-            ),
-        )
+        return catalogue.gjr_constraints()
 
     def constants(self, data: Data) -> Numbers:
         if self.kind != "egarch":

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +11,10 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from svjax.data.series import Data
-from svjax.engine.samplers import Sampler
 from svjax.families.var.process import VARProcess, VARSeries
-from svjax.models.base import Model
 from svjax_kernels import random
 from svjax_kernels.adaptation.sweeps import Shocks, Volatilities, shock_terms, sweep_stats
-from svjax_kernels.adaptation.warm_up import WarmUp
+from svjax_kernels.adaptation.warm_up import Window
 from svjax_kernels.densities.errors import StudentTLaw
 from svjax_kernels.densities.space import VAR_CONSTANTS, Space
 from svjax_kernels.mcmc.metropolis import (
@@ -89,11 +86,22 @@ class VARSweep:
         )
         return replace(self, volatilities=(tuning,)), Sweep(free, tuning.mean, filled)
 
-    def dispersed(self, key: Array, state: Sweep) -> Sweep:
+    def dispersed(self, key: Array, state: Sweep, chain: Array) -> Sweep:
         if self.process.is_constant:
             return state
         params = {**self._all(state), "mu": jnp.zeros(len(state.h))}
         return state._replace(h=state.h + 0.5 * self.process.log_variances(key, params, state.h.shape[1]))
+
+    def adapted(self, window: Window) -> Self:
+        groups = zip(
+            self.volatilities, window.stats["coordinates"], jax.vmap(self.shocks)(window.states), strict=True
+        )
+        return replace(
+            self,
+            volatilities=tuple(
+                old.adapted(self.space, window, stats, shocks) for old, stats, shocks in groups
+            ),
+        )
 
     def _kinds(self, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
         """Which coefficients each kappa shrinks."""
@@ -326,24 +334,3 @@ class VARSweep:
         h = jnp.pad(state.h, ((0, 0), (self.process.lags, 0)), "edge")
         end = jnp.concatenate([h[:, -1], y[-self.process.lags :].ravel()])
         return {"h": jnp.vstack([h, y.T]) if len(state.filled) else h, "end": end}
-
-
-# The Gibbs sampler for models of many series.
-
-
-@dataclass(frozen=True, kw_only=True)
-class Gibbs(Sampler):
-    """For a VAR: the coefficients by Gibbs steps, and the paths by transport moves."""
-
-    name: ClassVar = "gibbs"
-    default_warmup: ClassVar = 300
-    default_draws: ClassVar = 1000
-    wanted_ess: ClassVar = 400
-
-    def refusal(self, model: Model, data: Data) -> str | None:
-        return None if isinstance(model.process, VARProcess) else repr(model)
-
-    def warm_up(self, model: Model, data: Data, warmup: int) -> WarmUp:
-        from svjax_kernels.adaptation.sweeps import SweepWarmUp
-
-        return SweepWarmUp()

@@ -16,8 +16,9 @@ from svjax.data.extras import check_independent
 from svjax.data.labels import label
 from svjax.data.panel import check_not_collinear
 from svjax.data.series import MIN_OBSERVATIONS, Data, check_informative
+from svjax.engine.samplers import Gibbs
 from svjax.exceptions import LIMITS, InputError, check_choice, check_count, listed, suggestion
-from svjax.families.var.gibbs import Gibbs, VARSweep
+from svjax.families.var.gibbs import VARSweep
 from svjax.families.var.process import VARProcess, VARSeries, last_covariance
 from svjax.models import catalogue
 from svjax.models.base import Inputs, Model

@@ -123,4 +123,5 @@ def largest_roots(coefficients: np.ndarray, lags: int) -> np.ndarray:
 def last_covariance(model: Model, data: Data, impact: np.ndarray, ends: np.ndarray) -> dict[str, np.ndarray]:
     count = len(data.names)
     inverses = np.linalg.inv(impact_matrices(impact, count, model.process.is_triangular))
-    return last_day_scalars(data.names, inverses * np.exp(ends[:, :, None, :count] / 2))
+    roots = inverses * np.exp(ends[:, :, None, :count] / 2)
+    return last_day_scalars(data.names, lambda i, j: np.sum(roots[:, :, i] * roots[:, :, j], axis=-1))
