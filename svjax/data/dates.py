@@ -6,7 +6,7 @@ import datetime
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from functools import lru_cache
 from typing import NamedTuple
@@ -198,6 +198,7 @@ def seconds_of(time: str) -> float:
 
 _ORDERS = {"dmy": (2, 1, 0), "mdy": (2, 0, 1), "ymd": (0, 1, 2)}
 _OFFSET = re.compile(r"(?<=:\d\d) ?([+-])(\d\d):?(\d\d)?$")
+_MANY_ROWS = 5000
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
 _NO_DAY = np.iinfo(np.int64).min
 
@@ -210,7 +211,7 @@ class Spelled(NamedTuple):
     seconds: np.ndarray  # NaN for a time that no clock shows
 
     def rows(self, which: np.ndarray) -> Spelled:
-        used, places = np.unique(self.places[which], return_inverse=True)
+        places, used = pd.factorize(self.places[which], sort=True)
         return Spelled([self.spellings[place] for place in used], places, self.seconds[which])
 
     def spans(self) -> np.ndarray:
@@ -237,12 +238,35 @@ def _with_numbered_quarters(
 def spell(cells: Sequence[str] | np.ndarray, named: bool = False) -> Spelled:
     """`named` says that the column is known to hold dates, so that bare numbers may be read as such."""
     known: dict[Spelling, int] = {}
-    places = np.full(len(cells), -1)
-    seconds = np.zeros(len(cells))
-    for row, cell in enumerate(cells):
-        if found := split_date(cell, named):
-            places[row] = known.setdefault(found[0], len(known))
-            seconds[row] = seconds_of(found[1])
+
+    def each(texts: Iterable[str]) -> tuple[np.ndarray, np.ndarray]:
+        found = (split_date(text, named) for text in texts)
+        pairs = (
+            (known.setdefault(date[0], len(known)), seconds_of(date[1])) if date else (-1, 0)
+            for date in found
+        )
+        places, seconds = np.fromiter(pairs, (float, 2)).T
+        return places.astype(int), seconds
+
+    cells = np.asarray(cells, object)
+    sample = cells[len(cells) // 2] if len(cells) > _MANY_ROWS else ""
+    if split_date(sample) and (time := _TIME.search(sample)):
+        # A long file repeats each day and each time of day, so each is read once, beside the sample's other half.
+        cut = time.start()
+        day_codes, days = pd.factorize(np.array([cell[:cut] for cell in cells], object))
+        time_codes, times = pd.factorize(np.array([cell[cut:] for cell in cells], object))
+        places, at_its_time = each(day + sample[cut:] for day in days)
+        on_its_day, seconds = each(sample[:cut] + clock for clock in times)
+        (its_place,), (its_seconds,) = each([sample])
+        is_odd = ((places < 0) | (at_its_time != its_seconds))[day_codes] | (on_its_day != its_place)[
+            time_codes
+        ]
+        places = places[day_codes]
+        seconds = seconds[time_codes]
+        places[is_odd], seconds[is_odd] = each(cells[is_odd])
+    else:
+        codes, distinct = pd.factorize(cells)
+        places, seconds = (part[codes] for part in each(distinct))
     return Spelled(_with_numbered_quarters(list(known), cells, places), places, seconds)
 
 

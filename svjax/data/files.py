@@ -14,6 +14,7 @@ import pandas as pd
 
 from svjax.data.labels import Frame
 from svjax.data.origin import AsRead, attach_origins, describe_origin
+from svjax.data.reading.bulk import read_in_bulk
 from svjax.data.reading.cells import read_sheet
 from svjax.data.reading.locating import find_table
 from svjax.data.reading.numbers import is_number, parse_numbers
@@ -32,10 +33,14 @@ def _table_of(
         raise InputError(f"path must be the name of a file, not a {type(path).__name__}")
     note = ""
     try:
-        cells, guess = read_sheet(Path(path).expanduser(), encoding, sheet)
-        if guess:
-            note = f"; the text was read as {guess}, which encoding= (--encoding) can change"
-        yield find_table(cells, dayfirst), note
+        file = Path(path).expanduser()
+        table = read_in_bulk(file, dayfirst) if encoding is None and sheet is None else None
+        if table is None:
+            cells, guess = read_sheet(file, encoding, sheet)
+            if guess:
+                note = f"; the text was read as {guess}, which encoding= (--encoding) can change"
+            table = find_table(cells, dayfirst)
+        yield table, note
     except InputError as error:
         raise InputError(
             f"cannot read {path}{',' if str(error).startswith('line') else ':'} {error}{note}"

@@ -1,7 +1,7 @@
 """Particle filters and smoothers for the user's own `Nonlinear` model."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from svjax.data.labels import label
 from svjax.exceptions import InputError, check_choice, check_count, check_flag, check_number, warn
 from svjax.likelihood.calling import as_observations, dated, index_of, is_traced, run
 from svjax.likelihood.evaluate import warn_if_collapsed
+from svjax.runtime.closures import surroundings
 from svjax.runtime.devices import check_fits
 from svjax.runtime.precision import float64
 from svjax.runtime.tracing import fingerprint, smooth_or_refused, without_gradient
@@ -114,6 +115,15 @@ def _as_it_stands(
     """
     if is_traced():
         return object()
+    functions = [
+        getattr(part, field.name)
+        for part in (model, *proposals)
+        if part
+        for field in fields(part)
+        if field.name != "params"
+    ]
+    if known := surroundings(*functions, store, log_bound):
+        return known
 
     def each_once(model: Nonlinear, y: Array, day: Array) -> object:
         _check_shapes(model, y, size)

@@ -186,3 +186,12 @@ def test_an_unadjusted_split_warns(tmp_path):
     pd.Series(PRICES / np.repeat([1, 2], 15), DATES, name="close").to_csv(tmp_path / "prices.csv")
     with pytest.warns(svjax.FitWarning, match="2019-05-13, like a split"):
         svjax.read_returns(tmp_path / "prices.csv")
+
+
+def test_a_line_that_is_broken_inside_a_number_starts_no_second_table(tmp_path):
+    rows = [f'2019-04-{day},7.50,"1,0{day}.17"' for day in range(10, 30)]
+    rows[5] = rows[5].replace('"1', '"1\n')
+    (path := tmp_path / "broken.csv").write_text("\n".join(["Date,Open,Close", *rows]))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", svjax.FitWarning)
+        assert len(svjax.read_returns(path)) == 19

@@ -15,7 +15,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -30,6 +30,22 @@ Row = tuple[int, list[str]]  # a line number, and its cells
 
 SAMPLE_ROWS = 300
 _ROWS_AT_ONCE = 100_000
+_CHARACTERS_AT_ONCE = 2_000_000
+
+
+class Block(NamedTuple):
+    cells: np.ndarray
+    widths: np.ndarray
+    lines: np.ndarray
+
+
+def _as_block(rows: list[Row]) -> Block:
+    seen: dict[str, str] = {}  # equal cells share one string
+    return Block(
+        np.array([seen.setdefault(cell, cell) for _, row in rows for cell in row], object),
+        np.array([len(row) for _, row in rows], np.int32),
+        np.array([line for line, _ in rows], np.int32),
+    )
 
 
 @dataclass(frozen=True)
@@ -43,18 +59,12 @@ class Sheet:
     def of(cls, rows: Iterable[Row]) -> Self:
         """Without the empty rows."""
         filled = (row for row in rows if any(row[1]))
-        cells = []
-        widths = [np.zeros(0, np.int32)]
-        lines = [np.zeros(0, np.int32)]
-        while block := list(islice(filled, _ROWS_AT_ONCE)):
-            # Equal cells share one string.
-            seen: dict[str, str] = {}
-            cells.append(np.array([seen.setdefault(cell, cell) for _, row in block for cell in row], object))
-            widths.append(np.array([len(row) for _, row in block], np.int32))
-            lines.append(np.array([line for line, _ in block], np.int32))
-        width = np.concatenate(widths)
-        every = np.concatenate([*cells, np.array([""], object)])
-        return cls(every, np.cumsum(width) - width, width, np.concatenate(lines))
+        return cls.joined(map(_as_block, iter(lambda: list(islice(filled, _ROWS_AT_ONCE)), [])))
+
+    @classmethod
+    def joined(cls, blocks: Iterable[Block]) -> Self:
+        cells, widths, lines = map(np.concatenate, zip(*blocks, _as_block([(0, [""])]), strict=True))
+        return cls(cells, (np.cumsum(widths) - widths)[:-1], widths[:-1], lines[:-1])
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -146,10 +156,10 @@ def _tidy(cell: str) -> str:
     return re.sub(r"""^(?:="(.*)"|'(.*?)'?)$""", r"\1\2", cell).strip() if cell[:1] in ("=", "'") else cell
 
 
-def _split(lines: Iterable[str], separator: str, width: int = 0) -> Iterator[Row]:
+def _split(lines: Iterable[str], separator: str, width: int = 0, first: int = 1) -> Iterator[Row]:
     """A line of a tab-separated file that is short of `width` may have blanks for its tabs."""
     # Each line is read alone, so that a stray quotation mark cannot swallow those after it.
-    for number, line in enumerate(lines, 1):
+    for number, line in enumerate(lines, first):
         if separator == _BLANKS:
             cells = _BETWEEN_CELLS.split(line.strip())
         elif '"' in line:
@@ -163,15 +173,36 @@ def _split(lines: Iterable[str], separator: str, width: int = 0) -> Iterator[Row
         yield number, [cell.strip() for cell in cells] if is_tidy else [_tidy(cell) for cell in cells]
 
 
-def _text_rows(text: str) -> Iterator[Row]:
+def _lines(text: str) -> Iterator[str]:
+    return (match[1] for match in _LINE.finditer(text))
+
+
+def _plain_block(text: str, separator: str, width: int, first: int) -> Block | None:
+    """As `_split` would give it but all at once, if every line is whole and no cell needs tidying."""
+    text = text.replace("\r\n", "\n") if "\r" in text else text
+    if separator == _BLANKS or not text.isascii() or not text.endswith("\n"):
+        return None
+    codes = np.frombuffer(text.encode(), np.uint8)
+    is_edge = (codes == ord(separator)) | (codes == ord("\n"))
+    edges = np.flatnonzero(is_edge)
+    ends = edges[width - 1 :: width]
+    is_whole = len(edges) == width * text.count("\n") and (codes[ends] == ord("\n")).all()
+    has_padding = (codes[edges - 1] == ord(" ")).any() or (codes[np.r_[0, edges[:-1] + 1]] == ord(" ")).any()
+    is_untidy = any(mark in text for mark in "\"='") or np.any((codes < ord(" ")) & ~is_edge)
+    if not is_whole or has_padding or is_untidy or np.diff(ends, prepend=-1).min() <= width:
+        return None
+    cells = np.array(text[:-1].replace("\n", separator).split(separator), object)
+    return Block(
+        cells, np.full(len(ends), width, np.int32), np.arange(first, first + len(ends), dtype=np.int32)
+    )
+
+
+def text_blocks(text: str) -> Iterator[Block]:
     if "\0" in (text := text.rstrip("\0")):
         raise InputError("it is not text, an Excel workbook or a Parquet file")
 
-    def lines() -> Iterator[str]:
-        return (match[1] for match in _LINE.finditer(text))
-
     def sample(separator: str) -> list[list[str]]:
-        return [cells for _, cells in islice(_split(lines(), separator), SAMPLE_ROWS)]
+        return [cells for _, cells in islice(_split(_lines(text), separator), SAMPLE_ROWS)]
 
     def score(separator: str) -> tuple[int, int, int]:
         rows = sample(separator)
@@ -183,7 +214,19 @@ def _text_rows(text: str) -> Iterator[Row]:
         )
 
     separator = max((",", ";", "\t", "|", _BLANKS), key=score)
-    return _split(lines(), separator, Counter(map(len, sample(separator))).most_common(1)[0][0])
+    width = max(Counter(map(len, sample(separator))).most_common(1)[0][0], 1)
+    start = 0
+    line = 1
+    while start < len(text):
+        end = text.find("\n", start + _CHARACTERS_AT_ONCE) + 1 or len(text)
+        if block := _plain_block(text[start:end], separator, width, line):
+            line += len(block.lines)
+        else:
+            rows = list(_split(_lines(text[start:end]), separator, width, line))
+            block = _as_block([row for row in rows if any(row[1])])
+            line += len(rows) - 1  # the last is the nothing after the last line's end
+        yield block
+        start = end
 
 
 def _frame_rows(rows: Iterable[Iterable[object]]) -> Iterator[Row]:
@@ -248,7 +291,7 @@ def read_sheet(path: Path, encoding: str | None, sheet: str | None) -> tuple[She
             return Sheet.of(_parquet_rows(raw)), None
         text, taken = _decode(raw, encoding)
         del raw
-        return Sheet.of(_text_rows(text)), None if encoding or taken == "utf_8" else taken
+        return Sheet.joined(text_blocks(text)), None if encoding or taken == "utf_8" else taken
     except InputError:
         raise
     except ImportError as error:

@@ -47,7 +47,7 @@ def _has_number(cells: list[str], date_columns: set[int]) -> bool:
 
 def _is_heading(cells: list[str], date_columns: set[int]) -> bool:
     figures = [text for place, text in enumerate(cells) if place not in date_columns and not is_missing(text)]
-    return bool(figures) and not any(map(is_number, cells))
+    return any(map(str.isalpha, "".join(figures))) and not any(map(is_number, cells))
 
 
 def _starts_again(sheet: Sheet, spelled: Spelled, rows: np.ndarray, later: int) -> bool:

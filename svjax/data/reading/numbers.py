@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,7 @@ _NUMBER = re.compile(
 )
 _UNIT_CODE = re.compile(r"[A-Z]{3}(19|20)\d\d")  # such as IDX2015, an index with that base year
 _PLAIN = re.compile(r"-?\d{1,15}(\.\d{1,30})?", re.ASCII)
+_BARE = re.compile(r"[-+.0-9eE]*")
 _NINES = [99, 99.9, 99.99, 99.999, 999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99, 99999, 999999, 9999999]
 _REASON_CODES = [-44, -55, -66, -77, -88]  # CRSP's, among fractional returns
 _GROUPED = {
@@ -55,6 +57,17 @@ def _value(cell: str, decimal: str) -> float | None:
     return None if math.isinf(value) else -value if negative else value
 
 
+def _values(cells: np.ndarray, decimal: str) -> np.ndarray:
+    """NaN for what is no number. Cells that hold nothing but digits, points and signs are converted all at once."""
+    if decimal == "." and _BARE.fullmatch("".join(cells)):
+        with suppress(ValueError):
+            if np.isfinite(values := cells.astype(float)).all():
+                return values
+    return np.fromiter(
+        (math.nan if (value := _value(cell, decimal)) is None else value for cell in cells), float
+    )
+
+
 def decimal_evidence(cells: Sequence[str]) -> str | None:
     """The decimal mark under which more of the cells are numbers, if either."""
     points, commas = (sum(_value(cell, mark) is not None for cell in cells) for mark in ".,")
@@ -69,9 +82,8 @@ def parse_numbers(
     codes, distinct = pd.factorize(cells)
 
     def under(mark: str) -> np.ndarray:
-        values = np.fromiter(
-            (math.nan if (v := _value(cell, mark)) is None else v for cell in distinct), float
-        )
+        blocks = np.array_split(distinct, len(distinct) // _EVIDENCE + 1)
+        values = np.concatenate([_values(block, mark) for block in blocks])
         for place in np.flatnonzero(np.isnan(values)):
             if not is_missing(cell := distinct[place]):
                 advice = f", with {mark!r} as the decimal mark" if is_number(cell) else ""

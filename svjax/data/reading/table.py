@@ -69,9 +69,12 @@ class Table:
             found.setdefault(self.header[place], []).append(place)
         return found
 
+    def has_numbers(self, place: int) -> bool:
+        return any(map(is_number, self.sheet.column(place)))
+
     def holding(self, place: int) -> Table:
         """Of stacked frequencies, the highest at which the column has numbers."""
-        if self.slower is None or any(map(is_number, self.sheet.column(place))):
+        if self.slower is None or self.has_numbers(place):
             return self
         return self.slower.holding(place)
 
@@ -100,7 +103,7 @@ class Table:
 
     def numeric_columns(self) -> list[str]:
         places = (place for place in self._places if not self._is_a_label(place))
-        return [self.header[p] for p in places if any(map(is_number, self.holding(p).sheet.column(p)))]
+        return [self.header[p] for p in places if self.holding(p).has_numbers(p)]
 
     def find(self, column: str | None, option: str = "column") -> int:
         if column is not None:
@@ -127,7 +130,7 @@ class Table:
         return best[0]
 
     @cached_property
-    def _decimal_hint(self) -> str | None:
+    def decimal_hint(self) -> str | None:
         rows = self.sheet.sample()
         return decimal_evidence(
             [text for cells in rows for p, text in enumerate(cells) if p not in self.date_columns]
@@ -135,7 +138,7 @@ class Table:
 
     def numbers(self, place: int, decimal: str | None, any_scale: bool = False) -> np.ndarray:
         return parse_numbers(
-            self.sheet.column(place), self.sheet.lines, decimal, self._decimal_hint, any_scale
+            self.sheet.column(place), self.sheet.lines, decimal, self.decimal_hint, any_scale
         )
 
     def _could_name_securities(self, place: int) -> bool:
