@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 _LATER_OPTIONS: dict[str, dict[str, object]] = {
     "SV": {"order": None},
     "FactorSV": {"market": False, "common": False, "errors": "normal", "leverage": False},
+    "VAR": {"outliers": False, "floor": None},
     "Custom": {"simulate": None, "lags": 0},
     "TimeVaryingRegression": {"reverting": False, "errors": "normal"},
 }

@@ -57,10 +57,6 @@ def subject_of(model: Model, whole: Data, weights: Weights | None, horizon: int)
     return Subject(y, y.shift(1 - horizon) if inputs.is_panel else summed_ahead(y, horizon))
 
 
-def _regressors(data: Data) -> list[list[str]]:
-    return [[] if frame is None else list(frame) for frame in (data.x, data.w)]
-
-
 def without_idle_regressors(model: Model, past: Data, ahead: Data) -> tuple[Data, Data]:
     """A window can learn nothing of a regressor that has yet to move, such as the dummy of a later event."""
     for name in ("x", "w"):
@@ -82,18 +78,13 @@ class Refits:
     options: RunOptions
     earlier: Fit | None = None
 
-    def _has_kept_its_form(self, earlier: Fit, past: Data) -> bool:
-        return self.model.settled(past) == self.model.settled(earlier.data)
+    def _form(self, data: Data) -> list[object]:
+        return [(p.name, p.labels, p.columns) for p in self.model.settled(data).free_parameters(data)]
 
     def __call__(self, past: Data, ahead: Data, targets: Frame, scoring: Scoring) -> pd.DataFrame:
         earlier = self.earlier
         self.earlier = None  # a window that fails leaves no start for the next
-        is_alike = earlier and _regressors(earlier.data) == _regressors(past)
-        start = (
-            earlier.typical_values()
-            if earlier and is_alike and self._has_kept_its_form(earlier, past)
-            else None
-        )
+        start = earlier.typical_values() if earlier and self._form(earlier.data) == self._form(past) else None
         plan = Plan.checked(self.model, past, self.options, start or None, brief=bool(start))
         plan = replace(plan, padded=max(scoring.padded, self.model.padded_length(past.days)))
         fit = as_fit(draw_posterior(self.model, past, plan)).with_warnings()
@@ -167,6 +158,7 @@ def windows_through(
         origin += len(found.table)  # short of the end after a crash, which calls for a new fit
 
 
+USUAL_START = 500
 _PLAUSIBLE_RATIO = 30
 _FAIR_RATIO = 1.2
 
@@ -293,7 +285,7 @@ def backtest(
     value: float | None = None,
     units: str | None = None,
     tails: str = "calibrated",
-    start: Hashable = 500,
+    start: Hashable = None,
     refit_every: int | None = None,
     window: int | None = None,
     levels: Iterable[float] = (0.01, 0.05),
@@ -323,7 +315,8 @@ def backtest(
         value, units: of the position, as in a forecast's `position`. The table then has the risks in money too.
         tails: "calibrated" by the residuals of the days before each forecast, or the "model"'s own. A yardstick keeps
             its own.
-        start: the first day to forecast: a date, or how many days come before it.
+        start: the first day to forecast: a date, or how many days come before it. By default that is 500, or
+            for a VAR two thirds of its rows if those are fewer.
         refit_every: days between fits. By default 250, or 8 periods for a VAR.
         window: how many of the latest days each fit uses. By default, all of them.
         levels: of the value at risk and the expected shortfall.
@@ -359,8 +352,9 @@ def backtest(
         raise InputError(f"{model} forecasts no return, so it would ignore proxy and position")
     if held := _position_in(model, whole, subject.weights, position, value, units):
         position = "long" if held.value > 0 else "short"
+    usual_start = min(USUAL_START, 2 * data.days // 3) if is_vector else USUAL_START
     schedule = Schedule(
-        first_position(data.y.index, start),
+        first_position(data.y.index, usual_start if start is None else start),
         (8 if is_vector else 250) if refit_every is None else check_count("refit_every", refit_every),
         data.days if window is None else check_count("window", window, MIN_OBSERVATIONS),
     )
@@ -395,7 +389,7 @@ def backtest(
         is_calibrated(tails),
         held,
         subject.weights,
-        model.padded_length(min(schedule.window, last_origin)),
+        model.padded_length(min(schedule.window, last_origin) + model.is_padded_in_backtests),
     )
     forecaster = _forecaster(method, data, schedule, options)
     with progress_bar(progress, total=days_ahead, desc="backtest", unit=" days") as bar:

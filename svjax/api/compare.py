@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from functools import reduce
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from svjax.api.results import Fit
+from svjax.api.results import Fit, PanelFit
 from svjax.data.labels import Name, as_dates, label
 from svjax.data.series import to_floats
 from svjax.evidence.marginal import deviance_criterion, log_marginal_likelihood
@@ -38,13 +39,9 @@ def _explained(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _check_comparable(fits: Mapping[Name, Fit]) -> None:
-    if not isinstance(fits, Mapping) or not fits:
-        raise InputError('compare takes a dict of fits by name, such as {"sv": a, "asv": b}')
     for name, fit in fits.items():
-        if isinstance(fit, Fit) and fit.model.inputs.is_panel:
-            raise InputError(
-                f"{name!r} is a factor model or another of several series; rank those by backtests, or log_scores"
-            )
+        if isinstance(fit, PanelFit):
+            raise InputError(f"{name!r} is a model of several series, and another fit is not")
         if not isinstance(fit, Fit):
             raise InputError(f"{name!r} is not a Fit from svjax.fit, but a {type(fit).__name__}")
         if fit.model.inputs.is_conditional:
@@ -65,6 +62,54 @@ def _check_comparable(fits: Mapping[Name, Fit]) -> None:
                 )
 
 
+def _by_evidence(fits: Mapping[Name, Fit], dic: bool, seed: int) -> pd.DataFrame:
+    _check_comparable(fits)
+    rows = [log_marginal_likelihood(fit, "bridge", None, _PARTICLES, seed) for fit in fits.values()]
+    table = pd.DataFrame(rows)
+    table.columns = ["log_marginal_likelihood", "std_error"]
+    logs = table["log_marginal_likelihood"]
+    table["log_bayes_factor"] = logs.max() - logs
+    grades = np.searchsorted(list(_GRADES), table["log_bayes_factor"] / np.log(10))
+    table["evidence_against"] = np.array(["", *_GRADES.values()])[grades]
+    table["probability"] = special.softmax(logs.to_numpy())
+    if dic:
+        table[["dic", "dic_std_error"]] = [
+            (np.nan, np.nan) if has_paths(fit.model) else deviance_criterion(fit, None, _PARTICLES, seed)[:2]
+            for fit in fits.values()
+        ]
+    return table
+
+
+def left_out_scores(logs: np.ndarray) -> np.ndarray:
+    """From (row, draw) log densities: each row's, under the posterior without it.
+
+    That is by importance sampling, with the weights cut as in Ionides (2008).
+    """
+    most = special.logsumexp(-logs, axis=1, keepdims=True) - np.log(logs.shape[1]) / 2
+    return special.logsumexp(logs + special.log_softmax(np.minimum(-logs, most), axis=1), axis=1)
+
+
+def _by_left_out_rows(fits: Mapping[Name, PanelFit], seed: int) -> pd.DataFrame:
+    densities = [fit.fitted_log_densities(check_seed(seed)) for fit in fits.values()]
+    rows = reduce(pd.Index.intersection, (table.index for table in densities))
+    tables = {name: fit.y.loc[rows].rename(columns=str).sort_index(axis=1) for name, fit in fits.items()}
+    (first_name, first), *others = tables.items()
+    for name, table in others:
+        if len(rows) < _FEWEST_FORECASTS or not table.equals(first):
+            raise InputError(f"{first_name!r} and {name!r} were fitted to different data")
+    scores = np.array([left_out_scores(table.loc[rows].to_numpy()) for table in densities])
+    gaps = scores[scores.sum(axis=1).argmax()] - scores
+    spreads = np.sqrt(len(rows)) * gaps.std(axis=1, ddof=1)
+    return pd.DataFrame(
+        {
+            "log_score": scores.sum(axis=1),
+            "difference": gaps.sum(axis=1),
+            "std_error": spreads,
+            "rows": len(rows),
+        }
+    )
+
+
 def compare(
     fits: Mapping[Name, Fit], *, dic: bool = True, seed: int = 0, device: Device = "auto"
 ) -> pd.DataFrame:
@@ -73,29 +118,20 @@ def compare(
     `log_bayes_factor` is the best model's against the row's, and `evidence_against` grades it on Jeffreys'
     scale. `probability` takes the models as equally likely beforehand. `dic=False` skips the slower criterion.
     The fits' doubts are warned of again, and kept in the table's `attrs["doubts"]`.
+
+    VARs are ranked by their leave-one-out `log_score`, on the `rows` that all of them explain. `std_error` is then
+    that of the `difference` from the best.
     """
-    _check_comparable(fits)
+    if not isinstance(fits, Mapping) or not fits:
+        raise InputError('compare takes a dict of fits by name, such as {"sv": a, "asv": b}')
     check_flag("dic", dic)
+    panels = {name: fit for name, fit in fits.items() if isinstance(fit, PanelFit)}
+    with working_on(device):
+        table = _by_left_out_rows(panels, seed) if len(panels) == len(fits) else _by_evidence(fits, dic, seed)
+    table.index = pd.Index(list(fits), name="model", tupleize_cols=False)
+    table = table.sort_values(table.columns[0], ascending=False)
     doubts = {name: fit.doubts() for name, fit in fits.items()}
     warn_all(f"{name}: {doubt}" for name, found in doubts.items() for doubt in found)
-    with working_on(device):
-        rows = [log_marginal_likelihood(fit, "bridge", None, _PARTICLES, seed) for fit in fits.values()]
-    table = pd.DataFrame(rows, pd.Index(list(fits), name="model", tupleize_cols=False))
-    table.columns = ["log_marginal_likelihood", "std_error"]
-    logs = table["log_marginal_likelihood"]
-    table["log_bayes_factor"] = logs.max() - logs
-    grades = np.searchsorted(list(_GRADES), table["log_bayes_factor"] / np.log(10))
-    table["evidence_against"] = np.array(["", *_GRADES.values()])[grades]
-    table["probability"] = special.softmax(logs.to_numpy())
-    if dic:
-        with working_on(device):
-            table[["dic", "dic_std_error"]] = [
-                (np.nan, np.nan)
-                if has_paths(fit.model)
-                else deviance_criterion(fit, None, _PARTICLES, seed)[:2]
-                for fit in fits.values()
-            ]
-    table = table.sort_values("log_marginal_likelihood", ascending=False)
     table.attrs["doubts"] = {str(name): found for name, found in doubts.items() if found}
     return table
 

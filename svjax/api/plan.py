@@ -132,4 +132,4 @@ class Plan:
     def length(self, model: Model, days: int) -> int:
         """What a series of so many days is padded to."""
         usual = model.padded_length(days) if self.sampler.takes_padding else days
-        return self.padded if self.padded and usual > days else usual
+        return self.padded if self.padded and (usual > days or model.is_padded_in_backtests) else usual

@@ -19,7 +19,7 @@ from svjax.data.labels import Frame, TableLike, Weights, as_dates, as_pandas, la
 from svjax.data.origin import unread_doubts
 from svjax.data.series import Data
 from svjax.diagnostics.summaries import effective_share, spaced, tame_mean
-from svjax.exceptions import InputError, check_choice, check_count, check_flag, warn_all
+from svjax.exceptions import InputError, check_choice, check_count, check_flag, check_number, warn_all
 from svjax.models.parameters import Values
 from svjax.models.preparation import aligned_extras, check_one_series, prepare_data, without_empty_end
 from svjax.results.posterior import Posterior, summarise
@@ -367,14 +367,15 @@ def pooled(values: Values) -> Values:
     return {name: draws.reshape(-1, *draws.shape[2:]) for name, draws in values.items()}
 
 
-def bands(draws: np.ndarray, index: pd.Index, is_explosive: np.ndarray | bool = False) -> pd.DataFrame:
+def bands(
+    draws: np.ndarray, index: pd.Index, is_explosive: np.ndarray | bool = False, level: float = 0.95
+) -> pd.DataFrame:
     """Of (draw, ...) values, with a row for each. The mean leaves out the explosive draws that have run away."""
     draws = draws.reshape(len(draws), -1)
-    return pd.DataFrame(
-        np.column_stack([tame_mean(draws, is_explosive), *np.quantile(draws, list(BANDS.values()), axis=0)]),
-        index,
-        ["mean", *BANDS],
-    )
+    tail = (1 - check_number("level", level, 0, 1)) / 2
+    levels = {**BANDS, "lower": tail, "upper": 1 - tail}
+    columns = [tame_mean(draws, is_explosive), *np.quantile(draws, list(levels.values()), axis=0)]
+    return pd.DataFrame(np.column_stack(columns), index, ["mean", *levels])
 
 
 def last_day_scalars(
@@ -414,6 +415,12 @@ class PanelFit(Fit):
     def path_draws(self) -> tuple[Values, np.ndarray]:
         """As `last_draws`, for the fewer draws whose whole paths were kept."""
         return self._equally_likely(self.path_thin, self.paths)
+
+    def fitted_log_densities(self, seed: int) -> pd.DataFrame:
+        """Of each row given those before it, with a column for each of some draws."""
+        raise InputError(
+            f"{self.model} is a factor model or another of several series; rank it by backtests, or log_scores"
+        )
 
     def row_of(self, day: Hashable) -> int:
         index = self.data.y.index

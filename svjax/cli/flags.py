@@ -216,6 +216,10 @@ def add_panel_flags(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--in-levels", nargs="+", metavar="COLUMN", help="the series that are in levels")
     group.add_argument(
+        "--floor", nargs="+", metavar="COLUMN=VALUE", help="lower bounds, or none; by default they are found"
+    )
+    group.add_argument("--no-outliers", action="store_true", help="leave out the shocks' outlier component")
+    group.add_argument(
         "--order-invariant", action="store_true", help="so that the columns' order does not matter"
     )
 

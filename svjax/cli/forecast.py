@@ -28,7 +28,8 @@ from svjax.results.posterior import format_table
 from svjax.runtime.devices import working_on
 
 _FOR_A_SAVED_FIT = """
-    horizon future dayfirst decimal levels tails value units weights given contributions covariance seed csv json plot
+    horizon future dayfirst decimal levels tails value units weights given shocks contributions covariance seed
+    csv json plot
 """
 
 
@@ -73,6 +74,8 @@ def _check_flags(options: argparse.Namespace, model: Model) -> None:
             model.inputs.is_panel and (model.inputs.are_returns or name == "given")
         ):
             raise InputError(f"--{name} is for a saved factor model, or for --factors")
+    if options.shocks and (model.has_risk or not options.given):
+        raise InputError("--shocks is for a VAR, with --given")
     if options.value is not None and not model.has_risk:
         raise InputError(f"--value would be ignored: {model} forecasts no return")
     if model.inputs.are_returns and any(len(moves) > 1 for moves in _scenario(options.given).values()):
@@ -114,6 +117,7 @@ def run_forecast(options: argparse.Namespace) -> None:
         future["tails"] = options.tails
     elif moves:
         future["conditions"] = pd.DataFrame({name: pd.Series(values) for name, values in moves.items()})
+        future["shocks"] = options.shocks
     forecast = fit.forecast(horizon, **future, seed=options.seed, device=options.device)
     lines = []
     if fit.model.inputs.has_portfolio:

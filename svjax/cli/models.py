@@ -166,10 +166,17 @@ def _var_options(options: argparse.Namespace) -> tuple[str, dict[str, object]]:
         raise InputError("--var-lags would ignore --factors, --weights and --value")
     _refuse_model_flags(options, "--var-lags", "errors")
     refuse_flags(options, _PLAIN_FACTOR_FLAGS, "--var-lags would ignore {}")
+    floors = options.floor
     impact = "order-invariant" if options.order_invariant else "triangular"
     return "VAR", {
         "lags": options.var_lags,
         "impact": impact,
+        "outliers": False if options.no_outliers else None,
+        "floor": "auto"
+        if floors is None
+        else None
+        if floors == ["none"]
+        else _assignments("--floor", floors, "rate=0.25"),
         "levels": options.in_levels or False,
         "errors": options.errors or "normal",
     }
@@ -178,8 +185,8 @@ def _var_options(options: argparse.Namespace) -> tuple[str, dict[str, object]]:
 def build_model(options: argparse.Namespace) -> Model:
     if options.var_lags is not None:
         family, chosen = _var_options(options)
-    elif options.in_levels or options.order_invariant:
-        raise InputError("--in-levels and --order-invariant need --var-lags")
+    elif options.in_levels or options.order_invariant or options.floor or options.no_outliers:
+        raise InputError("--in-levels and --order-invariant need --var-lags, as do --floor and --no-outliers")
     elif options.factors is not None or options.weights:
         family, chosen = _factor_options(options)
     else:

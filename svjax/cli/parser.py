@@ -51,6 +51,7 @@ def _add_forecast(parser: ArgumentParser) -> None:
         metavar="NAME=MOVE",
         help="a scenario: a series' or a factor's next value, such as AAPL=-10",
     )
+    group.add_argument("--shocks", nargs="+", metavar="NAME", help="of a VAR: those that alone meet --given")
     group.add_argument(
         "--contributions",
         metavar="FILE",
@@ -101,7 +102,7 @@ def _add_backtest(parser: ArgumentParser) -> None:
     flags.add_run_flags(parser, paths=False)
     group = parser.add_argument_group("backtest")
     group.add_argument(
-        "--start", default="500", help="the first day forecast: a date, or a count of days; default: 500"
+        "--start", help="the first day forecast: a date, or a count of days; default: 500, or less for a VAR"
     )
     group.add_argument("--refit-every", type=int, metavar="DAYS", help="default: 250, or 8 periods for a VAR")
     group.add_argument("--window", type=int, metavar="DAYS", help="fit the latest days only; by default, all")

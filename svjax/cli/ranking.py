@@ -4,6 +4,7 @@ import argparse
 from typing import cast
 
 import svjax
+from svjax.api.backtest import USUAL_START
 from svjax.cli.data import read_data, read_proxy, read_series, read_weights
 from svjax.cli.flags import USUAL_MODELS, YARDSTICKS
 from svjax.cli.models import (
@@ -107,8 +108,8 @@ def run_backtest(options: argparse.Namespace) -> None:
     if len(models) == 1 and options.loss:
         raise InputError("--loss needs two or more --models")
     data = read_data(options, inputs)
-    start = int(options.start) if options.start.isdecimal() else options.start
-    proxy = read_proxy(options, data["y"], start)
+    start = int(options.start) if options.start and options.start.isdecimal() else options.start
+    proxy = read_proxy(options, data["y"], USUAL_START if start is None else start)
     subject = {
         "position": "short" if options.short else "long",
         "proxy": proxy,

@@ -186,39 +186,20 @@ def simulate_levels(
 # of the parameters and the volatilities are plausible, so those are weighted by the conditions' density, and drawn
 # again.
 
-_FEWEST_EFFECTIVE = 200
 
-
-def gram(loads: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """The covariance of (path, condition, shock) sums of independent shocks."""
-    return (loads * variances[:, None]) @ loads.swapaxes(1, 2)
-
-
-def solved(covariances: np.ndarray, values: np.ndarray) -> np.ndarray:
-    try:
-        return np.linalg.solve(covariances, values[..., None])[..., 0]
-    except np.linalg.LinAlgError:
-        raise InputError("these conditions cannot all be met, since some of them determine another") from None
-
-
-def chosen(
-    log_weights: np.ndarray, count: int, generator: np.random.Generator, origins: np.ndarray
-) -> tuple[np.ndarray, list[str]]:
-    """The places of `count` paths, in order, and a doubt if they rest on few. `origins` are their posterior draws."""
-    if not np.isfinite(
-        peak := np.max(log_weights := np.nan_to_num(log_weights, nan=-np.inf, neginf=-np.inf))
-    ):
+def _weights(log_weights: np.ndarray) -> np.ndarray:
+    log_weights = np.nan_to_num(log_weights, nan=-np.inf, neginf=-np.inf)
+    if not np.isfinite(log_weights.max()):
         raise InputError("these conditions cannot be met: no simulated future gives them any density")
-    weights = special.softmax(log_weights - peak)
-    places = np.searchsorted(weights.cumsum(), (np.arange(count) + generator.random()) / count).clip(
-        max=len(weights) - 1
-    )
-    # Many paths from one posterior draw are no more than one draw of the parameters.
-    if (effective := 1 / np.sum(np.bincount(origins, weights) ** 2)) >= min(
-        _FEWEST_EFFECTIVE, (origins.max() + 1) / 4
-    ):
-        return places, []
-    return places, [
-        f"the conditions are so unlikely that their weights have collapsed, to {effective:.0f} effective draws. The "
-        "figures rest on those few; try milder or fewer conditions, or t errors"
-    ]
+    return special.softmax(log_weights)
+
+
+def resampled(log_weights: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:
+    """The places of `count` paths, in order."""
+    levels = (np.arange(count) + generator.random()) / count
+    return np.searchsorted(_weights(log_weights).cumsum(), levels).clip(max=len(log_weights) - 1)
+
+
+def effective_origins(log_weights: np.ndarray, origins: np.ndarray) -> float:
+    """Many paths from one posterior draw, their origin, are no more than one draw of the parameters."""
+    return 1 / np.sum(np.bincount(origins, _weights(log_weights)) ** 2)

@@ -112,6 +112,7 @@ class Model(metaclass=CheckedOptions):
     prior_sets: ClassVar[tuple[str, ...]] = ("default",)
     start = None  # values to search from, in a model that holds the user's
     summary_paths: ClassVar[int] = 1000  # however long the run, daily summaries rest on about this many
+    is_padded_in_backtests: ClassVar[bool] = False  # even if a lone fit is not
     usual_starts: ClassVar[int] = 1  # of `mle`; more where the likelihood has local optima
 
     if TYPE_CHECKING:

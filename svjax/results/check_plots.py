@@ -61,10 +61,10 @@ def fan(figure: Figure, forecast: Forecast) -> None:
     figure.legend(*bottom.get_legend_handles_labels(), frameon=False, ncols=4, loc="outside lower center")
 
 
-def panels(figure: Figure, names: Sequence[Hashable]) -> list[Axes]:
-    columns = min(len(names), _MOST_COLUMNS + (len(names) > 9))
+def panels(figure: Figure, names: Sequence[Hashable], wide: bool = False) -> list[Axes]:
+    columns = 1 + (len(names) > 6) if wide else min(len(names), _MOST_COLUMNS + (len(names) > 9))
     rows = -(-len(names) // columns)
-    figure.set_size_inches((3.4 * columns, 2.3 * rows) if len(names) > 1 else (10, 4))
+    figure.set_size_inches((10 if wide else 3.4 * columns, 2.3 * rows + 0.3) if len(names) > 1 else (10, 4))
     grid = [figure.add_subplot(rows, columns, place + 1) for place in range(len(names))]
     for axes, name in zip(grid, names, strict=True):
         axes.set_title(str(name), fontsize=10, **as_text())
@@ -75,6 +75,15 @@ def panels(figure: Figure, names: Sequence[Hashable]) -> list[Axes]:
 def band(axes: Axes, x: pd.Index, table: pd.DataFrame) -> None:
     axes.fill_between(x, table["lower"], table["upper"], color=INK, alpha=0.22, linewidth=0)
     axes.plot(x, table["median"].to_numpy(), color=INK, linewidth=1.3)
+
+
+def keep_to_the_bulk(axes: Axes, values: np.ndarray, shown: np.ndarray) -> None:
+    """So that a few wild `values`, such as those of 2020, leave the picture and do not flatten what must be `shown`."""
+    low, high = np.nanquantile(np.append(values, shown.mean()), [0.25, 0.75])
+    reach = 3 * max(high - low, np.ptp(shown) / 4)
+    kept = np.append(shown, values[(values >= low - reach) & (values <= high + reach)])
+    if margin := 0.08 * np.ptp(kept):
+        axes.set_ylim(kept.min() - margin, kept.max() + margin)
 
 
 def level_fans(figure: Figure, forecast: Forecast) -> None:
@@ -94,6 +103,7 @@ def level_fans(figure: Figure, forecast: Forecast) -> None:
             low, high = np.quantile(draws, [0.5 - mass / 2, 0.5 + mass / 2], axis=0)
             axes.fill_between(after, low, high, color=INK, alpha=0.2, linewidth=0)
         axes.plot(after, np.median(draws, axis=0), color=INK, linewidth=1.3)
+        keep_to_the_bulk(axes, y.to_numpy(), np.quantile(draws, [0.05, 0.95], axis=0))
         if dates is not None:
             axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=2, maxticks=6))
             axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
@@ -108,6 +118,8 @@ def panel_backtest(figure: Figure, forecasts: pd.DataFrame) -> None:
         reach = 2 * np.sqrt(forecasts[f"variance[{name}]"])
         band(axes, time, pd.DataFrame({"lower": mean - reach, "median": mean, "upper": mean + reach}))
         axes.plot(time, forecasts[f"realized[{name}]"].to_numpy(), ".", color="black", markersize=3)
+        edges = np.r_[(mean - reach).quantile(0.05), (mean + reach).quantile(0.95)]
+        keep_to_the_bulk(axes, forecasts[f"realized[{name}]"].to_numpy(), edges)
     figure.supxlabel("each outcome, against its forecast's mean and two standard deviations", fontsize=9)
 
 

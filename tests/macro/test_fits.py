@@ -71,7 +71,11 @@ def test_a_conditional_forecast_agrees_with_brute_force(fit):
     assert np.abs((given.mean(0) - near.mean(0))[:, :2] / near.std(0)[:, :2]).max() < 5 / np.sqrt(
         min(len(near), 4000)
     )
-    np.testing.assert_allclose(given.std(0)[:, :2], near.std(0)[:, :2], rtol=0.08)
+    # Outliers make a standard deviation too noisy to compare.
+    ours, theirs = (np.abs(own - np.median(near, axis=0))[..., :2] for own in (given, near))
+    assert (
+        np.abs(ours.mean(0) - theirs.mean(0)) < 4 * theirs.std(0) * np.sqrt(1 / len(near) + 1 / 4000)
+    ).all()
 
 
 def test_units_change_nothing(fit):
@@ -87,6 +91,7 @@ def test_saving_plots_and_the_report(fit, tmp_path):
         quietly(svjax.load, tmp_path / "fit.nc").impulse_responses(3), fit.impulse_responses(3)
     )
     assert len(fit.plot(kind="responses", horizon=4).axes) == 9 and len(fit.forecast(4).plot().axes) >= 3
+    assert all(len(fit.plot(kind=kind).axes) == 3 for kind in ("volatility", "variance", "historical"))
     fit.report(tmp_path / "out.html")
     page = (tmp_path / "out.html").read_text()
     assert "&lt;b&gt;" in page and "<b>" not in page

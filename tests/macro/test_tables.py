@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 
 import svjax
-from svjax.families.var.forecast import _resampled
 from svjax.models.preparation import prepare_data
 from tests.scale.common import quietly
 
@@ -88,14 +87,6 @@ def test_explosive_draws_do_not_swamp_a_mean(fit):
     np.testing.assert_allclose(history["gdp"].sum(axis=1), FRAME["gdp"][2:], atol=1e-9)
     assert quietly(mixed.impulse_responses, 40).loc[("gdp", "gdp", 40), "mean"] < 0.01
     assert quietly(mixed.forecast, 40, draws=2000).summary()["mean"].abs().max() < 1
-
-
-def test_resampling_keeps_each_particle_as_often_as_its_weight_says():
-    generator = np.random.default_rng(0)
-    weights = generator.dirichlet(np.ones(50), (3, 2)).swapaxes(1, 2)
-    found = _resampled(generator, np.arange(50.0)[:, None] + 0 * weights, np.log(weights))
-    counts = (found[:, None] == np.arange(50)[:, None, None]).sum(axis=2)
-    assert np.abs(counts - 50 * weights).max() < 1
 
 
 @pytest.mark.slow

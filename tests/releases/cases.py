@@ -53,14 +53,15 @@ CASES = {
 
 TREND = pd.DataFrame({"year": 1990 + np.arange(60) / 4}, Y.index)
 QUARTERS = pd.date_range("1990", periods=60, freq="QS")
+PLAIN_VAR = {"outliers": False, "floor": None}
 MACRO = panel().set_axis(QUARTERS) + np.array([2.0, 50.0, 0.0])
 
 # A model, its data, its sampler, and any regressors or second measurement.
 LATER_CASES = {
     **{name: (*case, {}) for name, case in CASES.items()},
-    "var": (svjax.VAR(lags=2), MACRO, None, {}),
-    "var-trend": (svjax.VAR(lags=1, levels=["b"]), MACRO, None, {"x": TREND.set_axis(QUARTERS)}),
-    "var-invariant": (svjax.VAR(lags=1, impact="order-invariant", errors="t"), MACRO, None, {}),
+    "var": (svjax.VAR(lags=2, **PLAIN_VAR), MACRO, None, {}),
+    "var-trend": (svjax.VAR(lags=1, levels=["b"], **PLAIN_VAR), MACRO, None, {"x": TREND.set_axis(QUARTERS)}),
+    "var-invariant": (svjax.VAR(lags=1, impact="order-invariant", errors="t", **PLAIN_VAR), MACRO, None, {}),
     "var-chan": (svjax.VAR(lags=1, priors="chan", volatility="constant"), MACRO, None, {}),
     "factor-common": (svjax.FactorSV(common=True, errors="t", leverage=True), panel(), None, {}),
     "sv-regressors": (svjax.SV(mean="constant"), Y, None, {"x": TREND, "w": TREND}),

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -23,7 +24,7 @@ from svjax_kernels.linalg.small import solve_lower
 from svjax_kernels.mcmc.paths import PathSites, PathsTarget, summary
 from svjax_kernels.mcmc.targets import USUAL_TURNS, MappedTarget, Position
 from svjax_kernels.mcmc.transport import QUARTER_TURN, TransportHMC
-from svjax_kernels.platforms import T, lanes_in_turn
+from svjax_kernels.platforms import T, batched
 from svjax_kernels.pytrees import Params, pytree, static
 
 STEPS = 3
@@ -40,13 +41,31 @@ class Shocks(NamedTuple):
     squares: Array
     live: Array  # 1 where there is a shock
     nu: Array | float | None = None  # if they are t, and not normal
+    # If there are several kinds of day: what each adds to h, and their log chances, as (path, kind, day).
+    kinds: tuple[Array, Array] | None = None
+
+
+def _kind_terms(shocks: Shocks, h: Array) -> list[Array]:
+    """For one path, each kind's log chance times its density."""
+    assert shocks.kinds is not None
+    sizes = shocks.squares * jnp.exp(-h)
+    return [
+        log_chance - (shift + _misfits(sizes * jnp.exp(-shift), shocks.nu)) / 2
+        for shift, log_chance in zip(*shocks.kinds, strict=True)
+    ]
+
+
+def _misfits(sizes: Array, nu: Array | float | None) -> Array:
+    return sizes if nu is None else (nu + 1) * log(1 + sizes / (nu - 2))
 
 
 def shock_terms(shocks: Shocks, h: Array) -> Array:
     """Their log densities, up to a constant in h."""
-    sizes = shocks.squares * jnp.exp(-h)
-    nu = shocks.nu
-    return -0.5 * shocks.live * (h + (sizes if nu is None else (nu + 1) * log(1 + sizes / (nu - 2))))
+    if shocks.kinds is None:
+        return -0.5 * shocks.live * (h + _misfits(shocks.squares * jnp.exp(-h), shocks.nu))
+    terms = _kind_terms(shocks, h)
+    peak = lax.stop_gradient(reduce(jnp.maximum, terms))
+    return shocks.live * (peak + log(reduce(jnp.add, [jnp.exp(term - peak) for term in terms])) - h / 2)
 
 
 @dataclass(frozen=True)
@@ -67,6 +86,8 @@ class _OnePath(PathsProcess):
 def _sites(shocks: Shocks, mean: Array, variance: Array) -> PathSites:
     """From the log density's slope and curvature about a reference path."""
     sizes = shocks.live * shocks.squares * jnp.exp(variance / 2 - mean)
+    if shocks.kinds is not None:
+        sizes *= jnp.exp(-shocks.kinds[0]) @ jax.nn.softmax(jnp.stack(_kind_terms(shocks, mean)), axis=0)
     nu = shocks.nu
     weighted = sizes if nu is None else sizes * (nu + 1) / (nu - 2 + sizes)
     slope = (weighted - shocks.live) / 2
@@ -116,10 +137,10 @@ class Volatilities:
 
     def _each(self, function: Callable[..., T], space: Space, shocks: Shocks, *rows: object) -> T:
         def one(row: Array, tuning: Volatilities, squares: Array, live: Array, *rest: object) -> Any:
-            return function(self._target(space, row, Shocks(squares, live, shocks.nu)), tuning, *rest)
+            kinds = shocks.kinds and (shocks.kinds[0], shocks.kinds[1][row])
+            return function(self._target(space, row, Shocks(squares, live, shocks.nu, kinds)), tuning, *rest)
 
-        with lanes_in_turn(True):
-            return jax.vmap(one)(jnp.arange(len(self.mean)), self, shocks.squares, shocks.live, *rows)
+        return batched(one, jnp.arange(len(self.mean)), self, shocks.squares, shocks.live, *rows)
 
     def _by_role(self, params: Params) -> Params:
         return {name: params[given] for name, given in zip(_NAMES, self.names, strict=True) if given}

@@ -9,6 +9,7 @@ from jax.scipy.linalg import solve_triangular
 from svjax_kernels.platforms import apart, by_platform, natively, stored
 
 _LARGEST_FUSED = 16
+LARGEST_NATIVE = 48
 
 
 def times(matrix: Array, vector: Array) -> Array:
@@ -58,6 +59,32 @@ def solve_lower(lower: Array, vector: Array) -> Array:
         return lax.fori_loop(0, len(vector), find, jnp.zeros_like(vector))
 
     return by_platform(substitute, partial(solve_triangular, lower=True), lower, vector)
+
+
+def cholesky(matrix: Array) -> Array:
+    """A small one is found without LAPACK, and so can be part of a native function."""
+
+    def by_columns(matrix: Array) -> Array:
+        def find(place: Array, upper: Array) -> Array:
+            row = stored(matrix[place] - upper[:, place] @ upper)
+            return upper.at[place].set((jnp.arange(len(row)) >= place) * row * lax.rsqrt(row[place]))
+
+        return lax.fori_loop(0, len(matrix), find, jnp.zeros_like(matrix)).T
+
+    return by_platform(
+        jnp.linalg.cholesky if len(matrix) > LARGEST_NATIVE else by_columns, jnp.linalg.cholesky, matrix
+    )
+
+
+def solve_root(root: Array, vector: Array, transposed: bool = False) -> Array:
+    """With a Cholesky factor, or with its transpose. As in `cholesky`, a small one needs no LAPACK."""
+    if len(root) > LARGEST_NATIVE:
+        return solve_triangular(root, vector, lower=True, trans=int(transposed))
+    return (
+        solve_lower(apart(root.T[::-1, ::-1]), vector[::-1])[::-1]
+        if transposed
+        else solve_lower(root, vector)
+    )
 
 
 def solve_each(precisions: Array, information: Array, noise: Array | float = 0.0) -> Array:

@@ -9,13 +9,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from svjax_kernels import random
 from svjax_kernels.densities.motion import AR1Params
-from svjax_kernels.linalg.small import product
+from svjax_kernels.linalg.small import cholesky, product, solve_lower, solve_root
 from svjax_kernels.mcmc.targets import LikelihoodTarget
-from svjax_kernels.platforms import batched
+from svjax_kernels.platforms import batched, stored
 from svjax_kernels.pytrees import Params, pytree
 
 # Metropolis-Hastings proposals tailored to a conditional density's mode and curvature.
@@ -174,13 +173,36 @@ _WALKS = 8
 def cholesky_factors(grams: Array, diagonals: Array) -> Array:
     """The Cholesky factor of each sum. A CPU takes them in turn: jaxlib shares a large batch among its threads, and
     hangs if chains hold them all."""
-    return batched(lambda gram, diagonal: jnp.linalg.cholesky(gram + jnp.diag(diagonal)), grams, diagonals)
+    return batched(lambda gram, diagonal: cholesky(gram + jnp.diag(diagonal)), grams, diagonals)
 
 
 def draw_normal(key: Array, root: Array, information: Array) -> Array:
     """With the precision root root', and the mean that this takes to `information`."""
-    white = solve_triangular(root, information, lower=True) + random.normal(key, information.shape)
-    return solve_triangular(root, white, lower=True, trans=1)
+    white = solve_root(root, information) + random.normal(key, information.shape)
+    return solve_root(root, white, transposed=True)
+
+
+def move_below(key: Array, x: Array, white: Array, root: Array, ceilings: Array) -> Array:
+    """Two Gibbs passes over a normal that is cut at `ceilings`, which may be infinite.
+
+    Its precision is root root'. The passes are in its `white` coordinates, since the elements themselves may be too
+    closely tied to move one by one.
+    """
+    directions = solve_lower(root, jnp.eye(len(root)))
+
+    def coordinate(state: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+        x, white = state
+        key, place = row
+        direction = directions[place]
+        reach = jnp.maximum(ceilings - x, 0) / direction
+        low = white[place] + jnp.max(jnp.where(direction < 0, reach, -jnp.inf))
+        high = white[place] + jnp.min(jnp.where(direction > 0, reach, jnp.inf))
+        drawn = stored(random.truncated_normal(key, jnp.zeros(()), jnp.ones(()), low, high))
+        drawn = jnp.where(jnp.isfinite(drawn), drawn, white[place])
+        return (x + (drawn - white[place]) * direction, white.at[place].set(drawn)), None
+
+    rows = jax.random.split(key, 2 * len(x)), jnp.arange(2 * len(x)) % len(x)
+    return lax.scan(coordinate, (x, white), rows)[0][0]
 
 
 def random_walk_metropolis(

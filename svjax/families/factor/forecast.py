@@ -31,7 +31,14 @@ from svjax.families.factor.days import Conditions, Futures, Outset, Starts
 from svjax.families.factor.filtering import FilteredPanel, fitted_beliefs, portfolio_uniforms
 from svjax.families.factor.minimum_variance import least_variance, limits
 from svjax.forecast.ahead import Forecast
-from svjax.forecast.paths import CANDIDATES, chosen, concatenated, evenly_spaced, in_blocks
+from svjax.forecast.paths import (
+    CANDIDATES,
+    concatenated,
+    effective_origins,
+    evenly_spaced,
+    in_blocks,
+    resampled,
+)
 from svjax.forecast.risk import Holding, Tails, check_level, tail_of
 from svjax.results.posterior import Posterior
 from svjax.runtime.devices import check_fits
@@ -41,6 +48,7 @@ from svjax_kernels.pytrees import Method
 if TYPE_CHECKING:
     from svjax.families.factor.fit import FactorFit
 
+_FEWEST_EFFECTIVE = 200
 _TRIES = 8  # for each path of a scenario, at most
 _COVARIANCE_PATHS = 20_000
 
@@ -97,8 +105,13 @@ class JointForecast:
         # An older fit's weights repeat some draws.
         distinct = np.unique(self.fit.last_draws()[1][:, 0], return_inverse=True)[1][tries.origin]
         generator = np.random.default_rng(self.fit.data.stream(self.seed))
-        places, doubts = chosen(log_weights, self.draws, generator, distinct)
-        return take(tries._replace(common=commons), places), doubts
+        effective = effective_origins(log_weights, distinct)
+        doubt = (
+            f"the conditions are so unlikely that their weights have collapsed, to {effective:.0f} effective draws. "
+            "The figures rest on those few; try milder or fewer conditions"
+        )
+        starts = take(tries._replace(common=commons), resampled(log_weights, self.draws, generator))
+        return starts, [doubt] * bool(effective < min(_FEWEST_EFFECTIVE, (distinct.max() + 1) / 4))
 
     def _steps(self, starts: Starts) -> Iterator[Any]:
         """In blocks of paths."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
@@ -14,19 +14,25 @@ import pandas as pd
 from svjax.api.results import PanelFit, bands
 from svjax.data.labels import Frame, Name, TableLike, label
 from svjax.data.series import Data
-from svjax.exceptions import InputError, check_choice, check_count, check_flag
+from svjax.exceptions import InputError, check_choice, check_count, check_flag, check_seed
 from svjax.families.var.process import impact_matrices, largest_roots, last_covariance
-from svjax.families.var.structural import Signs, identify
+from svjax.families.var.rotations import Signs
+from svjax.families.var.structural import identify
+from svjax.forecast.paths import in_blocks
 from svjax.models.parameters import Values
-from svjax.runtime.devices import Device, find_devices
+from svjax.runtime.devices import Device, working_on
+from svjax_kernels.pytrees import Method
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from svjax.families.var.model import VAR
+    from svjax.families.var.scores import VARResiduals
     from svjax.forecast.ahead import Forecast
     from svjax.forecast.one_step import Scoring
     from svjax.report.markup import Page, Request
 
+_MOST_NAMED = 8  # dates
 _COLLAPSED = 1 / 30  # a shock's sd, against its usual one
 
 
@@ -41,7 +47,9 @@ class VARFit(PanelFit):
     """
 
     # Its paths are the structural errors' log variances, with the completed series below them if any cell is
-    # missing. Its last day's state is those log variances, and then the last `lags` rows of the series.
+    # hidden. Its last day's state is those log variances, and then the last `lags` rows of the series.
+
+    model: VAR
 
     usual_horizon: ClassVar = 8
 
@@ -57,6 +65,51 @@ class VARFit(PanelFit):
         """The draws that have whole paths: their parameters, their B⁻¹, and (draw, shock, day) log variances."""
         params, paths = self.path_draws()
         return params, np.linalg.inv(self.impacts(params)), paths[:, : len(self._columns), self.lags :]
+
+    def completed(self, first: int = 0) -> np.ndarray:
+        """For those draws, the (day, series) values from the `first` row on, with a shadow rate at any floor."""
+        paths = self.path_draws()[1]
+        y = self.data.y.to_numpy()
+        is_seen = ~np.isnan(y) & (
+            (y > self.model.floors(self.data)) | (np.arange(len(y)) < self.lags)[:, None]
+        )
+        return np.where(is_seen[first:], y[first:], paths[:, -len(self._columns) :, first:].swapaxes(1, 2))
+
+    def filled(self, *, level: float = 0.95) -> pd.DataFrame:
+        """The mean, median and band of each missing value, by series and date. At a ragged edge they are a nowcast."""
+        columns, rows = np.nonzero(self.data.y.isna().to_numpy().T)
+        names = self._columns.to_flat_index()
+        index = pd.MultiIndex.from_arrays([names[columns], self.data.y.index[rows]], names=["series", "date"])
+        values = np.maximum(self.completed(), self.model.floors(self.data))[:, rows, columns]
+        return bands(values, index, level=level)
+
+    @cached_property
+    def _outlier_chances(self) -> np.ndarray:
+        params, _, h = self.with_paths
+        x = self.model.series(self.data, self.data.days).x
+        rows = params, self.completed(), h.astype(float)
+        blocks = in_blocks(Method(self.model.process, "outlier_chances"), rows, x, numbers=8 * h[0].size)
+        return sum(block.sum(axis=0) for block in blocks).T / len(h)  # type: ignore[union-attr]
+
+    def outliers(self) -> pd.DataFrame:
+        """The probability that each shock was an outlier, by date."""
+        if not self.model.outliers:
+            raise InputError(f"{self.model} has no outliers")
+        return pd.DataFrame(
+            self._outlier_chances, self.data.y.index[self.lags :], self.model.shock_names(self.data)
+        )
+
+    def residuals(self, *, seed: int = 0, device: Device = "auto") -> VARResiduals:  # type: ignore[override]
+        """Each value's error, and its place in its one-step predictive distribution, with tests and a plot."""
+        from svjax.families.var.scores import VARResiduals
+
+        with working_on(device):
+            return VARResiduals.of(self, check_seed(seed))
+
+    def fitted_log_densities(self, seed: int) -> pd.DataFrame:
+        from svjax.families.var.scores import fitted_scores
+
+        return pd.DataFrame(fitted_scores(self, seed).joint.T, self.data.y.index[self.lags :])
 
     def roots_on(self, day: Hashable) -> np.ndarray:
         """For each of those draws, a matrix R with R R' the covariance of that day's residuals."""
@@ -128,17 +181,44 @@ class VARFit(PanelFit):
         return [
             f"the volatility of {name}, given the other series, falls to {share.min():.1%} of its usual size at "
             f"{label(self.data.y.index, self.lags + int(share.argmin()))}, as a rate's does at its lower bound. Those "
-            "periods then dominate its equation. Mark them with NaN, or use a shadow rate"
+            "periods then dominate its equation. If it is a lower bound, name it in floor=; or else mark them with NaN"
             for name, share in zip(self._columns, shares, strict=True)
             if share.min() < _COLLAPSED
+        ]
+
+    def remarks(self) -> list[tuple[str, str]]:
+        """On its floors and its outliers."""
+        y = self.data.y
+        floors = self.model.floors(self.data)
+        found = [
+            (
+                "floor",
+                f"{name} is censored at {floor:g} in {count} {self.data.period.noun}s; forecasts stay at or above it",
+            )
+            for name, floor, count in zip(y, floors, (y <= floors).sum(), strict=True)
+            if np.isfinite(floor)
+        ]
+        if not self.model.outliers:
+            return found
+        chances = self.outliers()
+        likeliest = np.sort(np.argsort(-chances.sum(axis=1).to_numpy())[:_MOST_NAMED])
+        dates = [
+            f"{label(chances.index, row)} ({', '.join(shocks) if len(shocks) < 4 else f'{len(shocks)} shocks'})"
+            for row in likeliest
+            if len(shocks := chances.columns[chances.iloc[row] > 0.5])
+        ]
+        more = (chances > 0.5).any(axis=1).sum() - len(dates)
+        return [
+            *found,
+            ("outliers", (", ".join(dates) or "none is likely") + f", and {more} more" * bool(more)),
         ]
 
     def __repr__(self) -> str:
         first_lags = np.diag(self.coefficients().iloc[1 : 1 + len(self._columns)])
         table = pd.DataFrame({"own first lag": first_lags, "last volatility": self.volatility().iloc[-1]})
-        return self._shown(table).replace(
-            "\n\n", f"; {self.explosive_share:.1%} of the draws are explosive\n\n", 1
-        )
+        lines = "".join(f"\n{topic:9}{text}" for topic, text in self.remarks())
+        explosive = f"; {self.explosive_share:.1%} of the draws are explosive"
+        return self._shown(table).replace("\n\n", f"{explosive}{lines}\n\n", 1)
 
     def impulse_responses(
         self,
@@ -148,24 +228,31 @@ class VARFit(PanelFit):
         order: Sequence[Name] | None = None,
         signs: Signs | None = None,
         sign_horizon: int = 0,
+        size: Mapping[Name, float | Mapping[Name, float]] | None = None,
         cumulative: bool = False,
+        level: float = 0.95,
         seed: int = 0,
     ) -> pd.DataFrame:
-        """The mean, median and 95% band of the response to a shock of one sd, by shock, series and horizon from 0.
+        """The mean, median and band of the response to a shock of one sd, by shock, series and horizon from 0.
 
         Args:
             day: the date whose volatilities size the shocks. By default, the last.
             order: the series in the order of a recursive identification. By default, that of the columns.
-            signs: in its place, each shock's signs by series: `{"supply": {"gdp": 1, "inflation": -1}}`.
+            signs: in its place, each shock's signs by series: `{"supply": {"gdp": 1, "inflation": -1}}`. A 0 is a
+                zero on impact.
             sign_horizon: the last horizon at which those signs must hold.
+            size: `{"rate": 0.25}` scales the rate's own shock to move it by 0.25 on impact. Where several shocks have
+                a sign for it, name one: `{"policy": {"rate": 0.25}}`.
+            level: the probability within the band.
             cumulative: sum the responses, which gives the level of a series that is in differences.
             seed: of the rotations. The same one gives the decompositions the same shocks.
         """
         horizon = check_count("horizon", horizon, 0)
         shocks = identify(self, day, order, signs, sign_horizon, seed)
-        responses = shocks.responses(horizon, day)
+        responses = shocks.sized(shocks.responses(horizon, day), {} if size is None else size)
+        is_wild = True if size and signs else None  # an impact near zero scales its draw without bound
         return shocks.table(
-            responses.cumsum(axis=1) if check_flag("cumulative", cumulative) else responses, 0
+            responses.cumsum(axis=1) if check_flag("cumulative", cumulative) else responses, 0, level, is_wild
         )
 
     def variance_decomposition(
@@ -176,6 +263,7 @@ class VARFit(PanelFit):
         order: Sequence[Name] | None = None,
         signs: Signs | None = None,
         sign_horizon: int = 0,
+        level: float = 0.95,
         seed: int = 0,
     ) -> pd.DataFrame:
         """Each shock's share in each series' forecast error variance, by horizon from 1, at the volatilities of
@@ -183,7 +271,7 @@ class VARFit(PanelFit):
         horizon = check_count("horizon", horizon)
         shocks = identify(self, day, order, signs, sign_horizon, seed)
         variances = (shocks.responses(horizon - 1, day) ** 2).cumsum(axis=1)
-        return shocks.table(variances / variances.sum(axis=3, keepdims=True), 1, can_explode=False)
+        return shocks.table(variances / variances.sum(axis=3, keepdims=True), 1, level, is_wild=False)
 
     def historical_decomposition(
         self,
@@ -197,7 +285,7 @@ class VARFit(PanelFit):
         """The posterior mean of each shock's part in each series, by date, with the columns (series, shock).
 
         "baseline" is the path with no shocks at all, so a series' columns add up to its data. Signs must hold on `day`.
-        Explosive draws are left out, up to half of all.
+        "floor" is what a floor adds to a shadow rate. Explosive draws are left out, up to half of all.
         """
         return identify(self, day, order, signs, sign_horizon, seed).history()
 
@@ -206,6 +294,7 @@ class VARFit(PanelFit):
         horizon: int = 8,
         *,
         conditions: TableLike | None = None,
+        shocks: Sequence[Name] | None = None,
         x: TableLike | None = None,
         draws: int = 20_000,
         seed: int = 0,
@@ -216,30 +305,40 @@ class VARFit(PanelFit):
         Args:
             conditions: a DataFrame of values that some series must take, with NaN where they are free. Its rows are
                 dates, or steps from 1, or in order.
+            shocks: those that alone meet the conditions, such as a rate's own. The others stay as random as ever.
             x: the regressors in those periods.
         """
         from svjax.families.var.forecast import forecast_vector
 
-        find_devices(device)
-        return forecast_vector(self.with_warnings(), horizon, x, conditions, draws, seed)
+        with working_on(device, check_count("draws", draws, 100)):
+            return forecast_vector(
+                self.with_warnings(), horizon, x, conditions, draws, check_seed(seed), shocks
+            )
 
     def plot(  # type: ignore[override]
         self, path: str | PathLike[str] | None = None, *, kind: str = "volatility", **options: Any
     ) -> Figure:
-        """Draw each shock's "volatility", or the grid of "responses", which takes the options of
-        `impulse_responses`."""
-        from svjax.families.var.report import response_grid, volatility
+        """Draw each shock's "volatility", the "responses", or the "variance" or "historical" decomposition.
+
+        The last three take the options of their tables.
+        """
+        from svjax.families.var import figures
         from svjax.results import plots
 
-        check_choice("kind of plot", kind, ("volatility", "responses"))
-        if kind == "responses":
-            return plots.draw(response_grid, self.impulse_responses(**options), path)
-        if options:
+        kinds: dict[str, Any] = {
+            "volatility": (figures.volatility, lambda: self),
+            "responses": (figures.response_grid, self.impulse_responses),
+            "variance": (figures.variance_shares, self.variance_decomposition),
+            "historical": (figures.history, self.historical_decomposition),
+        }
+        check_choice("kind of plot", kind, kinds)
+        if options and kind == "volatility":
             raise InputError(f"a plot of the volatility would ignore {next(iter(options))}")
-        return plots.draw(volatility, self, path)
+        draw, subject = kinds[kind]
+        return plots.draw(draw, subject(**options), path)
 
     def scores_through(self, data: Data, targets: Frame, scoring: Scoring) -> pd.DataFrame:
-        from svjax.families.var.forecast import vectors_through
+        from svjax.families.var.scores import vectors_through
 
         return vectors_through(self, data, targets, scoring)
 

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -17,8 +17,19 @@ from svjax.data.labels import label
 from svjax.data.panel import check_not_collinear
 from svjax.data.series import MIN_OBSERVATIONS, Data, check_informative
 from svjax.engine.samplers import Gibbs
-from svjax.exceptions import LIMITS, InputError, check_choice, check_count, listed, suggestion
+from svjax.exceptions import (
+    LIMITS,
+    InputError,
+    check_choice,
+    check_count,
+    check_flag,
+    check_number,
+    listed,
+    suggestion,
+)
+from svjax.families.var.floors import find_floor
 from svjax.families.var.gibbs import VARSweep
+from svjax.families.var.identities import find_identity
 from svjax.families.var.process import VARProcess, VARSeries, last_covariance
 from svjax.models import catalogue
 from svjax.models.base import Inputs, Model
@@ -42,7 +53,8 @@ _CHAN: dict[str, Prior] = {
 _SCALE_LAGS = 4
 _OUTLYING = 4.0
 _LONG_STANDSTILL = 8  # periods
-_MOST_GAPS = 2000
+MOST_GAPS = 2000
+_GAPS_A_SHAPE = 48  # the windows of a backtest have a multiple of this, so that they share a program
 
 
 def _filled(data: Data) -> np.ndarray:
@@ -78,7 +90,10 @@ class VAR(Model):
         lags: how many. The first so many rows are conditioned on.
         levels: the names of the series that are in levels, or True for all. Their first own lag has a prior mean of 1.
         impact: "triangular", in which the order of the columns matters, or "order-invariant".
-        errors: "normal", or "t", which keeps a few extreme periods from being read as lasting volatility.
+        errors: "normal" or "t".
+        outliers: let a rare shock be 2 to 20 times its usual size, so that it is not read as lasting volatility. It is
+            the default, except with constant volatility or the "chan" priors.
+        floor: lower bounds by series, as in `{"rate": 0.25}`, or None. "auto" finds them, but for the "chan" priors.
         volatility: "stochastic", or "constant" for a yardstick.
         priors: "default", which follow each series' scale; "chan"; or a dict that replaces some default priors.
         fixed: values at which to hold parameters, by name. One number holds every series' mu, phi or sigma.
@@ -89,8 +104,11 @@ class VAR(Model):
     impact: str = "triangular"
     errors: str = "normal"
     volatility: str = "stochastic"
+    outliers: bool | None = None
+    floor: Mapping[Any, float] | str | None = "auto"
 
     prior_sets: ClassVar = ("default", "chan")
+    is_padded_in_backtests: ClassVar = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "lags", check_count("lags", self.lags))
@@ -103,6 +121,9 @@ class VAR(Model):
             raise InputError(
                 "VAR cannot combine impact='order-invariant' with constant volatility, which leaves B unidentified"
             )
+        outliers = self._usual_outliers if self.outliers is None else check_flag("outliers", self.outliers)
+        object.__setattr__(self, "outliers", outliers)
+        object.__setattr__(self, "floor", self._checked_floor())
         super().__post_init__()
         for name in {"coefficients", "impact"} & set(self.replaced_priors):
             raise InputError(
@@ -110,9 +131,50 @@ class VAR(Model):
             )
 
     @property
+    def _is_chans(self) -> bool:
+        return "chan" in (self.priors, self._prior_set)
+
+    @property
+    def _usual_outliers(self) -> bool:
+        return self.volatility == "stochastic" and not self._is_chans
+
+    def _checked_floor(self) -> dict[str, float] | str | None:
+        if isinstance(self.floor, Mapping | pd.Series):
+            return {
+                str(name): check_number(f"the floor of {name}", at) for name, at in self.floor.items()
+            } or None
+        if self.floor not in ("auto", None):
+            raise InputError(
+                f'floor must be "auto", None, or a dict such as {{"rate": 0.25}}, not {self.floor!r}'
+            )
+        return None if self._is_chans else self.floor
+
+    def chosen_options(self) -> dict[str, object]:
+        implied = {"outliers": self._usual_outliers, "floor": None if self._is_chans else "auto"}
+        return {
+            name: value for name, value in super().chosen_options().items() if implied.get(name, ()) != value
+        }
+
+    def settled(self, data: Data) -> Self:
+        """Until a floor is found, each update looks for one."""
+        if self.floor != "auto":
+            return self
+        found = {str(name): floor for name, y in data.y.items() if (floor := find_floor(y)) is not None}
+        return replace(self, floor=found or "auto")
+
+    def floors(self, data: Data) -> np.ndarray:
+        """Of a settled model, for each series. It is -inf for one that has none."""
+        named = self.floor if isinstance(self.floor, Mapping) else {}
+        return np.array([named.get(name, -np.inf) for name in data.names])
+
+    @property
     def process(self) -> VARProcess:
         return VARProcess(
-            self.lags, self.impact == "triangular", self.errors == "t", self.volatility == "constant"
+            self.lags,
+            self.impact == "triangular",
+            self.errors == "t",
+            self.volatility == "constant",
+            bool(self.outliers),
         )
 
     @property
@@ -139,7 +201,7 @@ class VAR(Model):
         shocks = f"{'normal' if self.errors == 'normal' else 'Student t'} shocks whose volatility is {self.volatility}"
         return [
             f"Each series is regressed on the last {self.lags} values of them all, under a Minnesota prior, with "
-            f"{shocks}."
+            f"{shocks}{', and rare outliers' * bool(self.outliers)}."
         ]
 
     def constant_beside(self, regressors: str) -> str:
@@ -276,6 +338,9 @@ class VAR(Model):
                 Parameter("phi", Beta(20, 1.5), 0.9, -1, 1, **by_shock),
                 Parameter("sigma", Gamma(2, 6), 0.3, 0, **by_shock),
             ]
+        if self.outliers:
+            parameters.append(Parameter("outlier_chance", Beta(1.5, 75), 0.02, 0, 1, **by_shock))
+            parameters.append(Parameter("upheaval_chance", Beta(1.5, 300), 0.005, 0, 1))
         parameters += catalogue.shared_parameters(StudentTLaw())[:1] * (self.errors == "t")
         named = _CHAN if self._prior_set == "chan" else {}
         return [p.with_prior(named[p.name]) if p.name in named else p for p in parameters]
@@ -293,20 +358,25 @@ class VAR(Model):
             raise InputError(f"{len(y)} rows are too few for {self.lags} lags; at least {least} are needed")
         coefficients = len(names) * (1 + self.lags * len(names))
         check_count("the number of coefficients", coefficients, most=LIMITS["coefficients"])
-        for name in (
-            name for name in (() if isinstance(self.levels, bool) else self.levels) if name not in names
-        ):
-            raise InputError(
-                f"levels names {name!r}, but the series are {listed(names)}{suggestion(name, names)}"
-            )
+        for option, given in {"levels": self.levels, "floor": self.floor}.items():
+            for name in given if isinstance(given, tuple | Mapping) else ():
+                if name not in names:
+                    raise InputError(
+                        f"{option} names {name!r}, but the series are {listed(names)}{suggestion(name, names)}"
+                    )
+        for name, floor in self.floor.items() if isinstance(self.floor, Mapping) else ():
+            if (y.iloc[:, names.index(name)] > floor).sum() < MIN_OBSERVATIONS:
+                raise InputError(
+                    f"{name!r} has fewer than {MIN_OBSERVATIONS} values above its floor of {floor:g}"
+                )
         for name, column in y.items():
             try:
                 check_informative(column)
             except InputError as error:
                 raise InputError(f"in column {name!r}, {error}") from None
-        if (gaps := y.isna().to_numpy().sum()) > _MOST_GAPS:
+        if (gaps := y.isna().to_numpy().sum()) > MOST_GAPS:
             raise InputError(
-                f"{gaps:,} cells are missing, and at most {_MOST_GAPS:,} can be drawn; start later, or drop a series"
+                f"{gaps:,} cells are missing, and at most {MOST_GAPS:,} can be drawn; start later, or drop a series"
             )
         check_even_steps(y.index)
         if (identity := find_identity(y, self.lags)) and identity.is_exact:
@@ -321,67 +391,39 @@ class VAR(Model):
         doubts = slower_series_doubts(data)
         if identity := find_identity(data.y, self.lags):
             doubts.append(str(identity))
-        for name, y in data.y.items():
+        floors = self.settled(data).floors(data)
+        for name, y in data.y.where(data.y > floors).items():
             runs = y.groupby((y.diff() != 0).cumsum().to_numpy()).transform("size").to_numpy()
             if runs.max() >= _LONG_STANDSTILL:
                 doubts.append(
                     f"{name} stands at {y.iloc[runs.argmax()]:g} for {runs.max()} periods from "
                     f"{label(y.index, int(runs.argmax()))}. Its volatility collapses there, and those periods then "
-                    "dominate its equation. Mark them with NaN, or use a shadow rate"
+                    "dominate its equation. If it is a lower bound, name it in floor=; or else mark them with NaN"
                 )
         return doubts
 
     def series(self, data: Data, days: int) -> VARSeries:  # type: ignore[override]
-        gaps = np.argwhere(data.y.isna().to_numpy())
+        floors = self.floors(data)
+        is_censored = (data.y.to_numpy() <= floors) & (np.arange(data.days) >= self.lags)[:, None]
+        gaps = np.argwhere(data.y.isna().to_numpy() | is_censored)
+        # A shadow rate that set out flat would start its volatility in a collapse.
+        depths = self.scales(data) * (1 + np.cos(2 * np.arange(data.days)))[:, None] / 2
+        y = np.where(is_censored, floors - depths, _filled(data))
         x = np.zeros((data.days, 0)) if data.x is None else data.x.to_numpy()
         precisions = (gaps[:, 0] < self.lags) / data.y.var().to_numpy()[gaps[:, 1]]
-        parts: list[Any] = [_filled(data), x, gaps, precisions]
+        ceilings = np.where(is_censored, floors, np.inf)[*gaps.T]
+        parts: list[Any] = [y, x, gaps, precisions, ceilings if is_censored.any() else None]
+        if days > data.days:
+            # Spare gaps lie on the last padded day, which nothing reads.
+            spare = _GAPS_A_SHAPE - len(gaps) % _GAPS_A_SHAPE if self.floor or len(gaps) else 0
+            parts = [
+                *(np.pad(table, ((0, days - data.days), (0, 0)), "edge") for table in (y, x)),
+                np.vstack([gaps, np.tile([days - 1, 0], (spare, 1))]),
+                np.r_[precisions, np.ones(spare)],
+                np.r_[ceilings, np.full(spare, np.inf)] if self.floor else None,
+                1.0 * (np.arange(days) < data.days),
+            ]
         return VARSeries(*parts)
 
     def target(self, data: Data, days: int) -> VARSweep:  # type: ignore[override]
         return VARSweep(self.process, self.space(data), self.series(data, days))
-
-
-# Finding a series that the others, or its own past, determine. Its equation in a VAR has no shock.
-
-_EXACT = 1e-7  # the share of a series' spread that is left unexplained
-_ROUNDING = 0.02  # the share of its own changes' spread
-
-
-class Identity(NamedTuple):
-    series: str
-    parts: list[str]  # the other series in it
-    is_exact: bool
-
-    def __str__(self) -> str:
-        if not self.parts:
-            return f"{self.series!r} is determined by its own past, as a trend is; drop it, or pass it in x="
-        return (
-            f"{self.series!r} is {'' if self.is_exact else 'nearly '}collinear with the present and past values of "
-            f"{listed(self.parts)}, as in an identity, so it has {'no' if self.is_exact else 'hardly any'} "
-            "shock of its own; drop one of these series"
-        )
-
-
-def find_identity(frame: pd.DataFrame, lags: int) -> Identity | None:
-    """The first series that a regression on the lags and on the columns before it leaves with next to no residual."""
-    count = frame.shape[1]
-    names = [str(name) for name in frame.columns]
-    lags = min(lags, len(frame.dropna()) // (2 * count) - 1)
-    standard = (frame - frame.mean()) / frame.std()
-    table = np.hstack([standard.shift(lag) for lag in range(max(lags, 0), -1, -1)])
-    table = table[~np.isnan(table).any(axis=1)]
-    if len(table) <= 1.5 * table.shape[1]:
-        return None
-    table -= table.mean(axis=0)
-    left = np.abs(np.diag(np.linalg.qr(table, "r")))[-count:] / np.sqrt(len(table))
-    changes = np.nan_to_num(standard.diff().std().to_numpy())
-    for place in np.flatnonzero(left < np.maximum(_ROUNDING * changes, _EXACT)):
-        column = lags * count + place if lags > 0 else place
-        weights = np.linalg.lstsq(table[:, :column], table[:, column], rcond=1e-3 * _ROUNDING)[0]
-        effects = np.bincount(np.arange(column) % count, np.abs(weights), count) * changes
-        is_part = (effects > 0.05 * changes[place] + _EXACT) & (np.arange(count) != place)
-        return Identity(
-            names[place], [names[other] for other in np.flatnonzero(is_part)], left[place] < _EXACT
-        )
-    return None

@@ -1,21 +1,19 @@
-"""The figures and the report of a VAR."""
+"""The report of a VAR."""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
 import pandas as pd
-from matplotlib.figure import Figure
 
 from svjax.data.labels import label
 from svjax.exceptions import InputError
+from svjax.families.var.figures import response_grid, volatility
 from svjax.families.var.forecast import forecast_vector
 from svjax.families.var.structural import identify
 from svjax.report.markup import Page, Part, Request, heading, note, picture, table
 from svjax.report.page import panel, verdict_on
 from svjax.results import check_plots
-from svjax.results.check_plots import band, panels
-from svjax.results.plots import GREY, as_text, time_axis
 
 if TYPE_CHECKING:
     from svjax.families.var.fit import VARFit
@@ -41,7 +39,7 @@ def var_page(fit: VARFit, request: Request) -> Page:
         outlook = [fans, table(medians.rename_axis(f"{noun}s ahead", columns=None))]
     recursive = identify(fit, None, None, None, 0, 0)
     shown = y.columns[:_MOST_SHOWN]
-    responses = recursive.table(recursive.responses(_RESPONSE_HORIZON, None), 0)
+    responses = recursive.table(recursive.responses(_RESPONSE_HORIZON, None), 0, 0.95)
     responses = responses[responses.index.isin(shown, "shock") & responses.index.isin(shown, "series")]
     body: list[Part] = [
         note(repr(fit.model)),
@@ -50,6 +48,7 @@ def var_page(fit: VARFit, request: Request) -> Page:
             f"{panel(fit)} {' '.join(fit.model.sentences())} "
             f"{fit.explosive_share:.1%} of the draws are explosive."
         ),
+        *(f"{topic.capitalize()}: {text}." for topic, text in fit.remarks()),
         heading("Forecast"),
         *outlook,
         heading("Volatility"),
@@ -71,31 +70,3 @@ def var_page(fit: VARFit, request: Request) -> Page:
     return Page(
         f"A VAR of {fit.data.file.rsplit('.', 1)[0] if fit.data.file else f'{y.shape[1]} series'}", body
     )
-
-
-# Figures of a VAR.
-
-
-def volatility(figure: Figure, fit: VARFit) -> None:
-    for axes, name in zip(panels(figure, fit.data.names), fit.data.names, strict=True):
-        table = fit.volatility(name)
-        band(axes, time_axis(table.index), table)
-        axes.set_ylim(bottom=0)
-    figure.supylabel("sd of the shock: median and 95% band", fontsize=9)
-
-
-def response_grid(figure: Figure, table: pd.DataFrame) -> None:
-    shocks, names = (table.index.unique(level) for level in ("shock", "series"))
-    figure.set_size_inches(0.8 + 2.1 * len(shocks), 0.8 + 1.5 * len(names))
-    grid = figure.subplots(len(names), len(shocks), sharex=True, sharey="row", squeeze=False)
-    for (shock, name), rows in table.groupby(level=["shock", "series"], sort=False):
-        axes = grid[names.get_loc(name), shocks.get_loc(shock)]
-        axes.axhline(0, color=GREY, linewidth=0.6)
-        band(axes, rows.index.get_level_values("horizon"), rows)
-        axes.tick_params(labelsize=8)
-        axes.xaxis.get_major_locator().set_params(integer=True, nbins=4)
-    for axes, shock in zip(grid[0], shocks, strict=True):
-        axes.set_title(f"shock: {shock}", fontsize=9, **as_text())
-    for axes, name in zip(grid[:, 0], names, strict=True):
-        axes.set_ylabel(str(name), fontsize=9, **as_text())
-    figure.supxlabel("periods after a shock of one sd: median and 95% band", fontsize=9)

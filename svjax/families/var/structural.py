@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import starmap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,18 +12,19 @@ import pandas as pd
 
 from svjax.api.results import bands
 from svjax.data.labels import Name
-from svjax.exceptions import LIMITS, InputError, check_count, check_seed, warn_all
+from svjax.diagnostics.summaries import spaced
+from svjax.exceptions import LIMITS, InputError, check_choice, check_count, check_number, check_seed, warn_all
 from svjax.families.var.process import lag_matrices
+from svjax.families.var.rotations import Signs, sign_table, weighted_rotations
 from svjax.runtime.devices import check_fits
 
 if TYPE_CHECKING:
     from svjax.families.var.fit import VARFit
 
-Signs = Mapping[Any, Mapping[Any, int]]
-_ROTATIONS = 20  # tried for each draw; each pair is kept or dropped by itself
+_ROTATIONS = 30  # at most, for each draw
 _FEWEST_DRAWS = 10
 _FEW_DRAWS = 100
-_MOST_PAIRS = 2000
+_PAIRS = 2000
 _HISTORY_PAIRS = 200
 
 
@@ -52,6 +54,7 @@ class Identified:
     rotations: np.ndarray
     shocks: list[Any]
     doubts: list[str]
+    signs: np.ndarray | None = None
 
     def _lagged(self) -> np.ndarray:
         return lag_matrices(self.fit.with_paths[0]["coefficients"][self.draws], self.fit.lags)
@@ -68,12 +71,54 @@ class Identified:
         )
         return responses(self._lagged(), self.impacts(self.fit.roots_on(day)), horizon)
 
-    def table(self, values: np.ndarray, first: int, can_explode: bool = True) -> pd.DataFrame:
-        """Of (draw, horizon, series, shock) values, for the shocks that have names."""
+    def _sized_series(self, name: Name, size: Any) -> tuple[int, int, float]:
+        """A shock's place, a series' place, and that series' move on impact."""
+        shocks = list(map(str, self.shocks))
+        if isinstance(size, Mapping) and len(size) == 1:
+            check_choice("shock", str(name), shocks)
+            shock = shocks.index(str(name))
+            ((name, size),) = size.items()
+        elif self.signs is None:
+            shock = list(self.order).index(self.fit.place_of(name))
+        elif (
+            str(name) in self.fit.data.names
+            and np.sum(moves := np.abs(self.signs[self.fit.place_of(name)]) == 1) == 1
+        ):
+            shock = int(moves.argmax())
+        else:
+            raise InputError(
+                'with these signs, size must name a shock and a series, as in {"policy": {"rate": 1}}'
+            )
+        series = self.fit.place_of(name)
+        if not (self.order[shock] == series if self.signs is None else abs(self.signs[series, shock]) == 1):
+            raise InputError(
+                f"the shock {shocks[shock]!r} has no sign for {name!r}, so that cannot set its size"
+            )
+        return shock, series, check_number(f"the size of {name}", size)
+
+    def sized(self, responses: np.ndarray, size: Mapping[Name, Any]) -> np.ndarray:
+        """In each draw, so that the series moves by just that much."""
+        if not isinstance(size, Mapping):
+            raise InputError(f'size must be a dict such as {{"rate": 0.25}}, not {size!r}')
+        for shock, series, move in starmap(self._sized_series, size.items()):
+            responses[..., shock] *= move / responses[:, :1, series, shock, None]
+        return responses
+
+    def table(
+        self, values: np.ndarray, first: int, level: float, is_wild: bool | None = None
+    ) -> pd.DataFrame:
+        """Of (draw, horizon, series, shock) values, for the shocks that have names.
+
+        A mean leaves out the wild draws that have run away. By default those are the explosive ones.
+        """
         levels = [self.shocks, self.fit.data.y.columns, range(first, first + values.shape[1])]
         index = pd.MultiIndex.from_product(levels, names=["shock", "series", "horizon"])
         named = values[..., : len(self.shocks)].transpose(0, 3, 2, 1)
-        return self._with_doubts(bands(named, index, can_explode and self.fit.largest_roots[self.draws] > 1))
+        table = bands(
+            named, index, self.fit.largest_roots[self.draws] > 1 if is_wild is None else is_wild, level
+        )
+        table.attrs["level"] = level
+        return self._with_doubts(table)
 
     def _with_doubts(self, table: pd.DataFrame) -> pd.DataFrame:
         table.attrs["doubts"] = [*self.fit.doubts(), *self.doubts]
@@ -90,10 +135,8 @@ class Identified:
         params, inverses, h = fit.with_paths
         lags = fit.lags
         count = len(self.order)
-        y = np.tile(fit.data.y.to_numpy(), (len(some), 1, 1))
+        y = fit.completed()[block.draws]
         x = fit.model.series(fit.data, fit.data.days).x
-        if np.isnan(y).any():
-            y = np.where(np.isnan(y), fit.path_draws()[1][block.draws, count:].swapaxes(1, 2), y)
         design = [
             np.ones_like(y[:, lags:, :1]),
             *(y[:, lags - lag : -lag] for lag in range(1, lags + 1)),
@@ -108,33 +151,17 @@ class Identified:
         named = len(self.shocks)
         others = [parts[..., named:].sum(axis=2, keepdims=True)] * (named < count)
         baseline = (y[:, lags:].mean(axis=0) - parts.sum(axis=2))[..., None]
-        names = [*self.shocks, *["other shocks"] * len(others), "baseline"]
+        floors = fit.model.floors(fit.data)
+        shown = np.where(fit.data.y.isna(), np.maximum(y, floors), fit.data.y)
+        lifts = [(shown - y)[:, lags:, :, None].mean(axis=0)] * bool(np.isfinite(floors).any())
+        names = [*self.shocks, *["other shocks"] * len(others), *["floor"] * len(lifts), "baseline"]
         columns = pd.MultiIndex.from_product(
             [fit.data.y.columns, pd.Index(names, tupleize_cols=False)], names=["series", "shock"]
         )
-        values = np.concatenate([parts[..., :named], *others, baseline], axis=2).reshape(len(parts), -1)
-        return self._with_doubts(pd.DataFrame(values, fit.data.y.index[lags:], columns))
-
-
-def _sign_table(fit: VARFit, signs: Signs | None) -> np.ndarray:
-    """(series, shock), with 0 where a response is free."""
-    if (
-        not isinstance(signs, Mapping)
-        or not signs
-        or not all(isinstance(of_shock, Mapping) and of_shock for of_shock in signs.values())
-    ):
-        raise InputError(
-            'signs must give each shock its signs by series, as in {"supply": {"gdp": 1, "inflation": -1}}'
+        values = np.concatenate([parts[..., :named], *others, *lifts, baseline], axis=2).reshape(
+            len(parts), -1
         )
-    if len(signs) > (count := len(fit.data.names)):
-        raise InputError(f"signs names {len(signs)} shocks, but {count} series have only {count}")
-    table = np.zeros((count, len(signs)))
-    for column, of_shock in enumerate(signs.values()):
-        for name, sign in of_shock.items():
-            if sign not in (1, -1, "+", "-"):
-                raise InputError(f"the sign of {name} must be 1 or -1, not {sign!r}")
-            table[fit.place_of(name), column] = 1 if sign in (1, "+") else -1
-    return table
+        return self._with_doubts(pd.DataFrame(values, fit.data.y.index[lags:], columns))
 
 
 def identify(
@@ -162,26 +189,21 @@ def identify(
         return recursive
     if order is not None:
         raise InputError("give order or signs, not both")
-    wanted = _sign_table(fit, signs)
+    wanted = sign_table(fit, signs)
     generator = np.random.default_rng(check_seed(seed))
-    pairs = []
     plain = recursive.responses(check_count("sign_horizon", sign_horizon, 0, LIMITS["horizon"]), day)
-    named = wanted.shape[1]
+    rounds = []
     for _ in range(_ROTATIONS):
-        rotations, triangles = np.linalg.qr(generator.standard_normal((total, count, count)))
-        rotations *= np.sign(np.einsum("dii->di", triangles))[:, None]
-        agreement = (plain @ rotations[:, None, :, :named]) * wanted
-        is_right, is_opposite = ((side * agreement >= 0).all(axis=(1, 2)) for side in (1, -1))
-        rotations[..., :named] *= np.where(is_right, 1, -1)[:, None]
-        kept = np.flatnonzero((is_right | is_opposite).all(axis=1))
-        pairs.append((kept, rotations[kept]))
-        if sum(len(kept) for kept, _ in pairs) >= _MOST_PAIRS:
+        rounds.append(weighted_rotations(generator, plain, wanted))
+        weights = np.concatenate([found for _, found in rounds])
+        if (effective := weights.sum() ** 2 / (weights @ weights or 1)) >= _PAIRS / 2:
             break
-    draws, rotations = map(np.concatenate, zip(*pairs, strict=True))
-    share = f"only {len(draws)} of {len(pairs) * total:,} pairs of a draw and a rotation meet the sign restrictions"
-    if len(draws) < _FEWEST_DRAWS:
+    share = f"only about {effective:.0f} pairs of a draw and a rotation were found that meet the restrictions"
+    if effective < _FEWEST_DRAWS:
         raise InputError(f"{share}. The data may contradict them; drop some, or shorten sign_horizon")
-    doubts = [f"{share}, so the bands are rough, and the data may contradict them"] * (
-        len(draws) < _FEW_DRAWS
+    doubts = [f"{share}, so the bands are rough, and the data may contradict them"] * bool(
+        effective < _FEW_DRAWS
     )
-    return Identified(fit, places, draws, rotations, list(signs), doubts)
+    kept = spaced(weights, _PAIRS)
+    rotations = np.concatenate([found for found, _ in rounds])[kept]
+    return Identified(fit, places, kept % total, rotations, list(signs), doubts, wanted)
