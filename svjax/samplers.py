@@ -18,6 +18,7 @@ from svjax.exceptions import LIMITS, InputError, check_choice, check_count, chec
 from svjax.families.custom.kernel import Kernel
 from svjax.families.custom.particle_mh import ParticleMH
 from svjax.families.garch.samplers import ARMH, GibbsHMC
+from svjax.families.sv.collapsed import Collapsed
 from svjax.families.sv.samplers import Mixture, MultiMove, SingleMove
 from svjax.models.base import Model
 from svjax.runtime.precision import float64
@@ -42,6 +43,7 @@ __all__ = [
     "NUTS",
     "BlackJAX",
     "ChEES",
+    "Collapsed",
     "Gibbs",
     "GibbsHMC",
     "Kernel",

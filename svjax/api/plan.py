@@ -6,6 +6,7 @@ from typing import Any, Self
 
 from svjax.data.series import Data
 from svjax.engine.batch import RunLength
+from svjax.engine.checkpoint import sampler_begun_with
 from svjax.engine.placement import Placement
 from svjax.engine.samplers import Sampler, choose_sampler
 from svjax.exceptions import InputError, check_count, check_flag, check_seed
@@ -115,7 +116,8 @@ class Plan:
         placement = Placement.found(
             options.precision, options.batch, options.device, series * options.chains, size
         )
-        sampler = choose_sampler(model, data, options.sampler, placement.vmapped)
+        begun = sampler_begun_with(options.checkpoint) if options.sampler is None else None
+        sampler = choose_sampler(model, data, options.sampler, placement.vmapped, begun)
         if placement.on_cpu and placement.batch is None:
             placement = replace(placement, batch=sampler.cpu_batch)
         if options.keep_paths and not model.log_variances(data):

@@ -292,6 +292,7 @@ def simulation_study(
         zeros="keep",
         precision=precision,
         batch=batch,
+        checkpoint=checkpoint,
     )
     longest = max((blank for blank, _ in blanks), key=lambda blank: blank.days)
     plan = Plan.checked(model, longest, options, brief=True, series=replications * len(designs))

@@ -36,7 +36,7 @@ from svjax_kernels.platforms import T
 
 # the work is days times the square of the parameters
 _FEW_CHAINS = 64
-_LITTLE_WORK = 50_000
+_LITTLE_WORK = 150_000
 
 
 def key_words(seeds: Sequence[int]) -> np.ndarray:

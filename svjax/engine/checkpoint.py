@@ -231,8 +231,26 @@ def open_checkpoint(
         yield Checkpoint(file, settings, placement, {"code": code})
 
 
+def _first_record(path: str | os.PathLike[str] | None) -> Plain | None:
+    """Of a file that may be a checkpoint. Opening it for a run finds any fault in it."""
+    with (
+        suppress(OSError, TypeError, ValueError, StopIteration),
+        Path(path or "").expanduser().open("rb") as file,
+    ):
+        if (line := file.readline(64)).startswith(_MAGIC) and (
+            version := int(line.removeprefix(_MAGIC))
+        ) <= FORMAT_VERSION:
+            return upgraded_checkpoint(
+                unpack(file.read()) if version == 1 else next(_records(file))[0], version
+            )
+    return None
+
+
 def began_before_format_3(path: str | os.PathLike[str] | None) -> bool:
-    with suppress(OSError, TypeError, ValueError), Path(path or "").expanduser().open("rb") as file:
-        if (line := file.readline(64)).startswith(_MAGIC):
-            return line != _HEAD or not next(_records(file))[0]["centres_regressions"]
-    return False
+    return not (_first_record(path) or {}).get("centres_regressions", True)
+
+
+def sampler_begun_with(path: str | os.PathLike[str] | None) -> str | None:
+    """Its name. The default may be another by now, on another device or in another release."""
+    first = _first_record(path)
+    return (first and first["settings"]["sampler"][0]) or None

@@ -31,7 +31,7 @@ _WORKING_COPIES = 64  # of a series, in float64, that a chain takes while it mov
 _BYTES_A_DRAW = 200
 _POLL_SECONDS = 0.2
 # a lone series within both waits mostly for the compiler
-_SMALL_DAYS = 2048
+_SMALL_DAYS = 3000
 _SMALL_DRAWS = 4000
 
 

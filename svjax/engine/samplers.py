@@ -198,9 +198,18 @@ def saved_sampler(name: str, options: Plain) -> Sampler:
     return SavedSampler(name=name, saved=options)
 
 
-def choose_sampler(model: Model, data: Data, sampler: str | Sampler | None, vmapped: bool = False) -> Sampler:
+def _default(model: Model, data: Data, vmapped: bool) -> Sampler:
+    preferred = sampler_class(model.preferred_sampler(vmapped))()
+    return Transport() if preferred.refusal(model, data) and has_gradient(model) else preferred
+
+
+def choose_sampler(
+    model: Model, data: Data, sampler: str | Sampler | None, vmapped: bool = False, begun: str | None = None
+) -> Sampler:
+    """A run that has `begun` with either kind of device's default goes on with that."""
     if sampler is None or isinstance(sampler, SavedSampler):
-        sampler = model.preferred_sampler(vmapped)
+        vmapped = vmapped if begun is None else begun == model.preferred_sampler(True)
+        sampler = _default(model, data, vmapped)
     if not isinstance(sampler, Sampler):
         if callable(sampler):
             raise InputError(
@@ -209,6 +218,6 @@ def choose_sampler(model: Model, data: Data, sampler: str | Sampler | None, vmap
             )
         sampler = sampler_class(sampler)()
     if refusal := sampler.refusal(model, data):
-        able = model.preferred_sampler(False)
+        able = _default(model, data, False).name
         raise InputError(f"the {sampler.name!r} sampler cannot take {refusal}; sampler={able!r} can")
     return sampler

@@ -56,9 +56,7 @@ def joint_test(kind):
     model, data = svjax.FactorSV(factors=2, mean="constant", priors=PRIORS), panel_with_gaps()
     blank = jax.device_put(model.target(data, DAYS))
     draw_params, start = prior_sampler(model, data), {**blank.space.fixed, **starting_values(model, data)}
-    start |= {
-        name: prior.quantile(0.5) for name, prior in PRIORS.items() if name in ("market_beta", "market_omega")
-    }
+    start |= {"market_beta": 0.55, "market_omega": 0.3, "market_alpha": 0.15, "market_nu": 6.0}
     weights, seen = start["market_weights"], blank.series.observed.T
 
     def draw_joint(key):

@@ -51,6 +51,17 @@ def _mixing_quadrature(process: SVProcess, params: Params) -> tuple[Mixing, list
     return nodes, [weights.get(name, jnp.ones((1, 1, 1))) for name in ("shock", "jump")]
 
 
+def local_range(params: Params, series: Series) -> tuple[Array, Array]:
+    """The least and the greatest log mean square of 20 returns in a row."""
+    order = jnp.argsort(series.observed == 0, stable=True)
+    count = jnp.sum(series.observed)
+    squares = (series.y[order] - params.get("const", 0)) ** 2 + 1e-4 * jnp.sum(series.y**2) / count
+    span = 20 if len(squares) >= 20 else 1
+    local = jnp.log(jnp.convolve(squares, jnp.ones(span) / span, "valid"))
+    is_whole = jnp.arange(len(local)) <= jnp.maximum(count - span, 0)
+    return jnp.min(local, where=is_whole, initial=jnp.inf), jnp.max(local, where=is_whole, initial=-jnp.inf)
+
+
 @dataclass(frozen=True)
 class Grid:
     """`params` must hold the grid's `grid_centre` in h, and its `grid_widest` spacing."""
@@ -61,14 +72,9 @@ class Grid:
 
     def extent(self, params: Params, series: Series) -> tuple[Array, Array, Array]:
         """The lowest and highest h that it should first hold, and the widest spacing that resolves a day's data."""
-        order = jnp.argsort(series.observed == 0, stable=True)
-        count = jnp.sum(series.observed)
-        squares = (series.y[order] - params.get("const", 0)) ** 2 + 1e-4 * jnp.sum(series.y**2) / count
-        span = 20 if len(squares) >= 20 else 1
-        local = jnp.log(jnp.convolve(squares, jnp.ones(span) / span, "valid"))
-        is_whole = jnp.arange(len(local)) <= jnp.maximum(count - span, 0)
-        low = jnp.min(local, where=is_whole, initial=jnp.inf) - 3 - params.get("mu_shift", 0)
-        high = jnp.max(local, where=is_whole, initial=-jnp.inf) + 3
+        low, high = local_range(params, series)
+        low -= 3 + params.get("mu_shift", 0)
+        high += 3
         top = high + 7 * params.get("h_jump", 0)
         if self.process.autoregression.starts_stationary and not series.w:
             mu = mean_level(params)

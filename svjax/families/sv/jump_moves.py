@@ -25,7 +25,7 @@ from svjax_kernels.mcmc.chain import Kernel
 from svjax_kernels.mcmc.metropolis import random_walk_metropolis
 from svjax_kernels.mcmc.targets import Position, State, Target
 from svjax_kernels.mcmc.transport import TransportHMC
-from svjax_kernels.platforms import T, apart, natively, prefers_associative
+from svjax_kernels.platforms import T, apart, as_part, natively, prefers_associative
 from svjax_kernels.pytrees import Params, pytree, total
 
 _BLOCK = 32
@@ -219,8 +219,9 @@ class JumpMoves:
     def step(self, key: Array, state: State) -> tuple[State, Params, dict[str, Array]]:
         jump_key, key = jax.random.split(key)
         with natively(not prefers_associative()):
-            position = self.moved(jump_key, state.position)
-        return self.inner.step(key, self.inner.state_at(position))
+            position = as_part(type(self).moved)(self, jump_key, state.position)
+        kind = type(self.inner)
+        return as_part(kind.step)(self.inner, key, as_part(kind.state_at)(self.inner, position))
 
     def observe(self, key: Array, state: State) -> dict[str, Array]:
         return self.inner.observe(key, state)

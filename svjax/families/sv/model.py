@@ -244,6 +244,10 @@ class SV(ReturnsModel):
         moves = any(self.fixed_values.get(name) != 0 for name in rhos if name.startswith("rho"))
         return 2 if moves and law.has_power_tails and not law.is_normal_mixture else None
 
+    def preferred_sampler(self, vmapped: bool) -> str:
+        # The collapsed sampler's filter takes a step for each day, which an accelerator does badly.
+        return "collapsed" if self.dynamics == "switching" and not vmapped else "transport"
+
     @property
     def is_slow(self) -> bool:
         return self.jumps == "correlated"

@@ -27,6 +27,7 @@ from svjax_kernels.pytrees import Params, pytree, static
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
+_DAYS_FOR_TWO_SHAPES = 4000
 _POSITIVE = ("sigma", "mu_v", "m0", "m1")  # the beginnings of the names of scale parameters
 
 
@@ -235,6 +236,8 @@ class SVTarget(Target[ReturnSites]):
     def map_input_size(self) -> int:
         """The map must depend on the parameters alone. With regimes or other dynamics the posterior is too wide."""
         one_factor = self.process.dynamics.is_first_order and not self.process.switching
+        # Two shapes of the errors bend the map too far, unless many days pin them.
+        one_factor &= len(self.process.errors.parameters) < 2 or len(self.series.y) > _DAYS_FOR_TWO_SHAPES
         return (one_factor and "shock" not in self.process.mixing_names) * sum(
             b.size for b in self._mapping_blocks
         )
