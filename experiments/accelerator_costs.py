@@ -1,4 +1,4 @@
-"""Compile a model's programs for an A100 or a TPU, with no device at hand, and count what they would cost.
+"""Compile a model's programs for an A100, an H100 or a TPU, with no device at hand, and count what they would cost.
 
     scripts/setup plugins
     .venv/bin/python experiments/accelerator_costs.py a100 'svjax.SV(leverage=True)'
@@ -44,6 +44,18 @@ A100 = {
     "memory_bandwidth": 2_039_040_000_000,
     "device_memory_size": 85_100_068_864,
 }
+H100 = A100 | {
+    "core_count": 132,
+    "fpus_per_core": 128,
+    "clock_rate_ghz": 1.98,
+    "shared_memory_per_block_optin": 227 * 1024,
+    "shared_memory_per_core": 228 * 1024,
+    "l2_cache_size": 50 * 2**20,
+    "memory_bandwidth": 3_352_320_000_000,
+    "device_memory_size": 84_978_434_048,
+}
+# Each card's name, its compute capability and its facts.
+CARDS = {"a100": ("NVIDIA A100-SXM4-80GB", 8, A100), "h100": ("NVIDIA H100 80GB HBM3", 9, H100)}
 NO_KERNEL = ("parameter", "constant", "bitcast", "tuple", "get-tuple-element", "opt-barrier", "after-all")
 OPERATION = re.compile(
     r"\s+(?:ROOT )?%(?P<name>\S+) = (?P<shape>.+?) (?P<kind>[a-z-]+)\((?P<operands>[^)]*)(?P<rest>.*)"
@@ -121,10 +133,13 @@ def device_of(kind: str) -> Any:
 
     if kind == "tpu":
         return topologies.get_topology_desc("v5e:2x2", "tpu").devices[0]
-    facts = " ".join(f"{name}: {value}" for name, value in A100.items())
-    config = f'gpu_device_info {{ {facts} cuda_compute_capability {{ major: 8 }} }} platform_name: "CUDA"'
-    config += ' device_description_str: "NVIDIA A100-SXM4-80GB"'
-    return topologies.get_topology_desc("a100", "cuda", target_config=config, topology="1x1x1").devices[0]
+    card, major, numbers = CARDS[kind]
+    facts = " ".join(f"{name}: {value}" for name, value in numbers.items())
+    config = (
+        f'gpu_device_info {{ {facts} cuda_compute_capability {{ major: {major} }} }} platform_name: "CUDA"'
+    )
+    config += f' device_description_str: "{card}"'
+    return topologies.get_topology_desc(kind, "cuda", target_config=config, topology="1x1x1").devices[0]
 
 
 def programs(
@@ -152,6 +167,7 @@ def programs(
             model,
             y if model.inputs.is_panel else np.exp(y[:, 0]) if model.inputs.kind == "variance" else y[:, 0],
         )
+        model = model.settled(data)
         sampler = choose_sampler(model, data, None, True)
         problem = model.target(data, days), starting_points(model, data)
     placement, warm_up = Placement((), double, None, True), sampler.warm_up(model, data, 300)
@@ -206,7 +222,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("device", choices=["a100", "tpu"])
+    parser.add_argument("device", choices=[*CARDS, "tpu"])
     parser.add_argument("model", help="a Python expression")
     parser.add_argument(
         "--programs", nargs="+", choices=["fit", "search", "advance", "observe"], default=["fit"]
@@ -216,8 +232,9 @@ def main() -> None:
     parser.add_argument("--peg", action="store_true", help="peg a panel's second series to its first")
     options = parser.parse_args()
     os.environ.update(SETTINGS)
-    os.environ["PATH"] += os.pathsep + str(PLUGINS / "a100/nvidia/cu13/bin")
-    sys.path.append(str(PLUGINS / options.device))
+    os.environ["PATH"] += os.pathsep + str(PLUGINS / "gpu/nvidia/cu13/bin")
+    backend = "tpu" if options.device == "tpu" else "gpu"
+    sys.path.append(str(PLUGINS / backend))
 
     import jax
 
@@ -228,7 +245,6 @@ def main() -> None:
         jax.sharding.NamedSharding(jax.sharding.Mesh([device_of(options.device)], "x"), jax.P()),
         {},
     )
-    backend = "gpu" if options.device == "a100" else "tpu"
     with settings(backend == "gpu", True), mock.patch("jax.default_backend", return_value=backend):
         model = eval(options.model, {"svjax": svjax})
         found = programs(model, options.series, options.days, options.columns, options.steps, options.peg)

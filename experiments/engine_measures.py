@@ -1,4 +1,4 @@
-"""One measure of benchmark_engine.py, in a process of its own, on whichever svjax is first on the path."""
+"""One measure of benchmarks/engine.py, in a process of its own, on whichever svjax is first on the path."""
 
 import json
 import sys

@@ -5,7 +5,7 @@ import numpy as np
 from scipy import stats
 
 import svjax
-from svjax.cli.selftest import CASES, DAYS
+from svjax.cli.known_answers import CASES, DAYS
 from svjax.models.preparation import prepare_data
 from svjax.models.starts import starting_values
 

@@ -113,10 +113,11 @@ class Plan:
     ) -> Self:
         """A `brief` run stops at the fewest effective draws that raise no warning."""
         size = data.days * max(model.log_variances(data), 1)
-        placement = Placement.found(
-            options.precision, options.batch, options.device, series * options.chains, size
-        )
         begun = sampler_begun_with(options.checkpoint) if options.sampler is None else None
+        vmapped = choose_sampler(model, data, options.sampler, True, begun)
+        draws = (options.warmup or vmapped.default_warmup) + (options.draws or vmapped.default_draws)
+        suits_cpu = vmapped.cost.suits_cpu(series * options.chains, draws, data.days, size // data.days)
+        placement = Placement.found(options.precision, options.batch, options.device, suits_cpu)
         sampler = choose_sampler(model, data, options.sampler, placement.vmapped, begun)
         if placement.on_cpu and placement.batch is None:
             placement = replace(placement, batch=sampler.cpu_batch)

@@ -132,6 +132,7 @@ def _add_backtest(parser: ArgumentParser) -> None:
 
 def _add_selftest(parser: ArgumentParser) -> None:
     parser.add_argument("--precision", choices=["float64", "float32"], help="check this one alone")
+    parser.add_argument("--json", metavar="FILE", help="write the versions, and each result beside the CPU's")
 
 
 class _Parser(ArgumentParser):
@@ -154,7 +155,7 @@ _COMMANDS = {
     "selftest": (
         "selftest",
         _add_selftest,
-        "check posteriors and likelihoods on a device against known values, and time it beside the CPU",
+        "check every kind of model and job on a device against known answers",
     ),
 }
 

@@ -43,13 +43,11 @@ class Placement:
         precision: str | None = None,
         batch: int | None = None,
         device: Device = "auto",
-        lanes: float = np.inf,
-        days: int = 1,
+        suits_cpu: bool = False,
     ) -> Self:
-        """For a job of so many chains in all, each of so many days."""
         check_choice("precision", precision, (None, "float64", "float32"))
         batch = None if batch is None else check_count("batch", batch)
-        devices = find_devices(device, lanes, days)
+        devices = find_devices(device, suits_cpu)
         platform = devices[0].platform
         is_associative = devices[0].platform != "cpu" or bool(associative.value)
         if platform == "tpu" and precision == "float64":
@@ -126,9 +124,8 @@ def power_of_two(count: int) -> int:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    return isinstance(error, MemoryError) or (
-        isinstance(error, jax.errors.JaxRuntimeError) and "RESOURCE_EXHAUSTED" in str(error)
-    )
+    """JAX's error is a `JaxRuntimeError` on a program's first call, and a `ValueError` on later ones."""
+    return isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error)
 
 
 # Passing results between the processes of a `jax.distributed` run.

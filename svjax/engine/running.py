@@ -183,7 +183,7 @@ def run(
     while board.waiting:
         try:
             attempt(width, block)
-        except (MemoryError, RuntimeError) as error:
+        except (MemoryError, RuntimeError, ValueError) as error:
             if not is_out_of_memory(error):
                 raise
             if width == block == 1:

@@ -15,6 +15,7 @@ import numpy as np
 from svjax.data.series import Data
 from svjax.exceptions import CheckedOptions, InputError, check_choice, check_count, check_number
 from svjax.models.base import Model
+from svjax.runtime.devices import Cost
 from svjax.runtime.writing import Plain
 from svjax_kernels.adaptation.gradient import NUTSWarmUp, TransportWarmUp
 from svjax_kernels.adaptation.warm_up import WarmUp
@@ -38,6 +39,7 @@ class Sampler(metaclass=CheckedOptions):
     wanted_ess: ClassVar[int] = 1000  # a default run goes on until every parameter has these
     # Days past a series' end would tie a Gibbs sampler's parameters to a path that no data hold in place.
     takes_padding: ClassVar[bool] = True
+    cost: ClassVar = Cost(190, 0, 80)  # by which device="auto" chooses
     cpu_batch: ClassVar[int | None] = None  # the chains side by side on a CPU, if not one
 
     def __init_subclass__(cls) -> None:
@@ -155,6 +157,7 @@ class Gibbs(Sampler):
     """For `FactorSV` and `VAR`: the coefficients by Gibbs steps, and each log variance by a transport move."""
 
     name: ClassVar = "gibbs"
+    cost: ClassVar = Cost(660, 0, 400)
     default_warmup: ClassVar = 300
     default_draws: ClassVar = 1000
     wanted_ess: ClassVar = 400

@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 
@@ -16,8 +16,23 @@ from svjax.runtime.process import check_not_forked
 
 Device: TypeAlias = "str | jax.Device"  # type: ignore[name-defined]
 
-# A gradient takes about 50 launches of 4 µs, however small the job. A core takes about 27 ns for each day of it.
-_DAYS_WORTH_THE_LAUNCHES = 7500
+# Rough figures, from a compiler's counts and a CPU's times. No card has yet checked them.
+_LAUNCH_SECONDS = 4e-6
+_COMPILE_SECONDS = 0.05  # that a GPU's compiler takes beyond a CPU's, for each launch in a loop's body
+_LANES_WORTH_THE_LAUNCHES = 7500  # for each core, in a filter or a forecast
+
+
+class Cost(NamedTuple):
+    """Of a draw. An accelerator's time is in its launches, however few the chains, and a CPU's in its work."""
+
+    launches: float
+    launches_a_day: float  # in any loops over the days
+    nanoseconds_a_day: float  # on one core, for each log variance
+
+    def suits_cpu(self, chains: int, draws: int, days: int, paths: int = 1) -> bool:
+        on_cores = 1e-9 * self.nanoseconds_a_day * days * paths * draws * chains / min(cores(), chains)
+        launching = _LAUNCH_SECONDS * draws * (self.launches + self.launches_a_day * days)
+        return on_cores < launching + _COMPILE_SECONDS * self.launches
 
 
 def _local(platform: str) -> tuple[JaxDevice, ...]:
@@ -26,8 +41,8 @@ def _local(platform: str) -> tuple[JaxDevice, ...]:
     return ()
 
 
-def find_devices(device: Device, lanes: float = float("inf"), days: int = 1) -> tuple[JaxDevice, ...]:
-    """For a job of so many chains or paths side by side, each of so many days."""
+def find_devices(device: Device, suits_cpu: bool = False) -> tuple[JaxDevice, ...]:
+    """With "auto", a job that `suits_cpu` stays there."""
     check_not_forked()
     if isinstance(device, jax.Device):
         if device.process_index != jax.process_index():
@@ -36,8 +51,7 @@ def find_devices(device: Device, lanes: float = float("inf"), days: int = 1) -> 
     check_choice("device", device, ("auto", "cpu", "gpu", "tpu"))
     usual = tuple(jax.local_devices())
     if device == "auto":
-        is_small = lanes * days / min(cores(), lanes) < _DAYS_WORTH_THE_LAUNCHES and jax.process_count() == 1
-        return (is_small and _local("cpu")) or usual
+        return (suits_cpu and jax.process_count() == 1 and _local("cpu")) or usual
     if not (found := _local(device)):
         advice = {"gpu": 'pip install "jax[cuda13]"', "tpu": 'pip install "jax[tpu]"'}.get(
             device, "unset JAX_PLATFORMS"
@@ -49,13 +63,13 @@ def find_devices(device: Device, lanes: float = float("inf"), days: int = 1) -> 
 @contextmanager
 def working_on(device: Device, lanes: int = 1) -> Iterator[None]:
     """For float64 work outside the chains, in which each day's step is `lanes` wide."""
-    found = find_devices(device, lanes)[0]
+    found = find_devices(device, lanes / cores() < _LANES_WORTH_THE_LAUNCHES)[0]
     if device == "auto" and host_device().platform != "cpu":  # an outer call has chosen
         found = host_device()
     if found.platform == "tpu":
         if device != "auto":
             raise InputError('this needs float64, which a TPU lacks; pass device="cpu" or "auto"')
-        found = find_devices("auto", 1)[0]
+        found = find_devices("auto", True)[0]
     with chosen_device(found):
         yield
 

@@ -1,5 +1,6 @@
 """The accelerator path, as far as a CPU can show it: its programs lower, and its draws are right."""
 
+import json
 import re
 from concurrent.futures import Future
 from dataclasses import replace
@@ -12,9 +13,12 @@ import pytest
 
 import svjax
 from svjax import statespace as ss
-from svjax.cli import main
+from svjax.api.plan import Plan, RunOptions
+from svjax.cli import main, selftest
+from svjax.cli.known_answers import CHECKS
 from svjax.diagnostics import ess_bulk
 from svjax.engine.chains import Chains
+from svjax.engine.checkpoint import open_checkpoint
 from svjax.engine.placement import Placement
 from svjax.models.preparation import prepare_data
 from svjax.models.starts import starting_points
@@ -231,21 +235,27 @@ def test_a_device_is_chosen_by_the_jobs_size_and_an_absent_one_is_refused(monkey
     cpu, gpu = jax.devices("cpu")[0], Mock(platform="gpu")
     monkeypatch.setattr(jax, "local_devices", lambda backend=None: [cpu if backend == "cpu" else gpu])
     monkeypatch.setattr(devices, "cores", lambda: 8)
-    assert [devices.find_devices("auto", *job) for job in ((4, 1000), (1024, 1000), (4, 50_000))] == [
-        (cpu,),
-        (gpu,),
-        (gpu,),
-    ]
+    long = np.tile(returns, 100)
+    macro = np.random.default_rng(0).normal(size=(250, 10))
+
+    def chosen(model, y, **options):
+        return Plan.checked(model, prepare_data(model, y), RunOptions(**options)).placement.devices[0]
+
+    assert chosen(svjax.SV(), returns) is cpu and chosen(svjax.SV(), returns, chains=4096) is gpu
+    assert chosen(svjax.SV(), np.tile(long, 4)) is gpu
+    assert chosen(svjax.VAR(), macro) is chosen(svjax.MSGARCH(), long) is cpu
+    assert chosen(svjax.SV(), long[:10_000], sampler="single-move") is cpu
 
 
-def test_a_run_that_is_out_of_memory_goes_on_in_smaller_batches(returns, monkeypatch):
+@pytest.mark.parametrize("kind", [jax.errors.JaxRuntimeError, ValueError])
+def test_a_run_that_is_out_of_memory_goes_on_in_smaller_batches(kind, returns, monkeypatch):
     frame, sample = {shift: np.roll(returns, shift) for shift in range(4)}, Chains.sample
     usual, widths = quietly(svjax.fit_many, svjax.SV(), frame, **SHORT), set()
 
     def cramped(self, batch, *rest):
         widths.add(batch.width)
         if batch.width > 1:
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: out of memory")
+            raise kind("RESOURCE_EXHAUSTED: out of memory")
         return sample(self, batch, *rest)
 
     monkeypatch.setattr(Chains, "sample", cramped)
@@ -294,6 +304,29 @@ def test_the_accelerators_form_keeps_the_joint_distribution():
 
 
 @slow
-def test_the_self_test_passes_here(capsys):
-    assert main(["selftest", "--device", "cpu"]) == 0
-    assert capsys.readouterr().out.count("\nok ") == 12
+def test_the_self_test_passes_here(tmp_path):
+    assert main(["selftest", "--device", "cpu", "--json", str(tmp_path / "report.json")]) == 0
+    report = json.loads((tmp_path / "report.json").read_text())
+    assert len(report["checks"]) == 2 * len(CHECKS) and report["versions"]["jax"] == jax.__version__
+
+
+def test_one_failure_of_the_self_test_hides_no_other_check(monkeypatch, capsys):
+    checks = {"broken": lambda run: 1 / 0, "wrong": lambda run: 2.0, "right": lambda run: 0.5}
+    monkeypatch.setattr(selftest, "CHECKS", checks)
+    assert main(["selftest", "--precision", "float64"]) == 1
+    lines = capsys.readouterr().out.splitlines()
+    assert [line.split()[0] for line in lines[1:4]] == ["FAILED", "FAILED", "ok"] and "ZeroDivision" in lines[
+        1
+    ]
+
+
+def test_a_run_goes_on_with_the_default_sampler_that_it_began_with(returns, tmp_path):
+    model = svjax.GARCH()
+    data = prepare_data(model, returns)
+    began = Plan.checked(model, data, RunOptions(batch=8))
+    with open_checkpoint(tmp_path / "run", began.asked, began.placement, []) as checkpoint:
+        checkpoint.save({}, [])
+    fresh, resumed = (
+        Plan.checked(model, data, RunOptions(checkpoint=path)) for path in (None, tmp_path / "run")
+    )
+    assert fresh.sampler.name == "nuts" and resumed.asked == began.asked and began.sampler.name == "transport"

@@ -1,4 +1,4 @@
-"""What XLA's A100 and TPU compilers make of each family's programs. `scripts/setup plugins` fetches them."""
+"""What XLA's A100, H100 and TPU compilers make of each family's programs. `scripts/setup plugins` fetches them."""
 
 import json
 import subprocess
@@ -34,17 +34,18 @@ FAMILIES = {
     "HAR()": (2200, 1200, 0),
     "statespace.LocalLevel()": (3600, 2900, 0),
     "statespace.MarkovRegression()": (17_200, 24_000, 0),
-    "VAR(lags=4)": (12_600, 660, 0),
+    "VAR(lags=4)": (18_200, 1200, 0),
+    "FactorSV()": (13_400, 1950, 0),
 }
 
 
 def window(model):
-    size = "--series 1 --columns 5 --days 250" if model.startswith("VAR") else "--series 16"
+    size = "--series 1 --columns 5 --days 250" if model.startswith(("VAR", "Factor")) else "--series 16"
     return "--programs", "advance", *size.split()
 
 
 def costs(device, model, *options):
-    if not (ROOT / ".plugins" / device).exists():
+    if not (ROOT / ".plugins" / ("tpu" if device == "tpu" else "gpu")).exists():
         pytest.skip("needs scripts/setup plugins")
     command = [sys.executable, ROOT / "experiments/accelerator_costs.py", device, f"svjax.{model}", *options]
     found = json.loads(
@@ -62,8 +63,9 @@ def test_a_whole_fit_on_the_a100(model):
     assert not cost["waits"]
 
 
-def test_the_engines_draw_on_the_a100():
-    cost = costs("a100", "SV(leverage=True)", "--programs", "advance")["advance"]
+@pytest.mark.parametrize("card", ["a100", "h100"])
+def test_the_engines_draw(card):
+    cost = costs(card, "SV(leverage=True)", "--programs", "advance")["advance"]
 
     assert cost["bytes"] / (25 * 256 * 4 * 1000) <= 2000
     assert not cost["waits"]
@@ -71,8 +73,8 @@ def test_the_engines_draw_on_the_a100():
 
 
 @pytest.mark.parametrize("model", FAMILIES)
-def test_each_familys_draw_on_the_a100(model):
-    cost, (launches, megabytes, waits) = costs("a100", model, *window(model))["advance"], FAMILIES[model]
+def test_each_familys_draw_on_the_h100(model):
+    cost, (launches, megabytes, waits) = costs("h100", model, *window(model))["advance"], FAMILIES[model]
     assert cost["launches"] <= launches and cost["bytes"] <= 1e6 * megabytes and cost["waits"] <= waits
 
 

@@ -6,6 +6,7 @@ import csv
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -77,8 +78,9 @@ def _whole(path: Path, head: Table) -> BulkTable | None:
         np.pad(part, (0, len(index) - len(part))) for part in (head.sheet.starts, head.sheet.widths)
     )
     sheet = Sheet(head.sheet.cells, starts, widths, np.arange(2, 2 + len(index), dtype=np.int32))
-    parts = {field.name: getattr(head, field.name) for field in fields(head)}
-    return BulkTable(**parts | {"sheet": sheet, "index": index}, figures=figures)
+    parts: dict[str, Any] = {field.name: getattr(head, field.name) for field in fields(head)}
+    parts.update(sheet=sheet, index=index, figures=figures)
+    return BulkTable(**parts)
 
 
 def read_in_bulk(path: Path, dayfirst: bool | None) -> Table | None:

@@ -20,6 +20,7 @@ from svjax.data.series import Data
 from svjax.engine.samplers import Sampler
 from svjax.exceptions import check_count
 from svjax.models.base import Model
+from svjax.runtime.devices import Cost
 from svjax_kernels import random
 from svjax_kernels.adaptation.warm_up import Tuning, WarmUp, Window, plain_status
 from svjax_kernels.capabilities import HasEstimate
@@ -152,6 +153,7 @@ class ParticleMH(Sampler):
 
     particles: int = 250
 
+    cost: ClassVar = Cost(100, 15, 10_000)
     name: ClassVar = "particle"
     default_warmup: ClassVar = 750
     default_draws: ClassVar = 2000

@@ -15,6 +15,7 @@ from svjax.exceptions import InputError, check_count, check_number
 from svjax.families.garch.process import FilterableProcess, PathDependentProcess
 from svjax.families.garch.regimes import BlockGibbs, GibbsHMCKernel, PathTarget, SwitchingState
 from svjax.models.base import Model
+from svjax.runtime.devices import Cost
 from svjax_kernels import random
 from svjax_kernels.adaptation.modes import find_map, positive_inverse
 from svjax_kernels.adaptation.warm_up import Tuning, WarmUp, Window, plain_status, steps_too_long_by
@@ -161,6 +162,7 @@ class GibbsHMC(Sampler):
     target_acceptance: float = 0.85
 
     name: ClassVar = "gibbs-hmc"
+    cost: ClassVar = Cost(530, 5, 400)  # it decides each run of regimes in turn
     default_warmup: ClassVar = 1000
     default_draws: ClassVar = 1500
     wanted_ess: ClassVar = 400
@@ -187,6 +189,7 @@ class ARMH(Sampler):
     k: int | None = None
 
     name: ClassVar = "ar-mh"
+    cost: ClassVar = Cost(500, 5, 400)
     default_warmup: ClassVar = 500
     default_draws: ClassVar = 2500
     wanted_ess: ClassVar = 400

@@ -22,6 +22,7 @@ from svjax.families.sv.grid import local_range
 from svjax.families.sv.process import SVProcess
 from svjax.families.sv.target import SVTarget
 from svjax.models.base import Model
+from svjax.runtime.devices import Cost
 from svjax_kernels import random
 from svjax_kernels.adaptation.mixtures import TMixture
 from svjax_kernels.adaptation.warm_up import ADAPTATION_CHAINS, WINDOW, Tuning, WarmUp, Window, plain_status
@@ -217,6 +218,7 @@ class Collapsed(Sampler):
     """For switching SV without leverage: independent proposals for the parameters, with all else summed out."""
 
     name: ClassVar = "collapsed"
+    cost: ClassVar = Cost(200, 15, 1200)
     default_warmup: ClassVar = 400
     default_draws: ClassVar = 1000
     wanted_ess: ClassVar = 400

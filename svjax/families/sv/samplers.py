@@ -18,6 +18,7 @@ from svjax.families.sv.multi_move import LeveragedMultiMove, MultiMoveKernel
 from svjax.families.sv.target import SVTarget
 from svjax.models.base import Model
 from svjax.priors import Normal
+from svjax.runtime.devices import Cost
 from svjax_kernels.adaptation.warm_up import Tuning, WarmUp, Window, plain_status
 from svjax_kernels.capabilities import HasDynamics
 from svjax_kernels.mcmc.metropolis import TailoredProposal
@@ -173,6 +174,7 @@ class SingleMove(_GibbsSampler):
     """Each h_t by accept-reject given its neighbours, and the parameters by Gibbs and MH steps."""
 
     name: ClassVar = "single-move"
+    cost: ClassVar = Cost(1000, 0, 80)  # its rejection loops wait for the host
     default_warmup: ClassVar = 5000
     default_draws: ClassVar = 25000
 

@@ -104,6 +104,7 @@ def _carry_hidden(
     `log_ratio` is all of its Hastings ratio but for those cells, and for the squared errors of the `counted` days.
     """
     series = posterior.series
+    assert series.ceilings is not None
     root, new_white = _hidden_law(posterior, moved.params, now.filled, moved.weights)
     moved = moved._replace(
         filled=now.filled + solve_root(root, white - new_white, transposed=True), root=root

@@ -74,7 +74,7 @@ def bootstrap_filter(peer_python: str | None) -> tuple[str, float, float]:
     )
     if peer_python is None:
         return f"{task} | NumPy", ours, seconds(lambda: numpy_filter(data.observed), 10)
-    command = [peer_python, str(Path(__file__).with_name("particles_peer.py")), *map(str, (MU, PHI, SIGMA))]
+    command = [peer_python, str(Path(__file__).parents[1] / "particles_peer.py"), *map(str, (MU, PHI, SIGMA))]
     theirs = subprocess.run(
         command, input=" ".join(map(str, data.observed)), check=True, stdout=subprocess.PIPE, text=True
     )

@@ -93,7 +93,7 @@ def main() -> None:
         return
     print(machine())
     for case in CASES:
-        subprocess.run([sys.executable, __file__, case, *sys.argv[1:]], check=True)
+        subprocess.run([sys.executable, sys.argv[0], "scale", case, *sys.argv[1:]], check=True)
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ from common import machine, sp500, sp500_spans
 
 import svjax
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 WAIT = """
 import sys, numpy, svjax
 fit = svjax.fit(svjax.SV(priors="stochvol", leverage=True), numpy.load(sys.argv[1]))
@@ -130,7 +130,7 @@ def main() -> None:
                 run(
                     tree,
                     folder / "cache",
-                    Path(__file__).with_name("engine_measures.py").resolve(),
+                    ROOT / "experiments/engine_measures.py",
                     *arguments,
                 )[0]
             )

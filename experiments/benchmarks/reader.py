@@ -10,12 +10,11 @@ import numpy as np
 from common import machine
 
 READ = """
-import resource, sys, time, svjax
-read = svjax.read_returns
+import resource, sys, time, pandas, svjax
+read = svjax.read_returns if sys.argv[2] == "svjax" else lambda path: pandas.read_csv(path, parse_dates=["time"])
 began = time.process_time()
-rows = len(read(sys.argv[1])) + 1
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-print(f"| {rows:,} | {time.process_time() - began:.0f} s | {peak:.2f} GB |")
+read(sys.argv[1])
+print(time.process_time() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6)
 """
 BLOCK = 100_000
 
@@ -37,11 +36,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", nargs="+", type=int, default=[1_000_000, 10_000_000])
     sizes = parser.parse_args().rows
-    print(f"{machine()}\n\n| rows | processor time | peak memory |\n|---|---|---|", flush=True)
+    print(f"{machine()}\n\n| rows | reader | processor time | peak memory |\n|---|---|---|---|", flush=True)
     with tempfile.TemporaryDirectory() as folder:
         for rows in sizes:
             write_bars(path := Path(folder, "bars.csv"), rows)
-            subprocess.run([sys.executable, "-c", READ, path], check=True)
+            for reader in ("svjax", "pandas"):
+                printed = subprocess.check_output([sys.executable, "-c", READ, path, reader])
+                seconds, peak = map(float, printed.split())
+                print(f"| {rows:,} | {reader} | {seconds:.1f} s | {peak:.2f} GB |", flush=True)
 
 
 if __name__ == "__main__":
