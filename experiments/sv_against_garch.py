@@ -67,6 +67,7 @@ def through_2008(options: argparse.Namespace) -> None:
             MODELS[name],
             y,
             start="2008",
+            tails="model",
             window=len(y[:"2007"]),
             refit_every=options.refit_every,
             particles=10_000,

@@ -138,7 +138,7 @@ def add_model_flags(parser: argparse.ArgumentParser) -> None:
 def add_run_flags(parser: argparse.ArgumentParser, paths: bool = True) -> None:
     group = parser.add_argument_group("run")
     group.add_argument(
-        "--sampler", help="transport, nuts, mixture, multi-move, single-move, gibbs-hmc or ar-mh"
+        "--sampler", help="transport, nuts, collapsed, mixture, multi-move, single-move, gibbs-hmc or ar-mh"
     )
     group.add_argument(
         "--sampler-option",

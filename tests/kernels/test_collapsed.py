@@ -51,7 +51,7 @@ def collapsed_step(key, target, params, latent):
 
 
 def test_it_keeps_the_joint_distribution():
-    result = check_sv_kernel(small_model(dynamics="switching"), collapsed_step, sweeps=1, replications=1000)
+    result = check_sv_kernel(small_model(dynamics="switching"), collapsed_step, sweeps=3, replications=1000)
     assert result.passed, result.table
 
 

@@ -155,6 +155,11 @@ _MAX_K = 9
 class GibbsHMC(Sampler):
     """For path-dependent MS-GARCH: exact O(T) updates of the regimes, and BlackJAX HMC for the parameters.
 
+    A path of regimes is proposed from Klaassen's approximation. Each run of days on which it differs from the present
+    path is accepted or rejected under the exact likelihood, and its effect on later variances is followed until it
+    is lost in rounding. A chain would stick in a spell that is seldom proposed, so the warm-up learns a correction
+    to each day's odds.
+
     Args:
         target_acceptance: the warm-up sets HMC's step size for this rate.
     """
@@ -181,6 +186,10 @@ class GibbsHMC(Sampler):
 @dataclass(frozen=True, kw_only=True)
 class ARMH(Sampler):
     """The MS-GARCH paper's sampler: accept-reject Metropolis-Hastings about the parameters' mode.
+
+    Neighbouring regimes are drawn together, after Albert and Chib (1993). The transition probabilities come from Beta
+    laws, with a correction for the stationary start. Without regimes there is only the step for the parameters, and
+    then a random walk that frees a chain from a far tail.
 
     Args:
         k: in the path-dependent form, regimes are drawn k + 1 days at a time. By default, 2.

@@ -171,7 +171,16 @@ class _GibbsSampler(Sampler):
 
 @dataclass(frozen=True, kw_only=True)
 class SingleMove(_GibbsSampler):
-    """Each h_t by accept-reject given its neighbours, and the parameters by Gibbs and MH steps."""
+    """Each h_t by accept-reject under a log-normal bound (Asai 1998; Omori and Watanabe 2007, section 4.1).
+
+    Every second day moves at once, since those days are independent given the others. The steps for μ, φ and σ are
+    conjugate, with a Metropolis correction under other priors. λ, ν and γ are proposed about their conditional mode.
+    The regression and ARMA coefficients are one block where Asai has three, and the errors before the sample are
+    zero where he estimates one.
+
+    Here, as in `MultiMove` and `Mixture`, a proposal about a mode is a t with 8 degrees of freedom, since a normal's
+    thin tails can trap a chain. An accept-reject loop that runs out of tries keeps its old value, which is exact.
+    """
 
     name: ClassVar = "single-move"
     cost: ClassVar = Cost(1000, 0, 80)  # its rejection loops wait for the host
@@ -188,7 +197,12 @@ class SingleMove(_GibbsSampler):
 
 @dataclass(frozen=True, kw_only=True)
 class MultiMove(_GibbsSampler):
-    """Watanabe and Omori's block sampler, or under leverage Omori and Watanabe's.
+    """Watanabe and Omori's block sampler, or under leverage Omori and Watanabe's (2007, sections 4.2.3 and 5.1).
+
+    Each block's mode is found by repeated smoothing, and the simulation smoother proposes the block in an
+    accept-reject Metropolis-Hastings step. The term for a block's end, their equations 33-34, is included. A long
+    block can stick at a rough starting path, so the first quarter of the warm-up uses blocks of six days. Under
+    leverage each return's shock is made linear in h about the mode; φ, σ and ρ then move together, and μ after them.
 
     Args:
         knots: how many random knots cut the path into blocks. By default, one for every 40 days.
@@ -222,6 +236,11 @@ class MultiMove(_GibbsSampler):
 @dataclass(frozen=True, kw_only=True)
 class Mixture(_GibbsSampler):
     """Kim, Shephard and Chib's sampler, with Omori, Chib, Shephard and Nakajima's leverage.
+
+    It draws each day's normal component of log ε², then φ, σ and ρ with μ and the path integrated out, and then the
+    path by de Jong and Shephard's smoother. The defaults of `parameter_step` and `exact` depart from the papers.
+    Under leverage the accept step could hold a path for thousands of sweeps, so each sweep ends with exact
+    random-walk moves of single days.
 
     Args:
         components: 10 or 7 normals for log ε².

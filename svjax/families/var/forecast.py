@@ -20,8 +20,7 @@ from svjax.data.series import Data, to_floats
 from svjax.diagnostics.summaries import tame_mean
 from svjax.exceptions import InputError, check_choice, check_count, listed, warn_all
 from svjax.families.var.futures import Futures, Outset, Scenario
-from svjax.families.var.model import MOST_GAPS
-from svjax.families.var.process import largest_roots
+from svjax.families.var.process import MOST_GAPS, largest_roots
 from svjax.forecast.ahead import Forecast
 from svjax.forecast.paths import (
     check_size,

@@ -30,7 +30,7 @@ from svjax.exceptions import (
 from svjax.families.var.floors import find_floor
 from svjax.families.var.gibbs import VARSweep
 from svjax.families.var.identities import find_identity
-from svjax.families.var.process import VARProcess, VARSeries, last_covariance
+from svjax.families.var.process import MOST_GAPS, VARProcess, VARSeries, last_covariance
 from svjax.models import catalogue
 from svjax.models.base import Inputs, Model
 from svjax.models.catalogue import column_sizes
@@ -53,7 +53,6 @@ _CHAN: dict[str, Prior] = {
 _SCALE_LAGS = 4
 _OUTLYING = 4.0
 _LONG_STANDSTILL = 8  # periods
-MOST_GAPS = 2000
 _GAPS_A_SHAPE = 48  # the windows of a backtest have a multiple of this, so that they share a program
 
 

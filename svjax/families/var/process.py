@@ -26,6 +26,7 @@ from svjax_kernels.pytrees import Params
 
 # What an outlier multiplies its shock by, each with the same chance (Carriero, Clark, Marcellino and Mertens, 2022).
 OUTLIER_SCALES = np.geomspace(2, 20, 4)
+MOST_GAPS = 2000  # cells that are drawn together, from a dense normal
 
 
 class VARSeries(NamedTuple):
