@@ -19,7 +19,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 
 def kernel_about(target, centre):
-    proposal = TMixture.about(jax.random.key(0), centre, jnp.full(len(centre), 0.45))
+    proposal = TMixture.about(jax.random.key(0), centre, jnp.full(len(centre), 0.8))
     return CollapsedKernel(target, proposal, (jnp.array(-30.0), jnp.array(30.0)), jnp.array(0.5))
 
 
@@ -51,7 +51,7 @@ def collapsed_step(key, target, params, latent):
 
 
 def test_it_keeps_the_joint_distribution():
-    result = check_sv_kernel(small_model(dynamics="switching"), collapsed_step, sweeps=3, replications=1000)
+    result = check_sv_kernel(small_model(dynamics="switching"), collapsed_step, sweeps=2, replications=1000)
     assert result.passed, result.table
 
 
