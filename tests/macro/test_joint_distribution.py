@@ -113,7 +113,7 @@ def joint_test(kind, padding=0, **options):
         return {
             **params,
             "h": state.h[:, [0, 5]],
-            "bend": state.h[2, 5] - state.h[2, 2],
+            **({} if model.volatility == "constant" else {"bend": state.h[2, 5] - state.h[2, 2]}),
             "spread": jnp.log(params["coefficients"] ** 2).mean(),
             "size": jnp.log(params["impact"] ** 2).mean(),
             "hidden": jnp.arcsinh(state.filled[: 1 + 3 * bool(model.floor)] / 3),
