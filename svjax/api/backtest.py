@@ -390,6 +390,7 @@ def backtest(
         held,
         subject.weights,
         model.padded_length(min(schedule.window, last_origin) + model.is_padded_in_backtests),
+        stride=schedule.stride,
     )
     forecaster = _forecaster(method, data, schedule, options)
     with progress_bar(progress, total=days_ahead, desc="backtest", unit=" days") as bar:

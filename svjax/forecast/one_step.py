@@ -50,6 +50,7 @@ class Scoring(NamedTuple):
     held: Holding | None = None  # for figures in money
     weights: np.ndarray | None = None  # of a panel's portfolio
     padded: int = 0  # the longest window, so that one program serves them all
+    stride: int = 0  # the days between refits
 
 
 def summed_ahead(y: pd.Series, horizon: int) -> pd.Series:

@@ -40,6 +40,7 @@ _ENOUGH_EFFECTIVE = 800  # posterior draws, under the conditions' weights
 _WARMUP = 150  # of a run given the conditions
 _DRAWS = 1000
 _MOST_ERROR = 0.2  # of a median, in sds
+_ROUGHNESS = 0.02  # in sds of a shock
 
 
 def _checked_conditions(fit: VARFit, conditions: TableLike, horizon: int) -> np.ndarray:
@@ -101,7 +102,11 @@ def _outsets_given(fit: VARFit, wanted: np.ndarray, x: np.ndarray, seed: int) ->
     """From a run with the conditions as further rows, under the fit's own priors. Also any doubt about that run."""
     steps, columns = np.nonzero(~np.isnan(wanted))
     past = fit.data
-    y = np.vstack([past.y, wanted[: steps.max() + 1]])
+    # Some coefficients fit a straight path with no error at all, and a chain that finds them stays there while its
+    # volatility falls without end. So the path is roughened by a trifle, in the same way under every seed.
+    roughness = _ROUGHNESS * fit.model.scales(past) * np.random.default_rng(0).normal(size=wanted.shape)
+    rough = wanted + roughness * (wanted > fit.model.floors(past))
+    y = np.vstack([past.y, rough[: steps.max() + 1]])
     check_count("the number of free cells up to the last condition", np.isnan(y).sum(), 0, MOST_GAPS)
     regressors = (
         None if past.x is None else pd.DataFrame(np.vstack([past.x, x])[: len(y)], columns=past.x.columns)

@@ -71,7 +71,7 @@ def vectors_through(fit: VARFit, data: Data, targets: pd.DataFrame, scoring: Sco
     params, ends = take(draws := fit.last_draws(), _spread_draws(len(draws[1])))
     count = len(fit.data.names)
     days = data.days - 1
-    padded = np.arange(1, 1 + days + -days % _ROWS_A_SHAPE * (days > 1)).clip(max=days)
+    padded = np.arange(1, 1 + days + -days % _ROWS_A_SHAPE * (scoring.stride != 1)).clip(max=days)
     floors = fit.model.floors(fit.data)
     y, later = (table.to_numpy()[padded] for table in (data.y, targets))
     x: Any = np.zeros((len(padded), 0)) if data.x is None else data.x.to_numpy(float)[padded]
