@@ -18,13 +18,11 @@ from svjax_kernels.densities.space import coefficients_from_partials, partials_f
 from svjax_kernels.elementary import LOG_2PI, log
 from svjax_kernels.linalg.recurrences import carried_recurrence, lag, lead, linear_recurrence
 from svjax_kernels.linalg.tridiagonal import GaussianPath, condition_autoregression
-from svjax_kernels.platforms import stored
 from svjax_kernels.pytrees import Params, pytree, static
 
 # Causal filters, which are lower-triangular Toeplitz matrices, applied by FFT.
 
 _BLOCKS = 4
-_SHORT_LAGS = 6
 
 
 def _rows(x: Array, width: int) -> Array:
@@ -72,34 +70,6 @@ def inverse_root_weights(spectrum: Array) -> Array:
     return jnp.fft.irfft(jnp.exp(jnp.fft.rfft(cepstrum, 2 * lags)))[:lags]
 
 
-class ShortFilter(NamedTuple):
-    """A few lags, summed directly. With no FFT in it, a sampler can be one native function."""
-
-    weights: Array
-
-    @classmethod
-    def inverse_root_of(cls, spectrum: Array) -> ShortFilter:
-        """As `inverse_root_weights`, with its transforms written out."""
-        count = len(spectrum) - 1
-        angles = np.outer(np.arange(_SHORT_LAGS), np.linspace(0, np.pi, count + 1))
-        trapezoid = np.r_[0.5, np.ones(count - 1), 0.5] / count
-        cepstrum = stored(
-            np.cos(angles) @ (-trapezoid * log(spectrum)) * np.r_[0.5, np.ones(_SHORT_LAGS - 1)]
-        )
-        size, phase = stored((trapezoid * jnp.exp(cepstrum @ np.cos(angles)), cepstrum @ np.sin(angles)))
-        weights = np.cos(angles) @ (size * jnp.cos(phase)) + np.sin(angles) @ (size * jnp.sin(phase))
-        return cls(stored(weights.astype(spectrum.dtype)))
-
-    def _along(self, shift: Callable[[Array], Array], x: Array) -> Array:
-        return lax.scan(lambda total, weight: (shift(total) + weight * x, None), 0 * x, self.weights[::-1])[0]
-
-    def apply(self, x: Array) -> Array:
-        return self._along(lag, x)
-
-    def apply_transpose(self, x: Array) -> Array:
-        return self._along(lead, x)
-
-
 # Preconditioned conjugate gradients. JAX's own stops on a test, for which an accelerator waits on the host.
 
 Operator = Callable[[Array], Array]
@@ -132,7 +102,7 @@ class _Root(NamedTuple):
     """A root of the surrogate's covariance. An AR(1) follows each day's site, and a filter corrects its spectrum."""
 
     local: GaussianPath
-    correction: CausalFilter | ShortFilter
+    correction: CausalFilter
     log_determinants: Array
 
     def apply(self, white: Array) -> Array:
@@ -156,7 +126,6 @@ class FilteredDynamics(Dynamics):
     """No live day depends on the days that pad a series, so those are left out of the density."""
 
     has_close_map = False
-    has_short_memory = False
 
     @abstractmethod
     def whitening(self, params: Params, days: int, lags: int | None = None) -> Whitening:
@@ -204,17 +173,15 @@ class FilteredDynamics(Dynamics):
         )
         usual = jnp.sum(sites.precision) / jnp.sum(stiffness)
         # Made afresh, since JAX remembers the precision in which it first met a NumPy array.
-        angles = np.linspace(0, np.pi, (4 * _SHORT_LAGS if self.has_short_memory else _MAP_LAGS) + 1)
+        angles = np.linspace(0, np.pi, _MAP_LAGS + 1)
         short = (1 + phi**2 - 2 * phi * np.cos(angles)) / sigma**2
         long = self.squared_gain(params, angles) / sigma**2
-        spectrum = (long + usual) / (short + usual)
-        correction: CausalFilter | ShortFilter
-        if self.has_short_memory:
-            correction = ShortFilter.inverse_root_of(spectrum)
-            weights = correction.weights
-        else:
-            correction = causal_filter(weights := inverse_root_weights(spectrum), days)
-        return _Root(local, correction, local.log_determinants() + series.live * jnp.log(weights[0]))
+        weights = inverse_root_weights((long + usual) / (short + usual))
+        return _Root(
+            local,
+            causal_filter(weights, days),
+            local.log_determinants() + series.live * jnp.log(weights[0]),
+        )
 
     def transport(
         self, params: Params, series: Series, sites: Sites, white: Factors
@@ -247,7 +214,7 @@ def _predictors(params: Params) -> tuple[Array, Array]:
     partials = partials_from_coefficients(params["phi"], 1)
     order = len(partials)
     rows = [jnp.pad(coefficients_from_partials(partials[:k], 1), (0, order - k)) for k in range(order)]
-    shares = jnp.append(jnp.exp(np.triu(np.ones((order, order), np.float32)) @ jnp.log1p(-(partials**2))), 1)
+    shares = jnp.append(jnp.cumprod((1 - partials**2)[::-1])[::-1], 1)
     return jnp.stack([*rows, params["phi"]]), params["sigma"] * lax.rsqrt(shares)
 
 
@@ -278,10 +245,6 @@ class Autoregression(FilteredDynamics):
     """Its memory is the day's value, the last `order` values, and how many of those there have been."""
 
     order: int = 2
-
-    @property
-    def has_short_memory(self) -> bool:  # type: ignore[override]
-        return self.order <= _SHORT_LAGS // 2
 
     @property
     def parameters(self) -> tuple[str, ...]:
