@@ -13,12 +13,11 @@ import numpy as np
 from jax import Array
 
 from svjax.data.series import Data
-from svjax.engine.samplers import NUTS, Gibbs, Sampler, Transport, has_gradient
+from svjax.engine.samplers import NUTS, Collapsed, Gibbs, Sampler, Transport, has_gradient
 from svjax.exceptions import LIMITS, InputError, check_choice, check_count, check_flag, check_number
 from svjax.families.custom.kernel import Kernel
 from svjax.families.custom.particle_mh import ParticleMH
 from svjax.families.garch.samplers import ARMH, GibbsHMC
-from svjax.families.sv.collapsed import Collapsed
 from svjax.families.sv.samplers import Mixture, MultiMove, SingleMove
 from svjax.models.base import Model
 from svjax.runtime.precision import float64

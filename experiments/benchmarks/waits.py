@@ -18,8 +18,8 @@ from benchmarks.engine import ROOT, exported, run
 MODELS = {
     "SV with leverage": "SV(leverage=True)",
     "with skew-t errors": "SV(leverage=True, errors='skew-t')",
-    "jumps": "SV(leverage=True, jumps=True)",
-    "AR(2)": "SV(leverage=True, dynamics='ar', order=2)",
+    "jumps": "SV(jumps=True)",
+    "AR(2)": "SV(dynamics='ar', order=2)",
     "GJR with t errors": "GARCH(kind='gjr', errors='t')",
     "EGARCH": "GARCH(kind='egarch')",
     "switching SV": "SV(dynamics='switching')",

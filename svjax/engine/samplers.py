@@ -1,4 +1,4 @@
-"""What `fit` asks of a sampler, the two that suit most models, and the choice among them."""
+"""What `fit` asks of a sampler, those that several families share, and the choice among them."""
 
 from __future__ import annotations
 
@@ -17,12 +17,15 @@ from svjax.exceptions import CheckedOptions, InputError, check_choice, check_cou
 from svjax.models.base import Model
 from svjax.runtime.devices import Cost
 from svjax.runtime.writing import Plain
+from svjax_kernels.adaptation.collapsed import CollapsedWarmUp
 from svjax_kernels.adaptation.gradient import NUTSWarmUp, TransportWarmUp
 from svjax_kernels.adaptation.warm_up import WarmUp
 from svjax_kernels.capabilities import HasDynamics, HasFilter, HasPaths
 from svjax_kernels.mcmc.transport import MAX_STEPS
 
 SAMPLERS: dict[str, type[Sampler]] = {}
+_MOST_COLLAPSED = 9  # parameters, beyond which a mixture learns the posterior too slowly
+_MOST_UNRESOLVED = 0.02  # of the draws
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -171,6 +174,34 @@ class Gibbs(Sampler):
         return SweepWarmUp()
 
 
+@dataclass(frozen=True, kw_only=True)
+class Collapsed(Sampler):
+    """For switching SV and MS-GARCH: independent proposals for the parameters, with all else summed out."""
+
+    name: ClassVar = "collapsed"
+    cost: ClassVar = Cost(200, 15, 1200)
+    default_warmup: ClassVar = 1500
+    default_draws: ClassVar = 700
+    wanted_ess: ClassVar = 400
+
+    def refusal(self, model: Model, data: Data) -> str | None:
+        if model.summed_form(data) is None:
+            return repr(model) + " with w" * (data.w is not None)
+        return None if 0 < model.space(data).size <= _MOST_COLLAPSED else "so many free parameters, or none"
+
+    def warm_up(self, model: Model, data: Data, warmup: int) -> WarmUp:
+        kind = model.summed_form(data)
+        assert kind is not None
+        return CollapsedWarmUp(kind)
+
+    def doubts(self, stats: Mapping[str, np.ndarray]) -> list[str]:
+        if (share := np.mean(stats.get("unresolved", 0))) <= _MOST_UNRESOLVED:
+            return []
+        return [
+            f'in {share:.0%} of the draws the grid was too coarse or too narrow for the path; try sampler="transport"'
+        ]
+
+
 # Matching a model with a sampler that can take it.
 
 
@@ -203,7 +234,9 @@ def saved_sampler(name: str, options: Plain) -> Sampler:
 
 def _default(model: Model, data: Data, vmapped: bool) -> Sampler:
     preferred = sampler_class(model.preferred_sampler(vmapped))()
-    return Transport() if preferred.refusal(model, data) and has_gradient(model) else preferred
+    if not preferred.refusal(model, data):
+        return preferred
+    return Transport() if has_gradient(model) else sampler_class(model.preferred_sampler(True))()
 
 
 def choose_sampler(

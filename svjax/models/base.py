@@ -30,6 +30,7 @@ from svjax.models.parameters import (
 from svjax.priors import Prior
 from svjax.runtime.precision import padded_length
 from svjax.runtime.writing import Plain
+from svjax_kernels.adaptation.collapsed import Summed
 from svjax_kernels.adaptation.modes import Modes
 from svjax_kernels.adaptation.templates import Scaling
 from svjax_kernels.capabilities import CanForecast, HasFilter
@@ -198,6 +199,10 @@ class Model(metaclass=CheckedOptions):
     def preferred_sampler(self, vmapped: bool) -> str:
         # Chains that run side by side would all wait for the deepest of their NUTS trees.
         return "nuts" if isinstance(self.process, HasFilter) and not vmapped else "transport"
+
+    def summed_form(self, data: Data) -> type[Summed] | None:
+        """What sums its latent variables out for the collapsed sampler, if anything can."""
+        return None
 
     def sentences(self) -> list[str]:
         """The model in plain words, as for daily data."""

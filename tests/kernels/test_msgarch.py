@@ -82,7 +82,7 @@ def test_the_particle_likelihood_matches_enumeration():
     assert abs(estimate.value - np.log(joint_of_every_path().sum())) < 4.5 * estimate.std_error < 0.03
 
 
-def check_kernel(model, step):
+def check_kernel(model, step, sweeps=6, **options):
     """`step(key, space, series, theta, regimes)` returns new coordinates and regimes."""
     data = placeholder_data(model)
     with float64():
@@ -106,7 +106,8 @@ def check_kernel(model, step):
         draw_joint,
         lambda key, state, y: step(key, space, blank._replace(y=y), *state),
         statistics=statistics,
-        sweeps=6,
+        sweeps=sweeps,
+        **options,
     )
     print(result.p_value, result.table["moved"].min())
     assert result.table["moved"].min() > 0.7, result.table

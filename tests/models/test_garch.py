@@ -141,7 +141,7 @@ def test_the_samplers_agree_whatever_the_units(y, kind, tmp_path):
         (lambda y: svjax.GARCH(start_variance=0), "start_variance"),
         (lambda y: svjax.MSGARCH(in_mean=True), "in_mean"),
         (lambda y: svjax.fit(svjax.MSGARCH(), y, w=y), "would ignore w"),
-        (lambda y: svjax.fit(svjax.MSGARCH(), y, sampler="nuts"), "'gibbs-hmc' can"),
+        (lambda y: svjax.fit(svjax.MSGARCH(), y, sampler="nuts"), "'collapsed' can"),
         (lambda y: svjax.fit(svjax.GARCH(), y, sampler=svjax.samplers.ARMH(k=1)), "would ignore k"),
     ],
 )

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from svjax.data.labels import TableLike, label
 from svjax.data.series import Data
 from svjax.exceptions import InputError, check_choice, check_number
+from svjax.families.garch.collapsed import SummedRegimes
 from svjax.families.garch.process import FilterableProcess, GARCHProcess, PathDependentProcess
 from svjax.families.garch.samplers import GibbsHMC
 from svjax.models import catalogue
@@ -271,4 +272,9 @@ class MSGARCH(_GARCHFamily):
         )
 
     def preferred_sampler(self, vmapped: bool) -> str:
-        return GibbsHMC.name if self.form == "path-dependent" else super().preferred_sampler(vmapped)
+        if self.form != "path-dependent":
+            return super().preferred_sampler(vmapped)
+        return GibbsHMC.name if vmapped else "collapsed"
+
+    def summed_form(self, data: Data) -> type[SummedRegimes] | None:
+        return SummedRegimes if self.is_path_dependent else None

@@ -1,31 +1,23 @@
-"""A sampler for switching SV that sums the path and the regimes out together, on a grid.
+"""Switching SV with the path and the regimes summed out together, on a grid.
 
 The data can be put down to slow regimes under a quick path, or to quick regimes under a slow one. Those are two modes,
-and a sampler that holds a path stays in one. Here the parameters are proposed from a mixture that spans both, and a
-path is drawn only once they are accepted.
+which the collapsed sampler crosses.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from svjax.data.series import Data
-from svjax.engine.samplers import Sampler
 from svjax.families.sv.grid import local_range
-from svjax.families.sv.process import SVProcess
 from svjax.families.sv.target import SVTarget
-from svjax.models.base import Model
-from svjax.runtime.devices import Cost
 from svjax_kernels import random
-from svjax_kernels.adaptation.mixtures import TMixture
-from svjax_kernels.adaptation.warm_up import ADAPTATION_CHAINS, WINDOW, Tuning, WarmUp, Window, plain_status
+from svjax_kernels.adaptation.collapsed import Latent
 from svjax_kernels.densities.motion import stationary
 from svjax_kernels.filters import two_regimes
 from svjax_kernels.mcmc.paths import level_given
@@ -34,22 +26,9 @@ from svjax_kernels.pytrees import Params, pytree
 
 _POINTS = 80
 _REACH = 5.0  # in the path's stationary sds
-_WIDEST_GAP = (
-    1.5  # in sds of a step. The grid's error in a step's variance is then under 1%, and at 1 under 1e-6
-)
+# In sds of a step. The grid's error in a step's variance is then under 1%, and at 1 under 1e-6.
+_WIDEST_GAP = 1.5
 _LEAST_LEVEL_SD = 0.1
-# Of the posterior that the proposal learns, so that it covers the tails and the lesser mode.
-_FLATTENING = 0.2
-_REMEMBERED = 14  # windows
-_MOST_PARAMETERS = 9
-_MOST_UNRESOLVED = 0.02  # of the draws
-
-
-class CollapsedState(NamedTuple):
-    theta: Array
-    log_density: Array
-    x: Array  # the path, less its level and its regime's shift
-    is_unresolved: Array
 
 
 class _Filtered(NamedTuple):
@@ -78,11 +57,21 @@ class _Filtered(NamedTuple):
 
 
 @pytree
-class CollapsedKernel:
+class SummedOnGrid:
+    """Its path is the log variance less the level and the regime's shift."""
+
     target: SVTarget
-    proposal: TMixture
     span: tuple[Array, Array]  # of the log variances that the data allow
     level: Array  # about their mean
+
+    @classmethod
+    def about(cls, target: SVTarget, starts: Params) -> tuple[Self, Array]:
+        params = jax.tree.map(lambda leaf: leaf[0], starts)
+        series = target.series
+        low, high = local_range(params, series)
+        squares = target.process.mean.errors(params, series) ** 2
+        level = series.observed @ jnp.log(squares + jnp.exp(low) / 20) / jnp.sum(series.observed) + 1.1
+        return cls(target, (low - 2, high + 3), level), target.first_sites(params)[1][None]
 
     def parameters(self, theta: Array) -> tuple[Params, Array]:
         """And the log prior. mu's coordinate counts its sds given the rest, which grow as phi nears 1."""
@@ -94,10 +83,10 @@ class CollapsedKernel:
         summary = jnp.stack([level, level, level, jnp.sum(self.target.series.observed)])
         motion = stationary(params["mu"], params["phi"], params["sigma"])
         mean, sd = level_given(motion, summary, prior.median, prior.spread**2)
-        mu = mean + (sd := jnp.sqrt(sd**2 + _LEAST_LEVEL_SD**2)) * params["mu"]
-        return {**params, "mu": mu}, log_prior + prior.log_density(mu) - prior.log_density(
-            params["mu"]
-        ) + jnp.log(sd)
+        sd = jnp.sqrt(sd**2 + _LEAST_LEVEL_SD**2)
+        mu = mean + sd * params["mu"]
+        log_prior += prior.log_density(mu) - prior.log_density(params["mu"]) + jnp.log(sd)
+        return {**params, "mu": mu}, log_prior
 
     def _filtered(self, key: Array, theta: Array) -> _Filtered:
         """The grid is shifted at random, so that the drawn paths lie on no lattice."""
@@ -147,93 +136,16 @@ class CollapsedKernel:
             log_prior + log_likelihood, x, steps, switches, masses, gap > _WIDEST_GAP * params["sigma"]
         )
 
-    def step(self, key: Array, state: CollapsedState) -> tuple[CollapsedState, Params, dict[str, Array]]:
-        keys = jax.random.split(key, 4)
-        theta = stored(self.proposal.draw(keys[0]))
-        found = self._filtered(keys[1], theta)
-        log_weight = found.log_density - self.proposal.log_density(theta)
-        log_ratio = log_weight - state.log_density + self.proposal.log_density(state.theta)
+    def weigh(self, key: Array, theta: Array) -> tuple[Array, Callable[[], Latent]]:
+        grid_key, path_key = jax.random.split(key)
+        found = self._filtered(grid_key, theta)
 
-        def moved() -> CollapsedState:
-            places = found.draw_path(keys[2])
+        def latent() -> Latent:
+            places = found.draw_path(path_key)
             at_an_edge = jnp.any((self.target.series.observed > 0) & (places % (_POINTS - 1) == 0))
-            return CollapsedState(theta, found.log_density, found.x[places], found.is_coarse | at_an_edge)
+            return found.x[places], found.is_coarse | at_an_edge
 
-        state = lax.cond(random.accept(keys[3], log_ratio), moved, lambda: state)
-        stats = {
-            "acceptance_rate": jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0))),
-            "unresolved": state.is_unresolved,
-            "coordinates": jnp.append(theta, log_weight - _FLATTENING * found.log_density),
-        }
-        return state, self.target.space.free(self.parameters(state.theta)[0]), stats
+        return found.log_density, latent
 
-    def observe(self, key: Array, state: CollapsedState) -> dict[str, Array]:
-        return self.target.describe(key, self.parameters(state.theta)[0], (state.x,))
-
-
-@dataclass(frozen=True)
-class CollapsedWarmUp(WarmUp[SVTarget, CollapsedState]):
-    """Its memory is the latest proposals, each with its log weight."""
-
-    def init(self, key: Array, target: SVTarget, starts: Params) -> Tuning:
-        params = jax.tree.map(lambda leaf: leaf[0], starts)
-        centre = target.first_sites(params)[1]
-        low, high = local_range(params, target.series)
-        series = target.series
-        squares = target.process.mean.errors(params, series) ** 2
-        level = series.observed @ jnp.log(squares + jnp.exp(low) / 20) / jnp.sum(series.observed) + 1.1
-        proposal = TMixture.about(key, centre, jnp.full(len(centre), 0.6))
-        memory = jnp.tile(jnp.append(centre, -jnp.inf), (_REMEMBERED * ADAPTATION_CHAINS * WINDOW, 1))
-        kernel = CollapsedKernel(target, proposal, (low - 2, high + 3), level)
-        return Tuning(kernel, memory, plain_status(jnp.isfinite(low + high + jnp.sum(centre))))
-
-    def start(self, key: Array, tuning: Tuning) -> CollapsedState:
-        """Its first proposal is accepted."""
-        kernel = tuning.kernel
-        return CollapsedState(
-            kernel.proposal.draw(key), jnp.array(-jnp.inf), 0 * kernel.target.series.y, jnp.array(False)
-        )
-
-    def update(self, tuning: Tuning, window: Window) -> Tuning:
-        latest = window.stats["coordinates"]
-        latest = latest.at[..., -1].add(jnp.where(jnp.arange(WINDOW) < window.draws, 0, -jnp.inf))
-        latest = latest.reshape(-1, latest.shape[-1])
-        memory = jnp.vstack([tuning.memory[len(latest) :], latest])
-        proposal = tuning.kernel.proposal.refitted(memory[:, :-1], memory[:, -1])
-        return tuning._replace(kernel=replace(tuning.kernel, proposal=proposal), memory=memory)
-
-
-def suits(model: Model) -> bool:
-    """Each day's step must be alike, and its density must read only its return and its log variance."""
-    process = model.process
-    if not (
-        isinstance(process, SVProcess) and process.switching and process.autoregression.starts_stationary
-    ):
-        return False
-    return not (process.dynamics.leverage or process.jumps or process.measurement or process.mean.in_mean)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Collapsed(Sampler):
-    """For switching SV without leverage: independent proposals for the parameters, with all else summed out."""
-
-    name: ClassVar = "collapsed"
-    cost: ClassVar = Cost(200, 15, 1200)
-    default_warmup: ClassVar = 400
-    default_draws: ClassVar = 1000
-    wanted_ess: ClassVar = 400
-
-    def refusal(self, model: Model, data: Data) -> str | None:
-        if not suits(model) or data.w is not None:
-            return repr(model) + " with w" * suits(model)
-        return None if 0 < model.space(data).size <= _MOST_PARAMETERS else "so many free parameters, or none"
-
-    def warm_up(self, model: Model, data: Data, warmup: int) -> WarmUp:
-        return CollapsedWarmUp()
-
-    def doubts(self, stats: Mapping[str, np.ndarray]) -> list[str]:
-        if (share := np.mean(stats.get("unresolved", 0))) <= _MOST_UNRESOLVED:
-            return []
-        return [
-            f'in {share:.0%} of the draws the grid was too coarse or too narrow for the path; try sampler="transport"'
-        ]
+    def describe(self, key: Array, params: Params, path: Array) -> dict[str, Array]:
+        return self.target.describe(key, params, (path,))

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from svjax.data.labels import TableLike, label
 from svjax.data.series import Data
 from svjax.exceptions import InputError, check_choice, check_count, check_number
+from svjax.families.sv.collapsed import SummedOnGrid
 from svjax.families.sv.correlated_jumps import CorrelatedJumpProcess
 from svjax.families.sv.dynamics import AR1, Dynamics, RandomWalk, Unrestricted
 from svjax.families.sv.higher_orders import Autoregression, LongMemory
@@ -247,6 +248,11 @@ class SV(ReturnsModel):
     def preferred_sampler(self, vmapped: bool) -> str:
         # The collapsed sampler's filter takes a step for each day, which an accelerator does badly.
         return "collapsed" if self.dynamics == "switching" and not vmapped else "transport"
+
+    def summed_form(self, data: Data) -> type[SummedOnGrid] | None:
+        """Each day's step must be alike, and its density must read only its return and its log variance."""
+        has_more = self.leverage or self.jumps or self.measurement or self.in_mean or data.w is not None
+        return SummedOnGrid if self.dynamics == "switching" and not has_more else None
 
     @property
     def is_slow(self) -> bool:
