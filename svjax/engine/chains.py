@@ -80,7 +80,7 @@ class Chains:
     ]  # the first holds the tunings and the draws; the blocks take turns among them all
     pool: Executor | None
     runner: Runner
-    is_small: bool  # so that kicks in float32 would take longer to compile than they save
+    is_small: bool
 
     @cached_property
     def _lanes(self) -> list[dict[str, np.ndarray]]:
@@ -144,8 +144,7 @@ class Chains:
         return *shared, batch.states[block], series, self._lanes[block], window
 
     def _advance(self, variant: Variant) -> Advance:
-        variant = variant._replace(float32_kicks=False) if self.is_small else variant
-        return self._program(Advance, variant, self.lengths.thin > 0)
+        return self._program(Advance, variant._replace(is_small=self.is_small), self.lengths.thin > 0)
 
     def _begin_programs(self, batch: Batch, search: Program, days: int) -> None:
         """Each is compiled while the next is traced, in the form that the series most likely needs."""

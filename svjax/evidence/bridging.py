@@ -261,7 +261,7 @@ def _for_garch(
         below = log_average(np.minimum(departures, 0))
         ordinate = above.value - below.value + ellipse.log_density(ellipse.mean[None])[0]
         return values, log_prior, Estimate(ordinate, math.hypot(above.std_error, below.std_error))
-    further, kernel, states = running_chains(fit, choose_sampler(fit.model, fit.data, None), seed)
+    further, kernel, states = running_chains(fit, choose_sampler(fit.model, fit.data, "gibbs-hmc"), seed)
     held = replace(kernel, scale=0 * kernel.scale)
     starts = [state._replace(theta=ellipse.mean) for state in states]
     posterior, reduced = (

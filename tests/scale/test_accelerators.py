@@ -321,7 +321,7 @@ def test_one_failure_of_the_self_test_hides_no_other_check(monkeypatch, capsys):
 
 
 def test_a_run_goes_on_with_the_default_sampler_that_it_began_with(returns, tmp_path):
-    model = svjax.GARCH()
+    model = svjax.MSGARCH(form="haas")
     data = prepare_data(model, returns)
     began = Plan.checked(model, data, RunOptions(batch=8))
     with open_checkpoint(tmp_path / "run", began.asked, began.placement, []) as checkpoint:

@@ -57,6 +57,7 @@ _MANY_PARAMETERS = 25
 _RIDGE = 1.3  # a coordinate's spread times its force, which is 1 in a normal
 _MANY_DAYS = 2048  # from which kicks in float32 repay their compiling
 _SHORT_DAYS = 500
+_HARD_STEPS = 8  # the usual steps of a hard model
 _BUDGET_REJECTIONS = 1.6
 _STUCK = 0.1  # a chain's acceptance rate over a window
 _CAREFUL_SHARE = 0.2  # of the rejections that were allowed before
@@ -278,7 +279,9 @@ def _for_kicks(mapped: MappedTarget) -> MappedTarget | None:
 
 def _usual_steps(target: Target) -> int:
     """What such a model needs on so many days, before any data are seen."""
-    return target.usual_steps + 2 * (len(target.series.live) < _SHORT_DAYS and target.usual_steps < 8)
+    return target.usual_steps + 2 * (
+        len(target.series.live) < _SHORT_DAYS and target.usual_steps < _HARD_STEPS
+    )
 
 
 @dataclass(frozen=True)
@@ -327,10 +330,12 @@ class TransportWarmUp(GradientWarmUp):
         return kernel.steps.astype(int)
 
     def _in_variant(self, kernel: TransportHMC, variant: Variant) -> Kernel:
+        # In a small run of an easy model, kicks in float32 take longer to compile than they save.
+        is_quick = variant.is_small and kernel.mapped.target.usual_steps < _HARD_STEPS
         kernel = replace(
             kernel,
             static_length=variant.static_length,
-            kick_target=_for_kicks(kernel.mapped) if variant.float32_kicks else None,
+            kick_target=_for_kicks(kernel.mapped) if variant.float32_kicks and not is_quick else None,
         )
         return kernel if variant.bare else kernel.mapped.target.with_moves(kernel)
 

@@ -34,6 +34,7 @@ class Variant(NamedTuple):
     static_length: int | None = None  # the integrator's stages where a loop's length must be fixed
     float32_kicks: bool = False  # whether the kicks may be in float32
     bare: bool = False  # whether to leave out moves that would not keep a tempered posterior
+    is_small: bool = False  # whether the run is of few enough days and draws to wait mostly for the compiler
 
 
 class Tuning(NamedTuple):

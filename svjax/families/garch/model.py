@@ -180,6 +180,9 @@ class GARCH(_GARCHFamily):
         shapes = ((0.02, 0.995), (0.1, 0.99), (-0.03, 0.97), (0.4, 0.7), (0.3, 0.1), (0.1, -0.6))
         return [{"omega": (1 - beta) * level, "alpha": alpha, "beta": beta} for alpha, beta in shapes]
 
+    def preferred_sampler(self, vmapped: bool) -> str:
+        return "transport"  # which mixes as well as NUTS here, and compiles in half the time
+
     @property
     def first_step_without_moments(self) -> int | None:
         # The log variance is linear in |ε|, and a t variable has no exponential moment (Nelson, 1991).
