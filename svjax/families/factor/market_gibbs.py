@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
@@ -39,11 +39,13 @@ from svjax_kernels.pytrees import Params, pytree
 
 _FLOOR = 1e-12  # of a squared shock against its usual size, so that no log variance falls without bound
 EARLIER_DRAWS = 400
-_REPEATED_SERIES = 24  # the steps but the paths' are repeated until they have covered about so many
 _PROPOSALS = 11  # for the market's parameters
 _PROPOSAL_NU = 4
 _FIRST_MARKET_VARIANCE = 0.2
 _SETTLING_ROUNDS = 8
+# Adler's (1981) over-relaxation: a normal draw is centred so far beyond its mean, and has less noise.
+_OVERSHOOT = 1.7
+_NOISE = math.sqrt(1 - (_OVERSHOOT - 1) ** 2)
 
 
 class MarketState(NamedTuple):
@@ -244,8 +246,8 @@ class MarketSweep:
         information = thin_product(regressors, apart(own * self._scaled_returns(params)).T) - explained
         information += prior_precision * (prior_mean - coefficients)
         information = information.at[0].add(self._day_weights() @ self._jacobian_slopes())
-        noise = jnp.pad(random.normal(key, (size, 1, count)), ((0, 0), (0, size), (0, 0)))
-        sides = jnp.hstack([information[:, None], jnp.broadcast_to(unit, grams.shape)])
+        noise = jnp.pad(_NOISE * random.normal(key, (size, 1, count)), ((0, 0), (0, size), (0, 0)))
+        sides = jnp.hstack([_OVERSHOOT * information[:, None], jnp.broadcast_to(unit, grams.shape)])
         solved = solve_each(grams + unit * prior_precision, sides, noise)
         change = solved[:, 0]
         covariances = solved[:, 1:]
@@ -270,8 +272,10 @@ class MarketSweep:
             information = gram[place] + (prior_precision * (prior_mean - coefficients)) @ loads
             information = is_other * information.at[0].add(tilt @ loads)
             gram = gram * is_other * is_other[:, None] + jnp.diag(prior_precision @ loads**2 + ~is_other)
-            noise = random.normal(key, (size, 1, 1))
-            amounts = is_other * solve_each(gram[..., None], information[:, None, None], noise).ravel()
+            noise = _NOISE * random.normal(key, (size, 1, 1))
+            amounts = (
+                is_other * solve_each(gram[..., None], _OVERSHOOT * information[:, None, None], noise).ravel()
+            )
             present, step = thin_product(
                 jnp.stack([coefficients[0], amounts[0] * loads]), self._day_weights()
             )
@@ -401,24 +405,13 @@ class MarketSweep:
         state = MarketState(params, state.h, regression.regressors[:size], day_mixing)
         return self._stretch(keys[6], state) if "factor_mu" in self.space.names else state
 
-    def _repeated(
-        self, move: Callable[[Array, MarketState], MarketState], key: Array, state: MarketState
-    ) -> MarketState:
-        """A narrow panel leaves it unclear whether a series or a factor holds a variance, and these steps are cheap."""
-        rounds = 1 if prefers_associative() else np.clip(_REPEATED_SERIES // len(self.series.y), 1, 2)
-        return lax.scan(lambda state, key: (move(key, state), None), state, jax.random.split(key, rounds))[0]
-
     def step(self, key: Array, state: MarketState) -> tuple[MarketState, Params, dict[str, Any]]:
         keys = jax.random.split(key, 3)
         state = state._replace(params=self._all(state.params))
         with natively(not prefers_associative()):
             state, chances = as_part(MarketSweep._move_paths)(self, keys[0], state)
-            state = as_part(lambda sweep, *rest: sweep._repeated(sweep._draw_regressions, *rest))(
-                self, keys[1], state
-            )
-            state = as_part(lambda sweep, *rest: sweep._repeated(sweep._draw_market, *rest))(
-                self, keys[2], state
-            )
+            state = as_part(MarketSweep._draw_regressions)(self, keys[1], state)
+            state = as_part(MarketSweep._draw_market)(self, keys[2], state)
         free = self.space.free(state.params)
         for_tuning = self.lanes.coordinates(state.params), chances, self._market_coordinates(state.params)
         stats = {"acceptance_rate": chances.mean(), "coordinates": for_tuning}
