@@ -1,4 +1,14 @@
-"""All that svjax knows of the files of earlier releases. docs/storage.md describes their formats."""
+"""All that svjax knows of the files of earlier releases.
+
+A fit in format 2 lacks `centres_regressions` in the description. Such a fit keeps the priors that it had, which took
+each regression about zero, until it is updated. Format 1 also has no checksum, `given_data` or doubts. Its data's
+doubts are found again on loading, and its Markov models are ordered by their means.
+
+A checkpoint that began in format 2, which has the same layout, goes on under the priors and with the rows that it
+had. Format 1 is the line `svjax-checkpoint 1` and one record, of `settings`, `results` and `journals` of draws. It
+does not hold the sampler's tuning. Its finished results come back as they are. An unfinished fit keeps its draws, and
+is warmed up again for the rest. A study's unfinished replications start afresh.
+"""
 
 from __future__ import annotations
 

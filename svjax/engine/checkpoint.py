@@ -1,4 +1,18 @@
-"""Saving a run as it goes, in a file that is only added to. docs/storage.md describes the format."""
+"""Saving a run as it goes, in a file that is only added to.
+
+Format 3 is the line `svjax-checkpoint 3`; the length of the finished part of the file, twice, as eight little-endian
+bytes; and then records, each after its own length. A record is the length of a JSON header; that header, in which
+each array stands as its type and shape; the arrays' bytes; and their SHA-256.
+
+- The first record has svjax's version; and the call, the model, the options as given, the precision, the number of
+  processes, and a hash of the data.
+- `results` has finished fits, or their scores in a study.
+- `batches` has, for each unfinished series, its stage, its kernel's tuning, its chains' states and the draws kept.
+  Only the last such record counts.
+
+A write adds its records and then moves the length, so a power cut loses that write alone, and its cost does not grow
+with the results. Once half the file is outdated it is written afresh, by renaming.
+"""
 
 import json
 import os

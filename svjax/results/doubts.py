@@ -185,7 +185,12 @@ def _level_conflict(model: Model, data: Data, daily: pd.DataFrame) -> list[str]:
 
 
 def prior_doubts(model: Model, data: Data, draws: Values, daily: pd.DataFrame) -> list[str]:
-    """Under the prior predictive law, a posterior mean's normal score has the variance that the data removed."""
+    """Under the prior predictive law, a posterior mean's normal score has the variance that the data removed.
+
+    It is a conflict if that score is six sds out, or four if the prior also moves the posterior by two of its own. A
+    very narrow prior could hide this, so mu's is checked against the path's level, and a user's against the mode under
+    the default priors.
+    """
     if doubts := _level_conflict(model, data, daily):
         return doubts
     values: dict[str, Any] = {**model.constants(data), **model.fixed_values, **draws}

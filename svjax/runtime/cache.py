@@ -1,4 +1,8 @@
-"""Compiled programs kept on disk, so that a later process neither traces nor compiles them."""
+"""Compiled programs kept on disk, so that a later process neither traces nor compiles them.
+
+An outdated program is never used, because its key covers svjax's source, the libraries' versions, the hardware and
+JAX's settings. A damaged or read-only cache costs only time.
+"""
 
 import hashlib
 import os

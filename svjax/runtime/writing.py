@@ -84,7 +84,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         scratch.unlink(missing_ok=True)
 
 
-# Nested dicts and lists of arrays as bytes, with a checksum and no pickle. docs/storage.md has the layout.
+# Nested dicts and lists of arrays as bytes, with a checksum and no pickle. `engine.checkpoint` has the layout.
 
 _ARRAY = "__array__"
 _DIGEST_BYTES = 32

@@ -211,7 +211,8 @@ def particle_filter(
     Under `jax.grad` the estimate is consistent, or else the gradient is refused.
 
     Args:
-        method: "resampling", "rejection" or "metropolis".
+        method: "resampling", "rejection" or "metropolis". That chain starts from a resampled candidate, so it needs no
+            burn-in.
         auxiliary: choose ancestors by the model's `look_ahead` (Pitt and Shephard).
         log_bound: `(params, y_t, t)`, a bound on the log weights, for rejection sampling.
         resample_below: the effective share of the particles below which "resampling" resamples.

@@ -1,4 +1,9 @@
-"""The warm-up of the gradient samplers: find the map, then refit its scale and the step size, window by window."""
+"""The warm-up of the gradient samplers: find the map, then refit its scale and the step size, window by window.
+
+On a long series the parameters move little, so the map is nearly quadratic in them. That expansion takes its place if
+it fits well, and is given up if the warm-up diverges. Kicks are in float32 under an expansion, on other long series
+and for panels, until the chains stick or need very many steps.
+"""
 
 from __future__ import annotations
 

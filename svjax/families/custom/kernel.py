@@ -195,7 +195,7 @@ def _path_statistics(y: Array, h: Array | None) -> dict[str, Array]:
 
 @dataclass(frozen=True)
 class Kernel(Sampler):
-    """A whole sampler of your own, written in JAX, on the whole engine. See docs/extending.md.
+    """A whole sampler of your own, written in JAX, on the whole engine. See docs/kernels.md.
 
     `y` is the series as an array, with NaN for a missing day. A state is any pytree of arrays.
 

@@ -1,4 +1,12 @@
-"""The Gibbs sampler of the default portfolio model. docs/method.md describes its steps."""
+"""The Gibbs sampler of the default portfolio model. Each step of a sweep is exact.
+
+1. Every path moves with its μ, φ and σ by three steps of transport HMC, with its t summed out. The paths lie side by
+   side in the processor's vectors, and each is accepted by itself.
+2. The mixing variables are drawn, then each day's factors, and then each series' loadings given their constraint,
+   with over-relaxation. Days with gaps add a Jacobian, which a Metropolis step corrects for.
+3. Each factor is sheared against the others, and stretched against its loadings.
+4. The market's parameters choose among several proposals, by Tjelmeland's (2004) rule.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,10 @@
-"""The Gibbs sampler of a VAR with stochastic volatility. docs/method.md describes its steps."""
+"""The Gibbs sampler of a VAR with stochastic volatility.
+
+Each path moves with its μ, φ and σ by transport HMC, with its outliers summed out. The coefficients are drawn an
+equation at a time, as corrected by Carriero, Chan, Clark and Marcellino (2022). `kappa_other` then moves with every
+coefficient held at its place in its conditional law. Missing and censored cells are drawn together, and a shadow rate
+is also carried along as its own equation and volatility move.
+"""
 
 from __future__ import annotations
 
