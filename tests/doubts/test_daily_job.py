@@ -193,8 +193,8 @@ def test_a_series_that_has_stopped_gets_no_weight_and_a_script_sees_the_doubts(c
     forecast = quietly(fit.forecast, 1)
     assert forecast.minimum_variance_weights()["D"] == 0 and "D has no return after" in forecast.doubts()[-1]
     assert "Give it no weight" in quietly(forecast.portfolio, {"A": 0.5, "D": 0.5}).doubts()[-1]
-    in_percent = quietly(forecast.portfolio, {"A": 60, "B": 40}).position(1e6)
-    assert "percents or money" in in_percent.doubts()[-1]
+    geared = quietly(forecast.portfolio, {"A": 15, "B": -15}).position(1e6)
+    assert "may be money" in geared.doubts()[-1]
     fit.save("fit.nc")
     assert (
         main(["forecast", "fit.nc", "--horizon", "1", "--json", "o.json", "--csv", "o.csv", "--strict"]) == 3
