@@ -80,7 +80,7 @@ def test_targets_are_made_and_used_under_jit_and_vmap(y):
         svjax.SV(errors="t", leverage=True, jumps=True),
         *(svjax.SV(dynamics=kind) for kind in ("random-walk", "superposition", "switching", "long-memory")),
         svjax.MSGARCH(form="haas"),
-        svjax.FactorSV(),
+        svjax.FactorSV(market=False),
     ],
     ids=str,
 )

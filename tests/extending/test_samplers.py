@@ -22,8 +22,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::svjax.FitWarning")
 MALA = BlackJAX(blackjax.mala, step_size=0.05, target_acceptance=0.57, name="mala")
 
 
-def hmc(log_density, step_size):
-    return blackjax.hmc(log_density, step_size, jnp.ones(log_density.size), 8)
+def hmc(log_density, step_size, steps=8):
+    return blackjax.hmc(log_density, step_size, jnp.ones(log_density.size), steps)
 
 
 def mclmc(log_density, step_size):
@@ -110,10 +110,11 @@ def test_a_users_algorithm_is_calibrated_in_a_study_and_fits_many(returns):
 @pytest.mark.slow
 @pytest.mark.parametrize("coordinates", ["transport", "centred", "non-centred"])
 def test_ranks_are_uniform_in_every_coordinates(coordinates):
-    sampler = BlackJAX(hmc, target_acceptance=0.85, coordinates=coordinates)
-    draws = 12_000 if coordinates == "centred" else 1500  # where sigma is small, centred chains move slowly
+    # Centred chains need many short steps to follow the funnels where sigma is small and where rho nears 1.
+    steps, acceptance = (48, 0.97) if coordinates == "centred" else (8, 0.85)
+    sampler = BlackJAX(partial(hmc, steps=steps), target_acceptance=acceptance, coordinates=coordinates)
     model = svjax.SV(leverage=True, priors="omori")
-    study = svjax.simulation_study(model, "prior", n=30, replications=300, sampler=sampler, draws=draws)
+    study = svjax.simulation_study(model, "prior", n=30, replications=300, sampler=sampler, draws=1500)
     assert (study.summary()["rank_p"] > 0.001).all()
 
 

@@ -71,10 +71,14 @@ def test_filterable_garch_recovers_its_parameters(model):
 
 
 @pytest.mark.slow
-def test_data_with_one_regime_get_a_posterior_and_a_warning():
+@pytest.mark.parametrize(
+    ("sampler", "rate", "least"),
+    [("gibbs-hmc", "regime_acceptance_rate", 0.8), ("collapsed", "acceptance_rate", 0.3)],
+)
+def test_data_with_one_regime_get_a_posterior_and_a_warning(sampler, rate, least):
     y = svjax.GARCH().simulate({"omega": 0.1, "alpha": 0.1, "beta": 0.8}, n=2500).y
     with pytest.warns(svjax.FitWarning) as warnings:
-        fit = svjax.fit(svjax.MSGARCH(), y, draws=1000)
+        fit = svjax.fit(svjax.MSGARCH(), y, sampler=sampler, draws=1000)
     assert any("second regime" in str(warning.message) for warning in warnings)
     assert np.isfinite(fit.summary()).all(axis=None) and np.isfinite(fit.volatility()).all(axis=None)
-    assert fit.sample_stats["regime_acceptance_rate"].mean() > 0.8  # the warm-up has not spoilt the proposal
+    assert fit.sample_stats[rate].mean() > least  # the warm-up has not spoilt the proposal
