@@ -242,9 +242,11 @@ def _default(model: Model, data: Data, vmapped: bool) -> Sampler:
 def choose_sampler(
     model: Model, data: Data, sampler: str | Sampler | None, vmapped: bool = False, begun: str | None = None
 ) -> Sampler:
-    """A run that has `begun` with either kind of device's default goes on with that."""
+    """A run goes on with the sampler that it has `begun` with, which may be another device's or release's default."""
+    if sampler is None and begun is not None:
+        with suppress(InputError):  # the checkpoint is then of another run, and says how it differs
+            return choose_sampler(model, data, begun)
     if sampler is None or isinstance(sampler, SavedSampler):
-        vmapped = vmapped if begun is None else begun == model.preferred_sampler(True)
         sampler = _default(model, data, vmapped)
     if not isinstance(sampler, Sampler):
         if callable(sampler):

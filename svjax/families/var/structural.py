@@ -155,9 +155,10 @@ class Identified:
         shown = np.where(fit.data.y.isna(), np.maximum(y, floors), fit.data.y)
         lifts = [(shown - y)[:, lags:, :, None].mean(axis=0)] * bool(np.isfinite(floors).any())
         names = [*self.shocks, *["other shocks"] * len(others), *["floor"] * len(lifts), "baseline"]
-        columns = pd.MultiIndex.from_product(
-            [fit.data.y.columns, pd.Index(names, tupleize_cols=False)], names=["series", "shock"]
-        )
+        # from_product would sort the names, which can mix tuples with text.
+        levels = [fit.data.y.columns.to_flat_index(), pd.Index(names, tupleize_cols=False)]
+        codes = np.indices((count, len(names))).reshape(2, -1)
+        columns = pd.MultiIndex(levels, codes, names=["series", "shock"])
         values = np.concatenate([parts[..., :named], *others, *lifts, baseline], axis=2).reshape(
             len(parts), -1
         )
