@@ -137,9 +137,10 @@ def test_it_keeps_the_joint_distribution_of_ms_garch():
 @pytest.mark.slow
 def test_it_agrees_with_gibbs_hmc_on_the_sp500():
     y = series("sp500_2014_2018")
-    first, second = (
-        svjax.fit(svjax.MSGARCH(errors="t"), y, sampler=name) for name in ("collapsed", "gibbs-hmc")
-    )
+    with pytest.warns(svjax.FitWarning, match="little sign of a second regime"):
+        first, second = (
+            svjax.fit(svjax.MSGARCH(errors="t"), y, sampler=name) for name in ("collapsed", "gibbs-hmc")
+        )
     errors = np.hypot(errors_of(first.summary()), errors_of(second.summary()))
     assert ((first.summary()["mean"] - second.summary()["mean"]).abs() / errors).max() < 4
     np.testing.assert_allclose(first.volatility()["mean"], second.volatility()["mean"], rtol=0.06)
