@@ -76,7 +76,7 @@ def test_a_stale_program_is_never_used(tmp_path):
     assert run(folder) == FRESH
     assert run(folder, XLA_FLAGS="--xla_cpu_enable_fast_min_max=true") == FRESH
     assert run(folder, SVJAX_NO_CACHE="1") == FRESH
-    changed = shutil.copytree(root / "kernels", tmp_path / "kernels") / "svjax_kernels/modes/newton.py"
+    changed = shutil.copytree(root / "kernels", tmp_path / "kernels") / "svjax_kernels/adaptation/modes.py"
     changed.write_text(
         changed.read_text().replace("curvature.T, posinf=0, neginf=0) / 2", "curvature.T) / 4")
     )
